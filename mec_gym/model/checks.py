@@ -1,0 +1,91 @@
+"""Checks on values that users pass. Each raises a ValueError that names the value."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+MAX_USERS = 1_000_000
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ValueError(f"{name} must be a whole number, got {reprlib.repr(value)}")
+    if not low <= int(value) <= high:
+        raise ValueError(f"{name} must be between {low:,} and {high:,}, got {int(value):,}")
+    return int(value)
+
+
+def quantities(name: str, values: Any, positive: bool = False) -> np.ndarray:
+    """A new float64 array of finite values that are not negative."""
+    try:
+        given = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths") from None
+    if given.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be numeric, got {reprlib.repr(values)}")
+    array = given.astype(np.float64, order="C")
+    array += 0.0  # -0.0 would turn a division's +inf into -inf
+    valid = (array > 0 if positive else array >= 0) & (array < math.inf)
+    if not valid.all():
+        wanted = "above 0" if positive else "not negative"
+        raise ValueError(f"{name} must be finite and {wanted}, got {array[~valid].flat[0]:g}")
+    return array
+
+
+def quantity(name: str, value: Any, positive: bool = False) -> float:
+    array = quantities(name, value, positive)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number, got shape {array.shape}")
+    return float(array)
+
+
+def unknown(kind: str, name: Any, known: Iterable[str]) -> ValueError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    by_lower_case = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    options = ", ".join(by_lower_case.values())
+    return ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {options}.")
+
+
+def check_size(method: str, num_users: int, limit: int, instead: str) -> None:
+    if num_users > limit:
+        raise ValueError(
+            f"{method} handles at most {limit:,} users, got {num_users:,}. Use {instead}."
+        )
+
+
+def as_schedule(values: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """A new boolean array from zeros and ones of any numeric type."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O":
+            array = np.array(array.tolist())
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths{_odd_row(values, shape)}") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold zeros and ones, got {reprlib.repr(values)}")
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, one entry per user, got {array.shape}")
+    schedule = array.astype(np.bool_, order="C")
+    # Comparing bytes is the quick test; it fails for -0.0 too, so look again before refusing.
+    if schedule.astype(array.dtype).tobytes() != array.tobytes():
+        wrong = np.argwhere(np.atleast_1d(schedule != array))
+        if len(wrong):
+            index = wrong[0].tolist()
+            value = np.atleast_1d(array)[tuple(index)]
+            raise ValueError(f"{name} must hold only zeros and ones, but {name}{index} is {value}")
+    return schedule
+
+
+def _odd_row(rows: Any, shape: tuple[int, ...] | None) -> str:
+    if shape is not None and len(shape) == 2:
+        for index, row in enumerate(rows):
+            if np.asarray(row, dtype=object).shape != shape[1:]:
+                return f": row {index} must have {shape[1]} entries, one per user"
+    return ""

@@ -1,0 +1,171 @@
+"""One frame's parameters, or a batch of them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .checks import MAX_USERS, quantities
+
+RATE_FIELDS = ("uplink_rate", "downlink_rate", "output_ratio", "service_rate", "weight")
+TASK_FIELDS = ("task_bits", "cycles_per_bit", "cpu_frequency", "transmit_power", "capacitance")
+USER_FIELDS = (*RATE_FIELDS, *TASK_FIELDS, "backlog")
+SHARED_FIELDS = ("degradation", "deadline")
+DEFAULTS = {
+    "weight": 1.0,
+    "degradation": 0.1,
+    "deadline": 0.035,
+    "transmit_power": 0.1,
+    "capacitance": 1e-28,
+}
+_OPTIONAL = ("task_bits", "cycles_per_bit", "cpu_frequency", "backlog")
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Frame:
+    """The parameters of section II, in SI units. Immutable.
+
+    Per-user fields are scalars or of shape (..., K), and read back with the full shape. Leading
+    axes are a batch. `degradation` and `deadline` are scalars or of shape (...).
+    """
+
+    uplink_rate: np.ndarray  # 1/a, bit/s
+    downlink_rate: np.ndarray  # 1/b, bit/s
+    output_ratio: np.ndarray  # gamma, result bits per input bit
+    service_rate: np.ndarray  # r, bit/s of a VM that runs alone
+    weight: np.ndarray  # omega
+    degradation: np.ndarray  # d
+    deadline: np.ndarray  # T, s
+    task_bits: np.ndarray | None  # L, bit
+    cycles_per_bit: np.ndarray | None  # c
+    cpu_frequency: np.ndarray | None  # f, Hz
+    transmit_power: np.ndarray  # p, W
+    capacitance: np.ndarray  # kappa
+    backlog: np.ndarray | None  # bit
+
+    def __init__(
+        self,
+        *,
+        uplink_rate: ArrayLike,
+        downlink_rate: ArrayLike,
+        output_ratio: ArrayLike,
+        service_rate: ArrayLike,
+        weight: ArrayLike = DEFAULTS["weight"],
+        degradation: ArrayLike = DEFAULTS["degradation"],
+        deadline: ArrayLike = DEFAULTS["deadline"],
+        task_bits: ArrayLike | None = None,
+        cycles_per_bit: ArrayLike | None = None,
+        cpu_frequency: ArrayLike | None = None,
+        transmit_power: ArrayLike = DEFAULTS["transmit_power"],
+        capacitance: ArrayLike = DEFAULTS["capacitance"],
+        backlog: ArrayLike | None = None,
+    ) -> None:
+        given = locals()
+        arrays = {
+            name: quantities(name, given[name], positive=name == "deadline")
+            for name in USER_FIELDS + SHARED_FIELDS
+            if given[name] is not None or name not in _OPTIONAL
+        }
+        self._store(arrays, _common_shape(arrays))
+
+    @classmethod
+    def _unchecked(cls, arrays: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> Frame:
+        """A frame over valid arrays that nobody will change."""
+        frame = object.__new__(cls)
+        frame._store(arrays, shape)
+        return frame
+
+    def _store(self, arrays: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> None:
+        for name in USER_FIELDS + SHARED_FIELDS:
+            value = arrays.get(name, DEFAULTS.get(name))
+            if value is not None:
+                value = _read_only(value, shape[:-1] if name in SHARED_FIELDS else shape)
+            self.__dict__[name] = value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(..., K): the shape of each per-user field, and of a schedule."""
+        return self.uplink_rate.shape
+
+    @property
+    def num_users(self) -> int:
+        return self.shape[-1]
+
+    def as_dict(self) -> dict[str, np.ndarray]:
+        """The keywords that build this frame."""
+        values = {name: self.__dict__[name] for name in USER_FIELDS + SHARED_FIELDS}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def replace(self, **changes: ArrayLike | None) -> Frame:
+        keywords: dict[str, Any] = self.as_dict() | changes
+        return Frame(**keywords)
+
+    def require(self, names: tuple[str, ...], purpose: str) -> None:
+        missing = [name for name in names if self.__dict__[name] is None]
+        if missing:
+            raise ValueError(f"The {purpose} problem needs a frame with {', '.join(missing)}")
+
+    def __getitem__(self, index: Any) -> Frame:
+        """Index the batch axes."""
+        if len(self.shape) == 1:
+            raise TypeError("This frame has no batch axes to index")
+        users = (*index, slice(None)) if isinstance(index, tuple) else (index, slice(None))
+        arrays = {
+            name: value[index if name in SHARED_FIELDS else users]
+            for name, value in self.as_dict().items()
+        }
+        return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Frame):
+            return NotImplemented
+        mine, theirs = self.as_dict(), other.as_dict()
+        return mine.keys() == theirs.keys() and all(
+            np.array_equal(mine[name], theirs[name]) for name in mine
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Frame._unchecked, (self.as_dict(), self.shape)
+
+
+def _read_only(value: Any, shape: tuple[int, ...]) -> Any:
+    if not shape:
+        return np.float64(value)
+    if getattr(value, "shape", None) != shape:
+        value = np.full(shape, value)
+    view = value.view()
+    view.flags.writeable = False
+    return view
+
+
+def _common_shape(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
+    shape: tuple[int, ...] = ()
+    for name, array in arrays.items():
+        if name in SHARED_FIELDS or not array.ndim:
+            continue
+        if not 1 <= array.shape[-1] <= MAX_USERS:
+            raise ValueError(f"{name} must have 1 to {MAX_USERS:,} users, got {array.shape[-1]:,}")
+        merged = _broadcast(shape, array.shape)
+        if merged is None or (shape and shape[-1] != array.shape[-1]):
+            earlier = next(other for other in arrays if arrays[other].ndim)
+            raise ValueError(f"{name} has shape {array.shape}, but {earlier} has shape {shape}")
+        shape = merged
+    shape = shape or (1,)
+    for name in SHARED_FIELDS:
+        if _broadcast(shape[:-1], arrays[name].shape) != shape[:-1]:
+            raise ValueError(
+                f"{name} is one number per frame, never per user: it must be a scalar or have "
+                f"the batch shape {shape[:-1]}, got {arrays[name].shape}"
+            )
+    return shape
+
+
+def _broadcast(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ...] | None:
+    try:
+        return np.broadcast_shapes(first, second)
+    except ValueError:
+        return None

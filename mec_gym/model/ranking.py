@@ -1,0 +1,54 @@
+"""Sorting for kernels. Numba's own sorts allocate, which costs more than sorting ten users."""
+
+import numpy as np
+
+from .compiled import inner_kernel
+
+_SMALL = 24
+
+
+@inner_kernel
+def rank_descending(keys: np.ndarray, count: int, order: np.ndarray, needed: int) -> None:
+    """Put the positions of the `needed` largest of keys[:count] first in `order`, largest first.
+
+    Equal keys keep their order. No key may be NaN.
+    """
+    if count > _SMALL:
+        _heap_select(keys, count, order, min(needed, count))
+        return
+    # Counting has no branch to mispredict.
+    for position in range(count):
+        key, rank = keys[position], 0
+        for other in range(count):
+            rank += (keys[other] > key) | ((keys[other] == key) & (other < position))
+        order[rank] = position
+
+
+@inner_kernel
+def _heap_select(keys: np.ndarray, count: int, order: np.ndarray, needed: int) -> None:
+    # The heap grows from the end of order[:count], so that its largest come out at the front.
+    heap = order[count - 1 :: -1]
+    for node in range(count):
+        heap[node] = node
+    for node in range(count // 2 - 1, -1, -1):
+        _sift_down(keys, heap, node, count)
+    for size in range(count - 1, count - 1 - needed, -1):
+        heap[0], heap[size] = heap[size], heap[0]
+        _sift_down(keys, heap, 0, size)
+
+
+@inner_kernel
+def _sift_down(keys: np.ndarray, heap: np.ndarray, node: int, size: int) -> None:
+    while 2 * node + 1 < size:
+        child = 2 * node + 1
+        if child + 1 < size:
+            child += _precedes(keys, heap[child + 1], heap[child])
+        if not _precedes(keys, heap[child], heap[node]):
+            return
+        heap[node], heap[child] = heap[child], heap[node]
+        node = child
+
+
+@inner_kernel
+def _precedes(keys: np.ndarray, first: int, second: int) -> bool:
+    return (keys[first] > keys[second]) | ((keys[first] == keys[second]) & (first < second))

@@ -1,0 +1,50 @@
+"""The program without bounds on the bits: the best rate of a given set, (11) to (13)."""
+
+import numpy as np
+
+from .compiled import inner_kernel
+from .program import AIRTIME, SERVICE, VALUE, slowdown
+
+# Dinkelbach's price is set just above the rate reached, so that rounding cannot keep a user
+# whose own link is the bottleneck.
+PRICE_MARGIN = 1.0 + 1e-12
+
+
+@inner_kernel
+def solve_rate(
+    terms: np.ndarray,
+    row: int,
+    degradation: float,
+    deadline: float,
+    schedule: np.ndarray,
+    bits: np.ndarray,
+) -> tuple[float, float]:
+    """Fill `bits`, and return the weighted rate and t_e.
+
+    By Lemma 1 a scheduled user offloads all that its VM can take, or nothing. Those who offload
+    are the ones that meet (15), so drop those who fail it until the rate stops rising.
+    """
+    weight, airtime, service = terms[VALUE, row], terms[AIRTIME, row], terms[SERVICE, row]
+    size = 0
+    for user in range(len(schedule)):
+        size += schedule[user]
+    slow = slowdown(degradation, size)
+
+    best_rate, best_price, best_time, price = 0.0, np.inf, np.inf, 0.0
+    while True:
+        gain, time = 0.0, slow
+        for user in range(len(schedule)):
+            offloads = schedule[user] & (weight[user] > price * airtime[user])
+            user_gain, user_time = weight[user] * service[user], airtime[user] * service[user]
+            gain += user_gain if offloads else 0.0
+            time += user_time if offloads else 0.0
+        if not gain / time > best_rate:
+            break
+        best_rate, best_price, best_time = gain / time, price, time
+        price = best_rate * PRICE_MARGIN
+
+    solo_time = deadline / best_time
+    for user in range(len(schedule)):
+        offloads = schedule[user] & (weight[user] > best_price * airtime[user])
+        bits[user] = service[user] * solo_time * offloads
+    return best_rate, solo_time * slow if best_rate > 0 else 0.0

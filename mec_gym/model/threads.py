@@ -1,0 +1,58 @@
+"""Split a batch over threads. Results never depend on the split."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .checks import whole_number
+
+# Waking a thread costs tens of microseconds, so each must get several times that much work.
+_NANOSECONDS_PER_THREAD = 250_000
+
+_usable_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+_max_threads = min(_usable_cores or 1, 8)
+
+
+def set_num_threads(count: int) -> int:
+    """Set the most threads that one batched call may use, and return the previous number."""
+    global _max_threads
+    previous, _max_threads = _max_threads, whole_number("count", count, 1, 1024)
+    return previous
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="mec-gym")
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked child inherits the pool without its threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def run_batch(
+    kernel: Callable[..., None],
+    common: tuple[Any, ...],
+    batched: tuple[np.ndarray, ...],
+    nanoseconds: float,
+) -> None:
+    """Call `kernel(*common, *batched)`, split along the first axis if it takes long enough.
+
+    `nanoseconds` is a rough guess at the time on one thread.
+    """
+    size = len(batched[0])
+    threads = min(_max_threads, size, int(nanoseconds / _NANOSECONDS_PER_THREAD))
+    if threads < 2:
+        kernel(*common, *batched)
+        return
+    edges = [size * part // threads for part in range(threads + 1)]
+    mine, *others = [[array[start:stop] for array in batched] for start, stop in pairwise(edges)]
+    futures = [_pool(_max_threads - 1).submit(kernel, *common, *part) for part in others]
+    kernel(*common, *mine)
+    for future in futures:
+        future.result()

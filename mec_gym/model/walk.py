@@ -1,0 +1,183 @@
+"""The program with bounds on the bits, solved by a walk over its breakpoints.
+
+The walk's variable is the solo time x = t_e / slowdown, in which a VM computes r x bits. For a
+fixed x the program is a fractional knapsack: in order of v/u, the first users are full, one is
+marginal and takes the spare time, and the rest stay at lo. The value is concave in x. Its slope
+changes where a full user reaches hi or where the marginal user runs out of time, so x moves from
+one such point to the next while the slope is positive.
+"""
+
+import numpy as np
+
+from .compiled import inner_kernel, kernel
+from .program import AIRTIME, HIGH, LOW, SERVICE, VALUE
+from .ranking import rank_descending
+
+# A step costs O(K). With many users, bisection first skips most of the steps.
+_BISECT_ABOVE = 32
+_BISECTIONS = 48
+
+Scratch = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+@kernel
+def new_scratch(num_users: int) -> Scratch:
+    indices = np.empty((2, num_users), np.int64)
+    return np.empty(num_users), np.empty(num_users), indices[0], indices[1]
+
+
+@inner_kernel
+def least_demand(terms: np.ndarray, row: int) -> tuple[float, float, int]:
+    """The airtime and the solo time that the bits lo need, and the number of users with lo > 0."""
+    airtime, solo_time, required = 0.0, 0.0, 0
+    for user in range(terms.shape[2]):
+        low = terms[LOW, row, user]
+        if low > 0:
+            airtime += low * terms[AIRTIME, row, user]
+            solo_time = max(solo_time, low / terms[SERVICE, row, user])
+            required += 1
+    return airtime, solo_time, required
+
+
+@inner_kernel
+def total_time(airtime: float, solo_time: float, slow: float) -> float:
+    """The left side of (4), and so of (33) and (39)."""
+    return airtime + solo_time * slow if solo_time > 0 else airtime
+
+
+@inner_kernel
+def can_gain(terms: np.ndarray, row: int, user: int) -> bool:
+    """Whether offloading more than lo is both possible and worth something."""
+    return (
+        (terms[VALUE, row, user] > 0)
+        & (terms[HIGH, row, user] > terms[LOW, row, user])
+        & (terms[AIRTIME, row, user] < np.inf)
+        & (terms[SERVICE, row, user] > 0)
+    )
+
+
+@inner_kernel
+def walk(
+    terms: np.ndarray,
+    row: int,
+    slow: float,
+    budget: float,
+    least_solo_time: float,
+    schedule: np.ndarray,
+    bits: np.ndarray,
+    scratch: Scratch,
+) -> float:
+    """Fill `bits` for a feasible schedule, and return t_e.
+
+    `budget` is the deadline less the airtime of the bits lo.
+    """
+    efficiency, done_at, users, order = scratch
+    value, airtime, service = terms[VALUE, row], terms[AIRTIME, row], terms[SERVICE, row]
+    low, high = terms[LOW, row], terms[HIGH, row]
+    count = 0
+    for user in range(len(schedule)):
+        bits[user] = low[user]
+        users[count] = user
+        count += schedule[user] & can_gain(terms, row, user)
+    if slow == np.inf:
+        return 0.0
+
+    all_airtime, all_done = 0.0, least_solo_time
+    for position in range(count):
+        user = users[position]
+        efficiency[position] = value[user] / airtime[user]
+        done_at[user] = high[user] / service[user]
+        all_airtime += airtime[user] * (high[user] - low[user])
+        all_done = max(all_done, done_at[user])
+    if total_time(all_airtime, all_done, slow) <= budget:
+        for position in range(count):
+            bits[users[position]] = high[users[position]]
+        return all_done * slow
+
+    rank_descending(efficiency, count, order, count)
+    for rank in range(count):
+        order[rank] = users[order[rank]]
+    ranked = order[:count]
+
+    x = least_solo_time
+    if count > _BISECT_ABOVE:
+        beyond = min(all_done, budget / slow)
+        for _ in range(_BISECTIONS):
+            middle = 0.5 * (x + beyond)
+            full, spare = _pack(terms, row, ranked, done_at, middle, budget - slow * middle)
+            if _look_ahead(terms, row, ranked, done_at, middle, full, slow)[0]:
+                x = middle
+            else:
+                beyond = middle
+
+    full, spare = _pack(terms, row, ranked, done_at, x, budget - slow * x)
+    while True:
+        rising, time_per_x, next_done = _look_ahead(terms, row, ranked, done_at, x, full, slow)
+        if not rising:
+            break
+        if (next_done - x) * time_per_x <= spare:
+            spare -= (next_done - x) * time_per_x
+            x = next_done
+        else:
+            x += spare / time_per_x
+            full -= 1
+            user = ranked[full]
+            spare = airtime[user] * (_capacity(terms, row, user, done_at, x) - low[user])
+
+    for rank in range(min(full + 1, count)):
+        user = ranked[rank]
+        bits[user] = _capacity(terms, row, user, done_at, x)
+        if rank == full and spare < airtime[user] * (bits[user] - low[user]):
+            bits[user] = min(bits[user], low[user] + spare / airtime[user])
+    return x * slow
+
+
+@inner_kernel
+def _capacity(terms: np.ndarray, row: int, user: int, done_at: np.ndarray, x: float) -> float:
+    """min(hi, r x), safe from rounding at both ends."""
+    high = terms[HIGH, row, user]
+    computable = min(max(terms[SERVICE, row, user] * x, terms[LOW, row, user]), high)
+    return high if x >= done_at[user] else computable
+
+
+@inner_kernel
+def _pack(
+    terms: np.ndarray, row: int, ranked: np.ndarray, done_at: np.ndarray, x: float, time: float
+) -> tuple[int, float]:
+    """Fill the knapsack: the number of full users, and the time left for the next."""
+    spare = max(time, 0.0)
+    for rank in range(len(ranked)):
+        user = ranked[rank]
+        extra = _capacity(terms, row, user, done_at, x) - terms[LOW, row, user]
+        if terms[AIRTIME, row, user] * extra > spare:
+            return rank, spare
+        spare -= terms[AIRTIME, row, user] * extra
+    return len(ranked), spare
+
+
+@inner_kernel
+def _look_ahead(
+    terms: np.ndarray,
+    row: int,
+    ranked: np.ndarray,
+    done_at: np.ndarray,
+    x: float,
+    full: int,
+    slow: float,
+) -> tuple[bool, float, float]:
+    """Whether the value rises with x, the time one unit of x takes, and the next x to reach a hi.
+
+    The sums are taken afresh: running ones lose all precision when a large term leaves them.
+    """
+    price = 0.0
+    if full < len(ranked):
+        price = terms[VALUE, row, ranked[full]] / terms[AIRTIME, row, ranked[full]]
+    slope, time_per_x, next_done = -price * slow, slow, np.inf
+    for rank in range(full):
+        user = ranked[rank]
+        growing = done_at[user] > x
+        service, airtime = terms[SERVICE, row, user] * growing, terms[AIRTIME, row, user]
+        slope += service * (terms[VALUE, row, user] - price * airtime)
+        time_per_x += service * airtime
+        next_done = min(next_done, done_at[user] if growing else np.inf)
+    return slope > 0, time_per_x, next_done
