@@ -1,0 +1,118 @@
+"""Where a field's values come from."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..model.checks import quantities, quantity, unknown
+from .noise import Noise
+
+
+class Source(ABC):
+    @abstractmethod
+    def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
+        """Values of shape (steps, envs, users). `memory` lasts for the episode."""
+
+
+@dataclass(frozen=True)
+class Distribution(Source):
+    """Independent draws for each user.
+
+    `redraw` is "frame" or "episode". None leaves it to the env: every frame, except that the queue
+    env keeps service_rate, output_ratio and weight for the episode.
+    """
+
+    redraw: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.redraw not in (None, "frame", "episode"):
+            raise unknown("redraw", self.redraw, ["frame", "episode"])
+        self._check()
+
+    @abstractmethod
+    def _check(self) -> None: ...
+
+    @property
+    def can_be_zero(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class Uniform(Distribution):
+    low: float
+    high: float
+
+    def _check(self) -> None:
+        if quantity("low", self.low) > quantity("high", self.high):
+            raise ValueError(f"low ({self.low:g}) must not be above high ({self.high:g})")
+
+    @property
+    def can_be_zero(self) -> bool:
+        return self.high == 0
+
+    def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
+        return noise.uniform(channel, float(self.low), float(self.high))
+
+
+@dataclass(frozen=True)
+class LogUniform(Uniform):
+    def _check(self) -> None:
+        quantity("low", self.low, positive=True)
+        super()._check()
+
+    def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
+        logarithms = noise.uniform(channel, math.log(self.low), math.log(self.high))
+        return np.exp(logarithms, out=logarithms)
+
+
+@dataclass(frozen=True)
+class Normal(Distribution):
+    """A normal distribution, truncated to positive values."""
+
+    mean: float
+    std: float
+
+    def _check(self) -> None:
+        quantity("mean", self.mean)
+        quantity("std", self.std, positive=True)
+
+    def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
+        from scipy.special import ndtr, ndtri  # SciPy is slow to import
+
+        deviations = -ndtri(noise.uniform(channel, 0.0, float(ndtr(self.mean / self.std))))
+        return np.maximum(self.mean + self.std * deviations, np.finfo(float).tiny)
+
+
+@dataclass(frozen=True)
+class Exponential(Distribution):
+    mean: float
+
+    def _check(self) -> None:
+        quantity("mean", self.mean, positive=True)
+
+    def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
+        return -self.mean * np.log(noise.uniform(channel))
+
+
+@dataclass(frozen=True)
+class Choice(Distribution):
+    """Each of `values` with equal probability."""
+
+    values: Sequence[float]
+
+    def _check(self) -> None:
+        values = quantities("values", self.values)
+        if values.ndim != 1 or not len(values):
+            raise ValueError("values must be a list of at least one number")
+
+    @property
+    def can_be_zero(self) -> bool:
+        return min(self.values) == 0
+
+    def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
+        picks = noise.uniform(channel, 0.0, float(len(self.values))).astype(np.intp)
+        return quantities("values", self.values).take(picks, mode="clip")

@@ -1,0 +1,87 @@
+"""Random numbers addressed by (seed, episode, user, step, channel).
+
+Each user of each episode has a SplitMix64 stream (Steele, Lea and Flood, OOPSLA 2014) that can be
+read at any position. So frames do not depend on block size, batch size, threads, the other users
+or NumPy's version, and a batch is filled by one SIMD loop.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..model.compiled import inner_kernel, kernel
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_CHANNELS_PER_STEP = 64
+
+# Channels 0 to 15 are the fields' own and 16 to 31 their second ones. These serve several fields.
+SECOND = 16
+PLACE, TRACE_FILE, TRACE_OFFSET, ARRIVALS = range(32, 36)
+
+
+@inner_kernel
+def _mix(state: np.uint64) -> np.uint64:
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+@kernel
+def _user_streams(keys: np.ndarray, episodes: np.ndarray, num_users: int) -> np.ndarray:
+    streams = np.empty((len(keys), num_users), np.uint64)
+    for env in range(len(keys)):
+        episode_key = _mix(keys[env] + np.uint64(episodes[env]) * _GOLDEN)
+        for user in range(num_users):
+            streams[env, user] = _mix(episode_key + np.uint64(user + 1) * _GOLDEN)
+    return streams
+
+
+@inner_kernel
+def _fill_uniform(
+    streams: np.ndarray, first_step: int, channel: int, low: float, width: float, out: np.ndarray
+) -> None:
+    for step in range(len(out)):
+        offset = np.uint64((first_step + step + 1) * _CHANNELS_PER_STEP + channel) * _GOLDEN
+        row = out[step]
+        for index in range(len(streams)):
+            mantissa = np.int64(_mix(streams[index] + offset) >> np.uint64(12))
+            row[index] = low + width * ((mantissa + 0.5) * 2.0**-52)
+
+
+def seed_keys(seeds: Sequence[int]) -> np.ndarray:
+    keys = [np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] for seed in seeds]
+    return np.array(keys, np.uint64)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The random numbers of `steps` consecutive frames of a batch of envs."""
+
+    streams: np.ndarray  # (envs, users)
+    first_step: int = -1  # step -1 holds what is drawn once per episode
+    steps: int = 1
+
+    @classmethod
+    def of_episodes(cls, keys: np.ndarray, episodes: np.ndarray, num_users: int) -> "Noise":
+        return cls(_user_streams(keys, episodes, num_users))
+
+    def at(self, first_step: int, steps: int) -> "Noise":
+        return Noise(self.streams, first_step, steps)
+
+    def once(self) -> "Noise":
+        """One draw that stays the same through the episode."""
+        return Noise(self.streams)
+
+    def per_frame(self) -> "Noise":
+        """One draw for all users."""
+        return Noise(self.streams[:, :1].copy(), self.first_step, self.steps)
+
+    def uniform(
+        self, channel: int, low: float = 0.0, high: float = 1.0, dtype: Any = np.float64
+    ) -> np.ndarray:
+        """Shape (steps, envs, users), and above `low`."""
+        out = np.empty((self.steps, self.streams.size), dtype)
+        _fill_uniform(self.streams.ravel(), self.first_step, channel, low, high - low, out)
+        return out.reshape(self.steps, *self.streams.shape)

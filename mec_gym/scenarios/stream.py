@@ -1,0 +1,91 @@
+"""Draw a scenario's frames in blocks, for a batch of envs whose episodes start together."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..model.frame import SHARED_FIELDS, Frame
+from ..model.program import FIELDS
+from .distributions import Distribution, Source
+from .noise import Noise
+from .scenario import SCENARIO_FIELDS, Sampler, Scenario
+
+_QUEUE_KEEPS = ("service_rate", "output_ratio", "weight")
+
+
+def drawn_fields(objective: str) -> tuple[str, ...]:
+    return tuple(name for name in FIELDS[objective] + SHARED_FIELDS if name in SCENARIO_FIELDS)
+
+
+class ScenarioStream:
+    """Frames of a `Scenario`. Only the fields that the objective needs are drawn."""
+
+    def __init__(self, scenario: Scenario, objective: str) -> None:
+        self._values = {name: getattr(scenario, name) for name in drawn_fields(objective)}
+        self._kept_by_default = _QUEUE_KEEPS if objective == "queue" else ()
+        missing = [name for name, value in self._values.items() if value is None]
+        if missing:
+            raise ValueError(f"The {objective} problem needs a scenario with {', '.join(missing)}")
+
+    def start(self, noise: Noise) -> None:
+        self._memory: dict[Any, Any] = {}
+        self._kept = {}
+        for name, value in self._values.items():
+            if not isinstance(value, Source):
+                self._kept[name] = np.asarray(value)
+            elif isinstance(value, Distribution):
+                default = "episode" if name in self._kept_by_default else "frame"
+                if (value.redraw or default) == "episode":
+                    self._kept[name] = self._draw_field(name, noise)
+
+    def draw(self, noise: Noise) -> dict[str, np.ndarray]:
+        """Fields that broadcast to (steps, envs, users), or (steps, envs) if users share them."""
+        return {
+            name: self._kept[name] if name in self._kept else self._draw_field(name, noise)
+            for name in self._values
+        }
+
+    def _draw_field(self, name: str, noise: Noise) -> np.ndarray:
+        source, channel = self._values[name], SCENARIO_FIELDS.index(name)
+        if name in SHARED_FIELDS:
+            return source.draw(noise.per_frame(), channel, self._memory)[..., 0]
+        return source.draw(noise, channel, self._memory)
+
+
+class SamplerStream:
+    """Frames of a user's own `Sampler`. Each env has its own copy of it and its own generator."""
+
+    def __init__(self, sampler: Sampler, objective: str, overrides: Mapping[str, float]) -> None:
+        self._original, self._objective, self._overrides = sampler, objective, overrides
+        self._names = drawn_fields(objective)
+
+    def start(self, noise: Noise) -> None:
+        self._num_users = noise.streams.shape[1]
+        self._rngs = [np.random.default_rng(int(key)) for key in noise.streams[:, 0]]
+        # Fresh copies, so that frames depend on the seed alone and not on earlier episodes.
+        self._samplers = [copy.deepcopy(self._original) for _ in self._rngs]
+        for sampler, rng in zip(self._samplers, self._rngs, strict=True):
+            if hasattr(sampler, "reset"):
+                sampler.reset(rng, self._num_users)
+
+    def draw(self, noise: Noise) -> dict[str, np.ndarray]:
+        envs = range(len(self._rngs))
+        frames = [[self._sample(env) for env in envs] for _ in range(noise.steps)]
+        fields = {
+            name: np.array([[getattr(frame, name) for frame in step] for step in frames])
+            for name in self._names
+        }
+        return fields | {name: np.asarray(value) for name, value in self._overrides.items()}
+
+    def _sample(self, env: int) -> Frame:
+        frame = self._samplers[env].sample(self._rngs[env], self._num_users)
+        if not isinstance(frame, Frame) or frame.shape != (self._num_users,):
+            got = f"shape {frame.shape}" if isinstance(frame, Frame) else type(frame).__name__
+            raise ValueError(
+                f"{type(self._original).__name__}.sample must return a Frame of "
+                f"{self._num_users} users (num_users), got {got}"
+            )
+        frame.require(self._names, self._objective)
+        return frame
