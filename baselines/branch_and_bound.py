@@ -1,0 +1,334 @@
+"""The best schedule for the bounded program (energy and queue), by branch and bound.
+
+Users with lo > 0 are in, those with nothing to gain are out, and the rest are open. A node fixes
+some open users, and limits the set's size and the solo time x to ranges. Its bound prices the
+deadline: at a price per second the best set is simply the most profitable users. With each
+min(hi, r x) replaced by a line above it, that relaxation is convex in x and peaks at an end of the
+range. The best price is found by cutting planes, and mixes one choice that misses the deadline
+with one that meets it. Branching separates the two.
+
+Values are counted from the allocation in which everyone offloads lo.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.compiled import inner_kernel, kernel
+from ..model.program import AIRTIME, DEADLINE, DEGRADATION, HIGH, LOW, SERVICE, VALUE, slowdown
+from ..model.ranking import rank_descending
+from ..model.walk import Scratch, can_gain, least_demand, new_scratch, total_time, walk
+
+_TOLERANCE = 1.0 + 1e-12
+_MAX_CUTS = 1000
+OUT, OPEN, IN = -1, 0, 1
+
+# Columns of a node. USER, if not -1, becomes STATUS on entering it.
+MIN_SIZE, MAX_SIZE, MIN_X, MAX_X, BOUND, DEPTH, USER, STATUS = range(8)
+# Entries of `Tree.totals`.
+BEST_VALUE, STACK_SIZE, BUDGET, LEAST_X = range(4)
+# Rows of `Tree.choices`. TRIAL has two, one for each end of the range of x.
+LATE, IN_TIME, TRIAL = range(3)
+
+
+class Tree(NamedTuple):
+    """The whole state of a depth-first search, so that it can pause and go on."""
+
+    stack: np.ndarray
+    totals: np.ndarray
+    status: np.ndarray
+    fixed_at: np.ndarray  # the depth at which each status was set
+    best_set: np.ndarray
+    choices: np.ndarray  # sets picked by the relaxation
+    extra_bits: np.ndarray  # above lo, at the two ends of the node's range of x
+    profits: np.ndarray
+    users: np.ndarray
+    order: np.ndarray
+    bits: np.ndarray
+    scratch: Scratch
+
+
+@kernel
+def new_tree(num_users: int) -> Tree:
+    # A path splits the size at most 21 times, and x and the set once per user.
+    return Tree(
+        np.empty((2 * num_users + 32, 8)),
+        np.empty(4),
+        np.empty(num_users, np.int64),
+        np.empty(num_users, np.int64),
+        np.empty(num_users, np.bool_),
+        np.empty((4, num_users), np.bool_),
+        np.empty((2, num_users)),
+        np.empty(num_users),
+        np.empty(num_users, np.int64),
+        np.empty(num_users, np.int64),
+        np.empty(num_users),
+        new_scratch(num_users),
+    )
+
+
+@kernel
+def search_batch(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    nodes: int,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+    proved: np.ndarray,
+) -> None:
+    tree = new_tree(terms.shape[2])
+    for item in range(len(rows)):
+        plant(terms, shared, rows[item], tree)
+        proved[item] = explore(terms, shared, rows[item], tree, nodes)
+        _copy(tree.best_set, schedules[item])
+
+
+@inner_kernel
+def plant(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree) -> None:
+    """Start a search. An infeasible frame leaves nothing to explore."""
+    airtime, least_x, required = least_demand(terms, row)
+    degradation, deadline = shared[DEGRADATION, row], shared[DEADLINE, row]
+    most, last_x, ceiling = required, least_x, 0.0
+    for user in range(terms.shape[2]):
+        must, gains = terms[LOW, row, user] > 0, can_gain(terms, row, user)
+        tree.status[user] = IN if must else OPEN if gains else OUT
+        tree.fixed_at[user], tree.best_set[user] = -1, must
+        if gains:
+            most += not must
+            last_x = max(last_x, terms[HIGH, row, user] / terms[SERVICE, row, user])
+            ceiling += terms[VALUE, row, user] * (terms[HIGH, row, user] - terms[LOW, row, user])
+    totals, root = tree.totals, tree.stack[0]
+    totals[BEST_VALUE], totals[BUDGET], totals[LEAST_X] = 0.0, deadline - airtime, least_x
+    totals[STACK_SIZE] = total_time(airtime, least_x, slowdown(degradation, required)) <= deadline
+    # Without interference one more user never hurts.
+    root[MIN_SIZE], root[MAX_SIZE] = most if degradation == 0 else required, most
+    root[MIN_X], root[MAX_X], root[BOUND], root[DEPTH], root[USER] = least_x, last_x, ceiling, 0, -1
+
+
+@inner_kernel
+def gap(tree: Tree) -> float:
+    """The most by which an unexplored set could beat the best one found."""
+    bound = tree.totals[BEST_VALUE]
+    for index in range(int(tree.totals[STACK_SIZE])):
+        bound = max(bound, tree.stack[index, BOUND])
+    return bound - tree.totals[BEST_VALUE]
+
+
+@inner_kernel
+def explore(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, nodes: int) -> bool:
+    """Expand up to `nodes` nodes, and say whether the search is complete."""
+    for _ in range(nodes):
+        if tree.totals[STACK_SIZE] == 0:
+            break
+        tree.totals[STACK_SIZE] -= 1
+        node = tree.stack[int(tree.totals[STACK_SIZE])]
+        if not _beaten(tree, node[BOUND]):
+            _expand(terms, shared, row, tree, node)
+    return tree.totals[STACK_SIZE] == 0
+
+
+@inner_kernel
+def _beaten(tree: Tree, bound: float) -> bool:
+    return bound <= tree.totals[BEST_VALUE] * _TOLERANCE
+
+
+@inner_kernel
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for index in range(len(source)):
+        target[index] = source[index]
+
+
+@inner_kernel
+def _expand(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> None:
+    """Bound the node just popped, and push its two children if it may hold a better set."""
+    chosen, undecided = _enter(terms, row, tree, node)
+    min_size = max(int(node[MIN_SIZE]), chosen)
+    max_size = min(int(node[MAX_SIZE]), chosen + undecided)
+    slow = slowdown(shared[DEGRADATION, row], min_size)
+    if min_size > max_size or slow == np.inf:
+        return
+    # The margin keeps a size that is feasible with no time to spare.
+    latest_x = (tree.totals[BUDGET] + 1e-15 * shared[DEADLINE, row]) / slow
+    node[MIN_SIZE], node[MAX_SIZE], node[MAX_X] = min_size, max_size, min(node[MAX_X], latest_x)
+    if node[MIN_X] > node[MAX_X]:
+        return
+
+    _linearise(terms, row, tree, node)
+    node[BOUND] = min(node[BOUND], _bound(terms, row, tree, node, slow, max_size - chosen))
+    if _beaten(tree, node[BOUND]):
+        return
+    for choice in (LATE, IN_TIME):
+        _try_set(terms, shared, row, tree, tree.choices[choice])
+    if _beaten(tree, node[BOUND]):
+        return
+
+    kink, user = _kink_within(terms, row, tree, node), _disputed_user(terms, row, tree)
+    if min_size == max_size and kink < 0 and user < 0:
+        return  # the bound is the value of a set just tried, up to rounding
+    # The popped node's slot becomes the child that is explored second.
+    node[DEPTH], node[USER] = node[DEPTH] + 1, -1
+    first = tree.stack[int(tree.totals[STACK_SIZE]) + 1]
+    _copy(node, first)
+    tree.totals[STACK_SIZE] += 2
+    if min_size < max_size:
+        middle = (min_size + max_size) // 2
+        if tree.best_set.sum() > middle:
+            first[MIN_SIZE], node[MAX_SIZE] = middle + 1, middle
+        else:
+            first[MAX_SIZE], node[MIN_SIZE] = middle, middle + 1
+    elif kink >= 0:
+        first[MAX_X] = node[MIN_X] = kink
+    else:
+        first[USER], first[STATUS], node[USER], node[STATUS] = user, IN, user, OUT
+
+
+@inner_kernel
+def _enter(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> tuple[int, int]:
+    """Set the statuses of this node, and count the users that are in and that are open.
+
+    Some optimum never prefers a user to one who dominates it, so a decision settles those too.
+    """
+    decided, chosen, undecided = int(node[USER]), 0, 0
+    for user in range(len(tree.status)):
+        if tree.fixed_at[user] >= node[DEPTH]:
+            tree.status[user], tree.fixed_at[user] = OPEN, -1
+        if decided >= 0 and tree.status[user] == OPEN:
+            better, worse = (user, decided) if node[STATUS] == IN else (decided, user)
+            if _dominates(terms, row, better, worse):
+                tree.status[user], tree.fixed_at[user] = node[STATUS], node[DEPTH]
+        chosen += tree.status[user] == IN
+        undecided += tree.status[user] == OPEN
+    return chosen, undecided
+
+
+@inner_kernel
+def _dominates(terms: np.ndarray, row: int, better: int, worse: int) -> bool:
+    """At least as good in every term. Among equals the lower index wins, and so does oneself."""
+    equal = True
+    for term in (VALUE, AIRTIME, SERVICE, HIGH):
+        lead = terms[term, row, better] - terms[term, row, worse]
+        if (-lead if term == AIRTIME else lead) < 0:
+            return False
+        equal &= lead == 0
+    return better <= worse or not equal
+
+
+@inner_kernel
+def _linearise(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> None:
+    """Put a line above each min(hi, r x) - lo. It is exact unless the kink is in the range."""
+    start, end = node[MIN_X], node[MAX_X]
+    for user in range(len(tree.status)):
+        at_start = at_end = 0.0
+        if tree.status[user] != OUT and can_gain(terms, row, user):
+            service, high = terms[SERVICE, row, user], terms[HIGH, row, user]
+            at_start, at_end = min(high, service * start), min(high, service * end)
+            kink = high / service
+            if start < kink < end:
+                slope = service * (kink - start) / (end - start)
+                at_start, at_end = high - slope * (kink - start), high + slope * (end - kink)
+            low = terms[LOW, row, user]
+            at_start, at_end = max(at_start - low, 0.0), max(at_end - low, 0.0)
+        tree.extra_bits[0, user], tree.extra_bits[1, user] = at_start, at_end
+
+
+@inner_kernel
+def _bound(
+    terms: np.ndarray, row: int, tree: Tree, node: np.ndarray, slow: float, slots: int
+) -> float:
+    """The least of the bounds value + price * slack over all prices. Fills LATE and IN_TIME."""
+    for user in range(len(tree.status)):
+        tree.choices[LATE, user] = tree.choices[IN_TIME, user] = tree.status[user] == IN
+    time_value, time_slack = 0.0, max(tree.totals[BUDGET] - slow * node[MIN_X], 0.0)
+    late_value, late_slack, price, bound = 0.0, 0.0, 0.0, np.inf
+    for _ in range(_MAX_CUTS):
+        best, value, slack, best_end = -np.inf, 0.0, 0.0, 0
+        for end in range(2):
+            end_value, airtime = _most_profitable(terms, row, tree, end, price, slots)
+            end_slack = tree.totals[BUDGET] - slow * node[MIN_X + end] - airtime
+            if end_value + price * end_slack > best:
+                best, value, slack, best_end = end_value + price * end_slack, end_value, end_slack, end
+        bound = min(bound, best)
+        if _beaten(tree, bound) or best <= (time_value + price * time_slack) * _TOLERANCE:
+            break
+        _copy(tree.choices[TRIAL + best_end], tree.choices[LATE if slack < 0 else IN_TIME])
+        if slack < 0:
+            late_value, late_slack = value, slack
+        else:
+            time_value, time_slack = value, slack
+        previous, price = price, (late_value - time_value) / (time_slack - late_slack)
+        if price == previous or not price > 0:
+            break
+    return bound
+
+
+@inner_kernel
+def _most_profitable(
+    terms: np.ndarray, row: int, tree: Tree, end: int, price: float, slots: int
+) -> tuple[float, float]:
+    """The value and airtime of the best set at this price. Fills TRIAL."""
+    extra_bits, trial = tree.extra_bits[end], tree.choices[TRIAL + end]
+    value, airtime, count = 0.0, 0.0, 0
+    for user in range(len(extra_bits)):
+        trial[user] = tree.status[user] == IN
+        net = terms[VALUE, row, user] - price * terms[AIRTIME, row, user]
+        if not (extra_bits[user] > 0 and net > 0):
+            continue
+        if tree.status[user] == IN:
+            value += terms[VALUE, row, user] * extra_bits[user]
+            airtime += terms[AIRTIME, row, user] * extra_bits[user]
+        else:
+            tree.profits[count], tree.users[count] = net * extra_bits[user], user
+            count += 1
+    if count > slots:
+        rank_descending(tree.profits, count, tree.order, slots)
+    for rank in range(min(count, slots)):
+        user = tree.users[tree.order[rank] if count > slots else rank]
+        trial[user] = True
+        value += terms[VALUE, row, user] * extra_bits[user]
+        airtime += terms[AIRTIME, row, user] * extra_bits[user]
+    return value, airtime
+
+
+@inner_kernel
+def _try_set(
+    terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, schedule: np.ndarray
+) -> None:
+    """Solve a set exactly, and keep it if it is the best so far."""
+    slow = slowdown(shared[DEGRADATION, row], schedule.sum())
+    airtime, least_x, _ = least_demand(terms, row)
+    if total_time(airtime, least_x, slow) > shared[DEADLINE, row]:
+        return
+    walk(terms, row, slow, tree.totals[BUDGET], least_x, schedule, tree.bits, tree.scratch)
+    value = 0.0
+    for user in range(len(schedule)):
+        if tree.bits[user] > terms[LOW, row, user]:
+            value += terms[VALUE, row, user] * (tree.bits[user] - terms[LOW, row, user])
+    if value > tree.totals[BEST_VALUE]:
+        tree.totals[BEST_VALUE] = value
+        for user in range(len(schedule)):
+            tree.best_set[user] = tree.bits[user] > 0
+
+
+@inner_kernel
+def _kink_within(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> float:
+    """Of the kinks hi/r that loosen the bound, the one nearest the middle of the range, or -1."""
+    best, middle = -1.0, 0.5 * (node[MIN_X] + node[MAX_X])
+    for user in range(len(tree.status)):
+        if (tree.choices[LATE, user] or tree.choices[IN_TIME, user]) and can_gain(terms, row, user):
+            kink = terms[HIGH, row, user] / terms[SERVICE, row, user]
+            nearer = best < 0 or abs(kink - middle) < abs(best - middle)
+            if node[MIN_X] < kink < node[MAX_X] and nearer:
+                best = kink
+    return best
+
+
+@inner_kernel
+def _disputed_user(terms: np.ndarray, row: int, tree: Tree) -> int:
+    """The most valuable user in just one of the two mixed sets, or -1."""
+    best, best_value = -1, -1.0
+    for user in range(len(tree.status)):
+        if tree.choices[LATE, user] != tree.choices[IN_TIME, user]:
+            value = terms[VALUE, row, user] * tree.extra_bits[1, user]
+            if value > best_value:
+                best, best_value = user, value
+    return best

@@ -1,0 +1,73 @@
+"""Run the branch and bound over a batch, within a time limit."""
+
+import math
+import time
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..model.checks import quantity
+from ..model.frame import Frame
+from ..model.program import Program
+from ..model.threads import run_batch
+from .branch_and_bound import explore, gap, new_tree, plant, search_batch
+
+TIME_LIMIT = 10.0  # s per frame
+# Nodes times users between two looks at the clock: a few milliseconds.
+_WORK_PER_SLICE = 20_000
+
+
+class UnprovedWarning(UserWarning):
+    """The search ran out of time, so its schedule may not be the optimum."""
+
+
+@dataclass(frozen=True, eq=False)
+class SearchResult:
+    """For one frame the last three fields are Python scalars; for a batch, arrays of its shape."""
+
+    schedule: np.ndarray
+    objective: Any  # of that schedule
+    bound: Any  # no schedule does better; equal to `objective` where proved
+    proved: Any
+
+    @classmethod
+    def of(cls, frame: Frame, schedules: np.ndarray, *per_frame: np.ndarray) -> "SearchResult":
+        shape = frame.shape[:-1]
+        values = (each.reshape(shape) if shape else each.item() for each in per_frame)
+        return cls(schedules.reshape(frame.shape), *values)
+
+    def schedule_or_warning(self, details: str) -> np.ndarray:
+        unproved = np.size(self.proved) - np.count_nonzero(self.proved)
+        if unproved:
+            warnings.warn(
+                f"The time limit ended the search on {unproved} frame(s) before a proof, so the "
+                f"schedule may not be optimal. Raise time_limit, or see {details} for the bound.",
+                UnprovedWarning,
+                stacklevel=3,
+            )
+        return self.schedule
+
+
+def search(program: Program, time_limit: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Per frame: the best schedule found, how much value might be left, and whether none is."""
+    unlimited = time_limit is None or time_limit == math.inf
+    seconds = math.inf if unlimited else quantity("time_limit", time_limit)
+    frames, num_users = program.terms.shape[1:]
+    nodes = max(_WORK_PER_SLICE // num_users, 1) if seconds else 1
+    schedules, proved = np.empty((frames, num_users), np.bool_), np.empty(frames, np.bool_)
+    batched = (np.arange(frames), schedules, proved)
+    run_batch(search_batch, (*program, nodes), batched, 200 * num_users * schedules.size)
+
+    # The few frames that need more than one slice start again, with an eye on the clock.
+    gaps = np.zeros(frames)
+    for row in np.flatnonzero(~proved).tolist():
+        tree = new_tree(num_users)
+        plant(*program, row, tree)
+        proved[row] = explore(*program, row, tree, nodes)
+        end = time.perf_counter() + seconds
+        while not proved[row] and time.perf_counter() < end:
+            proved[row] = explore(*program, row, tree, nodes)
+        schedules[row], gaps[row] = tree.best_set, gap(tree)
+    return schedules, gaps, proved
