@@ -246,7 +246,12 @@ def _bound(
             end_value, airtime = _most_profitable(terms, row, tree, end, price, slots)
             end_slack = tree.totals[BUDGET] - slow * node[MIN_X + end] - airtime
             if end_value + price * end_slack > best:
-                best, value, slack, best_end = end_value + price * end_slack, end_value, end_slack, end
+                best, value, slack, best_end = (
+                    end_value + price * end_slack,
+                    end_value,
+                    end_slack,
+                    end,
+                )
         bound = min(bound, best)
         if _beaten(tree, bound) or best <= (time_value + price * time_slack) * _TOLERANCE:
             break

@@ -50,7 +50,9 @@ def _exhaustive(objective: str, frame: Frame) -> np.ndarray:
         numbers = np.arange(first, min(first + _SETS_AT_ONCE, 2**num_users))
         sets = schedules_of_numbers(numbers, num_users)
         for row in range(len(best)):
-            values = sign * solve(objective, program, np.full(len(sets), row), sets)[1][:, OBJECTIVE]
+            values = (
+                sign * solve(objective, program, np.full(len(sets), row), sets)[1][:, OBJECTIVE]
+            )
             if values.max() > best_values[row]:
                 best[row], best_values[row] = sets[values.argmax()], values.max()
     return best.reshape(frame.shape)

@@ -75,7 +75,9 @@ class QueueSimulation(Simulation):
         arrived = self._arrivals[self._cursor].copy()
         left, dropped, backlog = np.empty(bits.shape), np.empty(bits.shape), np.empty(bits.shape)
         terms, rows, buffer = self.block.program.terms, self._rows[self._cursor], self._traffic
-        _queue_step(terms, rows, bits, arrived, buffer.buffer_bits, left, dropped, backlog, outcomes)
+        _queue_step(
+            terms, rows, bits, arrived, buffer.buffer_bits, left, dropped, backlog, outcomes
+        )
         super()._advance(bits, outcomes)
         self._show(backlog)
         return {"backlog": left, "arrived": arrived, "dropped": dropped}

@@ -34,6 +34,7 @@ class SB3VecEnv(VecEnv):
         self.env = MecVectorEnv(num_envs, "SameStep", render_mode, config)
         self._step_info = step_info
         self._returns = np.zeros(self.env.num_envs)
+        self.total_reward = 0.0  # of all envs and episodes
         self._started = time.monotonic()
         super().__init__(
             self.env.num_envs, self.env.single_observation_space, self.env.single_action_space
@@ -59,6 +60,7 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, batch_info = self.env.step(self._actions)
         self._returns += rewards
+        self.total_reward += float(rewards.sum())
         infos = self._split(batch_info.get("final_info", batch_info), bool(truncated[0]))
         if truncated[0]:
             episode = {"l": self.env.config.episode_length, "t": time.monotonic() - self._started}
@@ -94,7 +96,9 @@ class SB3VecEnv(VecEnv):
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         single = f"single_{attr_name}"
         value = getattr(self.env, single if hasattr(self.env, single) else attr_name)
-        return [value[env] if attr_name in _PER_ENV else value for env in self._get_indices(indices)]
+        return [
+            value[env] if attr_name in _PER_ENV else value for env in self._get_indices(indices)
+        ]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if len(list(self._get_indices(indices))) != self.num_envs:

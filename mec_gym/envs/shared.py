@@ -31,7 +31,10 @@ class Renderer:
 
     def render(self, simulation: Simulation, env: int) -> Any:
         if self._mode is None:
-            warnings.warn("render() needs a render_mode, as in gym.make(..., render_mode='ansi')", stacklevel=3)
+            warnings.warn(
+                "render() needs a render_mode, as in gym.make(..., render_mode='ansi')",
+                stacklevel=3,
+            )
             return None
         from ..plots.timeline import build_timeline
         from ..plots.timeline_text import timeline_text

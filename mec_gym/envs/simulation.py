@@ -12,7 +12,7 @@ from gymnasium.error import ResetNeeded
 
 from ..model.feasibility import minimum_deadline
 from ..model.frame import SHARED_FIELDS, Frame
-from ..model.outcomes import FRAME_FEASIBLE, solve
+from ..model.outcomes import FRAME_FEASIBLE, REWARD, solve
 from ..model.program import Program, build_program
 from ..scenarios.noise import Noise, seed_keys
 from ..scenarios.stream import drawn_fields
@@ -65,7 +65,7 @@ class Simulation:
         self._rows = list(np.arange(steps * num_envs).reshape(steps, num_envs))
         self._keys = np.array([secrets.randbits(64) for _ in range(num_envs)], np.uint64)
         self._next_episodes = np.zeros(num_envs, np.int64)
-        self._warned = False
+        self.warns = True  # about the first infeasible frame
         self._block: Block | None = None
         self._cursor = self.elapsed = 0
         self._last: tuple[Block, int, np.ndarray] | None = None
@@ -89,10 +89,17 @@ class Simulation:
         block = self.block
         objective = self.config.objective
         bits, outcomes = solve(objective, block.program, self._rows[self._cursor], schedules)
-        if objective == "energy" and not self._warned:
+        if objective == "energy" and self.warns:
             self._warn_if_infeasible(outcomes)
         self._last = block, self._cursor, schedules
         return bits, outcomes, self._advance(bits, outcomes)
+
+    def rewards(self, schedules: np.ndarray) -> np.ndarray:
+        """What schedules (envs, tries, K) would earn now, without a step. Not for queues."""
+        envs, tries, num_users = schedules.shape
+        rows, flat = self._rows[self._cursor].repeat(tries), schedules.reshape(-1, num_users)
+        outcomes = solve(self.config.objective, self.block.program, rows, flat)[1]
+        return outcomes[:, REWARD].reshape(envs, tries)
 
     def _advance(self, bits: np.ndarray, outcomes: np.ndarray) -> Extras:
         self.elapsed += 1
@@ -153,7 +160,7 @@ class Simulation:
     def _warn_if_infeasible(self, outcomes: np.ndarray) -> None:
         env = int(outcomes[:, FRAME_FEASIBLE].argmin())
         if not outcomes[env, FRAME_FEASIBLE]:
-            self._warned = True
+            self.warns = False
             frame = self.frames(env)
             warnings.warn(
                 f"No schedule can meet this frame's deadline of {frame.deadline * 1e3:.4g} ms: "

@@ -56,6 +56,9 @@ def minimum_deadline(frame: Frame) -> Any:
         low = least_bits(fields, shared[DEADLINE].reshape(batch_shape))
         terms[LOW] = low.reshape(terms[LOW].shape)
         _fill_feasible(terms, shared, feasible)
-        enough, too_short = np.where(feasible, middle, enough), np.where(feasible, too_short, middle)
+        enough, too_short = (
+            np.where(feasible, middle, enough),
+            np.where(feasible, too_short, middle),
+        )
     result = enough.view(np.float64).reshape(batch_shape)
     return result if batch_shape else float(result)

@@ -96,7 +96,9 @@ def _fill_energy_terms(terms: np.ndarray, fields: Fields, upload: np.ndarray) ->
 def program_of(frame: Frame, objective: str) -> Program:
     """The frame's program, built once and kept with the frame. Do not change it."""
     if not isinstance(frame, Frame):
-        raise TypeError(f"Expected a Frame, such as env.unwrapped.frame, got {type(frame).__name__}")
+        raise TypeError(
+            f"Expected a Frame, such as env.unwrapped.frame, got {type(frame).__name__}"
+        )
     programs = frame.__dict__.setdefault("_programs", {})
     if objective not in programs:
         frame.require(FIELDS[objective], objective)

@@ -6,6 +6,8 @@ from pathlib import Path
 from ..model.checks import unknown
 from .distributions import Choice, Exponential, LogUniform, Normal, Uniform
 from .scenario import BUILT_IN, CELL, PAPER, PAPER_LITERAL, Sampler, Scenario
+from .toml_file import read_scenario
+from .trace import read_trace
 
 __all__ = [
     "CELL",
@@ -19,6 +21,7 @@ __all__ = [
     "Scenario",
     "Uniform",
     "load_scenario",
+    "read_trace",
 ]
 
 ScenarioLike = str | os.PathLike[str] | Scenario | Sampler
@@ -38,6 +41,4 @@ def load_scenario(scenario: ScenarioLike) -> Scenario | Sampler:
     path = Path(scenario)
     if path.suffix.lower() != ".toml" and not path.is_file():
         raise unknown("scenario", str(scenario), [*BUILT_IN, "a path to a .toml file"])
-    from .toml_file import read_scenario
-
     return read_scenario(path)

@@ -33,7 +33,11 @@ class CellLink(Source):
         flat = (noise.steps, -1)
         one_plus_snr = np.empty_like(cosine)
         _fade(
-            gain, mean_snr, log_uniform.reshape(flat), cosine.reshape(flat), one_plus_snr.reshape(flat)
+            gain,
+            mean_snr,
+            log_uniform.reshape(flat),
+            cosine.reshape(flat),
+            one_plus_snr.reshape(flat),
         )
         rate = np.log(one_plus_snr, out=one_plus_snr)
         rate *= BANDWIDTH / math.log(2)

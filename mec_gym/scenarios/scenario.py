@@ -67,6 +67,11 @@ class Scenario:
                 )
             object.__setattr__(self, name, array if array.ndim else float(array))
 
+    @property
+    def lists_users(self) -> bool:
+        """Whether a per-user list ties the scenario to one number of users."""
+        return any(isinstance(getattr(self, name), np.ndarray) for name in SCENARIO_FIELDS)
+
     def replace(self, **changes: Any) -> "Scenario":
         for name in changes:
             if name not in (*SCENARIO_FIELDS, "num_users"):

@@ -1,0 +1,84 @@
+"""Numbers as people write them: decimal commas, grouped thousands, a unit behind."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from .units import unit_factor
+
+MISSING = frozenset(
+    ["", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "#n/a", "nan", "null", "none"]
+)
+
+_WITH_UNIT = re.compile(r"([-+]?(?:[\d.,' ]*\d[.,]?)(?:[eE][-+]?\d+)?)\s*([^\d\s.,+-].*)?")
+# One mark before exactly three digits: 1,500 may be 1500 or 1.5.
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:[,' ]\d{3})+|(?:,\d\d)+,\d{3})(?:\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d*)?"),
+}
+_PLAIN = {mark: re.compile(rf"[-+]?\d*[{mark}]?\d*(?:[eE][-+]?\d+)?") for mark in ".,"}
+
+
+def clean(text: str) -> str:
+    """Without invisible characters, typographic signs and a spreadsheet's quoting."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
+        text = "".join(letter for letter in text if unicodedata.category(letter) != "Cf")
+    text = text.strip()
+    if text.startswith('="'):
+        text = text[1:]
+    return text.strip("\"'").strip()
+
+
+def _split(text: str) -> tuple[str, str | None] | None:
+    match = _WITH_UNIT.fullmatch(text) if len(text) <= 100 else None
+    return (match[1], match[2]) if match else None
+
+
+def _fits(digits: str, mark: str) -> bool:
+    return bool(_PLAIN[mark].fullmatch(digits) or _GROUPED[mark].fullmatch(digits))
+
+
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks that some of these numbers cannot be read without."""
+    marks = set()
+    for text in texts:
+        if parts := _split(clean(text)):
+            fitting = [mark for mark in ".," if _fits(parts[0], mark)]
+            if len(fitting) == 1:
+                marks.add(fitting[0])
+    return marks
+
+
+def parse_number(
+    text: str, dimension: str, mark: str | None, dot_is_decimal: bool = True
+) -> tuple[float, float | None]:
+    """The number, and the factor of the unit behind it if there is one.
+
+    `mark` is the file's decimal mark, or None if that is unknown or mixed.
+    """
+    parts = _split(text)
+    fitting = [each for each in ".," if parts and _fits(parts[0], each)]
+    if not parts or not fitting:
+        raise ValueError(f"{text[:40]!r} is not a number")
+    digits, unit = parts
+    if mark not in fitting:
+        if _AMBIGUOUS.fullmatch(digits) and not (dot_is_decimal and "." in digits):
+            whole = re.sub("[.,]", "", digits)
+            raise ValueError(
+                f"{text!r} may mean {whole} or {digits.replace(',', '.')}; write it without a "
+                "thousands separator, or with one more decimal"
+            )
+        mark = fitting[0]
+    value = float(re.sub(r"[.,' ]", lambda found: "." if found[0] == mark else "", digits))
+    if math.isinf(value):
+        raise ValueError(f"{text!r} is too large")
+    return value, unit_factor(unit, dimension) if unit else None
+
+
+def parse_quantity(text: str, dimension: str, default_factor: float = 1.0) -> float:
+    """A lone value such as "20 Mbit/s" or "0,5", in SI units."""
+    value, factor = parse_number(clean(text), dimension, None)
+    return value * (factor or default_factor)

@@ -1,0 +1,255 @@
+"""The one reader for users' tables: named columns with units, as numbers in SI units."""
+
+import difflib
+import math
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .numbers import MISSING, clean, decimal_marks, parse_number
+from .sheets import Sheet, open_sheet
+from .text import FileContentWarning
+from .units import DoubtfulUnitError, unit_factor
+
+MAX_ROWS = 20_000_000
+# A rate without a unit is bit/s. If all are below this, Mbit/s was probably meant.
+_SUSPICIOUS_RATE = 1e4
+
+_BRACKETS = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]\W*")
+_WORD = re.compile(r"[^\s_,.:-]+")
+
+
+def plain_name(text: str) -> str:
+    return re.sub(r"[\W_]", "", clean(text).casefold())
+
+
+def match_header(cell: str, name: str, dimension: str | None) -> str | None:
+    """If `cell` heads the column `name`, its unit or ""; otherwise None."""
+    text, wanted = clean(cell[:200]), plain_name(name)
+    if not wanted or not plain_name(text).startswith(wanted):
+        return "" if text == name.strip() and text else None
+    bracketed = _BRACKETS.fullmatch(text)
+    if bracketed and wanted in (plain_name(bracketed[1]), plain_name(text)):
+        return bracketed[2].strip() if dimension else ""
+    # A unit may also end the name, as in uplink_mbps, whether `name` includes it or not.
+    for word in _WORD.finditer(text) if dimension else ():
+        if word.start() and wanted in (plain_name(text[: word.start()]), plain_name(text)):
+            unit = text[word.start() :].removeprefix("in ").lstrip("/ ")
+            if _is_unit(unit, dimension or ""):
+                return unit
+    return "" if plain_name(text) == wanted else None
+
+
+def _is_unit(text: str, dimension: str) -> bool:
+    try:
+        unit_factor(text, dimension)
+    except DoubtfulUnitError:
+        return True
+    except ValueError:
+        return False
+    return True
+
+
+@dataclass
+class Column:
+    index: int
+    header: str
+    unit: str
+    dimension: str | None  # None for text
+    cells: list[Any] = field(default_factory=list)
+
+
+class Table:
+    """The wanted columns of a file. `wanted` maps each name to its dimension, or None for text."""
+
+    def __init__(
+        self,
+        path: Path,
+        wanted: Mapping[str, str | None],
+        required: Sequence[str],
+        max_rows: int = MAX_ROWS,
+        encoding: str | None = None,
+    ) -> None:
+        def likeness(cells: list[str]) -> int:
+            heads = [cell for cell in cells[:2000] if cell]
+            return sum(
+                any(match_header(cell, *pair) is not None for cell in heads)
+                for pair in wanted.items()
+            )
+
+        self.path = path
+        self._sheet = sheet = open_sheet(path, likeness, encoding)
+        self.columns = self._find_columns(sheet, wanted, required)
+        used = {column.index for column in self.columns.values()}
+        self.ignored = [clean(cell) for at, cell in enumerate(sheet.header) if at not in used]
+        self.ignored = [header for header in self.ignored if header]
+        self.row_numbers = self._read_rows(sheet, max_rows)
+
+    def error(self, position: int, name: str, problem: str) -> ValueError:
+        row, column = self.row_numbers[position], self.columns[name].header
+        return ValueError(f"{self.path}, row {row}, column {column!r}: {problem}")
+
+    def texts(self, name: str) -> list[str]:
+        texts = ["" if cell is None else str(cell).strip() for cell in self.columns[name].cells]
+        foreign = next((text for text in texts if not text.isascii()), None)
+        if foreign and self._sheet.guessed_encoding:
+            message = f"{self.path} is not Unicode and was read as Windows-1252. If {foreign!r}"
+            warnings.warn(
+                f"{message} looks wrong, pass --encoding.", FileContentWarning, stacklevel=2
+            )
+        return texts
+
+    def numbers(self, name: str, default_unit: str | None = None) -> np.ndarray:
+        """In SI units, with NaN for missing values. None is negative or infinite."""
+        column = self.columns[name]
+        factor = self._column_factor(column, default_unit)
+        distinct, each_has_unit = self._distinct[name], True
+        for cell in distinct:
+            try:
+                value, own_factor = self._parse(cell, column.dimension or "")
+            except ValueError as error:
+                raise self.error(column.cells.index(cell), name, str(error)) from None
+            if value < 0 or value == math.inf:
+                problem = f"{cell!r} is negative or infinite"
+                raise self.error(column.cells.index(cell), name, problem)
+            each_has_unit &= own_factor is not None or not value > 0
+            distinct[cell] = value * (own_factor or factor or 1.0) + 0.0
+        values = np.fromiter(map(distinct.__getitem__, column.cells), float, len(column.cells))
+        unitless = factor is None and not each_has_unit
+        if unitless and column.dimension == "rate" and np.nanmax(values) < _SUSPICIOUS_RATE:
+            warnings.warn(
+                f"{self.path}, column {column.header!r}: rates without a unit are read as bit/s, "
+                f"but values up to {np.nanmax(values):g} look like Mbit/s. Give the unit, as in "
+                f"'{column.header} (Mbit/s)'.",
+                FileContentWarning,
+                stacklevel=2,
+            )
+        return values
+
+    def _parse(self, cell: Any, dimension: str) -> tuple[float, float | None]:
+        if isinstance(cell, str):
+            if self._mark == "." and "_" not in cell:
+                try:
+                    return float(cell), None
+                except ValueError:
+                    pass
+            text = clean(cell)
+            if text.lower() in MISSING:
+                return math.nan, None
+            return parse_number(text, dimension, self._mark, self._sheet.separator != ";")
+        if cell is None or type(cell) in (int, float):
+            return math.nan if cell is None else float(cell), None
+        raise ValueError(f"{cell} is not a number")
+
+    @cached_property
+    def _distinct(self) -> dict[str, dict[Any, Any]]:
+        columns = self.columns.items()
+        return {name: dict.fromkeys(column.cells) for name, column in columns if column.dimension}
+
+    @cached_property
+    def _mark(self) -> str | None:
+        """The decimal mark that the numbers show, if they agree on one."""
+        texts = [
+            cell for cells in self._distinct.values() for cell in cells if isinstance(cell, str)
+        ]
+        has_commas = any("," in text for text in texts)
+        if not has_commas and self._sheet.separator != ";":
+            return "."
+        marks = set()
+        for sign in ",.":
+            # A few thousand settle it, and a number that disagrees is still read by its own form.
+            marks |= decimal_marks([text for text in texts if sign in text][:5000])
+        if not marks and self._sheet.separator == ";" and not any("." in text for text in texts):
+            return ","  # semicolons are there because the comma is taken
+        return marks.pop() if len(marks) == 1 else None
+
+    def _column_factor(self, column: Column, default_unit: str | None) -> float | None:
+        where = f"{self.path}, row {self._sheet.header_row}, column {column.header!r}"
+        try:
+            units = filter(None, [column.unit, default_unit])
+            factors = {unit_factor(unit, column.dimension or "") for unit in units}
+        except ValueError as error:
+            raise ValueError(f"{where}: {error}") from None
+        if len(factors) > 1:
+            raise ValueError(f"{where}: the header says {column.unit}, but unit is {default_unit}")
+        return factors.pop() if factors else None
+
+    def _find_columns(
+        self, sheet: Sheet, wanted: Mapping[str, str | None], required: Sequence[str]
+    ) -> dict[str, Column]:
+        where, columns = f"{self.path}, row {sheet.header_row}", {}
+        for name, dimension in wanted.items():
+            found = [
+                Column(index, clean(cell), unit, dimension)
+                for index, cell in enumerate(sheet.header)
+                if (unit := match_header(cell, name, dimension)) is not None
+            ]
+            if len(found) > 1:
+                places = " and ".join(f"{each.index + 1} ({each.header!r})" for each in found)
+                raise ValueError(f"{where}: columns {places} both give {name}")
+            if found:
+                columns[name] = found[0]
+        if missing := [name for name in required if name not in columns]:
+            taken = [column.header for column in columns.values()]
+            headers = [clean(cell)[:40] for cell in sheet.header[:40] if cell.strip()]
+            near = difflib.get_close_matches(missing[0], set(headers) - set(taken), n=1)
+            hint = f" Is {near[0]!r} meant to be {missing[0]}?" if near else ""
+            raise ValueError(
+                f"{where}: no column for {', '.join(missing)}.{hint} The header has {headers}."
+            )
+        return columns
+
+    def _read_rows(self, sheet: Sheet, max_rows: int) -> list[int]:
+        targets = [(column.index, column.cells.append) for column in self.columns.values()]
+        width = max(at for at, cell in enumerate(sheet.header, 1) if cell.strip())
+        first, first_header = targets[0][0], sheet.header[targets[0][0]]
+        numbers: list[int] = []
+        for number, cells in sheet.rows:
+            # Most rows pass this one test.
+            usual = len(cells) == width and cells[first] and cells[first] != first_header
+            if not usual or sheet.separator is None or cells[0].startswith("#"):
+                if _holds_no_data(cells, sheet.header):
+                    continue
+                cells = self._fit(cells, width, number)
+            for index, append in targets:
+                append(cells[index])
+            numbers.append(number)
+            if len(numbers) > max_rows:
+                raise ValueError(f"{self.path} has more than the limit of {max_rows:,} rows")
+        if not numbers:
+            raise ValueError(f"{self.path} has no rows below its header in row {sheet.header_row}")
+        return numbers
+
+    def _fit(self, cells: Sequence[Any], width: int, number: int) -> Sequence[Any]:
+        """A row of the header's width. In a CSV file, another width may mean shifted columns."""
+        sheet = self._sheet
+        if sheet.separator is None:
+            # As text, since True would pass for 1 and a date for nothing.
+            kept = [
+                cell if type(cell) in (int, float) or cell is None else str(cell) for cell in cells
+            ]
+            return kept + [None] * (width - len(kept))
+        surplus = any(cell.strip() for cell in cells[len(sheet.header) :])
+        if surplus or len(cells) <= max(column.index for column in self.columns.values()):
+            hint = " With commas between cells, decimals need points." * (
+                surplus and sheet.separator == ","
+            )
+            column = len(sheet.header) + 1 if surplus else repr(clean(sheet.header[len(cells)]))
+            raise ValueError(
+                f"{self.path}, row {number}, column {column}: the row has {len(cells)} cells, but "
+                f"the header has {width}.{hint}"
+            )
+        return cells
+
+
+def _holds_no_data(cells: Sequence[Any], header: list[str]) -> bool:
+    """A blank row, a comment of one cell, or the header again where two files were joined."""
+    filled = [text for cell in cells if cell is not None and (text := clean(str(cell)))]
+    is_comment = len(filled) == 1 and filled[0].startswith("# ")
+    return not filled or is_comment or filled == [text for cell in header if (text := clean(cell))]

@@ -1,0 +1,97 @@
+"""Units in headers and values. In them b is bits and B is bytes; a doubtful spelling is refused."""
+
+import re
+import unicodedata
+
+DIMENSIONS = {
+    "uplink_rate": "rate",
+    "downlink_rate": "rate",
+    "service_rate": "rate",
+    "task_bits": "size",
+    "backlog": "size",
+    "cpu_frequency": "frequency",
+    "deadline": "time",
+    "transmit_power": "power",
+    "cycles_per_bit": "cycles",
+    "output_ratio": "ratio",
+    "degradation": "ratio",
+    "weight": "ratio",
+    "capacitance": "capacitance",
+}
+_EXAMPLES = {
+    "rate": "bit/s, kbit/s, Mbit/s, Mbps or MB/s",
+    "size": "bit, kbit, Mbit, kB or KiB",
+    "frequency": "Hz, MHz or GHz",
+    "time": "s, ms or us",
+    "power": "W or mW",
+    "cycles": "cycles/bit or cycles/byte",
+    "ratio": "% or no unit",
+    "capacitance": "F or no unit",
+}
+_PREFIXES = {
+    "": 1.0,
+    "k": 1e3,
+    "m": 1e6,
+    "g": 1e9,
+    "t": 1e12,
+    "kilo": 1e3,
+    "mega": 1e6,
+    "giga": 1e9,
+}
+_PREFIXES |= {"ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30}
+_PREFIX = "(kilo|mega|giga|[kmg]i|[kmgt]|)"
+_SIZE = re.compile(_PREFIX + "(bits?|bytes?|b)", re.IGNORECASE)
+_PER_SECOND = re.compile(r"(.+?)(ps|(?:/|_?per_?|_)(?:s|sec|second))", re.IGNORECASE)
+_FREQUENCY = re.compile(_PREFIX + "(?:hz|hertz|cycles?/s(?:ec)?)")
+_SPELLED = {
+    "time": {"s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3}
+    | {"milliseconds": 1e-3, "us": 1e-6, "\u03bcs": 1e-6},
+    "power": {"w": 1, "watt": 1, "watts": 1, "mw": 1e-3},
+    "cycles": {"cycles": 1, "cycles/bit": 1, "cycle/bit": 1, "1/bit": 1, "cycles/byte": 1 / 8},
+    "ratio": {"%": 0.01, "percent": 0.01, "bit/bit": 1, "ratio": 1, "-": 1, "1": 1},
+    "capacitance": {"f": 1, "-": 1, "1": 1},
+}
+
+
+class DoubtfulUnitError(ValueError):
+    """It is a unit, but could mean two things."""
+
+
+def unit_factor(unit: str, dimension: str) -> float:
+    """What one `unit` is in SI units."""
+    text = "".join(unicodedata.normalize("NFKC", unit).split())
+    factor: float | None = None
+    if dimension == "size":
+        factor = _size_factor(text, unit, is_bps=False)
+    elif dimension == "rate":
+        if match := _PER_SECOND.fullmatch(text):
+            factor = _size_factor(
+                match[1], unit, is_bps=match[2].lower() == "ps", shouted=text.isupper()
+            )
+    elif dimension == "frequency":
+        if match := _FREQUENCY.fullmatch(text.lower()):
+            factor = _PREFIXES[match[1]]
+    else:
+        factor = _SPELLED[dimension].get(text.lower())
+    if factor is None:
+        raise ValueError(f"unknown unit {unit!r}; use {_EXAMPLES[dimension]}")
+    return factor
+
+
+def _size_factor(text: str, unit: str, is_bps: bool, shouted: bool = False) -> float | None:
+    match = _SIZE.fullmatch(text)
+    if not match:
+        return None
+    prefix, base = match.groups()
+    scale = _PREFIXES[prefix.lower()]
+    if len(base) > 1:
+        return scale * (8 if base.lower().startswith("byte") else 1)
+    # A lone letter says bit or byte by its case, unless the whole unit has lost its case.
+    # "mbps" and "kbps" are bits by common use. KB is 1000 bytes to some and 1024 to others.
+    all_lower = base == "b" and prefix in ("m", "g", "t") and not is_bps
+    if shouted or all_lower or (prefix, base) in (("K", "B"), ("m", "B")):
+        raise DoubtfulUnitError(
+            f"the unit {unit!r} is doubtful; spell it as in kbit, Mbit, kB, MB or KiB, "
+            "with /s for a rate"
+        )
+    return scale * (8 if base == "B" else 1)
