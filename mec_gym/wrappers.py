@@ -1,0 +1,12 @@
+"""All wrappers in one place."""
+
+from .envs.wrappers import DiscreteActions, MultiDiscreteActions, PerUserObservation, ScoreActions
+from .evaluation.optimum_info import OptimumInfo
+
+__all__ = [
+    "DiscreteActions",
+    "MultiDiscreteActions",
+    "OptimumInfo",
+    "PerUserObservation",
+    "ScoreActions",
+]
