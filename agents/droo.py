@@ -1,0 +1,84 @@
+"""DROO (Huang, Bi and Zhang, IEEE Transactions on Mobile Computing, 2020), from its description.
+
+The network learns to imitate the best of its own quantised outputs.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from ..envs.config import EnvConfig
+from ..envs.observation import FEATURES
+from .learner import FrameLearner
+from .networks import masked_logits
+from .settings import Settings
+
+MEMORY_SIZE = 1024
+BATCH_SIZE = 128
+ADAPT_EVERY = 30  # frames
+
+
+def quantise(logits: Tensor, count: int) -> Tensor:
+    """Order-preserving quantisation, from (frames, K) to (frames, count, K).
+
+    The first candidate cuts at probability 1/2. The others cut at the outputs nearest to 1/2, and
+    put the user at the cut on the other side.
+    """
+    nearest = logits.abs().argsort(dim=1, stable=True)[:, : count - 1]
+    cuts = logits.gather(1, nearest)[..., None]
+    users = logits[:, None]
+    return torch.cat([users > 0, (users > cuts) | ((users == cuts) & (cuts <= 0))], dim=1)
+
+
+class _Memory(nn.Module):
+    """A module, so that a checkpoint holds it."""
+
+    observations: Tensor
+    schedules: Tensor
+    ranks: Tensor  # which candidate was best
+    frames_seen: Tensor
+    candidates: Tensor
+
+    def __init__(self, num_users: int, features: int) -> None:
+        super().__init__()
+        self.register_buffer("observations", torch.zeros(MEMORY_SIZE, num_users * features))
+        self.register_buffer("schedules", torch.zeros(MEMORY_SIZE, num_users))
+        self.register_buffer("ranks", torch.zeros(MEMORY_SIZE, dtype=torch.int64))
+        self.register_buffer("frames_seen", torch.tensor(0))
+        self.register_buffer("candidates", torch.tensor(num_users))
+
+
+class Droo(FrameLearner):
+    """The network changes every `streams` = 10 frames, so those ten are decided together."""
+
+    def __init__(self, settings: Settings, config: EnvConfig) -> None:
+        super().__init__(settings, config)
+        self.memory = _Memory(settings.num_users, len(FEATURES[settings.objective]))
+        self.trainable = nn.ModuleList([self.network, self.memory])
+
+    def update(self, progress: float) -> dict[str, float]:
+        memory, observations = self.memory, self.simulation.observations
+        with torch.no_grad():
+            logits = masked_logits(self.network, self.objective, observations)
+        candidates = quantise(logits, int(memory.candidates))
+        rewards, ranks = self.rewards(candidates).max(dim=1)
+        best = candidates[torch.arange(len(ranks)), ranks]
+
+        slots = (memory.frames_seen + torch.arange(len(ranks))) % MEMORY_SIZE
+        memory.observations[slots] = torch.from_numpy(observations)
+        memory.schedules[slots], memory.ranks[slots] = best.float(), ranks
+        memory.frames_seen += len(ranks)
+        self.next_frames(best)
+        if memory.frames_seen % ADAPT_EVERY == 0:
+            # One candidate more than recent frames have needed.
+            recent = (memory.frames_seen - 1 - torch.arange(ADAPT_EVERY)) % MEMORY_SIZE
+            memory.candidates.fill_(min(int(memory.ranks[recent].max()) + 2, logits.shape[1]))
+
+        batch = torch.randint(min(int(memory.frames_seen), MEMORY_SIZE), (BATCH_SIZE,))
+        loss = nn.functional.binary_cross_entropy_with_logits(
+            self.network(memory.observations[batch]), memory.schedules[batch]
+        )
+        self.optimizer.zero_grad()
+        loss.backward()
+        self.optimizer.step()
+        logs = {"reward": rewards.mean(), "loss": loss, "candidates": memory.candidates}
+        return {name: value.item() for name, value in logs.items()}

@@ -1,0 +1,118 @@
+"""Stable-Baselines3's PPO, with an MLP or the set policy.
+
+Frames differ far more than good schedules do, and a critic cannot predict that difference closely
+enough. So `samples` envs share each seed, and their mean advantage is taken off.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from sb3_contrib import MaskablePPO
+from sb3_contrib.common.maskable.buffers import MaskableRolloutBuffer
+from stable_baselines3 import PPO
+from stable_baselines3.common.buffers import RolloutBuffer
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from torch import Tensor, nn
+
+from ..envs.config import EnvConfig
+from ..envs.sb3 import SB3VecEnv
+from .learner import Learner
+from .networks import Standardise, new_network
+from .set_policy import MaskableSetPolicy, SetPolicy
+from .settings import Settings
+
+
+class GroupBuffer(RolloutBuffer):
+    """A rollout of envs that come in groups of `samples` with the same frames."""
+
+    def __init__(self, *args: Any, samples: int, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._samples = samples
+
+    def compute_returns_and_advantage(self, last_values: Tensor, dones: np.ndarray) -> None:
+        super().compute_returns_and_advantage(last_values, dones)
+        groups = self.advantages.reshape(self.buffer_size, -1, self._samples)
+        groups -= groups.mean(axis=-1, keepdims=True)
+
+    def get(self, batch_size: int | None = None) -> Any:
+        """Minibatches of whole groups, which the set policy computes once each."""
+        next(super().get(1))  # SB3 flattens its arrays here, env by env
+        index = np.arange(self.n_envs * self.buffer_size).reshape(self.n_envs, -1).T
+        # SB3 shuffles with NumPy's global generator too.
+        order = np.random.permutation(index.reshape(-1, self._samples)).ravel()  # noqa: NPY002
+        return self._batches(order, batch_size or len(order))
+
+    def _batches(self, order: np.ndarray, size: int) -> Iterator[Any]:
+        for first in range(0, len(order), size):
+            yield self._get_samples(order[first : first + size])
+
+
+class MaskableGroupBuffer(GroupBuffer, MaskableRolloutBuffer):  # type: ignore[misc]
+    pass
+
+
+class _Standardised(BaseFeaturesExtractor):
+    def __init__(self, observation_space: spaces.Box, standardise: Standardise) -> None:
+        super().__init__(observation_space, observation_space.shape[0])
+        self.standardise = standardise
+
+    def forward(self, observations: Tensor) -> Tensor:
+        return self.standardise(observations).flatten(1)
+
+
+class Ppo(Learner):
+    def __init__(self, settings: Settings, config: EnvConfig) -> None:
+        super().__init__(settings)
+        tuning, self._is_set = self.tuning, settings.agent == "set-ppo"
+        masked = self._is_set and settings.objective == "energy"
+        self._env = SB3VecEnv(config, tuning.streams * tuning.samples, step_info=False)
+        self.steps_per_update = self._env.num_envs * tuning.rollout_steps
+        self.network = new_network(settings)
+
+        policy: Any = MaskableSetPolicy if masked else SetPolicy if self._is_set else "MlpPolicy"
+        options: dict[str, Any] = {"net_arch": list(tuning.hidden)}
+        options["optimizer_kwargs"] = {"fused": True, "eps": 1e-8}
+        if not self._is_set:
+            options["activation_fn"] = nn.ReLU
+            options["features_extractor_class"] = _Standardised
+            options["features_extractor_kwargs"] = {"standardise": self.network.standardise}
+        self._progress = 0.0
+        self._model: Any = (MaskablePPO if masked else PPO)(
+            policy,
+            self._env,
+            learning_rate=lambda _: self.learning_rate(self._progress),
+            n_steps=tuning.rollout_steps,
+            batch_size=self.steps_per_update // tuning.minibatches,
+            n_epochs=tuning.epochs,
+            gamma=tuning.discount,
+            gae_lambda=tuning.gae_lambda,
+            ent_coef=tuning.entropy_bonus,
+            vf_coef=0.5 if tuning.discount else 0.0,  # without a future, a group's values cancel
+            rollout_buffer_class=MaskableGroupBuffer if masked else GroupBuffer,
+            rollout_buffer_kwargs={"samples": tuning.samples},
+            policy_kwargs=options,
+            device="cpu",
+        )
+        self._model.set_logger(Logger(None, []))
+        built = self._model.policy
+        self.trainable, self.optimizer = built, built.optimizer
+        if self._is_set:
+            self.network = built.mlp_extractor.actor
+        else:
+            self.network.layers = nn.Sequential(*built.mlp_extractor.policy_net, built.action_net)
+
+    def restart(self, seeds: Sequence[int]) -> None:
+        self._env.seed_each([seed for seed in seeds for _ in range(self.tuning.samples)])
+        self._model.set_env(self._env, force_reset=True)
+
+    def update(self, progress: float) -> dict[str, float]:
+        self._progress, model = progress, self._model
+        if self._is_set:
+            model.policy.mlp_extractor.logit_penalty = self.logit_penalty(progress)
+        earned = self._env.total_reward
+        model.learn(self.steps_per_update, reset_num_timesteps=False, log_interval=None)
+        logs = {name.split("/")[-1]: value for name, value in model.logger.name_to_value.items()}
+        return logs | {"reward": (self._env.total_reward - earned) / self.steps_per_update}

@@ -1,0 +1,182 @@
+"""All that decides a run's result, and each agent's defaults."""
+
+import os
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from ..envs.config import EnvConfig
+from ..envs.registry import config_of
+from ..evaluation.evaluator import MAX_SEED
+from ..model.checks import unknown, whole_number
+from ..scenarios.scenario import BUILT_IN
+
+RUN_FORMAT = 1
+AGENTS = ("set-ppo", "ppo", "reinforce", "droo")
+MAX_TRAINING_USERS = 2_000
+
+Count = Annotated[int, Field(gt=0, le=100_000)]
+
+
+class Tuning(BaseModel):
+    """An agent uses those that concern it."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    hidden: Annotated[
+        tuple[Annotated[int, Field(gt=0, le=4096)], ...], Field(min_length=1, max_length=16)
+    ]
+    learning_rate: float  # the peak; all but DROO warm up to it and then decay to 0
+    streams: Count  # sequences of frames that run side by side
+    samples: Count = 1  # schedules tried on each frame, whose mean reward is the baseline
+    logit_penalty: float = 0.0  # on squared logits; decays to 0
+    rollout_steps: Count = 1
+    minibatches: Count = 1
+    epochs: Count = 1
+    discount: float = 0.0
+    gae_lambda: float = 0.0
+    entropy_bonus: float = 0.0
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    format_version: Literal[1] = 1
+    agent: Literal["set-ppo", "ppo", "reinforce", "droo"]
+    env: str
+    env_keywords: dict[str, int | float | str]
+    objective: Literal["rate", "energy", "queue"]
+    num_users: Annotated[int, Field(gt=0, le=MAX_TRAINING_USERS)]
+    seed: int
+    steps: int
+    tuning: Tuning
+    versions: dict[str, str] = {}
+
+    def env_config(self) -> EnvConfig:
+        return config_of(self.env, **self.env_keywords)
+
+    def differences(self, other: "Settings") -> list[str]:
+        """In what a user asked for. Tuning and versions are the run's own."""
+        names = ("agent", "env", "env_keywords", "num_users", "seed", "steps")
+        pairs = ((name, getattr(self, name), getattr(other, name)) for name in names)
+        return [f"{name} is {mine}, not {theirs}" for name, mine, theirs in pairs if mine != theirs]
+
+
+def new_settings(
+    env: str = "MecRateCell-v0",
+    agent: str = "set-ppo",
+    seed: int = 0,
+    steps: int | None = None,
+    **env_keywords: Any,
+) -> Settings:
+    """Checked settings with the agent's defaults. A scenario is a name or a TOML path."""
+    if agent.lower() not in AGENTS:
+        raise unknown("agent", agent, AGENTS)
+    agent = agent.lower()
+    keywords = {name: value for name, value in env_keywords.items() if value is not None}
+    config = config_of(env, **keywords)
+    if config.objective == "queue" and agent in ("reinforce", "droo"):
+        raise ValueError(
+            f"{agent} learns from single frames, so it cannot learn the queue env. Use set-ppo."
+        )
+    if config.num_users > MAX_TRAINING_USERS:
+        raise ValueError(
+            f"Training handles at most {MAX_TRAINING_USERS:,} users, got {config.num_users:,}"
+        )
+    if "scenario" in keywords:
+        keywords["scenario"] = _storable(keywords["scenario"])
+    default_steps, tuning = _defaults(agent, config)
+    return Settings.model_validate(
+        {
+            "agent": agent,
+            "env": env.removeprefix("mec_gym:"),
+            "env_keywords": {name: _plain(value) for name, value in keywords.items()},
+            "objective": config.objective,
+            "num_users": config.num_users,
+            "seed": whole_number("seed", seed, 0, MAX_SEED),
+            "steps": default_steps if steps is None else whole_number("steps", steps, 1, 10**12),
+            "tuning": tuning,
+        }
+    )
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if hasattr(value, "item") else value
+
+
+def _storable(scenario: Any) -> str:
+    if not isinstance(scenario, str | os.PathLike):
+        raise ValueError("A run stores its scenario, so give it as a name or a TOML path")
+    is_name = isinstance(scenario, str) and scenario.lower() in BUILT_IN
+    return str(scenario).lower() if is_name else os.path.abspath(scenario)
+
+
+def _defaults(agent: str, config: EnvConfig) -> tuple[int, Tuning]:
+    if agent == "droo":
+        return 300_000, Tuning(hidden=(120, 80), learning_rate=0.01, streams=10)
+    steps, tuning = _DEFAULTS[agent, config.objective == "queue"]
+    # The cost of a frame grows with K. Fewer frames per update keep a run's time about the same.
+    shrink = max(config.num_users / 10, 1)
+    streams = max(round(tuning.streams / shrink), 4)
+    return round(steps / shrink), tuning.model_copy(update={"streams": streams})
+
+
+_SET_LAYERS = (64, 64, 64)
+_DEFAULTS = {
+    ("reinforce", False): (
+        3_000_000,
+        Tuning(hidden=_SET_LAYERS, learning_rate=3e-3, streams=256, samples=32, logit_penalty=1e-3),
+    ),
+    ("set-ppo", False): (
+        16_000_000,
+        Tuning(
+            hidden=_SET_LAYERS,
+            learning_rate=3e-3,
+            streams=256,
+            samples=8,
+            rollout_steps=8,
+            minibatches=8,
+            logit_penalty=1e-3,
+        ),
+    ),
+    ("ppo", False): (
+        10_000_000,
+        Tuning(
+            hidden=(128, 128),
+            learning_rate=2e-3,
+            streams=256,
+            samples=4,
+            rollout_steps=16,
+            minibatches=8,
+            entropy_bonus=0.01,
+        ),
+    ),
+    ("set-ppo", True): (
+        6_000_000,
+        Tuning(
+            hidden=(48, 48),
+            learning_rate=2e-3,
+            streams=128,
+            samples=4,
+            rollout_steps=50,
+            minibatches=25,
+            discount=0.95,
+            gae_lambda=0.7,
+            logit_penalty=1e-3,
+        ),
+    ),
+    ("ppo", True): (
+        10_000_000,
+        Tuning(
+            hidden=(128, 128),
+            learning_rate=1e-3,
+            streams=128,
+            samples=4,
+            rollout_steps=50,
+            minibatches=25,
+            epochs=2,
+            discount=0.95,
+            gae_lambda=0.7,
+        ),
+    ),
+}

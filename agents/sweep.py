@@ -1,0 +1,206 @@
+"""Train a grid of runs on local cores or on a Dask cluster.
+
+A cell goes to its worker with its scenario and comes back as the bytes of its run folder, so
+workers need no shared disk.
+"""
+
+import itertools
+import os
+import shutil
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..envs.config import EnvConfig
+from ..envs.registry import config_of
+from ..extras import require_extra
+from ..files.writing import PARTIAL_SUFFIX, write_atomically
+from ..model.checks import unknown
+from ..model.threads import set_num_threads
+from ..terminal import progress_bar
+from .run_folder import RunFolder
+from .settings import AGENTS, Settings, new_settings
+
+MAX_CELLS = 10_000
+_CONNECT_SECONDS = 10
+# PyTorch's random numbers are global, so the threads of a Dask worker must take turns.
+_ONE_PER_PROCESS = threading.Lock()
+
+Files = dict[str, bytes]
+
+
+@dataclass
+class Cell:
+    name: str
+    labels: dict[str, Any]  # env, agent, num_users, degradation, seed
+    settings: Settings | None = None
+    config: EnvConfig | None = None
+    status: str = "waiting"  # then "done", "skipped" or "failed"
+    error: str | None = None
+    results: list[dict[str, Any]] | None = None
+
+    def fail(self, error: str) -> None:
+        self.status, self.error = "failed", error
+
+
+def plan(
+    envs: Sequence[str],
+    agents: Sequence[str],
+    num_users: Sequence[int | None],
+    degradations: Sequence[float | None],
+    seeds: Sequence[int],
+    steps: int | None = None,
+    **keywords: Any,
+) -> list[Cell]:
+    """A wrong value stops the sweep here. An agent that does not suit an env fails its cell."""
+    axes: list[Any] = [envs, [agent.lower() for agent in agents], num_users, degradations, seeds]
+    grid = list(itertools.islice(itertools.product(*map(dict.fromkeys, axes)), MAX_CELLS + 1))
+    if len(grid) > MAX_CELLS:
+        raise ValueError(f"A sweep has at most {MAX_CELLS:,} cells")
+    for agent in set(axes[1]) - set(AGENTS):
+        raise unknown("agent", agent, AGENTS)
+    configs, cells = {}, []
+    for env, agent, users, degradation, seed in grid:
+        given = keywords | {"num_users": users, "degradation": degradation}
+        given = {name: value for name, value in given.items() if value is not None}
+        if (env, users, degradation) not in configs:
+            configs[env, users, degradation] = config_of(env, **given)
+        config = configs[env, users, degradation]
+        parts = [env.removeprefix("mec_gym:"), agent, f"K{config.num_users}"]
+        parts += [f"d{degradation}"] * (degradation is not None) + [f"seed{seed}"]
+        labels = {"env": env, "agent": agent, "num_users": config.num_users}
+        cell = Cell(
+            "_".join(parts), labels | {"degradation": degradation, "seed": seed}, None, config
+        )
+        try:
+            cell.settings = new_settings(env, agent, seed, steps, **given)
+        except ValueError as error:
+            cell.fail(str(error))
+        cells.append(cell)
+    return cells
+
+
+def run_sweep(
+    cells: Sequence[Cell],
+    out: Path,
+    episodes: int | None = None,
+    jobs: int = -1,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> None:
+    """Fill in each cell's status and results. Its run is in `out / cell.name`."""
+    for cell in cells:
+        if cell.status == "waiting" and (out / cell.name).exists():
+            _collect(cell, RunFolder(out / cell.name), "skipped")
+    waiting = [cell for cell in cells if cell.status == "waiting"]
+    if not waiting:
+        return
+    out.mkdir(parents=True, exist_ok=True)
+    tasks = [(cell.settings, cell.config, episodes) for cell in waiting]
+    finished = _on_cluster(tasks, scheduler) if scheduler else _on_cores(tasks, jobs)
+    with progress_bar(f"Training {len(waiting)} cell(s)", len(waiting), progress) as bar:
+        for index, outcome in finished:
+            cell = waiting[index]
+            if isinstance(outcome, str):
+                cell.fail(outcome)
+            else:
+                _store(outcome, out / cell.name)
+                _collect(cell, RunFolder(out / cell.name), "done")
+            bar.describe(f"{cell.name} {cell.status}")
+            bar.advance()
+
+
+def train_cell(settings: Settings, config: EnvConfig, episodes: int | None) -> Files | str:
+    """On a worker: the files of the finished run, or what went wrong."""
+    threads = set_num_threads(1)
+    try:
+        require_extra("train")
+        from .training import train
+
+        with tempfile.TemporaryDirectory() as folder:
+            train(settings, folder, episodes=episodes, baselines=[], config=config)
+            files = (file for file in Path(folder).rglob("*") if file.is_file())
+            return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
+    except Exception as error:  # one cell must not stop the others
+        return f"{type(error).__name__}: {error}"
+    finally:
+        set_num_threads(threads)
+
+
+def _numbered(index: int, task: tuple[Any, ...]) -> tuple[int, Files | str]:
+    return index, train_cell(*task)
+
+
+def _on_cores(tasks: Sequence[tuple[Any, ...]], jobs: int) -> Iterator[tuple[int, Files | str]]:
+    from concurrent.futures import BrokenExecutor
+
+    from joblib import Parallel, delayed
+
+    def run(indices: Sequence[int], workers: int) -> Iterator[tuple[int, Files | str]]:
+        parallel = Parallel(workers, return_as="generator_unordered", batch_size=1)
+        return parallel(delayed(_numbered)(index, tasks[index]) for index in indices)
+
+    left = list(range(len(tasks)))
+    while left:
+        try:
+            for index, outcome in run(list(left), jobs):
+                left.remove(index)
+                yield index, outcome
+        except BrokenExecutor:
+            # A dead worker takes the pool with it. The oldest cell runs alone, to see if it is why.
+            suspect = left.pop(0)
+            try:
+                yield from run([suspect], 2)
+            except BrokenExecutor:
+                yield suspect, "Its worker process died, perhaps for lack of memory"
+
+
+def _on_cluster(
+    tasks: Sequence[tuple[Any, ...]], address: str
+) -> Iterator[tuple[int, Files | str]]:
+    require_extra("cluster")
+    from distributed import Client, as_completed
+
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        futures = {
+            client.submit(_train_alone, *task, pure=False): index
+            for index, task in enumerate(tasks)
+        }
+        for future in as_completed(list(futures), loop=client.loop):
+            try:
+                outcome = future.result()
+            except Exception as error:  # such as a cell that kills every worker it is given to
+                outcome = f"{type(error).__name__}: {error}"
+            yield futures.pop(future), outcome
+            future.release()
+
+
+def _train_alone(*task: Any) -> Files | str:
+    with _ONE_PER_PROCESS:
+        return train_cell(*task)
+
+
+def _store(files: Files, target: Path) -> None:
+    """The folder appears whole or not at all."""
+    partial = target.with_name(f".{target.name}{PARTIAL_SUFFIX}")
+    shutil.rmtree(partial, ignore_errors=True)
+    for name, content in files.items():
+        write_atomically(partial / name, content)
+    os.rename(partial, target)
+
+
+def _collect(cell: Cell, folder: RunFolder, status: str) -> None:
+    assert cell.settings is not None
+    try:
+        if differences := folder.settings().differences(cell.settings):
+            raise ValueError(f"{folder.path} holds another run: its {'; its '.join(differences)}")
+        cell.results, cell.status = folder.scores(), status
+    except (OSError, ValueError) as error:
+        cell.fail(str(error))

@@ -1,0 +1,21 @@
+"""Say what to install when an optional dependency is missing."""
+
+from importlib.util import find_spec
+
+_MODULES = {
+    "train": ("torch", "stable_baselines3", "sb3_contrib", "safetensors", "tensorboard"),
+    "cluster": ("dask", "distributed"),
+}
+
+
+class MissingExtraError(ImportError):
+    pass
+
+
+def require_extra(extra: str) -> None:
+    missing = [module for module in _MODULES[extra] if find_spec(module) is None]
+    if missing:
+        raise MissingExtraError(
+            f"This needs the '{extra}' extra (missing: {', '.join(missing)}). "
+            f'In a clone of mec-gym, run: pip install ".[{extra}]"'
+        )
