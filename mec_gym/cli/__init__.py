@@ -1,0 +1,45 @@
+"""The `mec-gym` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+
+from ..extras import MissingExtraError
+from .benchmark import benchmark, evaluate
+from .reproduce import reproduce
+from .solve import solve
+from .sweep import sweep
+from .train import train
+
+app = typer.Typer(
+    help="Train offloading schedulers and score them against the exact optimum.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (train, evaluate, benchmark, solve, reproduce, sweep):
+    app.command()(command)
+
+
+def _show_warning(message: Warning | str, *where: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # a name must not fail on a narrow code page
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        try:
+            app(args=arguments, prog_name="mec-gym")
+        except (ValueError, OSError, MemoryError, MissingExtraError) as error:
+            if os.environ.get("MEC_GYM_TRACEBACK"):
+                raise
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(1)

@@ -1,0 +1,162 @@
+"""`mec-gym solve`."""
+
+import decimal
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+from ..files.users import Users, read_users
+from ..files.writing import csv_text, json_text, refuse_existing
+from ..model.allocation import allocate
+from ..model.checks import unknown
+from ..model.frame import Frame
+from ..plots.timeline import MAX_ROWS, Timeline, build_timeline, describe_objective
+from ..terminal import show, table
+from . import options
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+SOLUTION_FORMAT = 1
+_HEURISTICS = {
+    "rate": ("greedy_rate", "best_prefix_by_transmission", "best_prefix_by_service", "offload_all"),
+    "energy": ("greedy_energy", "offload_all"),
+}
+_DEFAULT_UNITS = {"deadline": " s", "transmit_power": " W"}
+
+
+def solve(
+    file: Annotated[Path, Argument(help="A CSV or .xlsx table with a row per user.")],
+    objective: Annotated[str, Option(help="rate or energy.")] = "rate",
+    degradation: options.Degradation = None,
+    deadline: options.Deadline = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw to PNG, PDF or SVG.")] = None,
+    time_limit: Annotated[float, Option(help="Seconds for the energy search.")] = 10.0,
+    encoding: Annotated[str | None, Option(help="The file's code page, such as cp1251.")] = None,
+    csv: options.Csv = None,
+    as_json: options.Json = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Find the optimal schedule for a table of users."""
+    if objective.lower() not in _HEURISTICS:
+        raise unknown("objective", objective, _HEURISTICS)
+    objective = objective.lower()
+    target = options.CsvTarget(csv, as_json, overwrite)
+    if plot:
+        from ..plots.style import check_format, save
+        from ..plots.timeline_figure import timeline_figure
+
+        check_format(plot)
+        refuse_existing([plot], overwrite)
+    users = read_users(file, objective, encoding=encoding, **options.env_keywords(locals()))
+    solution = _solution(objective, users, time_limit)
+    timeline = build_timeline(objective, users.frame, solution["schedule"], users.names)
+    times = {f"{name}_time": phase.length for name, phase in timeline.phases.items()}
+    per_user = {name.replace("compute", "vm"): values for name, values in times.items()}
+
+    if as_json:
+        sys.stdout.write(json_text(solution | per_user))
+    elif not target.prints:
+        show(*_report(objective, solution, timeline))
+    if csv:
+        columns = {"user": users.names, "schedule": timeline.schedule.astype(int)}
+        columns |= {"bits": timeline.bits, **per_user}
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        target.write(csv_text(rows, SOLUTION_FORMAT))
+    if plot:
+        save(timeline_figure(timeline), plot)
+
+
+def _solution(objective: str, users: Users, time_limit: float) -> dict[str, Any]:
+    from .. import baselines
+
+    frame = users.frame
+    if objective == "rate":
+        schedule, proof = baselines.optimal_rate(frame), {"proved": True}
+    else:
+        found = baselines.search_energy(frame, time_limit)
+        schedule, proof = found.schedule, {"proved": found.proved, "bound": found.bound}
+        proof["minimum_deadline"] = baselines.minimum_deadline(frame)
+    allocation = allocate(objective, frame, schedule)
+    return {
+        "format_version": SOLUTION_FORMAT,
+        "users": users.names,
+        "schedule": schedule,
+        **vars(allocation),
+        **proof,
+        "heuristics": {
+            name: _heuristic(
+                objective, frame, getattr(baselines, name)(frame), allocation.objective
+            )
+            for name in _HEURISTICS[objective]
+        },
+        "degradation": frame.degradation,
+        "deadline": frame.deadline,
+        "defaults": users.defaults,
+        "ignored_columns": users.ignored_columns,
+    }
+
+
+def _heuristic(objective: str, frame: Frame, schedule: np.ndarray, best: Any) -> dict[str, Any]:
+    from ..evaluation.metrics import share_of_optimum
+
+    value = allocate(objective, frame, schedule).objective
+    return {"schedule": schedule, "objective": value, "score": float(share_of_optimum(value, best))}
+
+
+def _report(objective: str, solution: dict[str, Any], timeline: Timeline) -> list["RenderableType"]:
+    notes = []
+    if defaults := solution["defaults"]:
+        values = (
+            f"{name} = {value:g}{_DEFAULT_UNITS.get(name, '')}" for name, value in defaults.items()
+        )
+        notes.append(f"Not given, so taken as default: {', '.join(values)}.")
+    if ignored := solution["ignored_columns"]:
+        notes.append(f"Columns not used: {', '.join(map(repr, ignored))}.")
+    if not solution["feasible"]:
+        return [_infeasible(solution), *notes]
+    if len(timeline.names) > MAX_ROWS:
+        notes.append(f"The table shows {MAX_ROWS} users; --csv and --json give all.")
+    best = "optimum" if solution["proved"] else "best found"
+    if not solution["proved"]:
+        least = describe_objective(objective, solution["bound"])
+        notes.append(f"The time limit ended the search. The optimum is at least {least}.")
+
+    per_user = [
+        [
+            timeline.names[user],
+            "yes" if timeline.schedule[user] else "no",
+            f"{timeline.bits[user] / 1e3:.2f}",
+            *(f"{phase.length[user] * 1e3:.3f}" for phase in timeline.phases.values()),
+        ]
+        for user in timeline.shown
+    ]
+    per_policy = [
+        [
+            name,
+            f"{each['schedule'].sum():,}",
+            describe_objective(objective, each["objective"]),
+            f"{each['score']:.4f}",
+        ]
+        for name, each in ({best: solution | {"score": 1.0}} | solution["heuristics"]).items()
+    ]
+    return [
+        f"{timeline.title} ({best}). The VMs run for {solution['compute_time'] * 1e3:.3f} ms.",
+        table(["user", "scheduled", "kbit", *(f"{name} ms" for name in timeline.phases)], per_user),
+        table(["policy", "users", f"weighted {objective}", f"share of {best}"], per_policy),
+        *notes,
+    ]
+
+
+def _infeasible(solution: dict[str, Any]) -> str:
+    start = f"Infeasible: no schedule meets the deadline of {solution['deadline'] * 1e3:g} ms."
+    if solution["minimum_deadline"] == math.inf:
+        return f"{start} T_min is infinite: some user can neither compute nor offload its task."
+    # Rounded up, so that the printed value is itself feasible.
+    upwards = decimal.Context(6, decimal.ROUND_CEILING)
+    least = upwards.multiply(decimal.Decimal(solution["minimum_deadline"]), 1000)
+    return f"{start} The least feasible deadline is T_min = {least:f} ms."

@@ -1,0 +1,34 @@
+"""What all figures share."""
+
+import io
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from ..files.writing import write_atomically
+from ..terminal import printable
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+GREY = "#999999"
+FORMATS = (".png", ".pdf", ".svg")
+
+
+def literal(text: str, width: int = 60) -> str:
+    """A user's text as a label: no maths, not hidden from legends, and shortened in the middle."""
+    text = printable(text)
+    if len(text) > width:
+        text = f"{text[: width // 2]}\u2026{text[-(width // 2 - 1) :]}"
+    return (" " * text.startswith("_") + text).replace("$", r"\$")
+
+
+def check_format(path: Path) -> None:
+    if path.suffix.lower() not in FORMATS:
+        raise ValueError(f"Cannot draw to {path}: its name must end in {', '.join(FORMATS)}")
+
+
+def save(figure: Figure, path: Path) -> None:
+    check_format(path)
+    content = io.BytesIO()
+    figure.savefig(content, format=path.suffix.lower()[1:], dpi=130)
+    write_atomically(path, content.getvalue())
