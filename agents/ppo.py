@@ -50,7 +50,7 @@ class GroupBuffer(RolloutBuffer):
             yield self._get_samples(order[first : first + size])
 
 
-class MaskableGroupBuffer(GroupBuffer, MaskableRolloutBuffer):  # type: ignore[misc]
+class MaskableGroupBuffer(GroupBuffer, MaskableRolloutBuffer):
     pass
 
 
@@ -97,12 +97,13 @@ class Ppo(Learner):
             device="cpu",
         )
         self._model.set_logger(Logger(None, []))
-        built = self._model.policy
-        self.trainable, self.optimizer = built, built.optimizer
+        built: Any = self._model.policy
+        self.optimizer = built.optimizer
         if self._is_set:
             self.network = built.mlp_extractor.actor
         else:
             self.network.layers = nn.Sequential(*built.mlp_extractor.policy_net, built.action_net)
+        self.trainable = built
 
     def restart(self, seeds: Sequence[int]) -> None:
         self._env.seed_each([seed for seed in seeds for _ in range(self.tuning.samples)])

@@ -72,6 +72,10 @@ class _ActorCritic(nn.Module):
 class _SetPolicyParts:
     """`net_arch` lists the widths of the per-user layers."""
 
+    mlp_extractor: Any
+    action_net: Any
+    value_net: Any
+
     def _build(self: Any, lr_schedule: Any) -> None:
         num_users = self.action_space.shape[0]
         hidden = self.net_arch if isinstance(self.net_arch, list) else self.net_arch["pi"]

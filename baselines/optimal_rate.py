@@ -107,7 +107,7 @@ def _all_sizes(
                 if slowdowns[size] == np.inf:
                     break
 
-        rate, best_rate = _first_guess(terms, row, slowdowns[num_users]), 0.0
+        rate, best_rate = _first_guess(terms, row, float(slowdowns[num_users])), 0.0
         while True:
             _fill_revenues(terms, row, rate, revenues)
             vm_cost = rate * degradation

@@ -55,9 +55,7 @@ def show(*parts: RenderableType, console: Console | None = None) -> None:
 class Bar:
     """A live bar on a terminal, and a line now and then in a log."""
 
-    def __init__(
-        self, progress: Progress, label: str, total: float, done: float, log: bool
-    ) -> None:
+    def __init__(self, progress: Progress, label: str, total: float, done: int, log: bool) -> None:
         self._progress, self._log, self._logged = progress, log, time.monotonic()
         self._task = progress.add_task(label, total=total, completed=done)
 
@@ -72,7 +70,7 @@ class Bar:
 
 
 @contextmanager
-def progress_bar(label: str, total: float, visible: bool = True, done: float = 0) -> Iterator[Bar]:
+def progress_bar(label: str, total: float, visible: bool = True, done: int = 0) -> Iterator[Bar]:
     console = new_console(stderr=True)
     live = console.is_terminal or console.is_jupyter
     with Progress(

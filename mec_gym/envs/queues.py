@@ -139,7 +139,8 @@ def poisson_quantiles(uniforms: np.ndarray, means: np.ndarray) -> np.ndarray:
         from scipy.special import ndtri  # SciPy is slow to import
 
         z, mean = ndtri(uniforms[large]), means[large, None]
-        counts[large] = np.round(mean + np.sqrt(mean) * z + (z**2 - 1) / 6)  # Cornish-Fisher
+        correction = (z**2 - 1) / 6 - (z**3 + 2 * z) / (72 * np.sqrt(mean))  # Cornish-Fisher
+        counts[large] = np.round(mean + np.sqrt(mean) * z + correction)
     return counts
 
 

@@ -7,7 +7,7 @@ import gymnasium as gym
 from ..model.checks import unknown
 from .config import EnvConfig, configure
 
-_DEFAULTS = {
+_DEFAULTS: dict[str, dict[str, Any]] = {
     "MecRate-v0": {"objective": "rate", "scenario": "paper"},
     "MecRateCell-v0": {"objective": "rate", "scenario": "cell"},
     "MecEnergy-v0": {"objective": "energy", "scenario": "paper"},

@@ -56,7 +56,7 @@ def discrete_masks(masks: np.ndarray) -> np.ndarray:
     """From masks per user (..., 2K) to one flag per schedule (..., 2**K)."""
     num_users = masks.shape[-1] // 2
     schedules = schedules_of_numbers(np.arange(2**num_users), num_users)
-    return masks[..., 2 * np.arange(num_users) + schedules].all(axis=-1)
+    return np.asarray(masks[..., 2 * np.arange(num_users) + schedules].all(axis=-1))
 
 
 class MultiDiscreteActions(_OtherActions):

@@ -45,7 +45,7 @@ def as_text(parts: Sequence[RenderableType]) -> str:
 
 
 def duration(seconds: float) -> str:
-    for unit, scale in (("us", 1e6), ("ms", 1e3)):
+    for unit, scale in (("ns", 1e9), ("us", 1e6), ("ms", 1e3)):
         if seconds * scale < 999.5:
             return f"{seconds * scale:.3g} {unit}"
     return f"{seconds:.3g} s" if math.isfinite(seconds) else "-"

@@ -43,7 +43,7 @@ _PREFIX = "(kilo|mega|giga|[kmg]i|[kmgt]|)"
 _SIZE = re.compile(_PREFIX + "(bits?|bytes?|b)", re.IGNORECASE)
 _PER_SECOND = re.compile(r"(.+?)(ps|(?:/|_?per_?|_)(?:s|sec|second))", re.IGNORECASE)
 _FREQUENCY = re.compile(_PREFIX + "(?:hz|hertz|cycles?/s(?:ec)?)")
-_SPELLED = {
+_SPELLED: dict[str, dict[str, float]] = {
     "time": {"s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3}
     | {"milliseconds": 1e-3, "us": 1e-6, "\u03bcs": 1e-6},
     "power": {"w": 1, "watt": 1, "watts": 1, "mw": 1e-3},

@@ -68,7 +68,7 @@ def _complete(table: Table, name: str) -> np.ndarray:
 
 def _shared(table: Table, name: str) -> float:
     values = table.numbers(name)
-    filled = np.flatnonzero(~np.isnan(values))
+    filled = np.flatnonzero(~np.isnan(values)).tolist()
     if not len(filled):
         raise table.error(0, name, "the value is missing")
     for position in filled:

@@ -37,7 +37,7 @@ def _cache_directory() -> str | None:
 _CACHE = _cache_directory()
 
 
-def _compile(function: Function, **options: bool) -> Function:
+def _compile(function: Function, **options: Any) -> Function:
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, _CACHE or ""
     try:

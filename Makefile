@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: train test lint bench
+
+# As in: make train ARGS="--env MecEnergyCell-v0"
+train: $(VENV)/.has-train
+	$(BIN)/mec-gym train $(ARGS)
+
+test: $(VENV)/.has-dev
+	$(BIN)/pytest --numprocesses 2 $(ARGS)
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p mec_gym
+	$(BIN)/mypy train.py benchmarks
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-train: EXTRAS := train
+$(VENV)/.has-dev: EXTRAS := train,cluster,dev
+$(VENV)/.has-bench: EXTRAS := bench
+$(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing mec-gym[$(EXTRAS)] into $(VENV). The first time takes a few minutes."
+	$(INSTALL) --editable ".[$(EXTRAS)]"
+	@touch $@

@@ -1,0 +1,52 @@
+import os
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from mec_gym.cli import main
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("EXAMPLES", 150)),
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run `mec-gym` in an empty folder. An error that would show a traceback fails the test."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, code=0):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert stop.value.code == code, out + err
+        return SimpleNamespace(out=out, err=err)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory):
+    """The folder of a short run, made once. Do not change it."""
+    from mec_gym import agents
+
+    folders = {}
+
+    def folder(agent="reinforce", env="MecRateCell-v0", seed=0):
+        if (agent, env, seed) not in folders:
+            out = folders[agent, env, seed] = tmp_path_factory.mktemp("runs") / f"{agent}{seed}"
+            settings = agents.new_settings(env, agent, seed, steps=1000, episode_length=20)
+            agents.train(settings, out, episodes=2, baselines=[])
+        return folders[agent, env, seed]
+
+    return folder

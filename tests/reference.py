@@ -1,0 +1,119 @@
+"""Independent references: the paper's problems stated afresh for HiGHS, and random frames."""
+
+import itertools
+
+import gymnasium as gym
+import numpy as np
+from scipy.optimize import linprog
+
+from mec_gym import Frame
+
+
+def airtime(frame):
+    with np.errstate(all="ignore"):
+        down = np.where(frame.output_ratio > 0, frame.output_ratio / frame.downlink_rate, 0)
+        return 1 / frame.uplink_rate + down
+
+
+def vm_speed(frame, schedule):
+    return frame.service_rate * (1 + frame.degradation) ** (1.0 - max(np.sum(schedule), 1))
+
+
+def bit_limits(objective, frame):
+    if objective == "energy":
+        local = frame.deadline * frame.cpu_frequency / frame.cycles_per_bit
+        return np.maximum(frame.task_bits - local, 0), frame.task_bits
+    high = frame.backlog if objective == "queue" else np.full(frame.shape, np.inf)
+    return np.zeros(frame.shape), high
+
+
+def objective_of(objective, frame, bits):
+    if objective != "energy":
+        return frame.weight @ bits / (frame.deadline if objective == "rate" else 1)
+    local = frame.capacitance * frame.cycles_per_bit * frame.cpu_frequency**2
+    upload = np.divide(bits, frame.uplink_rate, out=np.zeros_like(bits), where=bits > 0)
+    return frame.weight @ (local * (frame.task_bits - bits) + frame.transmit_power * upload)
+
+
+def highs(objective, frame, schedule):
+    """The objective of the best allocation, or inf if there is none."""
+    schedule = np.asarray(schedule, bool)
+    low, high = bit_limits(objective, frame)
+    u, q, deadline = airtime(frame), vm_speed(frame, schedule), frame.deadline
+    # Each variable is a share of the most that its user could offload, which scales the LP.
+    most = np.where(schedule, np.minimum(np.minimum(high, deadline / u), q * deadline), 0)
+    if (low > most).any():
+        return np.inf
+    live, bits = most > 0, np.zeros(frame.shape)
+    if live.any():
+        value = frame.weight[live]
+        if objective == "energy":
+            local = (frame.capacitance * frame.cycles_per_bit * frame.cpu_frequency**2)[live]
+            value = value * (local - frame.transmit_power[live] / frame.uplink_rate[live])
+        most, count = most[live], live.sum()
+        gain = value * most
+        budget = np.r_[u[live] * most / deadline, 1]
+        speeds = np.c_[np.diag(most / (q[live] * deadline)), -np.ones(count)]
+        speeds /= np.sqrt(np.diag(speeds))[:, None]
+        result = linprog(
+            np.r_[-1e3 * gain / (gain.max() if gain.max() > 0 else np.abs(gain).max() or 1), 0],
+            A_ub=np.vstack([budget, speeds]) * 1e3,
+            b_ub=np.r_[1e3, np.zeros(count)],
+            bounds=[*zip(low[live] / most, np.ones(count), strict=True), (0, 1)],
+            options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+        )
+        if result.status == 2:
+            return np.inf
+        assert result.success, result.message
+        bits[live] = result.x[:-1] * most
+    return objective_of(objective, frame, bits)
+
+
+def assert_meets_constraints(objective, frame, schedule, allocation):
+    schedule, bits = np.asarray(schedule, bool), allocation.bits
+    low, high = bit_limits(objective, frame)
+    slack = 1 + 1e-11
+    assert not bits[~schedule].any()
+    assert (low <= bits).all() and (bits <= high).all()
+    assert (bits <= vm_speed(frame, schedule) * allocation.compute_time * slack).all()
+    used = airtime(frame)[bits > 0] @ bits[bits > 0] + allocation.compute_time
+    assert allocation.compute_time >= 0 and used <= frame.deadline * slack
+    np.testing.assert_allclose(allocation.objective, objective_of(objective, frame, bits), 1e-11)
+
+
+def all_schedules(num_users):
+    return np.array(list(itertools.product([False, True], repeat=num_users)))
+
+
+def wild_frame(rng, num_users, decades=2.0):
+    """Every field spread around a typical value, and sometimes zeros, ties or no interference."""
+
+    def spread(typical, share=1.0, zeros=False):
+        values = typical * 10 ** (decades * share * rng.uniform(-1, 1, num_users))
+        if zeros and rng.random() < 0.15:
+            values[rng.random(num_users) < 0.3] = 0
+        return values
+
+    fields = {
+        "uplink_rate": spread(1e8, zeros=True),
+        "downlink_rate": spread(1e8, zeros=True),
+        "output_ratio": spread(0.2, zeros=True),
+        "service_rate": spread(2e7, zeros=True),
+        "weight": spread(1, 0.5, zeros=True),
+        "task_bits": spread(1e5, 0.3, zeros=True),
+        "cycles_per_bit": spread(100, 0.2),
+        "cpu_frequency": spread(1e9, 0.2),
+        "transmit_power": spread(0.05, 0.5, zeros=True),
+        "backlog": spread(2e5, 0.5, zeros=True),
+    }
+    if rng.random() < 0.2:
+        twins = rng.integers(max(num_users // 2, 1), size=num_users)
+        fields = {name: values[twins] for name, values in fields.items()}
+    degradation = rng.choice([0, 1e-3, 0.05, 0.2, 1.0], p=[0.15, 0.1, 0.3, 0.3, 0.15])
+    return Frame(**fields, degradation=degradation, deadline=0.035 * 10 ** rng.uniform(-0.7, 0.7))
+
+
+def frames_of(env_id, count, **keywords):
+    env = gym.make_vec(env_id, count, **keywords)
+    env.reset(seed=0)
+    return env.frame
