@@ -111,6 +111,8 @@ def _all_sizes(
         while True:
             _fill_revenues(terms, row, rate, revenues)
             vm_cost = rate * degradation
+            if best_rate > 0 and _still_best(schedules[item], revenues, vm_cost, slowdowns):
+                break
             most = _largest_size(revenues, vm_cost, slowdowns)
             rank_descending(revenues, num_users, order, most)
             size = 1
@@ -121,6 +123,20 @@ def _all_sizes(
                 break
             _choose(schedules[item], order, size)
             rate = best_rate = new_rate
+
+
+@inner_kernel
+def _still_best(
+    schedule: np.ndarray, revenues: np.ndarray, vm_cost: float, slowdowns: np.ndarray
+) -> bool:
+    """Whether sorting would give this set again. It spares the last pass."""
+    size, weakest_in, strongest_out = 0, np.inf, -np.inf
+    for user in range(len(schedule)):
+        size += schedule[user]
+        weakest_in = min(weakest_in, revenues[user] if schedule[user] else np.inf)
+        strongest_out = max(strongest_out, -np.inf if schedule[user] else revenues[user])
+    pays = size == 1 or weakest_in > vm_cost * slowdowns[size - 1]
+    return pays and strongest_out <= min(weakest_in, vm_cost * slowdowns[size])
 
 
 @inner_kernel

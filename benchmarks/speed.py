@@ -165,7 +165,7 @@ def start_up() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
 
         def python(code: str) -> None:
-            variables = os.environ | {"NUMBA_CACHE_DIR": cache}
+            variables = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
             subprocess.run([sys.executable, "-c", code], env=variables, check=True)
 
         started = time.perf_counter()

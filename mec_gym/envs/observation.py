@@ -47,7 +47,7 @@ REFERENCES = {
 _MUST_OFFLOAD = FEATURES["energy"].index("must_offload")
 _SAVES_ENERGY = FEATURES["energy"].index("saves_energy")
 _LOG_REFERENCES = {
-    objective: np.log10([REFERENCES[name] for name in names[: names.index("deadline") + 1]])
+    objective: tuple(math.log10(REFERENCES[name]) for name in names[: names.index("deadline") + 1])
     for objective, names in FEATURES.items()
 }
 
@@ -65,35 +65,57 @@ def scaled(natural_log: float, log10_reference: float) -> float:
 
 
 @inner_kernel
+def _magnitudes(terms: np.ndarray, out: np.ndarray) -> None:
+    for index in range(len(out)):
+        out[index] = abs(terms[index])
+
+
+@inner_kernel
 def _interleave(
-    user_logs: np.ndarray, shared_logs: np.ndarray, references: np.ndarray, out: np.ndarray
+    terms: np.ndarray,
+    logs: np.ndarray,
+    references: tuple[float, ...],
+    flags: bool,
+    width: int,
+    out: np.ndarray,
 ) -> None:
-    planes, frames, num_users = user_logs.shape
+    """`logs` holds the logarithms of the planes, then those of d and T.
+
+    A tuple's length is known when compiling, so the loops over features unroll. Indices are
+    unsigned, so that none is checked for being negative.
+    """
+    _, frames, num_users = terms.shape
+    planes, size = len(references) - 2, frames * num_users
     for plane in range(planes):
-        logs, reference = user_logs[plane], references[plane]
-        for row in range(frames):
-            for user in range(num_users):
-                out[row, user, plane] = scaled(logs[row, user], reference)
+        values, reference = logs[plane * size : (plane + 1) * size], references[plane]
+        for index in range(size):
+            values[index] = scaled(values[index], reference)
+    shared = logs[planes * size :]
     for row in range(frames):
-        degradation = scaled(shared_logs[0, row], references[planes])
-        deadline = scaled(shared_logs[1, row], references[planes + 1])
+        degradation = scaled(shared[row], references[planes])
+        deadline = scaled(shared[frames + row], references[planes + 1])
         for user in range(num_users):
-            out[row, user, planes], out[row, user, planes + 1] = degradation, deadline
+            index = row * num_users + user
+            for plane in range(planes):
+                out[np.uint64(index * width + plane)] = logs[np.uint64(plane * size + index)]
+            after = index * width + planes
+            out[np.uint64(after)], out[np.uint64(after + 1)] = degradation, deadline
+            if flags:
+                out[np.uint64(index * width + _MUST_OFFLOAD)] = terms[LOW, row, user] > 0
+                out[np.uint64(index * width + _SAVES_ENERGY)] = terms[VALUE, row, user] > 0
 
 
 def observe_program(objective: str, program: Program) -> np.ndarray:
     """Shape (frames, K, features). The queue's features after the deadline are left to fill."""
     references = _LOG_REFERENCES[objective]
     terms = program.terms[: len(references) - 2]
-    with np.errstate(all="ignore"):
-        user_logs = terms.astype(np.float32)
-        np.abs(user_logs[VALUE], out=user_logs[VALUE])
-        np.log(user_logs, out=user_logs)
-        shared_logs = np.log(program.shared.astype(np.float32))
+    logs = np.empty(terms.size + program.shared.size, np.float32)
+    _magnitudes(terms.ravel(), logs[: terms.size])
+    _magnitudes(program.shared.ravel(), logs[terms.size :])
+    with np.errstate(divide="ignore"):
+        np.log(logs, out=logs)  # NumPy's is vectorised, and Numba's is not
     out = np.empty((*terms.shape[1:], len(FEATURES[objective])), np.float32)
-    _interleave(user_logs, shared_logs, references, out)
-    if objective == "energy":
-        out[..., _MUST_OFFLOAD], out[..., _SAVES_ENERGY] = terms[LOW] > 0, terms[VALUE] > 0
+    _interleave(terms, logs, references, objective == "energy", out.shape[-1], out.ravel())
     return out
 
 
@@ -104,11 +126,14 @@ def observe(objective: str, frame: Frame) -> np.ndarray:
     return observe_program(objective, program_of(frame, objective)).reshape(*frame.shape[:-1], -1)
 
 
-def allowed_actions(objective: str, observation: np.ndarray) -> np.ndarray:
+def energy_masks(must_offload: np.ndarray, saves_energy: np.ndarray) -> np.ndarray:
     """Shape (..., K, 2): whether each user may be left out, and whether it may be scheduled."""
+    return np.stack([~must_offload, must_offload | saves_energy], axis=-1)
+
+
+def allowed_actions(objective: str, observation: np.ndarray) -> np.ndarray:
+    """The masks (..., K, 2), rebuilt from an observation."""
     users = observation.reshape(*observation.shape[:-1], -1, len(FEATURES[objective]))
-    allowed = np.ones((*users.shape[:-1], 2), np.bool_)
-    if objective == "energy":
-        must, saves = users[..., _MUST_OFFLOAD] > 0.5, users[..., _SAVES_ENERGY] > 0.5
-        allowed[..., 0], allowed[..., 1] = ~must, must | saves
-    return allowed
+    if objective != "energy":
+        return np.ones((*users.shape[:-1], 2), np.bool_)
+    return energy_masks(users[..., _MUST_OFFLOAD] > 0.5, users[..., _SAVES_ENERGY] > 0.5)

@@ -13,11 +13,11 @@ from gymnasium.error import ResetNeeded
 from ..model.feasibility import minimum_deadline
 from ..model.frame import SHARED_FIELDS, Frame
 from ..model.outcomes import FRAME_FEASIBLE, REWARD, solve
-from ..model.program import Program, build_program
+from ..model.program import LOW, VALUE, Program, build_program
 from ..scenarios.noise import Noise, seed_keys
 from ..scenarios.stream import drawn_fields
 from .config import EnvConfig
-from .observation import allowed_actions, observe_program
+from .observation import energy_masks, observe_program
 
 # Users times frames in a block: enough to hide NumPy's call overhead, few enough to stay in cache.
 _BLOCK_SIZE = 8192
@@ -123,11 +123,18 @@ class Simulation:
         """A view, (envs, K * features)."""
         return self.block.observations[self._cursor]
 
+    def take_observations(self) -> np.ndarray:
+        """An array for the caller to keep. A block of one step is not copied, but given away."""
+        return self.observations if len(self._rows) == 1 else self.observations.copy()
+
     def frames(self, env: int | slice = slice(None)) -> Frame:
         return self.block.frames(self._cursor, env)
 
     def action_masks(self) -> np.ndarray:
-        return allowed_actions(self.config.objective, self.observations).reshape(self.num_envs, -1)
+        if self.config.objective != "energy":
+            return np.ones((self.num_envs, 2 * self.block.shape[2]), np.bool_)
+        terms = self.block.program.terms[:, self._rows[self._cursor]]
+        return energy_masks(terms[LOW] > 0, terms[VALUE] > 0).reshape(self.num_envs, -1)
 
     def last_decision(self, env: int) -> tuple[Frame, np.ndarray | None]:
         """The frame and schedule of the last step, or the first frame and None after a reset."""

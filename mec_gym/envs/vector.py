@@ -107,7 +107,7 @@ class MecVectorEnv(VectorEnv):
     def _observe(self) -> np.ndarray:
         if self.render_mode == "human":
             self.render()
-        return self._simulation.observations.copy()
+        return self._simulation.take_observations()
 
     def _with_masks(self, info: dict[str, Any]) -> dict[str, Any]:
         masks = np.ones((len(info), self.num_envs), np.bool_)

@@ -52,6 +52,16 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     return marks
 
 
+def quick_number(mark: str | None, cell: object) -> float:
+    """The value of a plain number with this decimal mark. NaN means: ask `parse_number`."""
+    if type(cell) is not str or mark is None or "_" in cell or (mark == "," and "." in cell):
+        return math.nan
+    try:
+        return float(cell if mark == "." else cell.replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
 def parse_number(
     text: str, dimension: str, mark: str | None, dot_is_decimal: bool = True
 ) -> tuple[float, float | None]:

@@ -1,18 +1,19 @@
 """The one reader for users' tables: named columns with units, as numbers in SI units."""
 
 import difflib
+import itertools
 import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .numbers import MISSING, clean, decimal_marks, parse_number
+from .numbers import MISSING, clean, decimal_marks, parse_number, quick_number
 from .sheets import Sheet, open_sheet
 from .text import FileContentWarning
 from .units import DoubtfulUnitError, unit_factor
@@ -109,18 +110,20 @@ class Table:
         """In SI units, with NaN for missing values. None is negative or infinite."""
         column = self.columns[name]
         factor = self._column_factor(column, default_unit)
-        distinct, each_has_unit = self._distinct[name], True
-        for cell in distinct:
+        quick = partial(quick_number, self._mark)
+        values = np.fromiter(map(quick, column.cells), float, len(column.cells))
+        factors, parse = np.zeros(len(values)), lru_cache(4096)(self._parse)
+        for position in np.flatnonzero(np.isnan(values)).tolist():
             try:
-                value, own_factor = self._parse(cell, column.dimension or "")
+                values[position], factors[position] = parse(
+                    column.cells[position], column.dimension
+                )
             except ValueError as error:
-                raise self.error(column.cells.index(cell), name, str(error)) from None
-            if value < 0 or value == math.inf:
-                problem = f"{cell!r} is negative or infinite"
-                raise self.error(column.cells.index(cell), name, problem)
-            each_has_unit &= own_factor is not None or not value > 0
-            distinct[cell] = value * (own_factor or factor or 1.0) + 0.0
-        values = np.fromiter(map(distinct.__getitem__, column.cells), float, len(column.cells))
+                raise self.error(position, name, str(error)) from None
+        for position in np.flatnonzero((values < 0) | np.isinf(values)).tolist():
+            raise self.error(position, name, f"{column.cells[position]!r} is negative or infinite")
+        each_has_unit = (factors[values > 0] > 0).all()
+        values = values * np.where(factors > 0, factors, factor or 1.0) + 0.0
         unitless = factor is None and not each_has_unit
         if unitless and column.dimension == "rate" and np.nanmax(values) < _SUSPICIOUS_RATE:
             warnings.warn(
@@ -132,40 +135,34 @@ class Table:
             )
         return values
 
-    def _parse(self, cell: Any, dimension: str) -> tuple[float, float | None]:
-        if isinstance(cell, str):
-            if self._mark == "." and "_" not in cell:
-                try:
-                    return float(cell), None
-                except ValueError:
-                    pass
-            text = clean(cell)
-            if text.lower() in MISSING:
-                return math.nan, None
-            return parse_number(text, dimension, self._mark, self._sheet.separator != ";")
-        if cell is None or type(cell) in (int, float):
-            return math.nan if cell is None else float(cell), None
-        raise ValueError(f"{cell} is not a number")
-
-    @cached_property
-    def _distinct(self) -> dict[str, dict[Any, Any]]:
-        columns = self.columns.items()
-        return {name: dict.fromkeys(column.cells) for name, column in columns if column.dimension}
+    def _parse(self, cell: Any, dimension: str) -> tuple[float, float]:
+        """The number, and the factor of its own unit or 0."""
+        if not isinstance(cell, str):
+            return math.nan if cell is None else float(cell), 0.0
+        text = clean(cell)
+        if text.lower() in MISSING:
+            return math.nan, 0.0
+        value, factor = parse_number(text, dimension, self._mark, self._sheet.separator != ";")
+        return value, factor or 0.0
 
     @cached_property
     def _mark(self) -> str | None:
         """The decimal mark that the numbers show, if they agree on one."""
-        texts = [
-            cell for cells in self._distinct.values() for cell in cells if isinstance(cell, str)
-        ]
-        has_commas = any("," in text for text in texts)
-        if not has_commas and self._sheet.separator != ";":
-            return "."
-        marks = set()
-        for sign in ",.":
+        numeric = [column.cells for column in self.columns.values() if column.dimension]
+
+        def with_sign(sign: str) -> list[str]:
             # A few thousand settle it, and a number that disagrees is still read by its own form.
-            marks |= decimal_marks([text for text in texts if sign in text][:5000])
-        if not marks and self._sheet.separator == ";" and not any("." in text for text in texts):
+            found = (
+                cell for cells in numeric for cell in cells if type(cell) is str and sign in cell
+            )
+            return list(itertools.islice(found, 5000))
+
+        commas, semicolons = with_sign(","), self._sheet.separator == ";"
+        if not commas and not semicolons:
+            return "."
+        points = with_sign(".")
+        marks = decimal_marks(commas + points)
+        if not marks and semicolons and not points:
             return ","  # semicolons are there because the comma is taken
         return marks.pop() if len(marks) == 1 else None
 

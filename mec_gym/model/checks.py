@@ -73,6 +73,8 @@ def as_schedule(values: Any, name: str, shape: tuple[int, ...] | None = None) ->
     if shape is not None and array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, one entry per user, got {array.shape}")
     schedule = array.astype(np.bool_, order="C")
+    if array.dtype.kind == "b":
+        return schedule
     # Comparing bytes is the quick test; it fails for -0.0 too, so look again before refusing.
     if schedule.astype(array.dtype).tobytes() != array.tobytes():
         wrong = np.argwhere(np.atleast_1d(schedule != array))

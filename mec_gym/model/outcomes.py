@@ -21,7 +21,7 @@ from .program import (
 )
 from .rate import solve_rate
 from .threads import run_batch
-from .walk import least_demand, new_scratch, total_time, walk
+from .walk import Scratch, least_demand, new_scratch, total_time, walk
 
 # Columns of `outcomes`.
 OBJECTIVE, COMPUTE_TIME, REWARD, FEASIBLE, FRAME_FEASIBLE = range(5)
@@ -59,14 +59,11 @@ def _rate_outcomes(
 
 
 @inner_kernel
-def weighted_energy(terms: np.ndarray, row: int, bits: np.ndarray) -> float:
-    """E of (9), summed as local plus upload energy so that nothing cancels."""
-    energy = 0.0
-    for user in range(len(bits)):
-        energy += terms[LOCAL_ENERGY, row, user] * (terms[HIGH, row, user] - bits[user])
-        upload = terms[UPLOAD_ENERGY, row, user] * bits[user]
-        energy += upload if bits[user] > 0 else 0.0
-    return energy
+def _weighted_energy(terms: np.ndarray, row: int, user: int, bits: float) -> float:
+    """One user's part of (9), as local plus upload energy so that nothing cancels."""
+    upload = terms[UPLOAD_ENERGY, row, user] * bits
+    local = terms[LOCAL_ENERGY, row, user] * (terms[HIGH, row, user] - bits)
+    return local + (upload if bits > 0 else 0.0)
 
 
 @inner_kernel
@@ -76,16 +73,16 @@ def _infeasible_reward(missing_share: float, time_needed: float, deadline: float
     return -0.5 * (missing_share + (overrun / (1.0 + overrun) if overrun < np.inf else 1.0))
 
 
-@kernel
-def _energy_outcomes(
+@inner_kernel
+def _energy_loop(
     terms: np.ndarray,
     shared: np.ndarray,
     rows: np.ndarray,
     schedules: np.ndarray,
     bits: np.ndarray,
     outcomes: np.ndarray,
+    scratch: Scratch,
 ) -> None:
-    scratch = new_scratch(terms.shape[2])
     for item in range(len(rows)):
         row, schedule = rows[item], schedules[item]
         degradation, deadline = shared[DEGRADATION, row], shared[DEADLINE, row]
@@ -93,7 +90,8 @@ def _energy_outcomes(
         size, missing = 0, 0
         for user in range(len(schedule)):
             size += schedule[user]
-            missing += (terms[LOW, row, user] > 0) & (not schedule[user])
+            if required:
+                missing += (terms[LOW, row, user] > 0) & (not schedule[user])
         slow = slowdown(degradation, size + missing)
         time_needed = total_time(airtime, solo_time, slow)
 
@@ -104,10 +102,46 @@ def _energy_outcomes(
             _record(outcomes[item], np.inf, 0.0, reward if possible else 0.0, False, possible)
             continue
         time = walk(terms, row, slow, deadline - airtime, solo_time, schedule, bits[item], scratch)
-        energy = weighted_energy(terms, row, bits[item])
-        energy_at_low = weighted_energy(terms, row, terms[LOW, row])
+        energy, energy_at_low = 0.0, 0.0
+        for user in range(len(schedule)):
+            energy += _weighted_energy(terms, row, user, bits[item, user])
+            energy_at_low += _weighted_energy(terms, row, user, terms[LOW, row, user])
         reward = max(1.0 - energy / energy_at_low, 0.0) if energy_at_low > 0 else 0.0
         _record(outcomes[item], energy, time, reward, True, True)
+
+
+@inner_kernel
+def _queue_loop(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+    bits: np.ndarray,
+    outcomes: np.ndarray,
+    scratch: Scratch,
+) -> None:
+    """The reward is left at 0: it depends on arrivals, which are no part of a frame."""
+    for item in range(len(rows)):
+        row, schedule = rows[item], schedules[item]
+        slow = slowdown(shared[DEGRADATION, row], schedule.sum())
+        time = walk(terms, row, slow, shared[DEADLINE, row], 0.0, schedule, bits[item], scratch)
+        served = 0.0
+        for user in range(len(schedule)):
+            served += terms[VALUE, row, user] * bits[item, user]
+        _record(outcomes[item], served, time, 0.0, True, True)
+
+
+# The loops get their scratch from outside, since a kernel that allocates counts references.
+@kernel
+def _energy_outcomes(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+    bits: np.ndarray,
+    outcomes: np.ndarray,
+) -> None:
+    _energy_loop(terms, shared, rows, schedules, bits, outcomes, new_scratch(terms.shape[2]))
 
 
 @kernel
@@ -119,16 +153,7 @@ def _queue_outcomes(
     bits: np.ndarray,
     outcomes: np.ndarray,
 ) -> None:
-    """The reward is left at 0: it depends on arrivals, which are no part of a frame."""
-    scratch = new_scratch(terms.shape[2])
-    for item in range(len(rows)):
-        row, schedule = rows[item], schedules[item]
-        slow = slowdown(shared[DEGRADATION, row], schedule.sum())
-        time = walk(terms, row, slow, shared[DEADLINE, row], 0.0, schedule, bits[item], scratch)
-        served = 0.0
-        for user in range(len(schedule)):
-            served += terms[VALUE, row, user] * bits[item, user]
-        _record(outcomes[item], served, time, 0.0, True, True)
+    _queue_loop(terms, shared, rows, schedules, bits, outcomes, new_scratch(terms.shape[2]))
 
 
 # With rough nanoseconds per user, to decide on threads.

@@ -7,7 +7,7 @@ This file turns a frame's fields into the terms v, u, r, lo and hi.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,49 +48,68 @@ def slowdown(degradation: float, size: int) -> float:
     return (1.0 + degradation) ** max(size - 1, 0)
 
 
-def link_times(fields: Fields) -> tuple[np.ndarray, np.ndarray]:
+@inner_kernel
+def link_times(uplink_rate: Any, downlink_rate: Any, output_ratio: Any) -> tuple[Any, Any]:
     """Seconds per offloaded bit to upload (1) and to download its result (2)."""
-    with np.errstate(all="ignore"):
-        # fmax turns 0/0 into 0: no output needs no downlink.
-        download = np.fmax(fields["output_ratio"] / fields["downlink_rate"], 0.0)
-        return 1.0 / fields["uplink_rate"], download
+    return 1.0 / uplink_rate, output_ratio / downlink_rate if output_ratio > 0 else 0.0
 
 
-def least_bits(fields: Fields, deadline: np.ndarray) -> np.ndarray:
+@inner_kernel
+def least_bits(task_bits: Any, cycles_per_bit: Any, cpu_frequency: Any, deadline: Any) -> Any:
     """L_min of (8): the bits that a user cannot compute locally in time."""
-    with np.errstate(all="ignore"):
-        local = deadline[..., None] * fields["cpu_frequency"] / fields["cycles_per_bit"]
-        return np.fmax(fields["task_bits"] - local, 0.0)
+    beyond_local = task_bits - deadline * cpu_frequency / cycles_per_bit
+    return beyond_local if beyond_local > 0 else 0.0
 
 
 def build_program(objective: str, fields: Fields, shape: tuple[int, ...]) -> Program:
     """The program of frames whose fields broadcast to `shape`, with the batch axes flattened."""
     terms = np.empty((_PLANES[objective], *shape))
     shared = np.empty((2, *shape[:-1]))
+    flat = terms.reshape(len(terms), -1)
+
+    def column(name: str) -> np.ndarray:
+        value = fields[name]
+        usable = value.shape == shape and value.flags.writeable and value.flags.c_contiguous
+        return (value if usable else np.full(shape, value)).ravel()
+
     shared[DEGRADATION], shared[DEADLINE] = fields["degradation"], fields["deadline"]
-    upload, download = link_times(fields)
-    np.add(upload, download, out=terms[AIRTIME])
-    terms[SERVICE] = fields["service_rate"]
-    if objective == "energy":
-        _fill_energy_terms(terms, fields, upload)
-    else:
-        terms[VALUE] = fields["weight"]
+    uplink = column("uplink_rate")
+    _fill_airtime(uplink, column("downlink_rate"), column("output_ratio"), flat[AIRTIME])
+    terms[SERVICE], terms[VALUE] = fields["service_rate"], fields["weight"]
     if objective == "queue":
         terms[LOW], terms[HIGH] = 0.0, fields.get("backlog", 0.0)
+    if objective == "energy":
+        cycles, frequency = column("cycles_per_bit"), column("cpu_frequency")
+        terms[HIGH], terms[LOW] = fields["task_bits"], fields["deadline"][..., None]
+        terms[LOCAL_ENERGY], terms[UPLOAD_ENERGY] = fields["capacitance"], fields["transmit_power"]
+        _convert_energy_terms(uplink, cycles, frequency, flat)
     return Program(terms.reshape(len(terms), -1, shape[-1]), shared.reshape(2, -1))
 
 
-def _fill_energy_terms(terms: np.ndarray, fields: Fields, upload: np.ndarray) -> None:
-    """The terms of (7) to (9); v is -theta."""
-    weight = fields["weight"]
-    local = fields["capacitance"] * fields["cycles_per_bit"] * fields["cpu_frequency"] ** 2
-    np.multiply(weight, local, out=terms[LOCAL_ENERGY])
-    with np.errstate(all="ignore"):
-        # fmin turns 0 * inf into inf: a dead uplink never saves energy.
-        np.fmin(weight * fields["transmit_power"] * upload, np.inf, out=terms[UPLOAD_ENERGY])
-    np.subtract(terms[LOCAL_ENERGY], terms[UPLOAD_ENERGY], out=terms[VALUE])
-    terms[HIGH] = fields["task_bits"]
-    terms[LOW] = least_bits(fields, fields["deadline"])
+@inner_kernel
+def _fill_airtime(
+    uplink: np.ndarray, downlink: np.ndarray, output_ratio: np.ndarray, airtime: np.ndarray
+) -> None:
+    for index in range(len(airtime)):
+        upload, download = link_times(uplink[index], downlink[index], output_ratio[index])
+        airtime[index] = upload + download
+
+
+@inner_kernel
+def _convert_energy_terms(
+    uplink: np.ndarray, cycles: np.ndarray, frequency: np.ndarray, terms: np.ndarray
+) -> None:
+    """(7) to (9), in place: w becomes v = -theta, T becomes lo, kappa and p become energies."""
+    value, high, low = terms[VALUE], terms[HIGH], terms[LOW]
+    local, upload = terms[LOCAL_ENERGY], terms[UPLOAD_ENERGY]
+    for index in range(len(value)):
+        low[index] = least_bits(high[index], cycles[index], frequency[index], low[index])
+    for index in range(len(value)):
+        weight, rate = value[index], uplink[index]
+        local[index] *= weight * cycles[index] * frequency[index] ** 2
+        # A dead uplink never saves energy, not even at a power or a weight of 0.
+        upload[index] = weight * upload[index] / rate if rate > 0 else np.inf
+        value[index] = local[index] - upload[index]
 
 
 def program_of(frame: Frame, objective: str) -> Program:

@@ -16,11 +16,15 @@ def rank_descending(keys: np.ndarray, count: int, order: np.ndarray, needed: int
     if count > _SMALL:
         _heap_select(keys, count, order, min(needed, count))
         return
-    # Counting has no branch to mispredict.
+    # Counting has hardly a branch to mispredict.
+    taken = 0
     for position in range(count):
         key, rank = keys[position], 0
         for other in range(count):
-            rank += (keys[other] > key) | ((keys[other] == key) & (other < position))
+            rank += keys[other] > key
+        while (taken >> rank) & 1:  # by an equal key
+            rank += 1
+        taken |= 1 << rank
         order[rank] = position
 
 

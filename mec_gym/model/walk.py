@@ -16,13 +16,14 @@ from .ranking import rank_descending
 # A step costs O(K). With many users, bisection first skips most of the steps.
 _BISECT_ABOVE = 32
 _BISECTIONS = 48
+_SHORT = 1 - 1e-3  # start a little short of a bound, so that rounding cannot pass it
 
 Scratch = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @kernel
 def new_scratch(num_users: int) -> Scratch:
-    indices = np.empty((2, num_users), np.int64)
+    indices = np.empty((2, num_users), np.uint32)  # unsigned: no check for negative indices
     return np.empty(num_users), np.empty(num_users), indices[0], indices[1]
 
 
@@ -30,8 +31,7 @@ def new_scratch(num_users: int) -> Scratch:
 def least_demand(terms: np.ndarray, row: int) -> tuple[float, float, int]:
     """The airtime and the solo time that the bits lo need, and the number of users with lo > 0."""
     airtime, solo_time, required = 0.0, 0.0, 0
-    for user in range(terms.shape[2]):
-        low = terms[LOW, row, user]
+    for user, low in enumerate(terms[LOW, row]):
         if low > 0:
             airtime += low * terms[AIRTIME, row, user]
             solo_time = max(solo_time, low / terms[SERVICE, row, user])
@@ -82,13 +82,14 @@ def walk(
     if slow == np.inf:
         return 0.0
 
-    all_airtime, all_done = 0.0, least_solo_time
+    all_airtime, all_done, most_time_per_x = 0.0, least_solo_time, slow
     for position in range(count):
         user = users[position]
         efficiency[position] = value[user] / airtime[user]
         done_at[user] = high[user] / service[user]
         all_airtime += airtime[user] * (high[user] - low[user])
         all_done = max(all_done, done_at[user])
+        most_time_per_x += airtime[user] * service[user]
     if total_time(all_airtime, all_done, slow) <= budget:
         for position in range(count):
             bits[users[position]] = high[users[position]]
@@ -99,7 +100,8 @@ def walk(
         order[rank] = users[order[rank]]
     ranked = order[:count]
 
-    x = least_solo_time
+    # Up to either of these points everyone is full with time to spare, so the value rises.
+    x = max(least_solo_time, max(budget / most_time_per_x, (budget - all_airtime) / slow) * _SHORT)
     if count > _BISECT_ABOVE:
         beyond = min(all_done, budget / slow)
         for _ in range(_BISECTIONS):

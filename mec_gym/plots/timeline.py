@@ -83,10 +83,8 @@ def build_timeline(
 def _phases(objective: str, frame: Frame, allocation: Allocation, size: int) -> dict[str, Phase]:
     bits, fields = allocation.bits, frame.as_dict()
     with np.errstate(all="ignore"):
-        per_bit = (
-            *link_times(fields),
-            slowdown(frame.degradation.item(), size) / frame.service_rate,
-        )
+        links = np.vectorize(link_times)(frame.uplink_rate, frame.downlink_rate, frame.output_ratio)
+        per_bit = (*links, slowdown(frame.degradation.item(), size) / frame.service_rate)
         upload, download, compute = (np.where(bits > 0, bits * time, 0.0) for time in per_bit)
         downloads_start = upload.sum() + allocation.compute_time
         phases = {

@@ -5,9 +5,9 @@ read at any position. So frames do not depend on block size, batch size, threads
 or NumPy's version, and a batch is filled by one SIMD loop.
 """
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +16,7 @@ from ..model.compiled import inner_kernel, kernel
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _CHANNELS_PER_STEP = 64
 
-# Channels 0 to 15 are the fields' own and 16 to 31 their second ones. These serve several fields.
-SECOND = 16
+# The channels below 32 are the fields' own.
 PLACE, TRACE_FILE, TRACE_OFFSET, ARRIVALS = range(32, 36)
 
 
@@ -39,20 +38,34 @@ def _user_streams(keys: np.ndarray, episodes: np.ndarray, num_users: int) -> np.
 
 
 @inner_kernel
+def _offset(step: int, channel: int) -> np.uint64:
+    return np.uint64((step + 1) * _CHANNELS_PER_STEP + channel) * _GOLDEN
+
+
+@inner_kernel
 def _fill_uniform(
     streams: np.ndarray, first_step: int, channel: int, low: float, width: float, out: np.ndarray
 ) -> None:
     for step in range(len(out)):
-        offset = np.uint64((first_step + step + 1) * _CHANNELS_PER_STEP + channel) * _GOLDEN
-        row = out[step]
+        offset, row = _offset(first_step + step, channel), out[step]
         for index in range(len(streams)):
             mantissa = np.int64(_mix(streams[index] + offset) >> np.uint64(12))
             row[index] = low + width * ((mantissa + 0.5) * 2.0**-52)
 
 
+@inner_kernel
+def _fill_pairs(streams: np.ndarray, first_step: int, channel: int, out: np.ndarray) -> None:
+    for step in range(out.shape[1]):
+        offset, uniforms, angles = _offset(first_step + step, channel), out[0, step], out[1, step]
+        for index in range(len(streams)):
+            word = _mix(streams[index] + offset)
+            uniforms[index] = np.float32(np.uint32(word) | np.uint32(1)) * np.float32(2.0**-32)
+            angles[index] = np.float32(np.uint32(word >> np.uint64(32))) * np.float32(np.pi / 2**32)
+
+
 def seed_keys(seeds: Sequence[int]) -> np.ndarray:
-    keys = [np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] for seed in seeds]
-    return np.array(keys, np.uint64)
+    digests = (hashlib.blake2b(b"%d" % seed, digest_size=8).digest() for seed in seeds)
+    return np.frombuffer(b"".join(digests), "<u8").astype(np.uint64)
 
 
 @dataclass(frozen=True)
@@ -78,10 +91,14 @@ class Noise:
         """One draw for all users."""
         return Noise(self.streams[:, :1].copy(), self.first_step, self.steps)
 
-    def uniform(
-        self, channel: int, low: float = 0.0, high: float = 1.0, dtype: Any = np.float64
-    ) -> np.ndarray:
+    def uniform(self, channel: int, low: float = 0.0, high: float = 1.0) -> np.ndarray:
         """Shape (steps, envs, users), and above `low`."""
-        out = np.empty((self.steps, self.streams.size), dtype)
+        out = np.empty((self.steps, self.streams.size))
         _fill_uniform(self.streams.ravel(), self.first_step, channel, low, high - low, out)
         return out.reshape(self.steps, *self.streams.shape)
+
+    def uniform_and_angle(self, channel: int) -> np.ndarray:
+        """A number in (0, 1] and one in [0, pi] per draw: float32, (2, steps, envs * users)."""
+        out = np.empty((2, self.steps, self.streams.size), np.float32)
+        _fill_pairs(self.streams.ravel(), self.first_step, channel, out)
+        return out

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model.compiled import inner_kernel
 from .distributions import Source
-from .noise import PLACE, SECOND, Noise
+from .noise import PLACE, Noise
 
 BANDWIDTH = 20e6  # Hz
 NEAREST, FARTHEST = 20.0, 300.0  # m
@@ -28,20 +28,12 @@ class CellLink(Source):
             memory[channel] = self._start(noise.once(), channel)
         mean_snr, gain = memory[channel]
         # float32, because NumPy's log and cos are several times as fast in it.
-        log_uniform = np.log(noise.uniform(channel, dtype=np.float32))
-        cosine = np.cos(noise.uniform(channel + SECOND, 0.0, math.pi, np.float32))
-        flat = (noise.steps, -1)
-        one_plus_snr = np.empty_like(cosine)
-        _fade(
-            gain,
-            mean_snr,
-            log_uniform.reshape(flat),
-            cosine.reshape(flat),
-            one_plus_snr.reshape(flat),
-        )
-        rate = np.log(one_plus_snr, out=one_plus_snr)
-        rate *= BANDWIDTH / math.log(2)
-        return rate.clip(LEAST_RATE, np.inf, out=rate).astype(np.float64)
+        uniform, angle = noise.uniform_and_angle(channel)
+        one_plus_snr = np.empty_like(angle)
+        _fade(gain, mean_snr, np.log(uniform, out=uniform), np.cos(angle, out=angle), one_plus_snr)
+        rate = np.empty((noise.steps, *noise.streams.shape))
+        _shannon_rate(np.log(one_plus_snr, out=one_plus_snr).ravel(), rate.ravel())
+        return rate
 
     def _start(self, noise: Noise, channel: int) -> tuple[np.ndarray, np.ndarray]:
         kilometres = np.sqrt(noise.uniform(PLACE, NEAREST**2, FARTHEST**2)) / 1000
@@ -49,6 +41,12 @@ class CellLink(Source):
         mean_snr = 10 ** ((self.power_dbm - path_loss_db - NOISE_DBM) / 10)
         gain = -np.log(noise.uniform(channel))
         return mean_snr.astype(np.float32).ravel(), gain.astype(np.float32).ravel()
+
+
+@inner_kernel
+def _shannon_rate(nats: np.ndarray, rate: np.ndarray) -> None:
+    for link in range(len(rate)):
+        rate[link] = max(nats[link] * (BANDWIDTH / math.log(2)), LEAST_RATE)
 
 
 @inner_kernel
