@@ -124,11 +124,11 @@ def _defaults(agent: str, config: EnvConfig) -> tuple[int, Tuning]:
 _SET_LAYERS = (64, 64, 64)
 _DEFAULTS = {
     ("reinforce", False): (
-        3_000_000,
+        1_600_000,
         Tuning(hidden=_SET_LAYERS, learning_rate=3e-3, streams=256, samples=32, logit_penalty=1e-3),
     ),
     ("set-ppo", False): (
-        16_000_000,
+        6_000_000,
         Tuning(
             hidden=_SET_LAYERS,
             learning_rate=3e-3,
@@ -140,7 +140,7 @@ _DEFAULTS = {
         ),
     ),
     ("ppo", False): (
-        10_000_000,
+        6_000_000,
         Tuning(
             hidden=(128, 128),
             learning_rate=2e-3,

@@ -68,7 +68,7 @@ def _each_size(
     terms: np.ndarray, shared: np.ndarray, rows: np.ndarray, schedules: np.ndarray
 ) -> None:
     num_users = terms.shape[2]
-    revenues, order = np.empty(num_users), np.empty(num_users, np.int64)
+    revenues, order = np.empty(num_users), np.empty(num_users, np.uint32)
     for item in range(len(rows)):
         row, best_rate = rows[item], 0.0
         for size in range(1, num_users + 1):
@@ -94,7 +94,7 @@ def _all_sizes(
     So the best set is the prefix that ends where a revenue no longer pays for its VM.
     """
     num_users = terms.shape[2]
-    revenues, order = np.empty(num_users), np.empty(num_users, np.int64)
+    revenues, order = np.empty(num_users), np.empty(num_users, np.uint32)
     slowdowns, tabulated = np.empty(num_users + 1), -1.0
     for item in range(len(rows)):
         row = rows[item]
@@ -142,13 +142,15 @@ def _still_best(
 @inner_kernel
 def _first_guess(terms: np.ndarray, row: int, slow: float) -> float:
     """A rate that can be reached: that of all users, or of the best one alone."""
-    gain, time, alone = 0.0, slow, 0.0
+    gain, time, lone_gain, lone_time = 0.0, slow, 0.0, 1.0
     for user in range(terms.shape[2]):
         user_gain = terms[SERVICE, row, user] * terms[VALUE, row, user]
         user_time = terms[SERVICE, row, user] * terms[AIRTIME, row, user]
         gain, time = gain + user_gain, time + user_time
-        rate = user_gain / (1.0 + user_time)
-        alone = rate if rate > alone else alone
+        better = user_gain * lone_time > lone_gain * (1.0 + user_time)
+        lone_gain = user_gain if better else lone_gain
+        lone_time = 1.0 + user_time if better else lone_time
+    alone = lone_gain / lone_time
     return gain / time if gain / time > alone else alone
 
 

@@ -54,7 +54,7 @@ def test_under_gymnasiums_vector_wrappers(mode):
 
 def threaded_rewards(threads=2):
     previous = mec_gym.set_num_threads(threads)
-    steps = trajectory(gym.make_vec("MecEnergyCell-v0", 9001), 2)
+    steps = trajectory(gym.make_vec("MecEnergyCell-v0", 2001, num_users=400, degradation=1e-3), 2)
     mec_gym.set_num_threads(previous)
     return [(step[1].tolist(), step[4]["bits"].tobytes()) for step in steps[1:]]
 

@@ -66,6 +66,7 @@ class Simulation:
         self._keys = np.array([secrets.randbits(64) for _ in range(num_envs)], np.uint64)
         self._next_episodes = np.zeros(num_envs, np.int64)
         self.warns = True  # about the first infeasible frame
+        self.remembers = False  # the last step, for rendering
         self._block: Block | None = None
         self._cursor = self.elapsed = 0
         self._last: tuple[Block, int, np.ndarray] | None = None
@@ -86,12 +87,12 @@ class Simulation:
 
     def step(self, schedules: np.ndarray) -> tuple[np.ndarray, np.ndarray, Extras]:
         """Bits, outcomes and further per-user results for boolean schedules (envs, K)."""
-        block = self.block
         objective = self.config.objective
-        bits, outcomes = solve(objective, block.program, self._rows[self._cursor], schedules)
+        bits, outcomes = solve(objective, self.block.program, self._rows[self._cursor], schedules)
         if objective == "energy" and self.warns:
             self._warn_if_infeasible(outcomes)
-        self._last = block, self._cursor, schedules
+        if self.remembers:
+            self._last = self.block, self._cursor, schedules
         return bits, outcomes, self._advance(bits, outcomes)
 
     def rewards(self, schedules: np.ndarray) -> np.ndarray:
@@ -145,6 +146,7 @@ class Simulation:
 
     def _draw_block(self, first: Frame | None = None) -> None:
         shape = (len(self._rows), self.num_envs, self.config.num_users)
+        self._block = None  # its memory is still in cache, so let the next block have it
         fields = self._stream.draw(self._noise.at(self.elapsed, shape[0]))
         if first is not None:
             for name, value in fields.items():

@@ -27,6 +27,7 @@ class MecEnv(gym.Env[np.ndarray, Any]):
         self.render_mode = render_mode
         self._simulation = new_simulation(self.config, 1)
         self._renderer = Renderer(render_mode)
+        self._simulation.remembers = render_mode is not None
 
     @property
     def frame(self) -> Frame:

@@ -45,6 +45,7 @@ class MecVectorEnv(VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.render_mode = render_mode
         self._renderer = Renderer(render_mode)
+        self._simulation.remembers = render_mode is not None
 
     @property
     def frame(self) -> Frame:

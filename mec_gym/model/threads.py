@@ -11,8 +11,8 @@ import numpy as np
 
 from .checks import whole_number
 
-# Waking a thread costs tens of microseconds, so each must get several times that much work.
-_NANOSECONDS_PER_THREAD = 250_000
+# On a virtual machine a second thread only paid off once each had milliseconds of work.
+_NANOSECONDS_PER_THREAD = 3_000_000
 
 _usable_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 _max_threads = min(_usable_cores or 1, 8)
