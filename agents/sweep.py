@@ -16,9 +16,10 @@ from typing import Any
 
 from ..envs.config import EnvConfig
 from ..envs.registry import config_of
+from ..evaluation.evaluator import MAX_SEED
 from ..extras import require_extra
 from ..files.writing import PARTIAL_SUFFIX, write_atomically
-from ..model.checks import unknown
+from ..model.checks import unknown, whole_number
 from ..model.threads import set_num_threads
 from ..terminal import progress_bar
 from .run_folder import RunFolder
@@ -62,6 +63,8 @@ def plan(
         raise ValueError(f"A sweep has at most {MAX_CELLS:,} cells")
     for agent in set(axes[1]) - set(AGENTS):
         raise unknown("agent", agent, AGENTS)
+    for seed in seeds:
+        whole_number("seed", seed, 0, MAX_SEED)
     configs, cells = {}, []
     for env, agent, users, degradation, seed in grid:
         given = keywords | {"num_users": users, "degradation": degradation}

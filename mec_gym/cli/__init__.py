@@ -33,7 +33,8 @@ def _show_warning(message: Warning | str, *where: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")  # a name must not fail on a narrow code page
+        # Files and pipes get UTF-8. A terminal keeps its code page, which must not fail on a name.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="replace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:

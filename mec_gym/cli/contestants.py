@@ -13,7 +13,7 @@ from typing import Any
 from .. import agents
 from ..agents.run_folder import RunFolder
 from ..envs.registry import config_of
-from ..evaluation.policies import Policy, as_policy, usual_baselines
+from ..evaluation.policies import Policy, as_policy, check_takes, usual_baselines
 from .options import DEFAULT_ENV
 
 
@@ -23,6 +23,7 @@ class Contestants:
     def __init__(
         self, names: Sequence[str], env: str | None, keywords: dict[str, Any], takes: str, seed: int
     ) -> None:
+        check_takes(takes)
         names = list(dict.fromkeys(each for name in names for each in _runs_within(name, env)))
         self.runs = {name: agents.load(name) for name in names if _is_run(name)}
         first = next((run.settings for run in self.runs.values()), None)

@@ -58,9 +58,13 @@ def baseline_name(name: str, objective: str) -> str:
     raise unknown(f"{objective} baseline", name, BASELINES[objective])
 
 
-def as_policy(policy: Any, config: EnvConfig, seed: int, takes: str = "observation") -> Policy:
+def check_takes(takes: str) -> None:
     if takes not in ("observation", "frame"):
         raise unknown("value of takes", takes, ["observation", "frame"])
+
+
+def as_policy(policy: Any, config: EnvConfig, seed: int, takes: str = "observation") -> Policy:
+    check_takes(takes)
     if isinstance(policy, Policy):
         return policy
     name = getattr(policy, "__name__", type(policy).__name__)

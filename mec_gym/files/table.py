@@ -3,7 +3,6 @@
 import difflib
 import itertools
 import math
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,48 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from .headers import match_header
 from .numbers import MISSING, clean, decimal_marks, parse_number, quick_number
 from .sheets import Sheet, open_sheet
 from .text import FileContentWarning
-from .units import DoubtfulUnitError, unit_factor
+from .units import DoubtfulUnitError, is_unit, unit_factor
 
 MAX_ROWS = 20_000_000
 # A rate without a unit is bit/s. If all are below this, Mbit/s was probably meant.
 _SUSPICIOUS_RATE = 1e4
-
-_BRACKETS = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]\W*")
-_WORD = re.compile(r"[^\s_,.:-]+")
-
-
-def plain_name(text: str) -> str:
-    return re.sub(r"[\W_]", "", clean(text).casefold())
-
-
-def match_header(cell: str, name: str, dimension: str | None) -> str | None:
-    """If `cell` heads the column `name`, its unit or ""; otherwise None."""
-    text, wanted = clean(cell[:200]), plain_name(name)
-    if not wanted or not plain_name(text).startswith(wanted):
-        return "" if text == name.strip() and text else None
-    bracketed = _BRACKETS.fullmatch(text)
-    if bracketed and wanted in (plain_name(bracketed[1]), plain_name(text)):
-        return bracketed[2].strip() if dimension else ""
-    # A unit may also end the name, as in uplink_mbps, whether `name` includes it or not.
-    for word in _WORD.finditer(text) if dimension else ():
-        if word.start() and wanted in (plain_name(text[: word.start()]), plain_name(text)):
-            unit = text[word.start() :].removeprefix("in ").lstrip("/ ")
-            if _is_unit(unit, dimension or ""):
-                return unit
-    return "" if plain_name(text) == wanted else None
-
-
-def _is_unit(text: str, dimension: str) -> bool:
-    try:
-        unit_factor(text, dimension)
-    except DoubtfulUnitError:
-        return True
-    except ValueError:
-        return False
-    return True
 
 
 @dataclass
@@ -91,6 +57,7 @@ class Table:
         self.ignored = [clean(cell) for at, cell in enumerate(sheet.header) if at not in used]
         self.ignored = [header for header in self.ignored if header]
         self.row_numbers = self._read_rows(sheet, max_rows)
+        self._take_row_of_units()
 
     def error(self, position: int, name: str, problem: str) -> ValueError:
         row, column = self.row_numbers[position], self.columns[name].header
@@ -168,14 +135,42 @@ class Table:
 
     def _column_factor(self, column: Column, default_unit: str | None) -> float | None:
         where = f"{self.path}, row {self._sheet.header_row}, column {column.header!r}"
+        dimension = column.dimension or ""
+        given = unit_factor(default_unit, dimension) if default_unit else None
         try:
-            units = filter(None, [column.unit, default_unit])
-            factors = {unit_factor(unit, column.dimension or "") for unit in units}
+            own = unit_factor(column.unit, dimension) if column.unit else None
+        except DoubtfulUnitError as error:
+            # In a header that is all capitals, the B of MBPS says nothing, and bits are the custom.
+            if not given and not (column.header.isupper() and column.unit.endswith("BPS")):
+                raise ValueError(f"{where}: {error}") from None
+            own = given or unit_factor(column.unit.lower(), dimension)
+            if not given:
+                message = f"{where}: {column.unit} is read as bits, not bytes"
+                warnings.warn(message, FileContentWarning, stacklevel=3)
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from None
-        if len(factors) > 1:
+        if own and given and own != given:
             raise ValueError(f"{where}: the header says {column.unit}, but unit is {default_unit}")
-        return factors.pop() if factors else None
+        return own or given
+
+    def _take_row_of_units(self) -> None:
+        """Instruments often put the units in a row of their own, below the header."""
+        units = {
+            name: text
+            for name, column in self.columns.items()
+            if column.dimension
+            and (text := clean(str(column.cells[0])).strip("()[]")).lower() not in MISSING
+        }
+        columns = {name: self.columns[name] for name in units}
+        if len(self.row_numbers) < 2 or all(text[0].isdigit() for text in units.values()):
+            return
+        if all(is_unit(units[name], column.dimension or "") for name, column in columns.items()):
+            for name, column in columns.items():
+                if column.unit and column.unit.lower() != units[name].lower():
+                    raise self.error(0, name, f"the header gives another unit than {units[name]}")
+                column.unit = units[name]
+            for cells in (self.row_numbers, *(column.cells for column in self.columns.values())):
+                del cells[0]
 
     def _find_columns(
         self, sheet: Sheet, wanted: Mapping[str, str | None], required: Sequence[str]

@@ -95,3 +95,13 @@ def _size_factor(text: str, unit: str, is_bps: bool, shouted: bool = False) -> f
             "with /s for a rate"
         )
     return scale * (8 if base == "B" else 1)
+
+
+def is_unit(text: str, dimension: str) -> bool:
+    try:
+        unit_factor(text, dimension)
+    except DoubtfulUnitError:
+        return True
+    except ValueError:
+        return False
+    return True

@@ -11,7 +11,8 @@ import numpy as np
 from ..model.checks import MAX_USERS
 from ..model.frame import DEFAULTS, SHARED_FIELDS, Frame
 from ..model.program import FIELDS
-from .table import Table, plain_name
+from .headers import plain_name
+from .table import Table
 from .text import FileContentWarning
 from .units import DIMENSIONS
 

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ..files.headers import plain_name
 from ..files.numbers import parse_quantity
-from ..files.table import plain_name
 from ..files.text import MIB, decode, read_bytes
 from ..files.units import DIMENSIONS, unit_factor
 from ..model.checks import unknown, whole_number
@@ -39,9 +39,11 @@ _TRACE_KEYS = ("files", "uplink", "downlink", "unit", "frames_per_row")
 def read_scenario(path: Path) -> Scenario:
     text, _ = decode(read_bytes(path, MAX_SCENARIO_BYTES), path)
     try:
-        document = tomllib.loads(text)
+        document = tomllib.loads(text.replace("\xa0", " "))  # as pasted from a web page
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
+    if not document:
+        raise ValueError(f"{path} is empty")
     try:
         return _scenario(document, path.parent, text)
     except ValueError as error:
