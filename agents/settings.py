@@ -122,6 +122,7 @@ def _defaults(agent: str, config: EnvConfig) -> tuple[int, Tuning]:
 
 
 _SET_LAYERS = (64, 64, 64)
+# Steps and tuning, by agent and by whether the env has queues.
 _DEFAULTS = {
     ("reinforce", False): (
         1_600_000,
@@ -152,16 +153,16 @@ _DEFAULTS = {
         ),
     ),
     ("set-ppo", True): (
-        6_000_000,
+        5_120_000,
         Tuning(
-            hidden=(48, 48),
-            learning_rate=2e-3,
+            hidden=_SET_LAYERS,
+            learning_rate=3e-3,
             streams=128,
             samples=4,
             rollout_steps=50,
-            minibatches=25,
-            discount=0.95,
-            gae_lambda=0.7,
+            minibatches=100,
+            discount=0.97,
+            gae_lambda=0.6,
             logit_penalty=1e-3,
         ),
     ),
