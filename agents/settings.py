@@ -1,6 +1,8 @@
 """All that decides a run's result, and each agent's defaults."""
 
+import hashlib
 import os
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -10,6 +12,7 @@ from ..envs.registry import config_of
 from ..evaluation.evaluator import MAX_SEED
 from ..model.checks import unknown, whole_number
 from ..scenarios.scenario import BUILT_IN
+from ..scenarios.trace import TraceLink
 
 RUN_FORMAT = 1
 AGENTS = ("set-ppo", "ppo", "reinforce", "droo")
@@ -50,16 +53,24 @@ class Settings(BaseModel):
     seed: int
     steps: int
     tuning: Tuning
+    scenario_sha256: str | None = None  # of a scenario file and its traces
     versions: dict[str, str] = {}
 
     def env_config(self) -> EnvConfig:
         return config_of(self.env, **self.env_keywords)
 
+    def request(self) -> dict[str, Any]:
+        """What a user asked for. Tuning and versions are the run's own."""
+        names = {"agent", "env", "num_users", "seed", "steps", "scenario_sha256"}
+        return self.env_keywords | self.model_dump(include=names, exclude_none=True)
+
     def differences(self, other: "Settings") -> list[str]:
-        """In what a user asked for. Tuning and versions are the run's own."""
-        names = ("agent", "env", "env_keywords", "num_users", "seed", "steps")
-        pairs = ((name, getattr(self, name), getattr(other, name)) for name in names)
-        return [f"{name} is {mine}, not {theirs}" for name, mine, theirs in pairs if mine != theirs]
+        mine, theirs = self.request(), other.request()
+        return [
+            f"{name} is {mine.get(name, 'the default')}, not {theirs.get(name, 'the default')}"
+            for name in mine | theirs
+            if mine.get(name) != theirs.get(name)
+        ]
 
 
 def new_settings(
@@ -96,6 +107,7 @@ def new_settings(
             "seed": whole_number("seed", seed, 0, MAX_SEED),
             "steps": default_steps if steps is None else whole_number("steps", steps, 1, 10**12),
             "tuning": tuning,
+            "scenario_sha256": _digest(keywords.get("scenario"), config),
         }
     )
 
@@ -109,6 +121,17 @@ def _storable(scenario: Any) -> str:
         raise ValueError("A run stores its scenario, so give it as a name or a TOML path")
     is_name = isinstance(scenario, str) and scenario.lower() in BUILT_IN
     return str(scenario).lower() if is_name else os.path.abspath(scenario)
+
+
+def _digest(scenario: str | None, config: EnvConfig) -> str | None:
+    """So that a run is not resumed, or a cell skipped, after its scenario's files have changed."""
+    if scenario is None or scenario in BUILT_IN:
+        return None
+    digest = hashlib.sha256(Path(scenario).read_bytes())
+    for source in vars(config.scenario).values():
+        if isinstance(source, TraceLink):
+            digest.update(source.rates.data)
+    return digest.hexdigest()
 
 
 def _defaults(agent: str, config: EnvConfig) -> tuple[int, Tuning]:

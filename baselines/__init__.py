@@ -2,8 +2,8 @@
 
 from ..model.feasibility import minimum_deadline, user_classes
 from .energy import greedy_energy, optimal_energy, search_energy
-from .optimal_rate import dinkelbach, optimal_rate
 from .queue import max_weight, offload_backlogged, optimal_queue, search_queue
+from .rate import dinkelbach, optimal_rate
 from .rate_rules import (
     best_prefix_by_service,
     best_prefix_by_transmission,

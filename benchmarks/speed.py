@@ -175,7 +175,8 @@ def start_up() -> Iterator[Row]:
         warm, peer = seconds_per_item(*(Workload(partial(python, code), 1) for code in codes))
     yield Row(
         "the same, warm / import gymnasium, numba",
-        *map(duration, (warm, peer)),
+        duration(warm),
+        duration(peer),
         f"{peer / warm:.2f}",
     )
 

@@ -32,7 +32,7 @@ def printable(text: str) -> str:
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
     """The first column holds names, and the others numbers."""
-    result = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    result = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
     for index, label in enumerate(header):
         justify: Any = "right" if index else "left"
         result.add_column(Text(printable(label)), justify=justify, overflow="fold")
@@ -49,7 +49,23 @@ def show(*parts: RenderableType, console: Console | None = None) -> None:
     for index, part in enumerate(parts):
         if index:
             console.print()
+        if isinstance(part, Table):
+            _fit(part, console.width)
         console.print(part)
+
+
+def _fit(wide: Table, width: int) -> None:
+    """On a narrow terminal wrap the headers, and then the names, but no number."""
+    cells = [max((len(str(cell)) for cell in column.cells), default=0) for column in wide.columns]
+    headers = [str(column.header) for column in wide.columns]
+    gaps = 2 * (len(cells) - 1)
+    if sum(map(max, cells, map(len, headers))) + gaps > width:
+        widths = [
+            max(cell, *map(len, text.split())) for cell, text in zip(cells, headers, strict=True)
+        ]
+        widths[0] = max(width - sum(widths[1:]) - gaps, 12)
+        for column, each in zip(wide.columns, widths, strict=True):
+            column.width = each
 
 
 class Bar:

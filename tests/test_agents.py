@@ -120,6 +120,18 @@ def test_resume_after_a_signal(cli, stop):
     assert (run / WEIGHTS).read_bytes() == Path("whole", WEIGHTS).read_bytes()
 
 
+@pytest.mark.parametrize("changed", ["mine.toml", "drive.csv"])
+def test_a_run_is_not_resumed_on_a_changed_scenario(tmp_path, changed):
+    (tmp_path / "mine.toml").write_text("trace.files = 'drive.csv'\nweight = 1")
+    (tmp_path / "drive.csv").write_text("uplink_rate,downlink_rate\n1e8,100000000")
+    options = {"steps": 1, "scenario": tmp_path / "mine.toml", "resume": True}
+    train(tmp_path / "run", **options)
+    train(tmp_path / "run", num_users=10, **options)
+    (tmp_path / changed).write_text((tmp_path / changed).read_text() + "0")
+    with pytest.raises(ValueError, match="scenario_sha256"):
+        train(tmp_path / "run", **options)
+
+
 def test_the_set_network_is_equivariant():
     network, users, order = SetNetwork(5, [8, 8]), torch.randn(3, 7, 5), torch.randperm(7)
     torch.testing.assert_close(

@@ -77,6 +77,15 @@ def test_bad_input_gets_one_line_and_leaves_no_files(cli, arguments, message):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.parametrize("env_id", ["MecRate-v0", "MecEnergy-v0", "MecQueue-v0"])
+def test_no_interval_wraps_on_80_columns(cli, monkeypatch, env_id):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("COLUMNS", "80")
+    lines = re.sub(r"\x1b\[[\d;]*m", "", cli("benchmark", "--env", env_id, *SHORT).out).splitlines()
+    assert max(map(len, lines)) <= 80 and any(line.startswith("random_schedule") for line in lines)
+    assert all(line.count("[") == line.count("]") for line in lines)
+
+
 def test_without_the_train_extra():
     def run(*arguments):
         code = "import sys; sys.modules['torch'] = None; from mec_gym.cli import main; main()"
@@ -127,6 +136,14 @@ def test_benchmark_of_runs_baselines_and_own_functions(cli, trained):
     assert "already exists" in cli(*command, "--out", "report", code=1).err
     assert "'my_rule.py:short'" in cli("benchmark", "my_rule.py:short", code=1).err
     assert "--takes frame" in cli("benchmark", "my_rule:everyone", code=1).err
+
+
+def test_a_folder_of_runs_on_several_envs_needs_a_choice(cli, trained):
+    shutil.copytree(trained(), "runs/rate")
+    shutil.copytree(trained("set-ppo", "MecEnergy-v0"), "runs/energy")
+    assert "Pick one with --env" in cli("evaluate", "runs", code=1).err
+    table = cli("evaluate", "runs", "all", "--env", "MecEnergy-v0", *SHORT).out
+    assert "runs/energy" in table and "runs/rate" not in table
 
 
 def test_benchmark_on_the_queue(cli):

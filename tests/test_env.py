@@ -138,6 +138,11 @@ def test_wrong_keywords_are_named(keywords, message):
         gym.make("MecRate-v0", **keywords)
 
 
+def test_copies_of_an_unseeded_env_differ():
+    env = gym.make("MecRate-v0")
+    assert copy.deepcopy(env).reset()[0].tolist() != env.reset()[0].tolist()
+
+
 def test_step_before_reset():
     with pytest.raises(gym.error.ResetNeeded, match="reset"):
         gym.make("MecRate-v0").step([1] * 10)

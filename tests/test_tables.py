@@ -141,6 +141,7 @@ def test_wrong_or_ambiguous_files_say_where(tmp_path, content, message):
         (CLEAN.replace(" (Mbit/s)", "", 1), "look like Mbit/s"),
         (CLEAN.replace(HEADER, HEADER.upper().replace("MBIT/S", "MBPS", 1)), "read as bits"),
         (CLEAN.replace("user", "wieght"), "meant to be weight"),
+        (CLEAN.replace("service_rate", "service_rate,note"), "2 row.*fewer cells"),
     ],
 )
 def test_suspicious_files_warn(tmp_path, content, message):

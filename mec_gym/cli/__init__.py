@@ -4,7 +4,8 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from importlib import metadata
+from typing import Annotated, Any
 
 import typer
 
@@ -25,6 +26,15 @@ app = typer.Typer(
 )
 for command in (train, evaluate, benchmark, solve, reproduce, sweep):
     app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _options(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    if version:
+        print(f"mec-gym {metadata.version('mec-gym')}")
+        raise typer.Exit
 
 
 def _show_warning(message: Warning | str, *where: Any) -> None:

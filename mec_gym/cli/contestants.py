@@ -24,7 +24,8 @@ class Contestants:
         self, names: Sequence[str], env: str | None, keywords: dict[str, Any], takes: str, seed: int
     ) -> None:
         check_takes(takes)
-        names = list(dict.fromkeys(each for name in names for each in _runs_within(name, env)))
+        wanted = keywords | {"env": env}
+        names = list(dict.fromkeys(each for name in names for each in _runs_within(name, wanted)))
         self.runs = {name: agents.load(name) for name in names if _is_run(name)}
         first = next((run.settings for run in self.runs.values()), None)
         self.env = env or (first.env if first else DEFAULT_ENV)
@@ -50,14 +51,7 @@ class Contestants:
 
     def _group_labels(self) -> dict[str, str]:
         """The agent, and whatever else sets its runs apart from that agent's others."""
-        recipes = {
-            name: {
-                "env": run.settings.env,
-                **run.settings.env_keywords,
-                "steps": run.settings.steps,
-            }
-            for name, run in self.runs.items()
-        }
+        recipes = {name: run.settings.request() | {"seed": None} for name, run in self.runs.items()}
         labels = {}
         for name, recipe in recipes.items():
             agent = self.runs[name].settings.agent
@@ -74,17 +68,21 @@ def _is_run(name: str) -> bool:
     return RunFolder(name).started or (":" not in name and (os.sep in name or "/" in name))
 
 
-def _runs_within(name: str, env: str | None) -> list[str]:
-    """A folder of runs, such as a sweep's, stands for those of its runs that were made on `env`."""
+def _runs_within(name: str, wanted: dict[str, Any]) -> list[str]:
+    """A folder of runs, such as a sweep's, stands for its runs. `wanted` picks among its envs."""
+    if RunFolder(name).started:
+        return [name.rstrip("/")]
     folders = [RunFolder(path) for path in sorted(Path(name).glob("[!.]*"))]
-    runs = [folder for folder in folders if folder.started]
-    if RunFolder(name).started or not runs:
-        return [name.rstrip("/") if RunFolder(name).started else name]
-    envs = {run.path: run.settings().env for run in runs}
-    found = sorted(set(envs.values()))
-    if (env is None and len(found) > 1) or (env and env not in found):
-        raise ValueError(f"{name} holds runs on {', '.join(found)}. Pick one with --env.")
-    return [str(path) for path, made_on in envs.items() if env in (None, made_on)]
+    runs = {str(folder.path): folder.settings().request() for folder in folders if folder.started}
+    for key in ("env", "num_users", "degradation"):
+        found = {request.get(key) for request in runs.values()}
+        if len(found) > 1:
+            if wanted.get(key) not in found:
+                options = ", ".join(sorted(map(str, found - {None})))
+                flag = "--" + key.replace("_", "-")
+                raise ValueError(f"{name} holds runs with {key} {options}. Pick one with {flag}.")
+            runs = {path: each for path, each in runs.items() if each.get(key) == wanted.get(key)}
+    return list(runs) or [name]
 
 
 def _own_policy(name: str, config: Any, seed: int, takes: str) -> Policy:

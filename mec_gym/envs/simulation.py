@@ -1,7 +1,6 @@
 """A batch of envs in lockstep. The single env is a batch of one."""
 
 import math
-import secrets
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -63,7 +62,7 @@ class Simulation:
         frames = config.episode_length + 1
         steps = math.ceil(frames / math.ceil(frames / max(_BLOCK_SIZE // users, 1)))
         self._rows = list(np.arange(steps * num_envs).reshape(steps, num_envs))
-        self._keys = np.array([secrets.randbits(64) for _ in range(num_envs)], np.uint64)
+        self._keys: np.ndarray | None = None
         self._next_episodes = np.zeros(num_envs, np.int64)
         self.warns = True  # about the first infeasible frame
         self.remembers = False  # the last step, for rendering
@@ -75,6 +74,10 @@ class Simulation:
         """Start each env's next episode, or the first of a new seed."""
         if frame is not None:
             self._check_start_frame(frame)
+        if self._keys is None:  # not earlier, or copies of an unseeded env would all be alike
+            self._keys = np.random.default_rng().integers(
+                2**64, size=self.num_envs, dtype=np.uint64
+            )
         if seeds is not None:
             seeded = [env for env, seed in enumerate(seeds) if seed is not None]
             self._keys[seeded] = seed_keys([seed for seed in seeds if seed is not None])

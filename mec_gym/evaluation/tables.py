@@ -79,8 +79,15 @@ def result_tables(
             "is no score. Raise the deadline or change the scenario."
         ]
     parts: list[RenderableType] = [_summary(results)]
-    if detailed or against or first.objective == "queue":
-        parts.append(_differences(results, against, detailed))
+    if first.objective == "queue":
+        parts.append(_differences(results, ["cost", "delay"], against, detailed))
+        parts.append(_differences(results, ["drop_rate", "throughput"], against, False))
+    elif detailed:
+        parts.append(_differences(results, ["score"], against, detailed))
+    if first.objective == "energy" and any(
+        each.metrics["infeasible_share"].mean for each in results
+    ):
+        parts.append("An infeasible schedule scores 0 and is left out of the mean mJ.")
     if first.infeasible_frames:
         parts.append(f"Not scored: {first.infeasible_frames:,} frame(s) with no feasible schedule.")
     if first.unproved_frames:
@@ -117,10 +124,9 @@ def _summary(results: Sequence[Evaluation]) -> RenderableType:
 
 
 def _differences(
-    results: Sequence[Evaluation], against: Evaluation | None, detailed: bool
+    results: Sequence[Evaluation], names: list[str], against: Evaluation | None, detailed: bool
 ) -> RenderableType:
     first = results[0]
-    names = list(first.ratios) if first.objective == "queue" else ["score"]
     main = UNITS[first.main_metric]
     rows = []
     for result in results:
@@ -129,4 +135,4 @@ def _differences(
         rows.append([result.name, *cells, *[main.number(result.worst_percentile)] * detailed])
     title = f"paired difference from {against.name if against else f'optimal_{first.objective}'}"
     labels = [UNITS[name].label for name in names]
-    return table([title, *labels, *["worst percentile (not paired)"] * detailed], rows)
+    return table([title, *labels, *["own worst percentile"] * detailed], rows)

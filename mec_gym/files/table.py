@@ -14,6 +14,7 @@ import numpy as np
 
 from .headers import match_header
 from .numbers import MISSING, clean, decimal_marks, parse_number, quick_number
+from .rows import read_rows
 from .sheets import Sheet, open_sheet
 from .text import FileContentWarning
 from .units import DoubtfulUnitError, is_unit, unit_factor
@@ -56,7 +57,8 @@ class Table:
         used = {column.index for column in self.columns.values()}
         self.ignored = [clean(cell) for at, cell in enumerate(sheet.header) if at not in used]
         self.ignored = [header for header in self.ignored if header]
-        self.row_numbers = self._read_rows(sheet, max_rows)
+        cells = {column.index: column.cells for column in self.columns.values()}
+        self.row_numbers = read_rows(path, sheet, cells, max_rows)
         self._take_row_of_units()
 
     def error(self, position: int, name: str, problem: str) -> ValueError:
@@ -95,8 +97,8 @@ class Table:
         if unitless and column.dimension == "rate" and np.nanmax(values) < _SUSPICIOUS_RATE:
             warnings.warn(
                 f"{self.path}, column {column.header!r}: rates without a unit are read as bit/s, "
-                f"but values up to {np.nanmax(values):g} look like Mbit/s. Give the unit, as in "
-                f"'{column.header} (Mbit/s)'.",
+                f"but values up to {np.nanmax(values):g} look like Mbit/s or kbit/s. "
+                f"Give the unit, as in '{column.header} (Mbit/s)'.",
                 FileContentWarning,
                 stacklevel=2,
             )
@@ -196,52 +198,3 @@ class Table:
                 f"{where}: no column for {', '.join(missing)}.{hint} The header has {headers}."
             )
         return columns
-
-    def _read_rows(self, sheet: Sheet, max_rows: int) -> list[int]:
-        targets = [(column.index, column.cells.append) for column in self.columns.values()]
-        width = max(at for at, cell in enumerate(sheet.header, 1) if cell.strip())
-        first, first_header = targets[0][0], sheet.header[targets[0][0]]
-        numbers: list[int] = []
-        for number, cells in sheet.rows:
-            # Most rows pass this one test.
-            usual = len(cells) == width and cells[first] and cells[first] != first_header
-            if not usual or sheet.separator is None or cells[0].startswith("#"):
-                if _holds_no_data(cells, sheet.header):
-                    continue
-                cells = self._fit(cells, width, number)
-            for index, append in targets:
-                append(cells[index])
-            numbers.append(number)
-            if len(numbers) > max_rows:
-                raise ValueError(f"{self.path} has more than the limit of {max_rows:,} rows")
-        if not numbers:
-            raise ValueError(f"{self.path} has no rows below its header in row {sheet.header_row}")
-        return numbers
-
-    def _fit(self, cells: Sequence[Any], width: int, number: int) -> Sequence[Any]:
-        """A row of the header's width. In a CSV file, another width may mean shifted columns."""
-        sheet = self._sheet
-        if sheet.separator is None:
-            # As text, since True would pass for 1 and a date for nothing.
-            kept = [
-                cell if type(cell) in (int, float) or cell is None else str(cell) for cell in cells
-            ]
-            return kept + [None] * (width - len(kept))
-        surplus = any(cell.strip() for cell in cells[len(sheet.header) :])
-        if surplus or len(cells) <= max(column.index for column in self.columns.values()):
-            hint = " With commas between cells, decimals need points." * (
-                surplus and sheet.separator == ","
-            )
-            column = len(sheet.header) + 1 if surplus else repr(clean(sheet.header[len(cells)]))
-            raise ValueError(
-                f"{self.path}, row {number}, column {column}: the row has {len(cells)} cells, but "
-                f"the header has {width}.{hint}"
-            )
-        return cells
-
-
-def _holds_no_data(cells: Sequence[Any], header: list[str]) -> bool:
-    """A blank row, a comment of one cell, or the header again where two files were joined."""
-    filled = [text for cell in cells if cell is not None and (text := clean(str(cell)))]
-    is_comment = len(filled) == 1 and filled[0].startswith("# ")
-    return not filled or is_comment or filled == [text for cell in header if (text := clean(cell))]

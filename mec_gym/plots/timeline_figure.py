@@ -60,7 +60,7 @@ def _draw_phases(axes: Axes, timeline: Timeline) -> list[Any]:
     for text, scheduled in zip(axes.get_yticklabels(), timeline.schedule[users], strict=True):
         text.set(color="black" if scheduled else GREY, fontweight="bold" if scheduled else "normal")
     axes.set(xlim=(0, end * 1e3), ylim=(len(users) - 0.4, -0.6), xlabel="time (ms)")
-    axes.set_ylabel("user (scheduled in bold)")
+    axes.set_ylabel("user (scheduled in bold)" if len(users) > 3 else "user")
     return handles
 
 

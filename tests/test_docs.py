@@ -1,0 +1,43 @@
+"""Run the examples of the README and the docs, page by page."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"(<!-- (.*?) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+SCORING = ["--episodes", "2", "--episode-length", "5"]
+# Later flags win, so these shrink the work without changing the command.
+SHRINK = {
+    "train": ["--steps", "100", *SCORING],
+    "sweep": ["--steps", "100", "--jobs", "1", *SCORING],
+    "evaluate": SCORING,
+    "benchmark": SCORING,
+    "reproduce": ["--realisations", "2"],
+    "solve": [],
+}
+
+
+@pytest.mark.filterwarnings("ignore:No schedule can meet")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_resolve(cli, page):
+    shutil.copytree(ROOT / "examples", "examples")
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
+    for _, note, language, code in BLOCK.findall(text):
+        if note.startswith("file: "):
+            Path(note.removeprefix("file: ")).write_text(code)
+        elif note.startswith("not run"):
+            continue
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        elif language == "sh":
+            for line in code.replace("\\\n", "").splitlines():
+                words = shlex.split(line, comments=True)
+                if words[:1] == ["mec-gym"]:
+                    cli(*words[1:], *SHRINK[words[1]])
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
