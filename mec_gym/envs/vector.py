@@ -103,7 +103,8 @@ class MecVectorEnv(VectorEnv):
         return tuple(self._renderer.render(self._simulation, env) for env in range(self.num_envs))
 
     def close_extras(self, **kwargs: Any) -> None:
-        self._renderer.close()
+        if hasattr(self, "_renderer"):  # Gymnasium 1.2 closes an env whose __init__ raised
+            self._renderer.close()
 
     def _observe(self) -> np.ndarray:
         if self.render_mode == "human":
