@@ -11,7 +11,7 @@ from typing import Any
 from ..envs.config import EnvConfig
 from ..envs.registry import config_of
 from ..evaluation.evaluator import MAX_SEED
-from ..files.writing import PARTIAL_SUFFIX, write_atomically
+from ..files.writing import PARTIAL_SUFFIX, refuse_existing, write_atomically
 from ..model.checks import unknown, whole_number
 from ..terminal import progress_bar
 from .run_folder import RunFolder
@@ -89,7 +89,7 @@ def run_sweep(
     waiting = [cell for cell in cells if cell.status == "waiting"]
     if not waiting:
         return
-    out.mkdir(parents=True, exist_ok=True)
+    refuse_existing([out / cell.name for cell in waiting], overwrite=False)
     tasks = [(cell.settings, cell.config, episodes) for cell in waiting]
     finished = on_cluster(tasks, scheduler) if scheduler else on_cores(tasks, jobs)
     with progress_bar(f"Training {len(waiting)} cell(s)", len(waiting), progress) as bar:

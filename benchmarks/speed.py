@@ -36,6 +36,14 @@ from mec_gym.terminal import progress_bar, show, table
 
 RATE = "MecRate-v0"
 SIZES = (1_000, 10_000, 100_000)
+# The least that any Gymnasium env on Numba takes to start.
+FLOOR = """
+import gymnasium, numba
+env = gymnasium.make("CartPole-v1"); env.reset(); env.step(0)
+@numba.njit(cache=True)
+def one(): return 1
+one()
+"""
 
 
 class Row(NamedTuple):
@@ -171,10 +179,11 @@ def start_up() -> Iterator[Row]:
         started = time.perf_counter()
         python(first_step)
         yield Row("import and first step, cold cache", duration(time.perf_counter() - started))
-        codes = (first_step, "import gymnasium, numba")
+        Path(cache, "floor.py").write_text(FLOOR)
+        codes = (first_step, f"import sys; sys.path.append({cache!r}); import floor")
         warm, peer = seconds_per_item(*(Workload(partial(python, code), 1) for code in codes))
     yield Row(
-        "the same, warm / import gymnasium, numba",
+        "the same, warm / CartPole and one cached kernel",
         duration(warm),
         duration(peer),
         f"{peer / warm:.2f}",
