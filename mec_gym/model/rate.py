@@ -8,6 +8,7 @@ from .program import AIRTIME, SERVICE, VALUE, slowdown
 # Dinkelbach's price is set just above the rate reached, so that rounding cannot keep a user
 # whose own link is the bottleneck.
 PRICE_MARGIN = 1.0 + 1e-12
+_LARGEST = np.finfo(float).max
 
 
 @inner_kernel
@@ -35,9 +36,10 @@ def solve_rate(
         gain, time = 0.0, slow
         for user in range(len(schedule)):
             offloads = schedule[user] & (weight[user] > price * airtime[user])
-            user_gain, user_time = weight[user] * service[user], airtime[user] * service[user]
-            gain += user_gain if offloads else 0.0
-            time += user_time if offloads else 0.0
+            # A product in place of a branch, which would be mispredicted half the time.
+            speed = service[user] * offloads
+            gain += weight[user] * speed
+            time += min(airtime[user], _LARGEST) * speed  # a dead link must not give inf * 0
         if not gain / time > best_rate:
             break
         best_rate, best_price, best_time = gain / time, price, time
