@@ -149,6 +149,27 @@ def test_suspicious_files_warn(tmp_path, content, message):
         read(tmp_path, content)
 
 
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+@pytest.mark.parametrize("footer", [["Total"], ["AVERAGE:"], ["Grand total", "Max", "Min"]])
+@pytest.mark.parametrize("rows", [1, 20])
+def test_a_summary_is_never_read_as_data(tmp_path, suffix, footer, rows):
+    def table(lines):
+        path = tmp_path / f"log{suffix}"
+        if suffix == ".csv":
+            path.write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
+        else:
+            book = openpyxl.Workbook()
+            for line in lines:
+                book.active.append(line)
+            book.save(path)
+        return Table(path, {"a": "ratio"}, ["a"])
+
+    data = [["kind", "time", "a"], *(["mean", f"t{row}", 2] for row in range(rows))]
+    assert table(data).numbers("a").tolist() == [2] * rows
+    with pytest.raises(ValueError, match=f"row {rows + 2}, column 'time'.*summary"):
+        table(data + [["", label, 2 * rows] for label in footer])
+
+
 def test_limits(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(MAX_TABLE_BYTES + 1)

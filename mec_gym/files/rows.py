@@ -1,13 +1,18 @@
-"""Walk a sheet's rows: skip those without data, and catch those whose cells have shifted."""
+"""Walk a sheet's rows: skip those without data, and catch shifted cells and totals."""
 
 import warnings
+from collections import deque
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+from .headers import plain_name
 from .numbers import clean
 from .sheets import Sheet
 from .text import FileContentWarning
+
+_SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average", "avg", "median")
 
 
 def read_rows(
@@ -19,6 +24,7 @@ def read_rows(
     first, first_header = targets[0][0], sheet.header[targets[0][0]].strip()
     numbers: list[int] = []
     short: list[int] = []
+    last_rows: deque[Sequence[Any]] = deque(maxlen=6)
     for number, cells in sheet.rows:
         # Most rows pass this one test.
         usual = sheet.separator and len(cells) == width and cells[0][:1] != "#"
@@ -32,10 +38,12 @@ def read_rows(
         for index, append in targets:
             append(cells[index])
         numbers.append(number)
+        last_rows.append(cells)
         if len(numbers) > max_rows:
             raise ValueError(f"{path} has more than the limit of {max_rows:,} rows")
     if not numbers:
         raise ValueError(f"{path} has no rows below its header in row {sheet.header_row}")
+    _refuse_summary(path, sheet.header, last_rows, numbers[-len(last_rows) :])
     if short:
         warnings.warn(
             f"{path}: {len(short):,} row(s), first row {short[0]}, have fewer cells than the "
@@ -52,6 +60,20 @@ def _holds_no_data(cells: Sequence[Any], header: list[str]) -> bool:
     if len(filled) == 1 and filled[0].startswith("# "):
         return True
     return not filled or filled == [text for cell in header if (text := clean(cell))]
+
+
+def _refuse_summary(
+    path: Path, header: list[str], last_rows: Sequence[Sequence[Any]], numbers: list[int]
+) -> None:
+    """A row of totals would pass for data. A column that says "mean" all the way down is fine."""
+    for name, cells in zip(header, zip_longest(*last_rows), strict=False):
+        labelled = [plain_name(str(cell).strip(": ")) in _SUMMARIES for cell in cells]
+        if any(labelled) and not labelled[0]:
+            at = labelled.index(True)
+            raise ValueError(
+                f"{path}, row {numbers[at]}, column {clean(name)!r}: {clean(cells[at])!r} looks "
+                "like a summary; remove or rename it"
+            )
 
 
 def _worksheet_cells(cells: Sequence[Any], width: int) -> list[Any]:

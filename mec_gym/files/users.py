@@ -55,8 +55,6 @@ def read_users(
 
     labels = table.texts("user") if "user" in table.columns else [""] * len(table.row_numbers)
     names = [label or str(number) for number, label in enumerate(labels, 1)]
-    if len(names) > 1 and plain_name(names[-1]) in ("total", "totals", "sum", "mean", "average"):
-        raise table.error(-1, "user", f"{names[-1]!r} looks like a summary; remove or rename it")
     return Users(Frame(**values), names, defaults, table.ignored)
 
 
