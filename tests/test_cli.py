@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -95,6 +96,21 @@ def test_without_the_train_extra():
     assert "greedy_rate" in run("benchmark", "greedy", *SHORT).stdout
     refusal = run("train")
     assert refusal.returncode == 1 and 'pip install ".[train]"' in refusal.stderr
+
+
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
+def test_a_terminal_hears_of_compiling_once(tmp_path):
+    users = Path(__file__).parents[1] / "examples/users.csv"
+    command = [sys.executable, "-c", "from mec_gym.cli import main; main()", "solve", users]
+    screen, terminal = os.openpty()
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for cache in (b"cold", b"warm"):
+        os.write(terminal, cache)
+        subprocess.run(command, env=variables, stderr=terminal, check=True)
+    shown = os.read(screen, 4096).decode()
+    os.close(screen)
+    os.close(terminal)
+    assert re.fullmatch(r"coldCompiling .*\nwarm", shown)
 
 
 def test_evaluate_takes_its_env_from_the_run(cli, trained):

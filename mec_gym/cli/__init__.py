@@ -11,6 +11,7 @@ import typer
 
 from ..extras import MissingExtraError
 from .benchmark import benchmark, evaluate
+from .compile_notice import compile_notice
 from .reproduce import reproduce
 from .solve import solve
 from .sweep import sweep
@@ -45,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):
         # Files and pipes get UTF-8. A terminal keeps its code page, which must not fail on a name.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="replace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), compile_notice():
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
             app(args=arguments, prog_name="mec-gym")

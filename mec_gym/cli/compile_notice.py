@@ -1,0 +1,26 @@
+"""Explain the wait while Numba compiles, which it does only on a miss in the kernel cache."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from numba.core import event
+
+
+class _Notice(event.Listener):
+    def __init__(self) -> None:
+        self._due = sys.stderr.isatty()
+
+    def on_start(self, _: event.Event) -> None:
+        if self._due:
+            self._due = False
+            print("Compiling kernels for first use, in up to half a minute.", file=sys.stderr)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+@contextmanager
+def compile_notice() -> Iterator[None]:
+    with event.install_listener("numba:compile", _Notice()):
+        yield
