@@ -3,7 +3,7 @@
 import hashlib
 import os
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -15,7 +15,8 @@ from ..scenarios.scenario import BUILT_IN
 from ..scenarios.trace import TraceLink
 
 RUN_FORMAT = 1
-AGENTS = ("set-ppo", "ppo", "reinforce", "droo")
+Agent = Literal["set-ppo", "ppo", "reinforce", "droo"]
+AGENTS: tuple[str, ...] = get_args(Agent)
 MAX_TRAINING_USERS = 2_000
 
 Count = Annotated[int, Field(gt=0, le=100_000)]
@@ -45,7 +46,7 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     format_version: Literal[1] = 1
-    agent: Literal["set-ppo", "ppo", "reinforce", "droo"]
+    agent: Agent
     env: str
     env_keywords: dict[str, int | float | str]
     objective: Literal["rate", "energy", "queue"]
@@ -81,11 +82,21 @@ def new_settings(
     **env_keywords: Any,
 ) -> Settings:
     """Checked settings with the agent's defaults. A scenario is a name or a TOML path."""
+    agent = agent_name(agent)
+    keywords = {name: value for name, value in env_keywords.items() if value is not None}
+    return settings_for(config_of(env, **keywords), env, keywords, agent, seed, steps)
+
+
+def agent_name(agent: str) -> str:
     if agent.lower() not in AGENTS:
         raise unknown("agent", agent, AGENTS)
-    agent = agent.lower()
-    keywords = {name: value for name, value in env_keywords.items() if value is not None}
-    config = config_of(env, **keywords)
+    return agent.lower()
+
+
+def settings_for(
+    config: EnvConfig, env: str, keywords: dict[str, Any], agent: str, seed: int, steps: int | None
+) -> Settings:
+    """`config` is that of `env` and `keywords`. Passing it spares reading its traces again."""
     if config.objective == "queue" and agent in ("reinforce", "droo"):
         raise ValueError(
             f"{agent} learns from single frames, so it cannot learn the queue env. Use set-ppo."
@@ -95,7 +106,7 @@ def new_settings(
             f"Training handles at most {MAX_TRAINING_USERS:,} users, got {config.num_users:,}"
         )
     if "scenario" in keywords:
-        keywords["scenario"] = _storable(keywords["scenario"])
+        keywords = keywords | {"scenario": _storable(keywords["scenario"])}
     default_steps, tuning = _defaults(agent, config)
     return Settings.model_validate(
         {

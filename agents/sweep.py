@@ -12,10 +12,10 @@ from ..envs.config import EnvConfig
 from ..envs.registry import config_of
 from ..evaluation.evaluator import MAX_SEED
 from ..files.writing import PARTIAL_SUFFIX, refuse_existing, write_atomically
-from ..model.checks import unknown, whole_number
+from ..model.checks import whole_number
 from ..terminal import progress_bar
 from .run_folder import RunFolder
-from .settings import AGENTS, Settings, new_settings
+from .settings import Settings, agent_name, settings_for
 from .workers import Files, on_cluster, on_cores
 
 MAX_CELLS = 10_000
@@ -45,12 +45,10 @@ def plan(
     **keywords: Any,
 ) -> list[Cell]:
     """A wrong value stops the sweep here. An agent that does not suit an env fails its cell."""
-    axes: list[Any] = [envs, [agent.lower() for agent in agents], num_users, degradations, seeds]
+    axes: list[Any] = [envs, list(map(agent_name, agents)), num_users, degradations, seeds]
     grid = list(itertools.islice(itertools.product(*map(dict.fromkeys, axes)), MAX_CELLS + 1))
     if len(grid) > MAX_CELLS:
         raise ValueError(f"A sweep has at most {MAX_CELLS:,} cells")
-    for agent in set(axes[1]) - set(AGENTS):
-        raise unknown("agent", agent, AGENTS)
     for seed in seeds:
         whole_number("seed", seed, 0, MAX_SEED)
     configs, cells = {}, []
@@ -67,7 +65,7 @@ def plan(
             "_".join(parts), labels | {"degradation": degradation, "seed": seed}, None, config
         )
         try:
-            cell.settings = new_settings(env, agent, seed, steps, **given)
+            cell.settings = settings_for(config, env, given, agent, seed, steps)
         except ValueError as error:
             cell.fail(str(error))
         cells.append(cell)
