@@ -26,7 +26,7 @@ OUT, OPEN, IN = -1, 0, 1
 # Columns of a node. USER, if not -1, becomes STATUS on entering it.
 MIN_SIZE, MAX_SIZE, MIN_X, MAX_X, BOUND, DEPTH, USER, STATUS = range(8)
 # Entries of `Tree.totals`.
-BEST_VALUE, STACK_SIZE, BUDGET, LEAST_X = range(4)
+BEST_VALUE, STACK_SIZE, BUDGET, LEAST_AIRTIME, LEAST_X = range(5)
 # Rows of `Tree.choices`. TRIAL has two, one for each end of the range of x.
 LATE, IN_TIME, TRIAL = range(3)
 
@@ -53,7 +53,7 @@ def new_tree(num_users: int) -> Tree:
     # A path splits the size at most 21 times, and x and the set once per user.
     return Tree(
         np.empty((2 * num_users + 32, 8)),
-        np.empty(4),
+        np.empty(5),
         np.empty(num_users, np.int64),
         np.empty(num_users, np.int64),
         np.empty(num_users, np.bool_),
@@ -98,7 +98,8 @@ def plant(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree) -> None:
             last_x = max(last_x, terms[HIGH, row, user] / terms[SERVICE, row, user])
             ceiling += terms[VALUE, row, user] * (terms[HIGH, row, user] - terms[LOW, row, user])
     totals, root = tree.totals, tree.stack[0]
-    totals[BEST_VALUE], totals[BUDGET], totals[LEAST_X] = 0.0, deadline - airtime, least_x
+    totals[BEST_VALUE], totals[BUDGET] = 0.0, deadline - airtime
+    totals[LEAST_AIRTIME], totals[LEAST_X] = airtime, least_x
     totals[STACK_SIZE] = total_time(airtime, least_x, slowdown(degradation, required)) <= deadline
     # Without interference one more user never hurts.
     root[MIN_SIZE], root[MAX_SIZE] = most if degradation == 0 else required, most
@@ -300,7 +301,7 @@ def _try_set(
 ) -> None:
     """Solve a set exactly, and keep it if it is the best so far."""
     slow = slowdown(shared[DEGRADATION, row], schedule.sum())
-    airtime, least_x, _ = least_demand(terms, row)
+    airtime, least_x = tree.totals[LEAST_AIRTIME], tree.totals[LEAST_X]
     if total_time(airtime, least_x, slow) > shared[DEADLINE, row]:
         return
     walk(terms, row, slow, tree.totals[BUDGET], least_x, schedule, tree.bits, tree.scratch)
