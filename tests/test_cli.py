@@ -100,8 +100,7 @@ def test_without_the_train_extra():
 
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
 def test_a_terminal_hears_of_compiling_once(tmp_path):
-    users = Path(__file__).parents[1] / "examples/users.csv"
-    command = [sys.executable, "-c", "from mec_gym.cli import main; main()", "solve", users]
+    command = [sys.executable, "-c", "from mec_gym.cli import main; main()", "solve", USERS]
     screen, terminal = os.openpty()
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     for cache in (b"cold", b"warm"):

@@ -1,8 +1,7 @@
 """Explain the wait while Numba compiles, which it does only on a miss in the kernel cache."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 from numba.core import event
 
@@ -20,7 +19,5 @@ class _Notice(event.Listener):
         pass
 
 
-@contextmanager
-def compile_notice() -> Iterator[None]:
-    with event.install_listener("numba:compile", _Notice()):
-        yield
+def compile_notice() -> AbstractContextManager[event.Listener]:
+    return event.install_listener("numba:compile", _Notice())

@@ -59,9 +59,8 @@ class QueueSimulation(Simulation):
 
     def _draw_block(self, first: Frame | None = None) -> None:
         super()._draw_block(first)
+        self._take_views()
         block, traffic = self.block, self._traffic
-        block.fields["backlog"] = block.program.terms[HIGH].reshape(block.shape)
-        self._features = block.observations.reshape(*block.shape, -1)
         for column, value in self._constant_features.items():
             self._features[..., column] = value
         tasks_per_second = traffic.load / (self.config.num_users * traffic.task_bits)
@@ -70,6 +69,12 @@ class QueueSimulation(Simulation):
             uniforms.reshape(-1, block.shape[2]), tasks_per_second * block.program.shared[DEADLINE]
         )
         self._arrivals = (tasks * traffic.task_bits).reshape(block.shape)
+
+    def _take_views(self) -> None:
+        """Views into the block, through which `_show` changes its program and observations."""
+        block = self.block
+        block.fields["backlog"] = block.program.terms[HIGH].reshape(block.shape)
+        self._features = block.observations.reshape(*block.shape, -1)
 
     def _advance(self, bits: np.ndarray, outcomes: np.ndarray) -> Extras:
         arrived = self._arrivals[self._cursor].copy()
@@ -91,9 +96,7 @@ class QueueSimulation(Simulation):
         # Copying turns views into arrays of their own.
         self.__dict__.update(state)
         if self._block is not None:
-            block = self._block
-            block.fields["backlog"] = block.program.terms[HIGH].reshape(block.shape)
-            self._features = block.observations.reshape(*block.shape, -1)
+            self._take_views()
 
 
 @inner_kernel

@@ -132,8 +132,16 @@ def evaluate(
     `policy` is a callable from one observation to an action, an SB3 model, a baseline's name, or,
     with `takes="frame"`, a callable from a `Frame`.
     """
-    evaluator = Evaluator(config_of(env_id, **keywords), episodes, seed, time_limit)
-    return evaluator.evaluate_all([as_policy(policy, evaluator.config, seed, takes)], progress)[0]
+    return compare(
+        [policy],
+        env_id,
+        takes=takes,
+        episodes=episodes,
+        seed=seed,
+        time_limit=time_limit,
+        progress=progress,
+        **keywords,
+    ).results[0]
 
 
 def compare(

@@ -67,7 +67,7 @@ def _refuse_summary(
 ) -> None:
     """A row of totals would pass for data. A column that says "mean" all the way down is fine."""
     for name, cells in zip(header, zip_longest(*last_rows), strict=False):
-        labelled = [plain_name(str(cell).strip(": ")) in _SUMMARIES for cell in cells]
+        labelled = [plain_name(str(cell)) in _SUMMARIES for cell in cells]
         if any(labelled) and not labelled[0]:
             at = labelled.index(True)
             raise ValueError(
