@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checks import MAX_USERS, quantities
+from .checks import MAX_USERS, as_schedule, quantities
 
 RATE_FIELDS = ("uplink_rate", "downlink_rate", "output_ratio", "service_rate", "weight")
 TASK_FIELDS = ("task_bits", "cycles_per_bit", "cpu_frequency", "transmit_power", "capacitance")
-USER_FIELDS = (*RATE_FIELDS, *TASK_FIELDS, "backlog")
-SHARED_FIELDS = ("degradation", "deadline")
+USER_FIELDS = (*RATE_FIELDS, *TASK_FIELDS, "backlog", "hosted", "distance")
+SHARED_FIELDS = ("degradation", "deadline")  # every frame has these
+PER_FRAME_FIELDS = (*SHARED_FIELDS, "start_cost")
+FRAME_FIELDS = USER_FIELDS + PER_FRAME_FIELDS
 DEFAULTS = {
     "weight": 1.0,
     "degradation": 0.1,
@@ -22,7 +24,7 @@ DEFAULTS = {
     "transmit_power": 0.1,
     "capacitance": 1e-28,
 }
-_OPTIONAL = ("task_bits", "cycles_per_bit", "cpu_frequency", "backlog")
+_NEVER_NONE = (*RATE_FIELDS, *DEFAULTS)
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
@@ -30,7 +32,26 @@ class Frame:
     """The parameters of section II, in SI units. Immutable.
 
     Per-user fields are scalars or of shape (..., K), and read back with the full shape. Leading
-    axes are a batch. `degradation` and `deadline` are scalars or of shape (...).
+    axes are a batch. `degradation`, `deadline` and `start_cost` are scalars or of shape (...).
+    A frame of the network has shape (..., M, K): a row for each of M servers.
+
+    Args:
+        uplink_rate, downlink_rate: the user's links, in bit/s.
+        output_ratio: bits of result per bit offloaded.
+        service_rate: the speed of the user's VM when it runs alone, in bit/s.
+        weight: how much the user counts in the objective.
+        degradation: d. Each further VM slows all of them by the factor 1 + d.
+        deadline: T, the frame's length in seconds.
+        task_bits, cycles_per_bit, cpu_frequency: for energy, the task in bits, the CPU cycles
+            that a bit takes, and the user's own CPU in Hz.
+        transmit_power, capacitance: for energy, the radio's power in W, and kappa in J s^2.
+        backlog: for queues, the bits that wait.
+        hosted: for the network, 1 where the server ran the user's VM in the last slot, else 0.
+        distance: for the network, metres from the server's site to the user.
+        start_cost: for the network, the price of starting a VM, in weighted bit/s.
+
+    Raises:
+        ValueError: naming a field that is negative, not finite or of the wrong shape.
     """
 
     uplink_rate: np.ndarray  # 1/a, bit/s
@@ -46,6 +67,9 @@ class Frame:
     transmit_power: np.ndarray  # p, W
     capacitance: np.ndarray  # kappa
     backlog: np.ndarray | None  # bit
+    hosted: np.ndarray | None
+    distance: np.ndarray | None  # m
+    start_cost: np.ndarray | None  # weighted bit/s
 
     def __init__(
         self,
@@ -63,12 +87,17 @@ class Frame:
         transmit_power: ArrayLike = DEFAULTS["transmit_power"],
         capacitance: ArrayLike = DEFAULTS["capacitance"],
         backlog: ArrayLike | None = None,
+        hosted: ArrayLike | None = None,
+        distance: ArrayLike | None = None,
+        start_cost: ArrayLike | None = None,
     ) -> None:
+        if hosted is not None:
+            hosted = as_schedule(hosted, "hosted").astype(np.float64)
         given = locals()
         arrays = {
             name: quantities(name, given[name], positive=name == "deadline")
-            for name in USER_FIELDS + SHARED_FIELDS
-            if given[name] is not None or name not in _OPTIONAL
+            for name in FRAME_FIELDS
+            if given[name] is not None or name in _NEVER_NONE
         }
         self._store(arrays, _common_shape(arrays))
 
@@ -80,10 +109,10 @@ class Frame:
         return frame
 
     def _store(self, arrays: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> None:
-        for name in USER_FIELDS + SHARED_FIELDS:
+        for name in FRAME_FIELDS:
             value = arrays.get(name, DEFAULTS.get(name))
             if value is not None:
-                value = _read_only(value, shape[:-1] if name in SHARED_FIELDS else shape)
+                value = _read_only(value, shape[:-1] if name in PER_FRAME_FIELDS else shape)
             self.__dict__[name] = value
 
     @property
@@ -97,7 +126,7 @@ class Frame:
 
     def as_dict(self) -> dict[str, np.ndarray]:
         """The keywords that build this frame."""
-        values = {name: self.__dict__[name] for name in USER_FIELDS + SHARED_FIELDS}
+        values = {name: self.__dict__[name] for name in FRAME_FIELDS}
         return {name: value for name, value in values.items() if value is not None}
 
     def replace(self, **changes: ArrayLike | None) -> Frame:
@@ -115,7 +144,7 @@ class Frame:
             raise TypeError("This frame has no batch axes to index")
         users = (*index, slice(None)) if isinstance(index, tuple) else (index, slice(None))
         arrays = {
-            name: value[index if name in SHARED_FIELDS else users]
+            name: value[index if name in PER_FRAME_FIELDS else users]
             for name, value in self.as_dict().items()
         }
         return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
@@ -145,7 +174,7 @@ def _read_only(value: Any, shape: tuple[int, ...]) -> Any:
 def _common_shape(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
     shape: tuple[int, ...] = ()
     for name, array in arrays.items():
-        if name in SHARED_FIELDS or not array.ndim:
+        if name in PER_FRAME_FIELDS or not array.ndim:
             continue
         if not 1 <= array.shape[-1] <= MAX_USERS:
             raise ValueError(f"{name} must have 1 to {MAX_USERS:,} users, got {array.shape[-1]:,}")
@@ -155,8 +184,8 @@ def _common_shape(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
             raise ValueError(f"{name} has shape {array.shape}, but {earlier} has shape {shape}")
         shape = merged
     shape = shape or (1,)
-    for name in SHARED_FIELDS:
-        if _broadcast(shape[:-1], arrays[name].shape) != shape[:-1]:
+    for name in PER_FRAME_FIELDS:
+        if name in arrays and _broadcast(shape[:-1], arrays[name].shape) != shape[:-1]:
             raise ValueError(
                 f"{name} is one number per frame, never per user: it must be a scalar or have "
                 f"the batch shape {shape[:-1]}, got {arrays[name].shape}"
