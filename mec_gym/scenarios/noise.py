@@ -18,6 +18,8 @@ _CHANNELS_PER_STEP = 64
 
 # The channels below 32 are the fields' own.
 PLACE, TRACE_FILE, TRACE_OFFSET, ARRIVALS = range(32, 36)
+SPEED, WAYPOINT_SITE, WAYPOINT_RADIUS, WAYPOINT_ANGLE, FIRST_TRACK, TRACK_TIME = range(48, 54)
+SHADOWING, JOB_CHANGE, SERVER_SPEED, START_COST = range(54, 58)
 
 
 @inner_kernel
@@ -37,9 +39,32 @@ def _user_streams(keys: np.ndarray, episodes: np.ndarray, num_users: int) -> np.
     return streams
 
 
+@kernel
+def _site_streams(streams: np.ndarray, num_sites: int) -> np.ndarray:
+    envs, users = streams.shape
+    out = np.empty((envs, num_sites * users), np.uint64)
+    for env in range(envs):
+        for site in range(num_sites):
+            salt = _mix(np.uint64(site + 1) * _GOLDEN)
+            for user in range(users):
+                out[env, site * users + user] = _mix(streams[env, user] ^ salt)
+    return out
+
+
 @inner_kernel
 def _offset(step: int, channel: int) -> np.uint64:
     return np.uint64((step + 1) * _CHANNELS_PER_STEP + channel) * _GOLDEN
+
+
+@inner_kernel
+def _fraction(word: np.uint64) -> float:
+    return (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inner_kernel
+def uniform_at(stream: np.uint64, step: int, channel: int) -> float:
+    """One number in (0, 1) of one stream, for kernels that cannot tell how many they will need."""
+    return _fraction(_mix(stream + _offset(step, channel)))
 
 
 @inner_kernel
@@ -49,8 +74,7 @@ def _fill_uniform(
     for step in range(len(out)):
         offset, row = _offset(first_step + step, channel), out[step]
         for index in range(len(streams)):
-            mantissa = np.int64(_mix(streams[index] + offset) >> np.uint64(12))
-            row[index] = low + width * ((mantissa + 0.5) * 2.0**-52)
+            row[index] = low + width * _fraction(_mix(streams[index] + offset))
 
 
 @inner_kernel
@@ -64,6 +88,7 @@ def _fill_pairs(streams: np.ndarray, first_step: int, channel: int, out: np.ndar
 
 
 def seed_keys(seeds: Sequence[int]) -> np.ndarray:
+    """A 64-bit key for each seed, so that neighbouring seeds give unrelated frames."""
     digests = (hashlib.blake2b(b"%d" % seed, digest_size=8).digest() for seed in seeds)
     return np.frombuffer(b"".join(digests), "<u8").astype(np.uint64)
 
@@ -78,9 +103,11 @@ class Noise:
 
     @classmethod
     def of_episodes(cls, keys: np.ndarray, episodes: np.ndarray, num_users: int) -> "Noise":
+        """The noise of each env's episode, given its key (`seed_keys`) and the episode's number."""
         return cls(_user_streams(keys, episodes, num_users))
 
     def at(self, first_step: int, steps: int) -> "Noise":
+        """The same streams, read at `steps` frames from `first_step` on."""
         return Noise(self.streams, first_step, steps)
 
     def once(self) -> "Noise":
@@ -90,6 +117,10 @@ class Noise:
     def per_frame(self) -> "Noise":
         """One draw for all users."""
         return Noise(self.streams[:, :1].copy(), self.first_step, self.steps)
+
+    def per_site(self, num_sites: int) -> "Noise":
+        """A stream for each site and user, as if there were num_sites * users users."""
+        return Noise(_site_streams(self.streams, num_sites), self.first_step, self.steps)
 
     def uniform(self, channel: int, low: float = 0.0, high: float = 1.0) -> np.ndarray:
         """Shape (steps, envs, users), and above `low`."""
@@ -102,3 +133,10 @@ class Noise:
         out = np.empty((2, self.steps, self.streams.size), np.float32)
         _fill_pairs(self.streams.ravel(), self.first_step, channel, out)
         return out
+
+    def normal(self, channel: int) -> np.ndarray:
+        """Standard normal draws by Box and Muller's method: float32, (steps, envs * users)."""
+        radius, angle = self.uniform_and_angle(channel)
+        np.log(radius, out=radius)
+        radius *= np.float32(-2)
+        return np.multiply(np.sqrt(radius, out=radius), np.cos(angle, out=angle), out=radius)

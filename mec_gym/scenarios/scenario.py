@@ -9,10 +9,11 @@ import numpy as np
 from ..model.checks import MAX_USERS, quantities, unknown, whole_number
 from ..model.frame import DEFAULTS, RATE_FIELDS, SHARED_FIELDS, TASK_FIELDS, Frame
 from .distributions import Distribution, LogUniform, Source, Uniform
-from .radio import CellLink
+from .radio import CellLink, Radio, with_radio
 
 # A field's position here is its noise channel: reordering would change every frame.
 SCENARIO_FIELDS = RATE_FIELDS + TASK_FIELDS + SHARED_FIELDS
+_LINKS = ("uplink_rate", "downlink_rate")
 
 Value = float | Sequence[float] | np.ndarray | Source
 
@@ -21,14 +22,31 @@ Value = float | Sequence[float] | np.ndarray | Source
 class Sampler(Protocol):
     """A scenario of your own. If it has `reset(rng, num_users)`, that starts each episode."""
 
-    def sample(self, rng: np.random.Generator, num_users: int) -> Frame: ...
+    def sample(self, rng: np.random.Generator, num_users: int) -> Frame:
+        """The next frame, of shape (num_users,). Draw from `rng` only, so that seeds repeat."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Scenario:
-    """Each of `Frame`'s fields as a constant, a per-user list or a distribution.
+    """The law of one server's frames. Immutable: `replace` makes a changed copy.
 
-    `num_users` and `degradation` default to the env's own.
+    Each of `Frame`'s fields is a constant, a list with one number per user, or a distribution
+    such as `Uniform`. All are in SI units.
+
+    Args:
+        uplink_rate, downlink_rate: the users' links, in bit/s.
+        output_ratio: bits of result per bit offloaded.
+        service_rate: the speed of a user's VM when it runs alone, in bit/s.
+        weight: how much a user counts in the objective.
+        task_bits, cycles_per_bit, cpu_frequency: for energy, the task in bits, the CPU cycles
+            that a bit takes, and the user's own CPU in Hz.
+        transmit_power, capacitance: for energy, the radio's power in W, and kappa in J s^2.
+        degradation: d, one for all users. None leaves it to the env.
+        deadline: T in seconds, one for all users.
+        num_users: K. None leaves it to the env, or to the length of a per-user list.
+
+    Raises:
+        ValueError: naming a field that is negative, not finite or of the wrong length.
     """
 
     uplink_rate: Value
@@ -54,29 +72,55 @@ class Scenario:
             value = getattr(self, name)
             if value is None or isinstance(value, Source):
                 continue
-            array = quantities(name, value, positive=name == "deadline")
-            if array.ndim and name in SHARED_FIELDS:
+            numbers = quantities(name, value, positive=name == "deadline")
+            if numbers.ndim and name in SHARED_FIELDS:
                 raise ValueError(f"{name} is one number per frame, never per user")
-            if array.ndim > 1 or not array.size:
-                raise ValueError(f"{name} must be a number or a list with one number per user")
-            if array.ndim and self.num_users is None:
-                object.__setattr__(self, "num_users", len(array))
-            if array.ndim and len(array) != self.num_users:
-                raise ValueError(
-                    f"{name} lists {len(array)} users, but num_users is {self.num_users}"
-                )
-            object.__setattr__(self, name, array if array.ndim else float(array))
+            store_numbers(self, name, numbers, "user")
 
     @property
     def lists_users(self) -> bool:
         """Whether a per-user list ties the scenario to one number of users."""
         return any(isinstance(getattr(self, name), np.ndarray) for name in SCENARIO_FIELDS)
 
+    @property
+    def radio(self) -> Radio | None:
+        """The radio behind the links, or None if neither link uses one."""
+        links = (self.uplink_rate, self.downlink_rate)
+        return next((link.radio for link in links if isinstance(link, CellLink)), None)
+
     def replace(self, **changes: Any) -> "Scenario":
+        """A copy with some fields changed.
+
+        Args:
+            **changes: any of the constructor's arguments, or `radio`: a `Radio` for the links
+                that use one, as both of `CELL`'s do.
+
+        Raises:
+            ValueError: naming an unknown field, a bad value, or a radio that no link would use.
+        """
+        known = (*SCENARIO_FIELDS, "num_users", "radio")
         for name in changes:
-            if name not in (*SCENARIO_FIELDS, "num_users"):
-                raise unknown("scenario field", name, (*SCENARIO_FIELDS, "num_users"))
+            if name not in known:
+                raise unknown("scenario field", name, known)
+        if "radio" in changes:
+            links = {name: changes.get(name, getattr(self, name)) for name in _LINKS}
+            changes |= with_radio(links, changes.pop("radio"))
         return dataclasses.replace(self, **changes)
+
+
+def store_numbers(scenario: Any, name: str, numbers: np.ndarray, each: str) -> None:
+    """Set a field of a frozen scenario to one number, or to a list with one per user or server.
+
+    A list sets `num_users` or `num_servers`, as `each` says, or must agree with it.
+    """
+    if numbers.ndim > 1 or not numbers.size:
+        raise ValueError(f"{name} must be a number or a list with one number per {each}")
+    if numbers.ndim:
+        count = getattr(scenario, f"num_{each}s") or len(numbers)
+        if len(numbers) != count:
+            raise ValueError(f"{name} lists {len(numbers)} {each}s, but num_{each}s is {count}")
+        object.__setattr__(scenario, f"num_{each}s", count)
+    object.__setattr__(scenario, name, numbers if numbers.ndim else float(numbers))
 
 
 # Section V as printed, with a KB of 8000 bits. No frame can meet its deadline.
@@ -95,8 +139,8 @@ PAPER = PAPER_LITERAL.replace(task_bits=Uniform(50e3, 100e3), cycles_per_bit=Uni
 
 # Users differ enough here for the choice of schedule to matter.
 CELL = Scenario(
-    uplink_rate=CellLink(power_dbm=20),
-    downlink_rate=CellLink(power_dbm=30),
+    uplink_rate=CellLink("uplink"),
+    downlink_rate=CellLink("downlink"),
     output_ratio=LogUniform(10**-1.5, 10**0.5),
     service_rate=LogUniform(5e6, 5e7),
     weight=Uniform(0.5, 2),
