@@ -1,0 +1,112 @@
+"""Put a scenario's sites and tracks on one plane, and refuse those that do not belong together."""
+
+import warnings
+
+import numpy as np
+
+from ..radio import Radio
+from .geometry import centroid, hexagonal_lattice, metres_from, project
+from .movement import Routes
+from .places import Sites, Tracks
+from .scenario import NetworkScenario
+
+_NEAR_LIMIT = 50_000.0  # m. A `near` that is further from every site is a mistake
+_ALWAYS_IN_REACH = 1000.0  # m. Nearer than this, a weak link is the radio's doing
+_SWAPPED = " They would be close with latitude and longitude swapped: check the order of both."
+
+
+class OutOfReachWarning(UserWarning):
+    """Users on the given tracks spend much of their time where no site can serve them."""
+
+
+def lay_out(scenario: NetworkScenario, num_servers: int) -> tuple[np.ndarray, Routes | None]:
+    """The servers' sites (num_servers, 2) and the users' routes, if any, in metres."""
+    sites, tracks = scenario.sites, scenario.mobility
+    if sites is None:
+        lattice = hexagonal_lattice(num_servers, scenario.site_spacing)
+        if tracks is None:
+            return lattice, None
+        origin = _middle(tracks)
+        placed = lattice if tracks.degrees else lattice + origin
+    else:
+        chosen = _choose(sites, num_servers)
+        origin = centroid(chosen, sites.degrees)
+        placed = project(chosen, origin) if sites.degrees else chosen
+        if tracks is None:
+            return placed, None
+    points = np.concatenate(tracks.positions)
+    routes = Routes.of(tracks.times, project(points, origin) if tracks.degrees else points)
+    _check_reach(scenario, placed, routes)
+    return placed, routes
+
+
+def _middle(tracks: Tracks) -> np.ndarray:
+    """The recorded point nearest to the centroid, which may itself lie far from any road."""
+    points = np.concatenate(tracks.positions)
+    return points[metres_from(centroid(points, tracks.degrees), points, tracks.degrees).argmin()]
+
+
+def _choose(sites: Sites, count: int) -> np.ndarray:
+    points, degrees = sites.positions, sites.degrees
+    if len(points) < count:
+        raise ValueError(
+            f"num_servers is {count}, but there are only {len(points)} site(s). "
+            f"Give more sites, or set num_servers to {len(points)}."
+        )
+    near = centroid(points, degrees) if sites.near is None else np.array(sites.near)
+    metres = metres_from(near, points, degrees)
+    if sites.near is not None and metres.min() > _NEAR_LIMIT:
+        raise ValueError(
+            f"near = [{near[0]:g}, {near[1]:g}] is {metres.min() / 1000:,.0f} km from the nearest "
+            f"site.{_SWAPPED if _close_if_swapped(near, sites) else ''}"
+        )
+    # Rounded, so that the choice among equally distant sites does not hang on the last bit.
+    return points[np.sort(np.argsort(metres.round(6), kind="stable")[:count])]
+
+
+def _close_if_swapped(point: np.ndarray, sites: Sites) -> bool:
+    return sites.degrees and metres_from(point[::-1], sites.positions, True).min() < _NEAR_LIMIT
+
+
+def _check_reach(scenario: NetworkScenario, placed: np.ndarray, routes: Routes) -> None:
+    from scipy.spatial import KDTree  # SciPy is slow to import
+
+    metres = KDTree(placed).query(routes.samples())[0]  # (tracks, samples), to the nearest site
+    beyond = _out_of_reach(metres, scenario.radio)
+    if beyond.all():
+        raise ValueError(
+            f"The tracks are far from every site: they come no nearer than "
+            f"{metres.min() / 1000:,.1f} km, which is out of the radio's reach."
+            + _advice(scenario, len(placed), metres.min())
+        )
+    lost = beyond.all(1).sum()
+    if lost or beyond.mean() > 0.5:
+        warnings.warn(
+            f"Users on these tracks are out of every site's reach for {beyond.mean():.0%} of the "
+            f"time, up to {metres.max() / 1000:,.1f} km away"
+            + (f", and {lost:,} of {len(beyond):,} tracks never come within it." if lost else "."),
+            OutOfReachWarning,
+            stacklevel=2,
+        )
+
+
+def _out_of_reach(metres: np.ndarray, radio: Radio) -> np.ndarray:
+    """Where an uplink without shadowing has only the radio's least rate."""
+    loss_db = radio.path_loss_db(np.maximum(metres, radio.nearest))
+    rate = radio.shannon_rate(1 + radio.snr(radio.uplink_power_dbm, loss_db))
+    return (rate <= radio.least_rate) & (metres > _ALWAYS_IN_REACH)
+
+
+def _advice(scenario: NetworkScenario, num_servers: int, gap: float) -> str:
+    sites, tracks = scenario.sites, scenario.mobility
+    if sites is None or tracks is None:
+        return " Lower site_spacing, or give sites."
+    middle = _middle(tracks)
+    if gap > _NEAR_LIMIT and _close_if_swapped(middle, sites):
+        return _SWAPPED
+    if metres_from(middle, sites.positions, sites.degrees).min() < _ALWAYS_IN_REACH:
+        return (
+            f" Only {num_servers} of the {len(sites.positions):,} sites are used: pick others "
+            f"with near = [{middle[0]:.8g}, {middle[1]:.8g}]."
+        )
+    return " Check that both are of the same place, in the same coordinates."

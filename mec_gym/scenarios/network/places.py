@@ -1,0 +1,166 @@
+"""Real places as data: where the sites are, and where the users went."""
+
+import reprlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+MAX_METRES = 1e8
+_MAX_SECONDS = 1e15
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Sites:
+    """Where servers may stand. Use it as in `NETWORK.replace(sites=Sites(...))`.
+
+    With more sites than `num_servers`, those nearest to `near` are used, in their given order.
+
+    Args:
+        positions: shape (sites, 2). Each row is (x, y) in metres, or (latitude, longitude).
+        degrees: whether the rows are latitude and longitude.
+        near: a point in the same terms. The default is the centroid of all sites.
+
+    Raises:
+        ValueError: for a position that is missing or out of range.
+    """
+
+    positions: np.ndarray
+    degrees: bool
+    near: tuple[float, float] | None
+
+    def __init__(
+        self, positions: ArrayLike, degrees: bool = False, near: ArrayLike | None = None
+    ) -> None:
+        points = _pairs("sites", positions)
+        if not len(points):
+            raise ValueError("sites must hold at least one position")
+        _check_positions("sites", points, degrees)
+        if near is not None:
+            point = _numbers("near", near)
+            if point.shape != (2,):
+                raise ValueError(f"near must be a pair of numbers, got {reprlib.repr(near)}")
+            _check_positions("near", point[None], degrees)
+            near = tuple(point.tolist())
+        points.flags.writeable = False
+        vars(self).update(positions=points, degrees=bool(degrees), near=near)
+
+    def __repr__(self) -> str:
+        return f"Sites({len(self.positions):,} in {'degrees' if self.degrees else 'metres'})"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Sites":
+        return self  # it never changes
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Tracks:
+    """Recorded movement. Use it as in `NETWORK.replace(mobility=Tracks(...))`.
+
+    Users take the tracks in turn, each from a seeded time. They move in a straight line from one
+    row to the next, and start again after the last. Rows are sorted by time, those with a NaN
+    are left out, and those of one time are averaged. A track of one row is a user who stays put.
+
+    Args:
+        times: for each track, an array of seconds from any origin.
+        positions: for each track, an array (rows, 2) of (x, y) in metres, or of (latitude,
+            longitude).
+        degrees: whether the rows are latitude and longitude.
+
+    Raises:
+        ValueError: if the shapes disagree, a position is out of range, or no row is left.
+    """
+
+    times: tuple[np.ndarray, ...]
+    positions: tuple[np.ndarray, ...]
+    degrees: bool
+
+    def __init__(
+        self, times: Sequence[ArrayLike], positions: Sequence[ArrayLike], degrees: bool = False
+    ) -> None:
+        if not all(isinstance(given, list | tuple | np.ndarray) for given in (times, positions)):
+            raise ValueError("times and positions must be lists with one array for each track")
+        if len(times) != len(positions):
+            raise ValueError(f"times has {len(times)} tracks, but positions has {len(positions)}")
+        tracks = [_usable_rows(*track) for track in enumerate(zip(times, positions, strict=True))]
+        tracks = [track for track in tracks if len(track[0])]
+        if not tracks:
+            raise ValueError("The tracks have no row with both a time and a position")
+        _check_positions("tracks", np.concatenate([points for _, points in tracks]), degrees)
+        times, positions = zip(*(_in_order(*track, degrees) for track in tracks), strict=True)
+        vars(self).update(times=times, positions=positions, degrees=bool(degrees))
+
+    def __repr__(self) -> str:
+        return f"Tracks({len(self.times):,} in {'degrees' if self.degrees else 'metres'})"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Tracks":
+        return self  # it never changes, and may be large
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths") from None
+    if array.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be numeric, got {reprlib.repr(values)}")
+    return array.astype(np.float64, order="C")
+
+
+def _pairs(name: str, values: Any) -> np.ndarray:
+    points = _numbers(name, values)
+    if points.size and (points.ndim != 2 or points.shape[1] != 2):
+        raise ValueError(f"{name} must have shape (rows, 2), got {points.shape}")
+    return points.reshape(-1, 2)
+
+
+def _check_positions(name: str, points: np.ndarray, degrees: bool) -> None:
+    if not isinstance(degrees, bool | np.bool_):
+        raise ValueError(f"degrees must be True or False, got {reprlib.repr(degrees)}")
+    limits = (90.0, 360.0) if degrees else (MAX_METRES, MAX_METRES)
+    wrong = ~(np.abs(points) <= limits).all(1)
+    if wrong.any():
+        first, second = points[wrong.argmax()]
+        if not np.isfinite([first, second]).all():
+            reason = "is not finite"
+        elif not degrees:
+            reason = f"is more than {MAX_METRES:g} m from the origin"
+        elif (np.abs(points[:, ::-1]) <= limits).all():
+            reason = "has a latitude beyond 90 degrees. Are latitude and longitude swapped?"
+        else:
+            reason = "is no latitude and longitude. If it is in metres, give it as x and y."
+        raise ValueError(f"{name}: the position ({first:g}, {second:g}) {reason}")
+    size, spread = np.abs(points).max(), np.ptp(points, axis=0).max()
+    if not degrees and 1 < size <= 180 and 0 < spread < 0.5:
+        raise ValueError(
+            f"{name}: all positions lie within {spread:.2g} m of ({points[0, 0]:g}, "
+            f"{points[0, 1]:g}). If they are in degrees, give them as latitude and longitude."
+        )
+
+
+def _usable_rows(index: int, track: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+    seconds = _numbers(f"times[{index}]", track[0])
+    if seconds.ndim != 1:
+        raise ValueError("times must be a list with one array for each track, as in [[0, 1, 2]]")
+    points = _pairs(f"positions[{index}]", track[1])
+    if len(seconds) != len(points):
+        raise ValueError(f"Track {index} has {len(seconds)} times, but {len(points)} positions")
+    if (np.abs(seconds) > _MAX_SECONDS).any():
+        raise ValueError(f"times[{index}] must be in seconds, of at most {_MAX_SECONDS:g}")
+    usable = ~(np.isnan(seconds) | np.isnan(points).any(1))
+    return seconds[usable], points[usable]
+
+
+def _in_order(
+    seconds: np.ndarray, points: np.ndarray, degrees: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    if not (seconds[1:] > seconds[:-1]).all():
+        seconds, first, group = np.unique(seconds, return_index=True, return_inverse=True)
+        offsets = points - points[first][group]
+        if degrees:  # two longitudes may lie on either side of the date line
+            offsets[:, 1] -= 360 * np.round(offsets[:, 1] / 360)
+        sums = np.stack([np.bincount(group, column) for column in offsets.T], 1)
+        points = points[first] + sums / np.bincount(group)[:, None]
+    seconds.flags.writeable = points.flags.writeable = False
+    return seconds, points

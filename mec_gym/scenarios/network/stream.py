@@ -1,0 +1,106 @@
+"""Draw a network's frames in blocks, for a batch of envs whose episodes start together."""
+
+from typing import Any
+
+import numpy as np
+
+from ...model.compiled import inner_kernel
+from ..distributions import Distribution
+from ..noise import JOB_CHANGE, SERVER_SPEED, SPEED, START_COST, Noise
+from ..scenario import SCENARIO_FIELDS
+from .layout import lay_out
+from .links import Links
+from .movement import AlongRoutes, RandomWaypoints
+from .scenario import JOB_FIELDS, NetworkScenario
+
+_SHARED = {"degradation": SCENARIO_FIELDS.index("degradation"), "start_cost": START_COST}
+
+
+class NetworkStream:
+    """The frames of a `NetworkScenario`. They depend on the noise alone, not on block or batch.
+
+    Args:
+        scenario: one that gives num_servers, degradation and start_cost.
+
+    Attributes:
+        sites: where the servers stand, (M, 2) in metres. Read-only.
+
+    Raises:
+        ValueError: for too few sites, or tracks that are far from every site.
+    """
+
+    def __init__(self, scenario: NetworkScenario) -> None:
+        if scenario.num_servers is None or None in (scenario.degradation, scenario.start_cost):
+            raise ValueError("A stream needs the scenario's num_servers, degradation, start_cost")
+        self._scenario = scenario
+        self.sites, self._routes = lay_out(scenario, scenario.num_servers)
+        self.sites.flags.writeable = False
+
+    def start(self, noise: Noise) -> None:
+        """Begin an episode in each env. `noise` has streams of shape (envs, K)."""
+        scenario, once = self._scenario, noise.once()
+        self._movement: RandomWaypoints | AlongRoutes
+        if self._routes is None:
+            speeds = _values(scenario.speed, once, SPEED)[0]
+            self._movement = RandomWaypoints(self.sites, scenario.waypoint_radius, speeds, once)
+        else:
+            self._movement = AlongRoutes(self._routes, once)
+        self._links = Links(scenario, self.sites, once)
+        servers = once.per_frame().per_site(len(self.sites))
+        self._server_speed = _values(scenario.server_speed, servers, SERVER_SPEED)[..., None]
+        self._jobs = {
+            name: _values(getattr(scenario, name), once, SCENARIO_FIELDS.index(name))[0]
+            for name in JOB_FIELDS
+        }
+
+    def draw(self, noise: Noise) -> dict[str, np.ndarray]:
+        """The next `noise.steps` slots, as new float64 arrays. Blocks must follow one another.
+
+        Returns:
+            `uplink_rate`, `downlink_rate`, `output_ratio`, `service_rate`, `weight` and `distance`
+            (m), which broadcast to (steps, envs, M, K). `degradation`, `deadline` and
+            `start_cost`, which broadcast to (steps, envs, M). `position` (m) and `velocity` (the
+            metres moved in the last slot, and 0 in the first), of shape (steps, envs, K, 2).
+        """
+        motion = self._movement.advance(noise)
+        position, velocity = motion.reshape(2, noise.steps, *noise.streams.shape, 2)
+        fields = self._links.advance(noise, position)
+        replaced = noise.uniform(JOB_CHANGE) < self._scenario.job_change_probability
+        for name in JOB_FIELDS:
+            fields[name] = self._job_field(name, noise, replaced)[:, :, None]
+        fields["service_rate"] = fields["service_rate"] * self._server_speed
+        for name, channel in _SHARED.items():
+            value = getattr(self._scenario, name)
+            when = noise if _redraw(value) == "frame" else noise.once()
+            fields[name] = _values(value, when.per_frame(), channel)
+        return fields | {"deadline": np.ones((1, 1, 1)), "position": position, "velocity": velocity}
+
+    def _job_field(self, name: str, noise: Noise, replaced: np.ndarray) -> np.ndarray:
+        value = getattr(self._scenario, name)
+        if _redraw(value) == "episode":
+            return self._jobs[name][None].copy()
+        drawn = _values(value, noise, SCENARIO_FIELDS.index(name))
+        if _redraw(value) is None:
+            rows = (noise.steps, -1)
+            _keep_jobs(replaced.reshape(rows), self._jobs[name].ravel(), drawn.reshape(rows))
+        return drawn
+
+
+def _redraw(value: Any) -> str | None:
+    return value.redraw if isinstance(value, Distribution) else "episode"
+
+
+def _values(value: Any, noise: Noise, channel: int) -> np.ndarray:
+    """A new array that broadcasts to (steps, envs, streams per env)."""
+    if isinstance(value, Distribution):
+        return value.draw(noise, channel, {})
+    return np.array(value, np.float64, ndmin=3)
+
+
+@inner_kernel
+def _keep_jobs(replaced: np.ndarray, current: np.ndarray, drawn: np.ndarray) -> None:
+    """Overwrite each draw with the user's `current` value, unless its job is replaced there."""
+    for step in range(len(drawn)):
+        for user in range(len(current)):
+            value = drawn[step, user] if replaced[step, user] else current[user]
+            current[user] = drawn[step, user] = value
