@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: train test lint bench
+.PHONY: train test lint bench pretrained
 
 # As in: make train ARGS="--env MecEnergyCell-v0"
 train: $(VENV)/.has-train
@@ -15,11 +15,15 @@ test: $(VENV)/.has-dev
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(if $(wildcard .importlinter),$(BIN)/lint-imports)
 	$(BIN)/mypy -p mec_gym
 	$(BIN)/mypy train.py benchmarks
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+pretrained: $(VENV)/.has-train
+	$(BIN)/python -m mec_gym.agents.rebuild $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -27,7 +31,7 @@ $(BIN)/python:
 $(VENV)/.has-train: EXTRAS := train
 $(VENV)/.has-dev: EXTRAS := train,cluster,dev
 $(VENV)/.has-bench: EXTRAS := bench
-$(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.has-%: pyproject.toml setup.py constraints.txt | $(BIN)/python
 	@echo "Installing mec-gym[$(EXTRAS)] into $(VENV). The first time takes a few minutes."
 	$(INSTALL) --editable ".[$(EXTRAS)]"
 	@touch $@

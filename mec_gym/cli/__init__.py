@@ -12,6 +12,7 @@ import typer
 from ..extras import MissingExtraError
 from .benchmark import benchmark, evaluate
 from .compile_notice import compile_notice
+from .examples import examples
 from .reproduce import reproduce
 from .solve import solve
 from .sweep import sweep
@@ -25,7 +26,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (train, evaluate, benchmark, solve, reproduce, sweep):
+for command in (train, evaluate, benchmark, solve, reproduce, sweep, examples):
     app.command()(command)
 
 
@@ -43,9 +44,12 @@ def _show_warning(message: Warning | str, *where: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run `mec-gym` with these arguments, or the process's own. It ends by raising SystemExit."""
     if hasattr(sys.stdout, "reconfigure"):
         # Files and pipes get UTF-8. A terminal keeps its code page, which must not fail on a name.
-        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="replace")
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        # CSV brings its own \r\n, which Windows would otherwise turn into \r\r\n.
+        sys.stdout.reconfigure(encoding=encoding, errors="replace", newline="\n")
     with warnings.catch_warnings(), compile_notice():
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
