@@ -1,16 +1,19 @@
 """The files of a run. Each is written atomically, so a kill leaves the last good state."""
 
+import contextlib
 import hashlib
 import json
 import os
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from platform import python_version
 from typing import TYPE_CHECKING, Any
 
+from filelock import FileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
-from ..files.writing import PARTIAL_SUFFIX, json_text, refuse_existing, write_atomically
+from ..files.writing import PARTIAL_SUFFIX, check_folder, json_text, write_atomically
 from .settings import RUN_FORMAT, Settings
 
 if TYPE_CHECKING:
@@ -18,16 +21,19 @@ if TYPE_CHECKING:
 
 SETTINGS, WEIGHTS, SCORES = "settings.json", "weights.safetensors", "scores.json"
 CHECKPOINT, CURVE, TENSORBOARD = "checkpoint.safetensors", "curve.json", "tensorboard"
+LOCK = ".lock"
 MAX_JSON_BYTES, MAX_TENSOR_BYTES = 10 * 2**20, 2 * 2**30
 
 _PACKAGES = ("mec-gym", "gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib")
 
 
 class CurvePoint(BaseModel):
+    """After a round of training: env steps and seconds so far, and the round's mean reward."""
+
     steps: int
     seconds: float
     reward: float
-    validation: float | None  # the score, or the cost on the queue env
+    validation: float | None  # the problem's main metric
 
 
 class _Curve(BaseModel):
@@ -41,24 +47,62 @@ class _Scores(BaseModel):
 
 
 class RunFolder:
+    """The run in the folder `path`, which need not exist yet. Write only inside `held()`."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
 
     @property
     def started(self) -> bool:
+        """Whether the folder holds a run, finished or not."""
         return (self.path / SETTINGS).exists()
 
     @property
     def finished(self) -> bool:
+        """Whether the training has ended, so that there are final weights."""
         return (self.path / WEIGHTS).exists()
 
+    @property
+    def scored(self) -> bool:
+        """Whether the run is finished and scored, so that nothing more will be written."""
+        return self.finished and (self.path / SCORES).exists()
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        """Be the folder's only writer, or raise an OSError at once.
+
+        The operating system keeps the lock, so it ends with the process however that ends.
+        """
+        if self.scored:  # and perhaps on a read-only disk
+            yield
+            return
+        check_folder(self.path)
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.path / LOCK)
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise BlockingIOError(
+                f"{self.path} is in use: another process is training there. "
+                "Wait for it, stop it, or choose another --out."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+            # While there is a run to go on with, a new file could be locked beside the old one.
+            if self.scored or not self.started:
+                with contextlib.suppress(OSError):
+                    (self.path / LOCK).unlink()
+
     def create(self, settings: Settings) -> None:
+        """Start a run by storing its settings. A folder that holds anything is refused."""
         if self.started:
             raise FileExistsError(
                 f"{self.path} already holds a run. Choose another --out, or pass --resume."
             )
-        refuse_existing([self.path / SETTINGS], overwrite=False)
-        if any(file.suffix != PARTIAL_SUFFIX for file in self.path.glob("*")):
+        check_folder(self.path)
+        if any(file.suffix != PARTIAL_SUFFIX and file.name != LOCK for file in self.path.glob("*")):
             raise FileExistsError(f"{self.path} is not empty. Choose a new folder for the run.")
         versions = {"python": python_version()} | {name: _version(name) for name in _PACKAGES}
         self.write_json(SETTINGS, settings.model_copy(update={"versions": versions}).model_dump())
@@ -66,23 +110,28 @@ class RunFolder:
     def tidy(self) -> None:
         """Remove what a kill left half-written."""
         for file in self.path.glob(f".*{PARTIAL_SUFFIX}"):
-            file.unlink()
+            file.unlink(missing_ok=True)
 
     def settings(self) -> Settings:
+        """The stored settings, brought up to today's format."""
         if not self.started:
             raise FileNotFoundError(f"{self.path} is not a run: it has no {SETTINGS}")
         return self._read_json(SETTINGS, Settings)
 
     def curve(self) -> list[CurvePoint]:
+        """The learning curve of a finished run, a point per round."""
         return self._read_json(CURVE, _Curve).points
 
     def scores(self) -> list[dict[str, Any]]:
+        """The stored scores, a row per policy."""
         return self._read_json(SCORES, _Scores).results
 
     def write_json(self, name: str, content: dict[str, Any]) -> None:
+        """Store `content` in the file `name`, with the format's version."""
         write_atomically(self.path / name, json_text({"format_version": RUN_FORMAT} | content))
 
     def write_tensors(self, name: str, tensors: dict[str, "Tensor"], notes: Any = None) -> None:
+        """Store tensors in the file `name`, with a checksum and any `notes` that JSON can hold."""
         from safetensors.torch import save
 
         own = {key: tensor.detach().clone().contiguous() for key, tensor in tensors.items()}
@@ -92,6 +141,7 @@ class RunFolder:
         write_atomically(self.path / name, save(own, {"mec-gym": json.dumps(header)}))
 
     def read_tensors(self, name: str) -> tuple[dict[str, "Tensor"], Any]:
+        """The tensors and the notes in the file `name`. Nothing is unpickled."""
         from safetensors import SafetensorError, safe_open
 
         try:
@@ -107,6 +157,7 @@ class RunFolder:
         return tensors, json.loads(header["notes"])
 
     def damaged(self, cause: str) -> ValueError:
+        """The error to raise for a file that is not as it was written."""
         return ValueError(f"The run in {self.path} is damaged: {cause}")
 
     def _within_limit(self, name: str, limit: int) -> Path:

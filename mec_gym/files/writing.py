@@ -1,6 +1,8 @@
 """Write results whole or not at all, and never over another result unasked."""
 
+import contextlib
 import csv
+import errno
 import io
 import json
 import math
@@ -13,20 +15,54 @@ PARTIAL_SUFFIX = ".partial"
 
 
 def refuse_existing(paths: Iterable[Path], overwrite: bool) -> None:
-    """Call before long work, so that it is not lost at the end."""
+    """Raise an OSError unless each file can be written, and is new or may be replaced.
+
+    Call this before long work, so that the work is not lost at the end.
+    """
     for path in paths:
-        if path.is_dir():
+        if os.path.isdir(path):
             raise IsADirectoryError(f"{path} is a folder; give a file name")
-        if path.exists() and not overwrite:
+        if os.path.exists(path) and not os.path.isfile(path):
+            raise OSError(f"Cannot write {path}: it is a device or a pipe, not a file")
+        if os.path.exists(path) and not overwrite:
             raise FileExistsError(f"{path} already exists. Choose another or pass --overwrite.")
-        blocker = next(parent for parent in path.absolute().parents if parent.exists())
-        if not blocker.is_dir():
-            raise NotADirectoryError(f"Cannot write {path}: {blocker} is a file, not a folder")
+        _try_writing(path, path.parent, path.name)
+
+
+def check_folder(folder: Path) -> None:
+    """Raise an OSError unless files can be written in `folder`, which need not exist yet."""
+    _try_writing(folder, folder, "trial")
+
+
+def _try_writing(target: Path, folder: Path, name: str) -> None:
+    """Only a trial tells: permission bits miss read-only disks, quotas and names too long."""
+    folder = folder.absolute()
+    nearest = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
+    if not nearest.is_dir():
+        raise NotADirectoryError(f"Cannot write {target}: {nearest} is a file, not a folder")
+    for part in (*folder.relative_to(nearest).parts, name):
+        trial = _partial(nearest, part)
+        try:
+            trial.write_bytes(b"0")
+        except OSError as error:
+            cause = "it takes no new files" if error.errno == errno.ENOENT else error.strerror
+            raise type(error)(f"Cannot write {target} in {nearest}: {cause}") from None
+        finally:
+            with contextlib.suppress(OSError):
+                trial.unlink()
+
+
+def _partial(folder: Path, name: str) -> Path:
+    return folder / f".{name}.{os.getpid()}{PARTIAL_SUFFIX}"
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
+    """Make or replace the file, and any missing folders. Text is written as UTF-8.
+
+    A reader, or a kill, sees the old file or the new one and never a part.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
+    partial = _partial(path.parent, path.name)
     try:
         with partial.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
@@ -53,7 +89,10 @@ def _plain(value: Any) -> Any:
 
 
 def csv_text(rows: Sequence[Mapping[str, Any]], format_version: int) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """CSV with a column for each key of any row, and a last one for `format_version`.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
     columns = [*dict.fromkeys(column for row in rows for column in row), "format_version"]
     text = io.StringIO()
     writer = csv.DictWriter(text, columns)
