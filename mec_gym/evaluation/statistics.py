@@ -1,20 +1,31 @@
-"""Means with 95% bootstrap intervals.
+"""Means with 95% intervals.
 
-Frames within an episode are correlated, so the bootstrap resamples whole episodes.
+Frames within an episode are correlated and episodes are not, so the episode is the sample. Each
+interval is Student's t on what each episode adds to the metric (the delta method), lengthened on
+the side of the longer tail. Time and memory are linear in the number of episodes.
 """
 
 import math
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-_RESAMPLES = 2000
+Limits = tuple[float, float]
+
+ANY: Limits = (-math.inf, math.inf)
+SHARE: Limits = (0.0, 1.0)
+_TAIL = 0.025
+# A few episodes seldom hold a long tail's worst, and plain t then covers as little as 88%. That
+# side grows by this times skewness / episodes, which tests/test_intervals.py shows to be enough.
+_SKEW_ALLOWANCE = 7.0
 
 
 class Estimate(NamedTuple):
-    """NaN where there is no data, and NaN ends where there is only one episode."""
+    """A value and the ends of its 95% interval.
+
+    All are NaN where there is no data, and the ends are NaN where only one episode has any.
+    """
 
     mean: float
     low: float
@@ -22,50 +33,101 @@ class Estimate(NamedTuple):
 
 
 class Ratio(NamedTuple):
-    """A metric as one numerator and one denominator per episode."""
+    """A metric as one numerator and one denominator per episode. Its value is sum over sum."""
 
     numerators: np.ndarray
     denominators: np.ndarray
 
     def over(self, episodes: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The metric over these episodes, by default all. NaN if they hold no data."""
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.numerators[episodes].sum(-1) / self.denominators[episodes].sum(-1)
 
-    def resampled(self) -> np.ndarray:
-        """Every ratio gets the same resamples, which pairs them."""
-        return np.concatenate([self.over(picks) for picks in _resamples(len(self.numerators))])
+    def deviations(self) -> np.ndarray:
+        """How far each episode pulls the metric. Its error is, to first order, their mean's."""
+        if np.count_nonzero(self.denominators) < 2:
+            return np.full(len(self.numerators), math.nan)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return (self.numerators - self.over() * self.denominators) / self.denominators.mean()
 
 
-def _resamples(episodes: int) -> Iterator[np.ndarray]:
-    rng = np.random.default_rng(0)
-    for _ in range(_RESAMPLES // 100):
-        yield rng.integers(episodes, size=(100, episodes))
+def estimate(ratio: Ratio, limits: Limits = ANY) -> Estimate:
+    """A metric with its 95% interval.
 
-
-def _with_interval(value: np.ndarray, resampled: np.ndarray, episodes: int) -> Estimate:
-    if episodes < 2:
-        return Estimate(float(value), math.nan, math.nan)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # all NaN
-        low, high = np.nanpercentile(resampled, [2.5, 97.5])
-    return Estimate(float(value), float(low), float(high))
-
-
-def estimate(ratio: Ratio) -> Estimate:
-    return _with_interval(ratio.over(), ratio.resampled(), len(ratio.numerators))
+    Args:
+        ratio: the metric's numerators and denominators.
+        limits: the least and the most that it can be. The interval stays within them. With
+            `SHARE` and whole numbers the metric counts frames, and its interval allows for
+            events too rare to have been seen.
+    """
+    value = float(ratio.over())
+    below, above = _margins(ratio.deviations())
+    if limits == SHARE and ratio.numerators.dtype.kind in "biu" and math.isfinite(below):
+        low, high = _binomial_interval(ratio.numerators.sum(), ratio.denominators.sum())
+        below, above = max(below, value - low), max(above, high - value)
+    return _within(limits, value, below, above)
 
 
 def paired_difference(ratio: Ratio, reference: Ratio) -> Estimate:
-    difference = ratio.resampled() - reference.resampled()
-    return _with_interval(ratio.over() - reference.over(), difference, len(ratio.numerators))
+    """`ratio` less `reference`, with its 95% interval. Both must be of the same episodes."""
+    if len(ratio.numerators) != len(reference.numerators):
+        raise ValueError(
+            "A paired difference needs the same episodes on both sides, got "
+            f"{len(ratio.numerators):,} and {len(reference.numerators):,}"
+        )
+    value = float(ratio.over()) - float(reference.over())
+    return _within(ANY, value, *_margins(ratio.deviations() - reference.deviations()))
 
 
-def interquartile_mean(runs: Sequence[Ratio]) -> Estimate:
-    """Over runs that differ in their seed. The interval resamples both runs and episodes."""
-    from scipy.stats import trim_mean  # SciPy is slow to import
+def interquartile_mean(runs: Sequence[Ratio], limits: Limits = ANY) -> Estimate:
+    """The mean of the middle half of runs that differ in their seed, with its 95% interval.
 
-    resampled = np.array([run.resampled() for run in runs])
-    picks = np.random.default_rng(1).integers(len(runs), size=resampled.shape)
-    spread = trim_mean(np.take_along_axis(resampled, picks, axis=0), 0.25, axis=0)
-    value = trim_mean([run.over() for run in runs], 0.25)
-    return _with_interval(value, spread, len(runs[0].numerators))
+    The interval adds, in squares, that of the seeds (Tukey and McLaughlin's t for a trimmed mean)
+    and that of the episodes, which all runs share. Of three runs or fewer none is trimmed.
+
+    Args:
+        runs: the metric of each run, on the same episodes.
+        limits: the least and the most that the metric can be.
+    """
+    values = np.array([run.over() for run in runs])
+    cut = len(runs) // 4
+    kept = np.argsort(values)[cut : len(runs) - cut]
+    value = float(values[kept].mean()) if not np.isnan(values).any() else math.nan
+    by_episodes = _margins(sum(runs[index].deviations() for index in kept) / np.array(len(kept)))
+    by_seeds = (0.0, 0.0)
+    if len(runs) > 1:
+        winsorised = np.clip(values, values[kept[0]], values[kept[-1]])
+        by_seeds = _margins(winsorised, kept=len(kept))
+    below, above = map(math.hypot, by_episodes, by_seeds)
+    return _within(limits, value, below, above)
+
+
+def _margins(sample: np.ndarray, kept: int | None = None) -> tuple[float, float]:
+    """How far the interval of a mean, trimmed to `kept` values, reaches below and above it."""
+    from scipy.special import stdtrit  # SciPy is slow to import
+
+    kept = kept or len(sample)
+    if kept < 2 or not np.isfinite(sample).all():
+        return math.nan, math.nan
+    centred = sample - sample.mean()
+    spread = float(centred.std())
+    if not spread:
+        return 0.0, 0.0
+    margin = stdtrit(kept - 1, 1 - _TAIL) * spread * math.sqrt(len(sample) / (kept * (kept - 1)))
+    longer = _SKEW_ALLOWANCE * float(((centred / spread) ** 3).mean()) / len(sample)
+    return margin * (1 + max(-longer, 0)), margin * (1 + max(longer, 0))
+
+
+def _binomial_interval(events: int, trials: int) -> tuple[float, float]:
+    """Clopper and Pearson's, which holds if frames are independent and so is a least width."""
+    from scipy.special import betaincinv
+
+    low = betaincinv(events, trials - events + 1, _TAIL) if events else 0.0
+    high = betaincinv(events + 1, trials - events, 1 - _TAIL) if events < trials else 1.0
+    return low, high
+
+
+def _within(limits: Limits, value: float, below: float, above: float) -> Estimate:
+    least, most = min(limits[0], value), max(limits[1], value)
+    low, high = np.clip([value - below, value + above], least, most)
+    return Estimate(value, float(low), float(high))
