@@ -1,7 +1,9 @@
 """Scenarios say how frames are drawn."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from ..model.checks import unknown
 from .built_in import BUILT_IN
@@ -9,6 +11,7 @@ from .distributions import Choice, Exponential, LogUniform, Normal, Uniform
 from .network import NETWORK, NetworkScenario, Sites, Tracks
 from .radio import Radio
 from .scenario import CELL, PAPER, PAPER_LITERAL, Sampler, Scenario
+from .stored import scenario_data, scenario_from_json, scenario_to_json
 from .toml_file import read_scenario
 from .trace import read_trace
 
@@ -31,15 +34,28 @@ __all__ = [
     "Uniform",
     "load_scenario",
     "read_trace",
+    "scenario_data",
+    "scenario_to_json",
 ]
 
-ScenarioLike = str | os.PathLike[str] | Scenario | NetworkScenario | Sampler
+ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario | NetworkScenario | Sampler
 
 
 def load_scenario(scenario: ScenarioLike) -> Scenario | NetworkScenario | Sampler:
-    """The scenario behind a built-in name or a TOML path. Objects are returned as they are."""
+    """The scenario that an env's keyword `scenario` stands for.
+
+    Args:
+        scenario: a built-in name ("paper", "paper-literal", "cell" or "network"), the path of a
+            TOML file, or a dict from `scenario_to_json`. A `Scenario`, a `NetworkScenario` or a
+            `Sampler` is returned as it is.
+
+    Raises:
+        ValueError: for an unknown name, or naming what is wrong in the file or the dict.
+    """
     if isinstance(scenario, Scenario | NetworkScenario | Sampler):
         return scenario
+    if isinstance(scenario, Mapping):
+        return scenario_from_json(scenario)
     if not isinstance(scenario, str | os.PathLike):
         raise ValueError(
             "scenario must be a name, a TOML path, a Scenario or an object with "

@@ -13,6 +13,8 @@ from .noise import Noise
 
 
 class Source(ABC):
+    """Something that draws a field's values: a distribution, a radio link or a trace."""
+
     @abstractmethod
     def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
         """Values of shape (steps, envs, users). `memory` lasts for the episode."""
@@ -23,7 +25,8 @@ class Distribution(Source):
     """Independent draws for each user.
 
     `redraw` is "frame" or "episode". None leaves it to the env: every frame, except that the queue
-    env keeps service_rate, output_ratio and weight for the episode.
+    env keeps service_rate, output_ratio and weight for the episode, and that the network draws
+    those three anew with each job, and all else once per episode.
     """
 
     redraw: str | None = field(default=None, kw_only=True)
@@ -38,11 +41,20 @@ class Distribution(Source):
 
     @property
     def can_be_zero(self) -> bool:
+        """Whether a draw can be exactly 0."""
         return False
 
 
 @dataclass(frozen=True)
 class Uniform(Distribution):
+    """Evenly spread between two values.
+
+    Args:
+        low, high: the ends, in the field's SI unit. Neither is negative.
+        redraw: "frame" for a new draw in every frame, "episode" for one that lasts, or None to
+            leave it to the env.
+    """
+
     low: float
     high: float
 
@@ -60,6 +72,13 @@ class Uniform(Distribution):
 
 @dataclass(frozen=True)
 class LogUniform(Uniform):
+    """Evenly spread in the logarithm: from 1 to 10 is as likely as from 10 to 100.
+
+    Args:
+        low, high: the ends, in the field's SI unit. Both are above 0.
+        redraw: "frame", "episode" or None, as for `Uniform`.
+    """
+
     def _check(self) -> None:
         quantity("low", self.low, positive=True)
         super()._check()
@@ -71,7 +90,12 @@ class LogUniform(Uniform):
 
 @dataclass(frozen=True)
 class Normal(Distribution):
-    """A normal distribution, truncated to positive values."""
+    """A normal distribution, truncated to positive values.
+
+    Args:
+        mean, std: its mean and standard deviation before truncation, in the field's SI unit.
+        redraw: "frame", "episode" or None, as for `Uniform`.
+    """
 
     mean: float
     std: float
@@ -89,6 +113,13 @@ class Normal(Distribution):
 
 @dataclass(frozen=True)
 class Exponential(Distribution):
+    """An exponential distribution.
+
+    Args:
+        mean: in the field's SI unit, and above 0.
+        redraw: "frame", "episode" or None, as for `Uniform`.
+    """
+
     mean: float
 
     def _check(self) -> None:
@@ -100,7 +131,12 @@ class Exponential(Distribution):
 
 @dataclass(frozen=True)
 class Choice(Distribution):
-    """Each of `values` with equal probability."""
+    """Each of `values` with equal probability.
+
+    Args:
+        values: a list of numbers in the field's SI unit. Repeat one to make it more likely.
+        redraw: "frame", "episode" or None, as for `Uniform`.
+    """
 
     values: Sequence[float]
 

@@ -40,6 +40,20 @@ def lay_out(scenario: NetworkScenario, num_servers: int) -> tuple[np.ndarray, Ro
     return placed, routes
 
 
+def area_of(scenario: NetworkScenario, sites: np.ndarray, routes: Routes | None) -> np.ndarray:
+    """The lower and upper corner (2, 2) of the sites and of where users go near them."""
+    low, high = sites.min(0), sites.max(0)
+    if routes is None:
+        return np.stack([low - scenario.waypoint_radius, high + scenario.waypoint_radius])
+    visited = routes.points.min(0), routes.points.max(0)
+    return np.stack(
+        [
+            visited[0].clip(low - _ALWAYS_IN_REACH, low),
+            visited[1].clip(high, high + _ALWAYS_IN_REACH),
+        ]
+    )
+
+
 def _middle(tracks: Tracks) -> np.ndarray:
     """The recorded point nearest to the centroid, which may itself lie far from any road."""
     points = np.concatenate(tracks.positions)

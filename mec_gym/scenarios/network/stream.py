@@ -8,7 +8,7 @@ from ...model.compiled import inner_kernel
 from ..distributions import Distribution
 from ..noise import JOB_CHANGE, SERVER_SPEED, SPEED, START_COST, Noise
 from ..scenario import SCENARIO_FIELDS
-from .layout import lay_out
+from .layout import area_of, lay_out
 from .links import Links
 from .movement import AlongRoutes, RandomWaypoints
 from .scenario import JOB_FIELDS, NetworkScenario
@@ -24,6 +24,7 @@ class NetworkStream:
 
     Attributes:
         sites: where the servers stand, (M, 2) in metres. Read-only.
+        area: the lower and upper corner (2, 2) of the ground that a map should show, in metres.
 
     Raises:
         ValueError: for too few sites, or tracks that are far from every site.
@@ -35,6 +36,7 @@ class NetworkStream:
         self._scenario = scenario
         self.sites, self._routes = lay_out(scenario, scenario.num_servers)
         self.sites.flags.writeable = False
+        self.area = area_of(scenario, self.sites, self._routes)
 
     def start(self, noise: Noise) -> None:
         """Begin an episode in each env. `noise` has streams of shape (envs, K)."""

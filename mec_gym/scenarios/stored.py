@@ -1,0 +1,132 @@
+"""A scenario as plain JSON data, with all that its files held, and back."""
+
+import dataclasses
+import reprlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..model.checks import quantities, unknown, whole_number
+from .distributions import Choice, Exponential, LogUniform, Normal, Uniform
+from .network import NetworkScenario, Sites, Tracks
+from .radio import CellLink, Radio
+from .scenario import Scenario
+from .trace import TraceLink
+
+JSON_FORMAT = 1
+
+# These names, and those of the classes' fields, are the stored format.
+_SCENARIOS: dict[str, type] = {"scenario": Scenario, "network": NetworkScenario}
+_PARTS: dict[str, type] = {
+    "uniform": Uniform,
+    "log-uniform": LogUniform,
+    "normal": Normal,
+    "exponential": Exponential,
+    "choice": Choice,
+    "cell-link": CellLink,
+    "radio": Radio,
+    "trace": TraceLink,
+    "sites": Sites,
+    "tracks": Tracks,
+}
+_KIND_OF = {cls: kind for kind, cls in (_SCENARIOS | _PARTS).items()}
+
+
+def scenario_to_json(scenario: Scenario | NetworkScenario) -> dict[str, Any]:
+    """A scenario as data for `json.dumps`. `load_scenario` makes it one that draws the same frames.
+
+    Traces, sites and tracks are written out in full, so the result needs no file.
+
+    Args:
+        scenario: a `Scenario` or a `NetworkScenario`. For a name or a path, call `load_scenario`
+            first.
+
+    Returns:
+        A dict with `format_version`, `kind` and the scenario's fields, in SI units.
+
+    Raises:
+        ValueError: for a sampler or a distribution of your own, which is code and not data.
+    """
+    if type(scenario) not in _SCENARIOS.values():
+        raise ValueError(
+            "Only a Scenario or a NetworkScenario can be written as JSON, "
+            f"got {type(scenario).__name__}"
+        )
+    return {"format_version": JSON_FORMAT, **_encode("scenario", scenario)}
+
+
+def scenario_from_json(data: Mapping[str, Any]) -> Scenario | NetworkScenario:
+    """The scenario that `scenario_to_json` wrote. A ValueError names what is wrong in `data`."""
+    if "format_version" not in data or "kind" not in data:
+        raise ValueError(
+            "A scenario given as a dict must come from mec_gym.scenarios.scenario_to_json, with "
+            "its format_version and kind. To change some fields, use CELL.replace(**fields)."
+        )
+    version = whole_number("format_version", data["format_version"], 1, 10**9)
+    if version > JSON_FORMAT:
+        raise ValueError(
+            f"This scenario has the newer format {version}, and this mec-gym reads up to format "
+            f"{JSON_FORMAT}. Upgrade mec-gym."
+        )
+    return _decode({key: data[key] for key in data if key != "format_version"}, _SCENARIOS)
+
+
+def scenario_data(scenario: Any) -> Iterator[bytes]:
+    """What a scenario has read from traces, sites and tracks, in pieces to feed to a hash."""
+    for value in vars(scenario).values():
+        if isinstance(value, TraceLink):
+            yield value.rates.tobytes()
+        elif isinstance(value, Sites):
+            yield b"sites %d %d" % (value.degrees, len(value.positions)) + value.positions.tobytes()
+        elif isinstance(value, Tracks):
+            for times, points in zip(value.times, value.positions, strict=True):
+                yield b"track %d %d" % (value.degrees, len(times))
+                yield times.tobytes() + points.tobytes()
+
+
+def _encode(name: str, value: Any) -> Any:
+    if type(value) in _KIND_OF:
+        names = [field.name for field in dataclasses.fields(value)]
+        fields = {name: _encode(name, getattr(value, name)) for name in names}
+        return {"kind": _KIND_OF[type(value)], **fields}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_encode(name, item) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise ValueError(f"{name} is a {type(value).__name__}, which cannot be written as JSON")
+
+
+def _decode(data: Mapping[str, Any], kinds: Mapping[str, type]) -> Any:
+    kind = data.get("kind")
+    if not isinstance(kind, str) or kind not in kinds:
+        raise unknown("kind", kind, kinds)
+    fields = {field.name: field for field in dataclasses.fields(kinds[kind])}
+    arguments = {}
+    for name, value in data.items():
+        if name == "kind":
+            continue
+        if name not in fields:
+            raise unknown(f"{kind} field", name, fields)
+        try:
+            arguments[name] = _decode(value, _PARTS) if isinstance(value, Mapping) else value
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    # A field left out would take the default of whichever version reads it.
+    if missing := [name for name in fields if name not in arguments]:
+        raise ValueError(f"The stored {kind} lacks {', '.join(missing)}")
+    return _trace(**arguments) if kinds[kind] is TraceLink else kinds[kind](**arguments)
+
+
+def _trace(rates: Any, lengths: Any, frames_per_row: Any) -> TraceLink:
+    values, rows = quantities("rates", rates), quantities("lengths", lengths, positive=True)
+    whole = rows.ndim == 1 and len(rows) and not (rows % 1).any()
+    if not whole or values.shape != (rows.sum(),):
+        raise ValueError(
+            f"lengths must be whole numbers that add up to the {values.size:,} rates, "
+            f"got {reprlib.repr(lengths)}"
+        )
+    frames_per_row = whole_number("frames_per_row", frames_per_row, 1, 10**12)
+    return TraceLink(values, rows.astype(np.int64), frames_per_row)
