@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.compiled import inner_kernel, kernel
+from ..model.compiled import inner_kernel, kernel, subroutine
 from ..model.program import AIRTIME, DEADLINE, DEGRADATION, HIGH, LOW, SERVICE, VALUE, slowdown
 from ..model.ranking import rank_descending
 from ..model.walk import Scratch, can_gain, least_demand, new_scratch, total_time, walk
@@ -128,18 +128,26 @@ def explore(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, nodes: 
     return tree.totals[STACK_SIZE] == 0
 
 
-@inner_kernel
+@subroutine
 def _beaten(tree: Tree, bound: float) -> bool:
     return bound <= tree.totals[BEST_VALUE] * _TOLERANCE
 
 
-@inner_kernel
+@subroutine
+def _size(schedule: np.ndarray) -> int:
+    size = 0
+    for user in range(len(schedule)):
+        size += schedule[user]
+    return size
+
+
+@subroutine
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for index in range(len(source)):
         target[index] = source[index]
 
 
-@inner_kernel
+@subroutine
 def _expand(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> None:
     """Bound the node just popped, and push its two children if it may hold a better set."""
     chosen, undecided = _enter(terms, row, tree, node)
@@ -173,7 +181,7 @@ def _expand(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, node: n
     tree.totals[STACK_SIZE] += 2
     if min_size < max_size:
         middle = (min_size + max_size) // 2
-        if tree.best_set.sum() > middle:
+        if _size(tree.best_set) > middle:
             first[MIN_SIZE], node[MAX_SIZE] = middle + 1, middle
         else:
             first[MAX_SIZE], node[MIN_SIZE] = middle, middle + 1
@@ -183,7 +191,7 @@ def _expand(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, node: n
         first[USER], first[STATUS], node[USER], node[STATUS] = user, IN, user, OUT
 
 
-@inner_kernel
+@subroutine
 def _enter(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> tuple[int, int]:
     """Set the statuses of this node, and count the users that are in and that are open.
 
@@ -202,7 +210,7 @@ def _enter(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> tuple[i
     return chosen, undecided
 
 
-@inner_kernel
+@subroutine
 def _dominates(terms: np.ndarray, row: int, better: int, worse: int) -> bool:
     """At least as good in every term. Among equals the lower index wins, and so does oneself."""
     equal = True
@@ -214,7 +222,7 @@ def _dominates(terms: np.ndarray, row: int, better: int, worse: int) -> bool:
     return better <= worse or not equal
 
 
-@inner_kernel
+@subroutine
 def _linearise(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> None:
     """Put a line above each min(hi, r x) - lo. It is exact unless the kink is in the range."""
     start, end = node[MIN_X], node[MAX_X]
@@ -232,7 +240,7 @@ def _linearise(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> Non
         tree.extra_bits[0, user], tree.extra_bits[1, user] = at_start, at_end
 
 
-@inner_kernel
+@subroutine
 def _bound(
     terms: np.ndarray, row: int, tree: Tree, node: np.ndarray, slow: float, slots: int
 ) -> float:
@@ -267,7 +275,7 @@ def _bound(
     return bound
 
 
-@inner_kernel
+@subroutine
 def _most_profitable(
     terms: np.ndarray, row: int, tree: Tree, end: int, price: float, slots: int
 ) -> tuple[float, float]:
@@ -295,12 +303,12 @@ def _most_profitable(
     return value, airtime
 
 
-@inner_kernel
+@subroutine
 def _try_set(
     terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, schedule: np.ndarray
 ) -> None:
     """Solve a set exactly, and keep it if it is the best so far."""
-    slow = slowdown(shared[DEGRADATION, row], schedule.sum())
+    slow = slowdown(shared[DEGRADATION, row], _size(schedule))
     airtime, least_x = tree.totals[LEAST_AIRTIME], tree.totals[LEAST_X]
     if total_time(airtime, least_x, slow) > shared[DEADLINE, row]:
         return
@@ -315,7 +323,7 @@ def _try_set(
             tree.best_set[user] = tree.bits[user] > 0
 
 
-@inner_kernel
+@subroutine
 def _kink_within(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> float:
     """Of the kinks hi/r that loosen the bound, the one nearest the middle of the range, or -1."""
     best, middle = -1.0, 0.5 * (node[MIN_X] + node[MAX_X])
@@ -328,7 +336,7 @@ def _kink_within(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> f
     return best
 
 
-@inner_kernel
+@subroutine
 def _disputed_user(terms: np.ndarray, row: int, tree: Tree) -> int:
     """The most valuable user in just one of the two mixed sets, or -1."""
     best, best_value = -1, -1.0

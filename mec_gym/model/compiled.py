@@ -1,57 +1,80 @@
-"""How kernels are compiled and cached."""
+"""The decorators that make a function a kernel: machine code, compiled on first use and cached.
 
-import hashlib
-import os
-import tempfile
+In all of them division follows IEEE 754, and the GIL is released.
+"""
+
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import types
+from numba.core.registry import CPUDispatcher
+from numba.extending import overload, register_jitable
+
+from .kernel_cache import DIRECTORY, KernelCache
+from .uncompiled import stand_in
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-def _cache_directory() -> str | None:
-    """The first writable cache folder, or None.
-
-    Numba notices changes to a kernel's own file only. Kernels everywhere call those of this
-    package, so the folder is named after its source.
-    """
-    model = Path(__file__).parent
-    source = b"".join(path.read_bytes() for path in sorted(model.glob("*.py")))
-    name = f"kernels-{hashlib.sha256(source).hexdigest()[:12]}"
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
-    for parent in filter(None, [chosen, str(model / "__pycache__"), f"{user_cache}/mec-gym"]):
-        folder = os.path.join(parent, name)
-        try:
-            os.makedirs(folder, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
-    return None
-
-
-_CACHE = _cache_directory()
-
-
-def _compile(function: Function, **options: Any) -> Function:
-    config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, _CACHE or ""
-    try:
-        jit = numba.njit(cache=_CACHE is not None, nogil=True, error_model="numpy", **options)
-        return cast(Function, jit(function))
-    finally:
-        config.CACHE_DIR = previous
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER = {"_nrt": False, "forceinline": True}
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use. Division follows IEEE 754, and the GIL is released."""
+    """A kernel that may allocate arrays."""
     return _compile(function)
 
 
 def inner_kernel(function: Function) -> Function:
     """A kernel that allocates nothing, and so can skip reference counting in hot loops."""
-    return _compile(function, _nrt=False, forceinline=True)
+    return _compile(function, **_INNER)
+
+
+def subroutine(function: Function) -> Function:
+    """An inner kernel that only kernels call. Called from Python, it stays plain Python.
+
+    It compiles sooner, since no code is made to unpack Python's arguments.
+    """
+    return cast(Function, register_jitable(**_OPTIONS, **_INNER)(function))
+
+
+def power(base: float, exponent: int) -> float:
+    """`base ** exponent` for an exponent of 0 or more, rounded alike in Python and in a kernel."""
+    if exponent > 2**16:
+        return base**exponent
+    result = 1.0
+    while exponent:  # by squaring, as Numba does
+        result *= base if exponent & 1 else 1.0
+        base, exponent = base * base, exponent >> 1
+    return result
+
+
+@overload(power, jit_options=_OPTIONS | _INNER)
+def _compiled_power(base: float, exponent: int) -> Callable[[float, int], float]:
+    def implementation(base: float, exponent: int) -> float:
+        return base**exponent
+
+    return implementation
+
+
+class _Kernel(CPUDispatcher):
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """Numba would compile once more for each constant passed, and for a counter's first 0."""
+        plain = (types.unliteral(arg) if isinstance(arg, types.Literal) else arg for arg in args)
+        return super().get_call_template(tuple(plain), kws)
+
+    def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
+        """Numba calls this when Python passes new types, and then calls what it returns."""
+        cache: Any = self._cache
+        uncompiled = stand_in(self.py_func, lambda: DIRECTORY is None or cache.is_empty())
+        return uncompiled or super()._compile_for_args(*args, **kws)
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    if cast(Any, numba.config).DISABLE_JIT:
+        return function
+    options |= {"nopython": True, "nogil": True, **_OPTIONS}
+    compiled = _Kernel(function, locals={}, targetoptions=options)
+    if DIRECTORY is not None:
+        compiled._cache = KernelCache(function)
+    return cast(Function, compiled)

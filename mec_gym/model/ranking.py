@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .compiled import inner_kernel
+from .compiled import inner_kernel, subroutine
 
 _SMALL = 24
 
@@ -28,7 +28,7 @@ def rank_descending(keys: np.ndarray, count: int, order: np.ndarray, needed: int
         order[rank] = position
 
 
-@inner_kernel
+@subroutine
 def _heap_select(keys: np.ndarray, count: int, order: np.ndarray, needed: int) -> None:
     # The heap grows from the end of order[:count], so that its largest come out at the front.
     heap = order[count - 1 :: -1]
@@ -41,7 +41,7 @@ def _heap_select(keys: np.ndarray, count: int, order: np.ndarray, needed: int) -
         _sift_down(keys, heap, 0, size)
 
 
-@inner_kernel
+@subroutine
 def _sift_down(keys: np.ndarray, heap: np.ndarray, node: int, size: int) -> None:
     while 2 * node + 1 < size:
         child = 2 * node + 1
@@ -53,6 +53,6 @@ def _sift_down(keys: np.ndarray, heap: np.ndarray, node: int, size: int) -> None
         node = child
 
 
-@inner_kernel
+@subroutine
 def _precedes(keys: np.ndarray, first: int, second: int) -> bool:
     return (keys[first] > keys[second]) | ((keys[first] == keys[second]) & (first < second))

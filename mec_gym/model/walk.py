@@ -9,7 +9,7 @@ one such point to the next while the slope is positive.
 
 import numpy as np
 
-from .compiled import inner_kernel, kernel
+from .compiled import inner_kernel, kernel, subroutine
 from .program import AIRTIME, HIGH, LOW, SERVICE, VALUE
 from .ranking import rank_descending
 
@@ -134,7 +134,7 @@ def walk(
     return x * slow
 
 
-@inner_kernel
+@subroutine
 def _capacity(terms: np.ndarray, row: int, user: int, done_at: np.ndarray, x: float) -> float:
     """min(hi, r x), safe from rounding at both ends."""
     high = terms[HIGH, row, user]
@@ -142,7 +142,7 @@ def _capacity(terms: np.ndarray, row: int, user: int, done_at: np.ndarray, x: fl
     return high if x >= done_at[user] else computable
 
 
-@inner_kernel
+@subroutine
 def _pack(
     terms: np.ndarray, row: int, ranked: np.ndarray, done_at: np.ndarray, x: float, time: float
 ) -> tuple[int, float]:
@@ -157,7 +157,7 @@ def _pack(
     return len(ranked), spare
 
 
-@inner_kernel
+@subroutine
 def _look_ahead(
     terms: np.ndarray,
     row: int,

@@ -1,0 +1,63 @@
+"""Run a small job's kernels as plain Python, which ends long before the compiler would."""
+
+import time
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+Result = TypeVar("Result")
+
+
+class _TooSlowError(Exception):
+    pass
+
+
+@dataclass
+class _Attempt:
+    seconds_left: float
+    end: float | None = None  # set while a kernel runs as Python
+
+    def run(self, function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+        outermost = self.end is None
+        if self.end is None:
+            self.end = time.perf_counter() + self.seconds_left
+        if time.perf_counter() >= self.end:
+            raise _TooSlowError
+        if not outermost:
+            return function(*args, **keywords)
+        try:
+            with np.errstate(all="ignore"):
+                return function(*args, **keywords)
+        finally:
+            self.seconds_left, self.end = self.end - time.perf_counter(), None
+
+
+_attempt: ContextVar[_Attempt | None] = ContextVar("attempt", default=None)
+
+
+def without_compiling(job: Callable[[], Result], seconds: float) -> Result:
+    """The result of `job()`, with the kernels that are not in the cache run as Python.
+
+    If those take more than `seconds`, the job starts again and compiles them. So it must change
+    nothing, and its kernels must give the same bits either way: write `power` for `**`.
+    """
+    token = _attempt.set(_Attempt(seconds))
+    try:
+        return job()
+    except _TooSlowError:
+        pass
+    finally:
+        _attempt.reset(token)
+    return job()
+
+
+def stand_in(function: Callable[..., Any], is_cold: Callable[[], bool]) -> Any:
+    """What to call in place of compiling the kernel `function`, or None to compile it."""
+    attempt = _attempt.get()
+    if attempt is not None and (attempt.end is not None or is_cold()):
+        return partial(attempt.run, function)
+    return None
