@@ -1,40 +1,54 @@
 """Walk a sheet's rows: skip those without data, and catch shifted cells and totals."""
 
-import warnings
+import itertools
 from collections import deque
 from collections.abc import Mapping, Sequence
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+from .cells import (
+    COMMENT_STARTS,
+    RULE_SIGNS,
+    comment_mark,
+    is_rule,
+    is_text,
+    is_value,
+    text_of,
+    value_columns,
+)
 from .headers import plain_name
-from .numbers import clean
+from .numbers import MISSING
 from .sheets import Sheet
-from .text import FileContentWarning
+from .text import warn
+from .units import is_any_unit
+from .workbook import Uncalculated
 
 _SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average", "avg", "median")
+_UNUSUAL_ENDS = frozenset(["", *RULE_SIGNS])
 
 
 def read_rows(
     path: Path, sheet: Sheet, columns: Mapping[int, list[Any]], max_rows: int
 ) -> list[int]:
-    """Append the cells of each wanted column to its list, and return the rows' numbers."""
+    """Append the cells of each wanted column, by index, to its list. Gives the rows' numbers."""
+    sample = list(itertools.islice(sheet.rows, 100))
+    unusual = _UnusualRows(path, sheet, list(columns), [cells for _, cells in sample])
     targets = [(index, cells.append) for index, cells in columns.items()]
-    width = max(at for at, cell in enumerate(sheet.header, 1) if cell.strip())
-    first, first_header = targets[0][0], sheet.header[targets[0][0]].strip()
+    first, first_header = targets[0][0], sheet.layout.header[targets[0][0]].strip()
+    usual_width = sheet.width if sheet.layout.separator else -1
     numbers: list[int] = []
-    short: list[int] = []
     last_rows: deque[Sequence[Any]] = deque(maxlen=6)
-    for number, cells in sheet.rows:
+    for number, cells in itertools.chain(sample, sheet.rows):
         # Most rows pass this one test.
-        usual = sheet.separator and len(cells) == width and cells[0][:1] != "#"
-        if not usual or cells[first].strip() in ("", first_header):
-            if _holds_no_data(cells, sheet.header):
+        if (
+            len(cells) != usual_width
+            or cells[0][:1] in COMMENT_STARTS
+            or (text := cells[first].strip())[-1:] in _UNUSUAL_ENDS
+            or text == first_header
+        ):
+            cells = unusual.data(number, cells, is_first=not numbers)
+            if not cells:
                 continue
-            if sheet.separator is None:
-                cells = _worksheet_cells(cells, width)
-            _check_width(f"{path}, row {number}", sheet, cells, width, max(columns))
-            short += [number] * (len(cells) < width)
         for index, append in targets:
             append(cells[index])
         numbers.append(number)
@@ -42,52 +56,139 @@ def read_rows(
         if len(numbers) > max_rows:
             raise ValueError(f"{path} has more than the limit of {max_rows:,} rows")
     if not numbers:
-        raise ValueError(f"{path} has no rows below its header in row {sheet.header_row}")
-    _refuse_summary(path, sheet.header, last_rows, numbers[-len(last_rows) :])
-    if short:
-        warnings.warn(
-            f"{path}: {len(short):,} row(s), first row {short[0]}, have fewer cells than the "
-            "header. The last columns are taken to be the empty ones.",
-            FileContentWarning,
-            stacklevel=2,
-        )
+        raise ValueError(f"{path} has no rows below its header in row {sheet.layout.skipped}")
+    _refuse_summary(path, sheet, last_rows, numbers[-len(last_rows) :])
+    for note, rows in unusual.notes.items():
+        warn(f"{path}: {len(rows):,} row(s), first row {rows[0]}, {note}")
     return numbers
 
 
-def _holds_no_data(cells: Sequence[Any], header: list[str]) -> bool:
-    """A blank row, a comment of one cell, or the header again where two files were joined."""
-    filled = [text for cell in cells if cell is not None and (text := clean(str(cell)))]
-    if len(filled) == 1 and filled[0].startswith("# "):
-        return True
-    return not filled or filled == [text for cell in header if (text := clean(cell))]
+class _UnusualRows:
+    """Judges the rows that may be no data, by what the first rows of the sheet look like."""
+
+    def __init__(
+        self, path: Path, sheet: Sheet, wanted: list[int], sample: list[Sequence[Any]]
+    ) -> None:
+        self._path, self._sheet, self._wanted, self._width = path, sheet, wanted, sheet.width
+        self._header = [text_of(cell) for cell in sheet.layout.header]
+        self._names = [name for name in self._header if name]
+        self._plain_names = [plain_name(name) for name in self._names]
+        rows = ([text_of(cell) for cell in cells] for cells in sample)
+        full = [row for row in rows if len(row) >= self._width and any(map(is_value, row))]
+        self._holds_values = value_columns(row for row in full if not comment_mark(row))
+        self._all_marked = len(full) > 1 and all(map(comment_mark, full))
+        self.notes: dict[str, list[int]] = {}  # the rows that each warning is about
+
+    def data(self, number: int, cells: Sequence[Any], is_first: bool) -> Sequence[Any]:
+        """The cells of a row of data or of units; none for any other row."""
+        in_worksheet = self._sheet.layout.separator is None
+        if in_worksheet:
+            cells = self._worksheet_cells(number, cells)
+        if mark := comment_mark(cells):
+            units = cells[1:] if len(cells) > self._width else cells
+            if is_first and self._are_units(units):
+                return [units[0].removeprefix(mark) or units[0], *units[1:]]
+            if self._is_comment(number, cells, mark):
+                return ()
+        elif self._holds_no_data(cells):
+            return ()
+        if not in_worksheet and len(cells) != self._width:
+            self._check_width(number, cells)
+        return cells
+
+    def _holds_no_data(self, cells: Sequence[Any]) -> bool:
+        """A blank row, a rule, or the header again where two files were joined."""
+        filled = [text for cell in cells if (text := text_of(cell))]
+        return not filled or is_rule(filled) or filled == self._names
+
+    def _are_units(self, cells: Sequence[Any]) -> bool:
+        if len(cells) != self._width:
+            return False
+        texts = (text_of(cells[at]).lstrip("#/ ").strip("()[]") for at in self._wanted)
+        texts_of_values = [
+            text
+            for at, text in zip(self._wanted, texts, strict=True)
+            if self._holds_values.get(at) and text.lower() not in MISSING
+        ]
+        is_alone = len(cells) == 1
+        return (
+            any(map(is_text, texts_of_values))
+            and not is_alone
+            and all(map(is_any_unit, texts_of_values))
+        )
+
+    def _is_comment(self, number: int, cells: Sequence[Any], mark: str) -> bool:
+        """A row that opens with a comment mark is one, unless the mark is part of a name: #1."""
+        texts = [text_of(cell) for cell in cells]
+        names = [name for text in texts if (name := plain_name(text))]
+        if names != self._plain_names and sorted(names) == sorted(self._plain_names) != []:
+            raise ValueError(f"{self._path}, row {number}: the columns change their order here")
+        rest = texts[0].removeprefix(mark)
+        is_whole = len(cells) > max(self._wanted) and any(
+            is_value(texts[at]) for at in self._wanted
+        )
+        if not is_whole or not rest or self._holds_values.get(0):
+            return True
+        if self._all_marked:
+            return False
+        if rest[0] != " ":
+            note = f"open with {mark} and are read as data. Put a space after it for a comment."
+            self.notes.setdefault(note, []).append(number)
+        return rest[0] == " "
+
+    def _worksheet_cells(self, number: int, cells: Sequence[Any]) -> list[Any]:
+        kept = [*cells, *[None] * self._width][: self._width]
+        for at in self._wanted:
+            if type(kept[at]) is Uncalculated:
+                raise kept[at].error(f"{self._path}, row {number}, column {self._sheet.label(at)}")
+        return kept
+
+    def _check_width(self, number: int, cells: Sequence[str]) -> None:
+        separator, known = self._sheet.layout.separator, len(self._header)
+        beyond = [cell for cell in cells[known:] if cell.strip()]
+        if beyond and not comment_mark(beyond):
+            at, hint = known, " Between commas, decimals need points." * (separator == ",")
+        elif len(cells) >= self._width:
+            return
+        elif len(cells) <= max(self._wanted):
+            at, hint = len(cells), ""
+        elif self._may_be_shifted(cells):
+            at, hint = len(cells), " Which one is missing cannot be told; write - in its place."
+        else:
+            note = (
+                "have fewer cells than the header. The last columns are taken to be the empty ones."
+            )
+            self.notes.setdefault(note, []).append(number)
+            return
+        other = "the header has" if self._sheet.has_header else "other rows have"
+        raise ValueError(
+            f"{self._path}, row {number}, column {self._sheet.label(at)}: the row has "
+            f"{len(cells)} cells, but {other} {self._width}.{hint}"
+        )
+
+    def _may_be_shifted(self, cells: Sequence[str]) -> bool:
+        """Whether a short row may lack another cell than its last."""
+        last, separator = len(cells) - 1, self._sheet.layout.separator
+        ends_in_text = is_text(text_of(cells[last]))
+        if ends_in_text and self._holds_values.get(last):
+            return True
+        if not ends_in_text and self._holds_values.get(last + 1) is False:
+            return False  # only a note is missing, which no value could stand for
+        # Between spaces, and between tabs that align columns, an empty cell leaves no trace.
+        aligned = separator == " " or (separator == "\t" and "" in self._header[1 : self._width])
+        may_be_mark = self._header[0] == "#" and not self._holds_values  # no row is full
+        return aligned or may_be_mark or not self._sheet.has_header
 
 
 def _refuse_summary(
-    path: Path, header: list[str], last_rows: Sequence[Sequence[Any]], numbers: list[int]
+    path: Path, sheet: Sheet, last_rows: Sequence[Sequence[Any]], numbers: list[int]
 ) -> None:
     """A row of totals would pass for data. A column that says "mean" all the way down is fine."""
-    for name, cells in zip(header, zip_longest(*last_rows), strict=False):
+    for index, cells in enumerate(itertools.zip_longest(*last_rows)):
         labelled = [plain_name(str(cell)) in _SUMMARIES for cell in cells]
-        if any(labelled) and not labelled[0]:
+        if index < len(sheet.layout.header) and any(labelled) and not labelled[0]:
             at = labelled.index(True)
             raise ValueError(
-                f"{path}, row {numbers[at]}, column {clean(name)!r}: {clean(cells[at])!r} looks "
-                "like a summary; remove or rename it"
+                f"{path}, row {numbers[at]}, column {sheet.label(index)}: "
+                f"{text_of(cells[at])!r} looks like a summary; remove or rename it"
             )
-
-
-def _worksheet_cells(cells: Sequence[Any], width: int) -> list[Any]:
-    """Dates and booleans become text, so that neither passes for a number."""
-    kept = [cell if cell is None or type(cell) in (int, float) else str(cell) for cell in cells]
-    return (kept + [None] * width)[:width]
-
-
-def _check_width(where: str, sheet: Sheet, cells: Sequence[Any], width: int, last: int) -> None:
-    surplus = any(cell.strip() for cell in cells[len(sheet.header) :])
-    if surplus or len(cells) <= last:
-        column = len(sheet.header) + 1 if surplus else repr(clean(sheet.header[len(cells)]))
-        hint = " Between commas, decimals need points." * (surplus and sheet.separator == ",")
-        raise ValueError(
-            f"{where}, column {column}: the row has {len(cells)} cells, but the header has "
-            f"{width}.{hint}"
-        )

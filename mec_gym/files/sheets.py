@@ -3,50 +3,76 @@
 import csv
 import io
 import itertools
-import warnings
-import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .cells import comment_mark, text_of, width_of
+from .formats import refuse_binary, refuse_structured
+from .layout import HEADER_WITHIN, Layout, Likeness, sheet_layout, split, text_layout
 from .text import MIB, decode, read_bytes
+from .workbook import Uncalculated, Workbook
 
 MAX_TABLE_BYTES = 1024 * MIB  # for .xlsx, once unpacked
-_HEADER_WITHIN = 100  # rows
-_SEPARATORS = ",;\t| "
+_SAMPLE = HEADER_WITHIN + 30  # rows
 
 Rows = Iterator[tuple[int, Sequence[Any]]]
 
 
 class Sheet(NamedTuple):
-    header_row: int
-    header: list[str]
+    """A table whose header is known, and whose rows are yet to be read."""
+
+    layout: Layout
     rows: Rows  # with their numbers, as an editor or a spreadsheet shows them
-    separator: str | None  # None for .xlsx
-    guessed_encoding: bool
+    guessed_encoding: bool = False
+
+    @property
+    def has_header(self) -> bool:
+        """Whether any column has a name."""
+        return any(self.layout.header)
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return width_of(self.layout.header) or len(self.layout.header)
+
+    def label(self, index: int) -> str:
+        """A column as messages name it: by its header in quotes, or by its position from 1."""
+        name = text_of(self.layout.header[index]) if index < len(self.layout.header) else ""
+        return repr(name) if name else str(index + 1)
 
 
-def open_sheet(path: Path, likeness: Callable[[list[str]], int], encoding: str | None) -> Sheet:
-    """The header is the first row with the highest `likeness`, under any separator or sheet."""
+def open_sheet(path: Path, likeness: Likeness, encoding: str | None) -> Sheet:
+    """The table whose header has the highest `likeness`, under any separator or in any sheet."""
     data = read_bytes(path, MAX_TABLE_BYTES)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    refuse_binary(path, data)
     if data.startswith(b"PK\x03\x04"):
-        return _best_worksheet(path, data, likeness)
+        return _best_worksheet(path, Workbook(path, data, MAX_TABLE_BYTES), likeness)
     text, guessed = decode(data, path, encoding)
-    if not text.strip():
+    if not text or text.isspace():
         raise ValueError(f"{path} is empty")
-    candidates = []
-    for separator in _SEPARATORS:
-        # Line by line, so that a stray quote in a title cannot swallow the header.
-        for number, line in enumerate(text[:MIB].split("\n")[:_HEADER_WITHIN], 1):
-            cells = next(
-                csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), []
-            )
-            candidates.append((likeness(cells), len(cells) > 1, number, separator, cells))
-    *_, number, separator, cells = max(candidates, key=lambda each: (*each[:2], -each[2]))
-    *_, body = [*text.split("\n", number), ""][: number + 1]
-    return Sheet(number, cells, _csv_rows(path, body, separator, number), separator, guessed)
+    refuse_structured(path, text)
+    lines = _first_lines(text)
+    layout = text_layout(lines, likeness)
+    *_, body = [*text.split("\n", layout.skipped), ""][: layout.skipped + 1]
+    if layout.separator == " ":
+        body = _plain_spaces(body, lines[layout.skipped :], len(layout.header))
+    return Sheet(layout, _csv_rows(path, body, layout.separator or ",", layout.skipped), guessed)
+
+
+def _first_lines(text: str) -> list[str]:
+    """Enough lines to show the layout, however long the comment at the top is."""
+    lines = text[:MIB].split("\n")
+    start = next((at for at, line in enumerate(lines) if line and not comment_mark([line])), 0)
+    return lines[: start + _SAMPLE]
+
+
+def _plain_spaces(body: str, first_lines: list[str], width: int) -> str:
+    """Tabs count as spaces. A space at the end is an empty cell, unless full rows have one too."""
+    body = body.replace("\t", " ")
+    if any(line[-1:].isspace() and len(split(line, " ")) >= width for line in first_lines):
+        return "\n".join(line.rstrip() for line in _lines(body))
+    return body
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -74,46 +100,32 @@ def _csv_rows(path: Path, body: str, separator: str, offset: int) -> Rows:
 def _check_quotes(path: Path, cells: list[str], separator: str, row: int) -> None:
     """A cell may span lines, but one that holds whole rows comes from a quote left open."""
     for column, cell in enumerate(cells, 1):
-        if any(line.count(separator) >= max(len(cells) - 1, 1) for line in cell.split("\n")[1:]):
+        whole_row = 0 if comment_mark(cells) else max(len(cells) - 1, 1)
+        if any(line.count(separator) >= whole_row for line in cell.split("\n")[1:]):
             raise ValueError(
                 f"{path}, row {row}, column {column}: an open quote swallows the next rows"
             )
 
 
-def _best_worksheet(path: Path, data: bytes, likeness: Callable[[list[str]], int]) -> Sheet:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        if size > MAX_TABLE_BYTES:
-            raise ValueError(f"it unpacks to more than the limit of {MAX_TABLE_BYTES // MIB:,} MiB")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except Exception as error:  # openpyxl raises whatever its parsers do
-        raise ValueError(f"{path} cannot be read as .xlsx: {error}") from None
-
-    best: dict[str, tuple[int, int, list[str]]] = {}
-    for sheet in book.worksheets:
-        for number, row in itertools.islice(_worksheet_rows(path, sheet), _HEADER_WITHIN):
-            cells = ["" if cell is None else str(cell) for cell in row]
-            if sheet.title not in best or likeness(cells) > best[sheet.title][0]:
-                best[sheet.title] = likeness(cells), number, cells
-    if not best:
+def _best_worksheet(path: Path, book: Workbook, likeness: Likeness) -> Sheet:
+    layouts, formulas = {}, []
+    for title in book.titles:
+        rows = list(itertools.islice(book.rows(title), _SAMPLE))
+        formulas += [cell for row in rows for cell in row if type(cell) is Uncalculated]
+        texts = [["" if cell is None else str(cell) for cell in row] for row in rows]
+        if width := max(map(width_of, texts), default=0):
+            layouts[title] = sheet_layout([(row + [""] * width)[:width] for row in texts], likeness)
+    top = max((layout.likeness for layout in layouts.values()), default=0)
+    if formulas and not top:
+        raise formulas[0].error(str(path))
+    if not layouts:
         raise ValueError(f"{path} is empty")
-    top = max(score for score, _, _ in best.values())
-    titles = [title for title, (score, _, _) in best.items() if score == top]
-    if top and len(titles) > 1:
-        raise ValueError(f"{path}: the sheets {titles} each hold such a table. Keep one per file.")
-    _, number, cells = best[titles[0]]
-    rows = itertools.islice(_worksheet_rows(path, book[titles[0]]), number, None)
-    return Sheet(number, cells, rows, None, False)
-
-
-def _worksheet_rows(path: Path, sheet: Any) -> Rows:
-    sheet.reset_dimensions()  # some programs state them wrongly, which would cut rows off
-    try:
-        yield from enumerate(sheet.iter_rows(values_only=True), 1)
-    except Exception as error:  # as above
-        raise ValueError(f"{path} cannot be read as .xlsx: {error}") from None
+    titles = [title for title, layout in layouts.items() if layout.likeness == top]
+    layout = layouts[titles[0]]
+    if len(titles) > 1:
+        if top:
+            raise ValueError(
+                f"{path}: the sheets {titles} each hold such a table. Keep one per file."
+            )
+        layout = layout._replace(doubt=f"of the sheets {titles}, only the first is read")
+    return Sheet(layout, itertools.islice(enumerate(book.rows(titles[0]), 1), layout.skipped, None))

@@ -1,117 +1,121 @@
-"""The one reader for users' tables: named columns with units, as numbers in SI units."""
+"""The one reader for users' tables: columns with units, as numbers in SI units."""
 
-import difflib
 import itertools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .headers import match_header
+from .cell_formats import Formatted
+from .cells import text_of
+from .columns import Column, Key, count_named, find_columns
 from .numbers import MISSING, clean, decimal_marks, parse_number, quick_number
+from .plausible import si_unit, warn_if_implausible
 from .rows import read_rows
-from .sheets import Sheet, open_sheet
-from .text import FileContentWarning
-from .units import DoubtfulUnitError, is_unit, unit_factor
+from .sheets import open_sheet
+from .text import warn
+from .units import SIGNED, DoubtfulUnitError, is_unit, same_unit, unit_factor
 
 MAX_ROWS = 20_000_000
-# A rate without a unit is bit/s. If all are below this, Mbit/s was probably meant.
-_SUSPICIOUS_RATE = 1e4
-
-
-@dataclass
-class Column:
-    index: int
-    header: str
-    unit: str
-    dimension: str | None  # None for text
-    cells: list[Any] = field(default_factory=list)
 
 
 class Table:
-    """The wanted columns of a file. `wanted` maps each name to its dimension, or None for text."""
+    """The wanted columns of a CSV or .xlsx file.
+
+    Args:
+        path: The file.
+        wanted: Each column's name or position from 1, with its dimension, or None for text.
+        required: Those of them that the file must have.
+        max_rows: A longer table is refused.
+        encoding: The code page, if the file is not Unicode.
+    """
 
     def __init__(
         self,
         path: Path,
-        wanted: Mapping[str, str | None],
-        required: Sequence[str],
+        wanted: Mapping[Any, str | None],
+        required: Sequence[Key],
         max_rows: int = MAX_ROWS,
         encoding: str | None = None,
     ) -> None:
-        def likeness(cells: list[str]) -> int:
-            heads = [cell for cell in cells[:2000] if cell]
-            return sum(
-                any(match_header(cell, *pair) is not None for cell in heads)
-                for pair in wanted.items()
-            )
-
         self.path = path
-        self._sheet = sheet = open_sheet(path, likeness, encoding)
-        self.columns = self._find_columns(sheet, wanted, required)
-        used = {column.index for column in self.columns.values()}
-        self.ignored = [clean(cell) for at, cell in enumerate(sheet.header) if at not in used]
-        self.ignored = [header for header in self.ignored if header]
-        cells = {column.index: column.cells for column in self.columns.values()}
+        self._sheet = sheet = open_sheet(path, partial(count_named, wanted), encoding)
+        self.width, self.has_header = sheet.width, sheet.has_header
+        self.columns = find_columns(path, sheet, wanted, required)
+        self.assumed_units: dict[Key, str] = {}  # of the columns read so far that gave none
+        if sheet.layout.doubt and not sheet.layout.likeness:
+            warn(f"{path}: {sheet.layout.doubt}.")
+        cells: dict[int, list[Any]] = {}
+        for column in self.columns.values():  # a name and a position may mean the same one
+            column.cells = cells.setdefault(column.index, [])
+        unused = (cell for at, cell in enumerate(sheet.layout.header) if at not in cells)
+        self.ignored = [header for header in map(clean, unused) if header]
         self.row_numbers = read_rows(path, sheet, cells, max_rows)
-        self._take_row_of_units()
+        if self._take_row_of_units():
+            for each in (self.row_numbers, *cells.values()):
+                del each[0]
 
-    def error(self, position: int, name: str, problem: str) -> ValueError:
-        row, column = self.row_numbers[position], self.columns[name].header
-        return ValueError(f"{self.path}, row {row}, column {column!r}: {problem}")
+    def where(self, key: Key, row: int | None = None) -> str:
+        """The file, the row's number if one is given, and the column, as a message starts."""
+        column = self._sheet.label(self.columns[key].index)
+        return f"{self.path}, {f'row {row}, ' if row else ''}column {column}"
 
-    def texts(self, name: str) -> list[str]:
-        texts = ["" if cell is None else str(cell).strip() for cell in self.columns[name].cells]
+    def error(self, position: int, key: Key, problem: str) -> ValueError:
+        """The error for the cell at `position`, from 0, among the column's values."""
+        return ValueError(f"{self.where(key, self.row_numbers[position])}: {problem}")
+
+    def texts(self, key: Key) -> list[str]:
+        """A column as text, with "" for empty cells."""
+        texts = ["" if cell is None else str(cell).strip() for cell in self.columns[key].cells]
         foreign = next((text for text in texts if not text.isascii()), None)
         if foreign and self._sheet.guessed_encoding:
             message = f"{self.path} is not Unicode and was read as Windows-1252. If {foreign!r}"
-            warnings.warn(
-                f"{message} looks wrong, pass --encoding.", FileContentWarning, stacklevel=2
-            )
+            warn(f"{message} looks wrong, pass --encoding.")
         return texts
 
-    def numbers(self, name: str, default_unit: str | None = None) -> np.ndarray:
-        """In SI units, with NaN for missing values. None is negative or infinite."""
-        column = self.columns[name]
-        factor = self._column_factor(column, default_unit)
+    def numbers(self, key: Key, default_unit: str | None = None, example: str = "") -> np.ndarray:
+        """A column in SI units, with NaN for missing values. Only coordinates may be negative.
+
+        `default_unit` holds where the file gives none. Without either, implausible values get a
+        warning, in which `example` shows how to give the unit {}.
+        """
+        column = self.columns[key]
+        dimension, factor = column.dimension or "", self._column_factor(key, default_unit)
         quick = partial(quick_number, self._mark)
         values = np.fromiter(map(quick, column.cells), float, len(column.cells))
         factors, parse = np.zeros(len(values)), lru_cache(4096)(self._parse)
-        for position in np.flatnonzero(np.isnan(values)).tolist():
+        for at in np.flatnonzero(np.isnan(values)).tolist():
             try:
-                values[position], factors[position] = parse(
-                    column.cells[position], column.dimension
-                )
+                values[at], factors[at] = parse(column.cells[at], dimension, factor)
             except ValueError as error:
-                raise self.error(position, name, str(error)) from None
-        for position in np.flatnonzero((values < 0) | np.isinf(values)).tolist():
-            raise self.error(position, name, f"{column.cells[position]!r} is negative or infinite")
-        each_has_unit = (factors[values > 0] > 0).all()
-        values = values * np.where(factors > 0, factors, factor or 1.0) + 0.0
-        unitless = factor is None and not each_has_unit
-        if unitless and column.dimension == "rate" and np.nanmax(values) < _SUSPICIOUS_RATE:
-            warnings.warn(
-                f"{self.path}, column {column.header!r}: rates without a unit are read as bit/s, "
-                f"but values up to {np.nanmax(values):g} look like Mbit/s or kbit/s. "
-                f"Give the unit, as in '{column.header} (Mbit/s)'.",
-                FileContentWarning,
-                stacklevel=2,
-            )
+                raise self.error(at, key, str(error)) from None
+        bare = values[factors == 0]
+        with np.errstate(over="ignore"):
+            values = values * np.where(factors > 0, factors, factor or 1.0) + 0.0
+        wrong = np.isinf(values) if dimension in SIGNED else (values < 0) | np.isinf(values)
+        for at in np.flatnonzero(wrong).tolist():
+            problem = "infinite" if dimension in SIGNED else "negative or infinite"
+            raise self.error(at, key, f"{text_of(column.cells[at])!r} is {problem}")
+        if factor is None and (unit := si_unit(dimension)) and (bare > 0).any():
+            self.assumed_units[key] = unit
+            example = example or f"'{column.header} ({{}})'"
+            warn_if_implausible(self.where(key), bare, dimension, example)
         return values
 
-    def _parse(self, cell: Any, dimension: str) -> tuple[float, float]:
+    def _parse(self, cell: Any, dimension: str, column_factor: float | None) -> tuple[float, float]:
         """The number, and the factor of its own unit or 0."""
+        if isinstance(cell, Formatted):
+            return cell.stored, _shown_factor(cell, dimension, column_factor)
         if not isinstance(cell, str):
             return math.nan if cell is None else float(cell), 0.0
         text = clean(cell)
         if text.lower() in MISSING:
             return math.nan, 0.0
-        value, factor = parse_number(text, dimension, self._mark, self._sheet.separator != ";")
+        dot_is_decimal = self._sheet.layout.separator != ";"
+        value, factor = parse_number(text, dimension, self._mark, dot_is_decimal)
         return value, factor or 0.0
 
     @cached_property
@@ -126,7 +130,7 @@ class Table:
             )
             return list(itertools.islice(found, 5000))
 
-        commas, semicolons = with_sign(","), self._sheet.separator == ";"
+        commas, semicolons = with_sign(","), self._sheet.layout.separator == ";"
         if not commas and not semicolons:
             return "."
         points = with_sign(".")
@@ -135,8 +139,8 @@ class Table:
             return ","  # semicolons are there because the comma is taken
         return marks.pop() if len(marks) == 1 else None
 
-    def _column_factor(self, column: Column, default_unit: str | None) -> float | None:
-        where = f"{self.path}, row {self._sheet.header_row}, column {column.header!r}"
+    def _column_factor(self, key: Key, default_unit: str | None) -> float | None:
+        column, where = self.columns[key], self.where(key, self._sheet.layout.skipped)
         dimension = column.dimension or ""
         given = unit_factor(default_unit, dimension) if default_unit else None
         try:
@@ -147,54 +151,44 @@ class Table:
                 raise ValueError(f"{where}: {error}") from None
             own = given or unit_factor(column.unit.lower(), dimension)
             if not given:
-                message = f"{where}: {column.unit} is read as bits, not bytes"
-                warnings.warn(message, FileContentWarning, stacklevel=3)
+                warn(f"{where}: {column.unit} is read as bits, not bytes")
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from None
         if own and given and own != given:
             raise ValueError(f"{where}: the header says {column.unit}, but unit is {default_unit}")
         return own or given
 
-    def _take_row_of_units(self) -> None:
+    def _take_row_of_units(self) -> bool:
         """Instruments often put the units in a row of their own, below the header."""
-        units = {
-            name: text
-            for name, column in self.columns.items()
+        units: dict[Key, tuple[Column, str]] = {
+            key: (column, text)
+            for key, column in self.columns.items()
             if column.dimension
-            and (text := clean(str(column.cells[0])).strip("()[]")).lower() not in MISSING
+            and (text := text_of(column.cells[0]).strip("()[]")).lower() not in MISSING
         }
-        columns = {name: self.columns[name] for name in units}
-        if len(self.row_numbers) < 2 or all(text[0].isdigit() for text in units.values()):
-            return
-        if all(is_unit(units[name], column.dimension or "") for name, column in columns.items()):
-            for name, column in columns.items():
-                if column.unit and column.unit.lower() != units[name].lower():
-                    raise self.error(0, name, f"the header gives another unit than {units[name]}")
-                column.unit = units[name]
-            for cells in (self.row_numbers, *(column.cells for column in self.columns.values())):
-                del cells[0]
+        if len(self.row_numbers) < 2 or all(text[:1].isdigit() for _, text in units.values()):
+            return False
+        if not all(is_unit(text, column.dimension or "") for column, text in units.values()):
+            return False
+        for key, (column, text) in units.items():
+            if column.unit and not same_unit(column.unit, text, column.dimension or ""):
+                raise self.error(0, key, f"the header gives another unit than {text}")
+            column.unit = text
+        return True
 
-    def _find_columns(
-        self, sheet: Sheet, wanted: Mapping[str, str | None], required: Sequence[str]
-    ) -> dict[str, Column]:
-        where, columns = f"{self.path}, row {sheet.header_row}", {}
-        for name, dimension in wanted.items():
-            found = [
-                Column(index, clean(cell), unit, dimension)
-                for index, cell in enumerate(sheet.header)
-                if (unit := match_header(cell, name, dimension)) is not None
-            ]
-            if len(found) > 1:
-                places = " and ".join(f"{each.index + 1} ({each.header!r})" for each in found)
-                raise ValueError(f"{where}: columns {places} both give {name}")
-            if found:
-                columns[name] = found[0]
-        if missing := [name for name in required if name not in columns]:
-            taken = [column.header for column in columns.values()]
-            headers = [clean(cell)[:40] for cell in sheet.header[:40] if cell.strip()]
-            near = difflib.get_close_matches(missing[0], set(headers) - set(taken), n=1)
-            hint = f" Is {near[0]!r} meant to be {missing[0]}?" if near else ""
-            raise ValueError(
-                f"{where}: no column for {', '.join(missing)}.{hint} The header has {headers}."
-            )
-        return columns
+
+def _shown_factor(cell: Formatted, dimension: str, column_factor: float | None) -> float:
+    """What turns a stored number into the quantity that the sheet shows, or 0 for the column's."""
+    if "%" in cell.label or (not cell.is_abbreviated and is_unit(cell.label, dimension)):
+        return unit_factor(cell.label, dimension) / cell.scale
+    # With no unit anywhere, a scale only stands for a prefix that the sheet leaves out.
+    if cell.scale == 1 or column_factor is None:
+        return 0.0
+    if cell.is_abbreviated and column_factor != cell.scale:
+        return 0.0
+    if column_factor <= 1:
+        raise ValueError(
+            f"the cell holds {cell.stored:g} but its number format shows {cell}; "
+            "give it the format General, or put its unit in the format"
+        )
+    return column_factor / cell.scale

@@ -1,6 +1,7 @@
 """Read a user's file as text, whatever it was saved with."""
 
 import codecs
+import warnings
 from pathlib import Path
 
 MIB = 2**20
@@ -18,7 +19,13 @@ class FileContentWarning(UserWarning):
     """A file was read, but something in it deserves a look."""
 
 
+def warn(message: str) -> None:
+    """Give a `FileContentWarning`."""
+    warnings.warn(message, FileContentWarning, stacklevel=3)
+
+
 def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """The content of a file or pipe. One of more than `max_bytes` is refused."""
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file")
     if path.is_dir():

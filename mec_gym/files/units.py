@@ -1,7 +1,9 @@
 """Units in headers and values. In them b is bits and B is bytes; a doubtful spelling is refused."""
 
+import math
 import re
 import unicodedata
+from functools import lru_cache
 
 DIMENSIONS = {
     "uplink_rate": "rate",
@@ -18,6 +20,7 @@ DIMENSIONS = {
     "weight": "ratio",
     "capacitance": "capacitance",
 }
+SIGNED = ("length", "angle", "clock", "decibels", "dBm")  # the dimensions that may be negative
 _EXAMPLES = {
     "rate": "bit/s, kbit/s, Mbit/s, Mbps or MB/s",
     "size": "bit, kbit, Mbit, kB or KiB",
@@ -27,6 +30,13 @@ _EXAMPLES = {
     "cycles": "cycles/bit or cycles/byte",
     "ratio": "% or no unit",
     "capacitance": "F or no unit",
+    "count": "no unit",
+    "length": "m or km",
+    "speed": "m/s or km/h",
+    "angle": "degrees",
+    "clock": "s, ms, us, ns, min, h or days",
+    "decibels": "dB",
+    "dBm": "dBm, mW or W",
 }
 _PREFIXES = {
     "": 1.0,
@@ -48,9 +58,20 @@ _SPELLED: dict[str, dict[str, float]] = {
     | {"milliseconds": 1e-3, "us": 1e-6, "\u03bcs": 1e-6},
     "power": {"w": 1, "watt": 1, "watts": 1, "mw": 1e-3},
     "cycles": {"cycles": 1, "cycles/bit": 1, "cycle/bit": 1, "1/bit": 1, "cycles/byte": 1 / 8},
-    "ratio": {"%": 0.01, "percent": 0.01, "bit/bit": 1, "ratio": 1, "-": 1, "1": 1},
+    "ratio": {"%": 0.01, "percent": 0.01, "pct": 0.01, "\u2030": 0.001}
+    | {"bit/bit": 1, "ratio": 1, "-": 1, "1": 1},
     "capacitance": {"f": 1, "-": 1, "1": 1},
+    "count": {},
+    "length": dict.fromkeys(["m", "metre", "metres", "meter", "meters"], 1.0)
+    | {"km": 1e3, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048},
+    "speed": {"m/s": 1, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "kph": 1 / 3.6, "mph": 0.44704},
+    "angle": dict.fromkeys(["\u00b0", "deg", "degree", "degrees", "dd", "wgs84"], 1.0)
+    | {"rad": 180 / math.pi},
+    "decibels": {"db": 1},
+    "dBm": {"dbm": 1},
 }
+_SPELLED["clock"] = _SPELLED["time"] | {"ns": 1e-9, "min": 60, "minutes": 60}
+_SPELLED["clock"] |= {"h": 3600, "hours": 3600, "days": 86400}
 
 
 class DoubtfulUnitError(ValueError):
@@ -98,6 +119,7 @@ def _size_factor(text: str, unit: str, is_bps: bool, shouted: bool = False) -> f
 
 
 def is_unit(text: str, dimension: str) -> bool:
+    """Whether `text` is a unit of this dimension, be it a doubtful one."""
     try:
         unit_factor(text, dimension)
     except DoubtfulUnitError:
@@ -105,3 +127,17 @@ def is_unit(text: str, dimension: str) -> bool:
     except ValueError:
         return False
     return True
+
+
+@lru_cache(1024)
+def is_any_unit(text: str) -> bool:
+    """Whether `text` is a unit of any dimension."""
+    return len(text) < 30 and any(is_unit(text, dimension) for dimension in _EXAMPLES)
+
+
+def same_unit(one: str, other: str, dimension: str) -> bool:
+    """Whether two spellings, such as Mbps and Mbit/s, mean the same."""
+    try:
+        return unit_factor(one, dimension) == unit_factor(other, dimension)
+    except ValueError:
+        return one.lower() == other.lower()

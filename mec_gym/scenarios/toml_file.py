@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,8 @@ _DISTRIBUTIONS: dict[str, type[Distribution]] = {
     "choice": Choice,
 }
 _KEYS = ("format_version", "base", "num_users", *SCENARIO_FIELDS, "trace")
-_TRACE_KEYS = ("files", "uplink", "downlink", "unit", "frames_per_row")
+_TRACE_KEYS: tuple[str, ...] = ("files", "uplink", "downlink", "unit", "frames_per_row", "format")
+_TRACE_KEYS += ("uplink_files", "downlink_files")
 
 
 def read_scenario(path: Path) -> Scenario:
@@ -139,12 +141,15 @@ def _numbers(value: Any, dimension: str, factor: float) -> Any:
 
 
 def _trace(table: Any, folder: Path) -> dict[str, TraceLink]:
-    entries = _known_keys(table, _TRACE_KEYS)
-    files = entries.pop("files", None)
-    files = [files] if isinstance(files, str) else files
-    if not isinstance(files, list) or not all(isinstance(file, str) for file in files):
-        raise ValueError('files must list the trace files, as in files = ["drive.csv"]')
-    for key in ("uplink", "downlink", "unit"):
-        if not isinstance(entries.get(key, ""), str):
-            raise ValueError(f"{key} must be text in quotes, got {entries[key]}")
-    return read_trace([folder / file.replace("\\", "/") for file in files], **entries)
+    return read_trace(**_with_paths(_known_keys(table, _TRACE_KEYS), folder))
+
+
+def _with_paths(entries: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The same entries, with the names of files taken relative to `folder`."""
+    for key in entries:
+        if key.endswith(("file", "files")):
+            names = [entries[key]] if isinstance(entries[key], str) else entries[key]
+            if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+                raise ValueError(f'{key} must name files in quotes, as in {key} = "drive.csv"')
+            entries[key] = [folder / expanduser(name.replace("\\", "/")) for name in names]
+    return entries

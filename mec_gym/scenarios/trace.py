@@ -1,19 +1,21 @@
 """Replay measured link rates."""
 
-import os
-import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..files.columns import Key, NoHeaderError, column_key
+from ..files.mahimahi import read_mahimahi
+from ..files.paths import Files, expand
 from ..files.table import Table
-from ..files.text import FileContentWarning
-from ..model.checks import whole_number
+from ..files.text import warn
+from ..model.checks import unknown, whole_number
 from .distributions import Source
 from .noise import TRACE_FILE, TRACE_OFFSET, Noise
+
+_MAHIMAHI_SUFFIXES = {".up": "uplink", ".down": "downlink"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,48 +49,155 @@ class TraceLink(Source):
 
 
 def read_trace(
-    files: Sequence[str | os.PathLike[str]],
-    uplink: str | None = None,
-    downlink: str | None = None,
+    files: Files | None = None,
+    uplink: Key | None = None,
+    downlink: Key | None = None,
     unit: str | None = None,
     frames_per_row: int = 1,
+    *,
+    format: str | None = None,
+    uplink_files: Files | None = None,
+    downlink_files: Files | None = None,
 ) -> dict[str, TraceLink]:
-    """Scenario fields that replay the named columns: `CELL.replace(**read_trace(...))`.
+    """Scenario fields that replay measured rates: `CELL.replace(**read_trace(...))`.
 
-    With neither column named, they are uplink_rate and downlink_rate.
+    Args:
+        files: Names or patterns, such as "logs/*.csv", which are expanded in sorted order.
+        uplink, downlink: The column of each direction: its name, or its position from 1. With
+            neither given, they are uplink_rate and downlink_rate.
+        unit: The rates' unit where a file gives none, such as "kbit/s". The default is bit/s.
+        frames_per_row: For how many frames each row holds.
+        format: "table" (CSV or .xlsx, the default) or "mahimahi", which gives a row per second.
+        uplink_files, downlink_files: Separate files for a direction, in place of `files`. They
+            are paired in order, and each pair is cut to the shorter of the two.
+
+    Returns:
+        `uplink_rate`, `downlink_rate` or both, in bit/s.
     """
     frames_per_row = whole_number("frames_per_row", frames_per_row, 1, 10**12)
-    paths = [files] if isinstance(files, str | os.PathLike) else files
-    if not paths:
-        raise ValueError("files must list at least one file")
-    named = {"uplink_rate": uplink, "downlink_rate": downlink}
-    columns = {field: name for field, name in named.items() if name} or {
-        field: field for field in named
-    }
-    names = list(dict.fromkeys(columns.values()))
-    rates: dict[str, list[np.ndarray]] = {name: [] for name in names}
-    for path in paths:
-        table = Table(Path(path), dict.fromkeys(names, "rate"), names)
-        for name in names:
-            rates[name].append(_hold_missing(table, name, table.numbers(name, unit)))
-    lengths = np.array([len(part) for part in rates[names[0]]])
+    if not isinstance(unit, str | None):
+        raise ValueError(f"unit must be text in quotes, got {unit}")
+    if format is not None and str(format).lower() not in ("table", "csv", "xlsx", "mahimahi"):
+        raise unknown("format", format, ["table", "mahimahi"])
+    named = {"uplink": uplink, "downlink": downlink}
+    columns = {way: column_key(way, key) for way, key in named.items() if key not in (None, "")}
+    separate = {"uplink": uplink_files, "downlink": downlink_files}
+    is_mahimahi = str(format).lower() == "mahimahi"
+    paths = _paths(files, separate, columns, is_mahimahi)
+    if is_mahimahi:
+        if unit or set(columns.values()) - {1}:
+            raise ValueError("a mahimahi trace has no unit and no columns to choose from")
+        rates = {way: [read_mahimahi(path) for path in paths[way]] for way in paths}
+    else:
+        columns = {way: columns.get(way, f"{way}_rate") for way in paths}
+        rates = _read_tables(paths, columns, unit, is_declared=format is not None)
+    lengths = _paired_lengths(paths, rates, expect_equal=not is_mahimahi)
     return {
-        field: TraceLink(np.concatenate(rates[name]), lengths, frames_per_row)
-        for field, name in columns.items()
+        f"{way}_rate": TraceLink(
+            np.concatenate([part[:length] for part, length in zip(parts, lengths, strict=True)]),
+            lengths,
+            frames_per_row,
+        )
+        for way, parts in rates.items()
     }
 
 
-def _hold_missing(table: Table, name: str, rates: np.ndarray) -> np.ndarray:
+def _paths(
+    files: Files | None, separate: dict[str, Any], columns: dict[str, Key], is_mahimahi: bool
+) -> dict[str, list[Path]]:
+    """The files of each direction that is replayed."""
+    paths = {way: expand(own, f"{way}_files") for way, own in separate.items() if own is not None}
+    named = [way for way in columns if way not in paths]
+    if files is None:
+        if named or not paths:
+            raise ValueError(
+                'files must list the trace files, as in files = ["drive.csv"]'
+                + "".join(f", or {way}_files those of the {way}" for way in named)
+            )
+    elif len(paths) == 2:
+        raise ValueError("files has no use beside both uplink_files and downlink_files")
+    elif is_mahimahi and not named and not paths:
+        for path in expand(files):
+            if path.suffix.lower() not in _MAHIMAHI_SUFFIXES:
+                raise ValueError(
+                    f"{path} ends in neither .up nor .down, so list it under uplink_files or "
+                    "downlink_files"
+                )
+            paths.setdefault(_MAHIMAHI_SUFFIXES[path.suffix.lower()], []).append(path)
+    else:
+        paths |= dict.fromkeys(named or separate.keys() - paths.keys(), expand(files))
+    counts = [len(paths[way]) for way in separate if way in paths]
+    if counts[0] != counts[-1]:
+        raise ValueError(
+            f"the files are paired, but the uplink has {counts[0]} and the downlink {counts[1]}"
+        )
+    return {way: paths[way] for way in separate if way in paths}
+
+
+def _read_tables(
+    paths: dict[str, list[Path]], columns: dict[str, Key], unit: str | None, is_declared: bool
+) -> dict[str, list[np.ndarray]]:
+    rates: dict[str, list[np.ndarray]] = {way: [] for way in paths}
+    for pair in zip(*paths.values(), strict=True):
+        for path in dict.fromkeys(pair):  # a file with both directions is read once
+            keys = {way: columns[way] for way, own in zip(paths, pair, strict=True) if own == path}
+            may_be_mahimahi = path.suffix.lower() in _MAHIMAHI_SUFFIXES and not is_declared
+            table = _open(path, keys, may_be_mahimahi)
+            read = {key: _rates(table, key, unit, may_be_mahimahi) for key in table.columns}
+            for way, key in keys.items():
+                rates[way].append(read[key])
+    return rates
+
+
+def _open(path: Path, keys: dict[str, Key], may_be_mahimahi: bool) -> Table:
+    try:
+        return Table(path, dict.fromkeys(keys.values(), "rate"), list(keys.values()))
+    except NoHeaderError as error:
+        if may_be_mahimahi:
+            raise ValueError(f'{error} For a mahimahi trace, set format = "mahimahi".') from None
+        raise error.suggesting(keys) from None
+
+
+def _rates(table: Table, key: Key, unit: str | None, may_be_mahimahi: bool) -> np.ndarray:
+    rates = _hold_missing(table, key, table.numbers(key, unit, example='unit = "{}"'))
+    if not table.has_header and rates[0] < rates[-1] and (np.diff(rates) >= 0).all():
+        problem = f"{table.where(key)}: the values never fall, so they look like times, not rates."
+        mahimahi = ' For a mahimahi trace, set format = "mahimahi".' * (table.width == 1)
+        if may_be_mahimahi and mahimahi and (not unit or len(rates) >= 50):
+            raise ValueError(f'{problem}{mahimahi} If they are rates, set format = "table".')
+        if len(rates) >= 50:
+            warn(problem + mahimahi)
+    return rates
+
+
+def _hold_missing(table: Table, key: Key, rates: np.ndarray) -> np.ndarray:
     missing = np.isnan(rates)
     if missing.all():
-        raise table.error(0, name, "the whole column has no value")
-    if missing.any():
-        warnings.warn(
-            f"{table.path}, column {table.columns[name].header!r}: {missing.sum():,} missing "
-            f"value(s), the first in row {table.row_numbers[missing.argmax()]}, hold the one before"
-            + (" (or, at the start, the first one given)." if missing[0] else "."),
-            FileContentWarning,
-            stacklevel=3,
-        )
+        raise table.error(0, key, "the whole column has no value")
+    if not missing.any():
+        return rates
+    warn(
+        f"{table.where(key)}: {missing.sum():,} missing value(s), the first in row "
+        f"{table.row_numbers[missing.argmax()]}, hold the one before"
+        + (" (or, at the start, the first one given)." if missing[0] else ".")
+    )
     given = np.where(missing, missing.argmin(), np.arange(len(rates)))
     return rates[np.maximum.accumulate(given)]
+
+
+def _paired_lengths(
+    paths: dict[str, list[Path]], rates: dict[str, list[np.ndarray]], expect_equal: bool
+) -> np.ndarray:
+    """The rows of each pair of files: those of the shorter."""
+    lengths = np.array([[len(part) for part in parts] for parts in rates.values()])
+    if len(paths) == 2:
+        stems = {path.stem for path in paths["downlink"]}
+        for up, down, rows in zip(*paths.values(), lengths.T, strict=True):
+            if up.stem != down.stem and up.stem in stems:
+                warn(f"{up} is paired with {down}, not with the file of its own name.")
+            if rows.min() < rows.max() * (1 if expect_equal else 0.9):
+                warn(
+                    f"{up} has {rows[0]:,} rows and {down} has {rows[1]:,}, so both are cut to "
+                    f"{rows.min():,}."
+                )
+    return lengths.min(axis=0)

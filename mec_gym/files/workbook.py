@@ -1,0 +1,112 @@
+"""The cells of an .xlsx file, as its sheets show them."""
+
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .cell_formats import as_shown
+from .formats import not_read
+from .text import MIB
+
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_RECALCULATES = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
+
+
+class Uncalculated(NamedTuple):
+    """A formula whose result the file does not hold."""
+
+    coordinate: str
+
+    def __str__(self) -> str:
+        return ""
+
+    def error(self, where: str) -> ValueError:
+        """The error for needing this cell, after `where`, which names the file."""
+        return ValueError(
+            f"{where}: cell {self.coordinate} holds a formula that was never calculated. Open the "
+            "file in Excel or LibreOffice and save it, or write values in place of formulas."
+        )
+
+
+class Workbook:
+    """The sheets in `data`, the bytes of the file at `path`, if they unpack to `max_bytes`."""
+
+    def __init__(self, path: Path, data: bytes, max_bytes: int) -> None:
+        self._path = path
+        try:
+            archive = zipfile.ZipFile(io.BytesIO(data))
+        except zipfile.BadZipFile as error:
+            raise self._unreadable(error) from None
+        if "[Content_Types].xml" not in archive.namelist():
+            is_open_document = "content.xml" in archive.namelist()
+            raise not_read(path, "OpenDocument (.ods)" if is_open_document else "A zip archive")
+        try:
+            if sum(member.file_size for member in archive.infolist()) > max_bytes:
+                raise ValueError(f"it unpacks to more than the limit of {max_bytes // MIB:,} MiB")
+            self._values = _load(data, data_only=True)
+            # openpyxl gives either results or formulas, so finding both takes a second pass.
+            has_formulas = _holds(archive, "worksheets/", _FORMULA)
+            self._formulas = _load(data, data_only=False) if has_formulas else None
+            self._never_calculated = has_formulas and _holds(archive, "workbook", _RECALCULATES)
+        except Exception as error:  # openpyxl raises whatever its parsers do
+            raise self._unreadable(error) from None
+        self.titles = [sheet.title for sheet in self._values.worksheets]
+
+    def rows(self, title: str) -> Iterator[list[Any]]:
+        """Each row of a sheet: None, text, numbers, `Formatted` and `Uncalculated` cells."""
+        formulas = _rows(self._formulas[title]) if self._formulas else itertools.repeat(())
+        try:
+            for cells, sources in zip(_rows(self._values[title]), formulas, strict=False):
+                row = [_value(cell) for cell in cells]
+                for at, source in enumerate(sources):
+                    if source.data_type == "f" and self._lacks_result(cells[at]):
+                        row[at] = Uncalculated(source.coordinate)
+                yield row
+        except Exception as error:  # as above
+            raise self._unreadable(error) from None
+
+    def _lacks_result(self, cell: Any) -> bool:
+        if cell.value is None:
+            return cell.data_type == "n"  # a result of "" is typed as text
+        return self._never_calculated and cell.value == 0  # XlsxWriter's stand-in
+
+    def _unreadable(self, error: Exception) -> ValueError:
+        return ValueError(f"{self._path} cannot be read as .xlsx: {error}")
+
+
+def _load(data: bytes, data_only: bool) -> Any:
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions
+        return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
+
+
+def _holds(archive: zipfile.ZipFile, part_of_name: str, pattern: re.Pattern[bytes]) -> bool:
+    for name in archive.namelist():
+        if part_of_name in name:
+            with archive.open(name) as member:
+                tail = b""
+                while piece := member.read(MIB):
+                    if pattern.search(tail + piece):
+                        return True
+                    tail = piece[-40:]
+    return False
+
+
+def _rows(sheet: Any) -> Iterator[Any]:
+    sheet.reset_dimensions()  # some programs state them wrongly, which would cut rows off
+    return sheet.iter_rows()
+
+
+def _value(cell: Any) -> Any:
+    """Dates and booleans become text, so that neither passes for a number."""
+    value = cell.value
+    if type(value) not in (int, float):
+        return None if value is None else str(value)
+    return as_shown(value, cell.number_format) if cell.has_style else value
