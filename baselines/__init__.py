@@ -2,6 +2,14 @@
 
 from ..model.feasibility import minimum_deadline, user_classes
 from .energy import greedy_energy, optimal_energy, search_energy
+from .network.hindsight import PlanResult, plan_in_hindsight
+from .network.rules import (
+    hysteresis,
+    myopic_network,
+    nearest_server,
+    never_migrate,
+    random_placement,
+)
 from .queue import max_weight, offload_backlogged, optimal_queue, search_queue
 from .rate import dinkelbach, optimal_rate
 from .rate_rules import (
@@ -23,6 +31,7 @@ from .simple import (
 from .solvers import lp_relaxation, milp_energy
 
 __all__ = [
+    "PlanResult",
     "SearchResult",
     "UnprovedWarning",
     "best_prefix_by_service",
@@ -35,16 +44,22 @@ __all__ = [
     "greedy_rate",
     "homogeneous_transmission",
     "homogeneous_users",
+    "hysteresis",
     "lp_relaxation",
     "max_weight",
     "milp_energy",
     "minimum_deadline",
+    "myopic_network",
+    "nearest_server",
+    "never_migrate",
     "no_interference",
     "offload_all",
     "offload_backlogged",
     "optimal_energy",
     "optimal_queue",
     "optimal_rate",
+    "plan_in_hindsight",
+    "random_placement",
     "random_schedule",
     "search_energy",
     "search_queue",

@@ -1,0 +1,118 @@
+"""Lower an episode's bound by pricing each slot, server and user (Lagrangian relaxation).
+
+Let each server pay a user the price for hosting it, and let both choose freely: the servers their
+sets, and the users their paths. Any plan is one such choice, in which the payments cancel. So what
+both sides can earn at most bounds every plan, whatever the prices. A price rises where only the
+server wants the VM and falls where only the user does, until the two nearly agree.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.compiled import inner_kernel
+from .episode import Episode
+from .subset_bound import bound_sets, new_scratch
+from .subsets import improve_sets
+
+
+class Stage(NamedTuple):
+    """Rounds whose step falls geometrically. A step is a share of the server's best rate."""
+
+    rounds: int
+    first_step: float
+    last_step: float
+    enough: float  # a gap at which the stage is left or skipped
+
+
+STAGES = (
+    Stage(100, 0.05, 2e-3, 1e-4),
+    Stage(200, 0.02, 5e-4, 2e-4),
+    Stage(400, 0.01, 1e-4, 1e-3),
+    Stage(800, 0.02, 5e-5, 4e-3),
+)
+_ROUNDS_PER_PLAN = 4
+_ROUNDS_PER_PROOF = 25
+_FIRST_PRICE = 0.3  # of the user's rate alone on that server
+_AVERAGING = 0.1  # prices zigzag, so their moving average gives a lower bound than they do
+_NODES_TIMES_USERS = 20_000  # for one slot and server
+_LINKS_PER_SLICE = 5_000  # of a proof, between two looks at the clock
+
+
+def lower_the_bound(episode: Episode) -> Iterator[float]:
+    """Improve the episode's bound and plan, and yield often the share of the work that is done."""
+    market, done = _Market(episode), 0
+    all_rounds = sum(stage.rounds for stage in STAGES)
+    for stage in STAGES:
+        steps = np.geomspace(stage.first_step, stage.last_step, stage.rounds).tolist()
+        for count, step in enumerate(steps, 1):
+            if episode.gap <= stage.enough:
+                break
+            plan = market.trade(step)
+            if count % _ROUNDS_PER_PLAN == 0:
+                episode.offer(plan)
+            share = (done + count) / all_rounds
+            yield share
+            if count % _ROUNDS_PER_PROOF == 0:
+                yield from (share for _ in market.prove())
+            if count == stage.rounds:
+                for user in range(episode.shape[2]):
+                    episode.reroute(user)
+                    yield share
+        done += stage.rounds
+
+
+class _Market:
+    """The prices, and the set that each server wants at them."""
+
+    def __init__(self, episode: Episode) -> None:
+        servers, best_rates, num_users = episode.servers, episode.best_rates, episode.shape[2]
+        self._episode = episode
+        self._prices = (_FIRST_PRICE * servers.gain / (1.0 + servers.time)).reshape(episode.shape)
+        self._average = self._prices.copy()
+        self._scale = best_rates + 0.1 * best_rates.mean()  # a server in an outage needs steps too
+        self._sets = np.zeros(servers.gain.shape, np.bool_)
+        self._lists = np.empty((2, num_users + 1), np.uint32)
+        self._scratch = new_scratch(num_users)
+
+    def trade(self, step: float) -> np.ndarray:
+        """One subgradient step. Returns the plan that the users wanted."""
+        plan, _ = self._episode.paths(self._prices)
+        by_row = self._prices.reshape(self._sets.shape)
+        improve_sets(*self._episode.servers, by_row, self._sets, self._lists)
+        sets = self._sets.reshape(self._prices.shape)
+        _adjust(sets, plan, self._scale, step, self._prices, self._average)
+        return plan
+
+    def prove(self) -> Iterator[None]:
+        """Bound the episode at the average prices. It also frees local search where it is stuck."""
+        episode, num_users = self._episode, self._episode.shape[2]
+        plan, bound = episode.paths(self._average)
+        episode.offer(plan)
+        prices = self._average.reshape(self._sets.shape)
+        arrays = (*episode.servers, prices, episode.best_rates.ravel(), self._sets)
+        rows, nodes = _LINKS_PER_SLICE // num_users, _NODES_TIMES_USERS // num_users
+        for first in range(0, len(prices), rows):
+            part = (each[first : first + rows] for each in arrays)
+            bound += bound_sets(*part, nodes, self._scratch)
+            yield None
+        episode.bound = min(episode.bound, bound)
+
+
+@inner_kernel
+def _adjust(
+    sets: np.ndarray,
+    plan: np.ndarray,
+    scale: np.ndarray,
+    step: float,
+    prices: np.ndarray,
+    average: np.ndarray,
+) -> None:
+    for slot in range(len(prices)):
+        for server in range(prices.shape[1]):
+            price, mean, wanted = prices[slot, server], average[slot, server], sets[slot, server]
+            path, size = plan[slot], step * scale[slot, server]
+            for user in range(len(price)):
+                price[user] += size * (np.float64(wanted[user]) - (path[user] == server + 1))
+                mean[user] += _AVERAGING * (price[user] - mean[user])
