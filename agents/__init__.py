@@ -5,14 +5,25 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from ..extras import require_extra
-from .settings import AGENTS, Settings, new_settings
+from .request import new_settings
+from .settings import AGENTS, Settings
+from .shipped import has_pretrained
 
 if TYPE_CHECKING:
     from .saved_policy import SavedPolicy
     from .set_policy import MaskableSetPolicy, SetPolicy
     from .training import train
 
-__all__ = ["AGENTS", "MaskableSetPolicy", "SetPolicy", "Settings", "load", "new_settings", "train"]
+__all__ = [
+    "AGENTS",
+    "MaskableSetPolicy",
+    "SetPolicy",
+    "Settings",
+    "has_pretrained",
+    "load",
+    "new_settings",
+    "train",
+]
 
 _ON_FIRST_USE = {"SetPolicy": "set_policy", "MaskableSetPolicy": "set_policy", "train": "training"}
 

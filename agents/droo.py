@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from ..envs.config import EnvConfig
-from ..envs.observation import FEATURES
 from .learner import FrameLearner
 from .networks import masked_logits
 from .settings import Settings
@@ -52,10 +51,11 @@ class Droo(FrameLearner):
 
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
         super().__init__(settings, config)
-        self.memory = _Memory(settings.num_users, len(FEATURES[settings.objective]))
+        self.memory = _Memory(settings.num_users, len(settings.features))
         self.trainable = nn.ModuleList([self.network, self.memory])
 
     def update(self, progress: float) -> dict[str, float]:
+        """Decide `streams` frames by their best candidates, and take one step on the memory."""
         memory, observations = self.memory, self.simulation.observations
         with torch.no_grad():
             logits = masked_logits(self.network, self.objective, observations)

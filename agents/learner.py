@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from ..envs.config import EnvConfig
 from ..envs.queues import new_simulation
+from .draws import EnvDraws
+from .muon import Muon
 from .networks import Network, new_network
 from .settings import Settings
 
@@ -23,8 +25,9 @@ class Learner(ABC):
     optimizer: torch.optim.Optimizer
     steps_per_update: int
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, config: EnvConfig | None = None) -> None:
         self.tuning, self.objective = settings.tuning, settings.objective
+        self.envs = EnvDraws(settings, config)  # the training loop restarts it
 
     @abstractmethod
     def restart(self, seeds: Sequence[int]) -> None:
@@ -35,6 +38,7 @@ class Learner(ABC):
         """Act and learn once, `progress` of the way through. Returns "reward" and more to log."""
 
     def learning_rate(self, progress: float) -> float:
+        """A short warm-up to the tuning's peak, and then half a cosine down to 0."""
         warm = min(0.1 + progress / _WARM_UP, 1.0)
         return self.tuning.learning_rate * warm * 0.5 * (1 + math.cos(math.pi * progress))
 
@@ -43,12 +47,14 @@ class Learner(ABC):
         return self.tuning.logit_penalty * (1 - progress) ** 3
 
     def state(self) -> dict[str, Tensor]:
+        """The weights and the optimizer's moments, for a checkpoint."""
         state = {f"model.{name}": value for name, value in self.trainable.state_dict().items()}
         for index, moments in self.optimizer.state_dict()["state"].items():
             state |= {f"optimizer.{index}.{name}": value for name, value in moments.items()}
         return state
 
     def load_state(self, state: dict[str, Tensor]) -> None:
+        """Go back to what `state()` gave."""
         weights: dict[str, Tensor] = {}
         moments: dict[int, dict[str, Tensor]] = {}
         for key, value in state.items():
@@ -66,18 +72,23 @@ class FrameLearner(Learner):
     """A learner that tries several schedules on each frame."""
 
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
-        super().__init__(settings)
+        super().__init__(settings, config)
         self.trainable = self.network = new_network(settings)
-        self.optimizer = torch.optim.Adam(
-            self.network.parameters(), self.tuning.learning_rate, fused=True
+        weights, rate = self.network.parameters(), self.tuning.learning_rate
+        self.optimizer = (
+            Muon(weights, rate)
+            if self.tuning.optimizer == "muon"
+            else torch.optim.Adam(weights, rate, fused=True)
         )
         self.steps_per_update = self.tuning.streams
         self.simulation = new_simulation(config, self.tuning.streams)
 
     def restart(self, seeds: Sequence[int]) -> None:
+        """Start an episode for each seed."""
         self.simulation.reset(seeds)
 
     def next_frames(self, schedules: Tensor) -> None:
+        """Play boolean schedules (streams, K), and start new episodes where these end."""
         self.simulation.step(schedules.contiguous().numpy())
         if self.simulation.truncated:
             self.simulation.reset()

@@ -7,35 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..envs.observation import FEATURES, allowed_actions
-from .settings import Settings
+from ..envs.observation import allowed_actions
+from .residual_network import ResidualSetNetwork
+from .settings import SET_AGENTS, Settings
+from .standardise import Standardise
 
 _CERTAIN = 30.0  # a logit whose sigmoid is 1 in float32
-_LEAST_SPREAD = 0.1
-
-
-class Standardise(nn.Module):
-    """Shift and scale each feature, the same for every user. It does nothing until `fit`."""
-
-    shift: Tensor
-    scale: Tensor
-
-    def __init__(self, features: int) -> None:
-        super().__init__()
-        self.register_buffer("shift", torch.zeros(features))
-        self.register_buffer("scale", torch.ones(features))
-
-    def fit(self, observations: np.ndarray) -> None:
-        users = torch.from_numpy(observations).reshape(-1, len(self.shift))
-        self.shift.copy_(users.mean(0))
-        self.scale.copy_(1 / users.std(0, correction=0).clamp(min=_LEAST_SPREAD))
-
-    def forward(self, observations: Tensor) -> Tensor:
-        """From (batch, K * features) to (batch, K, features)."""
-        return (observations.unflatten(-1, (-1, len(self.shift))) - self.shift) * self.scale
 
 
 def pool(users: Tensor) -> Tensor:
+    """The mean and the maximum over users: from (batch, K, width) to (batch, 2 * width)."""
     return torch.cat([users.mean(1), users.max(1).values], dim=-1)
 
 
@@ -48,6 +29,7 @@ class SetLayer(nn.Module):
         self.pooled = nn.Linear(2 * inputs, outputs)
 
     def forward(self, users: Tensor) -> Tensor:
+        """From (batch, K, inputs) to (batch, K, outputs)."""
         return nn.functional.silu(self.own(users) + self.pooled(pool(users))[:, None])
 
 
@@ -61,13 +43,17 @@ class SetNetwork(nn.Module):
         self.head = nn.Linear(hidden[-1], 1)
 
     def embed(self, observations: Tensor) -> Tensor:
+        """From (batch, K * features) to each user's state, (batch, K, width)."""
         return self.layers(self.standardise(observations))
 
     def forward(self, observations: Tensor) -> Tensor:
+        """From (batch, K * features) to logits (batch, K)."""
         return self.head(self.embed(observations)).squeeze(-1)
 
 
 class MlpNetwork(nn.Module):
+    """Dense layers of the widths `hidden` over the whole observation, and so tied to one K."""
+
     def __init__(self, features: int, hidden: Sequence[int], num_users: int) -> None:
         super().__init__()
         self.standardise = Standardise(features)
@@ -76,17 +62,21 @@ class MlpNetwork(nn.Module):
         self.layers = nn.Sequential(*layers, nn.Linear(hidden[-1], num_users))
 
     def forward(self, observations: Tensor) -> Tensor:
+        """From (batch, K * features) to logits (batch, K)."""
         return self.layers(self.standardise(observations).flatten(1))
 
 
-Network = SetNetwork | MlpNetwork
+Network = SetNetwork | ResidualSetNetwork | MlpNetwork
 
 
 def new_network(settings: Settings) -> Network:
-    features = len(FEATURES[settings.objective])
-    if settings.agent in ("ppo", "droo"):
-        return MlpNetwork(features, settings.tuning.hidden, settings.num_users)
-    return SetNetwork(features, settings.tuning.hidden)
+    """The network that `settings` describe, with random weights."""
+    features, tuning = settings.features, settings.tuning
+    if settings.agent not in SET_AGENTS:
+        return MlpNetwork(len(features), tuning.hidden, settings.num_users)
+    if tuning.network == "residual":
+        return ResidualSetNetwork(features, tuning.hidden, tuning.scale_free)
+    return SetNetwork(len(features), tuning.hidden)
 
 
 def mask_logits(logits: Tensor, allowed: Tensor) -> Tensor:
@@ -95,5 +85,25 @@ def mask_logits(logits: Tensor, allowed: Tensor) -> Tensor:
 
 
 def masked_logits(network: Network, objective: str, observations: np.ndarray) -> Tensor:
+    """Logits (batch, K) for flat observations, which obey the problem's masks."""
     allowed = torch.from_numpy(allowed_actions(objective, observations))
     return mask_logits(network(torch.from_numpy(observations)), allowed)
+
+
+def trim(network: Network, observations: np.ndarray, logits: Tensor, schedules: Tensor) -> Tensor:
+    """Schedules (batch, tries, K), less the lowest logits' users where too many miss the deadline.
+
+    Only the residual network knows that size, which follows from the observation in closed form.
+    """
+    if not isinstance(network, ResidualSetNetwork):
+        return schedules
+    terms = network.terms(torch.from_numpy(observations))
+    if terms is None or terms.most_users.min() >= schedules.shape[-1]:
+        return schedules
+    order = logits.masked_fill(terms.required, torch.inf).argsort(
+        dim=1, descending=True, stable=True
+    )
+    order = order[:, None].expand_as(schedules)
+    ranked = schedules.gather(2, order)
+    ranked &= ranked.cumsum(2) <= terms.most_users[..., None]
+    return torch.empty_like(schedules).scatter_(2, order, ranked)

@@ -1,26 +1,38 @@
 """REINFORCE with several schedules per frame, whose mean reward is the baseline."""
 
+import numpy as np
 import torch
+from torch import Tensor
 
+from ..envs.queues import new_simulation
+from ..envs.simulation import Simulation
 from .learner import FrameLearner
-from .networks import masked_logits
+from .networks import masked_logits, trim
+
+_SETTINGS_PER_UPDATE = 4
 
 
 class Reinforce(FrameLearner):
+    """Makes the better schedules of each frame more likely."""
+
     def update(self, progress: float) -> dict[str, float]:
-        logits = masked_logits(self.network, self.objective, self.simulation.observations)
+        """Try `samples` schedules on each of `streams` frames, and take one step."""
+        simulations = self._drawn_simulations() if self.envs.varies else [self.simulation]
+        observations = np.concatenate([each.observations for each in simulations])
+        logits = masked_logits(self.network, self.objective, observations)
         frames, users = logits.shape
 
         chances = logits.detach().sigmoid()[:, None]
         schedules = torch.rand(frames, self.tuning.samples, users) < chances
-        rewards = self.rewards(schedules)
-        self.next_frames(schedules[:, 0])
+        played = trim(self.network, observations, logits.detach(), schedules)
+        parts = zip(simulations, played.chunk(len(simulations)), strict=True)
+        rewards = torch.cat([torch.from_numpy(each.rewards(part.numpy())) for each, part in parts])
+        if not self.envs.varies:
+            self.next_frames(played[:, 0])
 
-        advantages = (rewards - rewards.mean(dim=1, keepdim=True)).float()
-        advantages /= advantages.std() + 1e-12
         # log p(schedule) is schedule . logits, less a term that centred advantages cancel.
         log_chances = (schedules.float() @ logits[..., None]).squeeze(-1)
-        loss = -(advantages * log_chances).mean()
+        loss = -(advantages(rewards, self.tuning.greed) * log_chances).mean()
         loss = loss + self.logit_penalty(progress) * logits.square().mean()
 
         self.optimizer.param_groups[0]["lr"] = self.learning_rate(progress)
@@ -29,3 +41,29 @@ class Reinforce(FrameLearner):
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), 0.5)
         self.optimizer.step()
         return {"reward": rewards.mean().item()}
+
+    def _drawn_simulations(self) -> list[Simulation]:
+        """Fresh frames of several settings. They share their K, so that they make one batch."""
+        first = self.envs.config(episode_length=1)
+        count = min(streams := self.envs.streams(first), _SETTINGS_PER_UPDATE)
+        fixed = {"episode_length": 1, "num_users": first.num_users}
+        simulations = []
+        for config in [first, *(self.envs.config(**fixed) for _ in range(count - 1))]:
+            simulations.append(new_simulation(config, round(streams / count)))
+            simulations[-1].reset(self.envs.seeds(simulations[-1].num_envs))
+        return simulations
+
+
+def advantages(rewards: Tensor, greed: float) -> Tensor:
+    """How much to favour each sample, from `rewards` (frames, samples). A frame's sum to 0.
+
+    With `greed` 0, that is the reward less the frame's mean, scaled over the batch. Otherwise it is
+    a softmax of `greed` times that difference in the frame's own standard deviations. Every frame
+    then counts alike, and a rare best sample outweighs the many poor ones near it.
+    """
+    centred = rewards - rewards.mean(dim=1, keepdim=True)
+    if not greed:
+        return centred.float() / (centred.float().std() + 1e-12)
+    ties = 1e-4 * rewards.abs().mean(dim=1, keepdim=True) + 1e-12  # differences too small to chase
+    scores = centred / (centred.std(dim=1, keepdim=True) + ties)
+    return ((greed * scores).softmax(dim=1) * rewards.shape[1] - 1).float()

@@ -15,9 +15,9 @@ from ..model.allocation import solve_frame
 from ..model.frame import Frame
 from ..model.outcomes import REWARD
 from .droo import quantise
-from .networks import Network, SetNetwork, masked_logits, new_network
+from .networks import Network, masked_logits, new_network, trim
 from .run_folder import WEIGHTS, RunFolder
-from .settings import Settings
+from .settings import SET_AGENTS, Settings
 
 
 @contextmanager
@@ -48,7 +48,11 @@ class SavedPolicy:
                 f"{features} features per user, but the observation has shape {array.shape}"
             )
         self._check_users(array.shape[-1] // features)
-        return (self._logits(array) > 0).numpy().astype(np.int8).reshape(*array.shape[:-1], -1)
+        batch = array.reshape(-1, array.shape[-1])
+        logits = self._logits(batch)
+        with torch.inference_mode(), one_thread():
+            schedules = trim(self.network, batch, logits, logits[:, None] > 0)
+        return schedules.numpy().astype(np.int8).reshape(*array.shape[:-1], -1)
 
     def best_of_candidates(self, frame: Frame) -> np.ndarray:
         """DROO's second mode: solve the allocation of K candidates, and keep the best."""
@@ -87,7 +91,7 @@ class SavedPolicy:
             return masked_logits(self.network, self.settings.objective, batch)
 
     def _runs_with(self, num_users: int) -> bool:
-        return num_users == self.settings.num_users or isinstance(self.network, SetNetwork)
+        return num_users == self.settings.num_users or self.settings.agent in SET_AGENTS
 
     def _check_users(self, num_users: int) -> None:
         if not self._runs_with(num_users):

@@ -1,217 +1,127 @@
-"""All that decides a run's result, and each agent's defaults."""
+"""All that decides a run's result, as it is stored."""
 
-import hashlib
-import os
-from pathlib import Path
+import contextlib
+from pathlib import PurePath
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ..envs.config import EnvConfig
 from ..envs.registry import config_of
-from ..evaluation.evaluator import MAX_SEED
-from ..model.checks import unknown, whole_number
-from ..scenarios.scenario import BUILT_IN
-from ..scenarios.trace import TraceLink
+from .env_keywords import features_of, resolved
+from .ranges import Range, Value
+from .tuning import Tuning
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2
 Agent = Literal["set-ppo", "ppo", "reinforce", "droo"]
 AGENTS: tuple[str, ...] = get_args(Agent)
+SET_AGENTS = ("set-ppo", "reinforce")  # whose networks run at any number of users
 MAX_TRAINING_USERS = 2_000
 
-Count = Annotated[int, Field(gt=0, le=100_000)]
 
-
-class Tuning(BaseModel):
-    """An agent uses those that concern it."""
+class Origin(BaseModel):
+    """The weights that a run started from: "pretrained" or a run's folder, and their checksum."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    hidden: Annotated[
-        tuple[Annotated[int, Field(gt=0, le=4096)], ...], Field(min_length=1, max_length=16)
-    ]
-    learning_rate: float  # the peak; all but DROO warm up to it and then decay to 0
-    streams: Count  # sequences of frames that run side by side
-    samples: Count = 1  # schedules tried on each frame, whose mean reward is the baseline
-    logit_penalty: float = 0.0  # on squared logits; decays to 0
-    rollout_steps: Count = 1
-    minibatches: Count = 1
-    epochs: Count = 1
-    discount: float = 0.0
-    gae_lambda: float = 0.0
-    entropy_bonus: float = 0.0
+    name: str
+    sha256: str
+
+    def __str__(self) -> str:
+        return f"{PurePath(self.name).name} ({self.sha256[:8]})"
 
 
 class Settings(BaseModel):
+    """What `train` needs, and what a run's `settings.json` holds. Make it with `new_settings`."""
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    format_version: Literal[1] = 1
+    format_version: Literal[2] = 2
     agent: Agent
     env: str
-    env_keywords: dict[str, int | float | str]
-    objective: Literal["rate", "energy", "queue"]
+    env_keywords: dict[str, Value]  # as the user gave them
+    objective: str  # the problem's name
     num_users: Annotated[int, Field(gt=0, le=MAX_TRAINING_USERS)]
     seed: int
     steps: int
     tuning: Tuning
-    scenario_sha256: str | None = None  # of a scenario file and its traces
+    scenario_sha256: str | None = None  # of scenario files and their traces
     versions: dict[str, str] = {}
+    ranges: dict[str, Range] = {}
+    init_from: Origin | None = None
+    # Facts about the env, so that a run opens where its id is not registered.
+    features: Annotated[dict[str, float | None], Field(min_length=1, max_length=1000)]  # references
+    own_utility: bool = False
+    resolved_keywords: dict[str, Value] = {}  # with the env's defaults; format 1 has none
+    # Of steps and the tuning's names, those that the user left to the defaults.
+    left_out: tuple[str, ...] = Field((), exclude=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_format_1(cls, content: Any) -> Any:
+        """Format 1 had the fields up to `versions`, and only built-in problems."""
+        if isinstance(content, dict) and content.get("format_version", 1) == 1:
+            features = features_of(str(content.get("objective")))
+            return {"features": features} | content | {"format_version": RUN_FORMAT}
+        return content
 
     def env_config(self) -> EnvConfig:
+        """The env that the run is validated and scored on. No module is imported for it."""
         return config_of(self.env, **self.env_keywords)
 
     def request(self) -> dict[str, Any]:
-        """What a user asked for. Tuning and versions are the run's own."""
+        """The env, its keywords as given, the agent, the seed and the steps."""
         names = {"agent", "env", "num_users", "seed", "steps", "scenario_sha256"}
         return self.env_keywords | self.model_dump(include=names, exclude_none=True)
 
+    def identity(self) -> dict[str, Value]:
+        """All that decides the run but its seed, as a flat dict of numbers and text.
+
+        Runs with equal identities may be pooled. Keywords left out have their default value, and a
+        range of `load` is under "load_range". It needs no registered id.
+        """
+        identity: dict[str, Any] = {"agent": self.agent, "env": self.env.rpartition(":")[2]}
+        identity |= self.env_keywords | self.keywords_with_defaults()
+        if "scenario" in identity:  # a file may move; its checksum tells it apart
+            identity["scenario"] = PurePath(identity["scenario"]).name
+        identity |= {"scenario_sha256": self.scenario_sha256, "steps": self.steps}
+        identity |= self.tuning.model_dump() | {"hidden": ",".join(map(str, self.tuning.hidden))}
+        identity |= {f"{name}_range": str(each) for name, each in self.ranges.items()}
+        identity["init_from"] = self.init_from and self.init_from.sha256[:16]
+        return {name: value for name, value in identity.items() if value is not None}
+
+    def keywords_with_defaults(self) -> dict[str, Value]:
+        """The value of each of the env's keywords that is a single number or name."""
+        if not self.resolved_keywords:
+            with contextlib.suppress(OSError, ValueError):  # its scenario file may be gone
+                return resolved(self.env_config())
+        return self.resolved_keywords | {"num_users": self.num_users}
+
     def differences(self, other: "Settings") -> list[str]:
-        mine, theirs = self.request(), other.request()
+        """Why this stored run is not the one that `other` asks for, as "seed is 0, not 1".
+
+        Steps, tuning, ranges and `init_from` count only where the user gave them for `other`.
+        """
+        mine, theirs = (each.identity() | {"seed": each.seed} for each in (self, other))
+        unasked = {*other.left_out, *(() if other.init_from else ["init_from"])}
+        if not other.ranges:
+            unasked |= {f"{name}_range" for name in self.ranges}
+        if self.init_from and other.init_from and self.init_from.sha256 == other.init_from.sha256:
+            unasked.add("init_from")
+        mine["init_from"], theirs["init_from"] = (
+            str(each.init_from or "not set") for each in (self, other)
+        )
         return [
-            f"{name} is {mine.get(name, 'the default')}, not {theirs.get(name, 'the default')}"
+            f"{name} is {mine.get(name, 'not set')}, not {theirs.get(name, 'left out')}"
             for name in mine | theirs
-            if mine.get(name) != theirs.get(name)
+            if name not in unasked and mine.get(name) != theirs.get(name)
         ]
 
 
-def new_settings(
-    env: str = "MecRateCell-v0",
-    agent: str = "set-ppo",
-    seed: int = 0,
-    steps: int | None = None,
-    **env_keywords: Any,
-) -> Settings:
-    """Checked settings with the agent's defaults. A scenario is a name or a TOML path."""
-    agent = agent_name(agent)
-    keywords = {name: value for name, value in env_keywords.items() if value is not None}
-    return settings_for(config_of(env, **keywords), env, keywords, agent, seed, steps)
+def __getattr__(name: str) -> Any:
+    """`request.py` reads stored runs, and so cannot be imported from here at once."""
+    if name not in ("new_settings", "settings_for", "agent_name"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import request
 
-
-def agent_name(agent: str) -> str:
-    if agent.lower() not in AGENTS:
-        raise unknown("agent", agent, AGENTS)
-    return agent.lower()
-
-
-def settings_for(
-    config: EnvConfig, env: str, keywords: dict[str, Any], agent: str, seed: int, steps: int | None
-) -> Settings:
-    """`config` is that of `env` and `keywords`. Passing it spares reading its traces again."""
-    if config.objective == "queue" and agent in ("reinforce", "droo"):
-        raise ValueError(
-            f"{agent} learns from single frames, so it cannot learn the queue env. Use set-ppo."
-        )
-    if config.num_users > MAX_TRAINING_USERS:
-        raise ValueError(
-            f"Training handles at most {MAX_TRAINING_USERS:,} users, got {config.num_users:,}"
-        )
-    if "scenario" in keywords:
-        keywords = keywords | {"scenario": _storable(keywords["scenario"])}
-    default_steps, tuning = _defaults(agent, config)
-    return Settings.model_validate(
-        {
-            "agent": agent,
-            "env": env.removeprefix("mec_gym:"),
-            "env_keywords": {name: _plain(value) for name, value in keywords.items()},
-            "objective": config.objective,
-            "num_users": config.num_users,
-            "seed": whole_number("seed", seed, 0, MAX_SEED),
-            "steps": default_steps if steps is None else whole_number("steps", steps, 1, 10**12),
-            "tuning": tuning,
-            "scenario_sha256": _digest(keywords.get("scenario"), config),
-        }
-    )
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if hasattr(value, "item") else value
-
-
-def _storable(scenario: Any) -> str:
-    if not isinstance(scenario, str | os.PathLike):
-        raise ValueError("A run stores its scenario, so give it as a name or a TOML path")
-    is_name = isinstance(scenario, str) and scenario.lower() in BUILT_IN
-    return str(scenario).lower() if is_name else os.path.abspath(scenario)
-
-
-def _digest(scenario: str | None, config: EnvConfig) -> str | None:
-    """So that a run is not resumed, or a cell skipped, after its scenario's files have changed."""
-    if scenario is None or scenario in BUILT_IN:
-        return None
-    digest = hashlib.sha256(Path(scenario).read_bytes())
-    for source in vars(config.scenario).values():
-        if isinstance(source, TraceLink):
-            digest.update(source.rates.data)
-    return digest.hexdigest()
-
-
-def _defaults(agent: str, config: EnvConfig) -> tuple[int, Tuning]:
-    if agent == "droo":
-        return 300_000, Tuning(hidden=(120, 80), learning_rate=0.01, streams=10)
-    steps, tuning = _DEFAULTS[agent, config.objective == "queue"]
-    # The cost of a frame grows with K. Fewer frames per update keep a run's time about the same.
-    shrink = max(config.num_users / 10, 1)
-    streams = max(round(tuning.streams / shrink), 4)
-    return round(steps / shrink), tuning.model_copy(update={"streams": streams})
-
-
-_SET_LAYERS = (64, 64, 64)
-# Steps and tuning, by agent and by whether the env has queues.
-_DEFAULTS = {
-    ("reinforce", False): (
-        1_600_000,
-        Tuning(hidden=_SET_LAYERS, learning_rate=3e-3, streams=256, samples=32, logit_penalty=1e-3),
-    ),
-    ("set-ppo", False): (
-        6_000_000,
-        Tuning(
-            hidden=_SET_LAYERS,
-            learning_rate=3e-3,
-            streams=256,
-            samples=8,
-            rollout_steps=8,
-            minibatches=8,
-            logit_penalty=1e-3,
-        ),
-    ),
-    ("ppo", False): (
-        6_000_000,
-        Tuning(
-            hidden=(128, 128),
-            learning_rate=2e-3,
-            streams=256,
-            samples=4,
-            rollout_steps=16,
-            minibatches=8,
-            entropy_bonus=0.01,
-        ),
-    ),
-    ("set-ppo", True): (
-        5_120_000,
-        Tuning(
-            hidden=_SET_LAYERS,
-            learning_rate=3e-3,
-            streams=128,
-            samples=4,
-            rollout_steps=50,
-            minibatches=100,
-            discount=0.97,
-            gae_lambda=0.6,
-            logit_penalty=1e-3,
-        ),
-    ),
-    ("ppo", True): (
-        10_000_000,
-        Tuning(
-            hidden=(128, 128),
-            learning_rate=1e-3,
-            streams=128,
-            samples=4,
-            rollout_steps=50,
-            minibatches=25,
-            epochs=2,
-            discount=0.95,
-            gae_lambda=0.7,
-        ),
-    ),
-}
+    return getattr(request, name)

@@ -4,6 +4,7 @@ Every round is seeded afresh, so a resumed run ends with the same weights as an 
 """
 
 import dataclasses
+import hashlib
 import math
 import os
 import time
@@ -11,6 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import safetensors.torch
 import torch
 from stable_baselines3.common.utils import set_random_seed
 from torch.utils.tensorboard import SummaryWriter
@@ -23,6 +25,7 @@ from ..evaluation.policies import as_policy, usual_baselines
 from ..terminal import progress_bar
 from .droo import Droo
 from .learner import Learner
+from .origin import origin_folder
 from .ppo import Ppo
 from .reinforce import Reinforce
 from .run_folder import CHECKPOINT, CURVE, SCORES, TENSORBOARD, WEIGHTS, RunFolder
@@ -36,6 +39,7 @@ _LEARNERS: dict[str, Callable[[Settings, EnvConfig], Learner]] = {
     "droo": Droo,
 }
 _USUAL_ROUNDS, _MOST_STEPS_PER_ROUND = 25, 2_000_000
+Curve = list[dict[str, Any]]
 
 
 def train(
@@ -47,36 +51,57 @@ def train(
     episodes: int | None = None,
     baselines: Sequence[str] | None = None,
     config: EnvConfig | None = None,
+    start: bytes | None = None,
+    on_update: Callable[[], None] | None = None,
 ) -> Comparison:
-    """Train into the folder `out`, and score the result beside `baselines` (the usual ones).
+    """Train into the folder `out`, and score the result.
 
-    `config` stands in for the env of `settings` on a machine that lacks its scenario file.
+    Args:
+        settings: from `new_settings`.
+        out: the run's folder, which must be new or empty unless `resume` is set.
+        resume: go on from the last checkpoint of the run in `out`, with its stored settings.
+        progress: show progress bars.
+        episodes: how many to score on.
+        baselines: names of those to score beside the agent. Default: the usual ones.
+        config: stands in for the env of `settings` on a machine that lacks its id or its files.
+        start: `origin.start_weights(settings)`, on a machine that lacks the folder of `init_from`.
+        on_update: called after every update. It may raise to stop the run.
+
+    Returns:
+        The scores of the agent and the baselines, on frames that training never saw.
     """
     folder, config = RunFolder(out), config or settings.env_config()
     evaluator = Evaluator(config, episodes)
     names = usual_baselines(config) if baselines is None else baselines
     others = [as_policy(name, config, evaluator.seed) for name in names]
-    if resume and folder.started:
-        stored = folder.settings()
-        if differences := stored.differences(settings):
-            raise ValueError(f"Cannot resume the run in {out}: its {'; its '.join(differences)}")
-        settings = stored
-    else:
-        folder.create(settings)
-    if not folder.finished:
-        with one_thread():
-            _learn(settings, config, folder, progress)
-    (folder.path / CHECKPOINT).unlink(missing_ok=True)
-    folder.tidy()
+    with folder.held():
+        resuming = resume and folder.started
+        if resuming:
+            stored = folder.settings()
+            if differences := stored.differences(settings):
+                raise ValueError(
+                    f"Cannot resume the run in {out}: its {'; its '.join(differences)}"
+                )
+            # The same files may have moved since.
+            moved = {"ranges", "init_from"}
+            settings = stored.model_copy(
+                update={name: value for name in moved if (value := getattr(settings, name))}
+            )
+        if not (resuming and folder.finished):
+            with one_thread():
+                learner, curve = _prepare(settings, config, folder, resuming, start)
+                _learn(learner, curve, settings, config, folder, progress, on_update)
+        (folder.path / CHECKPOINT).unlink(missing_ok=True)
+        folder.tidy()
 
-    policy = load_policy(out)
-    policy.name = settings.agent
-    results = evaluator.evaluate_all([*policy.as_policies(config), *others], progress)
-    comparison = Comparison(
-        settings.env, settings.env_keywords, config.num_users, evaluator.episodes, 0, results
-    )
-    if not (folder.path / SCORES).exists():
-        folder.write_json(SCORES, comparison.to_dict())
+        policy = load_policy(out)
+        policy.name = settings.agent
+        results = evaluator.evaluate_all([*policy.as_policies(config), *others], progress)
+        comparison = Comparison(
+            settings.env, settings.env_keywords, config.num_users, evaluator.episodes, 0, results
+        )
+        if not (folder.path / SCORES).exists():
+            folder.write_json(SCORES, comparison.to_dict())
     return comparison
 
 
@@ -90,12 +115,47 @@ def _seed_libraries(seed: int, round_index: int) -> None:
     set_random_seed(int(np.random.SeedSequence([seed, round_index]).generate_state(1)[0]))
 
 
-def _learn(settings: Settings, config: EnvConfig, folder: RunFolder, progress: bool) -> None:
+def _prepare(
+    settings: Settings, config: EnvConfig, folder: RunFolder, resuming: bool, start: bytes | None
+) -> tuple[Learner, Curve]:
+    """The learner at its checkpoint or its start. A new run is stored once that has worked."""
     _seed_libraries(settings.seed, 0)
     learner = _LEARNERS[settings.agent](settings, config)
-    curve = _restore(learner, folder)
-    if not curve:
-        learner.network.standardise.fit(_sample_observations(config, settings.seed))
+    if resuming and (folder.path / CHECKPOINT).exists():
+        state, curve = folder.read_tensors(CHECKPOINT)
+        try:
+            learner.load_state(state)
+        except RuntimeError:
+            raise folder.damaged(f"{CHECKPOINT} does not fit the network in its settings") from None
+        return learner, curve
+    if settings.init_from:
+        learner.network.load_state_dict(_start_tensors(settings, start))
+    elif hasattr(learner.network, "standardise"):
+        learner.network.standardise.fit(_sample_observations(learner, config, settings.seed))
+    if not resuming:
+        folder.create(settings)
+    if settings.init_from:  # from here on, the run needs no other
+        folder.write_tensors(CHECKPOINT, learner.state(), [])
+    return learner, []
+
+
+def _start_tensors(settings: Settings, start: bytes | None) -> dict[str, torch.Tensor]:
+    if start is None:
+        return load_policy(origin_folder(settings).path).network.state_dict()
+    if settings.init_from and hashlib.sha256(start).hexdigest() != settings.init_from.sha256:
+        raise ValueError("start does not hold the weights of init_from")
+    return safetensors.torch.load(start)
+
+
+def _learn(
+    learner: Learner,
+    curve: Curve,
+    settings: Settings,
+    config: EnvConfig,
+    folder: RunFolder,
+    progress: bool,
+    on_update: Callable[[], None] | None,
+) -> None:
     validate = _validator(SavedPolicy(learner.network, settings, settings.agent), config)
     metric = "cost" if config.traffic else "share_of_optimum"
 
@@ -111,10 +171,14 @@ def _learn(settings: Settings, config: EnvConfig, folder: RunFolder, progress: b
         for index in range(len(curve) + 1, rounds + 1):
             started, logs = time.perf_counter(), []
             _seed_libraries(settings.seed, index)
-            learner.restart(env_seeds(settings.seed, index, settings.tuning.streams))
+            seeds = env_seeds(settings.seed, index, settings.tuning.streams)
+            learner.envs.restart(seeds)
+            learner.restart(seeds)
             for update in range(steps // batch, updates * index // rounds):
                 logs.append(learner.update(update / updates))
                 bar.advance(batch)
+                if on_update:
+                    on_update()
             steps, value = steps + len(logs) * batch, validate()
             seconds += time.perf_counter() - started
 
@@ -132,21 +196,18 @@ def _learn(settings: Settings, config: EnvConfig, folder: RunFolder, progress: b
     folder.write_tensors(WEIGHTS, learner.network.state_dict())
 
 
-def _restore(learner: Learner, folder: RunFolder) -> list[dict[str, Any]]:
-    """Load the checkpoint, if there is one, and return the learning curve so far."""
-    if not (folder.path / CHECKPOINT).exists():
-        return []
-    state, curve = folder.read_tensors(CHECKPOINT)
-    try:
-        learner.load_state(state)
-    except RuntimeError:
-        raise folder.damaged(f"{CHECKPOINT} does not fit the network in its settings") from None
-    return curve
+def _sample_observations(learner: Learner, config: EnvConfig, seed: int) -> np.ndarray:
+    if not learner.envs.varies:
+        return _observations_of(config, seed, 5000)
+    learner.envs.restart(env_seeds(seed, 0, 1))
+    return np.concatenate(
+        [_observations_of(learner.envs.config(), seed, 200).ravel() for _ in range(50)]
+    )
 
 
-def _sample_observations(config: EnvConfig, seed: int) -> np.ndarray:
+def _observations_of(config: EnvConfig, seed: int, users: int) -> np.ndarray:
     """Typical observations, after some steps in which queues can fill."""
-    count = max(5000 // config.num_users, 8)
+    count = max(users // config.num_users, 8)
     simulation = new_simulation(config, count)
     simulation.warns = False
     simulation.reset(env_seeds(seed, 0, count))

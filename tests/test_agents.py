@@ -56,7 +56,7 @@ def test_a_run_folder(trained):
     names = {"settings.json", WEIGHTS, "curve.json", "scores.json", "tensorboard"}
     assert {path.name for path in run.iterdir()} == names
     settings = json.loads((run / "settings.json").read_text())
-    assert (settings["format_version"], settings["seed"]) == (1, 0)
+    assert (settings["format_version"], settings["seed"]) == (2, 0)
     assert settings["versions"]["gymnasium"] == gym.__version__
     tags = EventAccumulator(str(run / "tensorboard")).Reload().Tags()["scalars"]
     assert {"train/reward", "validation/share_of_optimum"} <= set(tags)
@@ -188,8 +188,8 @@ def test_runs_that_do_not_fit_say_so(trained):
         ("settings.json", lambda data: data.replace(b'"reinforce"', b'"ppo"'), "damaged.*fit"),
         (
             "settings.json",
-            lambda data: data.replace(b'version": 1', b'version": 2'),
-            "newer format 2",
+            lambda data: data.replace(b'version": 2', b'version": 3'),
+            "newer format 3",
         ),
     ],
 )

@@ -1,0 +1,109 @@
+"""Ranges of an env's keywords, so that one policy can train on many settings."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+Value = int | float | str
+
+_ZERO_SHARE, _ZERO_SPAN = 0.05, 100  # how a span from 0 is drawn
+
+
+class Span(BaseModel):
+    """Numbers from `low` to `high`, evenly on a log scale, or most often near `peak` if it is set.
+
+    Whole ends give whole numbers. From 0, one draw in 20 is 0 and the rest start at `high` / 100.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    low: int | float = Field(ge=0)
+    high: int | float = Field(gt=0)
+    peak: int | float | None = None
+
+    @property
+    def ends(self) -> tuple[Value, ...]:
+        """The values to check: if the env takes these, it takes all."""
+        return self.low, self.high
+
+    def draw(self, rng: np.random.Generator) -> Value:
+        """One value at random."""
+        if not self.low and rng.random() < _ZERO_SHARE:
+            return self.low
+        whole = isinstance(self.low, int) and isinstance(self.high, int)
+        # Rounding would leave the ends of a whole range half of their share.
+        low = math.log(self.low - whole / 2 if self.low else self.high / _ZERO_SPAN)
+        high = math.log(self.high + whole / 2)
+        if self.peak is None:
+            value = math.exp(rng.uniform(low, high))
+        else:
+            value = math.exp(rng.triangular(low, max(math.log(self.peak), low), high))
+        return min(max(round(value) if whole else value, self.low), self.high)
+
+    def __str__(self) -> str:
+        return ":".join(_text(end) for end in (self.low, self.peak, self.high) if end is not None)
+
+
+class Choices(BaseModel):
+    """A list of values, all equally likely. One that is listed twice comes twice as often."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    choices: tuple[Value, ...] = Field(min_length=1)
+
+    @property
+    def ends(self) -> tuple[Value, ...]:
+        """The values to check: all of them."""
+        return tuple(dict.fromkeys(self.choices))
+
+    def draw(self, rng: np.random.Generator) -> Value:
+        """One value at random."""
+        return self.choices[rng.integers(len(self.choices))]
+
+    def __str__(self) -> str:
+        return ",".join(map(_text, self.choices))
+
+
+Range = Span | Choices
+
+
+def read_range(name: str, given: Any, read: Callable[[Any], Value], numeric: bool) -> Range:
+    """The range of the keyword `name`, whose single values `read` checks and converts.
+
+    `given` is text ("3:100", "3:10:100" with a peak, or "5,10,20"), a tuple with the numbers of a
+    span, or a list of choices. A keyword that is not `numeric` has choices only.
+    """
+    if isinstance(given, Span | Choices):
+        given = list(given.choices) if isinstance(given, Choices) else _numbers_of(given)
+    if isinstance(given, str):
+        parts = [part.strip() for part in given.split(":" if numeric and ":" in given else ",")]
+        given = tuple(parts) if numeric and ":" in given else parts
+    if isinstance(given, Mapping | numbers.Number) or not hasattr(given, "__len__"):
+        raise ValueError(f"The range of {name} must be LOW:HIGH or a list, got {given!r}")
+    if not 2 <= len(given) <= 100:
+        raise ValueError(
+            f"The range of {name} needs LOW:HIGH or a list of 2 to 100 values, got {len(given)}. "
+            f"For one value, set {name} itself."
+        )
+    values = [read(value) for value in given]
+    if not (numeric and isinstance(given, tuple)):
+        return Choices(choices=tuple(values))
+    if len(values) > 3 or values != sorted(values) or values[0] == values[-1] or 0 in values[1:]:
+        raise ValueError(
+            f"The range of {name} must rise, as LOW:HIGH or LOW:PEAK:HIGH, "
+            f"got {':'.join(map(_text, values))}"
+        )
+    peak = values[1] if len(values) == 3 else None
+    return Span.model_validate({"low": values[0], "high": values[-1], "peak": peak})
+
+
+def _numbers_of(span: Span) -> tuple[Value, ...]:
+    return tuple(end for end in (span.low, span.peak, span.high) if end is not None)
+
+
+def _text(value: Value) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,92 @@
+"""The larger set network, for one policy over many settings."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from .derived import Terms, can_derive
+from .standardise import Standardise
+
+
+def normalise(members: Tensor) -> Tensor:
+    """Layer norm over the last axis, with no weights of its own."""
+    return nn.functional.layer_norm(members, members.shape[-1:])
+
+
+class ResidualLayer(nn.Module):
+    """What to add to each member of a set, from its own state and three pools over the set.
+
+    The pools are the mean, the maximum, and a mean weighted by a guess at who will be chosen.
+    `width` is that of a member's state, and `hints` the number of further inputs per member.
+    """
+
+    def __init__(self, width: int, hints: int = 0) -> None:
+        super().__init__()
+        self.own = nn.Linear(width + hints, width, bias=False)
+        self.pooled = nn.Linear(3 * width + 1, width)
+        self.out = nn.Linear(width, width, bias=False)
+
+    def forward(self, members: Tensor, guess: Tensor, hints: Tensor | None = None) -> Tensor:
+        """From normalised `members` (..., n, width) and logits `guess` (..., n) to that shape."""
+        gates = guess.sigmoid()[..., None, :]
+        size = gates.sum(-1, keepdim=True) + 0.01
+        weights = torch.cat([gates / size, torch.full_like(gates, 1 / guess.shape[-1])], -2)
+        means = (weights @ members).flatten(-2)[..., None, :]
+        largest = members.max(-2, keepdim=True).values
+        pooled = self.pooled(torch.cat([means, largest, size.log()], -1))
+        own = members if hints is None else torch.cat([members, hints], -1)
+        return self.out(nn.functional.silu(self.own(own) + pooled))
+
+
+class ResidualSetNetwork(nn.Module):
+    """One logit per user, at any number of users. Each layer refines the last one's guess.
+
+    `features` is `Settings.features`, and `hidden` has one equal width per layer. If `scale_free`,
+    the network sees only what `derived.Terms` makes of the features, and no absolute size.
+    """
+
+    def __init__(
+        self, features: Mapping[str, float | None], hidden: Sequence[int], scale_free: bool = False
+    ) -> None:
+        super().__init__()
+        self.features, self.scale_free, width = dict(features), scale_free, hidden[0]
+        self.standardise = Standardise(len(features))
+        self.observed = nn.Linear(len(features) + 1, width)
+        hints = 0
+        if terms := self.terms(torch.zeros(1, len(features), device="cpu")):
+            self.derived = nn.Linear(terms.inputs().shape[-1], width)
+            hints = terms.hints(torch.zeros(1, 1, device="cpu")).shape[-1]
+        if scale_free:  # so that a later run can start from here and look at sizes too
+            nn.init.zeros_(self.observed.weight)
+            nn.init.zeros_(self.observed.bias)
+        self.first = nn.Linear(width, width)
+        self.layers = nn.ModuleList(ResidualLayer(width, hints) for _ in hidden)
+        self.head = nn.Linear(width, 1)
+
+    def terms(self, observations: Tensor) -> Terms | None:
+        """The program's terms in observations (batch, K * features), if they hold them."""
+        if not can_derive(self.features):
+            return None
+        return Terms(self.features, observations.unflatten(-1, (-1, len(self.features))))
+
+    def embed(self, observations: Tensor) -> Tensor:
+        """From (batch, K * features) to each user's state, (batch, K, width)."""
+        terms = self.terms(observations)
+        users = self.derived(terms.inputs()) if terms else 0
+        if not self.scale_free:
+            seen = self.standardise(observations)
+            log_users = torch.full_like(seen[..., :1], seen.shape[1]).log() - 2.5
+            users = users + self.observed(torch.cat([seen, log_users], -1))
+        users = self.first(nn.functional.silu(users))
+        for layer in self.layers:
+            state = normalise(users)
+            guess = self.head(state).squeeze(-1)
+            if terms:
+                guess = terms.settle(guess)
+            users = users + layer(state, guess, terms.hints(guess) if terms else None)
+        return users
+
+    def forward(self, observations: Tensor) -> Tensor:
+        """From (batch, K * features) to logits (batch, K)."""
+        return self.head(self.embed(observations)).squeeze(-1)

@@ -1,0 +1,128 @@
+"""How an agent learns: the values that a user can tune, and which agent uses which."""
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from ..model.checks import unknown
+
+_Count = Annotated[int, Field(gt=0, le=100_000)]
+_Share = Annotated[float, Field(ge=0, le=1)]
+_Weight = Annotated[float, Field(ge=0, le=1000)]
+_Layers = Annotated[
+    tuple[Annotated[int, Field(gt=0, le=4096)], ...], Field(min_length=1, max_length=16)
+]
+
+
+class Tuning(BaseModel):
+    """All tuning of a run. `tunable` says which names concern its agent.
+
+    A name that a stored run lacks takes the default here, so these defaults never change. Those of
+    new runs are in `defaults.py`.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    hidden: _Layers = Field(description="the width of each layer, as in 128,128")
+    learning_rate: float = Field(gt=0, le=1, description="the peak step size")
+    streams: _Count = Field(description="sequences of frames that run side by side")
+    samples: _Count = Field(
+        1, description="actions tried on each frame; their mean is the baseline"
+    )
+    logit_penalty: _Weight = Field(0.0, description="on squared logits; decays to 0")
+    rollout_steps: _Count = Field(1, description="steps of each stream per update")
+    minibatches: _Count = Field(1, description="parts that a rollout is cut into")
+    epochs: _Count = Field(1, description="passes over each rollout")
+    discount: _Share = Field(0.0, description="the worth of the next step's reward")
+    gae_lambda: _Share = Field(0.0, description="how far advantages look past the critic")
+    entropy_bonus: _Weight = Field(0.0, description="reward for undecided actions")
+    network: Literal["plain", "residual"] = Field(
+        "plain", description="plain, or the larger residual network"
+    )
+    scale_free: bool = Field(False, description="show the residual network ratios only")
+    optimizer: Literal["adam", "muon"] = Field("adam", description="adam or muon")
+    greed: float = Field(0.0, ge=0, le=100, description="how much a frame's best samples count")
+    tries: int = Field(0, ge=0, le=1000, description="actions whose outcome a step looks at")
+
+
+ARCHITECTURE = ("hidden", "network")  # what weights must agree on to fit a network
+
+_EVERY_AGENT = ("hidden", "learning_rate")
+_SAMPLING = (*_EVERY_AGENT, "streams", "samples")
+_PPO = (*_SAMPLING, "rollout_steps", "minibatches", "epochs", "entropy_bonus")
+_SET_NETWORK = ("logit_penalty", "network", "scale_free")
+_TUNABLE = {
+    "set-ppo": _PPO + _SET_NETWORK,
+    "ppo": _PPO,
+    "reinforce": (*_SAMPLING, *_SET_NETWORK, "optimizer", "greed"),
+    "droo": _EVERY_AGENT,
+}
+
+
+def tunable(agent: str, independent_frames: bool) -> tuple[str, ...]:
+    """The names that have an effect on `agent`, on a problem with or without independent frames."""
+    if independent_frames:
+        return _TUNABLE[agent]
+    from . import sequential_defaults
+
+    return sequential_defaults.TUNABLE[agent]
+
+
+def read_tuning(
+    given: Mapping[str, Any] | None, agent: str, used: tuple[str, ...]
+) -> dict[str, Any]:
+    """A user's names and values, which may be text, as checked values. `used` is from `tunable`."""
+    if not isinstance(given, Mapping | None):
+        raise ValueError(f"tuning must be a dict such as {{'learning_rate': 1e-4}}, got {given!r}")
+    values = {}
+    for spelt, value in (given or {}).items():
+        name = str(spelt).strip().lower().replace("-", "_")
+        if name not in Tuning.model_fields:
+            raise unknown(f"tuning name of {agent}", spelt, used)
+        if name not in used:
+            raise ValueError(
+                f"{agent} does not use {name} on this problem. It uses: {', '.join(used)}."
+            )
+        if name in values:
+            raise ValueError(f"The tuning gives {name} twice")
+        values[name] = _read_value(name, value)
+    return values
+
+
+def _read_value(name: str, given: Any) -> Any:
+    value = given.tolist() if hasattr(given, "tolist") else given
+    if isinstance(value, str):
+        value = value.strip().lower()
+        if name == "hidden":
+            value = re.split(r"\s*,\s*|\s+", value.strip("[]() "))
+    if name == "hidden" and isinstance(value, int):
+        value = [value]
+    parts = value if isinstance(value, list | tuple) else [value]
+    if name != "scale_free" and any(isinstance(part, bool) for part in parts):
+        raise ValueError(f"{name} cannot be {given!r}")
+    try:
+        return getattr(
+            Tuning(**{"hidden": [1], "learning_rate": 1, "streams": 1, name: value}), name
+        )
+    except ValidationError as error:
+        cause = error.errors()[0]["msg"].replace("Input", "it", 1)
+        raise ValueError(f"{name} cannot be {given!r}: {cause}") from None
+
+
+def check_together(tuning: Tuning, given: Mapping[str, Any]) -> None:
+    """Refuse values that do not go together, and `given` ones that others leave without effect."""
+    if "samples" in given and tuning.samples < 2:
+        raise ValueError("samples must be at least 2, as each is compared with their mean")
+    if tuning.minibatches > tuning.streams * tuning.rollout_steps:
+        raise ValueError(
+            f"minibatches ({tuning.minibatches}) must be at most streams times rollout_steps "
+            f"({tuning.streams * tuning.rollout_steps})"
+        )
+    if tuning.network == "residual" and len(set(tuning.hidden)) > 1:
+        raise ValueError(f"The residual network needs equal widths in hidden, got {tuning.hidden}")
+    if given.get("scale_free") and tuning.network != "residual":
+        raise ValueError("scale_free has no effect unless network is residual")
+    if "gae_lambda" in given and not tuning.discount:
+        raise ValueError("gae_lambda has no effect when discount is 0")
