@@ -88,15 +88,12 @@ def find_columns(
         if found:
             columns[key] = found[0]
     missing = [str(key) for key in required if key not in columns]
-    if not missing and columns:
+    if not sheet.has_header and (missing or not columns):
+        named = f"no column for {', '.join(missing)}, since " * bool(missing)
+        message = f"{where}: {named}the file has no header. A row of numbers is none."
+        raise NoHeaderError(message, sheet.width)
+    if not missing:
         return columns
-    missing = missing or [str(key) for key in wanted]
-    if not sheet.has_header:
-        raise NoHeaderError(
-            f"{where}: no column for {', '.join(missing)}, since the file has no header. "
-            "A row of numbers is none.",
-            sheet.width,
-        )
     names = [text_of(cell)[:40] for cell in header[:40] if cell.strip()]
     free = set(names) - {column.header for column in columns.values()}
     near = difflib.get_close_matches(missing[0], free, n=1)

@@ -18,6 +18,12 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:[,' ]\d{3})+|(?:,\d\d)+,\d{3})(?:\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d*)?"),
 }
+# 37.8 S, S37.8 or 37°48'54"S, whose marks NFKC and quoting may have changed.
+_PART = r"(\d+(?:[.,]\d+)?)"
+_ANGLE = re.compile(
+    rf"([-+NSEW]?)\s*{_PART}\s*(?:[\u00b0o]\s*(?:{_PART}\s*['\u2032]?\s*"
+    rf"(?:(?<=['\u2032 ]){_PART}\s*[\"'\u2032\u201d]*)?)?)?\s*([NSEW]?)"
+)
 _PLAIN = {mark: re.compile(rf"[-+]?\d*[{mark}]?\d*(?:[eE][-+]?\d+)?") for mark in ".,"}
 
 
@@ -69,6 +75,8 @@ def parse_number(
 
     `mark` is the file's decimal mark, or None if that is unknown or mixed.
     """
+    if dimension == "angle" and (angle := _ANGLE.fullmatch(text[:100])):
+        return _degrees(angle), None
     parts = _split(text)
     fitting = [each for each in ".," if parts and _fits(parts[0], each)]
     if not parts or not fitting:
@@ -86,6 +94,16 @@ def parse_number(
     if math.isinf(value):
         raise ValueError(f"{text!r} is too large")
     return value, unit_factor(unit, dimension) if unit else None
+
+
+def _degrees(angle: re.Match[str]) -> float:
+    before, *parts, after = angle.groups()
+    degrees, minutes, seconds = (float((part or "0").replace(",", ".")) for part in parts)
+    if (before and after) or max(minutes, seconds) > 60:
+        raise ValueError(f"{angle[0]!r} is no angle")
+    return (degrees + minutes / 60 + seconds / 3600) * (
+        -1 if before + after in ("-", "S", "W") else 1
+    )
 
 
 def parse_quantity(text: str, dimension: str, default_factor: float = 1.0) -> float:

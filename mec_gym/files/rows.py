@@ -28,14 +28,14 @@ _UNUSUAL_ENDS = frozenset(["", *RULE_SIGNS])
 
 
 def read_rows(
-    path: Path, sheet: Sheet, columns: Mapping[int, list[Any]], max_rows: int
+    path: Path, sheet: Sheet, columns: Mapping[int, list[Any]], max_rows: int, blank_short: bool
 ) -> list[int]:
     """Append the cells of each wanted column, by index, to its list. Gives the rows' numbers."""
     sample = list(itertools.islice(sheet.rows, 100))
     unusual = _UnusualRows(path, sheet, list(columns), [cells for _, cells in sample])
     targets = [(index, cells.append) for index, cells in columns.items()]
     first, first_header = targets[0][0], sheet.layout.header[targets[0][0]].strip()
-    usual_width = sheet.width if sheet.layout.separator else -1
+    usual_width, last = sheet.width if sheet.layout.separator else -1, max(columns)
     numbers: list[int] = []
     last_rows: deque[Sequence[Any]] = deque(maxlen=6)
     for number, cells in itertools.chain(sample, sheet.rows):
@@ -49,6 +49,10 @@ def read_rows(
             cells = unusual.data(number, cells, is_first=not numbers)
             if not cells:
                 continue
+            if blank_short and len(cells) <= last:
+                cells = [""] * (last + 1)
+            elif usual_width not in (-1, len(cells)):
+                unusual.check_width(number, cells)
         for index, append in targets:
             append(cells[index])
         numbers.append(number)
@@ -81,8 +85,7 @@ class _UnusualRows:
 
     def data(self, number: int, cells: Sequence[Any], is_first: bool) -> Sequence[Any]:
         """The cells of a row of data or of units; none for any other row."""
-        in_worksheet = self._sheet.layout.separator is None
-        if in_worksheet:
+        if self._sheet.layout.separator is None:
             cells = self._worksheet_cells(number, cells)
         if mark := comment_mark(cells):
             units = cells[1:] if len(cells) > self._width else cells
@@ -92,8 +95,6 @@ class _UnusualRows:
                 return ()
         elif self._holds_no_data(cells):
             return ()
-        if not in_worksheet and len(cells) != self._width:
-            self._check_width(number, cells)
         return cells
 
     def _holds_no_data(self, cells: Sequence[Any]) -> bool:
@@ -143,7 +144,8 @@ class _UnusualRows:
                 raise kept[at].error(f"{self._path}, row {number}, column {self._sheet.label(at)}")
         return kept
 
-    def _check_width(self, number: int, cells: Sequence[str]) -> None:
+    def check_width(self, number: int, cells: Sequence[str]) -> None:
+        """Refuse a row whose cells may be under the wrong headers."""
         separator, known = self._sheet.layout.separator, len(self._header)
         beyond = [cell for cell in cells[known:] if cell.strip()]
         if beyond and not comment_mark(beyond):

@@ -31,6 +31,7 @@ class Table:
         required: Those of them that the file must have.
         max_rows: A longer table is refused.
         encoding: The code page, if the file is not Unicode.
+        blank_short_rows: Whether a row that ends before a wanted column counts as missing values.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class Table:
         required: Sequence[Key],
         max_rows: int = MAX_ROWS,
         encoding: str | None = None,
+        blank_short_rows: bool = False,
     ) -> None:
         self.path = path
         self._sheet = sheet = open_sheet(path, partial(count_named, wanted), encoding)
@@ -53,7 +55,7 @@ class Table:
             column.cells = cells.setdefault(column.index, [])
         unused = (cell for at, cell in enumerate(sheet.layout.header) if at not in cells)
         self.ignored = [header for header in map(clean, unused) if header]
-        self.row_numbers = read_rows(path, sheet, cells, max_rows)
+        self.row_numbers = read_rows(path, sheet, cells or {0: []}, max_rows, blank_short_rows)
         if self._take_row_of_units():
             for each in (self.row_numbers, *cells.values()):
                 del each[0]

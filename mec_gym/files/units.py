@@ -53,6 +53,7 @@ _PREFIX = "(kilo|mega|giga|[kmg]i|[kmgt]|)"
 _SIZE = re.compile(_PREFIX + "(bits?|bytes?|b)", re.IGNORECASE)
 _PER_SECOND = re.compile(r"(.+?)(ps|(?:/|_?per_?|_)(?:s|sec|second))", re.IGNORECASE)
 _FREQUENCY = re.compile(_PREFIX + "(?:hz|hertz|cycles?/s(?:ec)?)")
+_DATE_FORMAT = re.compile(r"utc|gmt|local|iso-?(8601)?|(?=.*mm)[-ymdhst:./]{5,}")
 _SPELLED: dict[str, dict[str, float]] = {
     "time": {"s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3}
     | {"milliseconds": 1e-3, "us": 1e-6, "\u03bcs": 1e-6},
@@ -66,6 +67,7 @@ _SPELLED: dict[str, dict[str, float]] = {
     | {"km": 1e3, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048},
     "speed": {"m/s": 1, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "kph": 1 / 3.6, "mph": 0.44704},
     "angle": dict.fromkeys(["\u00b0", "deg", "degree", "degrees", "dd", "wgs84"], 1.0)
+    | dict.fromkeys(["decimaldegrees", "\u00b0n", "\u00b0e", "degrees_north", "degrees_east"], 1.0)
     | {"rad": 180 / math.pi},
     "decibels": {"db": 1},
     "dBm": {"dbm": 1},
@@ -92,6 +94,8 @@ def unit_factor(unit: str, dimension: str) -> float:
     elif dimension == "frequency":
         if match := _FREQUENCY.fullmatch(text.lower()):
             factor = _PREFIXES[match[1]]
+    elif dimension == "clock" and _DATE_FORMAT.fullmatch(text.lower()):
+        factor = 1.0
     else:
         factor = _SPELLED[dimension].get(text.lower())
     if factor is None:

@@ -9,6 +9,7 @@ from ..model.checks import unknown
 from .built_in import BUILT_IN
 from .distributions import Choice, Exponential, LogUniform, Normal, Uniform
 from .network import NETWORK, NetworkScenario, Sites, Tracks
+from .place_files import read_sites, read_tracks
 from .radio import Radio
 from .scenario import CELL, PAPER, PAPER_LITERAL, Sampler, Scenario
 from .stored import scenario_data, scenario_from_json, scenario_to_json
@@ -33,7 +34,9 @@ __all__ = [
     "Tracks",
     "Uniform",
     "load_scenario",
+    "read_sites",
     "read_trace",
+    "read_tracks",
     "scenario_data",
     "scenario_to_json",
 ]

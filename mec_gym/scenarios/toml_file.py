@@ -1,22 +1,25 @@
 """Scenario files: a built-in scenario with some of its fields replaced."""
 
-import dataclasses
+import inspect
 import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
 from ..files.headers import plain_name
-from ..files.numbers import parse_quantity
 from ..files.text import MIB, decode, read_bytes
-from ..files.units import DIMENSIONS, unit_factor
-from ..model.checks import unknown, whole_number
-from .distributions import Choice, Distribution, Exponential, LogUniform, Normal, Uniform
-from .scenario import BUILT_IN, SCENARIO_FIELDS, Scenario
-from .trace import TraceLink, read_trace
+from ..files.units import DIMENSIONS
+from ..model.checks import whole_number
+from .built_in import BUILT_IN
+from .network.scenario import NETWORK_FIELDS, REPLACED_BY, NetworkScenario, check_field_name
+from .place_files import read_sites, read_tracks
+from .radio import CELL_ONLY, CellLink, Radio
+from .scenario import SCENARIO_FIELDS, Scenario
+from .toml_values import field_value, known_keys, known_name, plain_value
+from .trace import read_trace
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -26,19 +29,33 @@ else:
 SCENARIO_FORMAT = 1
 MAX_SCENARIO_BYTES = 16 * MIB
 
-_DISTRIBUTIONS: dict[str, type[Distribution]] = {
-    "uniform": Uniform,
-    "log-uniform": LogUniform,
-    "normal": Normal,
-    "exponential": Exponential,
-    "choice": Choice,
+_SINGLE_SERVER_KEYS = ("num_users", *SCENARIO_FIELDS, "radio", "trace")
+_DIMENSIONS = DIMENSIONS | {
+    "start_cost": "rate",
+    "server_speed": "ratio",
+    "speed": "speed",
+    "site_spacing": "length",
+    "waypoint_radius": "length",
+    "shadowing_db": "decibels",
+    "shadowing_distance": "length",
+    "job_change_probability": "ratio",
 }
-_KEYS = ("format_version", "base", "num_users", *SCENARIO_FIELDS, "trace")
-_TRACE_KEYS: tuple[str, ...] = ("files", "uplink", "downlink", "unit", "frames_per_row", "format")
-_TRACE_KEYS += ("uplink_files", "downlink_files")
+_RADIO_DIMENSIONS = {
+    "bandwidth": "frequency",
+    "nearest": "length",
+    "farthest": "length",
+    "uplink_power_dbm": "dBm",
+    "downlink_power_dbm": "dBm",
+    "path_loss_at_1km_db": "decibels",
+    "path_loss_per_decade_db": "decibels",
+    "noise_figure_db": "decibels",
+    "fading_coefficient": "ratio",
+}
+_ALL_KEYS = ("format_version", "base", *_SINGLE_SERVER_KEYS, *NETWORK_FIELDS)
 
 
-def read_scenario(path: Path) -> Scenario:
+def read_scenario(path: Path) -> Scenario | NetworkScenario:
+    """The scenario in the TOML file at `path`. A ValueError names the line of a mistake."""
     text, _ = decode(read_bytes(path, MAX_SCENARIO_BYTES), path)
     try:
         document = tomllib.loads(text.replace("\xa0", " "))  # as pasted from a web page
@@ -47,109 +64,134 @@ def read_scenario(path: Path) -> Scenario:
     if not document:
         raise ValueError(f"{path} is empty")
     try:
-        return _scenario(document, path.parent, text)
+        return _ScenarioFile(path, text).scenario(document)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-@contextmanager
-def _within(key: str, text: str) -> Iterator[None]:
-    """Put the key and its line before any error."""
-    try:
-        yield
-    except ValueError as error:
-        found = re.search(rf"(?im)^[ \t\[\"']*{re.escape(key)}\b", text)
-        line = f"line {text.count(chr(10), 0, found.start()) + 1}, " if found else ""
-        raise ValueError(f"{line}{key}: {error}") from None
+class _ScenarioFile:
+    def __init__(self, path: Path, text: str) -> None:
+        self._path, self._text = path, text
 
-
-def _known(name: Any, options: Iterable[str], kind: str) -> str:
-    """The option that `name` spells, in any letter case and with any separators."""
-    by_plain_name = {plain_name(option): option for option in options}
-    if not isinstance(name, str) or plain_name(name) not in by_plain_name:
-        raise unknown(kind, name, options)
-    return by_plain_name[plain_name(name)]
-
-
-def _known_keys(table: Any, options: Iterable[str], text: str = "") -> dict[str, Any]:
-    if not isinstance(table, dict):
-        raise ValueError(f"expected a table with the keys {', '.join(options)}")
-    known = {}
-    for key, value in table.items():
-        with _within(key, text):
-            name = _known(key, options, "key")
-            if name in known:
-                raise ValueError(f"{name} is given twice")
-        known[name] = value
-    return known
-
-
-def _scenario(document: dict[str, Any], folder: Path, text: str) -> Scenario:
-    version = whole_number("format_version", document.get("format_version", 1), 1, 10**9)
-    if version > SCENARIO_FORMAT:
-        raise ValueError(
-            f"it has the newer format {version}, and this mec-gym reads up to format "
-            f"{SCENARIO_FORMAT}. Upgrade mec-gym."
+    def scenario(self, document: dict[str, Any]) -> Scenario | NetworkScenario:
+        version = whole_number("format_version", document.get("format_version", 1), 1, 10**9)
+        if version > SCENARIO_FORMAT:
+            raise ValueError(
+                f"it has the newer format {version}, and this mec-gym reads up to format "
+                f"{SCENARIO_FORMAT}. Upgrade mec-gym."
+            )
+        name = next(
+            (value for key, value in document.items() if plain_name(key) == "base"), "paper"
         )
-    entries = _known_keys(document, _KEYS, text)
-    with _within("base", text):
-        base = BUILT_IN[_known(entries.get("base", "paper"), BUILT_IN, "scenario")]
-    changes = {"num_users": entries.get("num_users")}
-    for name in SCENARIO_FIELDS:
-        if name in entries:
-            with _within(name, text):
-                changes[name] = _field(entries[name], DIMENSIONS[name])
-                base.replace(**{name: changes[name]})  # checks it while the line is known
-    if "trace" in entries:
-        with _within("trace", text):
-            links = _trace(entries["trace"], folder)
-            for name in links.keys() & changes.keys():
+        with self._within("base"):
+            scenario = BUILT_IN[known_name(name, BUILT_IN, "scenario")]
+        entries = self._entries(document, isinstance(scenario, NetworkScenario))
+        # Key by key, so that each error gets its line. The radio comes last, once it is known
+        # which links are left to it.
+        for key in sorted(entries, key=lambda key: (key == "radio", not key.startswith("num_"))):
+            if key == "radio":
+                radio = self._radio(entries[key], scenario)
+            with self._within(key):
+                changes = {key: radio} if key == "radio" else self._changes(key, entries)
+                scenario = scenario.replace(**changes)
+        return scenario
+
+    def _entries(self, document: dict[str, Any], is_network: bool) -> dict[str, Any]:
+        own = ("format_version", "base", *(NETWORK_FIELDS if is_network else _SINGLE_SERVER_KEYS))
+        for key in document:
+            with self._within(key):
+                name = _spelled(key, _ALL_KEYS) or known_name(key, own, "key")
+                if name not in own and not is_network:
+                    raise ValueError('this belongs to the network, so it needs base = "network"')
+                if name not in own:
+                    check_field_name("uplink_rate" if name == "trace" else name)
+        entries = known_keys(document, own)
+        for table, replaced in REPLACED_BY.items():
+            for key in replaced:
+                if table in entries and key in entries:
+                    with self._within(key):
+                        raise ValueError(f"it would have no effect, since [{table}] is given")
+        return {key: value for key, value in entries.items() if key not in own[:2]}
+
+    def _changes(self, key: str, entries: dict[str, Any]) -> dict[str, Any]:
+        value = entries[key]
+        if key == "trace":
+            links = self._read(read_trace, value)
+            for name in links.keys() & entries.keys():
                 raise ValueError(f"{name} is given both by the trace and by its own key")
-        changes |= links
-    return base.replace(**changes)
+            return links
+        if key in ("sites", "mobility"):
+            return {key: self._read(read_sites if key == "sites" else read_tracks, value)}
+        if key.startswith("num_"):
+            return {key: value}
+        return {key: field_value(value, _DIMENSIONS[key], f"{self._path}: {self._place(key)}")}
+
+    def _read(self, reader: Callable[..., Any], table: Any) -> Any:
+        """Call `reader`, whose arguments are the table's keys. Files are relative to this one."""
+        keys = list(inspect.signature(reader).parameters)
+        entries = _table_entries(table, keys)
+        if reader is not read_trace and keys[0] not in entries:
+            raise ValueError(f'{keys[0]} is missing, as in {keys[0]} = "places.csv"')
+        for key, value in entries.items():
+            if key.endswith(("file", "files")):
+                names = value if isinstance(value, list) else [value]
+                if not all(isinstance(name, str) for name in names):
+                    raise ValueError(f'{key} must name files in quotes, as in {key} = "drive.csv"')
+                folder = self._path.parent
+                entries[key] = [folder / expanduser(name.replace("\\", "/")) for name in names]
+        return reader(**entries)
+
+    def _radio(self, table: Any, scenario: Scenario | NetworkScenario) -> Radio:
+        with self._within("radio"):
+            entries = _table_entries(table, _RADIO_DIMENSIONS)
+            if scenario.radio is None:
+                raise ValueError(
+                    f"{', '.join(entries) or 'it'} would have no effect, since no link of this "
+                    'scenario comes from a radio. Those of base = "cell" do, unless uplink_rate, '
+                    "downlink_rate or a trace replaces them."
+                )
+        for key, value in entries.items():
+            with self._within(key):
+                _check_effect(key, scenario)
+                where = f"{self._path}: {self._place(key)}"
+                entries[key] = plain_value(value, _RADIO_DIMENSIONS[key], where)
+        with self._within("radio"):
+            return scenario.radio.replace(**entries)
+
+    def _place(self, key: str) -> str:
+        """The key, after its line if that can be found."""
+        found = re.search(rf"(?im)^[ \t\[\"']*{re.escape(key)}\b", self._text)
+        return f"line {self._text.count(chr(10), 0, found.start()) + 1}, {key}" if found else key
+
+    @contextmanager
+    def _within(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(f"{self._place(key)}: {error}") from None
 
 
-def _field(value: Any, dimension: str) -> Any:
-    if not isinstance(value, dict):
-        return _numbers(value, dimension, 1.0)
-    named = {plain_name(key): item for key, item in value.items()}
-    if "distribution" not in named:
-        parameters = ("distribution", "unit", "redraw", "low", "high", "mean", "std", "values")
-        _known_keys(value, parameters)
-        raise ValueError(f"a table needs the key distribution: {', '.join(_DISTRIBUTIONS)}")
-    kind = _DISTRIBUTIONS[_known(named["distribution"], _DISTRIBUTIONS, "distribution")]
-    needed = [field.name for field in dataclasses.fields(kind) if field.name != "redraw"]
-    entries = _known_keys(value, ("distribution", *needed, "unit", "redraw"))
-    if missing := [name for name in needed if name not in entries]:
-        raise ValueError(f"a {named['distribution']} distribution needs {' and '.join(missing)}")
-    factor = unit_factor(str(entries["unit"]), dimension) if "unit" in entries else 1.0
-    arguments = {name: _numbers(entries[name], dimension, factor) for name in needed}
-    if "redraw" in entries:
-        arguments["redraw"] = _known(entries["redraw"], ("frame", "episode"), "redraw")
-    return kind(**arguments)
+def _spelled(key: str, options: Iterable[str]) -> str | None:
+    return next((option for option in options if plain_name(option) == plain_name(key)), None)
 
 
-def _numbers(value: Any, dimension: str, factor: float) -> Any:
-    """A number, text with a unit, or a list of those, in SI units."""
-    if isinstance(value, list):
-        return [_numbers(item, dimension, factor) for item in value]
-    if isinstance(value, str):
-        return parse_quantity(value, dimension, factor)
-    if isinstance(value, bool) or not isinstance(value, int | float) or abs(value) > 1e308:
-        raise ValueError(f"expected a finite number, got {str(value)[:40]}")
-    return value * factor
+def _table_entries(table: Any, keys: Iterable[str]) -> dict[str, Any]:
+    for key in table if isinstance(table, dict) else ():
+        if _spelled(key, _ALL_KEYS) and not _spelled(key, keys):
+            raise ValueError(
+                f"{key} does not belong in this table. Put it above the first [table]."
+            )
+    return known_keys(table, keys)
 
 
-def _trace(table: Any, folder: Path) -> dict[str, TraceLink]:
-    return read_trace(**_with_paths(_known_keys(table, _TRACE_KEYS), folder))
-
-
-def _with_paths(entries: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The same entries, with the names of files taken relative to `folder`."""
-    for key in entries:
-        if key.endswith(("file", "files")):
-            names = [entries[key]] if isinstance(entries[key], str) else entries[key]
-            if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-                raise ValueError(f'{key} must name files in quotes, as in {key} = "drive.csv"')
-            entries[key] = [folder / expanduser(name.replace("\\", "/")) for name in names]
-    return entries
+def _check_effect(key: str, scenario: Scenario | NetworkScenario) -> None:
+    if isinstance(scenario, NetworkScenario):
+        if key in CELL_ONLY:
+            raise ValueError(
+                "it would have no effect in the network, whose users move among the sites, with "
+                "shadowing in place of fading"
+            )
+    elif key.endswith("_power_dbm"):
+        link = key.replace("_power_dbm", "_rate")
+        if not isinstance(getattr(scenario, link), CellLink):
+            raise ValueError(f"it would have no effect, since {link} does not come from the radio")
