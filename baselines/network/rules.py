@@ -13,7 +13,7 @@ from .servers import network_shape, start_costs
 
 # Chosen by benchmarks/tune_hysteresis.py.
 HYSTERESIS_SHARE = 0.15
-NEVER_MIGRATE_SHARE = 0.15
+NEVER_MIGRATE_SHARE = 0.12
 MAX_RULE_USERS = 2_000
 
 
