@@ -1,0 +1,1 @@
+"""`look_ahead`, the queue env's rule to beat."""
