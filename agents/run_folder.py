@@ -43,6 +43,7 @@ class _Curve(BaseModel):
 
 class _Scores(BaseModel):
     format_version: int
+    episodes: int
     results: list[dict[str, Any]]
 
 
@@ -65,7 +66,7 @@ class RunFolder:
     @property
     def scored(self) -> bool:
         """Whether the run is finished and scored, so that nothing more will be written."""
-        return self.finished and (self.path / SCORES).exists()
+        return all(os.path.exists(self.path / name) for name in (WEIGHTS, SCORES))
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
@@ -125,6 +126,10 @@ class RunFolder:
     def scores(self) -> list[dict[str, Any]]:
         """The stored scores, a row per policy."""
         return self._read_json(SCORES, _Scores).results
+
+    def episodes(self) -> int:
+        """The number of episodes behind the stored scores."""
+        return self._read_json(SCORES, _Scores).episodes
 
     def write_json(self, name: str, content: dict[str, Any]) -> None:
         """Store `content` in the file `name`, with the format's version."""

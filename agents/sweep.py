@@ -1,114 +1,133 @@
 """Train a grid of runs on local cores or on a Dask cluster."""
 
-import itertools
 import os
 import shutil
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from ..envs.config import EnvConfig
-from ..envs.registry import config_of
-from ..evaluation.evaluator import MAX_SEED
 from ..files.writing import PARTIAL_SUFFIX, refuse_existing, write_atomically
-from ..model.checks import whole_number
 from ..terminal import progress_bar
+from .claims import claimed
+from .env_keywords import scenarios_in
+from .grid import MAX_CELLS, Cell, plan
+from .origin import start_weights
 from .run_folder import RunFolder
-from .settings import Settings, agent_name, settings_for
-from .workers import Files, on_cluster, on_cores
+from .shipping import pack
+from .workers import Files, Task, on_cluster, on_cores
 
-MAX_CELLS = 10_000
-
-
-@dataclass
-class Cell:
-    name: str
-    labels: dict[str, Any]  # env, agent, num_users, degradation, seed
-    settings: Settings | None = None
-    config: EnvConfig | None = None
-    status: str = "waiting"  # then "done", "skipped" or "failed"
-    error: str | None = None
-    results: list[dict[str, Any]] | None = None
-
-    def fail(self, error: str) -> None:
-        self.status, self.error = "failed", error
-
-
-def plan(
-    envs: Sequence[str],
-    agents: Sequence[str],
-    num_users: Sequence[int | None],
-    degradations: Sequence[float | None],
-    seeds: Sequence[int],
-    steps: int | None = None,
-    **keywords: Any,
-) -> list[Cell]:
-    """A wrong value stops the sweep here. An agent that does not suit an env fails its cell."""
-    axes: list[Any] = [envs, list(map(agent_name, agents)), num_users, degradations, seeds]
-    grid = list(itertools.islice(itertools.product(*map(dict.fromkeys, axes)), MAX_CELLS + 1))
-    if len(grid) > MAX_CELLS:
-        raise ValueError(f"A sweep has at most {MAX_CELLS:,} cells")
-    for seed in seeds:
-        whole_number("seed", seed, 0, MAX_SEED)
-    configs, cells = {}, []
-    for env, agent, users, degradation, seed in grid:
-        given = keywords | {"num_users": users, "degradation": degradation}
-        given = {name: value for name, value in given.items() if value is not None}
-        if (env, users, degradation) not in configs:
-            configs[env, users, degradation] = config_of(env, **given)
-        config = configs[env, users, degradation]
-        parts = [env.removeprefix("mec_gym:"), agent, f"K{config.num_users}"]
-        parts += [f"d{degradation}"] * (degradation is not None) + [f"seed{seed}"]
-        labels = {"env": env, "agent": agent, "num_users": config.num_users}
-        cell = Cell(
-            "_".join(parts), labels | {"degradation": degradation, "seed": seed}, None, config
-        )
-        try:
-            cell.settings = settings_for(config, env, given, agent, seed, steps)
-        except ValueError as error:
-            cell.fail(str(error))
-        cells.append(cell)
-    return cells
+__all__ = ["MAX_CELLS", "Cell", "plan", "run_sweep"]
 
 
 def run_sweep(
     cells: Sequence[Cell],
-    out: Path,
+    out: str | os.PathLike[str],
     episodes: int | None = None,
     jobs: int = -1,
     scheduler: str | None = None,
     progress: bool = False,
 ) -> None:
-    """Fill in each cell's status and results. Its run is in `out / cell.name`."""
-    for cell in cells:
-        if cell.status == "waiting" and (out / cell.name).exists():
-            _collect(cell, RunFolder(out / cell.name), "skipped")
-    waiting = [cell for cell in cells if cell.status == "waiting"]
-    if not waiting:
+    """Train the cells that `out` lacks, and fill in every cell's status and results.
+
+    Args:
+        cells: from `plan`.
+        out: the sweep's folder. A cell's run is in `out / cell.name`.
+        episodes: how many to score on. Default: the problem's usual number.
+        jobs: local processes; -1 is one per core.
+        scheduler: the address of a Dask scheduler, to train there instead.
+        progress: show a progress bar.
+    """
+    out = Path(out)
+    if not (waiting := _skip_finished(cells, out, episodes)):
         return
-    refuse_existing([out / cell.name for cell in waiting], overwrite=False)
-    tasks = [(cell.settings, cell.config, episodes) for cell in waiting]
-    finished = on_cluster(tasks, scheduler) if scheduler else on_cores(tasks, jobs)
-    with progress_bar(f"Training {len(waiting)} cell(s)", len(waiting), progress) as bar:
-        for index, outcome in finished:
-            cell = waiting[index]
-            if isinstance(outcome, str):
-                cell.fail(outcome)
-            else:
-                _store(outcome, out / cell.name)
-                _collect(cell, RunFolder(out / cell.name), "done")
-            bar.describe(f"{cell.name} {cell.status}")
-            bar.advance()
+    with claimed(out, [cell.name for cell in waiting]):
+        waiting = _skip_finished(waiting, out, episodes)  # another sweep may just have ended
+        refuse_existing([out / cell.name for cell in waiting], overwrite=False)
+        tasks = _tasks(waiting, episodes, packed=bool(scheduler) or jobs != 1)
+        with (
+            closing(on_cluster(tasks, scheduler) if scheduler else on_cores(tasks, jobs)) as ended,
+            progress_bar(f"Training {len(waiting)} cell(s)", len(waiting), progress) as bar,
+        ):
+            for index, outcome in ended:
+                cell = waiting[index]
+                if isinstance(outcome, str):
+                    cell.fail(outcome)
+                else:
+                    _store(outcome, out / cell.name)
+                    _collect(cell, RunFolder(out / cell.name), "done")
+                bar.describe(f"{cell.name} {cell.status}")
+                bar.advance()
+
+
+def _skip_finished(cells: Sequence[Cell], out: Path, episodes: int | None) -> list[Cell]:
+    """Collect the cells that `out` holds, and return the rest."""
+    by_ends: dict[tuple[str, ...], list[str]] = {}
+    for name in sorted(os.listdir(out)) if os.path.isdir(out) else ():
+        by_ends.setdefault(_ends(name), []).append(name)
+    scored_on = set()
+    for cell in cells:
+        if cell.status == "waiting":
+            cell.name = _stored_name(cell, out, by_ends.get(_ends(cell.name), []))
+            if os.path.exists((folder := RunFolder(out / cell.name)).path):
+                _collect(cell, folder, "skipped")
+            if cell.status == "skipped":
+                scored_on.add(folder.episodes())
+    if episodes is not None and (others := sorted(scored_on - {episodes})):
+        warnings.warn(
+            f"Skipped cells keep their scores on {' or '.join(map(str, others))} episodes. To "
+            f"score all on {episodes}, run: mec-gym benchmark {out} --episodes {episodes}",
+            stacklevel=3,
+        )
+    return [cell for cell in cells if cell.status == "waiting"]
+
+
+def _ends(name: str) -> tuple[str, ...]:
+    words = name.split("_")
+    return (*words[:3], words[-1])
+
+
+def _stored_name(cell: Cell, out: Path, names: Sequence[str]) -> str:
+    """A name holds only what varies, so with a longer or shorter axis the run has another."""
+    assert cell.settings is not None
+    for name in sorted(names, key=lambda name: name != cell.name):
+        if cell.words.issuperset(name.split("_")):
+            with suppress(OSError, ValueError):
+                stored = RunFolder(out / name).settings()
+                if stored.identity() == cell.settings.identity():
+                    return name
+    return cell.name
+
+
+def _tasks(cells: Sequence[Cell], episodes: int | None, packed: bool) -> list[Task]:
+    """Cells that differ only in agent, seed or tuning share what is read and packed for them."""
+    shared: dict[Any, Any] = {}
+    tasks = []
+    for cell in cells:
+        settings = cell.settings
+        assert settings is not None
+        key = id(cell.config), settings.init_from, str(settings.ranges)
+        if key not in shared:
+            inputs: dict[str, Any] = {"config": cell.config, "start": start_weights(settings)}
+            if scenarios := scenarios_in(settings.ranges):
+                inputs["scenarios"] = scenarios
+            shared[key] = pack(inputs, settings.env) if packed else inputs
+        tasks.append(Task(settings, shared[key], episodes))
+    return tasks
 
 
 def _store(files: Files, target: Path) -> None:
-    """The folder appears whole or not at all."""
+    """The folder appears whole or not at all, and never over a run that was started meanwhile."""
     partial = target.with_name(f".{target.name}{PARTIAL_SUFFIX}")
     shutil.rmtree(partial, ignore_errors=True)
-    for name, content in files.items():
-        write_atomically(partial / name, content)
-    os.rename(partial, target)
+    try:
+        for name, content in files.items():
+            write_atomically(partial / name, content)
+        if not target.exists():
+            os.rename(partial, target)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
 
 
 def _collect(cell: Cell, folder: RunFolder, status: str) -> None:
@@ -116,6 +135,11 @@ def _collect(cell: Cell, folder: RunFolder, status: str) -> None:
     try:
         if differences := folder.settings().differences(cell.settings):
             raise ValueError(f"{folder.path} holds another run: its {'; its '.join(differences)}")
+        if not folder.scored:
+            raise ValueError(
+                f"{folder.path} holds an unfinished run. Finish it with train --resume, or "
+                "remove it."
+            )
         cell.results, cell.status = folder.scores(), status
     except (OSError, ValueError) as error:
         cell.fail(str(error))

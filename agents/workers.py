@@ -1,76 +1,124 @@
 """Train a sweep's cells on local cores or on a Dask cluster.
 
-A cell goes to its worker with its scenario and comes back as the bytes of its run folder, so
-workers need no shared disk.
+A cell goes to its worker with all that it needs and comes back as the bytes of its run folder, so
+workers need no shared disk. Closing either iterator stops the cells that are still training.
 """
 
+import os
 import tempfile
 import threading
+import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing, suppress
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..envs.config import EnvConfig
 from ..envs.simulation import InfeasibleFrameWarning
 from ..extras import require_extra
 from ..model.threads import set_num_threads
+from .run_folder import LOCK
 from .settings import Settings
+from .shipping import unpack
 
 _CONNECT_SECONDS = 10
 # PyTorch's random numbers are global, so the threads of a Dask worker must take turns.
 _ONE_PER_PROCESS = threading.Lock()
 
 Files = dict[str, bytes]
+# Each task's index, with the files of its finished run or what went wrong.
+Outcomes = Generator[tuple[int, Files | str], None, None]
 
 
-def train_cell(settings: Settings, config: EnvConfig, episodes: int | None) -> Files | str:
-    """On a worker: the files of the finished run, or what went wrong."""
+class Task(NamedTuple):
+    """A cell to train. `inputs` are keywords of `train`, packed if they leave this process."""
+
+    settings: Settings
+    inputs: dict[str, Any] | bytes
+    episodes: int | None
+
+
+def train_cell(
+    task: Task, scratch: str | None = None, on_update: Callable[[], None] | None = None
+) -> Files | str:
+    """On a worker: train within the folder `scratch`, and return the run's files or the error."""
     threads = set_num_threads(1)
     try:
         require_extra("train")
         from .training import train
 
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        settings, inputs, episodes = task
+        if isinstance(inputs, bytes):
+            inputs = unpack(inputs, settings.env)
+        with tempfile.TemporaryDirectory(dir=scratch) as folder, warnings.catch_warnings():
             warnings.simplefilter("ignore", InfeasibleFrameWarning)  # its scores count them
-            train(settings, folder, episodes=episodes, baselines=[], config=config)
-            files = (file for file in Path(folder).rglob("*") if file.is_file())
-            return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
+            train(settings, folder, episodes=episodes, baselines=[], on_update=on_update, **inputs)
+            files = (each for each in Path(folder).rglob("*") if each.is_file())
+            return {
+                file.relative_to(folder).as_posix(): file.read_bytes()
+                for file in files
+                if file.name != LOCK
+            }
     except Exception as error:  # one cell must not stop the others
         return f"{type(error).__name__}: {error}"
     finally:
         set_num_threads(threads)
 
 
-def _numbered(index: int, task: tuple[Any, ...]) -> tuple[int, Files | str]:
-    return index, train_cell(*task)
-
-
-def on_cores(tasks: Sequence[tuple[Any, ...]], jobs: int) -> Iterator[tuple[int, Files | str]]:
+def on_cores(tasks: Sequence[Task], jobs: int) -> Outcomes:
+    """Train in `jobs` processes: -1 is one per core, and 1 is this process itself."""
     from concurrent.futures import BrokenExecutor
 
     from joblib import Parallel, delayed
 
-    def run(indices: Sequence[int], workers: int) -> Iterator[tuple[int, Files | str]]:
+    def run(indices: Sequence[int], workers: int) -> Outcomes:
         parallel = Parallel(workers, return_as="generator_unordered", batch_size=1)
-        return parallel(delayed(_numbered)(index, tasks[index]) for index in indices)
+        local = delayed(_train_locally)
+        return parallel(local(index, tasks[index], scratch, os.getpid()) for index in indices)
 
     left = list(range(len(tasks)))
-    while left:
-        try:
-            for index, outcome in run(list(left), jobs):
-                left.remove(index)
-                yield index, outcome
-        except BrokenExecutor:
-            # A dead worker takes the pool with it. The oldest cell runs alone, to see if it is why.
-            suspect = left.pop(0)
+    # A killed worker cannot remove its own files.
+    with tempfile.TemporaryDirectory(prefix="mec-gym-", ignore_cleanup_errors=True) as scratch:
+        while left:
             try:
-                yield from run([suspect], 2)
+                with closing(run(list(left), jobs)) as outcomes:
+                    for index, outcome in outcomes:
+                        left.remove(index)
+                        yield index, outcome
             except BrokenExecutor:
-                yield suspect, "Its worker process died, perhaps for lack of memory"
+                # A dead worker takes the pool with it. The oldest cell runs alone, to see if it
+                # is why.
+                suspect = left.pop(0)
+                try:
+                    yield from run([suspect], 2)
+                except BrokenExecutor:
+                    yield suspect, "Its worker process died, perhaps for lack of memory"
 
 
-def on_cluster(tasks: Sequence[tuple[Any, ...]], address: str) -> Iterator[tuple[int, Files | str]]:
+def _train_locally(index: int, task: Task, scratch: str, sweep: int) -> tuple[int, Files | str]:
+    if os.getpid() != sweep and os.name == "posix":
+        _end_with(sweep)
+    return index, train_cell(task, scratch)
+
+
+@cache
+def _end_with(sweep: int) -> None:
+    """A sweep that is killed outright has no time to stop its workers, so each one watches it."""
+
+    def watch() -> None:
+        with suppress(ProcessLookupError):
+            while os.getppid() == parent:
+                os.kill(sweep, 0)  # only asks: it may have died before `parent` was read
+                time.sleep(0.5)
+        os._exit(1)
+
+    parent = os.getppid()
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def on_cluster(tasks: Sequence[Task], address: str) -> Outcomes:
+    """Train on the workers of the Dask scheduler at `address`."""
     require_extra("cluster")
     from distributed import Client, as_completed
 
@@ -78,9 +126,9 @@ def on_cluster(tasks: Sequence[tuple[Any, ...]], address: str) -> Iterator[tuple
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ConnectionError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
+    with client:  # Dask cancels the cells of a client that leaves
         futures = {
-            client.submit(_train_alone, *task, pure=False): index
+            client.submit(_train_on_dask, *task, pure=False): index
             for index, task in enumerate(tasks)
         }
         for future in as_completed(list(futures), loop=client.loop):
@@ -92,6 +140,17 @@ def on_cluster(tasks: Sequence[tuple[Any, ...]], address: str) -> Iterator[tuple
             future.release()
 
 
-def _train_alone(*task: Any) -> Files | str:
+def _train_on_dask(*task: Any) -> Files | str:
+    from distributed import get_worker
+
+    worker = get_worker()
+    state = worker.state.tasks[worker.get_current_task()]
+
+    def stop_if_cancelled() -> None:
+        """Dask only marks a running task as cancelled, and would let it train to the end."""
+        if state.state == "cancelled":
+            raise InterruptedError("The sweep has stopped")
+
     with _ONE_PER_PROCESS:
-        return train_cell(*task)
+        stop_if_cancelled()
+        return train_cell(Task(*task), on_update=stop_if_cancelled)

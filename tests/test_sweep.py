@@ -1,12 +1,14 @@
 import json
 import os
-import signal
+import shutil
 import threading
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 from distributed import Client, LocalCluster
+from processes import ENDLESS, STOPS, running, wait_until
 
 from mec_gym import Frame, agents
 from mec_gym.agents.sweep import plan, run_sweep
@@ -45,6 +47,69 @@ def test_local_sweep_goes_on_after_a_failure_and_skips_what_is_done(cli):
     ).read_bytes()
 
 
+def test_tuning_axes_give_distinct_runs_that_any_rerun_finds(cli):
+    grid = ("sweep", "--agent", "reinforce", "--num-users", 3, "--seeds", 0, "--jobs", 1, *SHORT)
+    start = "MecRateCell-v0_reinforce_K3"
+    first = cli(*grid, "--hidden", "8,8", "--learning-rate", "1e-3")
+    assert statuses(first) == {f"{start}_seed0": "done"}
+    wider = cli(*grid, "--hidden", "8,8", "--hidden", 4, "--tune", "learning_rate=0.001,1e-3")
+    assert statuses(wider) == {f"{start}_seed0": "skipped", f"{start}_hidden4_seed0": "done"}
+    for row, hidden in zip(json.loads(wider.out)["cells"], [(8, 8), (4,)], strict=True):
+        tuning = agents.load(Path("sweep", row["cell"])).settings.tuning
+        assert (tuning.hidden, tuning.learning_rate) == (hidden, 1e-3)
+        assert (row["hidden"], row["learning_rate"]) == (",".join(map(str, hidden)), 1e-3)
+    narrower = cli(*grid, "--hidden", 4, "--learning-rate", 0.001, "--episodes", 3)
+    assert statuses(narrower) == {f"{start}_hidden4_seed0": "skipped"}
+    assert "keep their scores on 2 episodes" in narrower.err
+    assert statuses(cli(*grid)) == {f"{start}_seed0": "skipped"}  # stored tuning wins
+    assert "learning_rate is 0.001, not 0.01" in cli(*grid, "--learning-rate", 0.01, code=1).err
+    assert len(os.listdir("sweep")) == 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--agent set-ppo,droo --tune epochs=2", "droo does not use epochs"),
+        ("--tune epoch=2", "Did you mean 'epochs'"),
+        ("--tune epochs", "NAME=VALUE"),
+        ("--learning-rate 1e-3,fast", "learning_rate cannot be 'fast'"),
+        ("--agent reinforce,ppo --range num_users=3:5", "ppo trains at one setting"),
+        ("--init-from nowhere", "nowhere is not a run"),
+    ],
+)
+def test_a_wrong_value_stops_the_sweep_before_any_cell_trains(cli, flags, message):
+    assert message in cli("sweep", *flags.split(), code=1).err
+    assert not os.listdir()
+
+
+def test_a_cell_of_the_first_release_is_skipped(cli):
+    run = Path(__file__).parent / "data" / "run-format-1"
+    old = json.loads((run / "settings.json").read_text())
+    name = f"{old['env']}_{old['agent']}_K{old['num_users']}_seed{old['seed']}"
+    shutil.copytree(run, Path("sweep", name))
+    flags = ("--env", old["env"], "--agent", old["agent"], "--seeds", old["seed"], "--json")
+    assert statuses(cli("sweep", *flags)) == {name: "skipped"}
+
+
+@pytest.mark.parametrize("stop", STOPS[1:], ids=lambda stop: stop.__name__)
+def test_a_stopped_sweep_leaves_no_worker_and_no_claim(cli, tmp_path, monkeypatch, stop):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    with running("sweep", *ENDLESS, "--seeds", "0,1,2", "--jobs", 2) as sweep:
+        wait_until(lambda: list(tmp_path.glob("mec-gym-*/*/settings.json")), sweep)
+        workers = sweep.children(recursive=True)
+        assert "another sweep" in cli("sweep", *ENDLESS, "--seeds", "2,3", code=1).err
+        beside = cli("sweep", *ENDLESS, "--seeds", 3, "--jobs", 1, *SHORT)
+        assert list(statuses(beside).values()) == ["done"]
+        stop(sweep)
+        message = sweep.communicate(timeout=120)[1]  # ends when no worker holds the pipe either
+        assert len(workers) >= 2 and "Traceback" not in message
+    if stop.__name__ == "terminate":
+        assert sweep.returncode == 143 and "Repeat the command" in message
+        assert not list(tmp_path.glob("mec-gym-*"))
+    cli("sweep", *ENDLESS, "--seeds", 0, "--jobs", 1, *SHORT)
+    assert len(os.listdir("sweep")) == 2
+
+
 def test_a_cell_that_raises_or_kills_its_process_fails_alone(tmp_path):
     class Raises:
         def sample(self, rng, num_users):
@@ -62,12 +127,24 @@ def test_a_cell_that_raises_or_kills_its_process_fails_alone(tmp_path):
     assert "died" in cells[0].error and "uplink_rate" in cells[1].error
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     workers = {"n_workers": 2, "threads_per_worker": 2, "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options, **workers) as cluster, Client(cluster) as client:
         yield client
+
+
+def test_a_stopped_sweep_cancels_its_dask_cells(cli, cluster):
+    def training():
+        stacks = cluster.run(lambda dask_worker: dask_worker.get_call_stack())
+        return "_learn" in str(stacks)
+
+    with running("sweep", *ENDLESS, "--scheduler", cluster.scheduler.address) as sweep:
+        wait_until(training, sweep)
+        sweep.terminate()
+        assert "Traceback" not in sweep.communicate(timeout=120)[1]
+    wait_until(lambda: not any(cluster.run(lambda dask_worker: dask_worker.active_keys).values()))
 
 
 def test_dask_sweep_without_a_shared_disk_survives_a_killed_worker(cluster, tmp_path):
@@ -81,7 +158,7 @@ def test_dask_sweep_without_a_shared_disk_survives_a_killed_worker(cluster, tmp_
         while not killed and any(cell.status == "waiting" for cell in cells):
             busy = [address for address, tasks in cluster.processing().items() if tasks]
             if busy and any(cell.status == "done" for cell in cells):
-                os.kill(pids[busy[0]], signal.SIGKILL)
+                psutil.Process(pids[busy[0]]).kill()
                 killed.append(busy[0])
             time.sleep(0.01)
 

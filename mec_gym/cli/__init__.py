@@ -17,6 +17,7 @@ from .reproduce import reproduce
 from .solve import solve
 from .sweep import sweep
 from .train import train
+from .training_flags import TUNING_NAMES
 
 app = typer.Typer(
     help="Train offloading schedulers and score them against the exact optimum.",
@@ -27,7 +28,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (train, evaluate, benchmark, solve, reproduce, sweep, examples):
-    app.command()(command)
+    app.command(epilog=TUNING_NAMES if command in (train, sweep) else None)(command)
 
 
 @app.callback(invoke_without_command=True)

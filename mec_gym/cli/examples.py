@@ -1,5 +1,6 @@
 """`mec-gym examples`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +19,7 @@ def examples(
     missing = [
         path
         for path, content in wanted.items()
-        if not (path.is_file() and path.read_bytes() == content)
+        if not (os.path.isfile(path) and path.read_bytes() == content)
     ]
     refuse_existing(missing, overwrite)
     for path, content in wanted.items():

@@ -1,6 +1,7 @@
 """`mec-gym sweep`."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +12,9 @@ from ..extras import require_extra
 from ..files.writing import csv_text, json_text
 from ..terminal import show, table
 from . import options
+from . import training_flags as flags
+from .lists import split_list
+from .stopping import stoppable
 
 
 def _axis(*flags: str, help: str) -> Any:
@@ -18,15 +22,46 @@ def _axis(*flags: str, help: str) -> Any:
 
 
 def sweep(
-    envs: Annotated[list[str] | None, _axis("--env", "--envs", help="Env ids.")] = None,
-    agents: Annotated[list[str] | None, _axis("--agent", "--agents", help="Agents.")] = None,
+    envs: Annotated[
+        list[str] | None,
+        _axis(
+            "--env",
+            "--envs",
+            help=f"Env ids. Default: {options.DEFAULT_ENV}. For an id of your own: module:Id.",
+        ),
+    ] = None,
+    agents: Annotated[
+        list[str] | None,
+        _axis("--agent", "--agents", help=f"{flags.AGENTS_HELP} Default: set-ppo."),
+    ] = None,
     user_counts: Annotated[list[str] | None, _axis("--num-users", help="Values of K.")] = None,
     degradations: Annotated[list[str] | None, _axis("--degradation", help="Values of d.")] = None,
-    seeds: Annotated[list[str] | None, _axis("--seed", "--seeds", help="Default: 0,1,2.")] = None,
+    seeds: Annotated[
+        list[str] | None,
+        _axis(
+            "--seed", "--seeds", help="Each seed is another try of the same recipe. Default: 0,1,2."
+        ),
+    ] = None,
+    learning_rates: Annotated[
+        list[str] | None, _axis("--learning-rate", help=flags.LEARNING_RATE_HELP)
+    ] = None,
+    hidden: Annotated[
+        list[str] | None,
+        Option(metavar="WIDTHS", help=f"{flags.HIDDEN_HELP} Repeat the flag to try several."),
+    ] = None,
+    tune: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=A,B,...", help="Try values of any name below. Repeat it for more."),
+    ] = None,
+    ranges: flags.Ranges = None,
+    init_from: flags.InitFrom = None,
     steps: options.Steps = None,
-    out: Annotated[Path, Option(help="A folder that gets one run per cell.")] = Path("sweep"),
+    out: Annotated[
+        Path, Option(metavar="FOLDER", help="A folder that gets one run per cell.")
+    ] = Path("sweep"),
     jobs: Annotated[
-        int | None, Option(min=1, help="Local processes. Default: one per core.")
+        int | None,
+        Option(min=1, help="How many cells train at once on this machine. Default: one per core."),
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")
@@ -42,7 +77,10 @@ def sweep(
     as_json: options.Json = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Train and score a grid of envs, agents, K, d and seeds. A rerun skips finished cells."""
+    """Train and score a run for each combination of the flags' values, with commas between them.
+
+    Each such run is called a cell. Repeating the command skips the cells that are finished.
+    """
     from ..agents.sweep import plan, run_sweep
     from ..evaluation.results import RESULTS_FORMAT
 
@@ -54,10 +92,16 @@ def sweep(
         _values("--degradation", degradations, float) or [None],
         _values("--seed", seeds, int) or [0, 1, 2],
         steps,
+        tuning=_tuning_axes(learning_rates, hidden, tune),
+        ranges=flags.once_each(flags.assignments("--range", ranges)),
+        init_from=init_from,
         **options.env_keywords(locals()),
     )
     require_extra("cluster" if scheduler else "train")
-    run_sweep(cells, out, episodes, jobs or -1, scheduler, progress=True)
+    if scheduler and jobs:
+        warnings.warn("--jobs has no effect: with --scheduler, its workers train.", stacklevel=1)
+    with stoppable(f"Finished cells are in {out}. Repeat the command to train the rest."):
+        run_sweep(cells, out, episodes, jobs or -1, scheduler, progress=True)
 
     rows = [
         {"cell": cell.name, **cell.labels, "status": cell.status, "error": cell.error} | result
@@ -80,14 +124,21 @@ def sweep(
 
 
 def _values(flag: str, given: list[str] | None, kind: Callable[[str], Any]) -> list[Any]:
-    texts = [text.strip() for each in given or [] for text in each.split(",") if text.strip()]
-    try:
-        return [kind(text) for text in texts]
-    except ValueError:
-        wanted = "whole numbers" if kind is int else "numbers"
-        raise ValueError(
-            f"{flag} takes {wanted} with commas between, got {','.join(texts)}"
-        ) from None
+    return split_list(flag, [text for text in given or () if text.strip()], kind, keep_whole=False)
+
+
+def _tuning_axes(
+    learning_rates: list[str] | None, hidden: list[str] | None, tune: list[str] | None
+) -> dict[str, list[str]]:
+    pairs = [("learning_rate", text) for text in learning_rates or ()]
+    pairs += [*(("hidden", text) for text in hidden or ()), *flags.assignments("--tune", tune)]
+    axes: dict[str, list[str]] = {}
+    for name, text in pairs:
+        # In hidden, commas separate the layers of one network.
+        axes.setdefault(name, []).extend(
+            [text] if name == "hidden" else split_list(name, [text], str)
+        )
+    return axes
 
 
 def _label(row: dict[str, Any]) -> str:

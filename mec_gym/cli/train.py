@@ -1,31 +1,46 @@
 """`mec-gym train`."""
 
-import itertools
+import os
+import re
 import shlex
 import sys
+from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
-from typer import Exit, Option
+from typer import Option
 
 from ..extras import require_extra
 from ..files.writing import json_text
 from ..terminal import show
 from . import options
-
-if TYPE_CHECKING:
-    from ..agents import Settings
+from . import training_flags as flags
+from .stopping import stoppable
 
 
 def train(
-    env: Annotated[str, Option(help="An env id.")] = options.DEFAULT_ENV,
-    agent: Annotated[str, Option(help="set-ppo, ppo, reinforce or droo.")] = "set-ppo",
+    env: Annotated[
+        str, Option(metavar="ID", help="The env to train on. For an id of your own: module:Id.")
+    ] = options.DEFAULT_ENV,
+    agent: Annotated[str, Option(metavar="NAME", help=flags.AGENTS_HELP)] = "set-ppo",
     seed: Annotated[int, Option(help="The same seed gives the same weights.")] = 0,
     steps: options.Steps = None,
     out: Annotated[
-        Path | None, Option(help="The run's folder. Default: a new one in runs/.")
+        Path | None, Option(metavar="FOLDER", help="The run's folder. Default: a new one in runs/.")
     ] = None,
-    resume: Annotated[bool, Option("--resume", help="Go on from the last checkpoint.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on with a stopped run that has the same flags.")
+    ] = False,
+    learning_rate: Annotated[
+        str | None, Option(metavar="NUMBER", help=flags.LEARNING_RATE_HELP)
+    ] = None,
+    hidden: Annotated[str | None, Option(metavar="WIDTHS", help=flags.HIDDEN_HELP)] = None,
+    tune: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="Set any name of those below. Repeat it for more."),
+    ] = None,
+    ranges: flags.Ranges = None,
+    init_from: flags.InitFrom = None,
     scenario: options.ScenarioOption = None,
     num_users: options.NumUsers = None,
     degradation: options.Degradation = None,
@@ -40,30 +55,34 @@ def train(
     """Train an agent, and score it beside the paper's algorithms."""
     from .. import agents
     from ..evaluation.tables import comparison_tables
+    from .default_folder import default_folder
 
-    settings = agents.new_settings(env, agent, seed, steps, **options.env_keywords(locals()))
+    tuning = [("learning_rate", learning_rate), ("hidden", hidden)]
+    settings = agents.new_settings(
+        env,
+        agent,
+        seed,
+        steps,
+        tuning=flags.once_each([*tuning, *flags.assignments("--tune", tune)]),
+        ranges=flags.once_each(flags.assignments("--range", ranges)),
+        init_from=init_from,
+        **options.env_keywords(locals()),
+    )
     require_extra("train")
-    out = out or _default_folder(settings, resume)
-    try:
-        comparison = agents.train(settings, out, resume=resume, progress=True, episodes=episodes)
-    except KeyboardInterrupt:
-        print(f"Stopped. To go on with {out}, repeat the command with --resume.", file=sys.stderr)
-        raise Exit(130) from None
+    with (
+        nullcontext(out) if out else default_folder(settings, resume) as folder,
+        stoppable(f"To go on with {folder}, repeat the command with --resume."),
+    ):
+        comparison = agents.train(settings, folder, resume=resume, progress=True, episodes=episodes)
     if as_json:
-        sys.stdout.write(json_text(comparison.to_dict() | {"run": str(out)}))
+        sys.stdout.write(json_text(comparison.to_dict() | {"run": str(folder)}))
     else:
-        hint = f"The run is in {out}. For its curves: tensorboard --logdir {shlex.quote(str(out))}"
-        show(*comparison_tables(comparison), hint)
+        command = shell_line(["tensorboard", "--logdir", str(folder)])
+        show(*comparison_tables(comparison), f"The run is in {folder}. For its curves: {command}")
 
 
-def _default_folder(settings: "Settings", resume: bool) -> Path:
-    """The first free name, or to resume, the latest run with these settings."""
-    from ..agents.run_folder import RunFolder
-
-    stem = f"runs/{settings.env}_{settings.agent}_seed{settings.seed}"
-    names = (Path(stem + (f"_{number}" if number > 1 else "")) for number in itertools.count(1))
-    taken = [RunFolder(name) for name in itertools.takewhile(Path.exists, names)]
-    for folder in reversed(taken) if resume else ():
-        if folder.started and not folder.settings().differences(settings):
-            return folder.path
-    return Path(stem + (f"_{len(taken) + 1}" if taken else ""))
+def shell_line(words: list[str], windows: bool = os.name == "nt") -> str:
+    """A command to paste. cmd.exe knows only double quotes, and a backslash needs none there."""
+    if not windows:
+        return shlex.join(words)
+    return " ".join(word if re.fullmatch(r"[\w.:/\\-]+", word) else f'"{word}"' for word in words)

@@ -1,0 +1,181 @@
+"""The cells of a sweep: a run for each combination of its axes."""
+
+import itertools
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+from ..envs.config import EnvConfig
+from ..envs.registry import config_of
+from ..evaluation.evaluator import MAX_SEED
+from ..model.checks import whole_number
+from .request import agent_name, settings_for
+from .settings import Settings
+from .tuning import Tuning, read_tuning
+
+MAX_CELLS = 10_000
+Values = tuple[tuple[str, Any], ...]  # names and values, as a dict would hold them
+
+
+@dataclass
+class Cell:
+    """One run of a sweep.
+
+    Attributes:
+        name: its folder.
+        labels: env, agent, num_users, degradation, seed, and the tuning and further axes.
+        settings, config: what is trained, and on what. A cell that failed at once has no settings.
+        status: "waiting", and after `run_sweep` "done", "skipped" or "failed".
+        error: why it failed.
+        results: its scores, a row per policy.
+        words: all that its name could hold between underscores, had more axes several values.
+    """
+
+    name: str
+    labels: dict[str, Any]
+    settings: Settings | None = None
+    config: EnvConfig | None = None
+    status: str = "waiting"
+    error: str | None = None
+    results: list[dict[str, Any]] | None = None
+    words: frozenset[str] = frozenset()
+
+    def fail(self, error: str) -> None:
+        """Mark the cell as failed, for this reason."""
+        self.status, self.error = "failed", error
+
+
+def plan(
+    envs: Sequence[str],
+    agents: Sequence[str],
+    num_users: Sequence[int | None],
+    degradations: Sequence[float | None],
+    seeds: Sequence[int],
+    steps: int | None = None,
+    *,
+    axes: Mapping[str, Sequence[Any]] | None = None,
+    tuning: Mapping[str, Sequence[Any]] | None = None,
+    ranges: Mapping[str, Any] | None = None,
+    init_from: str | os.PathLike[str] | None = None,
+    **keywords: Any,
+) -> list[Cell]:
+    """A cell for each combination of values, to pass to `run_sweep`.
+
+    A wrong value stops the sweep here. An agent that does not suit an env fails its cell.
+
+    Args:
+        envs, agents, num_users, degradations, seeds: the values of each. None is the env's own.
+        steps, ranges, init_from: the same for all cells, as in `new_settings`.
+        axes: the values of other env keywords, in SI units, as in {"deadline": [0.02, 0.05]}.
+        tuning: the values of tuning names, as in {"hidden": [(64, 64), (128, 128)]}.
+        keywords: env keywords that all cells share.
+    """
+    keywords = {name: value for name, value in keywords.items() if value is not None}
+    env_axes, tuning_axes = _env_axes(axes or {}, keywords), _tuning_axes(tuning or {})
+    lists: list[Any] = [envs, list(map(agent_name, agents)), num_users, degradations, seeds]
+    lists = [list(dict.fromkeys(each)) for each in lists]
+    if math.prod(map(len, [*lists, *env_axes.values(), *tuning_axes.values()])) > MAX_CELLS:
+        raise ValueError(f"A sweep has at most {MAX_CELLS:,} cells")
+    for seed in seeds:
+        whole_number("seed", seed, 0, MAX_SEED)
+    varied = {name for name, values in (env_axes | tuning_axes).items() if len(values) > 1}
+    env_words = _env_words(lists[0])
+
+    @cache  # so that a trace is read once for all agents and seeds
+    def config_for(env: str, given: Values) -> EnvConfig:
+        return config_of(env, **keywords | dict(given))
+
+    cells = {}
+    grid = itertools.product(*lists[:-1], _points(env_axes), _points(tuning_axes), lists[-1])
+    for env, agent, users, degradation, point, tuned, seed in grid:
+        given = {"num_users": users, "degradation": degradation} | point
+        given = {name: value for name, value in given.items() if value is not None}
+        config = config_for(env, tuple(given.items()))
+        words = {name: _word(name, value) for name, value in (point | tuned).items()}
+        first = [env_words[env], agent, f"K{config.num_users}"]
+        first += [f"d{degradation}"] * (degradation is not None)
+        name = "_".join([*first, *(words[each] for each in words if each in varied), f"seed{seed}"])
+        labels = {"env": env, "agent": agent, "num_users": config.num_users}
+        labels |= {"degradation": degradation, "seed": seed}
+        labels |= {each: value for each, value in point.items() if each in varied}
+        labels |= {each: _label(value) for each, value in tuned.items()}
+        cell = Cell(
+            name, labels, None, config, words=frozenset([*name.split("_"), *words.values()])
+        )
+        plain = partial(settings_for, config, env, keywords | given, agent, seed, steps)
+        _settle(cell, plain, tuning=tuned, ranges=ranges, init_from=init_from)
+        cells.setdefault(name, cell)  # two spellings of one env or one K are one cell
+    return list(cells.values())
+
+
+def _settle(cell: Cell, settings: "partial[Settings]", **extras: Any) -> None:
+    """Give the cell its settings. It fails alone, unless it is the `extras` that are refused."""
+    try:
+        cell.settings = settings(**extras)
+    except ValueError as refusal:
+        try:
+            settings()
+        except ValueError as error:
+            cell.fail(str(error))
+        else:
+            raise refusal
+
+
+def _env_axes(axes: Mapping[str, Any], keywords: Mapping[str, Any]) -> dict[str, list[Any]]:
+    for name in axes:
+        if name in keywords or name in ("num_users", "degradation"):
+            raise ValueError(f"{name} cannot be in axes, since an argument of that name gives it")
+    return {name: list(dict.fromkeys(_listed(name, axes[name]))) for name in sorted(axes)}
+
+
+def _tuning_axes(tuning: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Values are read here, so that 1e-3 and 0.001 are one cell. Agents check the names later."""
+    axes: dict[str, list[Any]] = {}
+    for spelt, values in tuning.items():
+        for value in _listed(spelt, values):
+            read = read_tuning({spelt: value}, "any agent", tuple(Tuning.model_fields))
+            for name in read:
+                axes.setdefault(name, []).append(read[name])
+    return {name: list(dict.fromkeys(axes[name])) for name in sorted(axes)}
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if not isinstance(values, list | range) or not values:
+        raise ValueError(f"The axis {name} must be a list of values, got {values!r}")
+    return list(values)
+
+
+def _points(axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def _env_words(envs: Sequence[str]) -> dict[str, str]:
+    """Each id without its module, unless only that tells two apart."""
+    ids = {env: env.removeprefix("mec_gym:") for env in envs}
+    short = {each: path_word(each.rpartition(":")[2]) for each in ids.values()}
+    uses = Counter(short.values())
+    return {
+        env: short[id_] if uses[short[id_]] == 1 else path_word(id_) for env, id_ in ids.items()
+    }
+
+
+def path_word(text: str) -> str:
+    """`text` with a dash for whatever some system refuses in a folder's name."""
+    return re.sub(r"[^\w.+-]", "-", text)
+
+
+def _word(name: str, value: Any) -> str:
+    if isinstance(value, tuple):
+        value = "x".join(map(str, value))
+    text = str(value).lower().removesuffix(".0")
+    return path_word(name + "-" * text[:1].isalpha() + text).replace("_", "-")
+
+
+def _label(value: Any) -> Any:
+    return ",".join(map(str, value)) if isinstance(value, tuple) else value

@@ -1,0 +1,42 @@
+"""End long work cleanly on Ctrl-C, and on SIGTERM, which is how SLURM stops a job."""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from typer import Exit
+
+_SECONDS_TO_STOP = 5
+
+
+class _Terminated(KeyboardInterrupt):
+    """So that every library cleans up as it does after Ctrl-C."""
+
+
+@contextmanager
+def stoppable(advice: str) -> Iterator[None]:
+    """On either signal: unwind, print `advice`, and exit with 128 plus the signal's number."""
+    # Python drops an exception that is raised within a finaliser or a callback from C.
+    again = threading.Timer(_SECONDS_TO_STOP, signal.raise_signal, [signal.SIGTERM])
+    again.daemon = True
+
+    def terminate(*_: Any) -> None:
+        if again.ident is None:
+            again.start()
+        raise _Terminated
+
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, terminate) if in_main else None
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        print(f"Stopped. {advice}", file=sys.stderr)
+        terminated = isinstance(stop, _Terminated)
+        raise Exit(128 + (signal.SIGTERM if terminated else signal.SIGINT)) from None
+    finally:
+        again.cancel()
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)
