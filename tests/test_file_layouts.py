@@ -37,6 +37,7 @@ HEADED = {
     "spaces above tabs": f"# t up down\n{TABS}",
     "tabs": f"#\tt\tup\tdown\n{TABS}",
     "aligned by tabs": f"t\t\tup\tdown\n{TABS}",
+    "a last column without a name": "t,up,down,\n0,100,900,5\n1,200,800,6",
     "zeek": f"#fields\tt\tup\tdown\n{TABS}",
     "commas": f"# t,up,down\n{COMMAS}",
     "comma after the mark": f"#,t,up,down\n{COMMAS}",

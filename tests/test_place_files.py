@@ -138,6 +138,8 @@ def test_a_date_is_read_right_or_asked_about(tmp_path, start, later, spelling):
         (["10:00", "10:02"], {"time_unit": "s"}, 2),
         (["10:00", "10:02"], {"time_unit": "min"}, 120),
         (["1700000000,5", "1700000002"], {}, 1.5),
+        (["45831.25", "45831.5"], {"time_unit": "days"}, 6 * 3600),
+        (["08:00:00", "21:00:00"], {}, 13 * 3600),
         (["-1e-1", "0.4"], {}, 0.5),
     ],
 )
@@ -168,6 +170,7 @@ def test_dates_in_a_workbook_or_in_a_column_of_their_own(tmp_path):
         (["2024-02-01 10:00", "10:01:00"], {}, "row 3.*some have none"),
         (["2024-02-01", "2024-02-01"], {}, "no time of day"),
         (["10:00", "10:02"], {}, "time_unit"),
+        (["45831.33333", "45831.33356"], {}, 'time_unit = "days"'),
         (["1", "soon"], {}, "row 3.*not a number"),
         (["1", "2"], {"date_order": "dmy"}, "no effect"),
         (["10:00:00", "10:00:01"], {"time_unit": "ms"}, "no effect"),
@@ -216,6 +219,11 @@ def test_nonsense_is_refused(tmp_path, text, options, message):
 def test_oddities_are_reported(tmp_path, text, message, expected):
     with pytest.warns(FileContentWarning, match=message):
         assert [times.tolist() for times in read_tracks(write(tmp_path, text)).times] == expected
+
+
+def test_two_spellings_of_a_user_are_reported(tmp_path):
+    with pytest.warns(FileContentWarning, match="'bus' and 'BUS' are read as two"):
+        read_tracks(write(tmp_path, "t,who,x,y\n0,bus,0,0\n1,BUS,9,0"), user="who")
 
 
 def scenario(folder, text):

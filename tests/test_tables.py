@@ -43,6 +43,9 @@ FORMS = {
     "row of units": CLEAN.replace(" (Mbit/s)", "").replace(
         "_rate\n", "_rate\n,Mbps,[Mbit/s],-,bit/s\n"
     ),
+    "row of dashes for units": CLEAN.replace("_rate\n", "_rate\n,-,-,-,-\n"),
+    "a user commented out": CLEAN.replace("Bob", "# Eve,1,1,1,1e7\nBob"),
+    "fenced": f"```csv\n{CLEAN}```\n",
     "title": f'"Users, lab 3; May\n\nsep=,\n{CLEAN}',
     "blank rows": CLEAN.replace("\n", "\n\n,,,,\n"),
     "trailing commas": CLEAN.replace("\n", ",,\n"),
@@ -75,6 +78,12 @@ def test_another_code_page_on_request(tmp_path):
     name = "\u0417\u043e\u044f"
     content = CLEAN.replace("Zo\u00eb", name).encode("cp1251")
     assert read(tmp_path, content, encoding="cp1251").names[0] == name
+
+
+def test_a_stray_byte_leaves_the_rest_of_utf8_alone(tmp_path):
+    content = CLEAN.replace("Bob", "D\u00f6t\u00f4?").encode().replace(b"?", b"\xe9")
+    with pytest.warns(FileContentWarning, match="not Unicode"):
+        assert read(tmp_path, content).names == ["Zo\u00eb", "D\u00f6t\u00f4\u00e9"]
 
 
 def test_xlsx_with_a_title_and_other_sheets(tmp_path):

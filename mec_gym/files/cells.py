@@ -9,7 +9,7 @@ from .numbers import MISSING, clean
 from .units import is_any_unit
 
 COMMENT_STARTS = frozenset("#%/;!")
-RULE_SIGNS = "-=_+:|~*\u2500\u2501\u2550\u253c"
+RULE_SIGNS = "-=_+:|~*`\u2500\u2501\u2550\u253c"
 
 # Not Excel's #N/A or #DIV/0!, and not a path.
 _COMMENT = re.compile(r"\s*(?!#(?:N/A|[A-Z/0]+[!?])\s*$)(#+|%+|//+|;+(?=\s+[^\W\d]|$)|!+(?=\s|$))")

@@ -98,4 +98,6 @@ def find_columns(
     free = set(names) - {column.header for column in columns.values()}
     near = difflib.get_close_matches(missing[0], free, n=1)
     hint = f" Is {near[0]!r} meant to be {missing[0]}?" if near else ""
+    if missing[0].isdecimal():
+        hint = f" For the column at position {missing[0]}, leave out the quotes."
     raise ValueError(f"{where}: no column for {', '.join(missing)}.{hint} The header has {names}.")

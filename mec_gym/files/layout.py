@@ -104,14 +104,16 @@ def _fit(cells: list[str], separator: str, below: list[str]) -> tuple[list[str],
 
     mark = comment_mark(cells)
     if not mark:
-        return cells, separator, width_of(cells) == width(separator)
+        return cells, separator, width_of(cells) <= width(separator) <= len(cells)
     rows = [split(line, separator) for line in below]
     if cells[0].strip() == "#" and _heads_row_numbers(cells, rows, separator):
         return cells, separator, True
     bare = _without_mark(cells)
+    if width_of(bare) <= width(separator) <= len(bare):
+        return bare, separator, True
     # np.savetxt writes a header as it is given, whatever separates the values.
-    for each in separator + _SEPARATORS:
-        if width_of(bare) == width(each) and (each == separator or width_of(bare) > 1):
+    for each in _SEPARATORS:
+        if width_of(bare) == width(each) > 1:
             return bare, each, True
     return bare, separator, False
 

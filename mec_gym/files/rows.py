@@ -126,7 +126,7 @@ class _UnusualRows:
             raise ValueError(f"{self._path}, row {number}: the columns change their order here")
         rest = texts[0].removeprefix(mark)
         is_whole = len(cells) > max(self._wanted) and any(
-            is_value(texts[at]) for at in self._wanted
+            texts[at] and not is_text(texts[at]) for at in self._wanted
         )
         if not is_whole or not rest or self._holds_values.get(0):
             return True
@@ -138,7 +138,7 @@ class _UnusualRows:
         return rest[0] == " "
 
     def _worksheet_cells(self, number: int, cells: Sequence[Any]) -> list[Any]:
-        kept = [*cells, *[None] * self._width][: self._width]
+        kept: list[Any] = [*cells, *[None] * self._width][: self._width]
         for at in self._wanted:
             if type(kept[at]) is Uncalculated:
                 raise kept[at].error(f"{self._path}, row {number}, column {self._sheet.label(at)}")

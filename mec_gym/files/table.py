@@ -168,7 +168,12 @@ class Table:
             if column.dimension
             and (text := text_of(column.cells[0]).strip("()[]")).lower() not in MISSING
         }
-        if len(self.row_numbers) < 2 or all(text[:1].isdigit() for _, text in units.values()):
+        if len(self.row_numbers) < 2:
+            return False
+        if not units:  # dashes for "no unit", unless they may be missing values
+            names = [each.cells[0] for each in self.columns.values() if not each.dimension]
+            return bool(names) and all(text_of(name) in ("", "-") for name in names)
+        if all(text[:1].isdigit() for _, text in units.values()):
             return False
         if not all(is_unit(text, column.dimension or "") for column, text in units.values()):
             return False

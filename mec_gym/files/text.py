@@ -51,8 +51,7 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, b
                 text = data.decode("utf-8")
             except UnicodeDecodeError:
                 # Numbers and keywords read the same in every code page; only names can differ.
-                bare = data.removeprefix(codecs.BOM_UTF8)
-                text, guessed = bare.decode("cp1252", errors="replace"), True
+                text, guessed = _as_windows_1252(data.removeprefix(codecs.BOM_UTF8)), True
     except LookupError:
         raise ValueError(f"Unknown encoding {encoding!r}. Try utf-8, cp1252 or cp1251.") from None
     except UnicodeDecodeError as error:
@@ -61,6 +60,16 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, b
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Save it as text, such as CSV, or as .xlsx.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+def _as_windows_1252(data: bytes) -> str:
+    """All of it, or only the stray bytes in what is otherwise UTF-8."""
+    start = data[:MIB].decode("utf-8", errors="replace")
+    stray = start.count("\ufffd")
+    if len(start) - len(start.encode("ascii", errors="ignore")) < 3 * max(stray, 1):
+        return data.decode("cp1252", errors="replace")
+    letters = {0xDC00 + code: bytes([code]).decode("cp1252", "replace") for code in range(128, 256)}
+    return data.decode("utf-8", errors="surrogateescape").translate(letters)
 
 
 def _evident_encoding(data: bytes) -> str | None:

@@ -43,6 +43,12 @@ def read_times(
     seconds = table.numbers(key, unit)
     given = seconds[~np.isnan(seconds)]
     if len(given) and not unit and not table.columns[key].unit:
+        steps = np.diff(np.unique(given))
+        if len(steps) and 2e4 < given[0] < 8e4 and (np.median(steps) < 5e-3 or steps.sum() < 0.5):
+            raise ValueError(
+                f"{table.where(key)}: {given[0]:.12g} looks like a spreadsheet's count of days. "
+                'Set time_unit = "days", or "s" if it is in seconds.'
+            )
         for name, per_second in _SINCE_1970.items():
             if 5e8 < np.median(given) / per_second < 4e9:  # the years 1985 to 2096
                 warn(

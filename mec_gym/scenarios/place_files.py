@@ -134,6 +134,11 @@ def _users(each: PositionTable, is_given: bool) -> np.ndarray:
     if "user" in each.keys:
         cells = each.table.columns[each.keys["user"]].cells
         users = np.array([numbers.setdefault(text_of(cell), len(numbers) - 1) for cell in cells])
+        spellings: dict[str, str] = {}
+        for name in numbers:
+            if (other := spellings.setdefault(name.casefold().rstrip("."), name)) != name:
+                warn(f"{each.table.path}: {other!r} and {name!r} are read as two users.")
+                break
         if is_given:
             return users
         if 2 <= users.max() + 1 <= len(users) / 2:  # else it may number the rows
