@@ -1,6 +1,5 @@
 """An env's keywords and their ranges, in the form that a run stores."""
 
-import dataclasses
 import hashlib
 import itertools
 import os
@@ -9,10 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..envs.config import KEYWORDS, TRAFFIC_KEYWORDS, EnvConfig, configure
 from ..files.numbers import parse_quantity
 from ..files.units import DIMENSIONS
 from ..model.checks import quantity, unknown, whole_number
+from ..problems import PROBLEMS, EnvConfig
 from ..scenarios import BUILT_IN, load_scenario, scenario_data
 from .ranges import Range, Value, read_range
 
@@ -20,16 +19,11 @@ _MOST_CORNERS = 1000
 
 
 def replace(config: EnvConfig, **keywords: Any) -> EnvConfig:
-    own = {"scenario": config.scenario, "num_users": config.num_users}
-    own |= {"episode_length": config.episode_length} | config.overrides
-    own |= dataclasses.asdict(config.traffic) if config.traffic else {}
-    return configure(config.objective, **own | keywords)
+    return config.replace(**keywords)
 
 
 def features_of(objective: str) -> dict[str, float | None]:
-    from ..envs.observation import FEATURES, REFERENCES
-
-    return {name: REFERENCES.get(name) for name in FEATURES.get(objective, ())}
+    return dict(PROBLEMS[objective].features) if objective in PROBLEMS else {}
 
 
 def storable(name: str, value: Any) -> Value:
@@ -44,13 +38,7 @@ def storable(name: str, value: Any) -> Value:
 
 def resolved(config: EnvConfig) -> dict[str, Value]:
     """The value of each keyword of `config` that is one number, given or not."""
-    from ..envs.config import DEFAULT_DEGRADATION
-
-    values = {name: getattr(config.scenario, name, None) for name in ("degradation", "deadline")}
-    if values["degradation"] is None:
-        values["degradation"] = DEFAULT_DEGRADATION[config.objective]
-    values |= config.overrides | (dataclasses.asdict(config.traffic) if config.traffic else {})
-    values |= {"num_users": config.num_users, "episode_length": config.episode_length}
+    values = dict(config.values)
     values |= {"scenario": next((n for n, k in BUILT_IN.items() if k is config.scenario), None)}
     return {name: value for name, value in values.items() if isinstance(value, Value)}
 
@@ -59,7 +47,7 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
     """A user's ranges by keyword, after checking that `config` can take all their values."""
     if not isinstance(given, Mapping | None):
         raise ValueError(f"ranges must be a dict such as {{'num_users': (3, 100)}}, got {given!r}")
-    names = [*KEYWORDS, *TRAFFIC_KEYWORDS * bool(config.traffic)]
+    names = [each.name for each in config.problem.keywords if each.kind is not object]
     names.remove("episode_length")
     ranges = {}
     for spelt, values in (given or {}).items():

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from ..envs.config import EnvConfig
 from ..envs.observation import FEATURES, observe
 from ..evaluation.policies import Policy
-from ..model.allocation import solve_frame
+from ..model.allocation import REWARD
 from ..model.frame import Frame
-from ..model.outcomes import REWARD
+from ..problems import PROBLEMS
 from .droo import quantise
 from .networks import Network, masked_logits, new_network, trim
 from .run_folder import WEIGHTS, RunFolder
@@ -60,7 +60,7 @@ class SavedPolicy:
         self._check_users(frame.num_users)
         candidates = quantise(self._logits(observe(objective, frame)), frame.num_users).numpy()
         by_candidate = candidates.swapaxes(0, 1).reshape(-1, *frame.shape)
-        rewards = solve_frame(objective, frame, by_candidate)[1][..., REWARD]
+        rewards = PROBLEMS[objective].solve_frame(frame, by_candidate)[1][..., REWARD]
         best = rewards.reshape(len(rewards), -1).argmax(axis=0)
         return candidates[np.arange(len(best)), best].reshape(frame.shape)
 

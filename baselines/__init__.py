@@ -1,6 +1,6 @@
 """Plain functions from a frame, or a batch of frames, to a boolean schedule."""
 
-from ..model.feasibility import minimum_deadline, user_classes
+from ..problems.energy import minimum_deadline, user_classes
 from .ahead.rule import look_ahead
 from .energy import greedy_energy, optimal_energy, search_energy
 from .network.hindsight import PlanResult, plan_in_hindsight

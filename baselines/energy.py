@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..model.allocation import allocate_energy
 from ..model.compiled import inner_kernel
 from ..model.frame import Frame
 from ..model.program import (
@@ -13,16 +12,17 @@ from ..model.program import (
     LOW,
     SERVICE,
     VALUE,
-    program_of,
     slowdown,
 )
 from ..model.walk import total_time
+from ..problems import ENERGY
+from ..problems.energy import allocate_energy
 from .search import TIME_LIMIT, SearchResult, search
 
 
 def search_energy(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
     """Exact search, for at most `time_limit` seconds per frame. The bound is a least energy."""
-    schedules, gaps, proved = search(program_of(frame, "energy"), time_limit)
+    schedules, gaps, proved = search(ENERGY.program_of(frame), time_limit)
     energy = np.ravel(allocate_energy(frame, schedules.reshape(frame.shape)).objective)
     return SearchResult.of(frame, schedules, energy, np.maximum(energy - gaps, 0.0), proved)
 
@@ -34,7 +34,7 @@ def optimal_energy(frame: Frame, time_limit: float | None = TIME_LIMIT) -> np.nd
 
 def greedy_energy(frame: Frame) -> np.ndarray:
     """The set that Algorithm 2 picks. `allocate_energy` on it solves (41) in the third branch."""
-    terms, shared = program_of(frame, "energy")
+    terms, shared = ENERGY.program_of(frame)
     with np.errstate(invalid="ignore"):
         by_efficiency = np.argsort(-terms[VALUE] / terms[AIRTIME], axis=-1, kind="stable")
     schedules = terms[LOW] > 0

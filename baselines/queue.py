@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from ..model.allocation import allocate_queue
 from ..model.frame import Frame
-from ..model.program import HIGH, program_of
+from ..model.program import HIGH
+from ..problems import QUEUE
+from ..problems.queue import allocate_queue
 from .search import TIME_LIMIT, SearchResult, search
 
 
 def search_queue(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
     """Exact search for the most weighted bits served. The bound is an upper one."""
-    schedules, gaps, proved = search(program_of(frame, "queue"), time_limit)
+    schedules, gaps, proved = search(QUEUE.program_of(frame), time_limit)
     served = np.ravel(allocate_queue(frame, schedules.reshape(frame.shape)).objective)
     return SearchResult.of(frame, schedules, served, served + gaps, proved)
 
@@ -34,4 +35,4 @@ def offload_backlogged(frame: Frame) -> np.ndarray:
 
 
 def _backlog(frame: Frame) -> np.ndarray:
-    return program_of(frame, "queue").terms[HIGH].reshape(frame.shape)
+    return QUEUE.program_of(frame).terms[HIGH].reshape(frame.shape)

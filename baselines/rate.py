@@ -7,10 +7,11 @@ import numpy as np
 from ..model.checks import check_size
 from ..model.compiled import inner_kernel, kernel
 from ..model.frame import Frame
-from ..model.program import AIRTIME, DEGRADATION, SERVICE, VALUE, program_of, slowdown
+from ..model.program import AIRTIME, DEGRADATION, SERVICE, VALUE, slowdown
 from ..model.ranking import rank_descending
 from ..model.rate import PRICE_MARGIN
 from ..model.threads import run_batch
+from ..problems import RATE
 
 MAX_DINKELBACH_USERS = 5_000
 
@@ -27,7 +28,7 @@ def optimal_rate(frame: Frame) -> np.ndarray:
 
 
 def _schedule(search: Callable[..., None], frame: Frame, nanoseconds_per_user: int) -> np.ndarray:
-    program = program_of(frame, "rate")
+    program = RATE.program_of(frame)
     schedules = np.zeros(program.terms.shape[1:], np.bool_)
     rows = np.arange(len(schedules))
     run_batch(search, program, (rows, schedules), nanoseconds_per_user * schedules.size)

@@ -14,10 +14,10 @@ from ..model.program import (
     SERVICE,
     VALUE,
     Program,
-    program_of,
     slowdown,
 )
 from ..model.rate import solve_rate
+from ..problems import RATE
 
 
 class _Ranking:
@@ -25,7 +25,7 @@ class _Ranking:
 
     def __init__(self, frame: Frame, by: str, degradation: float | None = None) -> None:
         self.shape = frame.shape
-        self.program = program_of(frame, "rate")
+        self.program = RATE.program_of(frame)
         weight, airtime, service = (self.program.terms[term] for term in (VALUE, AIRTIME, SERVICE))
         self.degradation = self.program.shared[DEGRADATION]
         if degradation is not None:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..envs.wrappers import schedules_of_numbers
+from ..model.allocation import OBJECTIVE, schedules_of_numbers
 from ..model.checks import check_size
 from ..model.frame import Frame
-from ..model.outcomes import OBJECTIVE, solve
-from ..model.program import LOW, program_of
+from ..model.program import LOW
+from ..problems import ENERGY, QUEUE, RATE, Problem
 
 MAX_EXHAUSTIVE_USERS = 20
 _SETS_AT_ONCE = 2**14
@@ -24,35 +24,31 @@ def random_schedule(frame: Frame, seed: int | np.random.Generator | None = None)
 
 def exhaustive_rate(frame: Frame) -> np.ndarray:
     """The best of all 2^K sets for (P1)."""
-    return _exhaustive("rate", frame)
+    return _exhaustive(RATE, frame)
 
 
 def exhaustive_energy(frame: Frame) -> np.ndarray:
     """The best of all 2^K sets for (P2), or the users with lo > 0 if none is feasible."""
-    return _exhaustive("energy", frame)
+    return _exhaustive(ENERGY, frame, fallback=ENERGY.program_of(frame).terms[LOW] > 0)
 
 
 def exhaustive_queue(frame: Frame) -> np.ndarray:
     """The one of all 2^K sets that serves the most weighted bits."""
-    return _exhaustive("queue", frame)
+    return _exhaustive(QUEUE, frame)
 
 
-def _exhaustive(objective: str, frame: Frame) -> np.ndarray:
+def _exhaustive(problem: Problem, frame: Frame, fallback: np.ndarray | bool = False) -> np.ndarray:
     num_users = frame.num_users
-    check_size("Exhaustive search", num_users, MAX_EXHAUSTIVE_USERS, f"optimal_{objective}")
-    program = program_of(frame, objective)
-    sign = -1.0 if objective == "energy" else 1.0
-    best = np.zeros(program.terms.shape[1:], np.bool_)
-    if objective == "energy":
-        best |= program.terms[LOW] > 0
+    check_size("Exhaustive search", num_users, MAX_EXHAUSTIVE_USERS, f"optimal_{problem.name}")
+    program = problem.program_of(frame)
+    sign = 1.0 if problem.objective.higher_is_better else -1.0
+    best = np.full(program.terms.shape[1:], fallback)
     best_values = np.full(len(best), -np.inf)
     for first in range(0, 2**num_users, _SETS_AT_ONCE):
         numbers = np.arange(first, min(first + _SETS_AT_ONCE, 2**num_users))
         sets = schedules_of_numbers(numbers, num_users)
         for row in range(len(best)):
-            values = (
-                sign * solve(objective, program, np.full(len(sets), row), sets)[1][:, OBJECTIVE]
-            )
+            values = sign * problem.solve(program, np.full(len(sets), row), sets)[1][:, OBJECTIVE]
             if values.max() > best_values[row]:
                 best[row], best_values[row] = sets[values.argmax()], values.max()
     return best.reshape(frame.shape)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..model.allocation import FEASIBLE, OBJECTIVE
 from ..model.checks import check_size
 from ..model.frame import Frame
-from ..model.outcomes import FEASIBLE, OBJECTIVE, solve
 from ..model.program import (
     AIRTIME,
     DEADLINE,
@@ -14,10 +14,10 @@ from ..model.program import (
     SERVICE,
     VALUE,
     Program,
-    program_of,
     slowdown,
 )
 from ..model.rate import PRICE_MARGIN
+from ..problems import ENERGY, RATE
 
 MAX_SOLVER_USERS = 500
 _VARIABLES_PER_LP = 4_000
@@ -32,7 +32,7 @@ def lp_relaxation(frame: Frame) -> np.ndarray:
     """
     num_users = frame.num_users
     check_size("lp_relaxation", num_users, MAX_SOLVER_USERS, "optimal_rate")
-    program = program_of(frame, "rate")
+    program = RATE.program_of(frame)
     schedules = np.empty(program.terms.shape[1:], np.bool_)
     frames_at_once = max(_VARIABLES_PER_LP // num_users**2, 1)
     for first in range(0, len(schedules), frames_at_once):
@@ -86,15 +86,15 @@ def _solve_stacked(revenues: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def milp_energy(frame: Frame) -> np.ndarray:
     """The optimum as section V-B finds it: one MILP for each set size."""
     check_size("milp_energy", frame.num_users, MAX_SOLVER_USERS, "optimal_energy")
-    program = program_of(frame, "energy")
+    program = ENERGY.program_of(frame)
     schedules = program.terms[LOW] > 0
     for row, required in enumerate(schedules):
-        if not solve("energy", program, np.array([row]), required[None])[1][0, FEASIBLE]:
+        if not ENERGY.solve(program, np.array([row]), required[None])[1][0, FEASIBLE]:
             continue
         sizes = range(max(required.sum(), 1), frame.num_users + 1)
         found = [_best_of_size(program, row, size) for size in sizes]
         candidates = np.array([required, *(each for each in found if each is not None)])
-        outcomes = solve("energy", program, np.full(len(candidates), row), candidates)[1]
+        outcomes = ENERGY.solve(program, np.full(len(candidates), row), candidates)[1]
         schedules[row] = candidates[outcomes[:, OBJECTIVE].argmin()]
     return schedules.reshape(frame.shape)
 

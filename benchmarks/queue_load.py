@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 import mec_gym
 from mec_gym import agents
+from mec_gym.drawing.style import COLOURS, literal, save
 from mec_gym.files.writing import refuse_existing
-from mec_gym.plots.style import COLOURS, literal, save
 from mec_gym.terminal import show, table
 
 LOADS = np.arange(10, 31, 2.5)  # Mbit/s

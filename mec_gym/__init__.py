@@ -1,15 +1,25 @@
 """Gymnasium environments for computation offloading. Importing this registers their ids."""
 
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .envs.registry import ENV_IDS, register_envs
-from .model.allocation import Allocation, allocate_energy, allocate_queue, allocate_rate
+if not (Path(__file__).parent / "baselines").is_dir():  # a clone without symlinks
+    __path__.append(str(Path(__file__).parents[1]))
+
+from .envs.registry import ENV_IDS, register, register_ids
+from .model.allocation import Allocation
 from .model.frame import Frame
 from .model.threads import set_num_threads
+from .problems import PROBLEMS
+from .problems.energy import allocate_energy
+from .problems.network import allocate_network
+from .problems.queue import allocate_queue
+from .problems.rate import allocate_rate
 from .scenarios import Scenario
 
 if TYPE_CHECKING:
+    from .baselines.catalogue import register_problem
     from .evaluation import compare, evaluate
 
 __all__ = [
@@ -18,21 +28,32 @@ __all__ = [
     "Frame",
     "Scenario",
     "allocate_energy",
+    "allocate_network",
     "allocate_queue",
     "allocate_rate",
     "compare",
     "evaluate",
+    "register",
+    "register_problem",
     "set_num_threads",
 ]
 
-register_envs()
+# What stepping an env does not need is loaded on first use.
+_SUBMODULES = ("agents", "baselines", "evaluation", "multi_agent", "report", "wrappers")
+_HOMES = {
+    "compare": "evaluation",
+    "evaluate": "evaluation",
+    "register_problem": "baselines.catalogue",
+}
+
+for _problem in PROBLEMS.values():
+    register_ids(_problem)
 
 
 def __getattr__(name: str) -> Any:
-    """Load on first use what stepping an env does not need."""
-    if name in ("compare", "evaluate"):
-        return getattr(importlib.import_module(".evaluation", __name__), name)
-    if name in ("agents", "baselines", "evaluation", "wrappers"):
+    if name in _HOMES:
+        return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    if name in _SUBMODULES:
         return importlib.import_module(f".{name}", __name__)
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("mec-gym")

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 from scipy.optimize import linprog
 
+import mec_gym
 from mec_gym import Frame
 
 
@@ -117,3 +118,6 @@ def frames_of(env_id, count, **keywords):
     env = gym.make_vec(env_id, count, **keywords)
     env.reset(seed=0)
     return env.frame
+
+
+ONE_SERVER_IDS = [env_id for env_id in mec_gym.ENV_IDS if "Network" not in env_id]

@@ -14,6 +14,7 @@ from matplotlib.image import imread
 from reference import all_schedules, highs
 
 from mec_gym.files.users import read_users
+from mec_gym.problems import PROBLEMS
 
 USERS = Path(__file__).parents[1] / "examples" / "users.csv"
 SHORT = ("--episodes", 3, "--episode-length", 4)
@@ -174,7 +175,7 @@ def test_benchmark_on_the_queue(cli):
 def test_solve_finds_the_optimum(cli, objective, best):
     command = ("solve", USERS, "--objective", objective, "--deadline", "30ms")
     result = json.loads(cli(*command, "--json").out)
-    frame = read_users(USERS, objective, deadline=0.03).frame
+    frame = read_users(USERS, PROBLEMS[objective].fields, deadline=0.03).frame
     expected = best(highs(objective, frame, schedule) for schedule in all_schedules(6))
     assert result["objective"] == pytest.approx(expected, rel=1e-7) and result["feasible"]
     assert highs(objective, frame, result["schedule"]) == pytest.approx(expected, rel=1e-7)

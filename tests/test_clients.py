@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
+from reference import ONE_SERVER_IDS
 from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
@@ -107,7 +108,7 @@ def test_discrete_actions_state_their_limit():
         wrappers.DiscreteActions(gym.make("MecRate-v0", num_users=17))
 
 
-@pytest.mark.parametrize("env_id", mec_gym.ENV_IDS)
+@pytest.mark.parametrize("env_id", ONE_SERVER_IDS)
 def test_optimum_info_scores_the_frame_that_was_acted_on(env_id):
     env = wrappers.OptimumInfo(gym.make(env_id))
     env.reset(seed=0)

@@ -1,6 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from reference import ONE_SERVER_IDS
 
 import mec_gym
 from mec_gym import allocate_rate, baselines
@@ -31,7 +32,7 @@ def test_scores_match_a_plain_loop_over_the_env():
     assert f"{result.score:.4f}" in str(result)
 
 
-@pytest.mark.parametrize("env_id", mec_gym.ENV_IDS)
+@pytest.mark.parametrize("env_id", ONE_SERVER_IDS)
 def test_every_kind_of_policy_sees_the_same_frames(env_id):
     options = SHORT | {"num_users": 6}
     results = [

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import airtime, all_schedules, frames_of, highs, wild_frame
+from reference import ONE_SERVER_IDS, airtime, all_schedules, frames_of, highs, wild_frame
 
 from mec_gym import Frame, allocate_rate, baselines
-from mec_gym.evaluation.policies import BASELINES
+from mec_gym.baselines.catalogue import rivals_of
+from mec_gym.envs.registry import config_of
 
 SEEDS = st.integers(0, 2**32)
 
@@ -105,7 +106,12 @@ def test_mean_shares_of_the_cell_scenario(num_users, expected):
     assert shares == pytest.approx(expected, abs=0.008)
 
 
-@pytest.mark.parametrize("name", sorted({*sum(BASELINES.values(), ())} - {"random_schedule"}))
+BASELINES = {
+    each.name for env_id in ONE_SERVER_IDS for each in rivals_of(config_of(env_id)).baselines
+}
+
+
+@pytest.mark.parametrize("name", sorted(BASELINES - {"random_schedule"}))
 def test_every_baseline_takes_batches(name):
     frames = frames_of("MecEnergyCell-v0", 4, num_users=5).replace(backlog=2e5)
     frames = frames[np.arange(4).reshape(2, 2)]

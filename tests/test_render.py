@@ -8,8 +8,8 @@ from reference import bit_limits, frames_of
 
 import mec_gym
 from mec_gym import baselines
-from mec_gym.plots.style import COLOURS
-from mec_gym.plots.timeline import build_timeline
+from mec_gym.drawing.style import COLOURS
+from mec_gym.problems import ENERGY
 
 pytestmark = pytest.mark.filterwarnings("ignore:No schedule can meet")
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:No schedule can meet")
 def test_phases_follow_each_other_within_the_deadline():
     frames = frames_of("MecEnergy-v0", 20, deadline=0.025)
     for index, schedule in enumerate(baselines.optimal_energy(frames)):
-        timeline = build_timeline("energy", frames[index], schedule)
+        timeline = ENERGY.timeline(frames[index], schedule)
         starts = {name: phase.start for name, phase in timeline.phases.items()}
         ends = {name: phase.start + phase.length for name, phase in timeline.phases.items()}
         for name in ("upload", "download"):
@@ -30,7 +30,7 @@ def test_phases_follow_each_other_within_the_deadline():
 
 
 @pytest.mark.parametrize("num_users", [1, 100, 300])
-@pytest.mark.parametrize("env_id", mec_gym.ENV_IDS[1::2] + mec_gym.ENV_IDS[-1:])
+@pytest.mark.parametrize("env_id", ["MecRateCell-v0", "MecEnergyCell-v0", "MecQueue-v0"])
 def test_pictures_keep_their_size_and_show_the_vms(env_id, num_users):
     keywords = {"load": 1e9} if "Queue" in env_id else {}
     env = gym.make(env_id, num_users=num_users, render_mode="rgb_array", **keywords)

@@ -14,6 +14,7 @@ from mec_gym.files.sheets import MAX_TABLE_BYTES
 from mec_gym.files.table import Table
 from mec_gym.files.text import FileContentWarning
 from mec_gym.files.users import read_users
+from mec_gym.problems import RATE
 
 HEADER = "user,uplink_rate (Mbit/s),downlink_rate (Mbit/s),output_ratio,service_rate"
 CLEAN = f"{HEADER}\nZo\u00eb,120.5,1500,0.25,10000000\nBob,0,150,0.125,2e7\n"
@@ -59,7 +60,7 @@ FORMS = {
 def read(tmp_path, content, **options):
     path = tmp_path / "users.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_users(path, "rate", **options)
+    return read_users(path, RATE.fields, **options)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -100,13 +101,13 @@ def test_xlsx_with_a_title_and_other_sheets(tmp_path):
     ):
         sheet.append(row)
     book.save(tmp_path / "users.xlsx")
-    users = read_users(tmp_path / "users.xlsx", "rate")
+    users = read_users(tmp_path / "users.xlsx", RATE.fields)
     assert users.frame == EXPECTED and users.names == ["Ann", "7"]
     for wrong in (datetime.date(2024, 5, 1), True):
         sheet["D6"] = wrong
         book.save(tmp_path / "users.xlsx")
         with pytest.raises(ValueError, match="row 6, column 'output_ratio'"):
-            read_users(tmp_path / "users.xlsx", "rate")
+            read_users(tmp_path / "users.xlsx", RATE.fields)
 
 
 @pytest.mark.parametrize(
@@ -183,7 +184,7 @@ def test_limits(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(MAX_TABLE_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 1,024 MiB"):
-        read_users(tmp_path / "huge.csv", "rate")
+        read_users(tmp_path / "huge.csv", RATE.fields)
     (tmp_path / "long.csv").write_text("a\n1\n2\n3\n")
     with pytest.raises(ValueError, match="limit of 2 rows"):
         Table(tmp_path / "long.csv", {"a": "ratio"}, ["a"], max_rows=2)

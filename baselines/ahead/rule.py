@@ -14,11 +14,11 @@ from ...model.program import (
     HIGH,
     SERVICE,
     VALUE,
-    program_of,
     slowdown,
 )
 from ...model.ranking import rank_descending
 from ...model.threads import run_batch
+from ...problems import QUEUE
 from .exact import MAX_EXACT_USERS, make_exact, new_search
 from .relief import ROUNDING, Waiting, gather, new_waiting, relief
 
@@ -42,7 +42,7 @@ def look_ahead(frame: Frame) -> np.ndarray:
     Returns:
         The schedule, booleans of the frame's shape.
     """
-    program = program_of(frame, "queue")
+    program = QUEUE.program_of(frame)
     check_size("look_ahead", frame.num_users, MAX_LOOK_AHEAD_USERS, "offload_backlogged")
     schedules = np.zeros(program.terms.shape[1:], np.bool_)
     batched = (np.arange(len(schedules)), schedules)

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from ...model.allocation import allocate_rate
 from ...model.checks import check_size, quantity
 from ...model.frame import Frame
 from ...model.threads import run_batch
+from ...problems.rate import allocate_rate
 from ..rate import optimal_rate
 from ..search import SearchResult, UnprovedWarning
 from .episode import Episode

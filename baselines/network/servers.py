@@ -6,7 +6,8 @@ import numpy as np
 
 from ...model.compiled import inner_kernel
 from ...model.frame import Frame
-from ...model.program import AIRTIME, DEGRADATION, SERVICE, VALUE, program_of, slowdown
+from ...model.program import AIRTIME, DEGRADATION, SERVICE, VALUE, slowdown
+from ...problems import RATE
 
 # Finite, so that 0 times a slowdown stays 0. Past it, a server's rate is nothing anyway.
 _LARGEST_SLOWDOWN = 1e150
@@ -26,7 +27,7 @@ class Servers(NamedTuple):
 
 def servers_of(frame: Frame) -> Servers:
     """The frame's servers, with all leading axes flattened."""
-    terms, shared = program_of(frame, "rate")
+    terms, shared = RATE.program_of(frame)
     rows, num_users = terms.shape[1:]
     servers = Servers(*np.empty((2, rows, num_users)), np.empty((rows, num_users + 2)))
     _fill(terms, shared[DEGRADATION], *servers)

@@ -30,6 +30,7 @@ TimeLimit = Annotated[float, Option(help="Seconds per frame for the search for t
 _FILES = ("results.csv", "results.json", "scores.png", "learning_curves.png")
 
 
+@options.with_env_flags()
 def evaluate(
     policies: Policies = None,
     env: Env = None,
@@ -37,20 +38,15 @@ def evaluate(
     episodes: options.Episodes = None,
     seed: options.FrameSeed = 0,
     time_limit: TimeLimit = 10.0,
-    scenario: options.ScenarioOption = None,
-    num_users: options.NumUsers = None,
-    degradation: options.Degradation = None,
-    deadline: options.Deadline = None,
-    episode_length: options.EpisodeLength = None,
-    load: options.Load = None,
-    buffer_bits: options.BufferBits = None,
-    task_bits: options.TaskBits = None,
+    *,
+    flags: dict[str, str],
     as_json: options.Json = False,
 ) -> None:
     """Score policies against the optimum."""
     _print(_compare(locals())[1], as_json, detailed=False)
 
 
+@options.with_env_flags()
 def benchmark(
     policies: Policies = None,
     env: Env = None,
@@ -64,14 +60,8 @@ def benchmark(
     episodes: options.Episodes = None,
     seed: options.FrameSeed = 0,
     time_limit: TimeLimit = 10.0,
-    scenario: options.ScenarioOption = None,
-    num_users: options.NumUsers = None,
-    degradation: options.Degradation = None,
-    deadline: options.Deadline = None,
-    episode_length: options.EpisodeLength = None,
-    load: options.Load = None,
-    buffer_bits: options.BufferBits = None,
-    task_bits: options.TaskBits = None,
+    *,
+    flags: dict[str, str],
     csv: options.Csv = None,
     as_json: options.Json = False,
     overwrite: options.Overwrite = False,
@@ -98,7 +88,7 @@ def _compare(given: dict[str, Any]) -> tuple["Contestants", "Comparison"]:
     from .contestants import Contestants
 
     seed, against = given["seed"], given.get("against")
-    keywords = options.env_keywords(given)
+    keywords = options.env_keywords(given["flags"])
     field = Contestants(given["policies"] or [], given["env"], keywords, given["takes"], seed)
     evaluator = Evaluator(field.config, given["episodes"], seed, given["time_limit"])
     names = [policy.name for policy in field.policies]
@@ -119,18 +109,16 @@ def _compare(given: dict[str, Any]) -> tuple["Contestants", "Comparison"]:
 
 
 def _print(comparison: "Comparison", as_json: bool, detailed: bool) -> None:
-    from ..evaluation.tables import comparison_tables
-
     if as_json:
         sys.stdout.write(json_text(comparison.to_dict()))
     else:
-        show(*comparison_tables(comparison, detailed))
+        show(*comparison.tables(detailed))
 
 
 def _draw(contestants: "Contestants", comparison: "Comparison", out: Path) -> None:
     from ..agents.run_folder import RunFolder
-    from ..plots.results import learning_curves_figure, scores_figure
-    from ..plots.style import save
+    from ..drawing.style import save
+    from ..report.results import learning_curves_figure, scores_figure
 
     save(scores_figure(comparison), out / "scores.png")
     curves: dict[str, list[Any]] = {}
@@ -140,7 +128,7 @@ def _draw(contestants: "Contestants", comparison: "Comparison", out: Path) -> No
             line = [point.steps for point in points], [point.validation for point in points]
             curves.setdefault(label, []).append(line)
     if curves:
-        metric = comparison.results[0].main_metric
+        metric = comparison.results[0].yardstick.main
         save(learning_curves_figure(curves, metric), out / "learning_curves.png")
     else:
         (out / "learning_curves.png").unlink(missing_ok=True)  # left by the results just replaced

@@ -1,33 +1,24 @@
 """Options that several commands share."""
 
+import functools
+import inspect
 import sys
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
-from ..envs.config import KEYWORDS, TRAFFIC_KEYWORDS
+from ..envs.registry import DEFAULT_ENV
 from ..files.numbers import parse_quantity
-from ..files.units import DIMENSIONS
 from ..files.writing import refuse_existing, write_atomically
+from ..problems import PROBLEMS, Keyword, all_keywords
 
-DEFAULT_ENV = "MecRateCell-v0"
+__all__ = ["DEFAULT_ENV"]
 
-
-def _quantity(text: str) -> Any:
-    return Option(help=text, metavar="NUMBER")
-
-
-ScenarioOption = Annotated[str | None, Option(help="paper, paper-literal, cell or a TOML file.")]
-NumUsers = Annotated[int | None, Option(help="K.")]
-Degradation = Annotated[str | None, _quantity("d, the slowdown per further VM.")]
-Deadline = Annotated[str | None, _quantity("T, in seconds or with a unit, as in 35ms.")]
-EpisodeLength = Annotated[int | None, Option(help="Frames per episode. Default: 200.")]
-Load = Annotated[str | None, _quantity("Queue env: total arrivals, in bit/s or as in 20Mbps.")]
-BufferBits = Annotated[str | None, _quantity("Queue env: each user's buffer.")]
-TaskBits = Annotated[str | None, _quantity("Queue env: the size of a task.")]
 Episodes = Annotated[
-    int | None, Option(help="Episodes to score on. Default: 50, or 200 for queues.")
+    int | None,
+    Option(help="Episodes to score on. Default: 50; 200 for queues; up to 100 for the network."),
 ]
 Steps = Annotated[int | None, Option(help="Env steps to train for. Default: the agent's own.")]
 FrameSeed = Annotated[int, Option(help="Picks the frames, which no training sees.")]
@@ -37,16 +28,86 @@ Csv = Annotated[
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that already exist.")]
 
-_DIMENSIONS = DIMENSIONS | {"load": "rate", "buffer_bits": "size"}
+# A keyword's unit as the table reader calls it, and how else its flag may be written.
+_UNITS = {
+    "": ("ratio", ""),
+    "s": ("time", " In seconds, or with a unit, as in 35ms."),
+    "bit": ("size", " In bits, or with a unit, as in 200kbit."),
+    "bit/s": ("rate", " In bit/s, or with a unit, as in 20Mbps."),
+}
+Command = Callable[..., None]
 
 
-def env_keywords(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Of a command's arguments, the env's keywords that were given, in SI units."""
-    names = KEYWORDS + TRAFFIC_KEYWORDS
-    keywords = {name: arguments[name] for name in names if arguments.get(name) is not None}
-    for name in keywords.keys() & _DIMENSIONS.keys():
+def with_env_flags(
+    only: Collection[str] | None = None, repeatable: bool = False
+) -> Callable[[Command], Command]:
+    """Give a command a flag for each of the envs' keywords, in place of its parameter `flags`.
+
+    `flags` gets the text of those that were given, by keyword: for `env_keywords`, or with
+    `repeatable` a list of texts, of which `parse_flag` reads one value.
+    """
+    keywords = [each for each in all_keywords().values() if each.kind is not object]
+    keywords = [each for each in keywords if only is None or each.name in only]
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_flags(**arguments: Any) -> None:
+            texts = {each.name: arguments.pop(each.name) for each in keywords}
+            command(
+                flags={name: text for name, text in texts.items() if text not in (None, [])},
+                **arguments,
+            )
+
+        parameters = []
+        for name, parameter in inspect.signature(command).parameters.items():
+            own = [_flag(each, repeatable) for each in keywords] if name == "flags" else [parameter]
+            parameters += [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in own]
+        with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+        return with_flags
+
+    return decorate
+
+
+def _flag(keyword: Keyword, repeatable: bool) -> inspect.Parameter:
+    """Its help names the problems that take it, and their defaults."""
+    by_default: dict[Any, list[str]] = {}
+    for problem in PROBLEMS.values():
+        for each in filter(lambda each: each.name == keyword.name, problem.keywords):
+            by_default.setdefault(each.default, []).append(problem.name)
+    owners = [name for names in by_default.values() for name in names]
+    text = keyword.help + _UNITS[keyword.unit][1]
+    if len(owners) < len(PROBLEMS):
+        text += f" Only for {', '.join(owners)}."
+    if keyword.kind is str or len(by_default) > 1:
+        text += " Default: the env's own."
+    else:
+        text += f" Default: {keyword.default:g}" + ", or the env's own" * keyword.in_scenario + "."
+    option = Option(help=text, metavar="NAME" if keyword.kind is str else "NUMBER")
+    annotation = (
+        Annotated[list[str] | None, option] if repeatable else Annotated[str | None, option]
+    )
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(keyword.name, kind, default=None, annotation=annotation)
+
+
+def parse_flag(name: str, text: str) -> Any:
+    """One value of the keyword `name`, in SI units, or a ValueError."""
+    keyword = all_keywords()[name]
+    if keyword.kind is float:
+        return parse_quantity(text, _UNITS[keyword.unit][0])
+    try:
+        return keyword.kind(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not a whole number") from None
+
+
+def env_keywords(flags: Mapping[str, str]) -> dict[str, Any]:
+    """The env's keywords in SI units, from the text of their flags."""
+    keywords = {}
+    for name, text in flags.items():
         try:
-            keywords[name] = parse_quantity(keywords[name], _DIMENSIONS[name])
+            keywords[name] = parse_flag(name, text)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
     return keywords

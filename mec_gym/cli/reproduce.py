@@ -27,9 +27,9 @@ def reproduce(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Draw Figures 2 to 5 of the paper."""
+    from ..drawing.style import save
     from ..evaluation.paper_figures import FIGURES, figure_points
-    from ..plots.paper import paper_figure
-    from ..plots.style import save
+    from ..report.paper import paper_figure
 
     files = {
         figure: [out / f"figure{figure.number}.{kind}" for kind in ("csv", "png", "pdf")]
@@ -63,12 +63,15 @@ def reproduce(
 
 def _load_runs(paths: list[Path], scenario: Any) -> dict[str, Any]:
     from .. import agents
+    from ..evaluation.paper_figures import FIGURES
 
+    drawn = dict.fromkeys(figure.problem.name for figure in FIGURES)
     runs = {f"run {path}": agents.load(path) for path in paths}
     for policy in runs.values():
         objective = policy.settings.objective
-        if objective == "queue":
-            raise ValueError(f"{policy.name} is a queue run; the figures show rate and energy")
+        if objective not in drawn:
+            shown = " and ".join(drawn)
+            raise ValueError(f"{policy.name} is a {objective} run; the figures show {shown}")
         policy.as_policy(configure(objective, scenario))  # refuses an MLP for another K
     return runs
 
@@ -78,16 +81,14 @@ def _row(figure: Any, point: Any) -> dict[str, Any]:
         "curve": point.curve,
         figure.axis: point.x,
         **point.value._asdict(),
-        "unit": "bit/s" if figure.objective == "rate" else "J",
+        "unit": figure.study.unit,
         "frames": point.frames,
         "infeasible_share": point.infeasible_share,
     }
 
 
 def _table(figure: Any, points: list[Any]) -> Any:
-    from ..evaluation.tables import UNITS
-
-    unit = UNITS[figure.objective]
+    unit = figure.problem.objective
     curves = list(dict.fromkeys(point.curve for point in points))
     cells = {(point.x, point.curve): unit.number(point.value.mean) for point in points}
     rows = [

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
+from ..drawing.timeline import MAX_ROWS, Timeline
 from ..files.users import Users, read_users
 from ..files.writing import csv_text, json_text, refuse_existing
-from ..model.allocation import allocate
 from ..model.checks import unknown
-from ..model.frame import Frame
-from ..plots.timeline import MAX_ROWS, Timeline, build_timeline, describe_objective
+from ..model.frame import SHARED_FIELDS, Frame
+from ..problems import PROBLEMS, Problem
+from ..problems.config import new_config
 from ..terminal import show, table
 from . import options
 
@@ -22,66 +23,64 @@ if TYPE_CHECKING:
     from rich.console import RenderableType
 
 SOLUTION_FORMAT = 1
-_HEURISTICS = {
-    "rate": ("greedy_rate", "best_prefix_by_transmission", "best_prefix_by_service", "offload_all"),
-    "energy": ("greedy_energy", "offload_all"),
-}
 _DEFAULT_UNITS = {"deadline": " s", "transmit_power": " W"}
 
 
+@options.with_env_flags(only=SHARED_FIELDS)
 def solve(
     file: Annotated[Path, Argument(help="A CSV or .xlsx table with a row per user.")],
-    objective: Annotated[str, Option(help="rate or energy.")] = "rate",
-    degradation: options.Degradation = None,
-    deadline: options.Deadline = None,
+    objective: Annotated[str, Option(help="What to optimise: rate or energy.")] = "rate",
+    *,
+    flags: dict[str, str],
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw to PNG, PDF or SVG.")] = None,
-    time_limit: Annotated[float, Option(help="Seconds for the energy search.")] = 10.0,
+    time_limit: Annotated[
+        float, Option(help="Seconds that the search for the least energy may take.")
+    ] = 10.0,
     encoding: Annotated[str | None, Option(help="The file's code page, such as cp1251.")] = None,
     csv: options.Csv = None,
     as_json: options.Json = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Find the optimal schedule for a table of users."""
-    if objective.lower() not in _HEURISTICS:
-        raise unknown("objective", objective, _HEURISTICS)
-    objective = objective.lower()
+    solvable = {name: each for name, each in PROBLEMS.items() if each.independent_frames}
+    if objective.lower() not in solvable:
+        raise unknown("objective", objective, solvable)
+    problem = solvable[objective.lower()]
     target = options.CsvTarget(csv, as_json, overwrite)
     if plot:
-        from ..plots.style import check_format, save
-        from ..plots.timeline_figure import timeline_figure
+        from ..drawing.canvas import figure_of
+        from ..drawing.style import check_format, save
 
         check_format(plot)
         refuse_existing([plot], overwrite)
-    users = read_users(file, objective, encoding=encoding, **options.env_keywords(locals()))
-    solution = _solution(objective, users, time_limit)
-    timeline = build_timeline(objective, users.frame, solution["schedule"], users.names)
+    users = read_users(file, problem.fields, encoding=encoding, **options.env_keywords(flags))
+    solution = _solution(problem, users, time_limit)
+    timeline = problem.timeline(users.frame, solution["schedule"], users.names)
     times = {f"{name}_time": phase.length for name, phase in timeline.phases.items()}
     per_user = {name.replace("compute", "vm"): values for name, values in times.items()}
 
     if as_json:
         sys.stdout.write(json_text(solution | per_user))
     elif not target.prints:
-        show(*_report(objective, solution, timeline))
+        show(*_report(problem, solution, timeline))
     if csv:
         columns = {"user": users.names, "schedule": timeline.schedule.astype(int)}
         columns |= {"bits": timeline.bits, **per_user}
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         target.write(csv_text(rows, SOLUTION_FORMAT))
     if plot:
-        save(timeline_figure(timeline), plot)
+        save(figure_of(timeline), plot)
 
 
-def _solution(objective: str, users: Users, time_limit: float) -> dict[str, Any]:
-    from .. import baselines
+def _solution(problem: Problem, users: Users, time_limit: float) -> dict[str, Any]:
+    from ..baselines.catalogue import rivals_of
 
     frame = users.frame
-    if objective == "rate":
-        schedule, proof = baselines.optimal_rate(frame), {"proved": True}
-    else:
-        found = baselines.search_energy(frame, time_limit)
-        schedule, proof = found.schedule, {"proved": found.proved, "bound": found.bound}
-        proof["minimum_deadline"] = baselines.minimum_deadline(frame)
-    allocation = allocate(objective, frame, schedule)
+    rivals = rivals_of(new_config(problem, {"num_users": frame.num_users}))
+    found = rivals.reference.search(frame, time_limit)
+    schedule = found.schedule
+    proof = {"proved": found.proved, "bound": found.bound} | problem.facts(frame)
+    allocation = problem.allocate(frame, schedule)
     return {
         "format_version": SOLUTION_FORMAT,
         "users": users.names,
@@ -89,10 +88,8 @@ def _solution(objective: str, users: Users, time_limit: float) -> dict[str, Any]
         **vars(allocation),
         **proof,
         "heuristics": {
-            name: _heuristic(
-                objective, frame, getattr(baselines, name)(frame), allocation.objective
-            )
-            for name in _HEURISTICS[objective]
+            rule.name: _heuristic(problem, frame, rule.function(frame), allocation.objective)
+            for rule in rivals.rules
         },
         "degradation": frame.degradation,
         "deadline": frame.deadline,
@@ -101,14 +98,18 @@ def _solution(objective: str, users: Users, time_limit: float) -> dict[str, Any]
     }
 
 
-def _heuristic(objective: str, frame: Frame, schedule: np.ndarray, best: Any) -> dict[str, Any]:
-    from ..evaluation.metrics import share_of_optimum
+def _heuristic(problem: Problem, frame: Frame, schedule: np.ndarray, best: Any) -> dict[str, Any]:
+    value = problem.allocate(frame, schedule).objective
+    return {
+        "schedule": schedule,
+        "objective": value,
+        "score": float(problem.standing(value, best)["score"]),
+    }
 
-    value = allocate(objective, frame, schedule).objective
-    return {"schedule": schedule, "objective": value, "score": float(share_of_optimum(value, best))}
 
-
-def _report(objective: str, solution: dict[str, Any], timeline: Timeline) -> list["RenderableType"]:
+def _report(
+    problem: Problem, solution: dict[str, Any], timeline: Timeline
+) -> list["RenderableType"]:
     notes = []
     if defaults := solution["defaults"]:
         values = (
@@ -123,7 +124,7 @@ def _report(objective: str, solution: dict[str, Any], timeline: Timeline) -> lis
         notes.append(f"The table shows {MAX_ROWS} users; --csv and --json give all.")
     best = "optimum" if solution["proved"] else "best found"
     if not solution["proved"]:
-        least = describe_objective(objective, solution["bound"])
+        least = problem.describe(solution["bound"])
         notes.append(f"The time limit ended the search. The optimum is at least {least}.")
 
     per_user = [
@@ -139,7 +140,7 @@ def _report(objective: str, solution: dict[str, Any], timeline: Timeline) -> lis
         [
             name,
             f"{each['schedule'].sum():,}",
-            describe_objective(objective, each["objective"]),
+            problem.describe(each["objective"]),
             f"{each['score']:.4f}",
         ]
         for name, each in ({best: solution | {"score": 1.0}} | solution["heuristics"]).items()
@@ -147,7 +148,7 @@ def _report(objective: str, solution: dict[str, Any], timeline: Timeline) -> lis
     return [
         f"{timeline.title} ({best}). The VMs run for {solution['compute_time'] * 1e3:.3f} ms.",
         table(["user", "scheduled", "kbit", *(f"{name} ms" for name in timeline.phases)], per_user),
-        table(["policy", "users", f"weighted {objective}", f"share of {best}"], per_policy),
+        table(["policy", "users", problem.quantity, f"share of {best}"], per_policy),
         *notes,
     ]
 

@@ -11,8 +11,7 @@ from typer import Exit, Option
 from ..extras import require_extra
 from ..files.writing import csv_text, json_text
 from ..terminal import show, table
-from . import options
-from . import training_flags as flags
+from . import options, training_flags
 from .lists import split_list
 from .stopping import stoppable
 
@@ -21,6 +20,9 @@ def _axis(*flags: str, help: str) -> Any:
     return Option(*flags, metavar="A,B,...", help=help)
 
 
+@options.with_env_flags(
+    only=("scenario", "deadline", "episode_length", "load", "buffer_bits", "task_bits")
+)
 def sweep(
     envs: Annotated[
         list[str] | None,
@@ -32,7 +34,7 @@ def sweep(
     ] = None,
     agents: Annotated[
         list[str] | None,
-        _axis("--agent", "--agents", help=f"{flags.AGENTS_HELP} Default: set-ppo."),
+        _axis("--agent", "--agents", help=f"{training_flags.AGENTS_HELP} Default: set-ppo."),
     ] = None,
     user_counts: Annotated[list[str] | None, _axis("--num-users", help="Values of K.")] = None,
     degradations: Annotated[list[str] | None, _axis("--degradation", help="Values of d.")] = None,
@@ -43,18 +45,20 @@ def sweep(
         ),
     ] = None,
     learning_rates: Annotated[
-        list[str] | None, _axis("--learning-rate", help=flags.LEARNING_RATE_HELP)
+        list[str] | None, _axis("--learning-rate", help=training_flags.LEARNING_RATE_HELP)
     ] = None,
     hidden: Annotated[
         list[str] | None,
-        Option(metavar="WIDTHS", help=f"{flags.HIDDEN_HELP} Repeat the flag to try several."),
+        Option(
+            metavar="WIDTHS", help=f"{training_flags.HIDDEN_HELP} Repeat the flag to try several."
+        ),
     ] = None,
     tune: Annotated[
         list[str] | None,
         Option(metavar="NAME=A,B,...", help="Try values of any name below. Repeat it for more."),
     ] = None,
-    ranges: flags.Ranges = None,
-    init_from: flags.InitFrom = None,
+    ranges: training_flags.Ranges = None,
+    init_from: training_flags.InitFrom = None,
     steps: options.Steps = None,
     out: Annotated[
         Path, Option(metavar="FOLDER", help="A folder that gets one run per cell.")
@@ -66,12 +70,8 @@ def sweep(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")
     ] = None,
-    scenario: options.ScenarioOption = None,
-    deadline: options.Deadline = None,
-    episode_length: options.EpisodeLength = None,
-    load: options.Load = None,
-    buffer_bits: options.BufferBits = None,
-    task_bits: options.TaskBits = None,
+    *,
+    flags: dict[str, str],
     episodes: options.Episodes = None,
     csv: options.Csv = None,
     as_json: options.Json = False,
@@ -93,9 +93,9 @@ def sweep(
         _values("--seed", seeds, int) or [0, 1, 2],
         steps,
         tuning=_tuning_axes(learning_rates, hidden, tune),
-        ranges=flags.once_each(flags.assignments("--range", ranges)),
+        ranges=training_flags.once_each(training_flags.assignments("--range", ranges)),
         init_from=init_from,
-        **options.env_keywords(locals()),
+        **options.env_keywords(flags),
     )
     require_extra("cluster" if scheduler else "train")
     if scheduler and jobs:
@@ -131,7 +131,10 @@ def _tuning_axes(
     learning_rates: list[str] | None, hidden: list[str] | None, tune: list[str] | None
 ) -> dict[str, list[str]]:
     pairs = [("learning_rate", text) for text in learning_rates or ()]
-    pairs += [*(("hidden", text) for text in hidden or ()), *flags.assignments("--tune", tune)]
+    pairs += [
+        *(("hidden", text) for text in hidden or ()),
+        *training_flags.assignments("--tune", tune),
+    ]
     axes: dict[str, list[str]] = {}
     for name, text in pairs:
         # In hidden, commas separate the layers of one network.
@@ -147,9 +150,14 @@ def _label(row: dict[str, Any]) -> str:
 
 def _result(row: dict[str, Any]) -> str:
     from ..evaluation import Estimate
-    from ..evaluation.tables import UNITS
+    from ..problems.metrics import SCORE
+    from ..problems.queue import COST
 
     metric = "cost" if "cost" in row else "score"
     values = [row.get(metric + end) for end in ("", "_low", "_high")]
     estimate = Estimate(*(float("nan") if value is None else value for value in values))
-    return "-" if values[0] is None else f"{metric} {UNITS[metric].interval(estimate)}"
+    return (
+        "-"
+        if values[0] is None
+        else f"{metric} {(COST if metric == 'cost' else SCORE).interval(estimate)}"
+    )

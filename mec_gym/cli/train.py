@@ -13,16 +13,16 @@ from typer import Option
 from ..extras import require_extra
 from ..files.writing import json_text
 from ..terminal import show
-from . import options
-from . import training_flags as flags
+from . import options, training_flags
 from .stopping import stoppable
 
 
+@options.with_env_flags()
 def train(
     env: Annotated[
         str, Option(metavar="ID", help="The env to train on. For an id of your own: module:Id.")
     ] = options.DEFAULT_ENV,
-    agent: Annotated[str, Option(metavar="NAME", help=flags.AGENTS_HELP)] = "set-ppo",
+    agent: Annotated[str, Option(metavar="NAME", help=training_flags.AGENTS_HELP)] = "set-ppo",
     seed: Annotated[int, Option(help="The same seed gives the same weights.")] = 0,
     steps: options.Steps = None,
     out: Annotated[
@@ -32,29 +32,22 @@ def train(
         bool, Option("--resume", help="Go on with a stopped run that has the same flags.")
     ] = False,
     learning_rate: Annotated[
-        str | None, Option(metavar="NUMBER", help=flags.LEARNING_RATE_HELP)
+        str | None, Option(metavar="NUMBER", help=training_flags.LEARNING_RATE_HELP)
     ] = None,
-    hidden: Annotated[str | None, Option(metavar="WIDTHS", help=flags.HIDDEN_HELP)] = None,
+    hidden: Annotated[str | None, Option(metavar="WIDTHS", help=training_flags.HIDDEN_HELP)] = None,
     tune: Annotated[
         list[str] | None,
         Option(metavar="NAME=VALUE", help="Set any name of those below. Repeat it for more."),
     ] = None,
-    ranges: flags.Ranges = None,
-    init_from: flags.InitFrom = None,
-    scenario: options.ScenarioOption = None,
-    num_users: options.NumUsers = None,
-    degradation: options.Degradation = None,
-    deadline: options.Deadline = None,
-    episode_length: options.EpisodeLength = None,
-    load: options.Load = None,
-    buffer_bits: options.BufferBits = None,
-    task_bits: options.TaskBits = None,
+    ranges: training_flags.Ranges = None,
+    init_from: training_flags.InitFrom = None,
+    *,
+    flags: dict[str, str],
     episodes: options.Episodes = None,
     as_json: options.Json = False,
 ) -> None:
     """Train an agent, and score it beside the paper's algorithms."""
     from .. import agents
-    from ..evaluation.tables import comparison_tables
     from .default_folder import default_folder
 
     tuning = [("learning_rate", learning_rate), ("hidden", hidden)]
@@ -63,10 +56,10 @@ def train(
         agent,
         seed,
         steps,
-        tuning=flags.once_each([*tuning, *flags.assignments("--tune", tune)]),
-        ranges=flags.once_each(flags.assignments("--range", ranges)),
+        tuning=training_flags.once_each([*tuning, *training_flags.assignments("--tune", tune)]),
+        ranges=training_flags.once_each(training_flags.assignments("--range", ranges)),
         init_from=init_from,
-        **options.env_keywords(locals()),
+        **options.env_keywords(flags),
     )
     require_extra("train")
     with (
@@ -78,7 +71,7 @@ def train(
         sys.stdout.write(json_text(comparison.to_dict() | {"run": str(folder)}))
     else:
         command = shell_line(["tensorboard", "--logdir", str(folder)])
-        show(*comparison_tables(comparison), f"The run is in {folder}. For its curves: {command}")
+        show(*comparison.tables(), f"The run is in {folder}. For its curves: {command}")
 
 
 def shell_line(words: list[str], windows: bool = os.name == "nt") -> str:

@@ -1,38 +1,131 @@
 """The env ids. A change to an id's frames, observation or reward needs a new version of it."""
 
+import dataclasses
+import importlib
+import os
+import sys
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
 from ..model.checks import unknown
-from .config import EnvConfig, configure
+from ..problems import PROBLEMS, EnvConfig, Problem
+from .config import configure
+from .specs import storable, with_step_limit
 
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "MecRate-v0": {"objective": "rate", "scenario": "paper"},
-    "MecRateCell-v0": {"objective": "rate", "scenario": "cell"},
-    "MecEnergy-v0": {"objective": "energy", "scenario": "paper"},
-    "MecEnergyCell-v0": {"objective": "energy", "scenario": "cell"},
-    "MecQueue-v0": {"objective": "queue", "scenario": "cell"},
-}
-ENV_IDS = tuple(_DEFAULTS)
+ENTRY_POINT = "mec_gym.envs.single:MecEnv"
+ENV_IDS = tuple(env_id for problem in PROBLEMS.values() for env_id in problem.env_ids)
+DEFAULT_ENV = "MecRateCell-v0"
 
 
-def register_envs() -> None:
-    for env_id, keywords in _DEFAULTS.items():
-        gym.register(
-            env_id,
-            entry_point="mec_gym.envs.single:MecEnv",
-            vector_entry_point="mec_gym.envs.vector:MecVectorEnv",
-            kwargs=dict(keywords),
-            # The env checks order and actions itself. Unwrapped, `env.action_masks()` just works.
-            order_enforce=False,
-            disable_env_checker=True,
-        )
+def register(id: str, base: str = DEFAULT_ENV, utility: Any = None, **keywords: Any) -> None:
+    """Give your own setting an env id, which then works wherever a built-in one does.
+
+    Args:
+        id: the new id, such as "Crowded-v0". On the command line it is `--env module:Crowded-v0`.
+        base: the id to start from.
+        utility: your own objective, on a rate or energy base. It is called as
+            `utility(frame, schedule)` on batches of shape (n, K), and returns n finite numbers.
+            They are the reward and the objective, which is maximised.
+        **keywords: the env's keywords that differ from those of `base`.
+
+    Raises:
+        ValueError: for a built-in id, an unknown base, or a keyword that the base refuses.
+    """
+    given = _keywords_of(_spec_of(base)) | keywords
+    if utility is not None:
+        given["utility"] = utility
+    configure(**given)  # a mistake shows here, and not at first use
+    if isinstance(path := given.get("scenario"), str | os.PathLike) and os.path.isfile(path):
+        given["scenario"] = os.path.abspath(path)
+    _register(id, given)
+
+
+def register_ids(problem: Problem) -> None:
+    """Register the problem's `env_ids` with Gymnasium."""
+    for env_id, keywords in problem.env_ids.items():
+        _register(env_id, {"objective": problem.name, **keywords})
+
+
+def _register(env_id: str, keywords: dict[str, Any]) -> None:
+    if env_id in ENV_IDS and env_id in gym.registry:
+        raise ValueError(f"{env_id} is a built-in id, whose frames never change. Choose another.")
+    gym.register(
+        env_id,
+        entry_point=ENTRY_POINT,
+        vector_entry_point="mec_gym.envs.vector:MecVectorEnv",
+        kwargs=storable(keywords),
+        # The env checks order and actions itself. Unwrapped, `env.action_masks()` just works.
+        order_enforce=False,
+        disable_env_checker=True,
+    )
+
+
+def known_ids() -> list[str]:
+    """The built-in ids, and those that users have registered in this process."""
+    return [env_id for env_id, spec in gym.registry.items() if _is_ours(spec)]
 
 
 def config_of(env_id: str, **keywords: Any) -> EnvConfig:
-    """What `gym.make(env_id, **keywords)` would simulate."""
-    name = env_id.removeprefix("mec_gym:") if isinstance(env_id, str) else repr(env_id)
-    if name not in _DEFAULTS:
-        raise unknown("env id", env_id, ENV_IDS)
-    return configure(**_DEFAULTS[name] | keywords)
+    """What `gym.make(env_id, **keywords)` would simulate. "module:Id" imports the module."""
+    config = configure(**_keywords_of(_spec_of(env_id)) | keywords)
+    return dataclasses.replace(config, env_id=env_id.removeprefix("mec_gym:"))
+
+
+def stored_config(env_id: str, **keywords: Any) -> EnvConfig:
+    """`config_of` for an id that was read from a file, and so must not import anything."""
+    module, _, name = env_id.rpartition(":")
+    if name not in known_ids():
+        raise ValueError(
+            f"The env {name} is not a built-in one, and a stored run never imports a module. Pass "
+            f"--env {module or 'MODULE'}:{name}, or in Python import the module that registers it."
+        )
+    return dataclasses.replace(config_of(name, **keywords), env_id=env_id)
+
+
+def import_users_module(name: str) -> Any:
+    """Import a module that the user named: `my_lab` in the current folder too, or `my/lab.py`."""
+    folder = Path.cwd()
+    if name.endswith(".py"):
+        folder, name = Path(name).absolute().parent, Path(name).stem
+    if str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))
+    importlib.invalidate_caches()
+    return importlib.import_module(name)
+
+
+def _spec_of(env_id: Any) -> EnvSpec:
+    if not isinstance(env_id, str):
+        raise unknown("env id", env_id, known_ids())
+    module, _, name = env_id.rpartition(":")
+    if module not in ("", "mec_gym"):
+        try:
+            import_users_module(module)
+        except Exception as error:
+            raise ValueError(
+                f"Cannot import {module} for the env {name}: {type(error).__name__}: {error}"
+            ) from error
+    if name not in gym.registry:
+        hint = "" if module else f" For an id of your own, name its module: my_lab:{name}."
+        raise ValueError(f"{unknown('env id', name, known_ids())}{hint}")
+    spec = gym.registry[name]
+    if not _is_ours(spec):
+        raise ValueError(f"{name} is not a mec-gym env: its entry point is not {ENTRY_POINT}")
+    if spec.additional_wrappers:
+        names = ", ".join(wrapper.name for wrapper in spec.additional_wrappers)
+        raise ValueError(f"{name} is registered with {names}, which only gym.make can apply")
+    return spec
+
+
+def _is_ours(spec: EnvSpec) -> bool:
+    point = spec.entry_point
+    if isinstance(point, type):
+        point = f"{point.__module__}:{point.__name__}"
+    return point == ENTRY_POINT
+
+
+def _keywords_of(spec: EnvSpec) -> dict[str, Any]:
+    keywords = {name: value for name, value in spec.kwargs.items() if name != "render_mode"}
+    return with_step_limit(keywords, spec.max_episode_steps)

@@ -12,13 +12,18 @@ from .config import EnvConfig
 from .registry import config_of
 from .vector import MecVectorEnv
 
-_PER_ENV = ("frame",)
-
 
 class SB3VecEnv(VecEnv):
-    """`SB3VecEnv("MecRate-v0", 256, **keywords)`. It has masks and reports episodes as `Monitor`.
+    """The native vector env for SB3. It has masks, and reports episodes as `Monitor` does.
 
-    With `step_info=False` the infos hold only what SB3 needs, which saves a dict per env and step.
+    `set_attr("degradation", 0.4)` changes a keyword for all envs, from their next reset on.
+
+    Args:
+        env_id: an env id, or an `EnvConfig`.
+        num_envs: how many envs step together.
+        step_info: if False, the infos hold only what SB3 needs, which saves time per env and step.
+        render_mode: None, "rgb_array", "human" or "ansi".
+        **keywords: the env's.
     """
 
     def __init__(
@@ -30,8 +35,11 @@ class SB3VecEnv(VecEnv):
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
-        config = env_id if isinstance(env_id, EnvConfig) else config_of(env_id, **keywords)
-        self.env = MecVectorEnv(num_envs, "SameStep", render_mode, config)
+        config = env_id if isinstance(env_id, EnvConfig) else None
+        if not isinstance(env_id, EnvConfig):
+            config, keywords = config_of(env_id, **keywords), {}
+        self.env = MecVectorEnv(num_envs, "SameStep", render_mode, config, **keywords)
+        self._length = 0
         self._step_info = step_info
         self._returns = np.zeros(self.env.num_envs)
         self.total_reward = 0.0  # of all envs and episodes
@@ -51,7 +59,7 @@ class SB3VecEnv(VecEnv):
         observations, _ = self.env.reset(seed=self._seeds, options=options)
         self._reset_seeds()
         self._reset_options()
-        self._returns[:] = 0
+        self._returns[:], self._length = 0, 0
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -60,14 +68,15 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, batch_info = self.env.step(self._actions)
         self._returns += rewards
+        self._length += 1
         self.total_reward += float(rewards.sum())
         infos = self._split(batch_info.get("final_info", batch_info), bool(truncated[0]))
         if truncated[0]:
-            episode = {"l": self.env.config.episode_length, "t": time.monotonic() - self._started}
+            episode = {"l": self._length, "t": time.monotonic() - self._started}
             ends = zip(infos, batch_info["final_obs"], self._returns.tolist(), strict=True)
             for info, final, total in ends:
                 info.update(terminal_observation=final, episode=episode | {"r": total})
-            self._returns[:] = 0
+            self._returns[:], self._length = 0, 0
         return observations, rewards.astype(np.float32), truncated, infos
 
     def _split(self, batch_info: dict[str, np.ndarray], truncated: bool) -> list[dict[str, Any]]:
@@ -91,25 +100,32 @@ class SB3VecEnv(VecEnv):
         self.env.close()
 
     def has_attr(self, attr_name: str) -> bool:
-        return attr_name in _PER_ENV or hasattr(self.env, attr_name)
+        return attr_name in ("frame", *self.env.config.problem.attribute_names) or hasattr(
+            self.env, attr_name
+        )
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        single = f"single_{attr_name}"
-        value = getattr(self.env, single if hasattr(self.env, single) else attr_name)
-        return [
-            value[env] if attr_name in _PER_ENV else value for env in self._get_indices(indices)
-        ]
+        values = self.env.get_attr(attr_name)
+        return [values[env] for env in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if len(list(self._get_indices(indices))) != self.num_envs:
+        if len(set(self._get_indices(indices))) != self.num_envs:
             raise ValueError("The envs are one batch: an attribute can only be set for all of them")
         setattr(self.env, attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        if method_name == "set_wrapper_attr":
+            self.set_attr(*args, indices=indices, **kwargs)
+            return [True] * self.num_envs
+        if method_name == "get_wrapper_attr":
+            return self.get_attr(*args, indices=indices, **kwargs)
         if method_name not in ("action_masks", "render"):
-            raise AttributeError(f"env_method offers action_masks and render, not {method_name}")
+            raise AttributeError(
+                "env_method offers action_masks, render, get_wrapper_attr and set_wrapper_attr, "
+                f"not {method_name}"
+            )
         results = self.action_masks() if method_name == "action_masks" else self.get_images()
         return [results[env] for env in self._get_indices(indices)]
 

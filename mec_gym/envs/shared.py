@@ -1,63 +1,149 @@
 """What the single env and the vector env have in common besides the simulation."""
 
-import warnings
+import dataclasses
+import difflib
 from typing import Any
 
-from ..model.checks import unknown, whole_number
-from .simulation import Simulation
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
-METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array", "ansi"], "render_fps": 4}
+from ..model.checks import unknown, whole_number
+from ..problems import EnvConfig, all_keywords
+from ..problems.steps import Step
+from ..scenarios import load_scenario
+from .rendering import Renderer
+from .simulation import Simulation
+from .specs import storable
+
+MAX_ENV_SEED = 2**128
+_FIXED = ("config", "objective", "feature_names", "sites", "positions")
+
+
+class SimulatedEnv:
+    """An env's keywords as its attributes. Setting one takes effect at the next reset."""
+
+    _simulation: Simulation
+    _renderer: Renderer
+    np_random: np.random.Generator
+    np_random_seed: int
+    _spec: EnvSpec | None = None
+    _generator_used: np.random.Generator | None = None
+    _idle: Step | None = None
+
+    @property
+    def config(self) -> EnvConfig:
+        """The env's settings, with the changes that wait for the next reset."""
+        return self._simulation.next_config
+
+    @property
+    def objective(self) -> str:
+        """The problem's name. With a `utility`, that of its base."""
+        return self.config.objective
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """The features of each user, in the observation's order."""
+        return self.config.problem.feature_names
+
+    @property
+    def render_mode(self) -> str | None:
+        """None, "human", "rgb_array" or "ansi"."""
+        return self._renderer.mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        self._renderer = Renderer(mode)
+        self._simulation.remembers = mode is not None
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """What `gym.make` needs to build this env again."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and dataclasses.replace(spec, kwargs=storable(spec.kwargs))
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and "_simulation" in vars(self):
+            if name in self.config.values:
+                return self.config[name]
+            if name in self.config.problem.attribute_names:
+                return self._attributes()[name]
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name.startswith("_") or not _is_setting(name):
+            super().__setattr__(name, value)
+        elif name in _FIXED:
+            raise ValueError(f"{name} cannot be set on an env. Make a new one with gym.make.")
+        else:
+            self._simulation.next_config = _changed(self.config, name, value)
+            if self._spec is not None:
+                kwargs = self._spec.kwargs | {name: value}
+                self.spec = dataclasses.replace(self._spec, kwargs=kwargs)
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """Set a keyword, such as "degradation", from the next reset on; or any other attribute.
+
+        Raises:
+            ValueError: for a bad value, another env's keyword, or one that changes the spaces.
+        """
+        if settable := force or _is_setting(name) or hasattr(self, name):
+            setattr(self, name, value)
+        return settable
+
+    def _attributes(self) -> dict[str, np.ndarray]:
+        raise NotImplementedError
+
+    def _first_seed(self) -> int | None:
+        """For a reset without a seed: that of `np_random` if it is new, so that it can replay."""
+        generator = self.np_random
+        if generator is self._generator_used:
+            return None
+        is_users_own = self.np_random_seed < 0
+        return int(generator.integers(2**63)) if is_users_own else self.np_random_seed
+
+    def _blank_step(self, count: int) -> Step:
+        """A step of `count` envs in which nothing happened, for the `info` of a reset."""
+        idle = self._idle = self._idle or self._simulation.idle_step()
+        details = {
+            name: np.zeros((count, *values.shape[1:]), values.dtype)
+            for name, values in idle.details.items()
+        }
+        return Step(np.tile([0.0, 0.0, 0.0, 1.0, 1.0], (count, 1)), details, {})
+
+
+def _is_setting(name: str) -> bool:
+    """A keyword's name, or one so near that it is surely a slip for it."""
+    names = all_keywords()
+    return name in names or name in _FIXED or bool(difflib.get_close_matches(name, names, 1, 0.88))
+
+
+def _changed(config: EnvConfig, name: str, value: Any) -> EnvConfig:
+    fixed = [keyword.name for keyword in config.problem.keywords if keyword.shapes_spaces]
+    changes = {name: value}
+    if name == "scenario":  # a scenario that is silent on K keeps the env's
+        changes[name] = scenario = load_scenario(value)
+        changes |= {each: config[each] for each in fixed if getattr(scenario, each, None) is None}
+    changed = config.replace(**changes)
+    for each in fixed:
+        if changed[each] != config[each]:
+            raise ValueError(
+                f"Setting {name} would change {each} from {config[each]} to {changed[each]}, and "
+                f"so the env's spaces. Make a new env with gym.make(..., {name}=...)."
+            )
+    return changed
 
 
 def checked_seed(seed: Any) -> int | None:
-    return None if seed is None else whole_number("seed", seed, 0, 2**128)
+    """The seed as a Python int, or None."""
+    return None if seed is None else whole_number("seed", seed, 0, MAX_ENV_SEED)
 
 
 def start_frame(options: dict[str, Any] | None) -> Any:
+    """The frame in `reset`'s options, or None. Any other option is refused."""
     for name in options or {}:
         if name != "frame":
             raise unknown("reset option", name, ["frame"])
     return (options or {}).get("frame")
-
-
-class Renderer:
-    """Imports Matplotlib on first use: SB3 asks for `rgb_array` whether it renders or not."""
-
-    def __init__(self, mode: str | None) -> None:
-        if mode is not None and mode not in METADATA["render_modes"]:
-            raise unknown("render_mode", mode, METADATA["render_modes"])
-        self._mode = mode
-        self._window: Any = None
-
-    def render(self, simulation: Simulation, env: int) -> Any:
-        if self._mode is None:
-            warnings.warn(
-                "render() needs a render_mode, as in gym.make(..., render_mode='ansi')",
-                stacklevel=3,
-            )
-            return None
-        from ..plots.timeline import build_timeline
-        from ..plots.timeline_text import timeline_text
-
-        config = simulation.config
-        buffer_bits = config.traffic.buffer_bits if config.traffic else None
-        timeline = build_timeline(
-            config.objective, *simulation.last_decision(env), buffer_bits=buffer_bits
-        )
-        if self._mode == "ansi":
-            return timeline_text(timeline)
-        from ..plots.timeline_figure import Window, timeline_image
-
-        if self._mode == "rgb_array":
-            return timeline_image(timeline)
-        self._window = self._window or Window()
-        self._window.show(timeline, 1 / METADATA["render_fps"])
-        return None
-
-    def close(self) -> None:
-        if self._window is not None:
-            self._window.close()
-            self._window = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_window": None}

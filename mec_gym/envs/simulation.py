@@ -2,82 +2,67 @@
 
 import math
 import warnings
+from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from ..model.feasibility import minimum_deadline
-from ..model.frame import SHARED_FIELDS, Frame
-from ..model.outcomes import FRAME_FEASIBLE, REWARD, solve
-from ..model.program import LOW, VALUE, Program, build_program
+from ..model.allocation import FRAME_FEASIBLE
+from ..model.frame import PER_FRAME_FIELDS, Frame
+from ..problems import EnvConfig
+from ..problems.steps import Block, Decision, State, Step
 from ..scenarios.noise import Noise, seed_keys
-from ..scenarios.stream import drawn_fields
-from .config import EnvConfig
-from .observation import energy_masks, observe_program
 
 # Users times frames in a block: enough to hide NumPy's call overhead, few enough to stay in cache.
 _BLOCK_SIZE = 8192
 MAX_BATCH_USERS = 50_000_000
 
-Extras = dict[str, np.ndarray]
 
-
-@dataclass
-class Block:
-    """Consecutive frames of every env."""
-
-    fields: dict[str, np.ndarray]
-    program: Program
-    observations: np.ndarray  # (steps, envs, K * features)
-    shape: tuple[int, int, int]  # (steps, envs, K)
-
-    def frames(self, step: int, env: int | slice = slice(None)) -> Frame:
-        arrays = {
-            name: _broadcast(value, self.shape[:2] if name in SHARED_FIELDS else self.shape)
-            for name, value in self.fields.items()
-        }
-        chosen = {name: value[step, env] for name, value in arrays.items()}
-        return Frame._unchecked(chosen, chosen["uplink_rate"].shape)
-
-
-def _broadcast(value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return value if value.shape == shape else np.broadcast_to(value, shape)
+class InfeasibleFrameWarning(UserWarning):
+    """No action is feasible on a frame, as when an energy frame's deadline is below its T_min."""
 
 
 class Simulation:
-    """Frames that stand alone, as in the rate and energy problems."""
+    """Draws frames in blocks, and has the problem judge actions on them.
+
+    Attributes:
+        config: of the current episode.
+        next_config: takes over at the next reset. It must have the same spaces.
+        warns: whether the next infeasible frame gets a warning.
+        remembers: whether the last steps are kept for drawing.
+    """
 
     def __init__(self, config: EnvConfig, num_envs: int) -> None:
-        users = num_envs * config.num_users
-        if users > MAX_BATCH_USERS:
-            raise ValueError(
-                f"num_envs times num_users must be at most {MAX_BATCH_USERS:,}, got {users:,}"
-            )
-        self.config, self.num_envs = config, num_envs
-        self._stream = config.new_stream()
-        # An episode shows one frame more than it has steps. Equal blocks waste the fewest.
-        frames = config.episode_length + 1
-        steps = math.ceil(frames / math.ceil(frames / max(_BLOCK_SIZE // users, 1)))
-        self._rows = list(np.arange(steps * num_envs).reshape(steps, num_envs))
+        check_batch_size(config, num_envs)
+        self.num_envs, self.next_config = num_envs, config
+        self._configure(config)
         self._keys: np.ndarray | None = None
         self._next_episodes = np.zeros(num_envs, np.int64)
-        self.warns = True  # about the first infeasible frame
-        self.remembers = False  # the last step, for rendering
+        self.warns, self.remembers = True, False
         self._block: Block | None = None
+        self._state: State = {}
         self._cursor = self.elapsed = 0
-        self._last: tuple[Block, int, np.ndarray] | None = None
+
+    def _configure(self, config: EnvConfig) -> None:
+        self.config, self._problem = config, config.problem
+        self._stream = config.problem.new_stream(config)
+        self._shape = (self.num_envs, *config.problem.frame_shape(config))
+        # An episode shows one frame more than it has steps. Equal blocks waste the fewest.
+        frames, most = config.episode_length + 1, max(_BLOCK_SIZE // math.prod(self._shape), 1)
+        steps = math.ceil(frames / math.ceil(frames / most))
+        self._rows = list(np.arange(steps * self.num_envs).reshape(steps, self.num_envs))
+        self._past: deque[tuple[Block, int, State, np.ndarray]] = deque(maxlen=config.problem.trail)
 
     def reset(self, seeds: Sequence[int | None] | None = None, frame: Any = None) -> None:
-        """Start each env's next episode, or the first of a new seed."""
+        """Start each env's next episode, or the first of a new seed, on `frame` if it is given."""
         if frame is not None:
-            self._check_start_frame(frame)
+            check_start_frame(self.next_config, self.num_envs, frame)
+        if self.next_config is not self.config:
+            self._configure(self.next_config)
         if self._keys is None:  # not earlier, or copies of an unseeded env would all be alike
-            self._keys = np.random.default_rng().integers(
-                2**64, size=self.num_envs, dtype=np.uint64
-            )
+            self._keys = np.random.default_rng().integers(2**64, size=self.num_envs, dtype="u8")
         if seeds is not None:
             seeded = [env for env, seed in enumerate(seeds) if seed is not None]
             self._keys[seeded] = seed_keys([seed for seed in seeds if seed is not None])
@@ -85,103 +70,140 @@ class Simulation:
         self._noise = Noise.of_episodes(self._keys, self._next_episodes, self.config.num_users)
         self._next_episodes += 1
         self._stream.start(self._noise)
-        self.elapsed, self._last = 0, None
-        self._draw_block(frame)
+        self.elapsed = 0
+        self._past.clear()
+        given = {} if frame is None else frame.as_dict()
+        self._state = {
+            name: np.full(self._shape, given.get(name, 0.0)) for name in self._problem.carried
+        }
+        self._draw_block(given)
 
-    def step(self, schedules: np.ndarray) -> tuple[np.ndarray, np.ndarray, Extras]:
-        """Bits, outcomes and further per-user results for boolean schedules (envs, K)."""
-        objective = self.config.objective
-        bits, outcomes = solve(objective, self.block.program, self._rows[self._cursor], schedules)
-        if objective == "energy" and self.warns:
-            self._warn_if_infeasible(outcomes)
+    def step(self, actions: np.ndarray) -> Step:
+        """Act in every env. `actions` (envs, K) are of the type that `checked_actions` gives."""
+        block, cursor = self.block, self._cursor
+        step = self._problem.judge(self.config, block, self._rows[cursor], self._state, actions)
+        if self._problem.has_infeasible_frames and self.warns:
+            warn_if_infeasible(self, step)
         if self.remembers:
-            self._last = self.block, self._cursor, schedules
-        return bits, outcomes, self._advance(bits, outcomes)
-
-    def rewards(self, schedules: np.ndarray) -> np.ndarray:
-        """What schedules (envs, tries, K) would earn now, without a step. Not for queues."""
-        envs, tries, num_users = schedules.shape
-        rows, flat = self._rows[self._cursor].repeat(tries), schedules.reshape(-1, num_users)
-        outcomes = solve(self.config.objective, self.block.program, rows, flat)[1]
-        return outcomes[:, REWARD].reshape(envs, tries)
-
-    def _advance(self, bits: np.ndarray, outcomes: np.ndarray) -> Extras:
+            self._past.append((block, cursor, self._state, actions))
+        self._state, self._cursor = step.state, cursor + 1
         self.elapsed += 1
-        self._cursor += 1
         if self._cursor == len(self._rows):
-            self._draw_block()
-        return {}
+            del block  # its memory is still in cache, so let the next block have it
+            self._draw_block({})
+        return step
+
+    def preview(self, actions: np.ndarray) -> Step:
+        """What actions (envs, tries, K) would bring about now, as envs * tries rows. No step."""
+        _, tries, num_users = actions.shape
+        state = {name: values.repeat(tries, axis=0) for name, values in self._state.items()}
+        rows, flat = self._rows[self._cursor].repeat(tries), actions.reshape(-1, num_users)
+        return self._problem.judge(self.config, self.block, rows, state, flat)
+
+    def rewards(self, actions: np.ndarray) -> np.ndarray:
+        """The rewards (envs, tries) that actions (envs, tries, K) would earn now."""
+        return self.preview(actions).reward.reshape(actions.shape[:2])
+
+    def idle_actions(self) -> np.ndarray:
+        """Actions (envs, K) with which nobody offloads."""
+        shape = self.num_envs, self.config.num_users
+        return self._problem.checked_actions(self.config, np.zeros(shape, np.int8), "idle", shape)
+
+    def idle_step(self) -> Step:
+        """A step of one env in which nobody offloads. It shows which entries `info` has."""
+        problem, nobody = self._problem, self.idle_actions()[:1]
+        state = {name: values[:1] for name, values in self._state.items()}
+        return problem.base.judge(self.config, self.block, self._rows[0][:1], state, nobody)
 
     @property
     def block(self) -> Block:
+        """The frames drawn ahead."""
         if self._block is None:
             raise ResetNeeded("The env has no frame yet: call reset() first")
         return self._block
 
     @property
     def truncated(self) -> bool:
+        """Whether the episode is over."""
         return self.elapsed >= self.config.episode_length
 
     @property
     def observations(self) -> np.ndarray:
-        """A view, (envs, K * features)."""
-        return self.block.observations[self._cursor]
+        """Shape (envs, size). Do not change it: it may be the block's own."""
+        return self._problem.observe(self.config, self.block, self._cursor, self._state)
 
     def take_observations(self) -> np.ndarray:
-        """An array for the caller to keep. A block of one step is not copied, but given away."""
-        return self.observations if len(self._rows) == 1 else self.observations.copy()
+        """`observations` for the caller to keep. A block of one step gives its own away."""
+        read_again = len(self._rows) > 1 or self._problem.has_masks
+        return self.observations.copy() if read_again else self.observations
 
     def frames(self, env: int | slice = slice(None)) -> Frame:
-        return self.block.frames(self._cursor, env)
+        """What the next actions are judged on."""
+        state = {name: values[env] for name, values in self._state.items()}
+        return self.block.frames(self._cursor, env, state)
+
+    def attributes(self, env: int | slice) -> dict[str, np.ndarray]:
+        """What the problem shows of the present besides the frame."""
+        return self._problem.attributes(self.block, self._cursor, env)
 
     def action_masks(self) -> np.ndarray:
-        if self.config.objective != "energy":
-            return np.ones((self.num_envs, 2 * self.block.shape[2]), np.bool_)
-        terms = self.block.program.terms[:, self._rows[self._cursor]]
-        return energy_masks(terms[LOW] > 0, terms[VALUE] > 0).reshape(self.num_envs, -1)
+        """Shape (envs, K * choices): whether each user may make each choice."""
+        users = self.observations.reshape(-1, *self._problem.observation_shape(self.config))
+        return self._problem.allowed(users).reshape(self.num_envs, -1)
 
-    def last_decision(self, env: int) -> tuple[Frame, np.ndarray | None]:
-        """The frame and schedule of the last step, or the first frame and None after a reset."""
-        if self._last is None:
-            return self.frames(env), None
-        block, cursor, schedules = self._last
-        return block.frames(cursor, env), schedules[env]
-
-    def _draw_block(self, first: Frame | None = None) -> None:
-        shape = (len(self._rows), self.num_envs, self.config.num_users)
-        self._block = None  # its memory is still in cache, so let the next block have it
-        fields = self._stream.draw(self._noise.at(self.elapsed, shape[0]))
-        if first is not None:
-            for name, value in fields.items():
-                fields[name] = np.full(shape[:2] if name in SHARED_FIELDS else shape, value)
-                fields[name][0] = getattr(first, name)
-        program = build_program(self.config.objective, fields, shape)
-        observations = observe_program(self.config.objective, program).reshape(*shape[:2], -1)
-        self._block, self._cursor = Block(fields, program, observations, shape), 0
-
-    def _check_start_frame(self, frame: Any) -> None:
-        if not isinstance(frame, Frame):
-            raise ValueError(f"options['frame'] must be a Frame, got {type(frame).__name__}")
-        if frame.shape not in ((self.config.num_users,), (self.num_envs, self.config.num_users)):
-            raise ValueError(
-                f"options['frame'] has shape {frame.shape}, but this is {self.num_envs} env(s) "
-                f"with num_users={self.config.num_users}"
+    def decisions(self, env: int) -> list[Decision]:
+        """The last steps, oldest first. After a reset, the first frame without an action."""
+        if not self._past:
+            return [Decision(self.frames(env), None, self.block, (self._cursor, env))]
+        return [
+            Decision(
+                block.frames(step, env, {name: values[env] for name, values in state.items()}),
+                actions[env],
+                block,
+                (step, env),
             )
-        frame.require(drawn_fields(self.config.objective), self.config.objective)
+            for block, step, state, actions in self._past
+        ]
 
-    def _warn_if_infeasible(self, outcomes: np.ndarray) -> None:
-        env = int(outcomes[:, FRAME_FEASIBLE].argmin())
-        if not outcomes[env, FRAME_FEASIBLE]:
-            self.warns = False
-            frame = self.frames(env)
-            warnings.warn(
-                f"No schedule can meet this frame's deadline of {frame.deadline * 1e3:.4g} ms: "
-                f"T_min is {minimum_deadline(frame) * 1e3:.4g} ms. Such frames give a reward of 0 "
-                "and info['frame_feasible'] = False.",
-                InfeasibleFrameWarning,
-                stacklevel=4,
-            )
+    def _draw_block(self, first: dict[str, np.ndarray]) -> None:
+        """`first` has fields to put in place of those of each env's first frame."""
+        shape = (len(self._rows), *self._shape)
+        self._block = None
+        noise = self._noise.at(self.elapsed, shape[0])
+        fields = self._stream.draw(noise)
+        for name in fields.keys() & first.keys():
+            fields[name] = np.full(shape[: -1 if name in PER_FRAME_FIELDS else None], fields[name])
+            fields[name][0] = first[name]
+        self._block, self._cursor = self._problem.new_block(self.config, fields, shape, noise), 0
 
 
-class InfeasibleFrameWarning(UserWarning):
-    """An energy frame's deadline is below its T_min."""
+def check_batch_size(config: EnvConfig, num_envs: int) -> None:
+    """Refuse a batch that would not fit in memory."""
+    shape = config.problem.frame_shape(config)
+    if (users := num_envs * math.prod(shape)) > MAX_BATCH_USERS:
+        servers = " times num_servers" * (len(shape) > 1)
+        raise ValueError(
+            f"num_envs times num_users{servers} must be at most {MAX_BATCH_USERS:,}, got {users:,}"
+        )
+
+
+def check_start_frame(config: EnvConfig, num_envs: int, frame: Any) -> None:
+    """Refuse what cannot be the first frame of every env, or a batch with one for each."""
+    if not isinstance(frame, Frame):
+        raise ValueError(f"options['frame'] must be a Frame, got {type(frame).__name__}")
+    shape = config.problem.frame_shape(config)
+    if frame.shape not in (shape, (num_envs, *shape)):
+        raise ValueError(
+            f"options['frame'] has shape {frame.shape}, but this is {num_envs} env(s) with "
+            f"num_users={config.num_users}, whose frames have shape {shape}"
+        )
+    config.problem.check_start_frame(config, frame)
+
+
+def warn_if_infeasible(simulation: Simulation, step: Step) -> None:
+    """Warn once, if the step that is under way is on a frame that no action can meet."""
+    env = int(step.outcomes[:, FRAME_FEASIBLE].argmin())
+    if not step.outcomes[env, FRAME_FEASIBLE]:
+        simulation.warns = False
+        notice = simulation.config.problem.infeasible_frame_notice(simulation.frames(env))
+        warnings.warn(notice, InfeasibleFrameWarning, stacklevel=4)

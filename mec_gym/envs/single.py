@@ -5,29 +5,35 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ..model.checks import as_schedule
+from ..model.allocation import REWARD
 from ..model.frame import Frame
+from ..problems.steps import Step
 from .config import configure
-from .observation import FEATURES, observation_space
-from .queues import new_simulation
-from .shared import METADATA, Renderer, checked_seed, start_frame
+from .rendering import METADATA
+from .shared import SimulatedEnv, checked_seed, start_frame
+from .simulation import Simulation
 
 
-class MecEnv(gym.Env[np.ndarray, Any]):
-    """Each step the agent picks the users who offload, and gets the best allocation's reward."""
+class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):  # type: ignore[misc]
+    """Each step the agent picks the users who offload, and gets the best allocation's reward.
+
+    Make one with `gym.make(id, **keywords)`. Each keyword is an attribute too, and setting it
+    takes effect at the next reset.
+
+    Args:
+        render_mode: None, "rgb_array", "human" or "ansi".
+        **keywords: `objective`, which names the problem, and that problem's keywords, such as
+            `scenario`, `num_users`, `degradation`, `deadline` (s) and `episode_length`.
+    """
 
     metadata = dict(METADATA)  # noqa: RUF012
 
     def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
-        self.config = configure(**keywords)
-        self.objective, self.num_users = self.config.objective, self.config.num_users
-        self.feature_names = FEATURES[self.objective]
-        self.action_space = gym.spaces.MultiBinary(self.num_users)
-        self.observation_space = observation_space(self.objective, self.num_users)
+        config = configure(**keywords)
+        self._simulation = Simulation(config, 1)
+        self.action_space = config.problem.action_space(config)
+        self.observation_space = config.problem.observation_space(config)
         self.render_mode = render_mode
-        self._simulation = new_simulation(self.config, 1)
-        self._renderer = Renderer(render_mode)
-        self._simulation.remembers = render_mode is not None
 
     @property
     def frame(self) -> Frame:
@@ -37,39 +43,52 @@ class MecEnv(gym.Env[np.ndarray, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        seed = checked_seed(seed)
-        self._simulation.reset(None if seed is None else [seed], start_frame(options))
+        """Start an episode: the first of `seed`, or else the next one.
+
+        `options={"frame": frame}` starts it on a given frame. Returns the observation, and an
+        `info` with the keys of a step in which nothing happened.
+        """
+        seed, frame = checked_seed(seed), start_frame(options)
+        first = self._first_seed() if seed is None else seed
+        self._simulation.reset(None if first is None else [first], frame)
         super().reset(seed=seed)
-        if self.render_mode == "human":
+        self._generator_used = self.np_random
+        if self._renderer.mode == "human":
             self.render()
-        return self._simulation.observations[0].copy(), {}
+        return self._simulation.observations[0].copy(), self._result(self._blank_step(1))[1]
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Act on the frame. Returns the next observation, the reward, False, truncated and info.
+
+        A wrong action raises a ValueError, and leaves the env as it was.
+        """
         simulation = self._simulation
-        schedule = as_schedule(action, "action", (self.num_users,))
-        bits, outcomes, extras = simulation.step(schedule[None])
-        objective, compute_time, reward, feasible, frame_feasible = outcomes.tolist()[0]
-        info = {
-            "objective": objective,
-            "bits": bits[0],
-            "compute_time": compute_time,
-            "feasible": feasible > 0,
-        }
-        if self.objective == "energy":
-            info["frame_feasible"] = frame_feasible > 0
-        for name, values in extras.items():
-            info[name] = values[0]
-        if self.render_mode == "human":
+        config = simulation.config
+        checked = config.problem.checked_actions(config, action, "action", (config.num_users,))
+        reward, info = self._result(simulation.step(checked[None]))
+        if self._renderer.mode == "human":
             self.render()
         return simulation.observations[0].copy(), reward, False, simulation.truncated, info
 
+    def _result(self, step: Step) -> tuple[float, dict[str, Any]]:
+        outcome, info = step.outcomes.tolist()[0], {}
+        for name, column, kind in self._simulation.config.problem.info_columns:
+            info[name] = kind(outcome[column])
+        for name, values in step.details.items():
+            info[name] = values[0] if values.ndim > 1 else values.item()
+        return outcome[REWARD], info
+
     def action_masks(self) -> np.ndarray:
-        """2K flags for MaskablePPO: [may be 0, may be 1] for each user in turn."""
+        """For MaskablePPO: for each user in turn, whether it may be 0, may be 1, and so on."""
         return self._simulation.action_masks()[0]
 
     def render(self) -> Any:
-        """The last step as a timeline."""
+        """The last step: as a timeline, or for the network as a map."""
         return self._renderer.render(self._simulation, 0)
 
     def close(self) -> None:
+        """Close the window of `render_mode="human"`."""
         self._renderer.close()
+
+    def _attributes(self) -> dict[str, np.ndarray]:
+        return self._simulation.attributes(0)

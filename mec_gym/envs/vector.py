@@ -3,25 +3,36 @@
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from ..model.checks import as_schedule, unknown, whole_number
+from ..model.checks import unknown, whole_number
 from ..model.frame import Frame
-from ..model.outcomes import COMPUTE_TIME, FEASIBLE, FRAME_FEASIBLE, OBJECTIVE, REWARD
+from ..problems.steps import Step
 from .config import EnvConfig, configure
-from .observation import FEATURES, observation_space
-from .queues import new_simulation
-from .shared import METADATA, Renderer, checked_seed, start_frame
-from .simulation import MAX_BATCH_USERS
+from .rendering import METADATA
+from .shared import SimulatedEnv, checked_seed, start_frame
+from .simulation import MAX_BATCH_USERS, Simulation
+from .specs import with_step_limit
 
 _MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP}
 
 
-class MecVectorEnv(VectorEnv):
-    """After `reset(seed=s)`, env i is the single env with seed s + i. Episodes end together."""
+class MecVectorEnv(SimulatedEnv, VectorEnv):  # type: ignore[misc]
+    """After `reset(seed=s)`, env i is the single env with seed s + i. Episodes end together.
+
+    Make one with `gym.make_vec(id, num_envs, **keywords)`. Each keyword is an attribute too, and
+    setting it takes effect for all envs at the next reset, an automatic one included.
+
+    Args:
+        num_envs: how many envs step together.
+        autoreset_mode: "NextStep" or "SameStep", as in Gymnasium.
+        render_mode: None, "rgb_array", "human" or "ansi".
+        config: an `EnvConfig`, in place of keywords.
+        max_episode_steps: Gymnasium's name for the step at which episodes are cut.
+        **keywords: those of the single env.
+    """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
@@ -31,25 +42,32 @@ class MecVectorEnv(VectorEnv):
         autoreset_mode: str | AutoresetMode = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
         config: EnvConfig | None = None,
+        *,
+        max_episode_steps: int | None = None,
         **keywords: Any,
     ) -> None:
-        self.config = config or configure(**keywords)
-        self.objective, self.num_users = self.config.objective, self.config.num_users
-        self.feature_names = FEATURES[self.objective]
+        keywords = with_step_limit(keywords, max_episode_steps)
+        if config is None:
+            config = configure(**keywords)
+        elif keywords:
+            config = config.replace(**keywords)
         self.num_envs = whole_number("num_envs", num_envs, 1, MAX_BATCH_USERS)
-        self._simulation = new_simulation(self.config, self.num_envs)
+        self._simulation = Simulation(config, self.num_envs)
         self.metadata = METADATA | {"autoreset_mode": _autoreset_mode(autoreset_mode)}
-        self.single_action_space = gym.spaces.MultiBinary(self.num_users)
-        self.single_observation_space = observation_space(self.objective, self.num_users)
+        self.single_action_space = config.problem.action_space(config)
+        self.single_observation_space = config.problem.observation_space(config)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.render_mode = render_mode
-        self._renderer = Renderer(render_mode)
-        self._simulation.remembers = render_mode is not None
+
+    @property
+    def autoreset_mode(self) -> AutoresetMode:
+        """When an env whose episode is over starts the next."""
+        return self.metadata["autoreset_mode"]
 
     @property
     def frame(self) -> Frame:
-        """What the next actions are judged on, of shape (num_envs, K)."""
+        """What the next actions are judged on, with a leading axis of envs."""
         return self._simulation.frames()
 
     def reset(
@@ -58,43 +76,60 @@ class MecVectorEnv(VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start an episode in every env. `seed` is the first env's, or a list with one for each.
+
+        `options={"frame": frame}` starts all on one frame, or each on its own of a batch.
+        """
         seeds = self._seeds(seed)
-        self._simulation.reset(seeds, start_frame(options))
+        fresh = seeds is None or all(each is None for each in seeds)
+        first = self._seeds(self._first_seed()) if fresh else seeds
+        self._simulation.reset(first, start_frame(options))
         super().reset(seed=seeds[0] if seeds else None)
-        return self._observe(), {}
+        self._generator_used = self.np_random
+        return self._observe(), self._reset_info()
 
     def step(
         self, actions: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """Act in every env, with actions (num_envs, K). Returns Gymnasium's five values."""
         simulation, count = self._simulation, self.num_envs
-        schedules = as_schedule(actions, "actions", (count, self.num_users))
+        config = simulation.config
+        checked = config.problem.checked_actions(
+            config, actions, "actions", (count, config.num_users)
+        )
         terminated, truncated = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
         if simulation.truncated:
             simulation.reset()
-            return self._observe(), np.zeros(count), terminated, truncated, {}
+            return self._observe(), np.zeros(count), terminated, truncated, self._reset_info()
 
-        bits, outcomes, extras = simulation.step(schedules)
-        info: dict[str, Any] = {
-            "objective": outcomes[:, OBJECTIVE],
-            "bits": bits,
-            "compute_time": outcomes[:, COMPUTE_TIME],
-            "feasible": outcomes[:, FEASIBLE] > 0,
-            **extras,
-        }
-        if self.objective == "energy":
-            info["frame_feasible"] = outcomes[:, FRAME_FEASIBLE] > 0
-        info = self._with_masks(info)
+        step = simulation.step(checked)
+        info = self._info(step)
         if simulation.truncated:
             truncated[:] = True
-            if self.metadata["autoreset_mode"] == AutoresetMode.SAME_STEP:
+            if self.autoreset_mode == AutoresetMode.SAME_STEP:
                 final = np.fromiter(simulation.observations.copy(), object, count)
-                info = self._with_masks({"final_obs": final, "final_info": info})
                 simulation.reset()
-        return self._observe(), outcomes[:, REWARD].copy(), terminated, truncated, info
+                info = self._with_masks({"final_obs": final, "final_info": info})
+                info |= self._reset_info()
+        return self._observe(), step.reward.copy(), terminated, truncated, info
 
     def action_masks(self) -> np.ndarray:
-        """Shape (num_envs, 2K): [may be 0, may be 1] for each user in turn."""
+        """A row per env: for each user in turn, whether it may be 0, may be 1, and so on."""
         return self._simulation.action_masks()
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """As Gymnasium's own vector envs have it, but a list must hold one value for all envs."""
+        if isinstance(values, list | tuple):
+            if len(values) != self.num_envs or any(each != values[0] for each in values):
+                raise ValueError(f"The envs are one batch: {name} must be the same for all of them")
+            values = values[0]
+        self.set_wrapper_attr(name, values)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """What each env would give for this attribute if it were a single env."""
+        value = getattr(self, f"single_{name}" if name.endswith("_space") else name)
+        is_per_env = name in ("frame", "positions")
+        return tuple(value[env] if is_per_env else value for env in range(self.num_envs))
 
     def render(self) -> tuple[Any, ...] | None:
         """A picture or text per env. In `human` mode the window shows env 0."""
@@ -103,6 +138,7 @@ class MecVectorEnv(VectorEnv):
         return tuple(self._renderer.render(self._simulation, env) for env in range(self.num_envs))
 
     def close_extras(self, **kwargs: Any) -> None:
+        """Close the window of `render_mode="human"`."""
         if hasattr(self, "_renderer"):  # Gymnasium 1.2 closes an env whose __init__ raised
             self._renderer.close()
 
@@ -110,6 +146,17 @@ class MecVectorEnv(VectorEnv):
         if self.render_mode == "human":
             self.render()
         return self._simulation.take_observations()
+
+    def _attributes(self) -> dict[str, np.ndarray]:
+        return self._simulation.attributes(slice(None))
+
+    def _info(self, step: Step) -> dict[str, Any]:
+        columns = self._simulation.config.problem.info_columns
+        info = {name: step.outcomes[:, column].astype(kind) for name, column, kind in columns}
+        return self._with_masks(info | step.details)
+
+    def _reset_info(self) -> dict[str, Any]:
+        return self._info(self._blank_step(self.num_envs))
 
     def _with_masks(self, info: dict[str, Any]) -> dict[str, Any]:
         masks = np.ones((len(info), self.num_envs), np.bool_)

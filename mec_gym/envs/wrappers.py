@@ -8,17 +8,14 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.utils import RecordConstructorArgs
 
+from ..model.allocation import schedules_of_numbers
 from ..model.checks import check_size, whole_number
 
 MAX_DISCRETE_USERS = 16
 
 
-def schedules_of_numbers(numbers: Any, num_users: int) -> np.ndarray:
-    """User i is scheduled where bit i of the number is set."""
-    return (np.asarray(numbers, np.int64)[..., None] >> np.arange(num_users)) & 1 > 0
-
-
 def schedules_of_scores(scores: Any) -> np.ndarray:
+    """A user is scheduled where its score is above 0."""
     array = np.asarray(scores)
     if array.dtype.kind not in "biuf" or np.isnan(array).any():
         raise ValueError(f"action must hold real scores and no NaN, got {reprlib.repr(scores)}")
@@ -29,26 +26,46 @@ class _OtherActions(gym.ActionWrapper, RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
-        self.num_users: int = env.get_wrapper_attr("num_users")
+        config = env.get_wrapper_attr("config")
+        self._num_users: int = config.num_users
+        self._choices: int = config.problem.choices(config)
         self.action_space = self._space()
+
+    @property
+    def num_users(self) -> int:
+        """K."""
+        return self._num_users
+
+    @num_users.setter
+    def num_users(self, value: int) -> None:
+        self.env.set_wrapper_attr("num_users", value)  # which refuses a change
 
     def _space(self) -> spaces.Space:
         raise NotImplementedError
 
+    def _require_two_choices(self) -> None:
+        if not isinstance(self.unwrapped.action_space, spaces.MultiBinary):
+            raise ValueError(
+                f"{type(self).__name__} needs a yes or a no for each user, but here each picks a "
+                "server. This env's own action space is MultiDiscrete."
+            )
+
 
 class DiscreteActions(_OtherActions):
-    """`Discrete(2**K)`, for DQN. Bit i of the action schedules user i."""
+    """`Discrete(2**K)`, for DQN. Bit i of the action schedules user i. K is at most 16."""
 
     def _space(self) -> spaces.Space:
-        check_size("DiscreteActions", self.num_users, MAX_DISCRETE_USERS, "MultiDiscreteActions")
-        return spaces.Discrete(2**self.num_users)
+        self._require_two_choices()
+        check_size("DiscreteActions", self._num_users, MAX_DISCRETE_USERS, "MultiDiscreteActions")
+        return spaces.Discrete(2**self._num_users)
 
     def action(self, action: Any) -> np.ndarray:
         number = action.item() if isinstance(action, np.ndarray) and not action.ndim else action
-        checked = whole_number("action", number, 0, 2**self.num_users - 1)
-        return schedules_of_numbers(checked, self.num_users)
+        checked = whole_number("action", number, 0, 2**self._num_users - 1)
+        return schedules_of_numbers(checked, self._num_users)
 
     def action_masks(self) -> np.ndarray:
+        """One flag for each of the 2**K actions."""
         return discrete_masks(self.env.get_wrapper_attr("action_masks")())
 
 
@@ -63,7 +80,7 @@ class MultiDiscreteActions(_OtherActions):
     """`MultiDiscrete([2] * K)`, for RecurrentPPO and RLlib."""
 
     def _space(self) -> spaces.Space:
-        return spaces.MultiDiscrete([2] * self.num_users)
+        return spaces.MultiDiscrete([self._choices] * self._num_users)
 
     def action(self, action: Any) -> Any:
         return action
@@ -73,16 +90,17 @@ class ScoreActions(_OtherActions):
     """A real score per user, for SAC and TD3. Above 0 means scheduled."""
 
     def _space(self) -> spaces.Space:
-        return spaces.Box(-1.0, 1.0, (self.num_users,), np.float32)
+        self._require_two_choices()
+        return spaces.Box(-1.0, 1.0, (self._num_users,), np.float32)
 
     def action(self, action: Any) -> np.ndarray:
         return schedules_of_scores(action)
 
 
 class PerUserObservation(gym.wrappers.ReshapeObservation):
-    """The observation with shape (K, features)."""
+    """The observation with shape (K, features), or for the network (K, M, features)."""
 
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
-        shape = env.get_wrapper_attr("num_users"), len(env.get_wrapper_attr("feature_names"))
-        super().__init__(env, shape)
+        config = env.get_wrapper_attr("config")
+        super().__init__(env, config.problem.observation_shape(config))

@@ -1,7 +1,8 @@
 """Score policies on frames that depend on the seed alone."""
 
-from .evaluator import Evaluator, compare, evaluate
+from .evaluator import Evaluator
 from .results import Comparison, Evaluation
+from .scoring import compare, evaluate
 from .statistics import Estimate
 
 __all__ = ["Comparison", "Estimate", "Evaluation", "Evaluator", "compare", "evaluate"]

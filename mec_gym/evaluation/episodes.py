@@ -1,108 +1,102 @@
 """Play a policy through the evaluation episodes."""
 
+import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..envs.config import EnvConfig
-from ..envs.queues import new_simulation
 from ..envs.simulation import Simulation
-from ..model.checks import as_schedule
-from ..model.outcomes import FEASIBLE, FRAME_FEASIBLE, OBJECTIVE, REWARD
+from ..problems import EnvConfig
+from ..problems.metrics import jain_index
 from .policies import Policy
 
 _USERS_AT_ONCE = 100_000
-_TIMED_FRAMES, _TIMED_SECONDS = 100, 0.3
+_TIMED_FRAMES, _TIMED_SECONDS, _MOST_TIMES_KEPT = 100, 0.3, 100_000
+
+Advance = Callable[[float], None]  # told of the frames done
+# From a simulation to its actions, and to further values to record about its frames.
+Act = Callable[[Simulation], tuple[np.ndarray, dict[str, np.ndarray]]]
 
 
 @dataclass(frozen=True)
 class Record:
-    """What happened in each frame, as arrays (episodes, steps)."""
+    """What happened in each frame."""
 
-    values: dict[str, np.ndarray]
-    seconds: list[float]  # of each call to the policy
-
-
-def play(
-    policy: Policy,
-    config: EnvConfig,
-    seeds: Sequence[int],
-    advance: Callable[[int], None] = lambda frames: None,
-) -> Record:
-    """A policy that takes one frame at a time sees each episode whole and in order."""
-    at_once = max(_USERS_AT_ONCE // config.num_users, 1) if policy.batched else 1
-    parts, seconds = defaultdict(list), []
-    for first in range(0, len(seeds), at_once):
-        simulation = _start(policy, config, seeds[first : first + at_once])
-        steps = defaultdict(list)
-        while not simulation.truncated:
-            schedules, elapsed = _decide(policy, simulation, policy.batched)
-            seconds.append(elapsed)
-            for name, values in _step(simulation, schedules).items():
-                steps[name].append(values)
-            advance(simulation.num_envs)
-        for name, columns in steps.items():
-            parts[name].append(np.stack(columns, axis=1))
-    return Record({name: np.concatenate(rows) for name, rows in parts.items()}, seconds)
+    values: dict[str, np.ndarray]  # (episodes, steps)
+    fairness: np.ndarray  # per episode
+    seconds: float = math.nan  # per decision, if playing has already shown it
 
 
-def seconds_per_decision(policy: Policy, config: EnvConfig, seed: int, record: Record) -> float:
-    """The median time to decide one frame alone, so that batching favours nobody."""
-    if not policy.batched:
-        return float(np.median(record.seconds))
-    simulation = _start(policy, config, [seed])
-    seconds: list[float] = []
-    while len(seconds) < 3 or (len(seconds) < _TIMED_FRAMES and sum(seconds) < _TIMED_SECONDS):
-        schedules, elapsed = _decide(policy, simulation, batched=False)
-        seconds.append(elapsed)
-        simulation.step(schedules)
-    return float(np.median(seconds))
+def batches(seeds: Sequence[int], at_once: int) -> Iterator[Sequence[int]]:
+    """The seeds in groups of at most `at_once`."""
+    return (seeds[first : first + at_once] for first in range(0, len(seeds), at_once))
 
 
-def _start(policy: Policy, config: EnvConfig, seeds: Sequence[int]) -> Simulation:
-    simulation = new_simulation(config, len(seeds))
+def envs_at_once(config: EnvConfig) -> int:
+    """How many episodes to play side by side."""
+    return max(_USERS_AT_ONCE // math.prod(config.problem.frame_shape(config)), 1)
+
+
+def started(config: EnvConfig, seeds: Sequence[int]) -> Simulation:
+    """A simulation at the start of these seeds' episodes."""
+    simulation = Simulation(config, len(seeds))
     simulation.warns = False  # infeasible frames are counted instead
     simulation.reset(seeds)
-    policy.start_episodes()
     return simulation
 
 
-def _decide(policy: Policy, simulation: Simulation, batched: bool) -> tuple[np.ndarray, float]:
-    envs = slice(None) if batched else 0
-    seen = (
-        simulation.frames(envs) if policy.takes == "frame" else simulation.observations[envs].copy()
-    )
-    started = time.perf_counter()
-    action = policy.decide(seen)
-    elapsed = time.perf_counter() - started
-    shape = (simulation.num_envs, simulation.config.num_users)
-    try:
-        return as_schedule(action, "action", shape if batched else shape[1:]).reshape(
-            shape
-        ), elapsed
-    except ValueError as error:
-        raise ValueError(f"Policy {policy.name!r} returned a bad action: {error}") from None
+def play(
+    policy: Policy, config: EnvConfig, seeds: Sequence[int], advance: Advance = lambda frames: None
+) -> Record:
+    """A policy that takes one frame at a time sees each episode whole and in order."""
+    seconds: list[float] = []
+
+    def act(simulation: Simulation) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        actions, elapsed = policy.act(simulation, policy.batched)
+        if not policy.batched and len(seconds) < _MOST_TIMES_KEPT:
+            seconds.append(elapsed)
+        return actions, {}
+
+    records = []
+    for batch in batches(seeds, envs_at_once(config) if policy.batched else 1):
+        policy.start_episodes()
+        records.append(record_episodes(started(config, batch), act, advance))
+    return joined(records, float(np.median(seconds)) if seconds else math.nan)
 
 
-def _step(simulation: Simulation, schedules: np.ndarray) -> dict[str, np.ndarray]:
-    config = simulation.config
-    if config.traffic is None:
-        outcomes = simulation.step(schedules)[1]
-        return {
-            "objective": outcomes[:, OBJECTIVE],
-            "feasible": outcomes[:, FEASIBLE] > 0,
-            "frame_feasible": outcomes[:, FRAME_FEASIBLE] > 0,
-        }
-    duration = simulation.frames().deadline
-    served, outcomes, extras = simulation.step(schedules)
-    return {
-        "cost": -outcomes[:, REWARD] * config.num_users * config.traffic.buffer_bits,
-        "duration": duration,
-        "bit_seconds": (extras["backlog"] + served).sum(axis=1) * duration,
-        "served": served.sum(axis=1),
-        "arrived": extras["arrived"].sum(axis=1),
-        "dropped": extras["dropped"].sum(axis=1),
+def record_episodes(simulation: Simulation, act: Act, advance: Advance) -> Record:
+    """Play a simulation's episodes to their end."""
+    config, columns = simulation.config, defaultdict(list)
+    bits = np.zeros((simulation.num_envs, config.num_users))
+    while not simulation.truncated:
+        actions, noted = act(simulation)
+        frames = None if config.problem.independent_frames else simulation.frames()
+        step = simulation.step(actions)
+        for name, values in (config.problem.record(config, frames, step) | noted).items():
+            columns[name].append(values)
+        bits += step.details["bits"]
+        advance(simulation.num_envs)
+    return Record({name: np.stack(each, 1) for name, each in columns.items()}, jain_index(bits))
+
+
+def joined(records: Sequence[Record], seconds: float) -> Record:
+    """The episodes of several records, one after the other."""
+    values = {
+        name: np.concatenate([each.values[name] for each in records]) for name in records[0].values
     }
+    return Record(values, np.concatenate([each.fairness for each in records]), seconds)
+
+
+def seconds_per_decision(policy: Policy, config: EnvConfig, seed: int) -> float:
+    """The median time to decide one frame alone, so that batching favours nobody."""
+    simulation, end = started(config, [seed]), time.perf_counter() + _TIMED_SECONDS
+    policy.start_episodes()
+    seconds: list[float] = []
+    while len(seconds) < 3 or (len(seconds) < _TIMED_FRAMES and time.perf_counter() < end):
+        actions, elapsed = policy.act(simulation, batched=False)
+        seconds.append(elapsed)
+        simulation.step(actions)
+    return float(np.median(seconds))

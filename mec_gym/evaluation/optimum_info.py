@@ -3,36 +3,61 @@
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from .. import baselines
+from ..baselines.catalogue import rivals_of
 from ..baselines.search import TIME_LIMIT
-from ..model.allocation import allocate_rate
-from .metrics import share_of_optimum
 
 
 class OptimumInfo(gym.Wrapper, RecordConstructorArgs):
     """Adds `optimum`, `optimal_schedule`, `optimum_proved` and `score` to each step's `info`.
 
     If `optimum_proved` is False, `optimum` is a bound and the schedule is the best one found. On
-    the queue env the optimum is the frame's own: the most weighted bits served.
+    the queue env the optimum is the frame's own: the most weighted bits served. With a `utility`
+    it adds `regret` too, and `score` is None unless the optimum is positive.
+
+    Args:
+        env: any env with an optimum per frame, which the network has not.
+        time_limit: seconds for the search on each frame, or None for no limit.
     """
 
     def __init__(self, env: gym.Env, time_limit: float | None = TIME_LIMIT) -> None:
         RecordConstructorArgs.__init__(self, time_limit=time_limit)
         gym.Wrapper.__init__(self, env)
         self._time_limit = time_limit
+        self._take_settings()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """As the env's. `info` has the keys of a step, with zeros."""
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._take_settings()
+        nobody = np.zeros(self._config.num_users, np.bool_)
+        return observation, info | self._entries(0.0, 0.0, nobody, False) | {"score": 0.0}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        frame, objective = self.get_wrapper_attr("frame"), self.get_wrapper_attr("objective")
+        """As the env's, with the optimum of the frame that was acted on."""
+        frame = self.get_wrapper_attr("frame")
         observation, reward, terminated, truncated, info = self.env.step(action)
-        if objective == "rate":
-            schedule = baselines.optimal_rate(frame)
-            optimum, proved = allocate_rate(frame, schedule).objective, True
-        else:
-            search = baselines.search_energy if objective == "energy" else baselines.search_queue
-            result = search(frame, self._time_limit)
-            schedule, optimum, proved = result.schedule, result.bound, result.proved
-        score = float(share_of_optimum(info["objective"], optimum))
+        found = self._search(frame, self._time_limit)
+        entries = self._entries(info["objective"], found.bound, found.schedule, found.proved)
+        return observation, reward, terminated, truncated, info | entries
+
+    def _take_settings(self) -> None:
+        self._config = self.get_wrapper_attr("config")
+        reference = rivals_of(self._config).reference
+        if "optimum" not in reference.kind:
+            raise ValueError(
+                "OptimumInfo needs an optimum for each frame, and this env has none. "
+                f"mec_gym.evaluate scores whole episodes, against {reference.name}."
+            )
+        self._search = reference.search
+
+    def _entries(
+        self, objective: float, optimum: float, schedule: np.ndarray, proved: bool
+    ) -> dict[str, Any]:
+        standing = self._config.problem.standing(np.float64(objective), np.float64(optimum))
         found = {"optimum": optimum, "optimal_schedule": schedule, "optimum_proved": proved}
-        return observation, reward, terminated, truncated, info | found | {"score": score}
+        return found | {name: None if np.isnan(x) else float(x) for name, x in standing.items()}

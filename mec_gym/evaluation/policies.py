@@ -1,118 +1,158 @@
 """Turn whatever users call a policy into one form."""
 
+import inspect
+import pkgutil
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from gymnasium import spaces
 
 from .. import baselines
-from ..envs.config import EnvConfig
-from ..envs.observation import FEATURES, allowed_actions
-from ..envs.wrappers import discrete_masks, schedules_of_numbers, schedules_of_scores
-from ..model.checks import unknown
+from ..baselines.catalogue import Baseline, rivals_of
+from ..envs.simulation import Simulation
+from ..model.allocation import schedules_of_numbers
+from ..model.checks import quantity, unknown, whole_number
+from ..problems import EnvConfig
+from .sb3_model import SB3Model
 
-_EITHER = ("offload_all", "random_schedule")
-# What a comparison shows unless told otherwise.
-USUAL_BASELINES = {
-    "rate": (
-        *("optimal_rate", "dinkelbach", "lp_relaxation", "greedy_rate"),
-        *("best_prefix_by_transmission", "best_prefix_by_service", *_EITHER),
-    ),
-    "energy": ("optimal_energy", "greedy_energy", *_EITHER),
-    "queue": ("optimal_queue", "max_weight", "offload_backlogged", *_EITHER),
-}
-_OTHER_BASELINES = {
-    "rate": ("homogeneous_users", "homogeneous_transmission", "no_interference", "exhaustive_rate"),
-    "energy": ("milp_energy", "exhaustive_energy"),
-    "queue": ("exhaustive_queue",),
-}
-BASELINES = {name: USUAL_BASELINES[name] + others for name, others in _OTHER_BASELINES.items()}
-# Above these sizes the two take minutes, to find the same schedules as optimal_rate.
-_USUAL_UP_TO = {"lp_relaxation": 12, "dinkelbach": 100}
+# Seconds for a search, None for no limit, or "auto" for the reference's own default.
+TimeLimit = float | None | Literal["auto"]
+
+TAKES = ("observation", "frame")
+# Named by path, since they need PyTorch and a layer above this one. Each is called with the config.
+_SHIPPED = {"pretrained": "mec_gym.agents:pretrained"}
 
 
 @dataclass(frozen=True)
 class Policy:
+    """A policy as the evaluator plays it.
+
+    Attributes:
+        decide: from what it `takes`, an observation or a frame, to an action.
+        batched: whether `decide` also takes many at once.
+        start_episodes: called before each episode, or each batch of them.
+        wants_masks: whether `decide` is given the env's `action_masks` too.
+        is_reference: whether it is the env's reference, whose actions are found once anyway.
+    """
+
     name: str
-    decide: Callable[[Any], Any]
-    takes: str = "observation"  # or "frame"
-    batched: bool = False  # whether `decide` also takes many at once
-    start_episodes: Callable[[], None] = lambda: None
+    decide: Callable[..., Any]
+    takes: str = "observation"
+    batched: bool = False
+    start_episodes: Callable[[], Any] = lambda: None
+    wants_masks: bool = False
+    is_reference: bool = False
+
+    def act(self, simulation: Simulation, batched: bool) -> tuple[np.ndarray, float]:
+        """The checked actions (envs, K), and the seconds that deciding took."""
+        config, envs = simulation.config, slice(None) if batched else 0
+        if self.takes == "frame":
+            seen: Any = simulation.frames(envs)
+        else:
+            seen = simulation.observations[envs].copy()
+        masks = {"action_masks": simulation.action_masks()[envs]} if self.wants_masks else {}
+        began = time.perf_counter()
+        action = self.decide(seen, **masks)
+        elapsed = time.perf_counter() - began
+        shape = (simulation.num_envs, config.num_users)
+        try:
+            if not batched and _is_index(action):
+                action = _schedule_of_index(config, action)
+            checked = config.problem.checked_actions(config, action, "action", shape[not batched :])
+        except ValueError as error:
+            raise ValueError(f"Policy {self.name!r} returned a bad action: {error}") from None
+        return checked.reshape(shape), elapsed
+
+
+def _is_index(action: Any) -> bool:
+    is_scalar = isinstance(action, int) or getattr(action, "ndim", None) == 0
+    return is_scalar and np.asarray(action).dtype.kind in "iuO"
+
+
+def _schedule_of_index(config: EnvConfig, action: Any) -> np.ndarray:
+    if not isinstance(config.problem.action_space(config), spaces.MultiBinary):
+        raise ValueError("it is one integer, but here each user needs a server of its own")
+    if config.num_users > 62:
+        raise ValueError(f"it is one integer, which cannot hold {config.num_users} users")
+    number = whole_number("action", int(action), 0, 2**config.num_users - 1)
+    return schedules_of_numbers(number, config.num_users)
 
 
 def usual_baselines(config: EnvConfig) -> list[str]:
-    names = USUAL_BASELINES[config.objective]
-    return [name for name in names if config.num_users <= _USUAL_UP_TO.get(name, np.inf)]
-
-
-def baseline_name(name: str, objective: str) -> str:
-    """The function's name, from itself or a short form such as "greedy"."""
-    short = {"all": "offload_all", "random": "random_schedule"}
-    key = name.lower().replace("-", "_")
-    for candidate in (key, f"{key}_{objective}", short.get(key)):
-        if candidate in BASELINES[objective]:
-            return candidate
-    raise unknown(f"{objective} baseline", name, BASELINES[objective])
+    """The names of the baselines that a comparison shows unless told otherwise."""
+    each = rivals_of(config).baselines
+    return [baseline.name for baseline in each if config.num_users <= baseline.usual_up_to]
 
 
 def check_takes(takes: str) -> None:
-    if takes not in ("observation", "frame"):
-        raise unknown("value of takes", takes, ["observation", "frame"])
+    """Refuse an unknown value of `takes`."""
+    if takes not in TAKES:
+        raise unknown("value of takes", takes, TAKES)
 
 
-def as_policy(policy: Any, config: EnvConfig, seed: int, takes: str = "observation") -> Policy:
+def seconds_allowed(time_limit: TimeLimit, config: EnvConfig) -> float | None:
+    """The time limit of this env's searches: checked, and None for no limit."""
+    if isinstance(time_limit, str) and time_limit == "auto":
+        return rivals_of(config).reference.time_limit
+    return None if time_limit in (None, np.inf) else quantity("time_limit", time_limit)
+
+
+def as_policy(
+    policy: Any,
+    config: EnvConfig,
+    seed: int,
+    takes: str = "observation",
+    time_limit: TimeLimit = "auto",
+) -> Policy:
+    """Adapt a baseline or its name, "pretrained", a loaded run, an SB3 model or a callable."""
     check_takes(takes)
     if isinstance(policy, Policy):
         return policy
+    if isinstance(policy, str) and policy.lower() in _SHIPPED:
+        policy = pkgutil.resolve_name(_SHIPPED[policy.lower()])(config)
     name = getattr(policy, "__name__", type(policy).__name__)
     if isinstance(policy, str) or policy is getattr(baselines, name, None):
-        name = baseline_name(policy if isinstance(policy, str) else name, config.objective)
-        function = getattr(baselines, name)
-        if function is baselines.random_schedule:
-            function = partial(function, seed=np.random.default_rng(seed))
-        return Policy(name, function, "frame", batched=True)
+        named = policy if isinstance(policy, str) else name
+        return _of_baseline(
+            rivals_of(config).named(named, config.problem), config, seed, time_limit
+        )
     if hasattr(policy, "as_policy"):  # a saved run
         return policy.as_policy(config)
     if hasattr(policy, "predict") and hasattr(policy, "action_space"):
-        model = _SB3Model(policy, config)
+        model = SB3Model(policy, config)
         return Policy(name, model, batched=True, start_episodes=model.forget)
     if not callable(policy):
         raise ValueError(
             f"policy must be a callable, an SB3 model or a baseline's name, got {policy!r}"
         )
-    return Policy(name, policy, takes)
+    reset = getattr(policy, "reset", None)
+    return Policy(
+        name,
+        policy,
+        takes,
+        start_episodes=reset if callable(reset) else lambda: None,
+        wants_masks="action_masks" in _parameters(policy),
+    )
 
 
-class _SB3Model:
-    """A model trained on the env or through any of its wrappers, acting deterministically."""
+def _of_baseline(baseline: Baseline, config: EnvConfig, seed: int, time_limit: TimeLimit) -> Policy:
+    offered = {
+        "seed": np.random.default_rng(seed),
+        "time_limit": seconds_allowed(time_limit, config),
+        "config": config,
+    }
+    wanted = {name: offered[name] for name in _parameters(baseline.function) if name in offered}
+    is_reference = baseline.name == rivals_of(config).reference.name
+    decide = partial(baseline.function, **wanted)
+    return Policy(baseline.name, decide, "frame", batched=True, is_reference=is_reference)
 
-    def __init__(self, model: Any, config: EnvConfig) -> None:
-        self._model, self._config, self._state = model, config, None
-        size = config.num_users * len(FEATURES[config.objective])
-        if np.prod(model.observation_space.shape) != size:
-            raise ValueError(
-                f"The {type(model).__name__} model takes observations of shape "
-                f"{model.observation_space.shape}, but this {config.objective} env with "
-                f"{config.num_users} users gives {size} values"
-            )
 
-    def forget(self) -> None:
-        self._state = None
-
-    def __call__(self, observation: np.ndarray) -> np.ndarray:
-        model, batch = self._model, np.atleast_2d(observation)
-        discrete = isinstance(model.action_space, spaces.Discrete)
-        options = {}
-        if "action_masks" in model.predict.__code__.co_varnames:
-            masks = allowed_actions(self._config.objective, batch).reshape(len(batch), -1)
-            options["action_masks"] = discrete_masks(masks) if discrete else masks
-        shaped = batch.reshape(len(batch), *model.observation_space.shape)
-        actions, self._state = model.predict(shaped, self._state, deterministic=True, **options)
-        if discrete:
-            actions = schedules_of_numbers(actions, self._config.num_users)
-        elif isinstance(model.action_space, spaces.Box):
-            actions = schedules_of_scores(actions)
-        return actions if observation.ndim == 2 else actions[0]
+def _parameters(function: Any) -> list[str]:
+    try:
+        return list(inspect.signature(getattr(function, "forward", function)).parameters)
+    except (TypeError, ValueError):  # compiled code may have no signature
+        return []

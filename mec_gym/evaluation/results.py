@@ -6,7 +6,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+from rich.console import RenderableType
+
+from ..problems.metrics import Values
+from ..terminal import table
 from .statistics import Estimate, Ratio, estimate, interquartile_mean, paired_difference
+from .tables import Yardstick, as_text, result_tables
 
 RESULTS_FORMAT = 1
 
@@ -15,27 +21,54 @@ RESULTS_FORMAT = 1
 class Evaluation:
     """One policy's results, in SI units.
 
-    `metrics` has score, objective, exact_share and infeasible_share; on the queue env it has
-    cost, delay, drop_rate and throughput.
+    Attributes:
+        name: the policy's.
+        objective: the problem's name.
+        frames: how many were played.
+        infeasible_frames: those whose deadline no schedule can meet. They are not scored.
+        unproved_frames: those on which the reference's search ran out of time.
+        worst_percentile: the value of the main metric that 99% of the frames do better than. For
+            the network it is taken over episodes.
+        seconds_per_decision: the median time to decide one frame alone.
+        yardstick: what it was measured against, and the metrics' units.
     """
 
     name: str
     objective: str
     frames: int
-    infeasible_frames: int  # no schedule meets their deadline, so they are not scored
-    unproved_frames: int  # scored against a bound, since the search ran out of time
-    worst_percentile: float  # the 1st of the frames' scores, or the 99th of the steps' costs
+    infeasible_frames: int
+    unproved_frames: int
+    worst_percentile: float
     seconds_per_decision: float
     ratios: dict[str, Ratio] = field(repr=False)
     reference_ratios: dict[str, Ratio] = field(repr=False)
+    yardstick: Yardstick = field(repr=False)
+    values: Values = field(repr=False)
 
     @cached_property
     def metrics(self) -> dict[str, Estimate]:
-        return {name: estimate(ratio) for name, ratio in self.ratios.items()}
+        """Each metric by name, as (mean, low, high) with its 95% interval.
+
+        Rate and energy have score, objective, exact_share and infeasible_share; the queue has
+        cost, delay, drop_rate and throughput; the network has score, objective, rate and starts;
+        and a utility has objective, regret, score and exact_share. All have fairness.
+        """
+        units = self.yardstick.units
+        return {name: estimate(ratio, units[name].limits) for name, ratio in self.ratios.items()}
+
+    @property
+    def per_frame(self) -> dict[str, np.ndarray]:
+        """Equally long 1-D arrays with an entry per frame, ready for `pandas.DataFrame`.
+
+        They are `episode`, `step`, `objective`, and what else the problem records, such as `score`.
+        """
+        episode, step = np.indices(self.values["objective"].shape).reshape(2, -1)
+        columns = {name: values.flatten() for name, values in self.values.items()}
+        return {"episode": episode, "step": step} | columns
 
     @cached_property
     def differences(self) -> dict[str, Estimate]:
-        """Each metric less that of the per-frame optimum, paired by episode."""
+        """Each metric less that of the env's reference, such as the optimum, paired by episode."""
         return self._less(self.reference_ratios)
 
     def difference_from(self, other: "Evaluation") -> dict[str, Estimate]:
@@ -47,11 +80,12 @@ class Evaluation:
 
     @property
     def main_metric(self) -> str:
-        return "cost" if self.objective == "queue" else "score"
+        """The name of the metric that policies are ranked by."""
+        return self.yardstick.main.name
 
     @property
     def score(self) -> float:
-        """The mean share of the optimum. NaN on the queue env and if no frame is feasible."""
+        """The mean share of the optimum, or for the network of the bound. NaN if there is none."""
         return float(self.ratios["score"].over()) if "score" in self.ratios else math.nan
 
     @property
@@ -68,14 +102,14 @@ class Evaluation:
         for name, value in differences.items():
             row |= _flat(f"{name}_difference", value)
         counts = ("frames", "infeasible_frames", "unproved_frames")
+        if self.yardstick.gap is not None:
+            row["bound_gap"] = self.yardstick.gap
         return row | {
             name: getattr(self, name)
             for name in ("worst_percentile", "seconds_per_decision", *counts)
         }
 
     def __str__(self) -> str:
-        from .tables import as_text, result_tables
-
         return as_text(result_tables([self]))
 
 
@@ -89,7 +123,7 @@ class Comparison:
     episodes: int
     seed: int
     results: list[Evaluation]
-    against: str | None = None  # whom differences are taken from; None is the per-frame optimum
+    against: str | None = None  # whom differences are taken from; None is the reference
     seed_groups: dict[str, list[str]] = field(default_factory=dict)  # runs that differ in seed only
 
     def __getitem__(self, name: str) -> Evaluation:
@@ -97,17 +131,19 @@ class Comparison:
 
     def over_seeds(self) -> dict[str, Estimate]:
         """The interquartile mean of each group's score or cost."""
-        metric = self.results[0].main_metric
+        main = self.results[0].yardstick.main
         return {
-            group: interquartile_mean([self[name].ratios[metric] for name in names])
+            group: interquartile_mean([self[name].ratios[main.name] for name in names], main.limits)
             for group, names in self.seed_groups.items()
         }
 
     def rows(self) -> list[dict[str, Any]]:
+        """A flat dict per policy, as `Evaluation.to_dict` gives it."""
         against = self[self.against] if self.against else None
         return [result.to_dict(against) for result in self.results]
 
     def seed_rows(self) -> list[dict[str, Any]]:
+        """A flat dict per group of runs that differ in their seed alone."""
         metric = f"{self.results[0].main_metric}_iqm"
         return [
             {"policy": group, "seeds": len(self.seed_groups[group])} | _flat(metric, value)
@@ -115,6 +151,7 @@ class Comparison:
         ]
 
     def to_dict(self) -> dict[str, Any]:
+        """The content of results.json."""
         return {
             "format_version": RESULTS_FORMAT,
             "env": self.env_id,
@@ -122,15 +159,30 @@ class Comparison:
             "num_users": self.num_users,
             "episodes": self.episodes,
             "seed": self.seed,
-            "differences_from": self.against or f"optimal_{self.results[0].objective}",
+            "differences_from": self.against or self.results[0].yardstick.reference,
             "results": self.rows(),
             "over_seeds": self.seed_rows(),
         }
 
-    def __str__(self) -> str:
-        from .tables import as_text, comparison_tables
+    def tables(self, detailed: bool = False) -> list[RenderableType]:
+        """What is printed. `detailed` adds paired differences and the worst percentile."""
+        first, against = self.results[0], self[self.against] if self.against else None
+        parts: list[RenderableType] = [
+            f"{self.env_id}, {self.num_users} users: {first.frames:,} frames in "
+            f"{self.episodes:,} episodes, with 95% intervals",
+            *result_tables(self.results, against, detailed),
+        ]
+        if self.seed_groups and first.infeasible_frames < first.frames:
+            main = first.yardstick.main
+            rows = [
+                [group, str(len(self.seed_groups[group])), main.interval(value)]
+                for group, value in self.over_seeds().items()
+            ]
+            parts.append(table(["over seeds", "runs", f"{main.label}, interquartile mean"], rows))
+        return parts
 
-        return as_text(comparison_tables(self))
+    def __str__(self) -> str:
+        return as_text(self.tables())
 
 
 def _flat(name: str, value: Estimate) -> dict[str, float]:

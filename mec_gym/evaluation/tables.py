@@ -3,136 +3,142 @@
 import io
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from rich.console import RenderableType
 
+from ..problems.metrics import Metric
 from ..terminal import new_console, show, table
-from .results import Comparison, Evaluation
 from .statistics import Estimate
 
 
-class Unit(NamedTuple):
-    label: str
-    scale: float
-    digits: int
+class Yardstick(NamedTuple):
+    """What the results on one env are measured against, and in which units.
 
-    def number(self, value: float, sign: str = "") -> str:
-        return f"{value * self.scale:{sign}.{self.digits}f}" if math.isfinite(value) else "-"
+    Attributes:
+        reference, kind, note: the name, the kind and the note of the env's `Reference`.
+        gap: where the reference is a bound, the share of it that the best plan found misses.
+        main: the metric that policies are ranked by.
+        shown: the columns of a table.
+        units: every metric, by name.
+    """
 
-    def interval(self, value: Estimate, sign: str = "") -> str:
-        ends = f" [{self.number(value.low, sign)}, {self.number(value.high, sign)}]"
-        return self.number(value.mean, sign) + (ends if math.isfinite(value.low) else "")
+    reference: str
+    kind: str
+    note: str
+    gap: float | None
+    main: Metric
+    shown: tuple[Metric, ...]
+    units: dict[str, Metric]
 
 
-UNITS = {
-    "score": Unit("share of optimum", 1, 4),
-    "rate": Unit("Mbit/s", 1e-6, 2),
-    "energy": Unit("mJ", 1e3, 3),
-    "exact_share": Unit("exact %", 100, 1),
-    "infeasible_share": Unit("infeasible %", 100, 1),
-    "cost": Unit("cost (weighted Mbit)", 1e-6, 3),
-    "delay": Unit("delay (ms)", 1e3, 1),
-    "drop_rate": Unit("dropped %", 100, 2),
-    "throughput": Unit("Mbit/s", 1e-6, 2),
-}
+class Scored(Protocol):
+    """What a table shows of an `Evaluation`."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def frames(self) -> int: ...
+    @property
+    def infeasible_frames(self) -> int: ...
+    @property
+    def unproved_frames(self) -> int: ...
+    @property
+    def worst_percentile(self) -> float: ...
+    @property
+    def seconds_per_decision(self) -> float: ...
+    @property
+    def yardstick(self) -> Yardstick: ...
+    @property
+    def metrics(self) -> dict[str, Estimate]: ...
+    @property
+    def differences(self) -> dict[str, Estimate]: ...
+    def difference_from(self, other: Any) -> dict[str, Estimate]: ...
 
 
 def as_text(parts: Sequence[RenderableType]) -> str:
+    """Tables and notes as one string, with no line wrapped."""
     text = io.StringIO()
     show(*parts, console=new_console(file=text))
     return text.getvalue().rstrip()
 
 
 def duration(seconds: float) -> str:
+    """Three digits and a fitting unit, such as "7.7 us"."""
     for unit, scale in (("ns", 1e9), ("us", 1e6), ("ms", 1e3)):
         if seconds * scale < 999.5:
             return f"{seconds * scale:.3g} {unit}"
     return f"{seconds:.3g} s" if math.isfinite(seconds) else "-"
 
 
-def comparison_tables(comparison: Comparison, detailed: bool = False) -> list[RenderableType]:
-    first = comparison.results[0]
-    against = comparison[comparison.against] if comparison.against else None
-    parts: list[RenderableType] = [
-        f"{comparison.env_id}, {comparison.num_users} users: {first.frames:,} frames in "
-        f"{comparison.episodes:,} episodes, with 95% intervals",
-        *result_tables(comparison.results, against, detailed),
-    ]
-    if comparison.seed_groups and first.infeasible_frames < first.frames:
-        unit = UNITS[first.main_metric]
-        rows = [
-            [group, str(len(comparison.seed_groups[group])), unit.interval(value)]
-            for group, value in comparison.over_seeds().items()
-        ]
-        parts.append(table(["over seeds", "runs", f"{unit.label}, interquartile mean"], rows))
-    return parts
-
-
 def result_tables(
-    results: Sequence[Evaluation], against: Evaluation | None = None, detailed: bool = False
+    results: Sequence[Scored], against: Scored | None = None, detailed: bool = False
 ) -> list[RenderableType]:
-    first = results[0]
+    """A row per policy, paired differences where they are needed or asked for, and notes."""
+    first, yardstick = results[0], results[0].yardstick
     if first.infeasible_frames == first.frames:
         return [
             f"No frame is feasible: in all {first.frames:,} the deadline is below T_min, so there "
             "is no score. Raise the deadline or change the scenario."
         ]
     parts: list[RenderableType] = [_summary(results)]
-    if first.objective == "queue":
-        parts.append(_differences(results, ["cost", "delay"], against, detailed))
-        parts.append(_differences(results, ["drop_rate", "throughput"], against, False))
-    elif detailed:
-        parts.append(_differences(results, ["score"], against, detailed))
-    if first.objective == "energy" and any(
-        each.metrics["infeasible_share"].mean for each in results
-    ):
-        parts.append("An infeasible schedule scores 0 and is left out of the mean mJ.")
+    if yardstick.kind == "per-frame optimum":  # with no score, differences are all there is
+        for first_of_two in range(0, len(yardstick.shown), 2):
+            two = yardstick.shown[first_of_two : first_of_two + 2]
+            parts.append(_differences(results, two, against, detailed and not first_of_two))
+    elif detailed or yardstick.kind == "rule":
+        parts.append(_differences(results, [yardstick.main], against, detailed))
+    return parts + notes(results)
+
+
+def notes(results: Sequence[Scored]) -> list[Any]:
+    """What a reader must know to read these results right, a sentence or two each."""
+    first, yardstick = results[0], results[0].yardstick
+    said = [yardstick.note] * bool(yardstick.note)
+    if yardstick.gap is not None and math.isfinite(yardstick.gap):
+        said.append(f"The best plan found is {yardstick.gap:.2%} below that bound.")
+    shares = [each.metrics.get("infeasible_share") for each in results]
+    if any(share and share.mean for share in shares):
+        unit = yardstick.units["objective"].label
+        said.append(f"An infeasible schedule scores 0 and is left out of the mean {unit}.")
     if first.infeasible_frames:
-        parts.append(f"Not scored: {first.infeasible_frames:,} frame(s) with no feasible schedule.")
+        said.append(f"Not scored: {first.infeasible_frames:,} frame(s) with no feasible schedule.")
     if first.unproved_frames:
-        used = "the best schedule found" if first.objective == "queue" else "a bound"
-        parts.append(
-            f"In {first.unproved_frames:,} frame(s) the search ran out of time, and {used} stands "
-            "in for the optimum."
+        used = "the best schedule found" if yardstick.kind == "per-frame optimum" else "a bound"
+        ending = f"{used} stands in for the optimum"
+        said.append(
+            f"In {first.unproved_frames:,} frame(s) the search ran out of time, and "
+            f"{'the bound is looser for it' if yardstick.kind == 'bound' else ending}."
         )
-    return parts
+    return said
 
 
-def _summary(results: Sequence[Evaluation]) -> RenderableType:
-    objective, main = results[0].objective, results[0].main_metric
-    names = {
-        "rate": ["objective", "score", "exact_share"],
-        "energy": ["objective", "score", "exact_share", "infeasible_share"],
-        "queue": ["cost", "delay", "drop_rate", "throughput"],
-    }[objective]
-    units = {name: UNITS[objective if name == "objective" else name] for name in names}
+def _summary(results: Sequence[Scored]) -> RenderableType:
+    main, shown = results[0].yardstick.main, results[0].yardstick.shown
     rows = [
         [
             result.name,
             *(
-                unit.interval(result.metrics[name])
-                if name == main
-                else unit.number(result.metrics[name].mean)
-                for name, unit in units.items()
+                metric.interval(result.metrics[metric.name])
+                if metric == main
+                else metric.number(result.metrics[metric.name].mean)
+                for metric in shown
             ),
             duration(result.seconds_per_decision),
         ]
         for result in results
     ]
-    return table(["policy", *(unit.label for unit in units.values()), "per decision"], rows)
+    return table(["policy", *(metric.label for metric in shown), "per decision"], rows)
 
 
 def _differences(
-    results: Sequence[Evaluation], names: list[str], against: Evaluation | None, detailed: bool
+    results: Sequence[Scored], metrics: Sequence[Metric], against: Scored | None, detailed: bool
 ) -> RenderableType:
-    first = results[0]
-    main = UNITS[first.main_metric]
-    rows = []
+    yardstick, rows = results[0].yardstick, []
     for result in results:
         differences = result.difference_from(against) if against else result.differences
-        cells = [UNITS[name].interval(differences[name], "+") for name in names]
-        rows.append([result.name, *cells, *[main.number(result.worst_percentile)] * detailed])
-    title = f"paired difference from {against.name if against else f'optimal_{first.objective}'}"
-    labels = [UNITS[name].label for name in names]
-    return table([title, *labels, *["own worst percentile"] * detailed], rows)
+        cells = [metric.interval(differences[metric.name], "+") for metric in metrics]
+        worst = [yardstick.main.number(result.worst_percentile)] * detailed
+        rows.append([result.name, *cells, *worst])
+    title = f"paired difference from {against.name if against else yardstick.reference}"
+    return table([title, *(each.label for each in metrics), *["worst 1%"] * detailed], rows)

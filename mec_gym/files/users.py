@@ -10,7 +10,6 @@ import numpy as np
 
 from ..model.checks import MAX_USERS
 from ..model.frame import DEFAULTS, SHARED_FIELDS, Frame
-from ..model.program import FIELDS
 from .headers import plain_name
 from .table import Table
 from .text import FileContentWarning
@@ -27,13 +26,12 @@ class Users:
 
 def read_users(
     path: Path,
-    objective: str,
+    fields: tuple[str, ...],
     degradation: float | None = None,
     deadline: float | None = None,
     encoding: str | None = None,
 ) -> Users:
     """`degradation` and `deadline` win over columns of those names."""
-    fields = FIELDS[objective] + SHARED_FIELDS
     wanted: dict[str, str | None] = {name: DIMENSIONS[name] for name in fields}
     required = [name for name in fields if name not in DEFAULTS]
     table = Table(path, wanted | {"user": None}, required, MAX_USERS, encoding)

@@ -1,76 +1,91 @@
-"""The best allocation of bits and time for a given schedule."""
+"""From schedules to their best allocations: what every problem's batch kernel has in common.
 
+A kernel solves `schedules[i]` on row `rows[i]` of a program, and fills `bits[i]` and `outcomes[i]`.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .checks import as_schedule
-from .frame import Frame
-from .outcomes import COMPUTE_TIME, FEASIBLE, OBJECTIVE, solve
-from .program import program_of
+from .compiled import inner_kernel
+from .program import Program
+from .threads import run_batch
 
-_FIRST_ROW = np.zeros(1, np.int64)
+# Columns of `outcomes`. One array, not five, since each array adds a tenth to a single env's step.
+OBJECTIVE, COMPUTE_TIME, REWARD, FEASIBLE, FRAME_FEASIBLE = range(5)
+OUTCOME_COLUMNS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    """For one frame the last three fields are Python scalars; for a batch, arrays of its shape."""
+    """The best use of one frame by a given set of users.
 
-    bits: np.ndarray  # offloaded by each user, (..., K)
-    compute_time: Any  # t_e, s
-    objective: Any  # weighted bit/s (rate), weighted J (energy) or weighted bits (queue)
+    For one frame the last three fields are Python scalars; for a batch, arrays of its shape.
+
+    Attributes:
+        bits: what each user offloads, of shape (..., K).
+        compute_time: t_e, the seconds for which the VMs run. The network has one per server.
+        objective: weighted bit/s (rate and network), weighted J (energy) or weighted bits (queue).
+        feasible: whether every task is done by the deadline. Only energy schedules can fail.
+    """
+
+    bits: np.ndarray
+    compute_time: Any
+    objective: Any
     feasible: Any
 
 
-def allocate_rate(frame: Frame, schedule: ArrayLike) -> Allocation:
-    """Solve (P1) for a given set, which is (13). The objective is the weighted rate in bit/s."""
-    return allocate("rate", frame, schedule)
+@inner_kernel
+def record(
+    outcome: np.ndarray,
+    objective: float,
+    compute_time: float,
+    reward: float,
+    feasible: bool,
+    frame_feasible: bool,
+) -> None:
+    """Fill one row of `outcomes`."""
+    outcome[OBJECTIVE], outcome[COMPUTE_TIME], outcome[REWARD] = objective, compute_time, reward
+    outcome[FEASIBLE], outcome[FRAME_FEASIBLE] = feasible, frame_feasible
 
 
-def allocate_energy(frame: Frame, schedule: ArrayLike) -> Allocation:
-    """Solve (P2) for a given set. The objective is E of (9) in J, or inf if it is infeasible."""
-    return allocate("energy", frame, schedule)
+def run_kernel(
+    kernel: Callable[..., None],
+    nanoseconds_per_user: float,
+    program: Program,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bits (n, K) and outcomes (n, 5) of boolean schedules (n, K) on the given rows."""
+    bits, outcomes = np.empty(schedules.shape), np.empty((len(rows), OUTCOME_COLUMNS))
+    if len(rows) == 1:
+        kernel(*program, rows, schedules, bits, outcomes)
+    else:
+        batched = rows, schedules, bits, outcomes
+        run_batch(kernel, program, batched, nanoseconds_per_user * bits.size)
+    return bits, outcomes
 
 
-def allocate_queue(frame: Frame, schedule: ArrayLike) -> Allocation:
-    """Serve the most weighted bits of `frame.backlog` that a given set can."""
-    return allocate("queue", frame, schedule)
-
-
-def allocate(objective: str, frame: Frame, schedule: ArrayLike) -> Allocation:
-    bits, outcomes = solve_frame(objective, frame, schedule)
-    if bits.ndim == 1:
-        outcome = outcomes.tolist()
-        return Allocation(bits, outcome[COMPUTE_TIME], outcome[OBJECTIVE], outcome[FEASIBLE] > 0)
-    return Allocation(
-        bits, outcomes[..., COMPUTE_TIME], outcomes[..., OBJECTIVE], outcomes[..., FEASIBLE] > 0
-    )
-
-
-def solve_frame(objective: str, frame: Frame, schedule: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Bits (..., K) and outcomes (..., 5). The batch axes of frame and schedule broadcast."""
-    program = program_of(frame, objective)
-    schedules, shape = as_schedule(schedule, "schedule"), frame.shape
-    if schedules.shape == shape and len(shape) == 1:
-        bits, outcomes = solve(objective, program, _FIRST_ROW, schedules[None])
-        return bits[0], outcomes[0]
-
-    rows = np.arange(program.shared.shape[1])
-    if schedules.shape != shape:
-        shape = _joint_shape(shape, schedules.shape)
-        rows = np.broadcast_to(rows.reshape(frame.shape[:-1]), shape[:-1]).flatten()
-        schedules = np.broadcast_to(schedules, shape).copy()
-    bits, outcomes = solve(objective, program, rows, schedules.reshape(-1, shape[-1]))
-    return bits.reshape(shape), outcomes.reshape(*shape[:-1], outcomes.shape[-1])
-
-
-def _joint_shape(frame: tuple[int, ...], schedule: tuple[int, ...]) -> tuple[int, ...]:
-    mismatch = ValueError(f"schedule has shape {schedule}, but the frame has shape {frame}")
-    if schedule[-1:] != frame[-1:]:
+def pair_up(
+    shape: tuple[int, ...], actions: np.ndarray, name: str = "schedule"
+) -> tuple[np.ndarray, np.ndarray]:
+    """Broadcast frames of `shape` (..., K) against actions: each action's row, and the actions."""
+    rows = np.arange(np.prod(shape[:-1], dtype=int))
+    if actions.shape == shape:
+        return rows, actions
+    mismatch = ValueError(f"{name} has shape {actions.shape}, but the frame has shape {shape}")
+    if actions.shape[-1:] != shape[-1:]:
         raise mismatch
     try:
-        return np.broadcast_shapes(frame, schedule)
+        joint = np.broadcast_shapes(shape, actions.shape)
     except ValueError:
         raise mismatch from None
+    rows = np.broadcast_to(rows.reshape(shape[:-1]), joint[:-1]).flatten()
+    return rows, np.broadcast_to(actions, joint).copy()
+
+
+def schedules_of_numbers(numbers: Any, num_users: int) -> np.ndarray:
+    """Boolean schedules (..., K) in which user i is scheduled where bit i of the number is set."""
+    return (np.asarray(numbers, np.int64)[..., None] >> np.arange(num_users)) & 1 > 0

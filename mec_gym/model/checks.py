@@ -60,8 +60,7 @@ def check_size(method: str, num_users: int, limit: int, instead: str) -> None:
         )
 
 
-def as_schedule(values: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    """A new boolean array from zeros and ones of any numeric type."""
+def _numbers(values: Any, name: str, shape: tuple[int, ...] | None, wanted: str) -> np.ndarray:
     try:
         array = np.asarray(values)
         if array.dtype.kind == "O":
@@ -69,9 +68,32 @@ def as_schedule(values: Any, name: str, shape: tuple[int, ...] | None = None) ->
     except ValueError:
         raise ValueError(f"{name} has rows of different lengths{_odd_row(values, shape)}") from None
     if array.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold zeros and ones, got {reprlib.repr(values)}")
+        raise ValueError(f"{name} must hold {wanted}, got {reprlib.repr(values)}")
     if shape is not None and array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, one entry per user, got {array.shape}")
+    return array
+
+
+def as_placement(
+    values: Any, name: str, num_servers: int, shape: tuple[int, ...] | None = None
+) -> np.ndarray:
+    """A new int64 array from whole numbers of any numeric type, from 0 to `num_servers`."""
+    array = _numbers(values, name, shape, "whole numbers")
+    valid = (array >= 0) & (array <= num_servers)
+    if array.dtype.kind == "f":
+        valid &= array == np.floor(array)
+    if not valid.all():
+        index = np.argwhere(~np.atleast_1d(valid))[0].tolist()
+        raise ValueError(
+            f"{name} must hold 0 for no VM, or a server from 1 to {num_servers}, but {name}{index} "
+            f"is {np.atleast_1d(array)[tuple(index)]}"
+        )
+    return array.astype(np.int64, order="C")
+
+
+def as_schedule(values: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """A new boolean array from zeros and ones of any numeric type."""
+    array = _numbers(values, name, shape, "zeros and ones")
     schedule = array.astype(np.bool_, order="C")
     if array.dtype.kind == "b":
         return schedule

@@ -113,7 +113,7 @@ class Frame:
             value = arrays.get(name, DEFAULTS.get(name))
             if value is not None:
                 value = _read_only(value, shape[:-1] if name in PER_FRAME_FIELDS else shape)
-            self.__dict__[name] = value
+            object.__setattr__(self, name, value)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -122,19 +122,22 @@ class Frame:
 
     @property
     def num_users(self) -> int:
+        """K."""
         return self.shape[-1]
 
     def as_dict(self) -> dict[str, np.ndarray]:
         """The keywords that build this frame."""
-        values = {name: self.__dict__[name] for name in FRAME_FIELDS}
+        values = {name: getattr(self, name) for name in FRAME_FIELDS}
         return {name: value for name, value in values.items() if value is not None}
 
     def replace(self, **changes: ArrayLike | None) -> Frame:
+        """A new frame with these fields changed. None removes an optional one."""
         keywords: dict[str, Any] = self.as_dict() | changes
         return Frame(**keywords)
 
     def require(self, names: tuple[str, ...], purpose: str) -> None:
-        missing = [name for name in names if self.__dict__[name] is None]
+        """Raise a ValueError if the problem named `purpose` misses any of these fields."""
+        missing = [name for name in names if getattr(self, name) is None]
         if missing:
             raise ValueError(f"The {purpose} problem needs a frame with {', '.join(missing)}")
 
@@ -147,6 +150,14 @@ class Frame:
             name: value[index if name in PER_FRAME_FIELDS else users]
             for name, value in self.as_dict().items()
         }
+        return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
+
+    def take(self, rows: np.ndarray) -> Frame:
+        """The frames at these positions of the flattened batch, as a batch of shape (n, K)."""
+        arrays = {}
+        for name, value in self.as_dict().items():
+            shape = (-1,) if name in PER_FRAME_FIELDS else (-1, self.num_users)
+            arrays[name] = value.reshape(shape).take(rows, axis=0)
         return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
 
     def __eq__(self, other: object) -> bool:

@@ -1,43 +1,37 @@
-"""The linear program that all three objectives share.
+"""The linear program that all problems share.
 
     maximise  sum v l   subject to   sum u l + t_e <= T
                                      lo <= l <= min(hi, r t_e / slowdown)  if scheduled, else l = 0
 
-This file turns a frame's fields into the terms v, u, r, lo and hi.
+A problem says what v, lo and hi are. This file has the terms that are the same in all of them.
 """
 
-from collections.abc import Mapping
+import weakref
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .compiled import inner_kernel
-from .frame import RATE_FIELDS, TASK_FIELDS, Frame
+from .compiled import inner_kernel, power
+from .frame import Frame
 
-# Planes of `Program.terms`. Rate has the first three, queue five, energy all.
+# Planes of `Program.terms`. Without bounds on the bits there are three. A problem may add its own.
 VALUE = 0  # v, worth of one offloaded bit
 AIRTIME = 1  # u, s per bit, up and down
 SERVICE = 2  # r, bit/s
 HIGH = 3  # hi, bit
 LOW = 4  # lo, bit
-LOCAL_ENERGY = 5  # weighted J per bit computed locally
-UPLOAD_ENERGY = 6  # weighted J per bit offloaded
 
 # Planes of `Program.shared`.
 DEGRADATION = 0
 DEADLINE = 1
 
-FIELDS = {
-    "rate": RATE_FIELDS,
-    "energy": RATE_FIELDS + TASK_FIELDS,
-    "queue": (*RATE_FIELDS, "backlog"),
-}
-_PLANES = {"rate": 3, "queue": 5, "energy": 7}
-
 Fields = Mapping[str, np.ndarray]
 
 
 class Program(NamedTuple):
+    """The terms of many frames, a row each."""
+
     terms: np.ndarray  # (planes, frames, K)
     shared: np.ndarray  # (2, frames)
 
@@ -45,7 +39,7 @@ class Program(NamedTuple):
 @inner_kernel
 def slowdown(degradation: float, size: int) -> float:
     """How many times slower a VM runs as one of `size`, from (3). Infinite past float range."""
-    return (1.0 + degradation) ** max(size - 1, 0)
+    return power(1.0 + degradation, max(size - 1, 0))
 
 
 @inner_kernel
@@ -61,29 +55,27 @@ def least_bits(task_bits: Any, cycles_per_bit: Any, cpu_frequency: Any, deadline
     return beyond_local if beyond_local > 0 else 0.0
 
 
-def build_program(objective: str, fields: Fields, shape: tuple[int, ...]) -> Program:
-    """The program of frames whose fields broadcast to `shape`, with the batch axes flattened."""
-    terms = np.empty((_PLANES[objective], *shape))
-    shared = np.empty((2, *shape[:-1]))
-    flat = terms.reshape(len(terms), -1)
+def new_program(
+    fields: Fields, shape: tuple[int, ...], planes: int, given: Mapping[int, Any]
+) -> Program:
+    """The program of frames whose fields broadcast to `shape`, with the batch axes flattened.
 
-    def column(name: str) -> np.ndarray:
-        value = fields[name]
-        usable = value.shape == shape and value.flags.writeable and value.flags.c_contiguous
-        return (value if usable else np.full(shape, value)).ravel()
-
+    u, r, d and T come from the fields, and other planes from `given`. The caller fills the rest.
+    """
+    terms, shared = np.empty((planes, *shape)), np.empty((2, *shape[:-1]))
     shared[DEGRADATION], shared[DEADLINE] = fields["degradation"], fields["deadline"]
-    uplink = column("uplink_rate")
-    _fill_airtime(uplink, column("downlink_rate"), column("output_ratio"), flat[AIRTIME])
-    terms[SERVICE], terms[VALUE] = fields["service_rate"], fields["weight"]
-    if objective == "queue":
-        terms[LOW], terms[HIGH] = 0.0, fields.get("backlog", 0.0)
-    if objective == "energy":
-        cycles, frequency = column("cycles_per_bit"), column("cpu_frequency")
-        terms[HIGH], terms[LOW] = fields["task_bits"], fields["deadline"][..., None]
-        terms[LOCAL_ENERGY], terms[UPLOAD_ENERGY] = fields["capacitance"], fields["transmit_power"]
-        _convert_energy_terms(uplink, cycles, frequency, flat)
-    return Program(terms.reshape(len(terms), -1, shape[-1]), shared.reshape(2, -1))
+    links = (flat(fields[name], shape) for name in ("uplink_rate", "downlink_rate", "output_ratio"))
+    _fill_airtime(*links, terms[AIRTIME].ravel())
+    terms[SERVICE] = fields["service_rate"]
+    for plane, values in given.items():
+        terms[plane] = values
+    return Program(terms.reshape(planes, -1, shape[-1]), shared.reshape(2, -1))
+
+
+def flat(value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """One entry per user and frame, in the one array type that kernels are compiled for."""
+    usable = value.shape == shape and value.flags.writeable and value.flags.c_contiguous
+    return (value if usable else np.full(shape, value)).ravel()
 
 
 @inner_kernel
@@ -95,31 +87,22 @@ def _fill_airtime(
         airtime[index] = upload + download
 
 
-@inner_kernel
-def _convert_energy_terms(
-    uplink: np.ndarray, cycles: np.ndarray, frequency: np.ndarray, terms: np.ndarray
-) -> None:
-    """(7) to (9), in place: w becomes v = -theta, T becomes lo, kappa and p become energies."""
-    value, high, low = terms[VALUE], terms[HIGH], terms[LOW]
-    local, upload = terms[LOCAL_ENERGY], terms[UPLOAD_ENERGY]
-    for index in range(len(value)):
-        low[index] = least_bits(high[index], cycles[index], frequency[index], low[index])
-    for index in range(len(value)):
-        weight, rate = value[index], uplink[index]
-        local[index] *= weight * cycles[index] * frequency[index] ** 2
-        # A dead uplink never saves energy, not even at a power or a weight of 0.
-        upload[index] = weight * upload[index] / rate if rate > 0 else np.inf
-        value[index] = local[index] - upload[index]
+class ProgramCache:
+    """Keeps each frame's program for as long as the frame lives.
 
+    Building a program costs twice as much as solving it, and a search tries many schedules on one
+    frame. Frames compare by value and have no hash, so the key is their identity.
+    """
 
-def program_of(frame: Frame, objective: str) -> Program:
-    """The frame's program, built once and kept with the frame. Do not change it."""
-    if not isinstance(frame, Frame):
-        raise TypeError(
-            f"Expected a Frame, such as env.unwrapped.frame, got {type(frame).__name__}"
-        )
-    programs = frame.__dict__.setdefault("_programs", {})
-    if objective not in programs:
-        frame.require(FIELDS[objective], objective)
-        programs[objective] = build_program(objective, frame.as_dict(), frame.shape)
-    return programs[objective]
+    def __init__(self) -> None:
+        self._entries: dict[int, tuple[Program, weakref.ref[Frame]]] = {}
+
+    def get(self, frame: Frame, build: Callable[[Frame], Program]) -> Program:
+        """The frame's program, which `build` makes on the first call. Do not change it."""
+        key = id(frame)
+        if key not in self._entries:
+            self._entries[key] = build(frame), weakref.ref(frame, lambda _: self._entries.pop(key))
+        return self._entries[key][0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ProgramCache, ()  # a copy has other frames

@@ -2,32 +2,37 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..model.frame import SHARED_FIELDS, Frame
-from ..model.program import FIELDS
 from .distributions import Distribution, Source
 from .noise import Noise
 from .scenario import SCENARIO_FIELDS, Sampler, Scenario
 
-_QUEUE_KEEPS = ("service_rate", "output_ratio", "weight")
 
+class Stream(Protocol):
+    """What draws a problem's fields."""
 
-def drawn_fields(objective: str) -> tuple[str, ...]:
-    return tuple(name for name in FIELDS[objective] + SHARED_FIELDS if name in SCENARIO_FIELDS)
+    def start(self, noise: Noise) -> None:
+        """Begin an episode in each env."""
+
+    def draw(self, noise: Noise) -> dict[str, np.ndarray]:
+        """The fields of the next `noise.steps` frames."""
 
 
 class ScenarioStream:
-    """Frames of a `Scenario`. Only the fields that the objective needs are drawn."""
+    """The `fields` of a `Scenario`. Those in `kept` are by default drawn once per episode."""
 
-    def __init__(self, scenario: Scenario, objective: str) -> None:
-        self._values = {name: getattr(scenario, name) for name in drawn_fields(objective)}
-        self._kept_by_default = _QUEUE_KEEPS if objective == "queue" else ()
+    def __init__(
+        self, scenario: Scenario, fields: tuple[str, ...], kept: tuple[str, ...], problem: str
+    ) -> None:
+        self._values = {name: getattr(scenario, name) for name in fields}
+        self._kept_by_default = kept
         missing = [name for name, value in self._values.items() if value is None]
         if missing:
-            raise ValueError(f"The {objective} problem needs a scenario with {', '.join(missing)}")
+            raise ValueError(f"The {problem} problem needs a scenario with {', '.join(missing)}")
 
     def start(self, noise: Noise) -> None:
         self._memory: dict[Any, Any] = {}
@@ -57,9 +62,15 @@ class ScenarioStream:
 class SamplerStream:
     """Frames of a user's own `Sampler`. Each env has its own copy of it and its own generator."""
 
-    def __init__(self, sampler: Sampler, objective: str, overrides: Mapping[str, float]) -> None:
-        self._original, self._objective, self._overrides = sampler, objective, overrides
-        self._names = drawn_fields(objective)
+    def __init__(
+        self,
+        sampler: Sampler,
+        fields: tuple[str, ...],
+        overrides: Mapping[str, float],
+        problem: str,
+    ) -> None:
+        self._original, self._names = sampler, fields
+        self._overrides, self._problem = overrides, problem
 
     def start(self, noise: Noise) -> None:
         self._num_users = noise.streams.shape[1]
@@ -87,5 +98,5 @@ class SamplerStream:
                 f"{type(self._original).__name__}.sample must return a Frame of "
                 f"{self._num_users} users (num_users), got {got}"
             )
-        frame.require(self._names, self._objective)
+        frame.require(self._names, self._problem)
         return frame

@@ -1,42 +1,22 @@
-"""The energy problem's least deadline (IV-A) and user classes (IV-B)."""
-
-from typing import Any, NamedTuple
+"""The least deadline that a frame of tasks can meet (IV-A)."""
 
 import numpy as np
 
-from .compiled import kernel
-from .frame import Frame
-from .program import DEGRADATION, HIGH, LOW, VALUE, least_bits, program_of, slowdown
-from .walk import least_demand, total_time
+from ...model.compiled import kernel
+from ...model.program import DEGRADATION, HIGH, LOW, Fields, Program, least_bits, slowdown
+from ...model.walk import least_demand, total_time
 
 
-class UserClasses(NamedTuple):
-    """Boolean masks of the frame's shape. theta = 0 counts as theta > 0."""
-
-    m0: np.ndarray  # must offload, at a loss of energy
-    m1: np.ndarray  # must offload, and saves energy
-    n0: np.ndarray  # need not offload, and would lose energy
-    n1: np.ndarray  # need not offload, but would save energy: the only free choice
-
-
-def user_classes(frame: Frame) -> UserClasses:
-    terms = program_of(frame, "energy").terms
-    must, saves = (terms[LOW] > 0).reshape(frame.shape), (terms[VALUE] > 0).reshape(frame.shape)
-    return UserClasses(must & ~saves, must & saves, ~must & ~saves, ~must & saves)
-
-
-def minimum_deadline(frame: Frame) -> Any:
-    """T_min of Proposition 5 in seconds: the least feasible deadline, or inf if there is none.
+def least_deadlines(program: Program, fields: Fields) -> np.ndarray:
+    """T_min of each row, in seconds.
 
     The left side of (33) jumps when a user stops needing to offload, so T_min need not be a root.
     """
-    terms, shared = program_of(frame, "energy")
-    fields = frame.as_dict()
+    terms, shared = program
     cycles, frequency = (
         fields[name].reshape(terms.shape[1:]).copy() for name in ("cycles_per_bit", "cpu_frequency")
     )
-    result = _bisect(terms.copy(), shared[DEGRADATION], cycles, frequency)
-    return result.reshape(frame.shape[:-1]) if len(frame.shape) > 1 else result.item()
+    return _bisect(terms.copy(), shared[DEGRADATION], cycles, frequency)
 
 
 @kernel

@@ -3,6 +3,7 @@
 import io
 from pathlib import Path
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from ..files.writing import write_atomically
@@ -30,5 +31,6 @@ def check_format(path: Path) -> None:
 def save(figure: Figure, path: Path) -> None:
     check_format(path)
     content = io.BytesIO()
-    figure.savefig(content, format=path.suffix.lower()[1:], dpi=130)
+    with rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
+        figure.savefig(content, format=path.suffix.lower()[1:], dpi=130)
     write_atomically(path, content.getvalue())

@@ -4,13 +4,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from .style import COLOURS, GREY, literal
 from .timeline import Timeline
-from .timeline_text import timeline_text
 
 _PHASES = {
     "upload": (COLOURS[0], "upload"),
@@ -27,8 +25,8 @@ def _inches(timeline: Timeline) -> tuple[float, float]:
     return 8.8, 0.16 * round(max(min(1.6 + 0.26 * rows, 6.0), 1.6 + 0.11 * rows) / 0.16)
 
 
-def timeline_figure(timeline: Timeline, figure: Figure | None = None) -> Figure:
-    figure = figure or Figure(figsize=_inches(timeline), dpi=100, layout="constrained")
+def draw_timeline(timeline: Timeline, figure: Figure) -> None:
+    figure.set_size_inches(*_inches(timeline))
     if timeline.backlog is None:
         handles = _draw_phases(figure.add_subplot(), timeline)
     else:
@@ -36,7 +34,6 @@ def timeline_figure(timeline: Timeline, figure: Figure | None = None) -> Figure:
         handles = _draw_phases(left, timeline) + _draw_queues(right, timeline, timeline.backlog)
     figure.suptitle(timeline.heading)
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
-    return figure
 
 
 def _draw_phases(axes: Axes, timeline: Timeline) -> list[Any]:
@@ -72,30 +69,3 @@ def _draw_queues(axes: Axes, timeline: Timeline, backlog: np.ndarray) -> list[An
     axes.barh(rows, served, 0.7, waiting, color=_SERVED)
     axes.set(xlim=(0, (timeline.buffer_bits or backlog.max() or 1) / 1e6), xlabel="queue (Mbit)")
     return [Patch(color=_WAITING, label="waits"), Patch(color=_SERVED, label="served")]
-
-
-def timeline_image(timeline: Timeline) -> np.ndarray:
-    canvas = FigureCanvasAgg(timeline_figure(timeline))
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
-
-
-class Window:
-    """A window that each frame redraws. Without a display, frames are printed as text."""
-
-    def __init__(self) -> None:
-        from matplotlib import pyplot
-
-        self._pyplot, self._figure = pyplot, pyplot.figure("mec-gym", layout="constrained")
-
-    def show(self, timeline: Timeline, seconds: float) -> None:
-        if self._figure.canvas.required_interactive_framework is None:
-            print(timeline_text(timeline))
-            return
-        self._figure.clear()
-        self._figure.set_size_inches(*_inches(timeline))
-        timeline_figure(timeline, self._figure)
-        self._pyplot.pause(seconds)
-
-    def close(self) -> None:
-        self._pyplot.close(self._figure)

@@ -6,9 +6,8 @@ from itertools import cycle
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..drawing.style import COLOURS, literal
 from ..evaluation.paper_figures import NO_INTERFERENCE, PaperFigure, Point
-from ..evaluation.tables import UNITS
-from .style import COLOURS, literal
 
 _AXES = {
     "num_users": ("number of users K", 1),
@@ -18,10 +17,10 @@ _AXES = {
 
 
 def paper_figure(figure: PaperFigure, points: Sequence[Point], scenario: str) -> Figure:
-    is_energy, unit = figure.objective == "energy", UNITS[figure.objective]
+    can_fail, unit = figure.problem.has_infeasible_frames, figure.problem.objective
     x_label, x_scale = _AXES[figure.axis]
-    drawing = Figure(figsize=(6.4, 6 if is_energy else 4.6), layout="constrained")
-    ratios = [3, 1] if is_energy else [1]
+    drawing = Figure(figsize=(6.4, 6 if can_fail else 4.6), layout="constrained")
+    ratios = [3, 1] if can_fail else [1]
     panels = drawing.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]
     curves = dict.fromkeys(point.curve for point in points)
     # Curves often coincide, so their markers are hollow and differ in size.
@@ -35,16 +34,15 @@ def paper_figure(figure: PaperFigure, points: Sequence[Point], scenario: str) ->
             style = {"color": "black", "linestyle": "--"}
         panels[0].plot(x, mean, label=literal(curve), **style)
         panels[0].fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
-        if is_energy:
+        if can_fail:
             panels[1].plot(x, [100 * point.infeasible_share for point in own], **style)
     if not any(point.frames for point in points):
         panels[0].text(0.5, 0.5, "No frame is feasible", ha="center", transform=panels[0].transAxes)
         panels[0].set_yticks([])
-    quantity = "sum energy" if is_energy else "sum offloading rate"
-    panels[0].set_ylabel(f"{quantity} ({unit.label})")
+    panels[0].set_ylabel(f"{figure.study.quantity} ({unit.label})")
     panels[0].set_title(f"Figure {figure.number}, scenario {literal(scenario, 30)}")
     panels[0].legend(fontsize=9)
-    if is_energy:
+    if can_fail:
         most = max(100 * point.infeasible_share for point in points)
         panels[1].set(ylabel="infeasible (%)", ylim=np.array([-0.12, 1.12]) * max(most, 1))
     panels[-1].set_xlabel(x_label)

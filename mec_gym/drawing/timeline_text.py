@@ -1,8 +1,10 @@
 """The timeline in plain characters."""
 
 import math
+from typing import TYPE_CHECKING
 
-from .timeline import Timeline
+if TYPE_CHECKING:
+    from .timeline import Timeline
 
 _COLUMNS = 60
 _QUEUE_COLUMNS = 10
@@ -10,7 +12,7 @@ _QUEUE_COLUMNS = 10
 _MARKS = {"local": ".", "compute": "=", "upload": "U", "download": "D"}
 
 
-def timeline_text(timeline: Timeline) -> str:
+def timeline_text(timeline: "Timeline") -> str:
     seconds_per_column = timeline.end / _COLUMNS
     deadline_column = min(round(timeline.deadline / seconds_per_column), _COLUMNS)
     name_width = max(len(timeline.names[user]) for user in timeline.shown)

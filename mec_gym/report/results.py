@@ -6,9 +6,9 @@ from itertools import cycle
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..drawing.style import COLOURS, literal
 from ..evaluation import Comparison
-from ..evaluation.tables import UNITS
-from .style import COLOURS, literal
+from ..problems import Metric
 
 Curve = tuple[Sequence[int], Sequence[float]]
 
@@ -16,13 +16,13 @@ Curve = tuple[Sequence[int], Sequence[float]]
 def scores_figure(comparison: Comparison) -> Figure:
     """A point and its 95% interval per policy. Runs that differ in their seed share a row."""
     metric = comparison.results[0].main_metric
-    unit = UNITS[metric]
+    unit = comparison.results[0].yardstick.main
     grouped = {name for names in comparison.seed_groups.values() for name in names}
     rows = {
         f"{group}, IQM of {len(comparison.seed_groups[group])} seeds": value
         for group, value in comparison.over_seeds().items()
     } | {each.name: each.metrics[metric] for each in comparison.results if each.name not in grouped}
-    names = sorted(rows, key=lambda name: rows[name].mean, reverse=metric == "cost")
+    names = sorted(rows, key=lambda name: rows[name].mean, reverse=not unit.higher_is_better)
     mean, low, high = np.array([rows[name] for name in names]).T * unit.scale
 
     figure = Figure(figsize=(8, 1.3 + 0.32 * len(names)), layout="constrained")
@@ -39,18 +39,18 @@ def scores_figure(comparison: Comparison) -> Figure:
     return figure
 
 
-def learning_curves_figure(groups: Mapping[str, Sequence[Curve]], metric: str) -> Figure:
+def learning_curves_figure(groups: Mapping[str, Sequence[Curve]], metric: Metric) -> Figure:
     """A line per run, in one colour per group. Scores show as the gap to the optimum."""
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.add_subplot()
     for (group, curves), colour in zip(groups.items(), cycle(COLOURS)):
         for index, (steps, values) in enumerate(curves):
             array = np.array(values, float)
-            shown = array * UNITS["cost"].scale if metric == "cost" else np.maximum(1 - array, 1e-6)
+            shown = array * metric.scale if metric.name != "score" else np.maximum(1 - array, 1e-6)
             axes.plot(steps, shown, ".-", color=colour, label=None if index else literal(group))
-    label = UNITS["cost"].label if metric == "cost" else "1 - share of optimum"
+    label = metric.label if metric.name != "score" else "1 - share of optimum"
     axes.set(xlabel="env steps", ylabel=f"{label}, on validation frames", xscale="log")
-    axes.set_yscale("linear" if metric == "cost" else "log")
+    axes.set_yscale("linear" if metric.name != "score" else "log")
     axes.grid(alpha=0.3)
     axes.legend()
     return figure

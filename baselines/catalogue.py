@@ -1,0 +1,241 @@
+"""Each problem's baselines, and the reference that its policies are scored against."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..envs.registry import register_ids
+from ..model.checks import unknown
+from ..model.frame import Frame
+from ..problems import PROBLEMS, RATE, EnvConfig, Problem
+from ..problems.utility import MAX_ENUMERATED_USERS
+from . import energy, queue, rate, rate_rules, simple, solvers
+from .ahead.rule import look_ahead
+from .enumeration import optimal, search_all_sets
+from .network import hindsight, rules
+from .search import TIME_LIMIT, SearchResult
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A function from a batch of frames to actions.
+
+    If it has a parameter `seed`, `time_limit` or `config`, the evaluator passes its own.
+
+    Attributes:
+        usual_up_to: the most users at which a comparison shows it unasked.
+        short: another name for it.
+        is_oracle: whether it finds the optimum of its problem's own objective.
+    """
+
+    function: Callable[..., Any]
+    usual_up_to: float = math.inf
+    short: str | None = None
+    is_oracle: bool = False
+
+    @property
+    def name(self) -> str:
+        """The function's name."""
+        return self.function.__name__
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What scores and paired differences are taken against.
+
+    Attributes:
+        name: the baseline that it stands for.
+        search: `search(frames, time_limit)` gives a `SearchResult`, whose bound may be NaN.
+        kind: "optimum", "per-frame optimum", "bound", or "rule" if nothing is known to be best.
+        whole_episodes: whether `search` takes frames (episodes, steps, ...) and a `progress`.
+        time_limit: its default, in seconds per frame or per episode.
+        episodes: how many episodes an evaluation has by default.
+        note: what a reader of the scores must know.
+    """
+
+    name: str
+    search: Callable[..., SearchResult]
+    kind: str = "optimum"
+    whole_episodes: bool = False
+    time_limit: float = TIME_LIMIT
+    episodes: int = 50
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Rivals:
+    """The reference and the baselines of one env."""
+
+    reference: Reference
+    baselines: tuple[Baseline, ...]
+
+    @property
+    def rules(self) -> list[Baseline]:
+        """The usual heuristics: those that are neither an oracle nor a toss of a coin."""
+        usual = [each for each in self.baselines if each.usual_up_to and not each.is_oracle]
+        return [each for each in usual if each.short != "random"]
+
+    def named(self, name: str, problem: Problem) -> Baseline:
+        """The baseline of this name, in any letter case, or of a short form such as "greedy"."""
+        key = name.lower().replace("-", "_")
+        by_name = {each.name.lower(): each for each in self.baselines}
+        known = {each.short: each for each in self.baselines} | by_name
+        if key in _CLAIMS_THE_OPTIMUM and self.reference.kind in ("rule", "bound"):
+            raise ValueError(f"There is no baseline {name!r}: this env has no known optimum")
+        for candidate in (key, f"{key}_{problem.base.name}"):
+            if candidate in known:
+                return known[candidate]
+        raise unknown(f"{problem.name} baseline", name, [each.name for each in self.baselines])
+
+
+_oracle = partial(Baseline, is_oracle=True)
+_BY_NAME_ONLY = 0
+_CLAIMS_THE_OPTIMUM = ("optimal", "exhaustive")
+_NAIVE = (
+    Baseline(simple.offload_all, short="all"),
+    Baseline(simple.random_schedule, short="random"),
+)
+
+
+def _rate(config: EnvConfig) -> Rivals:
+    baselines = (
+        _oracle(rate.optimal_rate),
+        # Above these sizes the two take minutes, to find the same schedules as optimal_rate.
+        _oracle(rate.dinkelbach, usual_up_to=100),
+        _oracle(solvers.lp_relaxation, usual_up_to=12),
+        Baseline(rate_rules.greedy_rate),
+        Baseline(rate_rules.best_prefix_by_transmission),
+        Baseline(rate_rules.best_prefix_by_service),
+        *_NAIVE,
+        Baseline(rate_rules.homogeneous_users, _BY_NAME_ONLY),
+        Baseline(rate_rules.homogeneous_transmission, _BY_NAME_ONLY),
+        Baseline(rate_rules.no_interference, _BY_NAME_ONLY),
+        _oracle(simple.exhaustive_rate, _BY_NAME_ONLY),
+    )
+    return Rivals(Reference("optimal_rate", _search_rate), baselines)
+
+
+def _energy(config: EnvConfig) -> Rivals:
+    baselines = (
+        _oracle(energy.optimal_energy),
+        Baseline(energy.greedy_energy),
+        *_NAIVE,
+        _oracle(solvers.milp_energy, _BY_NAME_ONLY),
+        _oracle(simple.exhaustive_energy, _BY_NAME_ONLY),
+    )
+    return Rivals(Reference("optimal_energy", energy.search_energy), baselines)
+
+
+def _queue(config: EnvConfig) -> Rivals:
+    baselines = (
+        _oracle(queue.optimal_queue),
+        Baseline(look_ahead, usual_up_to=2000),
+        Baseline(queue.max_weight),
+        Baseline(queue.offload_backlogged),
+        *_NAIVE,
+        _oracle(simple.exhaustive_queue, _BY_NAME_ONLY),
+    )
+    reference = Reference("optimal_queue", queue.search_queue, "per-frame optimum", episodes=200)
+    return Rivals(reference, baselines)
+
+
+def _network(config: EnvConfig) -> Rivals:
+    hindsight.check_plan_size(config.episode_length, config["num_servers"], config.num_users)
+    baselines = (
+        Baseline(hindsight.plan_in_hindsight),
+        Baseline(rules.hysteresis),
+        Baseline(rules.myopic_network),
+        Baseline(rules.never_migrate),
+        Baseline(rules.nearest_server),
+        Baseline(rules.random_placement, short="random"),
+    )
+    reference = Reference(
+        "plan_in_hindsight",
+        hindsight.plan_in_hindsight,
+        "bound",
+        whole_episodes=True,
+        time_limit=600.0,
+        episodes=min(max(8400 // (config["num_servers"] * config.num_users), 10), 100),
+        note="The score is a share of a proved bound on plans that know the future, so no online "
+        "policy can reach 1.",
+    )
+    return Rivals(reference, baselines)
+
+
+def _utility(config: EnvConfig) -> Rivals:
+    """The base's rules stay, but its oracles maximise something else, so they are not usual."""
+    problem = config.problem.base
+    own = CATALOGUE[problem.name](config).baselines
+    oracles = [each for each in own if each.is_oracle]
+    rivals = _by_enumeration(config, [each for each in own if each not in oracles])
+    named = [Baseline(each.function, _BY_NAME_ONLY) for each in oracles]
+    return Rivals(rivals.reference, (*rivals.baselines, *named))
+
+
+def _by_enumeration(config: EnvConfig, baselines: Sequence[Baseline]) -> Rivals:
+    """The best of all sets where that is the optimum, and else the first baseline as a rule."""
+    if config.problem.independent_frames and config.num_users <= MAX_ENUMERATED_USERS:
+        reference = Reference("optimal", partial(search_all_sets, config))
+        return Rivals(reference, (_oracle(optimal, short="exhaustive"), *baselines))
+    rule = baselines[0]
+    note = f"No optimum is known here, so differences are from the rule {rule.name}."
+    reference = Reference(rule.name, partial(_follow_rule, rule), "rule", note=note)
+    return Rivals(reference, tuple(baselines))
+
+
+def _search_rate(frame: Frame, time_limit: float | None) -> SearchResult:
+    schedule = rate.optimal_rate(frame)
+    best = np.ravel(RATE.allocate(frame, schedule).objective)
+    return SearchResult.of(frame, schedule, best, best, np.ones(len(best), np.bool_))
+
+
+def _follow_rule(rule: Baseline, frame: Frame, time_limit: float | None) -> SearchResult:
+    return SearchResult(np.asarray(rule.function(frame)), math.nan, math.nan, False)
+
+
+CATALOGUE: dict[str, Callable[[EnvConfig], Rivals]] = {
+    "rate": _rate,
+    "energy": _energy,
+    "queue": _queue,
+    "network": _network,
+    "utility": _utility,
+}
+
+
+def rivals_of(config: EnvConfig) -> Rivals:
+    """The reference and the baselines of an env."""
+    return (config.problem.rivals or CATALOGUE[config.problem.name])(config)
+
+
+def register_problem(
+    problem: Problem,
+    baselines: Sequence[Callable[..., Any]] = (),
+    reference: Reference | None = None,
+) -> None:
+    """Add a problem of your own, and register its `env_ids`.
+
+    Args:
+        problem: an instance of a subclass of `mec_gym.problems.Problem`, with a new `name`.
+        baselines: functions from a batch of frames to actions, which comparisons then show beside
+            `offload_all` and `random_schedule`.
+        reference: what policies are scored against. By default that is the best of all sets, if
+            frames stand alone and there are at most 16 users, and otherwise the first baseline.
+
+    Raises:
+        ValueError: if a built-in problem has that name or one of those ids.
+    """
+    if problem.name in CATALOGUE:
+        raise ValueError(f"{problem.name!r} is a built-in problem. Give yours another name.")
+    register_ids(problem)
+    problem.rivals = partial(_own_rivals, (*map(Baseline, baselines), *_NAIVE), reference)
+    PROBLEMS[problem.name] = problem
+
+
+def _own_rivals(
+    baselines: tuple[Baseline, ...], reference: Reference | None, config: EnvConfig
+) -> Rivals:
+    return Rivals(reference, baselines) if reference else _by_enumeration(config, baselines)

@@ -1,0 +1,43 @@
+"""Where a picture ends up: a figure, an array of pixels, or a window."""
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from . import Picture
+
+
+def figure_of(picture: Picture) -> Figure:
+    """A new Matplotlib figure that shows the picture."""
+    figure = Figure(dpi=100, layout="constrained")
+    picture.draw(figure)
+    return figure
+
+
+def image_of(picture: Picture) -> np.ndarray:
+    """The picture as RGB bytes of shape (height, width, 3)."""
+    canvas = FigureCanvasAgg(figure_of(picture))
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+
+class Window:
+    """A window that each frame redraws. Without a display, frames are printed as text."""
+
+    def __init__(self) -> None:
+        from matplotlib import pyplot
+
+        self._pyplot, self._figure = pyplot, pyplot.figure("mec-gym", layout="constrained")
+
+    def show(self, picture: Picture, seconds: float) -> None:
+        """Show the picture, and wait for so many seconds."""
+        if self._figure.canvas.required_interactive_framework is None:
+            print(picture.text())
+            return
+        self._figure.clear()
+        picture.draw(self._figure)
+        self._pyplot.pause(seconds)
+
+    def close(self) -> None:
+        """Close the window."""
+        self._pyplot.close(self._figure)

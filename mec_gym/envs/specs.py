@@ -1,0 +1,37 @@
+"""What Gymnasium's `EnvSpec` holds, and what its settings mean for our keywords."""
+
+import os
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ..model.checks import whole_number
+from ..problems.keywords import EPISODE_LENGTH
+from ..problems.utility import UtilityName
+from ..scenarios import NetworkScenario, Scenario, scenario_to_json
+
+
+def storable(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Keywords that build the same env, as far as possible in JSON's types: Minari stores them."""
+    return {name: _storable(name, value) for name, value in keywords.items()}
+
+
+def _storable(name: str, value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Scenario | NetworkScenario):
+        with suppress(ValueError):  # it holds a class of the user's own
+            return scenario_to_json(value)
+    return UtilityName.of(value) if name == "utility" and callable(value) else value
+
+
+def with_step_limit(keywords: dict[str, Any], max_episode_steps: int | None) -> dict[str, Any]:
+    """The keywords, with episodes cut as Gymnasium's `max_episode_steps` asks."""
+    if max_episode_steps in (None, -1):
+        return keywords
+    limit = whole_number("max_episode_steps", max_episode_steps, 1, int(EPISODE_LENGTH.most))
+    length = EPISODE_LENGTH.checked(keywords.get("episode_length", limit))
+    return keywords | {"episode_length": min(length, limit)}

@@ -1,1 +1,0 @@
-"""Pictures. Matplotlib is imported by the modules that draw, never by `import mec_gym`."""

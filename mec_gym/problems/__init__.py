@@ -1,0 +1,52 @@
+"""The problems: one home each. Envs, evaluator, agents and commands ask them, never their names."""
+
+from ..model.checks import unknown
+from .base import Problem
+from .config import EnvConfig
+from .energy import ENERGY, Energy
+from .features import Feature
+from .keywords import Keyword
+from .metrics import Metric
+from .network import NETWORK, Network
+from .queue import QUEUE, Queue
+from .rate import RATE, Rate
+from .steps import Block, Step
+
+__all__ = [
+    "ENERGY",
+    "NETWORK",
+    "PROBLEMS",
+    "QUEUE",
+    "RATE",
+    "Block",
+    "Energy",
+    "EnvConfig",
+    "Feature",
+    "Keyword",
+    "Metric",
+    "Network",
+    "Problem",
+    "Queue",
+    "Rate",
+    "Step",
+    "all_keywords",
+    "problem_named",
+]
+
+PROBLEMS: dict[str, Problem] = {each.name: each for each in (RATE, ENERGY, QUEUE, NETWORK)}
+
+
+def problem_named(name: str) -> Problem:
+    """The problem behind the keyword `objective`, or a ValueError that lists those there are."""
+    if not isinstance(name, str) or name not in PROBLEMS:
+        raise unknown("objective", name, PROBLEMS)
+    return PROBLEMS[name]
+
+
+def all_keywords() -> dict[str, Keyword]:
+    """The keywords of all problems by name, each as the first problem with it declares it."""
+    found: dict[str, Keyword] = {}
+    for problem in PROBLEMS.values():
+        for keyword in problem.keywords:
+            found.setdefault(keyword.name, keyword)
+    return found

@@ -1,0 +1,147 @@
+"""Problem (P2): finish every task in time with the least weighted energy. See docs/energy.md."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...drawing.timeline import Phase, Timeline
+from ...model.allocation import FRAME_FEASIBLE, Allocation, run_kernel
+from ...model.frame import RATE_FIELDS, SHARED_FIELDS, TASK_FIELDS, Frame
+from ...model.program import LOW, VALUE, Fields, Program
+from .. import features as seen
+from ..base import Problem
+from ..features import Feature
+from ..keywords import DEADLINE, DEGRADATION, EPISODE_LENGTH, NUM_USERS, SCENARIO, UTILITY
+from ..metrics import EXACT_SHARE, INFEASIBLE_SHARE, SCORE, Metric
+from ..utility import with_utility
+from .feasibility import least_deadlines
+from .outcomes import energy_outcomes
+from .terms import energy_program, fill_classes
+
+
+class Energy(Problem):
+    """A bit is worth the energy that offloading it saves, and what is too slow locally must go."""
+
+    name = "energy"
+    summary = "Finish every task by the deadline with the least weighted energy."
+    env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+        "MecEnergy-v0": {"scenario": "paper"},
+        "MecEnergyCell-v0": {"scenario": "cell"},
+    }
+    keywords = (
+        *(SCENARIO, NUM_USERS, dataclasses.replace(DEGRADATION, default=0.2)),
+        *(DEADLINE, EPISODE_LENGTH, UTILITY),
+    )
+    fields = RATE_FIELDS + TASK_FIELDS + SHARED_FIELDS
+    features = (
+        Feature("energy_difference", 1e-9),  # J per bit
+        seen.AIRTIME,
+        seen.SERVICE_RATE,
+        Feature("task_bits", 1e5),
+        Feature("least_bits", 1e5),
+        Feature("local_energy", 1e-9),  # J per bit
+        seen.DEGRADATION,
+        seen.DEADLINE,
+        Feature("must_offload"),
+        Feature("saves_energy"),
+    )
+    has_masks = has_infeasible_frames = True
+    info_columns = (*Problem.info_columns, ("frame_feasible", FRAME_FEASIBLE, bool))
+    objective = Metric("objective", "mJ", 1e3, 3, higher_is_better=False)
+    quantity = "weighted energy"
+    metrics = (objective, SCORE, EXACT_SHARE, INFEASIBLE_SHARE)
+
+    def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
+        return energy_program(fields, shape)
+
+    def solve(
+        self, program: Program, rows: np.ndarray, schedules: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return run_kernel(energy_outcomes, 20, program, rows, schedules)
+
+    def facts(self, frame: Frame) -> dict[str, Any]:
+        return {"minimum_deadline": minimum_deadline(frame)}
+
+    def posed_with(self, values: Mapping[str, Any]) -> Problem:
+        return with_utility(self, values.get("utility"))
+
+    def observe_program(self, program: Program) -> np.ndarray:
+        users = super().observe_program(program)
+        fill_classes(program.terms, _MUST_OFFLOAD, _SAVES_ENERGY, users)
+        return users
+
+    def allowed(self, users: np.ndarray) -> np.ndarray:
+        must, saves = users[..., _MUST_OFFLOAD] > 0.5, users[..., _SAVES_ENERGY] > 0.5
+        return np.stack([~must, must | saves], axis=-1)
+
+    def infeasible_frame_notice(self, frame: Frame) -> str:
+        return (
+            f"No schedule can meet this frame's deadline of {frame.deadline * 1e3:.4g} ms: "
+            f"T_min is {minimum_deadline(frame) * 1e3:.4g} ms. Such frames give a reward of 0 "
+            "and info['frame_feasible'] = False."
+        )
+
+    def timeline(
+        self, frame: Frame, schedule: np.ndarray | None, names: Sequence[str] | None = None
+    ) -> Timeline:
+        timeline, fields = super().timeline(frame, schedule, names), frame.as_dict()
+        cycles = fields["cycles_per_bit"] * (fields["task_bits"] - timeline.bits)  # (6)
+        with np.errstate(all="ignore"):
+            seconds = np.where(cycles > 0, cycles / fields["cpu_frequency"], 0.0)
+        local = Phase(np.zeros_like(seconds), seconds)
+        return dataclasses.replace(timeline, phases=timeline.phases | {"local": local})
+
+
+ENERGY = Energy()
+_MUST_OFFLOAD = ENERGY.feature_names.index("must_offload")
+_SAVES_ENERGY = ENERGY.feature_names.index("saves_energy")
+
+
+def allocate_energy(frame: Frame, schedule: ArrayLike) -> Allocation:
+    """Solve (P2) for a given set of users.
+
+    Args:
+        frame: one frame or a batch, with `task_bits`, `cycles_per_bit` and `cpu_frequency`.
+        schedule: 1 for each user who gets a VM, else 0. Its batch axes broadcast with the frame's.
+
+    Returns:
+        The best `Allocation`. Its objective is the weighted energy E of (9) in J, or inf if the
+        set cannot finish every task in time.
+    """
+    return ENERGY.allocate(frame, schedule)
+
+
+class UserClasses(NamedTuple):
+    """Boolean masks of the frame's shape. theta = 0 counts as theta > 0.
+
+    Attributes:
+        m0: must offload, at a loss of energy.
+        m1: must offload, and saves energy.
+        n0: need not offload, and would lose energy.
+        n1: need not offload, but would save energy: the only free choice.
+    """
+
+    m0: np.ndarray
+    m1: np.ndarray
+    n0: np.ndarray
+    n1: np.ndarray
+
+
+def user_classes(frame: Frame) -> UserClasses:
+    """Sort the users of an energy frame, or of a batch, into the four classes of section IV-B."""
+    terms = ENERGY.program_of(frame).terms
+    must, saves = (terms[LOW] > 0).reshape(frame.shape), (terms[VALUE] > 0).reshape(frame.shape)
+    return UserClasses(must & ~saves, must & saves, ~must & ~saves, ~must & saves)
+
+
+def minimum_deadline(frame: Frame) -> Any:
+    """T_min of Proposition 5: the least deadline that some schedule of an energy frame can meet.
+
+    Returns:
+        Seconds, or inf if there is none: a float for one frame, and an array for a batch.
+    """
+    result = least_deadlines(ENERGY.program_of(frame), frame.as_dict())
+    return result.reshape(frame.shape[:-1]) if len(frame.shape) > 1 else result.item()

@@ -1,0 +1,54 @@
+"""(7) to (9): the linear program's terms for a frame of tasks."""
+
+import numpy as np
+
+from ...model.compiled import inner_kernel
+from ...model.program import HIGH, LOW, VALUE, Fields, Program, flat, least_bits, new_program
+
+# Planes beyond the program's own, in weighted J per bit.
+LOCAL_ENERGY = LOW + 1
+UPLOAD_ENERGY = LOW + 2
+
+
+def energy_program(fields: Fields, shape: tuple[int, ...]) -> Program:
+    """v = -theta, hi = L and lo = L_min, for frames whose fields broadcast to `shape`."""
+    program = new_program(fields, shape, UPLOAD_ENERGY + 1, {HIGH: fields["task_bits"]})
+    cpu = (flat(fields[name], shape) for name in ("cycles_per_bit", "cpu_frequency", "capacitance"))
+    radio = (flat(fields[name], shape) for name in ("transmit_power", "uplink_rate", "weight"))
+    deadline = flat(fields["deadline"][..., None], shape)
+    _fill_terms(*cpu, *radio, deadline, program.terms.reshape(len(program.terms), -1))
+    return program
+
+
+@inner_kernel
+def _fill_terms(
+    cycles: np.ndarray,
+    frequency: np.ndarray,
+    capacitance: np.ndarray,
+    power: np.ndarray,
+    uplink: np.ndarray,
+    weight: np.ndarray,
+    deadline: np.ndarray,
+    terms: np.ndarray,
+) -> None:
+    """A loop per plane, since the compiler vectorises only loops over a few arrays."""
+    value, high, low = terms[VALUE], terms[HIGH], terms[LOW]
+    local, upload = terms[LOCAL_ENERGY], terms[UPLOAD_ENERGY]
+    for user in range(len(value)):
+        low[user] = least_bits(high[user], cycles[user], frequency[user], deadline[user])
+    for user in range(len(value)):
+        squared = frequency[user] * frequency[user]
+        local[user] = capacitance[user] * (weight[user] * cycles[user] * squared)
+    for user in range(len(value)):
+        # A dead uplink never saves energy, not even at a power or a weight of 0.
+        upload[user] = weight[user] * power[user] / uplink[user] if uplink[user] > 0 else np.inf
+        value[user] = local[user] - upload[user]
+
+
+@inner_kernel
+def fill_classes(terms: np.ndarray, must: int, saves: int, users: np.ndarray) -> None:
+    """Write whether lo > 0 and whether v > 0 to two columns of the features (frames, K, ...)."""
+    for row in range(terms.shape[1]):
+        for user in range(terms.shape[2]):
+            users[row, user, np.uint64(must)] = terms[LOW, row, user] > 0
+            users[row, user, np.uint64(saves)] = terms[VALUE, row, user] > 0

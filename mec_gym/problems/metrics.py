@@ -1,0 +1,76 @@
+"""How a policy's episodes are summed up."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+# What happened in each frame, as arrays (episodes, steps).
+Values = Mapping[str, np.ndarray]
+# A metric is a ratio of two sums over episodes. Each episode has a numerator and a denominator.
+Sums = tuple[np.ndarray, np.ndarray]
+
+
+class Metric(NamedTuple):
+    """Something that is measured, and how it is shown.
+
+    Attributes:
+        name: its key in results.
+        label: its heading in tables and plots, with the unit shown.
+        scale: the factor from SI units to that unit.
+        digits: the decimals shown.
+        higher_is_better: False for a cost.
+        limits: the least and the most that it can be. Its intervals stay within them.
+    """
+
+    name: str
+    label: str
+    scale: float = 1.0
+    digits: int = 4
+    higher_is_better: bool = True
+    limits: tuple[float, float] = (0.0, math.inf)
+
+    @property
+    def best(self) -> float:
+        """The limit that no policy can pass."""
+        return self.limits[self.higher_is_better]
+
+    def number(self, value: float, sign: str = "") -> str:
+        """The value as shown, or "-" if there is none. `sign="+"` shows a plus too."""
+        return f"{value * self.scale:{sign}.{self.digits}f}" if math.isfinite(value) else "-"
+
+    def interval(self, estimate: tuple[float, float, float], sign: str = "") -> str:
+        """An estimate (mean, low, high) as "mean [low, high]"."""
+        mean, low, high = (self.number(value, sign) for value in estimate)
+        return f"{mean} [{low}, {high}]" if math.isfinite(estimate[1]) else mean
+
+
+SHARE, ANY = (0.0, 1.0), (-math.inf, math.inf)
+SCORE = Metric("score", "share of optimum", limits=SHARE)
+EXACT_SHARE = Metric("exact_share", "exact %", 100, 1, limits=SHARE)
+INFEASIBLE_SHARE = Metric("infeasible_share", "infeasible %", 100, 1, False, SHARE)
+FAIRNESS = Metric("fairness", "fairness", digits=3, limits=SHARE)
+
+EXACT = 1 - 1e-9  # a score that counts as the optimum
+
+
+def share_of_optimum(objective: np.ndarray, optimum: np.ndarray) -> np.ndarray:
+    """R/R* or E*/E. An infeasible schedule, whose energy is inf, scores 0; 0/0 scores 1."""
+    low, high = np.minimum(objective, optimum), np.maximum(objective, optimum)
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isinf(objective), 0.0, np.where(high > 0, np.divide(low, high), 1.0))
+
+
+def mean_of(values: np.ndarray, counted: np.ndarray | None = None) -> Sums:
+    """The mean of values (episodes, steps) over all frames, or over those that are `counted`."""
+    if counted is None:
+        return values.sum(axis=1), np.full(len(values), values.shape[1])
+    return np.where(counted, values, 0).sum(axis=1), counted.sum(axis=1)
+
+
+def jain_index(bits: np.ndarray) -> np.ndarray:
+    """(sum x)^2 / (K sum x^2) over the last axis: 1 if all got the same, NaN if nobody got any."""
+    with np.errstate(invalid="ignore"):
+        shares = bits / bits.sum(axis=-1, keepdims=True)
+    return 1 / (bits.shape[-1] * np.square(shares).sum(axis=-1))

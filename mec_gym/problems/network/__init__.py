@@ -1,0 +1,208 @@
+"""Several servers, moving users, and a price for starting a VM. See docs/network.md."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike
+
+from ...model.allocation import FEASIBLE, OBJECTIVE, Allocation, pair_up
+from ...model.checks import MAX_USERS, as_placement
+from ...model.frame import Frame
+from ...model.program import Fields, Program
+from ...scenarios.network import MAX_SERVERS, NetworkScenario, NetworkStream
+from ...scenarios.noise import Noise
+from .. import keywords as shared
+from ..base import Problem
+from ..config import EnvConfig
+from ..keywords import Keyword
+from ..metrics import ANY, Metric, Sums, Values, mean_of
+from ..rate import RATE
+from ..steps import Block, State, Step
+from .observation import FEATURES, observe_slots
+from .outcomes import place
+
+MAX_LINKS = MAX_USERS  # servers times users
+SHARE_OF_BOUND = Metric("score", "share of bound", limits=(-np.inf, 1.0))
+
+
+class _Slots(NetworkStream):
+    def draw(self, noise: Noise) -> dict[str, np.ndarray]:
+        return super().draw(noise) | {"sites": self.sites, "area": self.area}
+
+
+class Network(Problem):
+    """Each server runs the rate problem, and each VM that starts costs `start_cost`."""
+
+    name = "network"
+    summary = "Place moving users' VMs on several servers, where each start of a VM has a price."
+    env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+        "MecNetwork-v0": {"scenario": "network"},
+        "MecNetworkLarge-v0": {"scenario": "network", "num_servers": 7, "num_users": 30},
+    }
+    keywords = (
+        dataclasses.replace(shared.SCENARIO, default="network"),
+        dataclasses.replace(shared.NUM_USERS, default=8),
+        dataclasses.replace(shared.DEGRADATION, default=0.25),
+        shared.EPISODE_LENGTH,
+        Keyword(
+            "num_servers",
+            3,
+            "How many servers there are (M).",
+            kind=int,
+            least=1,
+            most=MAX_SERVERS,
+            in_scenario=True,
+            shapes_spaces=True,
+        ),
+        Keyword(
+            "start_cost",
+            4e7,
+            "The price of starting a VM, taken off that slot's weighted rate.",
+            "bit/s",
+            most=1e18,
+            in_scenario=True,
+        ),
+    )
+    refused: ClassVar[Mapping[str, str]] = {"deadline": "a step is always a slot of 1 s"}
+    carried = ("hosted",)
+    features = FEATURES
+    attribute_names = ("sites", "positions")
+    info_columns = (("objective", OBJECTIVE, float), ("feasible", FEASIBLE, bool))
+    objective = Metric("objective", "net Mbit/s", 1e-6, 2, limits=ANY)
+    quantity = "weighted rate less start costs"
+    metrics = (
+        objective,
+        SHARE_OF_BOUND,
+        Metric("rate", "Mbit/s", 1e-6, 2),
+        Metric("starts", "starts per slot", digits=3, higher_is_better=False),
+    )
+
+    def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
+        return RATE.program(fields, shape)
+
+    def solve(
+        self, program: Program, rows: np.ndarray, schedules: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A row is one server in one slot."""
+        return RATE.solve(program, rows, schedules)
+
+    def allocate(self, frame: Frame, schedule: ArrayLike) -> Allocation:
+        program = RATE.program_of(frame)
+        frame.require(("hosted", "start_cost"), self.name)
+        if len(frame.shape) < 2:
+            raise ValueError(
+                f"A network's frame has shape (..., servers, users), got {frame.shape}"
+            )
+        *batch, servers, users = frame.shape
+        placements = as_placement(schedule, "placement", servers)
+        slots, placements = pair_up((*batch, users), placements, "placement")
+        fields = frame.as_dict()
+        hosted = fields["hosted"].reshape(-1, servers, users)[slots]
+        start_cost = fields["start_cost"].reshape(-1, servers)[slots]
+        step = place(program, slots, hosted, start_cost, placements.reshape(-1, users))
+        shape = placements.shape[:-1]
+        return Allocation(
+            step.details["bits"].reshape(placements.shape),
+            step.details["compute_time"].reshape(*shape, servers),
+            step.objective.reshape(shape) if shape else step.objective.item(),
+            np.ones(shape, np.bool_) if shape else True,
+        )
+
+    def posed_with(self, values: Mapping[str, Any]) -> Problem:
+        if (links := values["num_servers"] * values["num_users"]) > MAX_LINKS:
+            raise ValueError(
+                f"num_servers times num_users must be at most {MAX_LINKS:,}, got {links:,}"
+            )
+        return self
+
+    def frame_shape(self, config: EnvConfig) -> tuple[int, ...]:
+        return config["num_servers"], config.num_users
+
+    def choices(self, config: EnvConfig) -> int:
+        return config["num_servers"] + 1
+
+    def action_space(self, config: EnvConfig) -> spaces.Space:
+        return spaces.MultiDiscrete(np.full(config.num_users, self.choices(config)))
+
+    def checked_actions(
+        self, config: EnvConfig, actions: Any, name: str, shape: tuple[int, ...]
+    ) -> np.ndarray:
+        return as_placement(actions, name, config["num_servers"], shape)
+
+    def allowed(self, users: np.ndarray) -> np.ndarray:
+        return np.ones((*users.shape[:-2], users.shape[-2] + 1), np.bool_)
+
+    def new_stream(self, config: EnvConfig) -> NetworkStream:
+        if not isinstance(config.scenario, NetworkScenario):
+            raise ValueError(
+                'The network needs a scenario with sites and moving users: "network", a file with '
+                'base = "network", or mec_gym.scenarios.NETWORK.replace(...)'
+            )
+        own = {each.name: config[each.name] for each in self.keywords if each.in_scenario}
+        return _Slots(config.scenario.replace(**own))
+
+    def new_block(
+        self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
+    ) -> Block:
+        program = self.program(fields, shape)
+        observations = observe_slots(fields, program, shape).reshape(*shape[:2], -1)
+        start_cost = np.full(shape[:-1], fields["start_cost"])
+        return Block(fields | {"start_cost": start_cost}, program, observations, shape)
+
+    def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
+        observations = block.observations[step].copy()
+        hosted = state["hosted"].swapaxes(1, 2)
+        observations.reshape(*hosted.shape, -1)[..., -1] = hosted
+        return observations
+
+    def judge(
+        self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
+    ) -> Step:
+        start_cost = block.fields["start_cost"].reshape(-1, block.shape[2]).take(rows, axis=0)
+        return place(block.program, rows, state["hosted"], start_cost, actions)
+
+    def attributes(self, block: Block, step: int, env: int | slice) -> dict[str, np.ndarray]:
+        return {
+            "sites": block.fields["sites"].copy(),
+            "positions": block.fields["position"][step, env].copy(),
+        }
+
+    def main_metric(self, config: EnvConfig) -> Metric:
+        return SHARE_OF_BOUND
+
+    def all_metrics(self) -> tuple[Metric, ...]:
+        return self.metrics
+
+    def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
+        return {"objective": step.objective} | {
+            name: step.details[name] for name in ("rate", "starts")
+        }
+
+    def per_frame(self, values: Values, best: Values) -> dict[str, np.ndarray]:
+        return {"bound": best["bound"]}  # on the episode's mean, so a single step may pass it
+
+    def measure(self, values: Values, best: Values) -> dict[str, Sums]:
+        means = {name: mean_of(values[name]) for name in ("objective", "rate", "starts")}
+        return {"score": (values["objective"].sum(axis=1), best["bound"].sum(axis=1))} | means
+
+
+NETWORK = Network()
+
+
+def allocate_network(frame: Frame, placement: ArrayLike) -> Allocation:
+    """The best allocation on every server, for a given placement of the users' VMs.
+
+    Args:
+        frame: a slot of shape (M, K) or a batch (..., M, K), with `hosted` and `start_cost`.
+        placement: for each user 0 for no VM, or its server from 1 to M. Its batch axes broadcast
+            with the frame's.
+
+    Returns:
+        An `Allocation` with `bits` (..., K) and a `compute_time` per server (..., M). Its
+        objective, in bit/s, is the sum of the servers' weighted rates, less `start_cost` for each
+        VM that is placed where it was not hosted.
+    """
+    return NETWORK.allocate(frame, placement)

@@ -1,0 +1,174 @@
+"""Work that is not served waits for the next frame. See docs/queue.md."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...drawing import Picture
+from ...model.allocation import Allocation, run_kernel
+from ...model.frame import Frame
+from ...model.program import DEADLINE, HIGH, LOW, VALUE, Fields, Program, new_program
+from ...scenarios.noise import ARRIVALS, Noise
+from .. import features as seen
+from .. import keywords as shared
+from ..base import Problem
+from ..config import EnvConfig
+from ..features import Feature, fill_feature, scaled
+from ..keywords import Keyword
+from ..metrics import SHARE, Metric, Sums, Values, mean_of
+from ..steps import Block, Decision, State, Step
+from .arrivals import poisson_quantiles
+from .outcomes import admit, queue_outcomes
+
+_MOST = 1e18
+_BACKLOG, _BUFFER_FILL = Feature("backlog", 1e5), Feature("buffer_fill")
+_TRAFFIC = Feature("load_per_user", 1e6), Feature("buffer_bits", 1e6), Feature("task_bits", 1e5)
+COST = Metric("cost", "cost (weighted Mbit)", 1e-6, 3, higher_is_better=False)
+
+
+class Queue(Problem):
+    """A bit is worth its user's weight, and a user can offload no more than its backlog."""
+
+    name = "queue"
+    summary = "Keep queues short, as tasks arrive and what is not served waits."
+    env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {"MecQueue-v0": {"scenario": "cell"}}
+    keywords = (
+        shared.SCENARIO,
+        dataclasses.replace(shared.NUM_USERS, default=8),
+        shared.DEGRADATION,
+        shared.DEADLINE,
+        shared.EPISODE_LENGTH,
+        Keyword("load", 2e7, "The work that arrives, of all users together.", "bit/s", most=_MOST),
+        Keyword("buffer_bits", 2e6, "The size of each user's buffer.", "bit", least=1, most=_MOST),
+        Keyword("task_bits", 2e5, "The size of an arriving task.", "bit", least=1, most=_MOST),
+    )
+    carried = ("backlog",)
+    kept_for_episode = ("service_rate", "output_ratio", "weight")
+    features = (
+        *(seen.WEIGHT, seen.AIRTIME, seen.SERVICE_RATE, _BACKLOG),
+        *(seen.DEGRADATION, seen.DEADLINE, _BUFFER_FILL, *_TRAFFIC),
+    )
+    objective = Metric("objective", "Mbit", 1e-6, 3)
+    quantity = "weighted service"
+    metrics = (
+        COST,
+        Metric("delay", "delay (ms)", 1e3, 1, higher_is_better=False),
+        Metric("drop_rate", "dropped %", 100, 2, False, SHARE),
+        Metric("throughput", "Mbit/s", 1e-6, 2),
+    )
+
+    def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
+        """A block's fields have no backlog yet, so its program is that of empty queues."""
+        given = {VALUE: fields["weight"], HIGH: fields.get("backlog", 0.0), LOW: 0.0}
+        return new_program(fields, shape, LOW + 1, given)
+
+    def solve(
+        self, program: Program, rows: np.ndarray, schedules: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return run_kernel(queue_outcomes, 20, program, rows, schedules)
+
+    def posed_with(self, values: Mapping[str, Any]) -> Problem:
+        if values["buffer_bits"] < values["task_bits"]:
+            raise ValueError(
+                f"buffer_bits ({values['buffer_bits']:g}) must hold at least one task "
+                f"(task_bits = {values['task_bits']:g})"
+            )
+        return self
+
+    def check_start_frame(self, config: EnvConfig, frame: Frame) -> None:
+        super().check_start_frame(config, frame)
+        if frame.backlog is not None and frame.backlog.max() > config["buffer_bits"]:
+            raise ValueError(
+                f"options['frame'] has a backlog above buffer_bits ({config['buffer_bits']:g})"
+            )
+
+    def new_block(
+        self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
+    ) -> Block:
+        block = super().new_block(config, fields, shape, noise)
+        users, task_bits = block.observations.reshape(*shape, -1), config["task_bits"]
+        traffic = config["load"] / config.num_users, config["buffer_bits"], task_bits
+        for feature, value in zip(_TRAFFIC, traffic, strict=True):
+            logarithm = math.log(value) if value else -math.inf
+            users[..., self.features.index(feature)] = scaled(logarithm, feature.offset)
+        tasks_per_second = config["load"] / (config.num_users * task_bits)
+        uniforms = noise.uniform(ARRIVALS).reshape(-1, config.num_users)
+        tasks = poisson_quantiles(uniforms, tasks_per_second * block.program.shared[DEADLINE])
+        return dataclasses.replace(block, fields=fields | {"arrived": tasks * task_bits})
+
+    def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
+        users, backlog = block.observations[step].reshape(*block.shape[1:], -1), state["backlog"]
+        users = users.copy()
+        fill_feature(backlog, _BACKLOG.offset, self.features.index(_BACKLOG), users)
+        users[..., self.features.index(_BUFFER_FILL)] = backlog / config["buffer_bits"]
+        return users.reshape(len(users), -1)
+
+    def judge(
+        self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
+    ) -> Step:
+        program = Program(*(planes.take(rows, axis=1) for planes in block.program))
+        program.terms[HIGH] = state["backlog"]
+        bits, outcomes = self.solve(program, np.arange(len(rows)), actions)
+        arrived = block.fields["arrived"].take(rows, axis=0)
+        left, dropped, backlog = np.empty(bits.shape), np.empty(bits.shape), np.empty(bits.shape)
+        admit(program.terms, bits, arrived, config["buffer_bits"], left, dropped, backlog, outcomes)
+        details = {"bits": bits, "backlog": left, "arrived": arrived, "dropped": dropped}
+        return Step(outcomes, details, {"backlog": backlog})
+
+    def main_metric(self, config: EnvConfig) -> Metric:
+        return COST
+
+    def all_metrics(self) -> tuple[Metric, ...]:
+        return self.metrics
+
+    def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
+        assert frames is not None
+        totals = {name: values.sum(axis=1) for name, values in step.details.items()}
+        at_start = (step.details["backlog"] + step.details["bits"]).sum(axis=1)
+        return {
+            "objective": step.objective,
+            "cost": -step.reward * config.num_users * config["buffer_bits"],
+            "duration": frames.deadline,
+            "bit_seconds": at_start * frames.deadline,
+            "served": totals["bits"],
+            "arrived": totals["arrived"],
+            "dropped": totals["dropped"],
+        }
+
+    def per_frame(self, values: Values, best: Values) -> dict[str, np.ndarray]:
+        return {}  # the reference met other backlogs
+
+    def measure(self, values: Values, best: Values) -> dict[str, Sums]:
+        totals = {name: array.sum(axis=1) for name, array in values.items()}
+        return {
+            "cost": mean_of(values["cost"]),
+            "delay": (totals["bit_seconds"], totals["arrived"] - totals["dropped"]),  # Little's law
+            "drop_rate": (totals["dropped"], totals["arrived"]),
+            "throughput": (totals["served"], totals["duration"]),
+        }
+
+    def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
+        frame, schedule, *_ = decisions[-1]
+        return dataclasses.replace(
+            self.timeline(frame, schedule), backlog=frame.backlog, buffer_bits=config["buffer_bits"]
+        )
+
+
+QUEUE = Queue()
+
+
+def allocate_queue(frame: Frame, schedule: ArrayLike) -> Allocation:
+    """Serve as many weighted bits of the backlog as a given set of users can.
+
+    Args:
+        frame: one frame or a batch, with `backlog`.
+        schedule: 1 for each user who gets a VM, else 0. Its batch axes broadcast with the frame's.
+
+    Returns:
+        The best `Allocation`. Its objective is the weighted bits served in the frame.
+    """
+    return QUEUE.allocate(frame, schedule)

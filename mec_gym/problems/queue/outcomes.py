@@ -1,0 +1,68 @@
+"""The queue problem's batch kernels: serve the backlog, then let tasks arrive."""
+
+import numpy as np
+
+from ...model.allocation import REWARD, record
+from ...model.compiled import inner_kernel, kernel
+from ...model.program import DEADLINE, DEGRADATION, HIGH, VALUE, slowdown
+from ...model.walk import Scratch, new_scratch, walk
+
+DROP_PENALTY = 10.0
+
+
+@inner_kernel
+def _queue_loop(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+    bits: np.ndarray,
+    outcomes: np.ndarray,
+    scratch: Scratch,
+) -> None:
+    """The reward is left at 0: it depends on arrivals, which are no part of a frame."""
+    for item in range(len(rows)):
+        row, schedule = rows[item], schedules[item]
+        slow = slowdown(shared[DEGRADATION, row], schedule.sum())
+        time = walk(terms, row, slow, shared[DEADLINE, row], 0.0, schedule, bits[item], scratch)
+        served = 0.0
+        for user in range(len(schedule)):
+            served += terms[VALUE, row, user] * bits[item, user]
+        record(outcomes[item], served, time, 0.0, True, True)
+
+
+# The loop gets its scratch from outside, since a kernel that allocates counts references.
+@kernel
+def queue_outcomes(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+    bits: np.ndarray,
+    outcomes: np.ndarray,
+) -> None:
+    _queue_loop(terms, shared, rows, schedules, bits, outcomes, new_scratch(terms.shape[2]))
+
+
+@inner_kernel
+def admit(
+    terms: np.ndarray,
+    served: np.ndarray,
+    arrived: np.ndarray,
+    buffer_bits: float,
+    left: np.ndarray,
+    dropped: np.ndarray,
+    backlog: np.ndarray,
+    outcomes: np.ndarray,
+) -> None:
+    """Fill the last four arguments: what waits, what overflows, the next backlog, the reward."""
+    num_users = served.shape[1]
+    for env in range(len(served)):
+        cost = 0.0
+        for user in range(num_users):
+            waiting = terms[HIGH, env, user] - served[env, user]
+            offered = waiting + arrived[env, user]
+            kept = min(offered, buffer_bits)
+            left[env, user], dropped[env, user], backlog[env, user] = waiting, offered - kept, kept
+            cost += terms[VALUE, env, user] * (waiting + DROP_PENALTY * (offered - kept))
+        outcomes[env, REWARD] = 0.0 - cost / (num_users * buffer_bits)

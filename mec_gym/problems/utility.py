@@ -1,0 +1,147 @@
+"""A user's own objective, on the frames and the observation of another problem."""
+
+import reprlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..drawing import Picture
+from ..model.frame import Frame
+from ..model.program import Fields, Program
+from .base import Problem
+from .config import EnvConfig
+from .metrics import ANY, EXACT_SHARE, SCORE, Metric, Sums, Values, mean_of
+from .steps import Block, Decision, State, Step
+
+MAX_ENUMERATED_USERS = 16
+REGRET = Metric("regret", "regret", higher_is_better=False)
+_HOW_TO_PRICE = (
+    "A utility must be finite. An infeasible set has infinite energy, so give it a price: with "
+    "allocation = allocate_energy(frame, schedule), return "
+    "np.where(allocation.feasible, -allocation.objective, -1.0)"
+)
+
+Function = Callable[[Frame, np.ndarray], Any]
+
+
+_named: dict[str, Function] = {}  # every utility that a spec of this process holds
+
+
+class UtilityName(str):
+    """A utility as "module:name", which an env's spec can hold as JSON. It keeps the function."""
+
+    function: Function
+
+    @classmethod
+    def of(cls, function: Function) -> "UtilityName":
+        """The name of a function, or of a callable object's class."""
+        name = cls(_name_of(function))
+        name.function = _named[str(name)] = function
+        return name
+
+
+def _name_of(function: Function) -> str:
+    named = function if hasattr(function, "__qualname__") else type(function)
+    name = f"{named.__module__}:{named.__qualname__}"
+    # Lambdas and objects share their names, and must not be taken for each other.
+    return name if _named.get(name, function) is function else f"{name}@{id(function):x}"
+
+
+def with_utility(base: Problem, utility: Any) -> Problem:
+    """`base`, or if there is a utility, the problem of maximising it."""
+    if isinstance(utility, str):  # perhaps from a file, so it never imports anything
+        if not isinstance(utility, UtilityName) and utility not in _named:
+            raise ValueError(
+                f"The utility {utility!r} is not known here. Import the module that registers its "
+                "env first, or pass the function itself as utility=."
+            )
+        utility = utility.function if isinstance(utility, UtilityName) else _named[utility]
+    if utility is not None and not callable(utility):
+        raise ValueError(
+            f"utility must be a function of (frame, schedule), got {reprlib.repr(utility)}"
+        )
+    return base if utility is None else Utility(base, utility)
+
+
+class Utility(Problem):
+    """Maximise `function(frame, schedule)`. Nothing is masked, as a mask could hide its optimum."""
+
+    name = "utility"
+    summary = "Maximise a function of your own."
+    objective = Metric("objective", "utility", limits=ANY)
+    quantity = "utility"
+    metrics = (objective, REGRET, SCORE._replace(limits=(-np.inf, 1.0)), EXACT_SHARE)
+
+    def __init__(self, base: Problem, function: Function) -> None:
+        super().__init__()
+        self._base, self.function = base, function
+        self.keywords, self.fields, self.features = base.keywords, base.fields, base.features
+        self.info_columns = base.info_columns
+
+    @property
+    def base(self) -> Problem:
+        return self._base
+
+    def value(self, frames: Frame, schedules: np.ndarray) -> np.ndarray:
+        """The utility (n,) of schedules (n, K) on as many frames, or a ValueError that names it."""
+        name = f"The utility {_name_of(self.function)}"
+        try:
+            result = np.asarray(self.function(frames, schedules.copy()))
+        except Exception as error:
+            raise ValueError(f"{name} failed with {type(error).__name__}: {error}") from error
+        if result.dtype.kind not in "biuf":
+            raise ValueError(f"{name} must return numbers, got {reprlib.repr(result.tolist())}")
+        if result.shape != schedules.shape[:-1]:
+            raise ValueError(
+                f"{name} must return one number per schedule, of shape {schedules.shape[:-1]}, got "
+                f"shape {result.shape}. It is called on batches, so sum over users with sum(-1)."
+            )
+        if not (finite := np.isfinite(result)).all():
+            schedule = reprlib.repr(schedules[finite.argmin()].astype(int).tolist())
+            wrong = result[finite.argmin()]
+            raise ValueError(f"{name} returned {wrong} for {schedule}. {_HOW_TO_PRICE}")
+        return result.astype(np.float64)
+
+    def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
+        return self._base.program(fields, shape)
+
+    def solve(
+        self, program: Program, rows: np.ndarray, schedules: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._base.solve(program, rows, schedules)
+
+    def observe_program(self, program: Program) -> np.ndarray:
+        return self._base.observe_program(program)
+
+    def judge(
+        self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
+    ) -> Step:
+        values = self.value(block.frames_at(rows, state), actions)
+        return self._base.judge(config, block, rows, state, actions).valued_at(values, values)
+
+    def main_metric(self, config: EnvConfig) -> Metric:
+        return REGRET if config.num_users <= MAX_ENUMERATED_USERS else self.objective
+
+    def all_metrics(self) -> tuple[Metric, ...]:
+        return self.metrics
+
+    def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
+        return {"objective": step.objective}
+
+    def standing(self, objective: Any, optimum: Any) -> dict[str, np.ndarray]:
+        """Both are NaN where no optimum is known."""
+        score = objective / optimum if (optimum > 0).all() else np.full_like(objective, np.nan)
+        return {"regret": optimum - objective, "score": score}
+
+    def per_frame(self, values: Values, best: Values) -> dict[str, np.ndarray]:
+        return {"optimum": best["bound"]} | self.standing(values["objective"], best["bound"])
+
+    def measure(self, values: Values, best: Values) -> dict[str, Sums]:
+        exact = values["regret"] <= 1e-9 * np.abs(best["bound"])
+        return {name: mean_of(values[name]) for name in ("objective", "regret", "score")} | {
+            "exact_share": mean_of(exact, ~np.isnan(best["bound"]))
+        }
+
+    def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
+        return self._base.picture(config, decisions)
