@@ -1,13 +1,14 @@
 """Several servers, moving users, and a price for starting a VM. See docs/network.md."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
+from ...drawing.network_map import TRAIL_SLOTS, NetworkMap
 from ...model.allocation import FEASIBLE, OBJECTIVE, Allocation, pair_up
 from ...model.checks import MAX_USERS, as_placement
 from ...model.frame import Frame
@@ -20,9 +21,10 @@ from ..config import EnvConfig
 from ..keywords import Keyword
 from ..metrics import ANY, Metric, Sums, Values, mean_of
 from ..rate import RATE
-from ..steps import Block, State, Step
+from ..steps import Block, Decision, State, Step
 from .observation import FEATURES, observe_slots
 from .outcomes import place
+from .picture import map_of
 
 MAX_LINKS = MAX_USERS  # servers times users
 SHARE_OF_BOUND = Metric("score", "share of bound", limits=(-np.inf, 1.0))
@@ -69,6 +71,7 @@ class Network(Problem):
     refused: ClassVar[Mapping[str, str]] = {"deadline": "a step is always a slot of 1 s"}
     carried = ("hosted",)
     features = FEATURES
+    trail = TRAIL_SLOTS
     attribute_names = ("sites", "positions")
     info_columns = (("objective", OBJECTIVE, float), ("feasible", FEASIBLE, bool))
     objective = Metric("objective", "net Mbit/s", 1e-6, 2, limits=ANY)
@@ -169,6 +172,11 @@ class Network(Problem):
             "sites": block.fields["sites"].copy(),
             "positions": block.fields["position"][step, env].copy(),
         }
+
+    def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> NetworkMap:
+        frame, placement = decisions[-1].frame, decisions[-1].action
+        objective = None if placement is None else float(self.allocate(frame, placement).objective)
+        return map_of(decisions, objective)
 
     def main_metric(self, config: EnvConfig) -> Metric:
         return SHARE_OF_BOUND

@@ -1,0 +1,49 @@
+"""Record the baseline `hysteresis` on the network as a GIF, as in docs/images/network.gif."""
+
+import argparse
+import io
+from pathlib import Path
+
+import gymnasium as gym
+from PIL import Image
+
+from mec_gym import baselines
+from mec_gym.files.writing import refuse_existing, write_atomically
+
+WARM_UP = 12  # slots before the recording, so that the trails are there and the first VMs run
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("out", type=Path, help="the GIF to write")
+    parser.add_argument("--env", default="MecNetwork-v0")
+    parser.add_argument("--slots", type=int, default=50)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--overwrite", action="store_true")
+    arguments = parser.parse_args()
+    if arguments.slots < 1:
+        parser.error("--slots must be at least 1")
+    try:
+        refuse_existing([arguments.out], arguments.overwrite)
+    except ValueError as error:
+        parser.error(str(error))
+
+    slots = WARM_UP + arguments.slots
+    env = gym.make(arguments.env, render_mode="rgb_array", episode_length=slots)
+    env.reset(seed=arguments.seed)
+    pictures = []
+    for slot in range(slots):
+        env.step(baselines.hysteresis(env.unwrapped.frame))
+        if slot >= WARM_UP:
+            pictures.append(Image.fromarray(env.render()))
+
+    # One palette for all pictures lets the GIF store only what changes between them.
+    palette = pictures[0].quantize(64, Image.Quantize.FASTOCTREE)
+    first, *rest = (each.quantize(palette=palette, dither=Image.Dither.NONE) for each in pictures)
+    content = io.BytesIO()
+    first.save(content, "GIF", save_all=True, append_images=rest, duration=200, loop=0)
+    write_atomically(arguments.out, content.getvalue())
+
+
+if __name__ == "__main__":
+    main()
