@@ -197,6 +197,7 @@ TWO_CARS = "".join(f"{time},a,{time},0\n{time},b,{time},400\n" for time in range
         ("5,1,2\n6,1,2", {}, "no header.*time = 1, x = 2, y = 3"),
         ("t,x,y\n0,1,2", {"x": "x", "latitude": "y"}, "not both"),
         ("t,x,y\n0,1,2", {"x": 3}, "same column"),
+        ("t,lat,lon\n0,48,11\n900,49,12", {"x": "lon", "y": "lat"}, "'lon' is given as x"),
         ("t,x,y\n0,,", {}, "every row lacks"),
     ],
 )
@@ -224,6 +225,12 @@ def test_oddities_are_reported(tmp_path, text, message, expected):
 def test_two_spellings_of_a_user_are_reported(tmp_path):
     with pytest.warns(FileContentWarning, match="'bus' and 'BUS' are read as two"):
         read_tracks(write(tmp_path, "t,who,x,y\n0,bus,0,0\n1,BUS,9,0"), user="who")
+
+
+def test_columns_given_against_their_headers_are_reported(tmp_path):
+    with pytest.warns(FileContentWarning, match="swapped"):
+        sites = read_sites(write(tmp_path, "lon,lat\n11,48"), latitude=1, longitude=2)
+    assert sites.positions.tolist() == [[11, 48]]
 
 
 def scenario(folder, text):

@@ -231,3 +231,10 @@ def test_any_damage_gives_a_frame_or_a_message(tmp_path, start, length, insert):
         assert "users.csv" in str(error)
     else:
         assert users.frame.num_users == len(users.names)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_solve_says_which_unit_it_took(cli, tmp_path):
+    (tmp_path / "users.csv").write_text(CLEAN.replace("2e7", "3e7"), encoding="utf-8")
+    result = cli("solve", str(tmp_path / "users.csv"))
+    assert "read as: service_rate in bit/s." in result.out

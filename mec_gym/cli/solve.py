@@ -94,6 +94,7 @@ def _solution(problem: Problem, users: Users, time_limit: float) -> dict[str, An
         "degradation": frame.degradation,
         "deadline": frame.deadline,
         "defaults": users.defaults,
+        "assumed_units": users.assumed_units,
         "ignored_columns": users.ignored_columns,
     }
 
@@ -116,6 +117,9 @@ def _report(
             f"{name} = {value:g}{_DEFAULT_UNITS.get(name, '')}" for name, value in defaults.items()
         )
         notes.append(f"Not given, so taken as default: {', '.join(values)}.")
+    if units := solution["assumed_units"]:
+        taken = ", ".join(f"{name} in {unit}" for name, unit in units.items())
+        notes.append(f"No unit given, so read as: {taken}.")
     if ignored := solution["ignored_columns"]:
         notes.append(f"Columns not used: {', '.join(map(repr, ignored))}.")
     if not solution["feasible"]:

@@ -1,5 +1,6 @@
 """The two columns of a table that give positions: latitude and longitude, or x and y."""
 
+import itertools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from .columns import Key, NoHeaderError, column_key
+from .headers import match_header
 from .table import Table
+from .text import warn
 
 _USUAL_NAMES = {
     "latitude": ("latitude", "lat"),
@@ -59,6 +62,7 @@ class PositionTable:
                 f"{path}: two of {', '.join(dict.fromkeys((*pair, *named)))} name the same column"
             )
         self.degrees = pair == _DEGREES
+        self._check_headers(pair)
         self.positions = np.stack([self.table.numbers(self.keys[name]) for name in pair], 1)
         if self.degrees:
             self._check_degrees()
@@ -96,6 +100,22 @@ class PositionTable:
             + f" The header has {headers[:40]}."
             * self.table.has_header
         )
+
+    def _check_headers(self, pair: tuple[str, str]) -> None:
+        """A header that says latitude or longitude may contradict what its column was given as."""
+        for name, said in itertools.product(pair, _DEGREES):
+            key = self.keys[name]
+            header = self.table.columns[key].header
+            if name == said or all(
+                match_header(header, usual, "angle") is None for usual in _USUAL_NAMES[said]
+            ):
+                continue
+            if not self.degrees:
+                raise ValueError(
+                    f"{self.table.where(key)} is given as {name}, which is in metres. "
+                    "Give degrees as latitude and longitude."
+                )
+            warn(f"{self.table.where(key)} is read as the {name}. Are the two swapped?")
 
     def _check_degrees(self) -> None:
         positions = self.positions

@@ -1,7 +1,6 @@
 """A table with a row per user, as a frame."""
 
 import difflib
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,16 +11,19 @@ from ..model.checks import MAX_USERS
 from ..model.frame import DEFAULTS, SHARED_FIELDS, Frame
 from .headers import plain_name
 from .table import Table
-from .text import FileContentWarning
+from .text import warn
 from .units import DIMENSIONS
 
 
 @dataclass(frozen=True)
 class Users:
+    """A table of users as a frame, and what was assumed in reading it."""
+
     frame: Frame
     names: list[str]
     defaults: dict[str, float]  # what neither the file nor the caller gave
     ignored_columns: list[str]
+    assumed_units: dict[str, str]  # of the columns that gave none
 
 
 def read_users(
@@ -31,7 +33,17 @@ def read_users(
     deadline: float | None = None,
     encoding: str | None = None,
 ) -> Users:
-    """`degradation` and `deadline` win over columns of those names."""
+    """Read a CSV or .xlsx file with a row per user.
+
+    Args:
+        path: The file.
+        fields: The fields of `Frame` to look for. Those without a default must be there.
+        degradation, deadline: d, and T in seconds. They win over columns of those names.
+        encoding: The code page, if the file is not Unicode.
+
+    Returns:
+        The frame in SI units, with the users' names from the column `user` or counted from 1.
+    """
     wanted: dict[str, str | None] = {name: DIMENSIONS[name] for name in fields}
     required = [name for name in fields if name not in DEFAULTS]
     table = Table(path, wanted | {"user": None}, required, MAX_USERS, encoding)
@@ -48,12 +60,12 @@ def read_users(
             if plain.startswith(plain_name(name)) or difflib.get_close_matches(
                 plain, [plain_name(name)], cutoff=0.8
             ):
-                message = f"{path}: column {header!r} is ignored. Is it meant to be {name}?"
-                warnings.warn(message, FileContentWarning, stacklevel=2)
+                warn(f"{path}: column {header!r} is ignored. Is it meant to be {name}?")
 
     labels = table.texts("user") if "user" in table.columns else [""] * len(table.row_numbers)
     names = [label or str(number) for number, label in enumerate(labels, 1)]
-    return Users(Frame(**values), names, defaults, table.ignored)
+    units = {str(name): unit for name, unit in table.assumed_units.items()}
+    return Users(Frame(**values), names, defaults, table.ignored, units)
 
 
 def _complete(table: Table, name: str) -> np.ndarray:
