@@ -4,10 +4,12 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
+from ..envs.registry import DEFAULT_ENV, config_of
 from ..extras import require_extra
+from ..problems import EnvConfig
 from .request import new_settings
 from .settings import AGENTS, Settings
-from .shipped import has_pretrained
+from .shipped import OutsideTrainingWarning, has_pretrained
 
 if TYPE_CHECKING:
     from .saved_policy import SavedPolicy
@@ -17,11 +19,13 @@ if TYPE_CHECKING:
 __all__ = [
     "AGENTS",
     "MaskableSetPolicy",
+    "OutsideTrainingWarning",
     "SetPolicy",
     "Settings",
     "has_pretrained",
     "load",
     "new_settings",
+    "pretrained",
     "train",
 ]
 
@@ -29,11 +33,34 @@ _ON_FIRST_USE = {"SetPolicy": "set_policy", "MaskableSetPolicy": "set_policy", "
 
 
 def load(run_directory: str | os.PathLike[str]) -> "SavedPolicy":
-    """A finished run as a callable from one observation to an action. Nothing is unpickled."""
+    """The finished run in a folder, as a callable from an observation to an action.
+
+    Nothing is unpickled, and no module that the run names is imported.
+    """
     require_extra("train")
     from .saved_policy import load_policy
 
     return load_policy(run_directory)
+
+
+def pretrained(env_id: str | EnvConfig = DEFAULT_ENV, **keywords: Any) -> "SavedPolicy":
+    """The policy that ships for an env's problem, as a callable from an observation to an action.
+
+    Args:
+        env_id: a built-in id or your own, or an `EnvConfig`.
+        **keywords: the env's. Only `num_servers` is needed, if it is not the id's own.
+
+    Outside the settings that it was trained on, it gives an `OutsideTrainingWarning`.
+    """
+    require_extra("train")
+    from .pretrained_policy import PretrainedPolicy
+
+    if isinstance(env_id, EnvConfig):  # whoever holds one calls `as_policy`, which warns
+        return PretrainedPolicy(env_id.replace(**keywords))
+    config = config_of(env_id, **keywords)
+    policy = PretrainedPolicy(config)
+    policy.warn_if_unfamiliar(config)
+    return policy
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..envs.config import EnvConfig
+from ..problems import EnvConfig
 from .ranges import Range
 from .settings import Settings
 from .tuning import Tuning
@@ -36,7 +36,8 @@ def defaults(
         steps //= 2
         changes["learning_rate"] = tuning.learning_rate / _GENTLER
         changes["logit_penalty"] = tuning.logit_penalty / _GENTLER
-        changes["scale_free"] = source.tuning.scale_free
+        # A utility may hold a price, which makes absolute sizes matter.
+        changes["scale_free"] = source.tuning.scale_free and config.problem is config.problem.base
     return steps, tuning.model_copy(update=changes)
 
 

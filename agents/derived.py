@@ -5,22 +5,17 @@ feature names. None depends on the units of bits, seconds or weights, and none s
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-_VALUES = ("weight", "energy_difference")  # what an offloaded bit is worth
+from .tuning import BIT_VALUES
+
 _SUPPLIES = ("backlog", "task_bits")  # the most bits that a user can offload
-_ALWAYS = {"airtime", "service_rate", "degradation", "deadline"}
 _FLOORS = {"least_bits", "must_offload", "saves_energy"}
 _MARGIN = 2e-5  # of the deadline, for the observation's rounding to float32
 _SPAN = 8.0  # natural logarithms are cut off here
-
-
-def can_derive(features: Collection[str]) -> bool:
-    """Whether users with these features hold what `Terms` needs."""
-    return set(features) >= _ALWAYS and any(name in features for name in _VALUES)
 
 
 class Terms:
@@ -33,7 +28,7 @@ class Terms:
     def __init__(self, features: Mapping[str, float | None], users: Tensor) -> None:
         self._references = features
         self._columns = dict(zip(features, users.unbind(-1), strict=True))
-        value = self._log(next(name for name in _VALUES if name in features))
+        value = self._log(next(name for name in BIT_VALUES if name in features))
         airtime, service = self._log("airtime"), self._log("service_rate")
         deadline, self._degradation = self._log("deadline"), self._log("degradation")[:, :1].exp()
         self._growth = self._degradation.log1p()  # of the slowdown's logarithm, per VM

@@ -1,13 +1,14 @@
 """The envs that a run over ranges trains on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..envs.config import EnvConfig
+from ..problems import EnvConfig
 from .defaults import USUAL_USERS
-from .env_keywords import replace, scenarios_in
+from .env_keywords import scenarios_in
 from .settings import Settings
 
 
@@ -17,8 +18,12 @@ class EnvDraws:
     def __init__(self, settings: Settings, config: EnvConfig | None) -> None:
         self.ranges, self._config = settings.ranges, config
         self._streams = settings.tuning.streams
-        self._scenarios = scenarios_in(self.ranges)
         self.restart([0])
+
+    @cached_property
+    def scenarios(self) -> Mapping[Any, Any]:
+        """Those that the ranges choose among, loaded. Set it where their files are missing."""
+        return scenarios_in(self.ranges)
 
     @property
     def varies(self) -> bool:
@@ -33,8 +38,8 @@ class EnvDraws:
         """A fresh setting, in which the keywords in `fixed` are held."""
         drawn = {name: self.ranges[name].draw(self._rng) for name in sorted(self.ranges)}
         if "scenario" in drawn:
-            drawn["scenario"] = self._scenarios[drawn["scenario"]]
-        return replace(self._config, **drawn | fixed)
+            drawn["scenario"] = self.scenarios[drawn["scenario"]]
+        return self._config.replace(**drawn | fixed)
 
     def seeds(self, count: int) -> range:
         """`count` env seeds that the run has not used."""

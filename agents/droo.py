@@ -6,7 +6,7 @@ The network learns to imitate the best of its own quantised outputs.
 import torch
 from torch import Tensor, nn
 
-from ..envs.config import EnvConfig
+from ..problems import EnvConfig
 from .learner import FrameLearner
 from .networks import masked_logits
 from .settings import Settings
@@ -58,7 +58,7 @@ class Droo(FrameLearner):
         """Decide `streams` frames by their best candidates, and take one step on the memory."""
         memory, observations = self.memory, self.simulation.observations
         with torch.no_grad():
-            logits = masked_logits(self.network, self.objective, observations)
+            logits = masked_logits(self.network, self.problem, observations)
         candidates = quantise(logits, int(memory.candidates))
         rewards, ranks = self.rewards(candidates).max(dim=1)
         best = candidates[torch.arange(len(ranks)), ranks]

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..envs.config import EnvConfig
-from ..envs.queues import new_simulation
+from ..envs.simulation import Simulation
+from ..problems import EnvConfig
 from .draws import EnvDraws
 from .muon import Muon
 from .networks import Network, new_network
@@ -73,6 +73,7 @@ class FrameLearner(Learner):
 
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
         super().__init__(settings, config)
+        self.problem = config.problem
         self.trainable = self.network = new_network(settings)
         weights, rate = self.network.parameters(), self.tuning.learning_rate
         self.optimizer = (
@@ -81,7 +82,7 @@ class FrameLearner(Learner):
             else torch.optim.Adam(weights, rate, fused=True)
         )
         self.steps_per_update = self.tuning.streams
-        self.simulation = new_simulation(config, self.tuning.streams)
+        self.simulation = Simulation(config, self.tuning.streams)
 
     def restart(self, seeds: Sequence[int]) -> None:
         """Start an episode for each seed."""

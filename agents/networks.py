@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..envs.observation import allowed_actions
+from ..problems import Problem
 from .residual_network import ResidualSetNetwork
 from .settings import SET_AGENTS, Settings
 from .standardise import Standardise
@@ -84,18 +84,38 @@ def mask_logits(logits: Tensor, allowed: Tensor) -> Tensor:
     return logits.where(allowed[..., 0], _CERTAIN).where(allowed[..., 1], -_CERTAIN)
 
 
-def masked_logits(network: Network, objective: str, observations: np.ndarray) -> Tensor:
-    """Logits (batch, K) for flat observations, which obey the problem's masks."""
-    allowed = torch.from_numpy(allowed_actions(objective, observations))
-    return mask_logits(network(torch.from_numpy(observations)), allowed)
+def masked_logits(network: Network, problem: Problem | None, observations: np.ndarray) -> Tensor:
+    """Logits (batch, K) for flat observations, which obey the masks of `problem` if it has any."""
+    logits = network(torch.from_numpy(observations))
+    if problem is None or not problem.has_masks:
+        return logits
+    allowed = problem.allowed(observations.reshape(*logits.shape, -1))
+    return mask_logits(logits, torch.from_numpy(allowed))
 
 
-def trim(network: Network, observations: np.ndarray, logits: Tensor, schedules: Tensor) -> Tensor:
+def best_actions(
+    network: Network, problem: Problem | None, observations: np.ndarray, choices: int
+) -> Tensor:
+    """The most likely actions (batch, K), where each user has `choices` under `problem`'s masks."""
+    if act := getattr(network, "act", None):
+        return act(torch.from_numpy(observations), choices)
+    logits = masked_logits(network, problem, observations)
+    return trim(network, problem, observations, logits, logits[:, None] > 0)[:, 0]
+
+
+def trim(
+    network: Network,
+    problem: Problem | None,
+    observations: np.ndarray,
+    logits: Tensor,
+    schedules: Tensor,
+) -> Tensor:
     """Schedules (batch, tries, K), less the lowest logits' users where too many miss the deadline.
 
-    Only the residual network knows that size, which follows from the observation in closed form.
+    That size follows from the observation in closed form. Only the residual network knows it, and
+    like a mask it could hide the optimum of a problem that has none.
     """
-    if not isinstance(network, ResidualSetNetwork):
+    if not (isinstance(network, ResidualSetNetwork) and problem and problem.has_masks):
         return schedules
     terms = network.terms(torch.from_numpy(observations))
     if terms is None or terms.most_users.min() >= schedules.shape[-1]:

@@ -3,7 +3,7 @@
 import hashlib
 import os
 
-from ..envs.config import EnvConfig
+from ..problems import EnvConfig
 from .env_keywords import features_of
 from .run_folder import MAX_TENSOR_BYTES, WEIGHTS, RunFolder
 from .settings import SET_AGENTS, Origin, Settings
@@ -22,7 +22,7 @@ def find_origin(
     source, refusal = folder.settings(), f"Cannot start from {init_from}"
     if not folder.finished:
         raise ValueError(f"{refusal}: it has no {WEIGHTS}, so it is unfinished or damaged")
-    if (source.objective, source.features) != (config.objective, features_of(config.objective)):
+    if (source.objective, source.features) != (config.objective, features_of(config.problem)):
         raise ValueError(
             f"{refusal}: it was trained for the {source.objective} objective, but this env's is "
             f"{config.objective}"
@@ -30,9 +30,11 @@ def find_origin(
     if (source.agent in SET_AGENTS) != (agent in SET_AGENTS):
         kind = "a set network" if source.agent in SET_AGENTS else "an MLP"
         raise ValueError(f"{refusal}: it is {kind}, which {agent} is not. Use {source.agent}.")
-    if agent not in SET_AGENTS and source.num_users != config.num_users:
+    size = config.num_users, config.problem.choices(config)
+    if agent not in SET_AGENTS and (source.num_users, source.choices) != size:
         raise ValueError(
-            f"{refusal}: it is an MLP for {source.num_users} users, not {config.num_users}"
+            f"{refusal}: it is an MLP for {source.num_users} users of "
+            f"{source.choices} choices each, not {size[0]} of {size[1]}"
         )
     return Origin(name=name, sha256=hashlib.sha256(_read(folder)).hexdigest()), source
 

@@ -4,23 +4,22 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from ..envs.config import EnvConfig
 from ..envs.registry import config_of
 from ..evaluation.evaluator import MAX_SEED
 from ..model.checks import unknown, whole_number
+from ..problems import EnvConfig
 from . import defaults, sequential_defaults
 from .env_keywords import (
     features_of,
     read_ranges,
     resolved,
     scenario_digest,
-    scenarios_in,
     storable,
 )
 from .origin import find_origin
 from .ranges import Range
-from .settings import AGENTS, MAX_TRAINING_USERS, SET_AGENTS, Settings
-from .tuning import ARCHITECTURE, Tuning, check_together, read_tuning, tunable
+from .settings import AGENTS, MAX_TRAINING_USERS, RUN_FORMAT, SET_AGENTS, Settings
+from .tuning import ARCHITECTURE, Tuning, can_derive, check_together, read_tuning, tunable
 
 MAX_UPDATE_SIZE = 20_000_000  # users times the actions tried in one update
 
@@ -78,12 +77,9 @@ def settings_for(
     init_from: str | os.PathLike[str] | None = None,
 ) -> Settings:
     """`new_settings` where `config` is that of `env` and `keywords`, so no trace is reread."""
-    independent = config.traffic is None
-    if not independent and agent not in sequential_defaults.TUNABLE:
-        raise ValueError(
-            f"{agent} learns from single frames, so it cannot learn the {config.objective} env. "
-            "Use set-ppo."
-        )
+    problem, independent = config.problem, config.problem.independent_frames
+    stored = {name: storable(name, value) for name, value in keywords.items()}
+    _check_problem(config, agent)
     spans = read_ranges(ranges, config)
     if spans and agent not in SET_AGENTS:
         raise ValueError(
@@ -97,10 +93,12 @@ def settings_for(
     chosen = usual.model_copy(update=given | _inherited(source, given))
     check_together(chosen, given)
     _check_size(config, spans, chosen)
+    if chosen.scale_free and not can_derive(problem.feature_names):
+        raise ValueError(f"scale_free needs features that the {problem.name} problem does not have")
 
-    stored = {name: storable(name, value) for name, value in keywords.items()}
     return Settings.model_validate(
         {
+            "format_version": RUN_FORMAT,
             "agent": agent,
             "env": env.removeprefix("mec_gym:"),
             "env_keywords": stored,
@@ -109,17 +107,32 @@ def settings_for(
             "seed": whole_number("seed", seed, 0, MAX_SEED),
             "steps": default_steps if steps is None else whole_number("steps", steps, 1, 10**12),
             "tuning": chosen,
-            "scenario_sha256": scenario_digest(
-                {stored.get("scenario"): config.scenario} | scenarios_in(spans)
-            ),
+            "scenario_sha256": scenario_digest(config, spans),
             "ranges": spans,
             "init_from": origin,
-            "features": features_of(config.objective),
+            "features": features_of(problem),
+            "observation_shape": problem.observation_shape(config),
+            "choices": problem.choices(config),
+            "masked": problem.has_masks,
             "resolved_keywords": resolved(config),
             "left_out": [name for name in Tuning.model_fields if name not in given]
             + ["steps"] * (steps is None),
         }
     )
+
+
+def _check_problem(config: EnvConfig, agent: str) -> None:
+    problem = config.problem
+    if not problem.independent_frames and agent not in sequential_defaults.TUNABLE:
+        raise ValueError(
+            f"{agent} learns from single frames, so it cannot learn the {problem.name} env. "
+            "Use set-ppo."
+        )
+    if problem.independent_frames and (choices := problem.choices(config)) != 2:
+        raise ValueError(
+            f"{agent} learns whom to schedule, but a user of the {problem.name} env has {choices} "
+            "choices"
+        )
 
 
 def _inherited(source: Settings | None, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
-from .derived import Terms, can_derive
+from .derived import Terms
 from .standardise import Standardise
+from .tuning import can_derive
 
 
 def normalise(members: Tensor) -> Tensor:

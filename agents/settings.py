@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from ..envs.config import EnvConfig
-from ..envs.registry import config_of
+from ..envs.registry import stored_config
+from ..problems import PROBLEMS, EnvConfig
 from .env_keywords import features_of, resolved
 from .ranges import Range, Value
 from .tuning import Tuning
@@ -51,7 +51,9 @@ class Settings(BaseModel):
     init_from: Origin | None = None
     # Facts about the env, so that a run opens where its id is not registered.
     features: Annotated[dict[str, float | None], Field(min_length=1, max_length=1000)]  # references
-    own_utility: bool = False
+    observation_shape: tuple[int, ...] = ()  # users first; format 1 has none
+    choices: Annotated[int, Field(ge=2)] = 2  # of one user
+    masked: bool = False
     resolved_keywords: dict[str, Value] = {}  # with the env's defaults; format 1 has none
     # Of steps and the tuning's names, those that the user left to the defaults.
     left_out: tuple[str, ...] = Field((), exclude=True)
@@ -60,14 +62,16 @@ class Settings(BaseModel):
     @classmethod
     def _from_format_1(cls, content: Any) -> Any:
         """Format 1 had the fields up to `versions`, and only built-in problems."""
-        if isinstance(content, dict) and content.get("format_version", 1) == 1:
-            features = features_of(str(content.get("objective")))
-            return {"features": features} | content | {"format_version": RUN_FORMAT}
-        return content
+        if not isinstance(content, dict) or content.get("format_version", 1) != 1:
+            return content
+        facts = {}
+        if problem := PROBLEMS.get(str(content.get("objective"))):
+            facts = {"features": features_of(problem), "masked": problem.has_masks}
+        return facts | content | {"format_version": RUN_FORMAT}
 
     def env_config(self) -> EnvConfig:
         """The env that the run is validated and scored on. No module is imported for it."""
-        return config_of(self.env, **self.env_keywords)
+        return stored_config(self.env, **self.env_keywords)
 
     def request(self) -> dict[str, Any]:
         """The env, its keywords as given, the agent, the seed and the steps."""

@@ -2,10 +2,14 @@
 
 from pathlib import Path
 
-from ..envs.config import EnvConfig
+from ..problems import EnvConfig
 
 PRETRAINED = "pretrained"
 FOLDER = Path(__file__).parent / "weights"
+
+
+class OutsideTrainingWarning(UserWarning):
+    """A pretrained policy is used on a setting, scenario or utility that it never trained on."""
 
 
 def shipped_problems() -> list[str]:

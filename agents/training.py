@@ -3,12 +3,11 @@
 Every round is seeded afresh, so a resumed run ends with the same weights as an unbroken one.
 """
 
-import dataclasses
 import hashlib
 import math
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,11 @@ import torch
 from stable_baselines3.common.utils import set_random_seed
 from torch.utils.tensorboard import SummaryWriter
 
-from ..envs.config import EnvConfig
-from ..envs.queues import new_simulation
+from ..envs.simulation import Simulation
 from ..evaluation import Comparison, Evaluator
 from ..evaluation.evaluator import VALIDATION_SEED
 from ..evaluation.policies import as_policy, usual_baselines
+from ..problems import EnvConfig
 from ..terminal import progress_bar
 from .droo import Droo
 from .learner import Learner
@@ -52,6 +51,7 @@ def train(
     baselines: Sequence[str] | None = None,
     config: EnvConfig | None = None,
     start: bytes | None = None,
+    scenarios: Mapping[Any, Any] | None = None,
     on_update: Callable[[], None] | None = None,
 ) -> Comparison:
     """Train into the folder `out`, and score the result.
@@ -65,6 +65,7 @@ def train(
         baselines: names of those to score beside the agent. Default: the usual ones.
         config: stands in for the env of `settings` on a machine that lacks its id or its files.
         start: `origin.start_weights(settings)`, on a machine that lacks the folder of `init_from`.
+        scenarios: `env_keywords.scenarios_in(settings.ranges)`, on one that lacks their files.
         on_update: called after every update. It may raise to stop the run.
 
     Returns:
@@ -89,7 +90,7 @@ def train(
             )
         if not (resuming and folder.finished):
             with one_thread():
-                learner, curve = _prepare(settings, config, folder, resuming, start)
+                learner, curve = _prepare(settings, config, folder, resuming, start, scenarios)
                 _learn(learner, curve, settings, config, folder, progress, on_update)
         (folder.path / CHECKPOINT).unlink(missing_ok=True)
         folder.tidy()
@@ -115,12 +116,24 @@ def _seed_libraries(seed: int, round_index: int) -> None:
     set_random_seed(int(np.random.SeedSequence([seed, round_index]).generate_state(1)[0]))
 
 
+def new_learner(settings: Settings, config: EnvConfig) -> Learner:
+    """The run's learner with its first weights, which are random and depend on the seed alone."""
+    _seed_libraries(settings.seed, 0)
+    return _LEARNERS[settings.agent](settings, config)
+
+
 def _prepare(
-    settings: Settings, config: EnvConfig, folder: RunFolder, resuming: bool, start: bytes | None
+    settings: Settings,
+    config: EnvConfig,
+    folder: RunFolder,
+    resuming: bool,
+    start: bytes | None,
+    scenarios: Mapping[Any, Any] | None,
 ) -> tuple[Learner, Curve]:
     """The learner at its checkpoint or its start. A new run is stored once that has worked."""
-    _seed_libraries(settings.seed, 0)
-    learner = _LEARNERS[settings.agent](settings, config)
+    learner = new_learner(settings, config)
+    if scenarios:
+        learner.envs.scenarios = scenarios
     if resuming and (folder.path / CHECKPOINT).exists():
         state, curve = folder.read_tensors(CHECKPOINT)
         try:
@@ -157,7 +170,8 @@ def _learn(
     on_update: Callable[[], None] | None,
 ) -> None:
     validate = _validator(SavedPolicy(learner.network, settings, settings.agent), config)
-    metric = "cost" if config.traffic else "share_of_optimum"
+    metric = config.problem.main_metric(config).name
+    metric = "share_of_optimum" if metric == "score" else metric
 
     batch = learner.steps_per_update
     updates = math.ceil(settings.steps / batch)
@@ -179,6 +193,11 @@ def _learn(
                 bar.advance(batch)
                 if on_update:
                     on_update()
+            if not all(weight.isfinite().all() for weight in learner.network.parameters()):
+                raise ValueError(
+                    "Training diverged: its weights are no longer finite. Start a new run with a "
+                    f"learning_rate below {settings.tuning.learning_rate:g}."
+                )
             steps, value = steps + len(logs) * batch, validate()
             seconds += time.perf_counter() - started
 
@@ -208,19 +227,20 @@ def _sample_observations(learner: Learner, config: EnvConfig, seed: int) -> np.n
 def _observations_of(config: EnvConfig, seed: int, users: int) -> np.ndarray:
     """Typical observations, after some steps in which queues can fill."""
     count = max(users // config.num_users, 8)
-    simulation = new_simulation(config, count)
+    simulation = Simulation(config, count)
     simulation.warns = False
     simulation.reset(env_seeds(seed, 0, count))
     for _ in range(20):
-        simulation.step(torch.rand(count, config.num_users).numpy() < 0.5)
+        coins = torch.rand(count, config.num_users).numpy() < 0.5
+        simulation.step(config.problem.checked_actions(config, coins, "action", coins.shape))
     return simulation.observations
 
 
 def _validator(policy: SavedPolicy, config: EnvConfig) -> Callable[[], float]:
     """A quick score for the learning curve. Nothing of it reaches the agent."""
-    if config.traffic is None:
-        config = dataclasses.replace(config, episode_length=1)
-    episodes = 32 if config.traffic else max(10_000 // config.num_users, 10)
+    episodes = 32
+    if config.problem.independent_frames:
+        config, episodes = config.replace(episode_length=1), max(10_000 // config.num_users, 10)
     evaluator = Evaluator(config, episodes, VALIDATION_SEED, time_limit=0.1)
 
     def validate() -> float:

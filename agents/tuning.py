@@ -1,7 +1,7 @@
 """How an agent learns: the values that a user can tune, and which agent uses which."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -59,6 +59,15 @@ _TUNABLE = {
     "reinforce": (*_SAMPLING, *_SET_NETWORK, "optimizer", "greed"),
     "droo": _EVERY_AGENT,
 }
+
+
+BIT_VALUES = ("weight", "energy_difference")  # features that say what an offloaded bit is worth
+
+
+def can_derive(features: Collection[str]) -> bool:
+    """Whether features with these names hold the terms that `scale_free` takes its ratios of."""
+    needed = {"airtime", "service_rate", "degradation", "deadline"}
+    return set(features) >= needed and any(name in features for name in BIT_VALUES)
 
 
 def tunable(agent: str, independent_frames: bool) -> tuple[str, ...]:

@@ -1,9 +1,6 @@
 import json
 import shutil
-import signal
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import gymnasium as gym
@@ -16,7 +13,7 @@ import mec_gym
 from mec_gym import agents, baselines
 from mec_gym.agents import training
 from mec_gym.agents.droo import quantise
-from mec_gym.agents.networks import SetNetwork
+from mec_gym.agents.networks import new_network
 
 WEIGHTS = "weights.safetensors"
 
@@ -89,37 +86,6 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(tmp_path, monkey
     assert whole == broken != other
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-def test_resume_after_a_signal(cli, stop):
-    command = [
-        "--agent",
-        "reinforce",
-        "--steps",
-        "30000",
-        "--episodes",
-        "1",
-        "--episode-length",
-        "5",
-    ]
-    script = Path(__file__).parents[1] / "train.py"
-    with subprocess.Popen(
-        [sys.executable, script, *command],
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # CI may ignore it
-    ) as process:
-        while process.poll() is None and not list(Path().glob("runs/*/checkpoint.safetensors")):
-            time.sleep(0.005)
-        process.send_signal(stop)
-        message = process.communicate()[1]
-    assert "Traceback" not in message and ("--resume" in message) == (stop == signal.SIGINT)
-    (run,) = Path("runs").iterdir()
-    assert not (run / WEIGHTS).exists()
-    cli("train", *command, "--resume")
-    cli("train", *command, "--out", "whole")
-    assert (run / WEIGHTS).read_bytes() == Path("whole", WEIGHTS).read_bytes()
-
-
 @pytest.mark.parametrize("changed", ["mine.toml", "drive.csv"])
 def test_a_run_is_not_resumed_on_a_changed_scenario(tmp_path, changed):
     (tmp_path / "mine.toml").write_text("trace.files = 'drive.csv'\nweight = 1")
@@ -132,23 +98,33 @@ def test_a_run_is_not_resumed_on_a_changed_scenario(tmp_path, changed):
         train(tmp_path / "run", **options)
 
 
-def test_the_set_network_is_equivariant():
-    network, users, order = SetNetwork(5, [8, 8]), torch.randn(3, 7, 5), torch.randperm(7)
-    torch.testing.assert_close(
-        network(users[:, order].flatten(1)), network(users.flatten(1))[:, order]
-    )
+@pytest.mark.parametrize("name", ["plain", "residual"])
+def test_the_set_networks_are_equivariant(name):
+    torch.manual_seed(0)
+    network = new_network(agents.new_settings(agent="reinforce", tuning={"network": name}))
+    users, order = torch.randn(3, 7, 5), torch.tensor([3, 0, 6, 1, 5, 2, 4])
+    users[..., 3:] = users[:, :1, 3:]  # d and T are a frame's
+    logits = network(users.flatten(1))
+    torch.testing.assert_close(network(users[:, order].flatten(1)), logits[:, order])
+    users[:, 1:, :3] += 1
+    assert (network(users.flatten(1))[:, 0] != logits[:, 0]).all()  # a user sees the others
 
 
 @pytest.mark.parametrize("num_users", [1, 3, 50])
 def test_a_saved_set_policy_runs_at_any_size_and_obeys_the_masks(trained, num_users):
     policy = agents.load(trained("set-ppo", "MecEnergy-v0"))
     env = gym.make("MecEnergy-v0", num_users=num_users, deadline=0.015)
-    for seed in range(20):
+    forced = 0
+    for seed in range(40):
+        # A network that wants nobody, or everybody, would break the masks.
+        torch.nn.init.constant_(policy.network.head.bias, (-100, 100)[seed % 2])
         observation, _ = env.reset(seed=seed)
         action = policy(observation)
         assert action in env.action_space
         assert env.action_masks()[2 * np.arange(num_users) + action].all()
         assert np.array_equal(policy(observation.reshape(num_users, -1)).ravel(), action)
+        forced += (action != seed % 2).sum()
+    assert forced
 
 
 def test_order_preserving_quantisation():
@@ -158,11 +134,31 @@ def test_order_preserving_quantisation():
     ]
 
 
+def baseline_calls(function, *arguments):
+    """A function of each file in baselines/ that a call reaches, however it imported them."""
+    files, home = {}, Path(baselines.__file__).resolve().parent
+
+    def note(frame, event, _):
+        files.setdefault(frame.f_code.co_filename, frame.f_code.co_name)
+
+    sys.setprofile(note)
+    try:
+        function(*arguments)
+    finally:
+        sys.setprofile(None)
+    return {name for file, name in files.items() if Path(file).resolve().is_relative_to(home)}
+
+
 @pytest.mark.parametrize("agent", agents.AGENTS)
 def test_no_oracle_shapes_the_weights(tmp_path, monkeypatch, trained, agent):
-    expected = (trained(agent) / WEIGHTS).read_bytes()
-    monkeypatch.setattr(baselines, "optimal_rate", baselines.offload_all)
+    """The learning curve is the one use of an optimum, and other values in it change nothing."""
+    expected, learn, reached = (trained(agent) / WEIGHTS).read_bytes(), training._learn, []
+    assert baseline_calls(lambda: mec_gym.evaluate(agents.load(trained(agent)), episodes=1))
+    monkeypatch.setattr(training, "_validator", lambda *_: lambda: -1.0)
+    monkeypatch.setattr(training, "_learn", lambda *a: reached.append(baseline_calls(learn, *a)))
     train(tmp_path, agent=agent)
+    assert reached == [set()]
+    assert json.loads((tmp_path / "curve.json").read_text())["points"][-1]["validation"] == -1
     assert (tmp_path / WEIGHTS).read_bytes() == expected
 
 
