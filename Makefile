@@ -15,7 +15,7 @@ test: $(VENV)/.has-dev
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(if $(wildcard .importlinter),$(BIN)/lint-imports)
+	$(BIN)/lint-imports
 	$(BIN)/mypy -p mec_gym
 	$(BIN)/mypy train.py benchmarks
 

@@ -50,6 +50,7 @@ class Tree(NamedTuple):
 
 @kernel
 def new_tree(num_users: int) -> Tree:
+    """Room for one search over this many users. `plant` starts it."""
     # A path splits the size at most 21 times, and x and the set once per user.
     return Tree(
         np.empty((2 * num_users + 32, 8)),
@@ -76,6 +77,7 @@ def search_batch(
     schedules: np.ndarray,
     proved: np.ndarray,
 ) -> None:
+    """Search each of a program's `rows` for up to `nodes` nodes, into `schedules` and `proved`."""
     tree = new_tree(terms.shape[2])
     for item in range(len(rows)):
         plant(terms, shared, rows[item], tree)

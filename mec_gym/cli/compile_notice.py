@@ -20,4 +20,5 @@ class _Notice(event.Listener):
 
 
 def compile_notice() -> AbstractContextManager[event.Listener]:
+    """Within this, the first compilation prints a line, if stderr is a terminal."""
     return event.install_listener("numba:compile", _Notice())

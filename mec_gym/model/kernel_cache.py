@@ -2,24 +2,28 @@
 
 import hashlib
 import os
+import sys
 import tempfile
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+from .fingerprint import fingerprint
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:8]  # Windows wants short paths
 
 
 def _cache_directory() -> str | None:
-    """The first writable cache folder, or None.
-
-    Numba notices changes to a kernel's own file only. Kernels everywhere call those of this
-    package, so the folder is named after its source.
-    """
+    """The first writable cache folder, or None. It is named after the compiler's options."""
     model = Path(__file__).parent
-    source = b"".join(path.read_bytes() for path in sorted(model.glob("*.py")))
-    name = f"kernels-{hashlib.sha256(source).hexdigest()[:12]}"
+    name = f"kernels-{_digest((model / 'compiled.py').read_bytes())}"
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     for parent in filter(None, [chosen, str(model / "__pycache__"), f"{user_cache}/mec-gym"]):
@@ -46,8 +50,7 @@ class KernelCache(FunctionCache):
             super().__init__(function)
         finally:
             config.CACHE_DIR = previous
-        stamp = self._impl.locator.get_source_stamp()
-        self._cache_file: Any = _FilePerSignature(self.cache_path, self._impl.filename_base, stamp)
+        self._cache_file: Any = _FilePerSignature(self.cache_path, function)
 
     def is_empty(self) -> bool:
         """Whether no process has compiled the function as its source is now."""
@@ -61,9 +64,18 @@ class _FilePerSignature:
     Here each signature has an index of its own, so all who write a file write the same thing.
     """
 
-    def __init__(self, folder: str, name: str, source_stamp: Any) -> None:
-        self._folder, self._stamp = folder, source_stamp
-        self._name = f"{name}-{_digest((source_stamp, numba.__version__))}"
+    def __init__(self, folder: str, function: Callable[..., Any]) -> None:
+        self._folder, self._function = folder, function
+
+    @cached_property
+    def _stamp(self) -> Any:
+        """Taken on first use, when all that the function calls has been defined."""
+        versions = sys.version_info[:2], numba.__version__, np.__version__
+        return self._function.__module__, fingerprint(self._function), versions
+
+    @property
+    def _name(self) -> str:
+        return f"{self._function.__name__.strip('<>')}-{_digest(self._stamp)}"
 
     def load(self, key: Any) -> Any:
         return self._files(key).load(key)
@@ -80,7 +92,3 @@ class _FilePerSignature:
 
     def _files(self, key: Any) -> IndexDataCacheFile:
         return IndexDataCacheFile(self._folder, f"{self._name}-{_digest(key)}", self._stamp)
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(repr(value).encode()).hexdigest()[:8]  # Windows wants short paths

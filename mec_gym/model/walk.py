@@ -23,6 +23,7 @@ Scratch = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 @kernel
 def new_scratch(num_users: int) -> Scratch:
+    """The working arrays that `walk` needs for this many users."""
     indices = np.empty((2, num_users), np.uint32)  # unsigned: no check for negative indices
     return np.empty(num_users), np.empty(num_users), indices[0], indices[1]
 
