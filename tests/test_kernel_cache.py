@@ -1,15 +1,18 @@
 """Compiling, caching, and doing without."""
 
+import importlib
+import json
 import os
 import subprocess
 import sys
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mec_gym.model import kernel_cache
+from mec_gym.model import compiled, kernel_cache
 from mec_gym.model.compiled import inner_kernel, power
 from mec_gym.model.uncompiled import without_compiling
 
@@ -52,6 +55,51 @@ def test_two_cold_processes_can_cache_two_signatures_of_one_kernel(tmp_path):
     assert lines.splitlines() == ["[2, 2.5]", "2"]  # right, and both from the cache
 
 
+SIBLING = """
+from mec_gym.model.compiled import inner_kernel, subroutine
+FACTOR, OFFSET, LATE = 2, 10, 100
+@subroutine
+def helper(x): return x * FACTOR
+@inner_kernel
+def callee(x): return helper(x) + 1
+"""
+CALLER = """
+import sibling
+from sibling import OFFSET, callee
+from mec_gym.model.compiled import kernel
+@kernel
+def caller(x): return callee(x) + OFFSET + sibling.LATE
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ("= 2,", "= 3,", 114),
+        ("10, ", "20, ", 123),
+        ("100", "200", 213),
+        ("x * FACTOR", "x - FACTOR", 110),
+        ("+ 1", "+ 2", 114),
+        ("@subroutine", "UNUSED = 1\n@subroutine", 113),
+    ],
+)
+def test_a_kernel_is_compiled_again_just_if_another_file_changes_what_it_does(
+    old, new, expected, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(kernel_cache, "DIRECTORY", str(tmp_path))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "caller.py").write_text(CALLER)
+    results = []
+    for source in (SIBLING, SIBLING.replace(old, new)):
+        (tmp_path / "sibling.py").write_text(source)
+        monkeypatch.syspath_prepend(tmp_path)
+        caller = importlib.import_module("caller").caller
+        results.append(caller(1))
+        del sys.modules["caller"], sys.modules["sibling"]
+    assert results == [113, expected]
+    assert bool(caller.stats.cache_hits) == (expected == 113)
+
+
 @inner_kernel
 def compiled_power(base, exponent):
     return power(base, exponent)
@@ -72,3 +120,37 @@ def test_a_job_compiles_only_if_python_is_too_slow(seconds, compiles, tmp_path, 
 
     assert without_compiling(lambda: ratio(np.array([1.0, 0.0])), seconds) == np.inf
     assert bool(ratio.signatures) == compiles
+
+
+SOLVE = """
+import contextlib, json, sys
+from numba.core import event
+from mec_gym.cli import main
+
+with event.install_recorder("numba:compile") as compiles:
+    for command in json.loads(sys.argv[1]):
+        with contextlib.suppress(SystemExit):
+            main(command)
+assert not compiles.buffer, compiles.buffer[0][1].data
+"""
+
+
+def test_a_cold_solve_compiles_nothing_and_prints_what_the_kernels_would(cli, monkeypatch):
+    commands, rng = [], np.random.default_rng(0)
+    for seed, num_users in enumerate([1, 2, 3, 5, 6, 8, 10, 12, 16, 20, 30, 40]):
+        env = gym.make(["MecEnergyCell-v0", "MecEnergy-v0"][seed % 3 == 2], num_users=num_users)
+        env.reset(seed=seed)
+        fields = env.unwrapped.frame.as_dict()
+        columns = {name: values.copy() for name, values in fields.items() if values.ndim}
+        columns["uplink_rate"][0] *= seed % 4 > 0  # a dead link
+        rows = np.column_stack(list(columns.values()))
+        np.savetxt(f"{seed}.csv", rows, delimiter=",", header=",".join(columns), comments="")
+        for objective, deadline in (("rate", 0.035), ("energy", 0.035), ("energy", 0.008)):
+            flags = f"--objective {objective} --deadline {deadline} --json"
+            degradation = rng.uniform(0, 0.3) * (seed != 3)
+            commands.append(f"solve {seed}.csv {flags} --degradation {degradation}".split())
+    env = os.environ | {"NUMBA_CACHE_DIR": os.getcwd()}
+    cold = subprocess.check_output([sys.executable, "-c", SOLVE, json.dumps(commands)], env=env)
+    monkeypatch.setattr(compiled, "stand_in", lambda *_: None)
+    assert cold.decode() == "".join(cli(*command).out for command in commands)
+    assert b'"feasible": false' in cold and b'"feasible": true' in cold

@@ -14,6 +14,7 @@ from ..files.users import Users, read_users
 from ..files.writing import csv_text, json_text, refuse_existing
 from ..model.checks import unknown
 from ..model.frame import SHARED_FIELDS, Frame
+from ..model.uncompiled import without_compiling
 from ..problems import PROBLEMS, Problem
 from ..problems.config import new_config
 from ..terminal import show, table
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from rich.console import RenderableType
 
 SOLUTION_FORMAT = 1
+# Python solves 100 users in under a second, and compiling the search takes more than ten.
+_SMALL_TABLE, _SECONDS_UNCOMPILED = 300, 5.0
 _DEFAULT_UNITS = {"deadline": " s", "transmit_power": " W"}
 
 
@@ -54,8 +57,14 @@ def solve(
         check_format(plot)
         refuse_existing([plot], overwrite)
     users = read_users(file, problem.fields, encoding=encoding, **options.env_keywords(flags))
-    solution = _solution(problem, users, time_limit)
-    timeline = problem.timeline(users.frame, solution["schedule"], users.names)
+
+    def work() -> tuple[dict[str, Any], Timeline]:
+        solution = _solution(problem, users, time_limit)
+        return solution, problem.timeline(users.frame, solution["schedule"], users.names)
+
+    # Python must give up before the time limit could end a search that a kernel would finish.
+    patience = min(_SECONDS_UNCOMPILED, time_limit / 2) if len(users.names) <= _SMALL_TABLE else 0
+    solution, timeline = without_compiling(work, patience)
     times = {f"{name}_time": phase.length for name, phase in timeline.phases.items()}
     per_user = {name.replace("compute", "vm"): values for name, values in times.items()}
 

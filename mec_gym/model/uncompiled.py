@@ -12,7 +12,7 @@ import numpy as np
 Result = TypeVar("Result")
 
 
-class _TooSlowError(Exception):
+class _MustCompileError(Exception):
     pass
 
 
@@ -26,12 +26,16 @@ class _Attempt:
         if self.end is None:
             self.end = time.perf_counter() + self.seconds_left
         if time.perf_counter() >= self.end:
-            raise _TooSlowError
+            raise _MustCompileError
+        # NumPy's floats divide by zero as a kernel's do.
+        args = tuple(np.float64(each) if type(each) is float else each for each in args)
         if not outermost:
             return function(*args, **keywords)
         try:
             with np.errstate(all="ignore"):
                 return function(*args, **keywords)
+        except ArithmeticError:  # of Python's own numbers
+            raise _MustCompileError from None
         finally:
             self.seconds_left, self.end = self.end - time.perf_counter(), None
 
@@ -48,7 +52,7 @@ def without_compiling(job: Callable[[], Result], seconds: float) -> Result:
     token = _attempt.set(_Attempt(seconds))
     try:
         return job()
-    except _TooSlowError:
+    except _MustCompileError:
         pass
     finally:
         _attempt.reset(token)
