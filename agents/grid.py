@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
-from ..envs.config import EnvConfig
 from ..envs.registry import config_of
 from ..evaluation.evaluator import MAX_SEED
 from ..model.checks import whole_number
+from ..problems import EnvConfig
 from .request import agent_name, settings_for
 from .settings import Settings
 from .tuning import Tuning, read_tuning

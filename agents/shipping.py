@@ -1,6 +1,5 @@
 """Pack an env for a worker that may be unable to import the user's own code."""
 
-import importlib
 import pickle
 import sys
 from collections.abc import Iterator
@@ -10,6 +9,8 @@ from types import ModuleType
 from typing import Any
 
 import cloudpickle
+
+from ..envs.registry import import_users_module
 
 _INSTALLED = {"site-packages", "dist-packages"}
 
@@ -36,15 +37,19 @@ def pack(value: Any, env_id: str) -> bytes:
 
 
 def unpack(packed: bytes, env_id: str) -> Any:
-    """On a worker: what the sweep packed. The module in `env_id` is imported if it is there."""
-    if module := _named_module(env_id):
-        with suppress(ImportError):  # it may register more than the env holds, such as baselines
-            importlib.import_module(module)
+    """On a worker: what the sweep packed. The module in `env_id` is imported only if need be."""
+    try:
+        return pickle.loads(packed)
+    except ImportError:
+        if not (module := env_id.rpartition(":")[0]):
+            raise
+    import_users_module(module)
     return pickle.loads(packed)
 
 
 def _named_module(env_id: str) -> str:
-    return env_id.rpartition(":")[0]
+    module = env_id.rpartition(":")[0]
+    return PurePath(module).stem if module.endswith(".py") else module
 
 
 def _own_modules(env_id: str) -> Iterator[ModuleType]:

@@ -1,10 +1,12 @@
 import json
 import os
 import shutil
+import sys
 import threading
 import time
 from pathlib import Path
 
+import gymnasium as gym
 import psutil
 import pytest
 from distributed import Client, LocalCluster
@@ -15,6 +17,16 @@ from mec_gym.agents.sweep import plan, run_sweep
 from mec_gym.envs.registry import config_of
 
 SHORT = ("--steps", 600, "--episodes", 2, "--episode-length", 5, "--json")
+LAB = """
+import mec_gym
+import sweep_prices
+
+def net_of_rent(frame, schedule):
+    rate = mec_gym.allocate_rate(frame, schedule).objective
+    return (rate - sweep_prices.RENT * schedule.sum(-1)) / 1e8
+
+mec_gym.register("SweepRent-v0", base="MecRateCell-v0", utility=net_of_rent, episode_length=5)
+"""
 
 
 def statuses(output):
@@ -80,6 +92,49 @@ def test_tuning_axes_give_distinct_runs_that_any_rerun_finds(cli):
 def test_a_wrong_value_stops_the_sweep_before_any_cell_trains(cli, flags, message):
     assert message in cli("sweep", *flags.split(), code=1).err
     assert not os.listdir()
+
+
+def test_any_number_of_the_env_is_an_axis(cli):
+    flags = ("--env", "MecQueue-v0", "--num-users", 2, "--seeds", 0, "--jobs", 1, *SHORT)
+    # reinforce cannot learn this env, so the cells are laid out but nothing trains.
+    axes = ("--agent", "reinforce", "--load", "20,000,000", "--deadline", "20ms,0.05")
+    output = cli("sweep", *flags, *axes, code=1)
+    cells = json.loads(output.out)["cells"]
+    assert {cell["cell"]: cell["deadline"] for cell in cells} == {
+        f"MecQueue-v0_reinforce_K2_deadline{each}_seed0": each for each in (0.02, 0.05)
+    }
+    assert "one value 20,000,000" in output.err
+    planned = plan(["MecRate-v0"], ["droo"], [3], [0.2], [0], axes={"deadline": [0.02, 0.05]})
+    assert [cell.settings.env_config()["deadline"] for cell in planned] == [0.02, 0.05]
+
+
+@pytest.fixture
+def own_env(cli, monkeypatch):
+    """An id whose utility uses a second module of the user's."""
+    Path("sweep_prices.py").write_text("RENT = 2e6")
+    Path("sweep_lab.py").write_text(LAB)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    yield "sweep_lab:SweepRent-v0"
+    del gym.registry["SweepRent-v0"], sys.modules["sweep_lab"], sys.modules["sweep_prices"]
+
+
+@pytest.mark.parametrize("where", ["cores", "cluster"])
+def test_workers_need_none_of_the_users_files(cli, own_env, request, where):
+    common = ("--env", own_env, "--agent", "reinforce", "--num-users", 3, *SHORT)
+    cli("train", *common, "--out", "start")
+    Path("mine.toml").write_text("weight = 2")
+    extras = {"init_from": "start", "ranges": {"scenario": ["cell", "mine.toml"]}}
+    settings = agents.new_settings(own_env, "reinforce", 0, 300, num_users=3, **extras)
+    agents.train(settings, "alone", episodes=1, baselines=[])
+    (cell,) = plan([own_env], ["reinforce"], [3], [None], [0], 300, **extras)
+    for name in ("sweep_lab.py", "sweep_prices.py"):
+        Path(name).unlink()
+    address = request.getfixturevalue("cluster").scheduler.address if where == "cluster" else None
+    run_sweep([cell], "sweep", episodes=1, jobs=2, scheduler=address)
+    assert (cell.name, cell.error) == ("SweepRent-v0_reinforce_K3_seed0", None)
+    assert cell.results[0]["regret"] >= 0
+    weights = (Path(run, "weights.safetensors") for run in ("alone", f"sweep/{cell.name}"))
+    assert next(weights).read_bytes() == next(weights).read_bytes()
 
 
 def test_a_cell_of_the_first_release_is_skipped(cli):

@@ -1,28 +1,32 @@
 """`mec-gym sweep`."""
 
+import math
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
 from ..extras import require_extra
 from ..files.writing import csv_text, json_text
+from ..problems import all_keywords
 from ..terminal import show, table
 from . import options, training_flags
 from .lists import split_list
 from .stopping import stoppable
+
+if TYPE_CHECKING:
+    from ..agents.grid import Cell
 
 
 def _axis(*flags: str, help: str) -> Any:
     return Option(*flags, metavar="A,B,...", help=help)
 
 
-@options.with_env_flags(
-    only=("scenario", "deadline", "episode_length", "load", "buffer_bits", "task_bits")
-)
+@options.with_env_flags(repeatable=True)
 def sweep(
     envs: Annotated[
         list[str] | None,
@@ -36,14 +40,14 @@ def sweep(
         list[str] | None,
         _axis("--agent", "--agents", help=f"{training_flags.AGENTS_HELP} Default: set-ppo."),
     ] = None,
-    user_counts: Annotated[list[str] | None, _axis("--num-users", help="Values of K.")] = None,
-    degradations: Annotated[list[str] | None, _axis("--degradation", help="Values of d.")] = None,
     seeds: Annotated[
         list[str] | None,
         _axis(
             "--seed", "--seeds", help="Each seed is another try of the same recipe. Default: 0,1,2."
         ),
     ] = None,
+    *,
+    flags: dict[str, list[str]],
     learning_rates: Annotated[
         list[str] | None, _axis("--learning-rate", help=training_flags.LEARNING_RATE_HELP)
     ] = None,
@@ -70,32 +74,32 @@ def sweep(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")
     ] = None,
-    *,
-    flags: dict[str, str],
     episodes: options.Episodes = None,
     csv: options.Csv = None,
     as_json: options.Json = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Train and score a run for each combination of the flags' values, with commas between them.
+    """Train and score a run for each combination of values.
 
-    Each such run is called a cell. Repeating the command skips the cells that are finished.
+    List the values with commas between, as in --num-users 5,10. Every number of the env takes such
+    a list. Each run is called a cell, and repeating the command skips those that are finished.
     """
     from ..agents.sweep import plan, run_sweep
     from ..evaluation.results import RESULTS_FORMAT
 
     target = options.CsvTarget(csv, as_json, overwrite)
+    axes = {name: _env_axis(name, texts) for name, texts in flags.items()}
     cells = plan(
         _values("--env", envs, str) or [options.DEFAULT_ENV],
         _values("--agent", agents, str) or ["set-ppo"],
-        _values("--num-users", user_counts, int) or [None],
-        _values("--degradation", degradations, float) or [None],
+        axes.pop("num_users", [None]),
+        axes.pop("degradation", [None]),
         _values("--seed", seeds, int) or [0, 1, 2],
         steps,
+        axes=axes,
         tuning=_tuning_axes(learning_rates, hidden, tune),
         ranges=training_flags.once_each(training_flags.assignments("--range", ranges)),
         init_from=init_from,
-        **options.env_keywords(flags),
     )
     require_extra("cluster" if scheduler else "train")
     if scheduler and jobs:
@@ -103,15 +107,15 @@ def sweep(
     with stoppable(f"Finished cells are in {out}. Repeat the command to train the rest."):
         run_sweep(cells, out, episodes, jobs or -1, scheduler, progress=True)
 
+    results = [(cell, result) for cell in cells for result in cell.results or [{}]]
     rows = [
         {"cell": cell.name, **cell.labels, "status": cell.status, "error": cell.error} | result
-        for cell in cells
-        for result in cell.results or [{}]
+        for cell, result in results
     ]
     if as_json:
         sys.stdout.write(json_text({"format_version": RESULTS_FORMAT, "cells": rows}))
     elif not target.prints:
-        lines = [[_label(row), row["status"], _result(row)] for row in rows]
+        lines = [_line(cell, result) for cell, result in results]
         show(
             table(["cell", "status", "result, with 95% interval"], lines), f"The runs are in {out}"
         )
@@ -125,6 +129,16 @@ def sweep(
 
 def _values(flag: str, given: list[str] | None, kind: Callable[[str], Any]) -> list[Any]:
     return split_list(flag, [text for text in given or () if text.strip()], kind, keep_whole=False)
+
+
+def _env_axis(name: str, texts: list[str]) -> list[Any]:
+    """The values of an env's keyword. Scripts rely on what a repeat and a comma always meant."""
+    flag, parse = "--" + name.replace("_", "-"), partial(options.parse_flag, name)
+    if name in ("num_users", "degradation"):
+        return _values(flag, texts, parse) or [None]
+    if len(set(texts)) > 1:
+        warnings.warn(f"{flag} is given more than once, and the last counts.", stacklevel=1)
+    return texts[-1:] if all_keywords()[name].kind is str else split_list(flag, texts[-1:], parse)
 
 
 def _tuning_axes(
@@ -144,20 +158,13 @@ def _tuning_axes(
     return axes
 
 
-def _label(row: dict[str, Any]) -> str:
-    return row["cell"] + row.get("policy", "").removeprefix(row["agent"])
-
-
-def _result(row: dict[str, Any]) -> str:
-    from ..evaluation import Estimate
-    from ..problems.metrics import SCORE
-    from ..problems.queue import COST
-
-    metric = "cost" if "cost" in row else "score"
-    values = [row.get(metric + end) for end in ("", "_low", "_high")]
-    estimate = Estimate(*(float("nan") if value is None else value for value in values))
-    return (
-        "-"
-        if values[0] is None
-        else f"{metric} {(COST if metric == 'cost' else SCORE).interval(estimate)}"
+def _line(cell: "Cell", result: dict[str, Any]) -> list[str]:
+    assert cell.config is not None
+    metric = cell.config.problem.main_metric(cell.config)
+    mean, low, high = (
+        math.nan if (value := result.get(metric.name + end)) is None else value
+        for end in ("", "_low", "_high")
     )
+    text = "-" if math.isnan(mean) else f"{metric.label} {metric.interval((mean, low, high))}"
+    variant = result.get("policy", "").removeprefix(cell.labels["agent"])
+    return [cell.name + variant, cell.status, text]
