@@ -40,14 +40,18 @@ def draw_map(view: NetworkMap, figure: Figure) -> None:
     )
 
 
+def _scatter(axes: Axes, points: np.ndarray, **style: Any) -> None:
+    axes.scatter(points[:, 0], points[:, 1], **style)
+
+
 def _draw_sites(axes: Axes, view: NetworkMap, colours: np.ndarray) -> None:
-    axes.scatter(*view.sites.T, 20, colours[1:], marker="s", zorder=3)
+    _scatter(axes, view.sites, s=20, c=colours[1:], marker="s", zorder=3)
     if len(view.sites) > _MOST_LABELS:
         return
     squares = _set_apart(view.sites, _SITE_SHARE * np.ptp(view.limits[:, 0]))
     pointers = list(np.stack([view.sites, squares], 1))
     axes.add_collection(LineCollection(pointers, colors=colours[1:], lw=2.5), autolim=False)
-    axes.scatter(*squares.T, 210, colours[1:], marker="s", edgecolors="white", zorder=3)
+    _scatter(axes, squares, s=210, c=colours[1:], marker="s", edgecolors="white", zorder=3)
     style: dict[str, Any] = {"color": "white", "weight": "bold", "size": 8.5, "zorder": 6}
     for server, (x, y) in enumerate(squares, 1):
         axes.text(x, y, str(server), ha="center", va="center_baseline", **style)
@@ -73,8 +77,10 @@ def _draw_users(axes: Axes, view: NetworkMap, colours: np.ndarray) -> bool:
     axes.add_collection(lines, autolim=False)
     faces, edges = np.where(served, colours[servers], "white"), colours[servers]
     for marker, these in (("o", ~beyond), ("X", beyond)):
-        axes.scatter(*places[these].T, size, faces[these], marker=marker, ec=edges[these], zorder=4)
-    axes.scatter(*places[started].T, size * 5, fc="none", ec="black", lw=1.3, zorder=4)
+        _scatter(
+            axes, places[these], s=size, c=faces[these], marker=marker, ec=edges[these], zorder=4
+        )
+    _scatter(axes, places[started], s=size * 5, fc="none", ec="black", lw=1.3, zorder=4)
     if len(users) <= _MOST_LABELS:
         for user, place in zip(users, places, strict=True):
             axes.annotate(str(user), place, (6, 6), textcoords="offset points", size=8, zorder=5)
