@@ -66,6 +66,22 @@ def test_threads_change_nothing_and_survive_a_fork():
         assert pool.apply_async(threaded_rewards).get(timeout=120) == threaded_rewards()
 
 
+@pytest.mark.parametrize("env_id", ["MecEnergyCell-v0", "MecQueue-v0", "MecNetwork-v0"])
+def test_shards_return_what_one_simulation_does(env_id, monkeypatch):
+    def everything():
+        env = gym.make_vec(env_id, 7, episode_length=4, render_mode="ansi")
+        first = trajectory(env)
+        shown = env.render(), env.action_masks(), getattr(env, "positions", None)
+        env.degradation = 0.4
+        second = env.reset(seed=[1, None, 3, 4, 5, 6, 7], options={"frame": env.frame})
+        return type(env._simulation), (first, shown, second, env.step(np.ones((7, env.num_users))))
+
+    whole = everything()
+    monkeypatch.setattr("mec_gym.envs.shards._SHARD_SIZE", 20)
+    sharded = everything()
+    assert whole[0] is not sharded[0] and data_equivalence(whole[1], sharded[1], exact=True)
+
+
 @pytest.mark.parametrize("method", ["spawn", "forkserver"])
 def test_in_subprocesses(method):
     make = partial(gym.make, "mec_gym:MecRateCell-v0")

@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 from ..model.checks import unknown
+from .shards import Shards
 from .simulation import Simulation
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array", "ansi"], "render_fps": 4}
@@ -18,7 +19,7 @@ class Renderer:
         self.mode = mode
         self._window: Any = None
 
-    def render(self, simulation: Simulation, env: int) -> Any:
+    def render(self, simulation: Simulation | Shards, env: int) -> Any:
         """One env's last step as text or as pixels, or None after showing it in a window."""
         if self.mode is None:
             warnings.warn(

@@ -12,17 +12,18 @@ from ..problems import EnvConfig, all_keywords
 from ..problems.steps import Step
 from ..scenarios import load_scenario
 from .rendering import Renderer
+from .shards import Shards
 from .simulation import Simulation
 from .specs import storable
 
 MAX_ENV_SEED = 2**128
-_FIXED = ("config", "objective", "feature_names", "sites", "positions")
+_FIXED = ("config", "objective", "feature_names")
 
 
 class SimulatedEnv:
     """An env's keywords as its attributes. Setting one takes effect at the next reset."""
 
-    _simulation: Simulation
+    _simulation: Simulation | Shards
     _renderer: Renderer
     np_random: np.random.Generator
     np_random_seed: int
@@ -73,9 +74,9 @@ class SimulatedEnv:
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name.startswith("_") or not _is_setting(name):
+        if name.startswith("_") or not self._is_setting(name):
             super().__setattr__(name, value)
-        elif name in _FIXED:
+        elif name in _FIXED or name in self.config.problem.attribute_names:
             raise ValueError(f"{name} cannot be set on an env. Make a new one with gym.make.")
         else:
             self._simulation.next_config = _changed(self.config, name, value)
@@ -89,9 +90,17 @@ class SimulatedEnv:
         Raises:
             ValueError: for a bad value, another env's keyword, or one that changes the spaces.
         """
-        if settable := force or _is_setting(name) or hasattr(self, name):
+        if settable := force or self._is_setting(name) or hasattr(self, name):
             setattr(self, name, value)
         return settable
+
+    def _is_setting(self, name: str) -> bool:
+        """Also true of a name so near to a keyword's that it is surely a slip."""
+        if "_simulation" not in vars(self):
+            return False
+        keywords = [*all_keywords(), *self.config.values]
+        is_near = bool(difflib.get_close_matches(name, keywords, 1, cutoff=0.88))
+        return is_near or name in _FIXED or name in self.config.problem.attribute_names
 
     def _attributes(self) -> dict[str, np.ndarray]:
         raise NotImplementedError
@@ -112,12 +121,6 @@ class SimulatedEnv:
             for name, values in idle.details.items()
         }
         return Step(np.tile([0.0, 0.0, 0.0, 1.0, 1.0], (count, 1)), details, {})
-
-
-def _is_setting(name: str) -> bool:
-    """A keyword's name, or one so near that it is surely a slip for it."""
-    names = all_keywords()
-    return name in names or name in _FIXED or bool(difflib.get_close_matches(name, names, 1, 0.88))
 
 
 def _changed(config: EnvConfig, name: str, value: Any) -> EnvConfig:

@@ -12,9 +12,10 @@ from .config import configure
 from .rendering import METADATA
 from .shared import SimulatedEnv, checked_seed, start_frame
 from .simulation import Simulation
+from .stray_settings import take_stray_settings
 
 
-class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):  # type: ignore[misc]
+class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     """Each step the agent picks the users who offload, and gets the best allocation's reward.
 
     Make one with `gym.make(id, **keywords)`. Each keyword is an attribute too, and setting it
@@ -27,6 +28,7 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):  # type: ignore[misc]
     """
 
     metadata = dict(METADATA)  # noqa: RUF012
+    _simulation: Simulation
 
     def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
         config = configure(**keywords)
@@ -49,6 +51,8 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):  # type: ignore[misc]
         `info` with the keys of a step in which nothing happened.
         """
         seed, frame = checked_seed(seed), start_frame(options)
+        for name, value in take_stray_settings(self).items():
+            setattr(self, name, value)
         first = self._first_seed() if seed is None else seed
         self._simulation.reset(None if first is None else [first], frame)
         super().reset(seed=seed)

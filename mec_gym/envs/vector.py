@@ -12,14 +12,15 @@ from ..model.frame import Frame
 from ..problems.steps import Step
 from .config import EnvConfig, configure
 from .rendering import METADATA
+from .shards import new_batch
 from .shared import SimulatedEnv, checked_seed, start_frame
-from .simulation import MAX_BATCH_USERS, Simulation
+from .simulation import MAX_BATCH_USERS
 from .specs import with_step_limit
 
 _MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP}
 
 
-class MecVectorEnv(SimulatedEnv, VectorEnv):  # type: ignore[misc]
+class MecVectorEnv(SimulatedEnv, VectorEnv):
     """After `reset(seed=s)`, env i is the single env with seed s + i. Episodes end together.
 
     Make one with `gym.make_vec(id, num_envs, **keywords)`. Each keyword is an attribute too, and
@@ -52,7 +53,7 @@ class MecVectorEnv(SimulatedEnv, VectorEnv):  # type: ignore[misc]
         elif keywords:
             config = config.replace(**keywords)
         self.num_envs = whole_number("num_envs", num_envs, 1, MAX_BATCH_USERS)
-        self._simulation = Simulation(config, self.num_envs)
+        self._simulation = new_batch(config, self.num_envs)
         self.metadata = METADATA | {"autoreset_mode": _autoreset_mode(autoreset_mode)}
         self.single_action_space = config.problem.action_space(config)
         self.single_observation_space = config.problem.observation_space(config)
@@ -128,7 +129,7 @@ class MecVectorEnv(SimulatedEnv, VectorEnv):  # type: ignore[misc]
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """What each env would give for this attribute if it were a single env."""
         value = getattr(self, f"single_{name}" if name.endswith("_space") else name)
-        is_per_env = name in ("frame", "positions")
+        is_per_env = name in ("frame", *self.config.problem.per_env)
         return tuple(value[env] if is_per_env else value for env in range(self.num_envs))
 
     def render(self) -> tuple[Any, ...] | None:
@@ -152,7 +153,9 @@ class MecVectorEnv(SimulatedEnv, VectorEnv):  # type: ignore[misc]
 
     def _info(self, step: Step) -> dict[str, Any]:
         columns = self._simulation.config.problem.info_columns
-        info = {name: step.outcomes[:, column].astype(kind) for name, column, kind in columns}
+        info: dict[str, Any] = {
+            name: step.outcomes[:, column].astype(kind) for name, column, kind in columns
+        }
         return self._with_masks(info | step.details)
 
     def _reset_info(self) -> dict[str, Any]:

@@ -64,8 +64,8 @@ def new_program(
     """
     terms, shared = np.empty((planes, *shape)), np.empty((2, *shape[:-1]))
     shared[DEGRADATION], shared[DEADLINE] = fields["degradation"], fields["deadline"]
-    links = (flat(fields[name], shape) for name in ("uplink_rate", "downlink_rate", "output_ratio"))
-    _fill_airtime(*links, terms[AIRTIME].ravel())
+    uplink, downlink = flat(fields["uplink_rate"], shape), flat(fields["downlink_rate"], shape)
+    _fill_airtime(uplink, downlink, flat(fields["output_ratio"], shape), terms[AIRTIME].ravel())
     terms[SERVICE] = fields["service_rate"]
     for plane, values in given.items():
         terms[plane] = values

@@ -1,8 +1,8 @@
 """Split a batch over threads. Results never depend on the split."""
 
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -19,7 +19,14 @@ _max_threads = min(_usable_cores or 1, 8)
 
 
 def set_num_threads(count: int) -> int:
-    """Set the most threads that one batched call may use, and return the previous number."""
+    """Set the most threads that one batched call or vector env may use. No result depends on it.
+
+    Args:
+        count: from 1 to 1,024. The default is one per core, and at most 8.
+
+    Returns:
+        The previous number.
+    """
     global _max_threads
     previous, _max_threads = _max_threads, whole_number("count", count, 1, 1024)
     return previous
@@ -33,6 +40,22 @@ def _pool(workers: int) -> ThreadPoolExecutor:
 if hasattr(os, "register_at_fork"):
     # A forked child inherits the pool without its threads.
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def run_tasks(task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """`task(*each)` for each of `arguments`, on as many threads as allowed. Do not nest it."""
+    threads = min(_max_threads, len(arguments))
+
+    def share(thread: int) -> list[Any]:
+        start, stop = (len(arguments) * edge // threads for edge in (thread, thread + 1))
+        return [task(*each) for each in arguments[start:stop]]
+
+    futures = [_pool(_max_threads - 1).submit(share, thread) for thread in range(1, threads)]
+    try:
+        results = share(0)
+    finally:
+        wait(futures)
+    return results + [result for future in futures for result in future.result()]
 
 
 def run_batch(
@@ -51,8 +74,5 @@ def run_batch(
         kernel(*common, *batched)
         return
     edges = [size * part // threads for part in range(threads + 1)]
-    mine, *others = [[array[start:stop] for array in batched] for start, stop in pairwise(edges)]
-    futures = [_pool(_max_threads - 1).submit(kernel, *common, *part) for part in others]
-    kernel(*common, *mine)
-    for future in futures:
-        future.result()
+    parts = [[array[start:stop] for array in batched] for start, stop in pairwise(edges)]
+    run_tasks(kernel, [(*common, *part) for part in parts])

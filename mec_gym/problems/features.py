@@ -58,7 +58,8 @@ def observe_program(features: tuple[Feature, ...], program: Program) -> np.ndarr
     with np.errstate(divide="ignore"):
         np.log(logs, out=logs)  # NumPy's is vectorised, and Numba's is not
     out = np.empty((*terms.shape[1:], len(features)), np.float32)
-    _interleave(logs, offsets, *out.shape, out.ravel())
+    frames, users, width = out.shape
+    _interleave(logs, offsets, frames, users, width, out.ravel())
     return out
 
 

@@ -1,7 +1,6 @@
 """What a problem and the simulation hand each other."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -70,7 +69,8 @@ class Step:
         return Step(outcomes, self.details, self.state)
 
 
-class Decision(NamedTuple):
+@dataclass(frozen=True)
+class Decision:
     """One step of one env, for drawing."""
 
     frame: Frame

@@ -13,23 +13,23 @@ UPLOAD_ENERGY = LOW + 2
 def energy_program(fields: Fields, shape: tuple[int, ...]) -> Program:
     """v = -theta, hi = L and lo = L_min, for frames whose fields broadcast to `shape`."""
     program = new_program(fields, shape, UPLOAD_ENERGY + 1, {HIGH: fields["task_bits"]})
-    cpu = (flat(fields[name], shape) for name in ("cycles_per_bit", "cpu_frequency", "capacitance"))
-    radio = (flat(fields[name], shape) for name in ("transmit_power", "uplink_rate", "weight"))
+    names = ("cycles_per_bit", "cpu_frequency", "capacitance", "transmit_power", "uplink_rate")
+    columns = [flat(fields[name], shape) for name in (*names, "weight")]
     deadline = flat(fields["deadline"][..., None], shape)
-    _fill_terms(*cpu, *radio, deadline, program.terms.reshape(len(program.terms), -1))
+    _fill_terms(program.terms.reshape(len(program.terms), -1), deadline, *columns)
     return program
 
 
 @inner_kernel
 def _fill_terms(
+    terms: np.ndarray,
+    deadline: np.ndarray,
     cycles: np.ndarray,
     frequency: np.ndarray,
     capacitance: np.ndarray,
     power: np.ndarray,
     uplink: np.ndarray,
     weight: np.ndarray,
-    deadline: np.ndarray,
-    terms: np.ndarray,
 ) -> None:
     """A loop per plane, since the compiler vectorises only loops over a few arrays."""
     value, high, low = terms[VALUE], terms[HIGH], terms[LOW]

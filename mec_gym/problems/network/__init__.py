@@ -72,7 +72,7 @@ class Network(Problem):
     carried = ("hosted",)
     features = FEATURES
     trail = TRAIL_SLOTS
-    attribute_names = ("sites", "positions")
+    attribute_names, per_env = ("sites", "positions"), ("positions",)
     info_columns = (("objective", OBJECTIVE, float), ("feasible", FEASIBLE, bool))
     objective = Metric("objective", "net Mbit/s", 1e-6, 2, limits=ANY)
     quantity = "weighted rate less start costs"

@@ -31,7 +31,7 @@ def place(
     }
     scratch = np.empty(users, np.bool_), np.empty(users)
     given = slots, hosted, start_cost, placements
-    _place(*program, *given, *scratch, *details.values(), now_hosted, outcomes)
+    _place(*program, *given, *scratch, now_hosted, outcomes, *details.values())
     return Step(outcomes, details, {"hosted": now_hosted})
 
 
@@ -45,12 +45,12 @@ def _place(
     placements: np.ndarray,
     schedule: np.ndarray,
     own_bits: np.ndarray,
+    now_hosted: np.ndarray,
+    outcomes: np.ndarray,
     bits: np.ndarray,
     compute_time: np.ndarray,
     rates: np.ndarray,
     starts: np.ndarray,
-    now_hosted: np.ndarray,
-    outcomes: np.ndarray,
 ) -> None:
     count, servers, users = hosted.shape
     for item in range(count):

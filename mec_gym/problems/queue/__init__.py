@@ -152,7 +152,7 @@ class Queue(Problem):
         }
 
     def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
-        frame, schedule, *_ = decisions[-1]
+        frame, schedule = decisions[-1].frame, decisions[-1].action
         return dataclasses.replace(
             self.timeline(frame, schedule), backlog=frame.backlog, buffer_bits=config["buffer_bits"]
         )

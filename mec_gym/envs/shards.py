@@ -1,0 +1,116 @@
+"""A large batch of envs as several simulations that step side by side on threads."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..model.frame import Frame
+from ..model.threads import run_tasks
+from ..problems import EnvConfig
+from ..problems.steps import Decision, Step
+from ..scenarios import Sampler
+from .simulation import Simulation, check_batch_size, check_start_frame
+
+# Users per shard. Smaller ones wait for the GIL, and larger ones fall out of the cache.
+_SHARD_SIZE = 50_000
+
+Result = TypeVar("Result")
+
+
+def new_batch(config: EnvConfig, num_envs: int) -> "Simulation | Shards":
+    """One simulation, or shards if there is enough work. Both give the same results."""
+    check_batch_size(config, num_envs)
+    users = num_envs * math.prod(config.problem.frame_shape(config))
+    count = min(users // _SHARD_SIZE, num_envs)
+    if count < 2 or _calls_users_code(config):
+        return Simulation(config, num_envs)
+    return Shards(config, num_envs, count)
+
+
+def _calls_users_code(config: EnvConfig) -> bool:
+    """A sampler or a utility may not be safe on threads, and is promised whole batches."""
+    return isinstance(config.scenario, Sampler) or config.problem.base is not config.problem
+
+
+class Shards:
+    """What the vector env uses of a `Simulation`. A shard draws, solves and observes its envs."""
+
+    def __init__(self, config: EnvConfig, num_envs: int, count: int) -> None:
+        edges = [num_envs * shard // count for shard in range(count + 1)]
+        self.num_envs, self.next_config, self.remembers = num_envs, config, False
+        self._envs = [slice(start, stop) for start, stop in pairwise(edges)]
+        self._shards = [Simulation(config, envs.stop - envs.start) for envs in self._envs]
+        self._warns = True
+
+    @property
+    def config(self) -> EnvConfig:
+        return self._shards[0].config
+
+    @property
+    def truncated(self) -> bool:
+        return self._shards[0].truncated
+
+    def reset(self, seeds: Sequence[int | None] | None = None, frame: Any = None) -> None:
+        if frame is not None:
+            check_start_frame(self.next_config, self.num_envs, frame)
+        one_each = frame is not None and frame.shape != self.config.problem.frame_shape(self.config)
+
+        def reset(shard: Simulation, envs: slice) -> None:
+            shard.next_config = self.next_config
+            shard.reset(seeds and seeds[envs], frame[envs] if one_each else frame)
+
+        self._each(reset)
+
+    def step(self, actions: np.ndarray) -> Step:
+        def step(shard: Simulation, envs: slice) -> Step:
+            shard.warns, shard.remembers = self._warns, self.remembers
+            result = shard.step(actions[envs])
+            if not shard.warns:
+                self._warns = False
+            return result
+
+        steps = self._each(step)
+        details = {
+            name: np.concatenate([each.details[name] for each in steps])
+            for name in steps[0].details
+        }
+        return Step(np.concatenate([each.outcomes for each in steps]), details, {})
+
+    def idle_step(self) -> Step:
+        return self._shards[0].idle_step()
+
+    @property
+    def observations(self) -> np.ndarray:
+        size = math.prod(self.config.problem.observation_shape(self.config))
+        joined = np.empty((self.num_envs, size), np.float32)
+        self._each(lambda shard, envs: np.copyto(joined[envs], shard.observations))
+        return joined
+
+    def take_observations(self) -> np.ndarray:
+        return self.observations
+
+    def frames(self) -> Frame:
+        parts = [shard.frames().as_dict() for shard in self._shards]
+        arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
+
+    def attributes(self, env: slice) -> dict[str, np.ndarray]:
+        parts = [shard.attributes(env) for shard in self._shards]
+        per_env = self.config.problem.per_env
+        return parts[0] | {name: np.concatenate([part[name] for part in parts]) for name in per_env}
+
+    def action_masks(self) -> np.ndarray:
+        return np.concatenate(self._each(lambda shard, envs: shard.action_masks()))
+
+    def decisions(self, env: int) -> list[Decision]:
+        pairs = zip(self._shards, self._envs, strict=True)
+        return next(shard.decisions(env - envs.start) for shard, envs in pairs if env < envs.stop)
+
+    def _each(self, task: Callable[[Simulation, slice], Result]) -> list[Result]:
+        arguments = list(zip(self._shards, self._envs, strict=True))
+        if _calls_users_code(self.config) or _calls_users_code(self.next_config):
+            return [task(*each) for each in arguments]
+        return run_tasks(task, arguments)

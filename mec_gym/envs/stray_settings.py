@@ -1,0 +1,28 @@
+"""Keywords that were set on a wrapper, where they would be ignored.
+
+SB3's `DummyVecEnv.set_attr` and `SubprocVecEnv.set_attr` use plain `setattr` on the outermost
+wrapper, which `make_vec_env` makes a `Monitor`. An env has no link to its wrappers, but during a
+reset they are its callers.
+"""
+
+import inspect
+from typing import Any
+
+import gymnasium as gym
+
+from ..problems import all_keywords
+
+# Their wrappers have no attribute named like a keyword. Users' own may, and are left alone.
+_LIBRARIES = ("gymnasium.", "stable_baselines3.", "sb3_contrib.", "mec_gym.")
+
+
+def take_stray_settings(env: gym.Env) -> dict[str, Any]:
+    """Remove such keywords from the wrappers that are resetting `env`, and return them."""
+    found, call = {}, inspect.currentframe()
+    while (call := call and call.f_back) and call.f_code.co_name == "reset":
+        caller = call.f_locals.get("self")
+        wraps_env = isinstance(caller, gym.Wrapper) and caller.unwrapped is env
+        if wraps_env and type(caller).__module__.startswith(_LIBRARIES):
+            own = vars(caller)
+            found |= {name: own.pop(name) for name in all_keywords() if name in own}
+    return found
