@@ -1,10 +1,13 @@
 import os
 from types import SimpleNamespace
 
+import gymnasium as gym
 import pytest
 from hypothesis import HealthCheck, settings
 
 from mec_gym.cli import main
+from mec_gym.envs.registry import known_ids
+from mec_gym.problems import PROBLEMS
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
@@ -50,3 +53,14 @@ def trained(tmp_path_factory):
         return folders[agent, env, seed]
 
     return folder
+
+
+@pytest.fixture
+def own_ids():
+    """Forget the ids and problems that a test registers."""
+    ids, problems = dict(gym.registry), dict(PROBLEMS)
+    yield
+    for registry, before in ((gym.registry, ids), (PROBLEMS, problems)):
+        for name in registry.keys() - before.keys():
+            if registry is PROBLEMS or name in known_ids():
+                del registry[name]

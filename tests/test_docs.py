@@ -24,7 +24,7 @@ SHRINK = {
 
 @pytest.mark.filterwarnings("ignore:No schedule can meet")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_resolve(cli, page):
+def test_examples_run_and_links_resolve(cli, page, own_ids):
     shutil.copytree(ROOT / "examples", "examples")
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for _, note, language, code in BLOCK.findall(text):

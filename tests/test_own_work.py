@@ -124,7 +124,9 @@ def test_nothing_is_masked_and_no_score_is_made_up():
 def test_past_sixteen_users_no_optimum_is_claimed():
     options = {"utility": net_of_rent, "num_users": 17, **SHORT}
     results = mec_gym.compare(None, "MecRateCell-v0", **options)
-    mine, rule = (results[name].metrics["objective"].mean for name in ("offload_all", "greedy_rate"))
+    mine, rule = (
+        results[name].metrics["objective"].mean for name in ("offload_all", "greedy_rate")
+    )
     row = results["offload_all"].to_dict()
     assert row["objective_difference"] == pytest.approx(mine - rule)
     assert np.isnan([row["regret"], row["score"], row["exact_share"]]).all()
@@ -206,7 +208,9 @@ def test_per_frame_and_fairness_by_hand():
     jain = bits.sum(axis=1) ** 2 / (4 * (bits**2).sum(axis=1))
     assert result.metrics["fairness"].mean == pytest.approx(jain.mean())
     table = result.per_frame
-    assert table["episode"].tolist() == [0, 0, 0, 1, 1, 1] and table["step"].tolist() == [0, 1, 2] * 2
+    assert (
+        table["episode"].tolist() == [0, 0, 0, 1, 1, 1] and table["step"].tolist() == [0, 1, 2] * 2
+    )
     assert table["objective"] == pytest.approx([each.objective for each in allocations])
     assert {column.shape for column in table.values()} == {(6,)}
     assert json.dumps(result.to_dict())
