@@ -21,6 +21,7 @@ from .scenarios import Scenario
 if TYPE_CHECKING:
     from .baselines.catalogue import register_problem
     from .evaluation import compare, evaluate
+    from .report import benchmark, export
 
 __all__ = [
     "ENV_IDS",
@@ -31,8 +32,10 @@ __all__ = [
     "allocate_network",
     "allocate_queue",
     "allocate_rate",
+    "benchmark",
     "compare",
     "evaluate",
+    "export",
     "register",
     "register_problem",
     "set_num_threads",
@@ -41,8 +44,10 @@ __all__ = [
 # What stepping an env does not need is loaded on first use.
 _SUBMODULES = ("agents", "baselines", "evaluation", "multi_agent", "report", "wrappers")
 _HOMES = {
+    "benchmark": "report",
     "compare": "evaluation",
     "evaluate": "evaluation",
+    "export": "report",
     "register_problem": "baselines.catalogue",
 }
 

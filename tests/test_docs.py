@@ -19,6 +19,8 @@ SHRINK = {
     "benchmark": SCORING,
     "reproduce": ["--realisations", "2"],
     "solve": [],
+    "export": SCORING,
+    "list": [],
 }
 
 

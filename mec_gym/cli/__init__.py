@@ -13,6 +13,8 @@ from ..extras import MissingExtraError
 from .benchmark import benchmark, evaluate
 from .compile_notice import compile_notice
 from .examples import examples
+from .export import export
+from .listing import list_names
 from .reproduce import reproduce
 from .solve import solve
 from .sweep import sweep
@@ -27,8 +29,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (train, evaluate, benchmark, solve, reproduce, sweep, examples):
+for command in (train, evaluate, benchmark, solve, reproduce, sweep, export, examples):
     app.command(epilog=TUNING_NAMES if command in (train, sweep) else None)(command)
+app.command("list")(list_names)
 
 
 @app.callback(invoke_without_command=True)

@@ -1,33 +1,79 @@
-"""`mec-gym evaluate` and `mec-gym benchmark`, which is evaluate with statistics and plots."""
+"""`mec-gym evaluate` and `mec-gym benchmark`."""
 
 import sys
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
-from ..files.writing import csv_text, json_text, refuse_existing, write_atomically
-from ..model.checks import unknown
-from ..terminal import show
+from ..files.writing import csv_text, json_text
+from ..problems import all_keywords
+from ..terminal import new_console, show
 from . import options
-
-if TYPE_CHECKING:
-    from ..evaluation import Comparison
-    from .contestants import Contestants
+from .lists import split_list
+from .stopping import stoppable
 
 Policies = Annotated[
     list[str] | None,
     Argument(
         metavar="[POLICY]...",
-        help="A run, a folder of runs, a baseline's name, or module:function. Unless a baseline "
-        "is named, the usual ones are added.",
+        help="A run's folder, a folder of runs, pretrained, a baseline's name (see mec-gym list), "
+        "or your own code as module:function. If no baseline is named, the usual ones are added.",
     ),
 ]
-Env = Annotated[str | None, Option(help=f"Default: the first run's, or {options.DEFAULT_ENV}.")]
-Takes = Annotated[str, Option(help="What module:function is called with: observation or frame.")]
-TimeLimit = Annotated[float, Option(help="Seconds per frame for the search for the optimum.")]
-
-_FILES = ("results.csv", "results.json", "scores.png", "learning_curves.png")
+Env = Annotated[
+    str | None,
+    Option(
+        metavar="ID",
+        help="The env's id (see mec-gym list), or one of your own as module:Id. Default: the first "
+        f"run's, or {options.DEFAULT_ENV}.",
+    ),
+]
+Takes = Annotated[
+    str,
+    Option(
+        metavar="WHAT",
+        help="What your module:function is called with: the env's observation, its frame (the "
+        "users' rates and so on, in SI units), or user (one user's own observation at a time).",
+    ),
+]
+TimeLimit = Annotated[
+    float | None,
+    Option(
+        metavar="SECONDS",
+        help="How long any search may take on one frame, or for the network on one episode. "
+        "Default: 10; 600 for the network.",
+    ),
+]
+Against = Annotated[
+    str | None,
+    Option(
+        metavar="POLICY",
+        help="The policy that each other one is compared with, episode by episode. Default: the "
+        "optimum.",
+    ),
+]
+SuiteName = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="Score on a fixed list of settings and frames, to report results that others can "
+        "compare with: rate, energy, queue or network. Not with env flags, --seed or --episodes.",
+    ),
+]
+Out = Annotated[
+    Path | None,
+    Option(
+        metavar="FOLDER",
+        help="Write the results there: CSV, JSON, tables in Markdown and LaTeX, and plots as PNG "
+        "and PDF.",
+    ),
+]
+Jobs = Annotated[
+    int | None, Option(min=1, help="Processes that share the settings. Default: one per core.")
+]
+Seed = Annotated[int | None, Option(help="Picks the frames, which no training sees. Default: 0.")]
 
 
 @options.with_env_flags()
@@ -36,99 +82,117 @@ def evaluate(
     env: Env = None,
     takes: Takes = "observation",
     episodes: options.Episodes = None,
-    seed: options.FrameSeed = 0,
-    time_limit: TimeLimit = 10.0,
+    seed: Seed = None,
+    time_limit: TimeLimit = None,
     *,
     flags: dict[str, str],
     as_json: options.Json = False,
 ) -> None:
-    """Score policies against the optimum."""
-    _print(_compare(locals())[1], as_json, detailed=False)
+    """Score policies against the optimum, at one setting.
+
+    Use this for a quick look while you work: it prints one table and writes no file. For several
+    settings, paired differences, or tables and plots for a paper, use benchmark.
+    """
+    from .. import report
+
+    axes = _axes(env, flags)
+    for name, values in axes.items():
+        if len(values) > 1:
+            raise ValueError(
+                f"evaluate takes one value of {_flag(name)}. For a list, use benchmark."
+            )
+    (comparison,) = report.benchmark(
+        policies,
+        axes.pop("env", None),
+        takes=takes,
+        episodes=episodes,
+        seed=seed,
+        time_limit=seconds_or_default(time_limit),
+        progress=True,
+        **axes,
+    )
+    if as_json:
+        sys.stdout.write(json_text(comparison.to_dict()))
+    else:
+        show(*comparison.tables())
 
 
 @options.with_env_flags()
 def benchmark(
     policies: Policies = None,
     env: Env = None,
+    suite: SuiteName = None,
     takes: Takes = "observation",
-    against: Annotated[
-        str | None, Option(help="The policy to take paired differences from. Default: the optimum.")
-    ] = None,
-    out: Annotated[
-        Path | None, Option(help="A folder for the CSV, the JSON and the plots.")
-    ] = None,
+    against: Against = None,
+    out: Out = None,
     episodes: options.Episodes = None,
-    seed: options.FrameSeed = 0,
-    time_limit: TimeLimit = 10.0,
+    seed: Seed = None,
+    time_limit: TimeLimit = None,
+    jobs: Jobs = None,
     *,
     flags: dict[str, str],
     csv: options.Csv = None,
     as_json: options.Json = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Compare policies on the same frames, with paired differences and statistics over seeds."""
+    """Compare policies over settings, with tables and plots for a paper.
+
+    Give any env flag but --scenario a list, as in --num-users 5,10,20,30, to score at each value.
+    Several lists give every combination. From a sweep's folder, each setting gets the runs that
+    were trained on it, and their seeds are pooled. For a quick look at one setting, use evaluate.
+    """
+    from .. import report
     from ..evaluation.results import RESULTS_FORMAT
+    from ..report.folder import check_out
+    from ..report.tables import terminal_tables
 
-    target = options.CsvTarget(csv, as_json, overwrite)
-    refuse_existing([out / name for name in _FILES] if out else [], overwrite)
-    contestants, comparison = _compare(locals())
-    table = csv_text(comparison.rows() + comparison.seed_rows(), RESULTS_FORMAT)
-    if not target.prints:
-        _print(comparison, as_json, detailed=True)
-    target.write(table)
+    chosen = {"env": env, "episodes": episodes, "seed": seed} | flags
+    if suite is not None and (given := [_flag(k) for k, v in chosen.items() if v is not None]):
+        raise ValueError(f"--suite fixes the settings and the frames: leave out {', '.join(given)}")
+    target, axes = options.CsvTarget(csv, as_json, overwrite), _axes(env, flags)
     if out:
-        write_atomically(out / "results.csv", table)
-        write_atomically(out / "results.json", json_text(comparison.to_dict()))
-        _draw(contestants, comparison, out)
-        print(f"Wrote the results and plots to {out}", file=sys.stderr)
-
-
-def _compare(given: dict[str, Any]) -> tuple["Contestants", "Comparison"]:
-    from ..evaluation import Comparison, Evaluator
-    from .contestants import Contestants
-
-    seed, against = given["seed"], given.get("against")
-    keywords = options.env_keywords(given["flags"])
-    field = Contestants(given["policies"] or [], given["env"], keywords, given["takes"], seed)
-    evaluator = Evaluator(field.config, given["episodes"], seed, given["time_limit"])
-    names = [policy.name for policy in field.policies]
-    if against is not None and (against := against.rstrip("/")) not in names:
-        raise unknown("--against policy", against, names)
-    results = evaluator.evaluate_all(field.policies, progress=True)
-    groups = {label: runs for label, runs in field.groups.items() if len(runs) > 1}
-    return field, Comparison(
-        field.env,
-        field.keywords,
-        field.config.num_users,
-        evaluator.episodes,
-        seed,
-        results,
-        against,
-        groups,
-    )
-
-
-def _print(comparison: "Comparison", as_json: bool, detailed: bool) -> None:
+        check_out(out, overwrite)
+    with stoppable("Nothing was written."):
+        result = report.benchmark(
+            policies,
+            axes.pop("env", None),
+            suite=suite,
+            against=against,
+            takes=takes,
+            episodes=episodes,
+            seed=seed,
+            time_limit=seconds_or_default(time_limit),
+            jobs=jobs,
+            progress=True,
+            **axes,
+        )
     if as_json:
-        sys.stdout.write(json_text(comparison.to_dict()))
-    else:
-        show(*comparison.tables(detailed))
+        sys.stdout.write(json_text(result.to_dict()))
+    elif not target.prints:
+        console = new_console()
+        show(*terminal_tables(result, console.width if console.is_terminal else 400))
+    if out:
+        result.save(out, overwrite)
+        print(f"Wrote the results, tables and plots to {out}", file=sys.stderr)
+    target.write(csv_text(result.rows(), RESULTS_FORMAT))
+    if failed := [m for m in result.methods if all(m in each.gaps for each in result.outcomes)]:
+        print(f"Error: {', '.join(failed)} could not run at any setting", file=sys.stderr)
+        raise Exit(1)
 
 
-def _draw(contestants: "Contestants", comparison: "Comparison", out: Path) -> None:
-    from ..agents.run_folder import RunFolder
-    from ..drawing.style import save
-    from ..report.results import learning_curves_figure, scores_figure
+def seconds_or_default(time_limit: float | None) -> Any:
+    """--time-limit as `evaluate` takes it."""
+    return "auto" if time_limit is None else time_limit
 
-    save(scores_figure(comparison), out / "scores.png")
-    curves: dict[str, list[Any]] = {}
-    for label, names in contestants.groups.items():
-        for name in filter(contestants.runs.__contains__, names):
-            points = RunFolder(name).curve()
-            line = [point.steps for point in points], [point.validation for point in points]
-            curves.setdefault(label, []).append(line)
-    if curves:
-        metric = comparison.results[0].yardstick.main
-        save(learning_curves_figure(curves, metric), out / "learning_curves.png")
-    else:
-        (out / "learning_curves.png").unlink(missing_ok=True)  # left by the results just replaced
+
+def _axes(env: str | None, flags: dict[str, str]) -> dict[str, Any]:
+    axes: dict[str, Any] = {} if env is None else {"env": split_list("--env", [env], str)}
+    for name, text in flags.items():
+        is_name = all_keywords()[name].kind is str  # a file's name may hold a comma
+        parse = partial(options.parse_flag, name)
+        axes[name] = [text] if is_name else split_list(_flag(name), [text], parse)
+    return axes
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

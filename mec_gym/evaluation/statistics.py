@@ -79,7 +79,9 @@ def paired_difference(ratio: Ratio, reference: Ratio) -> Estimate:
     return _within(ANY, value, *_margins(ratio.deviations() - reference.deviations()))
 
 
-def interquartile_mean(runs: Sequence[Ratio], limits: Limits = ANY) -> Estimate:
+def interquartile_mean(
+    runs: Sequence[Ratio], limits: Limits = ANY, less: Ratio | None = None
+) -> Estimate:
     """The mean of the middle half of runs that differ in their seed, with its 95% interval.
 
     The interval adds, in squares, that of the seeds (Tukey and McLaughlin's t for a trimmed mean)
@@ -88,12 +90,14 @@ def interquartile_mean(runs: Sequence[Ratio], limits: Limits = ANY) -> Estimate:
     Args:
         runs: the metric of each run, on the same episodes.
         limits: the least and the most that the metric can be.
+        less: a rival's metric on those episodes, for the paired difference from it.
     """
-    values = np.array([run.over() for run in runs])
+    values = np.array([run.over() for run in runs]) - (less.over() if less else 0)
     cut = len(runs) // 4
     kept = np.argsort(values)[cut : len(runs) - cut]
     value = float(values[kept].mean()) if not np.isnan(values).any() else math.nan
-    by_episodes = _margins(sum(runs[index].deviations() for index in kept) / np.array(len(kept)))
+    deviations = sum(runs[index].deviations() for index in kept) / np.array(len(kept))
+    by_episodes = _margins(deviations - (less.deviations() if less else 0))
     by_seeds = (0.0, 0.0)
     if len(runs) > 1:
         winsorised = np.clip(values, values[kept[0]], values[kept[-1]])

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from rich.console import RenderableType
 
 from ..problems.metrics import Metric
@@ -71,6 +72,11 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if math.isfinite(seconds) else "-"
 
 
+def percent(share: float) -> str:
+    """Two significant digits, so that a small share does not show as 0."""
+    return f"{np.format_float_positional(round(100 * share, 6) + 0.0, 2, True, False, '-')}%"
+
+
 def result_tables(
     results: Sequence[Scored], against: Scored | None = None, detailed: bool = False
 ) -> list[RenderableType]:
@@ -96,7 +102,7 @@ def notes(results: Sequence[Scored]) -> list[Any]:
     first, yardstick = results[0], results[0].yardstick
     said = [yardstick.note] * bool(yardstick.note)
     if yardstick.gap is not None and math.isfinite(yardstick.gap):
-        said.append(f"The best plan found is {yardstick.gap:.2%} below that bound.")
+        said.append(f"The best plan found is {percent(yardstick.gap)} below that bound.")
     shares = [each.metrics.get("infeasible_share") for each in results]
     if any(share and share.mean for share in shares):
         unit = yardstick.units["objective"].label
@@ -141,4 +147,4 @@ def _differences(
         worst = [yardstick.main.number(result.worst_percentile)] * detailed
         rows.append([result.name, *cells, *worst])
     title = f"paired difference from {against.name if against else yardstick.reference}"
-    return table([title, *(each.label for each in metrics), *["worst 1%"] * detailed], rows)
+    return table([title, *(each.label for each in metrics), *["its own worst 1%"] * detailed], rows)

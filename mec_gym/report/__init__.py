@@ -1,1 +1,8 @@
-"""Results as files: tables for a paper, and plots."""
+"""Results for a paper: benchmarks over settings, their tables and plots, and exported frames."""
+
+from ..evaluation.suites import SUITES
+from .benchmarking import benchmark
+from .exporting import export
+from .outcomes import Benchmark
+
+__all__ = ["SUITES", "Benchmark", "benchmark", "export"]

@@ -1,0 +1,54 @@
+"""`mec-gym export`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from . import options
+from .benchmark import TimeLimit, seconds_or_default
+
+
+@options.with_env_flags()
+def export(
+    out: Annotated[
+        Path, Option(metavar="FILE", help="Where to write. Its name ends in .npz, .mat or .csv.")
+    ],
+    env: Annotated[
+        str, Option(metavar="ID", help="The env's id (see mec-gym list), or your own as module:Id.")
+    ] = options.DEFAULT_ENV,
+    episodes: options.Episodes = None,
+    seed: options.FrameSeed = 0,
+    time_limit: TimeLimit = None,
+    *,
+    flags: dict[str, str],
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write frames and their optimal schedules, for MATLAB or supervised learning.
+
+    They are the frames that evaluate uses with the same flags, so train on one --seed and score on
+    another. An export holds at most 1 GB of arrays.
+    """
+    from .. import report
+
+    arrays = report.export(
+        out,
+        env,
+        episodes=episodes,
+        seed=seed,
+        time_limit=seconds_or_default(time_limit),
+        overwrite=overwrite,
+        progress=True,
+        **options.env_keywords(flags),
+    )
+    count, steps = arrays["objective"].shape
+    print(f"Wrote {count:,} episode(s) of {steps:,} frame(s) to {out}", file=sys.stderr)
+    if unproved := int((~arrays["proved"]).sum()) if "proved" in arrays else 0:
+        print(
+            f"In {unproved:,} frame(s) the search ran out of time: there `proved` is false and "
+            "`optimum` is NaN. Raise --time-limit.",
+            file=sys.stderr,
+        )
+    if "rule_schedule" in arrays:
+        print("No optimum is known here, so the file holds a rule's schedules.", file=sys.stderr)

@@ -1,0 +1,127 @@
+"""`mec-gym list`."""
+
+import inspect
+import shutil
+import sys
+import textwrap
+from collections.abc import Iterator
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..envs.registry import ENV_IDS, config_of, import_users_module, known_ids
+from ..model.checks import unknown
+from ..problems import EnvConfig
+from ..scenarios import BUILT_IN
+from ..terminal import printable
+
+Section = tuple[str, dict[str, str]]  # a heading, and a line per name
+
+_AGENTS = {
+    "set-ppo": "PPO with one network shared by all users, so it runs at any number. The default.",
+    "ppo": "PPO with a plain network, for one number of users.",
+    "reinforce": "Tries many schedules per frame, at any number of users. For rate and energy.",
+    "droo": "Imitates the best of its own candidates (Huang et al., 2020). For rate and energy.",
+}
+_SCENARIOS = {
+    "paper": "The paper's uniform draws, with its energy units read so that deadlines can be met.",
+    "paper-literal": "The paper's numbers as printed, with which no energy frame is feasible.",
+    "cell": "Users spread over a radio cell, with path loss and fading.",
+    "network": "Users who move among several sites, each with a server.",
+}
+
+
+def list_names(
+    what: Annotated[
+        str | None, Argument(help="Only one of: envs, baselines, agents, scenarios, suites.")
+    ] = None,
+    env: Annotated[
+        str | None,
+        Option(
+            metavar="MODULE:",
+            help="Also list the ids that your module registers, as in my_lab:. With an id, "
+            "as in my_lab:Rent-v0 or MecQueue-v0, list only that env's baselines.",
+        ),
+    ] = None,
+) -> None:
+    """List the env ids, baselines, agents, scenarios and suites."""
+    module, _, name = (env or "").rpartition(":")
+    if module and not name:
+        try:
+            import_users_module(module)
+        except Exception as error:
+            raise ValueError(f"Cannot import {module}: {type(error).__name__}: {error}") from error
+    chosen = [config_of(env)] if env and name else []
+    prefix = f"{module}:" * bool(module)
+    configs = {prefix * (each not in ENV_IDS) + each: config_of(each) for each in known_ids()}
+    kinds = {
+        "envs": _envs(configs),
+        "baselines": _baselines(chosen or list(configs.values())),
+        "agents": _agents(),
+        "scenarios": _scenarios(),
+        "suites": _suites(),
+    }
+    if what is not None and what.lower() not in kinds:
+        raise unknown("kind of thing to list", what, kinds)
+    wanted = [kinds[what.lower()]] if what else kinds.values()
+    print("\n\n".join(_text(*section) for sections in wanted for section in sections))
+
+
+def _text(heading: str, lines: dict[str, str]) -> str:
+    """In a file or a pipe, no line wraps."""
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 1000
+    indent = " " * (max(map(len, lines)) + 4)
+    rows = [
+        textwrap.fill(
+            printable(line) or "-",
+            max(width, len(indent) + 20),
+            initial_indent=f"  {printable(name)}".ljust(len(indent)),
+            subsequent_indent=indent,
+        )
+        for name, line in lines.items()
+    ]
+    return "\n".join([f"{heading}:", *rows])
+
+
+def _envs(configs: dict[str, EnvConfig]) -> Iterator[Section]:
+    lines = {}
+    for name, config in configs.items():
+        sizes = [each.name for each in config.problem.keywords if each.shapes_spaces]
+        facts = [f"{config[size]} {size.removeprefix('num_')}" for size in sizes]
+        if isinstance(config["scenario"], str):
+            facts.append(f"scenario {config['scenario']}")
+        lines[name] = f"{config.problem.summary} ({', '.join(facts)})"
+    yield "Envs, for --env", lines
+
+
+def _baselines(configs: list[EnvConfig]) -> Iterator[Section]:
+    from ..baselines.catalogue import rivals_of
+
+    by_problem: dict[str, dict[str, str]] = {}
+    for config in configs:
+        for each in rivals_of(config).baselines:
+            line = " ".join((inspect.getdoc(each.function) or "").split("\n\n")[0].split())
+            line = line + " (Runs only if named.)" * (not each.usual_up_to)
+            by_problem.setdefault(config.problem.name, {})[each.name] = line
+    for problem, lines in by_problem.items():
+        yield f"Baselines for {problem}, to name as a policy", lines
+
+
+def _agents() -> Iterator[Section]:
+    from ..agents import AGENTS
+    from ..agents.shipped import PRETRAINED, shipped_problems
+
+    yield "Agents, for train --agent", {name: _AGENTS[name] for name in AGENTS}
+    if problems := ", ".join(shipped_problems()):
+        line = f"Ships with mec-gym, and needs no training: one each for {problems}."
+        yield "Trained policies, to name as a policy", {PRETRAINED: line}
+
+
+def _scenarios() -> Iterator[Section]:
+    yield "Scenarios, for --scenario", {name: _SCENARIOS[name] for name in BUILT_IN}
+
+
+def _suites() -> Iterator[Section]:
+    from ..evaluation.suites import SUITES
+
+    yield "Suites, for benchmark --suite", {name: each.summary for name, each in SUITES.items()}

@@ -1,0 +1,184 @@
+"""`export`: the evaluation frames and their optima, as a file for other tools."""
+
+import csv
+import io
+import math
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ..envs.registry import DEFAULT_ENV
+from ..evaluation import Evaluator
+from ..evaluation.episodes import Advance, started
+from ..evaluation.evaluator import MAX_SEED
+from ..evaluation.given_env import settings_of
+from ..evaluation.policies import TimeLimit
+from ..evaluation.reference import guided_episodes
+from ..files.writing import PARTIAL_SUFFIX, refuse_existing
+from ..model.checks import whole_number
+from ..model.frame import FRAME_FIELDS
+from ..problems import EnvConfig
+from ..terminal import progress_bar
+
+EXPORT_FORMAT = 1
+MAX_BYTES = 10**9  # all of it is held in memory, and a .mat file holds no array above 2 GB
+_CSV_ROWS_AT_ONCE = 20_000
+
+Arrays = dict[str, np.ndarray]
+
+
+def export(
+    out: str | os.PathLike[str],
+    env_id: Any = DEFAULT_ENV,
+    *,
+    episodes: int | None = None,
+    seed: int = 0,
+    time_limit: TimeLimit = "auto",
+    overwrite: bool = False,
+    progress: bool = False,
+    **keywords: Any,
+) -> Arrays:
+    """Write the frames that `evaluate` would use, with their observations and best actions.
+
+    Args:
+        out: a file that ends in .npz, .mat or .csv.
+        env_id, episodes, seed, time_limit, progress, **keywords: as in `evaluate`.
+        overwrite: whether an existing file may be replaced.
+
+    Returns:
+        The arrays that were written, in SI units and with leading axes (episodes, steps): the
+        fields of `Frame`, `observation`, `optimal_schedule`, `optimum`, and the others that
+        docs/export.md lists.
+
+    Raises:
+        ValueError: before any work, if the arrays would take more than 1 GB.
+    """
+    path = Path(out)
+    if (write := _WRITERS.get(path.suffix.lower())) is None:
+        raise ValueError(f"Cannot export to {path}: its name must end in {', '.join(_WRITERS)}")
+    refuse_existing([path], overwrite)
+    name, _, config = settings_of(env_id, keywords)
+    evaluator = Evaluator(config, episodes, whole_number("seed", seed, 0, MAX_SEED), time_limit)
+    _check_size(evaluator)
+    with progress_bar("Finding the best actions", evaluator.frames, progress) as bar:
+        arrays = _named_by_reference(_collect(evaluator, bar.advance), evaluator.reference.kind)
+    about = {"env": name, "seed": seed, "feature_names": config.problem.feature_names}
+    about["format_version"] = EXPORT_FORMAT
+    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with partial.open("wb") as file, progress_bar("Writing", evaluator.frames, progress) as bar:
+            write(file, arrays, about, config, bar.advance)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    return arrays
+
+
+def _check_size(evaluator: Evaluator) -> None:
+    one = started(evaluator.config, [0])
+    parts = (*one.frames().as_dict().values(), one.observations, one.idle_actions(), np.zeros(4))
+    per_episode = evaluator.config.episode_length * sum(part.nbytes for part in parts)
+    if (size := per_episode * evaluator.episodes) > MAX_BYTES:
+        raise ValueError(
+            f"An export holds at most {MAX_BYTES / 1e9:g} GB, and this one would take "
+            f"{size / 1e9:,.1f} GB. At these settings {MAX_BYTES // per_episode:,} episode(s) fit. "
+            "For more, export several files with different seeds."
+        )
+
+
+def _collect(evaluator: Evaluator, advance: Advance) -> Arrays:
+    config, reference, arrays, first = evaluator.config, evaluator.reference, {}, 0
+    batches = guided_episodes(reference, config, evaluator.env_seeds, evaluator.time_limit, advance)
+    for simulation, act in batches:
+        for step in range(config.episode_length):
+            values = simulation.frames().as_dict() | {"observation": simulation.observations}
+            values = {name: np.array(each) for name, each in values.items()}  # stepping reuses them
+            actions, found = act(simulation)
+            values |= {"schedule": actions, "objective": simulation.step(actions).objective}
+            values |= {"bound": found["bound"], "proved": found["proved"]}
+            for name, each in values.items():
+                if name not in arrays:
+                    shape = (evaluator.episodes, config.episode_length, *each.shape[1:])
+                    arrays[name] = np.empty(shape, each.dtype)
+                arrays[name][first : first + simulation.num_envs, step] = each
+            advance(0 if reference.whole_episodes else simulation.num_envs)
+        first += simulation.num_envs
+    return arrays
+
+
+def _named_by_reference(arrays: Arrays, kind: str) -> Arrays:
+    """Only a proved value is called the optimum."""
+    schedule, bound, proved = (arrays.pop(name) for name in ("schedule", "bound", "proved"))
+    if kind == "rule":
+        return arrays | {"rule_schedule": schedule}
+    if kind == "bound":
+        return arrays | {"plan": schedule, "bound": bound[:, 0]}
+    optimum = np.where(proved, arrays["objective"], np.nan)
+    return arrays | {
+        "optimal_schedule": schedule,
+        "optimum": optimum,
+        "bound": bound,
+        "proved": proved,
+    }
+
+
+def _write_npz(file: BinaryIO, arrays: Arrays, about: dict[str, Any], *_: Any) -> None:
+    np.savez(file, **arrays, **about)
+
+
+def _write_mat(file: BinaryIO, arrays: Arrays, about: dict[str, Any], *_: Any) -> None:
+    from scipy.io import savemat
+
+    names = {"feature_names": np.array(about["feature_names"], object)}  # a cell array
+    savemat(file, arrays | about | names, oned_as="column")
+
+
+def _write_csv(
+    file: BinaryIO, arrays: Arrays, about: dict[str, Any], config: EnvConfig, advance: Advance
+) -> None:
+    """A row per user of each frame, and for the network per server and user."""
+    columns = dict(_columns(arrays, config))
+    shape = np.broadcast_shapes(*(column.shape for column in columns.values()))
+    columns = {name: np.broadcast_to(column, shape) for name, column in columns.items()}
+    with io.TextIOWrapper(file, "utf-8", newline="") as text:
+        writer = csv.writer(text)
+        writer.writerow([*columns, "format_version"])
+        for first in range(0, math.prod(shape), _CSV_ROWS_AT_ONCE):
+            rows = np.arange(first, min(first + _CSV_ROWS_AT_ONCE, math.prod(shape)))
+            index = np.unravel_index(rows, shape)
+            cells = [_cells(column[index]) for column in columns.values()]
+            writer.writerows(zip(*cells, [EXPORT_FORMAT] * len(rows), strict=True))
+            advance(len(rows) / math.prod(shape[2:]))
+
+
+def _columns(arrays: Arrays, config: EnvConfig) -> Iterator[tuple[str, np.ndarray]]:
+    """Each column as an array that broadcasts to (episodes, steps, [servers,] users)."""
+    problem, shape = config.problem, arrays["uplink_rate"].shape
+    episode, step, *server, user = np.indices(shape, sparse=True)
+    yield from (("episode", episode), ("step", step))
+    yield from [("server", each + 1) for each in server]  # as an action names it
+    yield "user", user
+    for name, array in arrays.items():
+        if name == "observation":
+            users = array.reshape(*shape[:2], *problem.observation_shape(config))
+            for index, feature in enumerate(problem.feature_names):
+                yield f"observation_{feature}", np.moveaxis(users[..., index], 2, -1)
+        elif array.ndim > 2 and name not in FRAME_FIELDS:  # an action
+            yield name, np.expand_dims(array, tuple(range(2, len(shape) - 1)))
+        else:
+            yield name, np.expand_dims(array, tuple(range(array.ndim, len(shape))))
+
+
+def _cells(values: np.ndarray) -> list[Any]:
+    return (values.astype(np.int8) if values.dtype == np.bool_ else values).tolist()
+
+
+_WRITERS: dict[str, Callable[..., None]] = {
+    ".npz": _write_npz,
+    ".mat": _write_mat,
+    ".csv": _write_csv,
+}

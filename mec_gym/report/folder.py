@@ -1,0 +1,60 @@
+"""The files of `benchmark --out`."""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..evaluation.results import RESULTS_FORMAT
+from ..files.writing import csv_text, json_text, refuse_existing, write_atomically
+from .latex import latex_table
+from .markdown import markdown_table
+from .tables import all_grids, metric_grid
+
+if TYPE_CHECKING:
+    from .outcomes import Benchmark
+
+_PICTURES = ("png", "pdf")
+_TEXTS = ("results.csv", "results.json", "table.md", "table.tex", "differences.tex")
+
+
+def check_out(folder: Path, overwrite: bool, metrics: list[str] | None = None) -> None:
+    """Raise unless results, with plots of these metrics, may and can be written to `folder`."""
+    refuse_existing([folder / name for name in _names(metrics or [])], overwrite)
+
+
+def _names(metrics: list[str]) -> list[str]:
+    stems = ["scores", "learning_curves", *metrics]
+    return [*_TEXTS, *(f"{stem}.{suffix}" for stem in stems for suffix in _PICTURES)]
+
+
+def write_folder(benchmark: "Benchmark", folder: Path, overwrite: bool) -> None:
+    """Write the numbers, the tables and the plots. No file of earlier results stays."""
+    from .figures import figures
+    from .style import paper_style, rendered
+
+    plotted = [metric.name for metric in benchmark.metrics[1:]] if len(benchmark) > 1 else []
+    check_out(folder, overwrite, plotted)
+    for name in _names(_plotted_before(folder)):
+        (folder / name).unlink(missing_ok=True)
+    write_atomically(folder / "results.json", json_text(benchmark.to_dict()))
+    write_atomically(folder / "results.csv", csv_text(benchmark.rows(), RESULTS_FORMAT))
+    grids = all_grids(benchmark)
+    write_atomically(folder / "table.md", "\n".join(map(markdown_table, grids)))
+    write_atomically(folder / "table.tex", latex_table(grids[0]))
+    if benchmark.difference and len(benchmark) > 1:
+        differences = metric_grid(benchmark, benchmark.difference)
+        write_atomically(folder / "differences.tex", latex_table(differences))
+    with paper_style([grids[0].title, *grids[0].header, *grids[0].rows, *benchmark.curves]):
+        for stem, figure in figures(benchmark):
+            for suffix in _PICTURES:
+                write_atomically(folder / f"{stem}.{suffix}", rendered(figure, suffix))
+
+
+def _plotted_before(folder: Path) -> list[str]:
+    """The metrics of the results in `folder`, if they are of several settings and so have plots."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        settings = json.loads((folder / "results.json").read_bytes())["settings"]
+        keys = {key for setting in settings for row in setting["results"] for key in row}
+        return [key[:-4] for key in keys if key.endswith("_low") and key.isidentifier()]
+    return []

@@ -1,0 +1,116 @@
+"""Tables as LaTeX that needs only booktabs, and in which users' names stay text."""
+
+import re
+import textwrap
+import unicodedata
+
+from ..terminal import printable
+from .grid import Cell, Grid
+
+_INTERVALS_ABREAST = 4  # about the width of a page of `article`
+_SPECIAL = {
+    **{letter: "\\" + letter for letter in "_&%$#{}"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "`": r"\`{}",
+    # At the start of a row these two would be arguments of the \\ before it.
+    "[": "{[}",
+    "*": "{*}",
+    "\u2013": "--",
+    "\u2014": "---",
+    "\u00b5": r"$\mu$",
+    "\u00b1": r"$\pm$",
+    "\u00d7": r"$\times$",
+    "\u2264": r"$\leq$",
+    "\u2265": r"$\geq$",
+}
+# What pdfLaTeX sets with no package: letters with these accents, and these further letters.
+_ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+_LETTERS = "\u00df\u00e6\u00c6\u00f8\u00d8\u0153\u0152\u0142\u0141\u0131"
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma \
+tau upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+_SPECIAL |= {
+    unicodedata.lookup(
+        f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('mbda', 'mda')}"
+    ): f"$\\{name}$"
+    for name in _GREEK.split()
+}
+
+
+def escape(text: str) -> str:
+    """`text` as LaTeX that shows just that.
+
+    A letter that pdfLaTeX has no font for shows there as its code, and as itself in XeLaTeX and
+    LuaLaTeX.
+    """
+    parts = re.split("(?<=-)(?=-)", unicodedata.normalize("NFC", printable(text)))
+    return "{}".join("".join(map(_letter, part)) for part in parts)
+
+
+def _letter(letter: str) -> str:
+    if letter in _SPECIAL:
+        return _SPECIAL[letter]
+    base, *accents = unicodedata.normalize("NFD", letter)
+    accented = ord(letter) < 0x180 and base.isascii() and all(each in _ACCENTS for each in accents)
+    if accented or letter in _LETTERS:
+        return letter
+    return rf"{{\ifdefined\Umathchar {letter}\else(U+{ord(letter):04X})\fi}}"
+
+
+def latex_table(grid: Grid) -> str:
+    r"""A tabular and its notes, to `\input` in a `table` that has your caption."""
+    columns = zip(*grid.rows.values(), strict=True)
+    wide = sum(any(cell.interval for cell in column) for column in columns) > _INTERVALS_ABREAST
+    blocks = list(grid.blocks(_INTERVALS_ABREAST if wide else len(grid.header)))
+    width = len(blocks[0].header)
+    lines = [
+        r"% Needs \usepackage{booktabs}. Use as \begin{table}\caption{...}\input{table}\end{table}",
+        r"\begingroup\centering\footnotesize\setlength{\tabcolsep}{4pt}",
+        rf"\begin{{tabular}}{{@{{}}l{'c' * width}@{{}}}}",
+    ]
+    for index, block in enumerate(blocks):
+        lines += [
+            r"\midrule" if index else r"\toprule",
+            _row([escape(grid.corner), *map(_heading, block.header)], width),
+            r"\midrule",
+        ]
+        for name, cells in block.rows.items():
+            lines.append(_row([escape(name), *map(_value, cells)], width))
+            if any(cell.interval for cell in cells):
+                lines[-1] += "[-2pt]"
+                lines.append(_row(["", *map(_interval, cells)], width) + "[1pt]")
+    notes = " ".join(escape(note) for note in (grid.title, *grid.notes))
+    lines += [r"\bottomrule", r"\end{tabular}", rf"\par\smallskip {notes}\par", r"\endgroup"]
+    return "\n".join(lines) + "\n"
+
+
+def _row(cells: list[str], width: int) -> str:
+    return " & ".join(cells + [""] * (width + 1 - len(cells))) + r" \\"
+
+
+def _heading(text: str) -> str:
+    lines = [
+        escape(line)
+        for part in text.split(", ")
+        for line in textwrap.wrap(part, 15, break_long_words=False, break_on_hyphens=False)
+    ]
+    if len(lines) == 1:
+        return lines[0]
+    return r"\begin{tabular}[b]{@{}c@{}}" + r"\\".join(lines) + r"\end{tabular}"
+
+
+def _signed(text: str) -> str:
+    return re.sub(r"-(?=\d)", "$-$", text)
+
+
+def _value(cell: Cell) -> str:
+    text = _signed(escape(cell.text))
+    return rf"\textbf{{{text}}}" if cell.best else text
+
+
+def _interval(cell: Cell) -> str:
+    return rf"{{\scriptsize {_signed(cell.interval)}}}" if cell.interval else ""

@@ -1,0 +1,85 @@
+"""The settings of a benchmark: a grid along axes or a suite, each with the runs to score there."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..envs.registry import DEFAULT_ENV, config_of, stored_config
+from ..evaluation.given_env import settings_of
+from ..evaluation.suites import Setting, Suite
+from ..problems import EnvConfig
+from .contestants import Contestants
+from .runs import Run
+
+MAX_SETTINGS = 1000
+
+
+class Stage(NamedTuple):
+    """A setting, its config, and the runs that are scored on it."""
+
+    setting: Setting
+    config: EnvConfig
+    runs: list[Run]
+
+
+def suite_stages(suite: Suite, contestants: Contestants) -> list[Stage]:
+    """A suite's settings, which no run's own keywords change."""
+    stages = []
+    for setting in suite.settings:
+        config = config_of(setting.env, **setting.keywords)
+        runs = contestants.runs_for({"env": setting.env, **config.values}, may_lack=True)
+        stages.append(Stage(setting, config, runs))
+    return stages
+
+
+def axes_of(given: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Each keyword's values, once each and in order. A lone value is a list of one."""
+    axes = {}
+    for name, value in given.items():
+        is_list = isinstance(value, list | tuple | range) or np.ndim(value) > 0
+        values = value[: MAX_SETTINGS + 1] if is_list else [value]
+        values = [each.item() if isinstance(each, np.generic) else each for each in values]
+        if not values:
+            raise ValueError(f"{name} is an empty list; give it at least one value")
+        axes[name] = [each for index, each in enumerate(values) if each not in values[:index]]
+    if math.prod(map(len, axes.values())) > MAX_SETTINGS:
+        raise ValueError(f"A benchmark has at most {MAX_SETTINGS:,} settings")
+    return axes
+
+
+def grid_stages(
+    axes: Mapping[str, Sequence[Any]], episodes: int | None, contestants: Contestants
+) -> list[Stage]:
+    """Every combination of `axes`, of which `env` may be one. The first run fills in the rest."""
+    grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    for given in grid:
+        if not isinstance(env := given.get("env", ""), str):  # an env, whose settings are used
+            name, keywords, _ = settings_of(env, {k: v for k, v in given.items() if k != "env"})
+            given.update(keywords, env=name)
+    picked = [contestants.runs_for(given, may_lack=len(grid) > 1) for given in grid]
+    first = next((run.settings for runs in picked for run in runs), None)
+    stages = []
+    for given, runs in zip(grid, picked, strict=True):
+        env, keywords = given.get("env"), {k: v for k, v in given.items() if k != "env"}
+        # Along an axis of envs, no env may take keywords that the others lack.
+        if first and len(axes.get("env", ())) < 2 and _bare(env or first.env) == _bare(first.env):
+            keywords = first.env_keywords | keywords
+        if env is None and first:
+            env, config = first.env, stored_config(first.env, **keywords)
+        else:
+            env = DEFAULT_ENV if env is None else env
+            config = config_of(env, **keywords)
+        stages.append(Stage(Setting(env, keywords, episodes), config, runs))
+    if len({stage.config.problem.metrics for stage in stages}) > 1:
+        raise ValueError(
+            f"The envs {', '.join(dict.fromkeys(stage.setting.env for stage in stages))} pose "
+            "different problems, whose results fit in no one table. Benchmark each by itself."
+        )
+    return stages
+
+
+def _bare(env_id: str) -> str:
+    return env_id.rpartition(":")[2]

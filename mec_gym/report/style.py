@@ -1,0 +1,131 @@
+"""Figures for one column of a paper: small, clear in grey, and with their fonts embedded."""
+
+import io
+import math
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import font_manager, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..drawing.style import COLOURS
+from ..terminal import printable
+
+COLUMN_INCHES = 3.5
+_FONT = "DejaVu Sans"  # matplotlib's own
+_MARKERS = "os^vDP<>X*h"
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_LEAST_GAP = 1e-7
+_STYLE: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 4.5,
+    "axes.grid": True,
+    "grid.color": "0.88",
+    "axes.axisbelow": True,
+    "figure.constrained_layout.use": True,
+    "text.parse_math": False,  # so that $ and \ in a name are just that
+    "text.usetex": False,
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+}
+
+
+@contextmanager
+def paper_style(names: Iterable[str]) -> Iterator[None]:
+    """Draw and render within this. `names` are users' texts, for which it finds fonts."""
+    fonts = {_font_with(letter) for letter in set("".join(names))} - {None, _FONT}
+    with mpl.rc_context(_STYLE | {"font.family": [_FONT, *sorted(map(str, fonts))]}):
+        yield
+
+
+@cache
+def _font_with(letter: str) -> str | None:
+    installed = {font.name for font in font_manager.fontManager.ttflist if font.weight == 400}
+    for name in (_FONT, *sorted(installed)):
+        if name.startswith(("Last Resort", "cm", "STIXNonUni")):  # placeholders, or not Unicode
+            continue
+        font = font_manager.get_font(
+            font_manager.findfont(font_manager.FontProperties(family=[name]))
+        )
+        if font.scalable and font.get_char_index(ord(letter)):
+            return name
+    return None
+
+
+def lettered(text: str, width: int) -> str:
+    """A user's text in lines of `width`. A letter that no installed font has shows as its code."""
+    letters = (each if _font_with(each) else f"(U+{ord(each):04X})" for each in printable(text))
+    return textwrap.fill("".join(letters), width, max_lines=4, placeholder="\u2026")
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Marker and dashes differ along with the colour. Markers are hollow, as lines may coincide."""
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "linestyle": _DASHES[index % len(_DASHES)],
+        "fillstyle": "none",
+    }
+
+
+def add_legend(figure: Figure, lines: Mapping[str, Any]) -> None:
+    """Below the axes, where it hides nothing. The figure grows by its height."""
+    columns = 2 if sum(sorted(map(len, lines))[-2:]) <= 58 else 1
+    legend = figure.legend(
+        list(lines.values()),
+        ["line"] * len(lines),  # a label that starts with _ would be dropped
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        columnspacing=0.8,
+        handletextpad=0.4,
+        borderpad=0,
+    )
+    for text, label in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(lettered(label, 55))
+    figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
+
+
+def gap_scale(axes: Axes, along: str, gaps: np.ndarray) -> None:
+    """A log scale for `gaps` (..., 3), each a mean and its ends. It has a place for 0."""
+    means = gaps[..., 0][np.isfinite(gaps[..., 0])]
+    if not (means > _LEAST_GAP).any():
+        getattr(axes, f"set_{along}lim")(-0.05, 1)
+        return
+    first = math.floor(math.log10(means[means > _LEAST_GAP].min() / 1.2))
+    least, most = 10.0**first, 1.4 * np.nanmax(gaps)
+    decades = range(first, math.ceil(math.log10(most)))
+    getattr(axes, f"set_{along}scale")("symlog", linthresh=least, linscale=0.1 * len(decades) + 0.1)
+    steps = (1, 3) if len(decades) <= 2 or (along == "y" and len(decades) == 3) else (1,)
+    ticks = [step * 10.0**power for power in decades for step in steps]
+    ticks = ticks[::-2] if along == "x" and len(ticks) > 4 else ticks
+    zero = means.min() <= _LEAST_GAP
+    axis = getattr(axes, f"{along}axis")
+    axis.set_ticks([0.0] * bool(zero) + ticks)
+    axis.set_ticks([step * 10.0**power for power in decades for step in range(1, 10)], minor=True)
+    plain_ticks(axis)
+    getattr(axes, f"set_{along}lim")(-0.3 * least if zero else least, most)
+
+
+def plain_ticks(axis: Any) -> None:
+    """Numbers as plain text. A log axis would otherwise write them as maths."""
+    axis.set_major_formatter(lambda value, _: f"{value:g}".replace("e-0", "e-").replace("e+0", "e"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def rendered(figure: Figure, suffix: str) -> bytes:
+    """The figure as "png" or "pdf". The same figure gives the same bytes."""
+    content = io.BytesIO()
+    metadata = {"CreationDate": None} if suffix == "pdf" else None
+    figure.savefig(content, format=suffix, dpi=300, metadata=metadata)
+    return content.getvalue()
