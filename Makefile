@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: train test lint bench pretrained
+.PHONY: train test lint bench pretrained leaderboard
 
 # As in: make train ARGS="--env MecEnergyCell-v0"
 train: $(VENV)/.has-train
@@ -24,6 +24,9 @@ bench: $(VENV)/.has-bench
 
 pretrained: $(VENV)/.has-train
 	$(BIN)/python -m mec_gym.agents.rebuild $(ARGS)
+
+leaderboard: $(VENV)/.has-train
+	$(BIN)/python benchmarks/leaderboard.py $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,162 @@
+"""Score every method on the suites, store the rows, and write docs/leaderboard.md from them."""
+
+import argparse
+import hashlib
+import json
+import platform
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from leaderboard_page import page
+
+from mec_gym import report
+from mec_gym.agents.shipped import PRETRAINED, has_pretrained, shipped_folder
+from mec_gym.baselines.catalogue import rivals_of
+from mec_gym.envs.registry import config_of
+from mec_gym.evaluation.episodes import started
+from mec_gym.evaluation.policies import Policy, as_policy
+from mec_gym.evaluation.tables import notes
+from mec_gym.files.writing import json_text, write_atomically
+from mec_gym.problems import EnvConfig
+from mec_gym.report.outcomes import DIFFERENCE, Outcome
+
+FORMAT = 1
+ROOT = Path(__file__).parents[1]
+# Where no optimum over an episode is known, the rule that a method has to beat.
+RULES_TO_BEAT = {"queue": "look_ahead", "network": "hysteresis"}
+
+
+@dataclass
+class WithinBudget:
+    """A baseline that leaves a gap at each setting where it would take too long."""
+
+    name: str
+    suite: str
+    most_seconds: float
+
+    def as_policy(self, config: EnvConfig) -> Policy:
+        policy = as_policy(self.name, config, seed=0)
+        settings = report.SUITES[self.suite].settings
+        episodes = next(each.episodes or 0 for each in settings if each.env == config.env_id)
+        frames = episodes * config.episode_length
+        _seconds_per_frame(policy, config, 1)  # compiles
+        for batch in (
+            1,
+            10,
+            100,
+        ):  # a batch is cheaper per frame, so look again if it is affordable
+            seconds = frames * _seconds_per_frame(policy, config, batch)
+            if seconds <= self.most_seconds / 10 or seconds / frames * batch > 0.03:
+                break
+        if seconds > self.most_seconds:
+            raise ValueError(f"It would take more than {self.most_seconds:g} s")
+        return policy
+
+
+def _seconds_per_frame(policy: Policy, config: EnvConfig, batch: int) -> float:
+    simulation, began = started(config, range(batch)), time.process_time()
+    policy.act(simulation, batched=True)
+    return (time.process_time() - began) / batch
+
+
+def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> dict[str, Any]:
+    """The suite's stored rows, with those that `options` ask for scored anew."""
+    config = config_of(report.SUITES[suite].settings[0].env)
+    rivals, rows = rivals_of(config), stored.get("methods", {})
+    baselines = {each.name: each for each in rivals.baselines}
+    names = options.only or [*baselines, *[PRETRAINED] * has_pretrained(config)]
+    weights = _weights_checksum(config)
+    if options.missing:
+        names = [n for n in names if n not in rows or rows[n].get("weights", weights) != weights]
+    if not names:
+        return stored
+    against = RULES_TO_BEAT.get(suite)
+    policies: dict[str, Any] = {
+        name: WithinBudget(name, suite, options.most_seconds) if name in baselines else name
+        for name in names
+    }
+    policies |= {name: name for name in (rivals.reference.name, against) if name}
+    result = report.benchmark(
+        policies,
+        suite=suite,
+        against=against,
+        takes=options.takes,
+        jobs=options.jobs,
+        progress=True,
+    )
+    kind, metric = rivals.reference.kind, result.main_metric.name
+    for method in result.methods:
+        is_oracle = method in baselines and baselines[method].is_oracle and kind == "optimum"
+        rows[method] = {
+            "competes": not is_oracle and (method, kind) != (rivals.reference.name, "bound"),
+            "machine": _machine(),
+            "cells": [_cell(outcome, method, metric) for outcome in result.outcomes],
+        } | ({"weights": weights} if method == PRETRAINED else {})
+    return {
+        "format_version": FORMAT,
+        "suite": suite,
+        "reference": rivals.reference.name,
+        "against": against,
+        "settings": [result.setting_label(outcome) for outcome in result.outcomes],
+        "notes": [notes([each[rivals.reference.name]]) for each in result],
+        "methods": rows,
+    }
+
+
+def _cell(outcome: Outcome, method: str, metric: str) -> dict[str, Any]:
+    if method in outcome.gaps:
+        return {"not_run": outcome.gaps[method]}
+    cell = {"value": outcome.estimate(method, metric), "seconds": [outcome.seconds(method)]}
+    if outcome.against:
+        cell["difference"] = outcome.estimate(method, metric + DIFFERENCE)
+    return {key: [float(f"{number:.8g}") for number in each] for key, each in cell.items()}
+
+
+def _weights_checksum(config: EnvConfig) -> str | None:
+    if not has_pretrained(config):
+        return None
+    weights = shipped_folder(config.objective) / "weights.safetensors"
+    return hashlib.sha256(weights.read_bytes()).hexdigest()[:16]
+
+
+def _machine() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    named = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return next(named, platform.processor() or platform.machine())
+
+
+def _compact(content: dict[str, Any]) -> str:
+    """JSON with a line per method, so that a change to one shows as that."""
+    plain = json.loads(json_text(content))
+    rows = [f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in plain.pop("methods").items()]
+    return json.dumps(plain)[:-1] + ', "methods": {\n' + ",\n".join(rows) + "\n}}\n"
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--suite", nargs="+", choices=list(report.SUITES), help="score only these suites")
+    add("--only", nargs="+", metavar="POLICY", help="score only these, named as for benchmark")
+    add("--missing", action="store_true", help="reuse stored rows, unless their weights changed")
+    add("--page", action="store_true", help="score nothing, and only write the page")
+    add("--takes", default="observation", help="what a module:function is called with")
+    add("--most-seconds", type=float, default=20, help="CPU time for a baseline at one setting")
+    add("--jobs", type=int, help="processes; by default one per core")
+    add("--root", type=Path, default=ROOT, help="the clone whose rows and page to write")
+    options = parser.parse_args(arguments)
+    results = {}
+    for suite in report.SUITES:
+        file = options.root / "benchmarks" / "results" / f"{suite}.json"
+        if not options.page and suite in (options.suite or report.SUITES):
+            stored = json.loads(file.read_bytes()) if file.exists() else {}
+            write_atomically(file, _compact(score(suite, stored, options)))
+        if file.exists():
+            results[suite] = json.loads(file.read_bytes())
+    write_atomically(options.root / "docs" / "leaderboard.md", page(results))
+
+
+if __name__ == "__main__":
+    main()

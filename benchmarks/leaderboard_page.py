@@ -1,0 +1,156 @@
+"""The text of docs/leaderboard.md, from the stored rows of each suite."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+from mec_gym.envs.registry import config_of
+from mec_gym.evaluation import Estimate
+from mec_gym.evaluation.tables import duration
+from mec_gym.problems.metrics import SHARE, Metric
+from mec_gym.report import SUITES
+from mec_gym.report.grid import Cell, Grid
+from mec_gym.report.markdown import escape, markdown_table
+from mec_gym.report.outcomes import DIFFERENCE
+from mec_gym.report.tables import cells_of
+
+Stored = dict[str, Any]
+
+_OPENING = """# Leaderboard
+
+Every [baseline](baselines.md) and the pretrained policy on the four [suites](suites.md).
+`make leaderboard` writes this page from the results in `benchmarks/results/`, so do not edit it.
+
+A cell is a mean with its 95% interval. The best is in bold, leaving out methods marked †: those
+are exact solvers or know the future, and show what there is to reach. The last column is the median
+time to decide one frame, from the quickest setting to the slowest, on {machines}.
+[Results](results.md) defines the metrics.
+"""
+_ADDING = """## Add a method
+
+Tune it on other frames, such as those of `mec-gym benchmark --seed 1`, and run a suite once.
+In a clone, with your method named as for `benchmark`:
+
+<!-- not run -->
+```sh
+make leaderboard ARGS="--suite rate --only my_lab:my_rule --takes frame"
+```
+
+That adds its row to `benchmarks/results/rate.json` and to this page, and keeps the other rows. Send
+both in a pull request, with a link to code from which anyone can repeat the run.
+
+| `ARGS` | what is scored |
+|---|---|
+| none | every baseline and `pretrained`, on every suite |
+| `--suite rate queue` | only these suites |
+| `--missing` | only methods with no stored row, and `pretrained` if its weights have changed |
+| `--most-seconds 600` | baselines that need up to this much CPU time per setting, and not 20 s |
+| `--page` | nothing: the page is written from the stored rows |
+"""
+
+
+def page(results: dict[str, Stored]) -> str:
+    """The whole page. A suite without results says so."""
+    machines = {row["machine"] for each in results.values() for row in each["methods"].values()}
+    parts = [_OPENING.format(machines=" and ".join(sorted(machines)))]
+    parts += ["## Where there is room\n", "".join(_room(each) for each in results.values())]
+    for suite in SUITES:
+        parts.append(f"## Suite `{suite}`\n\n{SUITES[suite].summary}\n")
+        parts += _tables(results[suite]) if suite in results else ["It has not been scored yet.\n"]
+    return "\n".join([*parts, _ADDING])
+
+
+def _metric(stored: Stored) -> Metric:
+    config = config_of(SUITES[stored["suite"]].settings[0].env)
+    metric = config.problem.main_metric(config)
+    return metric._replace(digits=5) if metric.limits == SHARE else metric
+
+
+def _estimate(cell: dict[str, Any], key: str = "value") -> Estimate | None:
+    return Estimate(*(math.nan if x is None else x for x in cell[key])) if key in cell else None
+
+
+def _ranked(stored: Stored) -> dict[str, Any]:
+    """Yardsticks first, and then by the mean over the settings."""
+    sign = -1 if _metric(stored).higher_is_better else 1
+
+    def key(item: tuple[str, Any]) -> tuple[Any, ...]:
+        means = [each.mean for each in map(_estimate, item[1]["cells"]) if each]
+        return item[1]["competes"], -len(means), sign * sum(means)
+
+    return dict(sorted(stored["methods"].items(), key=key))
+
+
+def _tables(stored: Stored) -> list[str]:
+    metric = _metric(stored)
+    parts = _table(stored, metric, "value", metric.label)
+    if stored["against"]:
+        title = f"The same less that of {stored['against']}, paired by episode"
+        parts += _table(stored, metric._replace(name=DIFFERENCE), "difference", title)
+    settings: dict[str, list[str]] = defaultdict(list)
+    for label, said in zip(stored["settings"], stored["notes"], strict=True):
+        for note in said:
+            settings[note].append(label)
+    lines = [
+        note if len(labels) == len(stored["settings"]) else f"At {'; '.join(labels)}: {note}"
+        for note, labels in settings.items()
+    ]
+    for name, row in stored["methods"].items():
+        reasons = [cell["not_run"].rstrip(".") for cell in row["cells"] if "not_run" in cell]
+        lines += [f"Where {name} was not run: {'. '.join(dict.fromkeys(reasons))}."] * bool(reasons)
+    return [*parts, "".join(f"- {escape(line)}\n" for line in lines)] if lines else parts
+
+
+def _table(stored: Stored, metric: Metric, key: str, title: str) -> list[str]:
+    methods = _ranked(stored)
+    rows: dict[str, list[Any]] = {name: [] for name in methods}
+    for competes in (False, True):
+        names = [name for name in methods if methods[name]["competes"] == competes]
+        for index in range(len(stored["settings"])):
+            estimates = [_estimate(methods[name]["cells"][index], key) for name in names]
+            for name, cell in zip(names, cells_of(metric, estimates), strict=True):
+                rows[name].append(cell._replace(best=cell.best and competes))
+    parts = []
+    for number, block in enumerate(Grid("", stored["settings"], rows).blocks(4)):
+        header, shown = block.header + ["time"] * (key == "value"), {}
+        for name, cells in block.rows.items():
+            part = methods[name]["cells"][number * len(cells) :][: len(cells)]
+            time = [Cell(_times(part))]
+            shown[name + " †" * (not methods[name]["competes"])] = cells + time * (key == "value")
+        heading = title[0].upper() + title[1:] + (", continued:" if number else ":")
+        parts.append(markdown_table(replace(block, title=heading, header=header, rows=shown)))
+    return parts
+
+
+def _times(cells: list[dict[str, Any]]) -> str:
+    seconds = sorted(cell["seconds"][0] for cell in cells if "seconds" in cell) or [math.nan]
+    return " to ".join(dict.fromkeys((duration(seconds[0]), duration(seconds[-1]))))
+
+
+def _room(stored: Stored) -> str:
+    """Who leads, and how far the leader is from the reference where that is widest and least."""
+    metric, leaders = _metric(stored), []
+    for index, label in enumerate(stored["settings"]):
+        cells = {name: _estimate(row["cells"][index]) for name, row in stored["methods"].items()}
+        means = {name: each.mean for name, each in cells.items() if each}
+        field = [name for name in means if stored["methods"][name]["competes"]]
+        if not field:
+            return ""
+        leader = (max if metric.higher_is_better else min)(field, key=means.__getitem__)
+        yardstick = stored["reference" if metric.name == "score" else "against"]
+        leaders.append((abs(means[leader] / means[yardstick] - 1), escape(label), leader))
+    least, most = (f"{100 * gap:.2g}% at {label}" for gap, label, _ in (min(leaders), max(leaders)))
+    names = " or ".join(f"`{name}`" for name in dict.fromkeys(each[2] for each in leaders))
+    start = f"- **{stored['suite']}**: the best method at each setting ({names})"
+    if metric.name != "score":
+        return (
+            f"{start} gains on `{yardstick}` between {least} and {most}. No optimum over an "
+            "episode is known, so nobody knows how much is left.\n"
+        )
+    ending = (
+        ""
+        if metric.limits == SHARE
+        else " That plan knows the future, so only part of this can be won."
+    )
+    return f"{start} falls short of `{yardstick}` by between {least} and {most}.{ending}\n"
