@@ -25,20 +25,31 @@ class UnprovedWarning(UserWarning):
 
 @dataclass(frozen=True, eq=False)
 class SearchResult:
-    """For one frame the last three fields are Python scalars; for a batch, arrays of its shape."""
+    """What an exact search found, and how far its proof got.
+
+    For one frame the last three fields are Python scalars; for a batch, arrays of its shape.
+
+    Attributes:
+        schedule: the best one found.
+        objective: of that schedule, in the problem's unit.
+        bound: no schedule does better. Equal to `objective` where `proved`.
+        proved: whether the schedule is known to be optimal.
+    """
 
     schedule: np.ndarray
-    objective: Any  # of that schedule
-    bound: Any  # no schedule does better; equal to `objective` where proved
+    objective: Any
+    bound: Any
     proved: Any
 
     @classmethod
     def of(cls, frame: Frame, schedules: np.ndarray, *per_frame: np.ndarray) -> "SearchResult":
+        """From flat arrays of schedules, objectives, bounds and proofs, in the frame's shape."""
         shape = frame.shape[:-1]
         values = (each.reshape(shape) if shape else each.item() for each in per_frame)
         return cls(schedules.reshape(frame.shape), *values)
 
     def schedule_or_warning(self, details: str) -> np.ndarray:
+        """The schedule, with a warning that names the function `details` if any is unproved."""
         unproved = np.size(self.proved) - np.count_nonzero(self.proved)
         if unproved:
             warnings.warn(
@@ -50,10 +61,15 @@ class SearchResult:
         return self.schedule
 
 
+def seconds_of(time_limit: float | None) -> float:
+    """A checked time limit, with inf for none."""
+    unlimited = time_limit is None or time_limit == math.inf
+    return math.inf if unlimited else quantity("time_limit", time_limit)
+
+
 def search(program: Program, time_limit: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Per frame: the best schedule found, how much value might be left, and whether none is."""
-    unlimited = time_limit is None or time_limit == math.inf
-    seconds = math.inf if unlimited else quantity("time_limit", time_limit)
+    seconds = seconds_of(time_limit)
     frames, num_users = program.terms.shape[1:]
     nodes = max(_WORK_PER_SLICE // num_users, 1) if seconds else 1
     schedules, proved = np.empty((frames, num_users), np.bool_), np.empty(frames, np.bool_)

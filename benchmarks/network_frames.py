@@ -1,18 +1,17 @@
 """Episodes of the built-in network scenario, and a rule's objective on them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
-from mec_gym import Frame, allocate_rate
+from mec_gym import Frame, allocate_network
 from mec_gym.baselines.network.servers import sets_of
-from mec_gym.scenarios import NETWORK
-from mec_gym.scenarios.network import NetworkStream
-from mec_gym.scenarios.noise import Noise, seed_keys
 
 
 def episodes(
-    seeds: Sequence[int],
+    seeds: range,
     num_servers: int,
     num_users: int,
     start_cost: float = 4e7,
@@ -21,20 +20,21 @@ def episodes(
 ) -> Frame:
     """The first episode of each seed, as frames of shape (episodes, steps, M, K)."""
     settings = {"num_servers": num_servers, "start_cost": start_cost, "degradation": degradation}
-    stream = NetworkStream(NETWORK.replace(num_users=num_users, **settings))
-    noise = Noise.of_episodes(seed_keys(seeds), np.zeros(len(seeds), np.int64), num_users)
-    stream.start(noise)
-    fields = stream.draw(noise.at(0, steps))
-    del fields["position"], fields["velocity"]
-    return Frame(**{name: value.swapaxes(0, 1) for name, value in fields.items()}, hosted=0)
+    envs: Any = gym.make_vec("MecNetwork-v0", len(seeds), num_users=num_users, **settings)
+    envs.reset(seed=list(seeds))
+    slots = []
+    for _ in range(steps):
+        slots.append(envs.frame.as_dict())
+        envs.step(np.zeros((len(seeds), num_users), np.int64))
+    return Frame(**{name: np.stack([slot[name] for slot in slots], 1) for name in slots[0]})
 
 
 def play(rule: Callable[[Frame], np.ndarray], frames: Frame) -> np.ndarray:
     """The rule's mean objective per step in each episode."""
-    hosted, total = np.zeros(frames[:, 0].shape, np.bool_), 0.0
+    hosted, total = frames[:, 0].hosted, 0.0
     for step in range(frames.shape[1]):
         frame = frames[:, step].replace(hosted=hosted)
-        sets = sets_of(rule(frame), frames.shape[2])
-        costs = frame.start_cost * (sets & ~hosted).sum(axis=-1)
-        hosted, total = sets, total + (allocate_rate(frame, sets).objective - costs).sum(axis=-1)
+        placement = rule(frame)
+        total = total + allocate_network(frame, placement).objective
+        hosted = sets_of(placement, frames.shape[2])
     return total / frames.shape[1]

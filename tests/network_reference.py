@@ -2,6 +2,7 @@
 
 import itertools
 
+import gymnasium as gym
 import numpy as np
 
 from mec_gym import Frame, allocate_rate
@@ -27,6 +28,16 @@ def rough_network(seed, shape, start_cost=4e7, degradation=0.25, outages=0.1):
         degradation=degradation,
         deadline=1,
     )
+
+
+def env_episode(env_id, seed, **keywords):
+    env, slots = gym.make(env_id, **keywords), []
+    env.reset(seed=seed)
+    truncated = False
+    while not truncated:
+        slots.append(env.unwrapped.frame.as_dict())
+        truncated = env.step(np.zeros(env.action_space.shape, int))[3]
+    return Frame(**{name: np.stack([slot[name] for slot in slots]) for name in slots[0]})
 
 
 def as_sets(placement, num_servers):

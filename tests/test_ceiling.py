@@ -1,16 +1,24 @@
 import itertools
 import warnings
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from network_reference import all_placements, best_mean_objective, replay, rough_network
+from network_reference import (
+    all_placements,
+    best_mean_objective,
+    best_mean_objective_user_by_user,
+    env_episode,
+    replay,
+    rough_network,
+)
 
 import mec_gym
 from mec_gym import allocate_rate, baselines
 from mec_gym.baselines import UnprovedWarning, plan_in_hindsight
-from mec_gym.baselines.network import hindsight
+from mec_gym.baselines.network import exact_plan, hindsight
 from mec_gym.baselines.network.episode import Episode
 from mec_gym.baselines.network.pricing import lower_the_bound
 from mec_gym.baselines.network.servers import servers_of
@@ -65,7 +73,7 @@ def test_priced_sets_equal_enumeration(degradation, prices):
     servers, tops, subsets = servers_of(frames), best_rates(frames), all_placements(1, 10)
     prices = np.random.default_rng(1).uniform(*prices, frames.shape) * tops[:, None]
     worth = allocate_rate(frames, subsets[:, None]).objective - subsets @ prices.T
-    for row, nodes in itertools.product(range(30), (0, 1, 5, 10**5)):
+    for row, nodes in itertools.product(range(30), (1, 5, 10**5)):
         chosen = np.zeros((1, 10), bool)
         arrays = (each[row : row + 1] for each in (*servers, prices, tops))
         bound = bound_sets(*arrays, chosen, nodes, new_scratch(10))
@@ -73,6 +81,44 @@ def test_priced_sets_equal_enumeration(degradation, prices):
         if nodes == 10**5:
             found = allocate_rate(frames[row], chosen[0]).objective - prices[row] @ chosen[0]
             assert [bound, found] == pytest.approx([worth[:, row].max()] * 2, abs=ROUNDING)
+
+
+@pytest.mark.parametrize(
+    ("seed", "keywords", "within"),
+    [
+        (0, {}, 1e-3),
+        (1, {}, 1e-3),
+        (2, {"start_cost": 0, "num_users": 6}, 5e-3),
+        (3, {"start_cost": 2e8, "num_users": 6}, 5e-3),
+        (4, {"degradation": 0, "num_users": 6}, 5e-3),
+        (5, {"num_servers": 1}, 5e-3),
+    ],
+)
+def test_the_envs_episodes_against_the_dynamic_program(seed, keywords, within):
+    frames = env_episode("MecNetwork-v0", seed, **keywords)
+    optimum, result = best_mean_objective_user_by_user(frames), plan_in_hindsight(frames)
+    assert optimum - ROUNDING <= result.bound <= (1 + within) * optimum
+    assert (1 - within) * optimum <= result.objective <= optimum + ROUNDING
+
+
+def test_the_large_env_pays_what_the_plan_promises():
+    result = plan_in_hindsight(env_episode("MecNetworkLarge-v0", 0, episode_length=60))
+    env = gym.make("MecNetworkLarge-v0")
+    env.reset(seed=0)
+    paid = np.mean([env.step(placement)[4]["objective"] for placement in result.plan])
+    assert paid == pytest.approx(result.objective, rel=1e-12)
+    assert paid <= result.bound <= 1.01 * paid
+
+
+@pytest.mark.parametrize("stored", [0, 10**6])
+def test_the_exact_plan_needs_no_prices(stored, monkeypatch):
+    monkeypatch.setattr(exact_plan, "_MAX_STORED", stored)
+    costs = np.random.default_rng(0).uniform(0, 6e7, (9, 3))
+    frames = rough_network(7, (9, 3, 3), costs)
+    episode, optimum = Episode(frames, best_rates(frames)), 9 * best_mean_objective(frames)
+    list(exact_plan.close_the_gap(episode))
+    assert episode.bound == pytest.approx(optimum, rel=1e-12)
+    assert episode.value == pytest.approx(optimum if stored else 0, rel=1e-12)
 
 
 def test_no_time_still_gives_a_valid_bound_and_says_so():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...model.compiled import inner_kernel, kernel
+from ...model.compiled import kernel, subroutine
 from ...model.frame import Frame
 from ...model.threads import run_batch
 from .local_slot import NOWHERE, improve_slots
@@ -54,7 +54,7 @@ def _exact(
             free ^= taken[server, free]
 
 
-@inner_kernel
+@subroutine
 def _fill_set_values(
     gain: np.ndarray,
     time: np.ndarray,
@@ -77,7 +77,7 @@ def _fill_set_values(
             sums[3, users] = sums[0, users] / (slow[sizes[users]] + sums[1, users]) - sums[2, users]
 
 
-@inner_kernel
+@subroutine
 def _add_server(
     values: np.ndarray, within: np.ndarray, before: np.ndarray, after: np.ndarray, taken: np.ndarray
 ) -> None:

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from ...model.checks import check_size, quantity
+from ...model.checks import check_size
 from ...model.frame import Frame
 from ...model.threads import run_batch
 from ...problems.rate import allocate_rate
 from ..rate import optimal_rate
-from ..search import SearchResult, UnprovedWarning
+from ..search import SearchResult, UnprovedWarning, seconds_of
 from .episode import Episode
 from .exact_plan import close_the_gap
 from .pricing import lower_the_bound
@@ -86,15 +86,14 @@ def plan_in_hindsight(
         UnprovedWarning: if `time_limit` ended the search on any episode.
     """
     _check(frames)
-    unlimited = time_limit is None or time_limit == math.inf
-    seconds = math.inf if unlimited else quantity("time_limit", time_limit)
+    seconds = seconds_of(time_limit)
     batch, links = frames.shape[:-3], math.prod(frames.shape)
     indices = list(np.ndindex(batch))
     plans = np.empty((*frames.shape[:-2], frames.num_users), np.int64)
     bounds, timed_out = np.empty(batch), np.empty(batch, np.bool_)
     best_rates = allocate_rate(frames, optimal_rate(frames)).objective
     interrupted = threading.Event()
-    if not unlimited:
+    if seconds < math.inf:
         _compile()
 
     def plan_each(advance: Callable[[float], None], numbers: np.ndarray) -> None:

@@ -7,7 +7,7 @@ VM is never worth keeping, and every placed user is counted as offloading.
 
 import numpy as np
 
-from ...model.compiled import inner_kernel, kernel
+from ...model.compiled import kernel, subroutine
 
 NOWHERE = -1
 _ROUNDING = 1e-12
@@ -34,7 +34,7 @@ def improve_slots(
                 break
 
 
-@inner_kernel
+@subroutine
 def _change(slot: Slot, totals: np.ndarray, server: int, leaving: int, joining: int) -> float:
     """What a server's rate less costs gains if a user leaves and one joins. Either may be none."""
     gain, time, slow, costs = slot
@@ -55,7 +55,7 @@ def _change(slot: Slot, totals: np.ndarray, server: int, leaving: int, joining: 
     return change + total_gain / (slow[server, size] + max(total_time, 0.0))
 
 
-@inner_kernel
+@subroutine
 def _add_up(slot: Slot, place: np.ndarray, totals: np.ndarray) -> float:
     """Fill `totals`, and return the rate of all servers."""
     gain, time, slow, _ = slot
@@ -74,7 +74,7 @@ def _add_up(slot: Slot, place: np.ndarray, totals: np.ndarray) -> float:
     return rate
 
 
-@inner_kernel
+@subroutine
 def _make_best_move(
     slot: Slot, place: np.ndarray, totals: np.ndarray, options: np.ndarray, targets: np.ndarray
 ) -> bool:

@@ -36,7 +36,8 @@ _ROUNDS_PER_PLAN = 4
 _ROUNDS_PER_PROOF = 25
 _FIRST_PRICE = 0.3  # of the user's rate alone on that server
 _AVERAGING = 0.1  # prices zigzag, so their moving average gives a lower bound than they do
-_NODES_TIMES_USERS = 20_000  # for one slot and server
+# Nodes of the exact search for one slot and server: within a stage, and at its end.
+_PATIENCE, _FINAL_PATIENCE = 12, 80
 _LINKS_PER_SLICE = 5_000  # of a proof, between two looks at the clock
 
 
@@ -55,7 +56,8 @@ def lower_the_bound(episode: Episode) -> Iterator[float]:
             share = (done + count) / all_rounds
             yield share
             if count % _ROUNDS_PER_PROOF == 0:
-                yield from (share for _ in market.prove())
+                patience = _FINAL_PATIENCE if count == stage.rounds else _PATIENCE
+                yield from (share for _ in market.prove(patience))
             if count == stage.rounds:
                 for user in range(episode.shape[2]):
                     episode.reroute(user)
@@ -85,17 +87,17 @@ class _Market:
         _adjust(sets, plan, self._scale, step, self._prices, self._average)
         return plan
 
-    def prove(self) -> Iterator[None]:
+    def prove(self, patience: int) -> Iterator[None]:
         """Bound the episode at the average prices. It also frees local search where it is stuck."""
         episode, num_users = self._episode, self._episode.shape[2]
         plan, bound = episode.paths(self._average)
         episode.offer(plan)
         prices = self._average.reshape(self._sets.shape)
         arrays = (*episode.servers, prices, episode.best_rates.ravel(), self._sets)
-        rows, nodes = _LINKS_PER_SLICE // num_users, _NODES_TIMES_USERS // num_users
+        rows = _LINKS_PER_SLICE // num_users
         for first in range(0, len(prices), rows):
             part = (each[first : first + rows] for each in arrays)
-            bound += bound_sets(*part, nodes, self._scratch)
+            bound += bound_sets(*part, patience, self._scratch)
             yield None
         episode.bound = min(episode.bound, bound)
 

@@ -80,7 +80,7 @@ def hysteresis(frame: Frame, share: float = HYSTERESIS_SHARE) -> np.ndarray:
 
 
 def never_migrate(frame: Frame, share: float = NEVER_MIGRATE_SHARE) -> np.ndarray:
-    """`hysteresis` without migration: a running VM stays on its server or stops.
+    """The hysteresis rule without migration: a running VM stays on its server or stops.
 
     A user whose VM has stopped may get a new one, on any server, from the next slot on.
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.compiled import inner_kernel
+from ...model.compiled import inner_kernel, subroutine
 from ...model.frame import Frame
 from ...model.program import AIRTIME, DEGRADATION, SERVICE, VALUE, slowdown
 from ...problems import RATE
@@ -80,7 +80,7 @@ def _fill(
                 slow[row, size] = min(slowdown(degradation[row], size), _LARGEST_SLOWDOWN)
 
 
-@inner_kernel
+@subroutine
 def offloading_sums(
     gain: np.ndarray, time: np.ndarray, members: np.ndarray, size: int, slow: float
 ) -> tuple[float, float]:

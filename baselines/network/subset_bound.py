@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.compiled import inner_kernel
+from ...model.compiled import inner_kernel, subroutine
 from ...model.ranking import rank_descending
 from .servers import offloading_sums
 
@@ -24,6 +24,7 @@ _LINES_PER_NODE = 8
 _NARROW = 0.8  # with low above this share of high, fixing users helps more than splitting
 _ROUNDING = 1e-13
 _MAX_DEPTH = 96
+_GIVE_UP = 19  # times the patience, where the margin covers everything
 
 
 class Scratch(NamedTuple):
@@ -56,11 +57,13 @@ def bound_sets(
     prices: np.ndarray,
     best_rates: np.ndarray,
     sets: np.ndarray,
-    max_nodes: int,
+    patience: int,
     scratch: Scratch,
 ) -> float:
-    """The sum over rows of a bound on any set's worth. It is exact if `max_nodes` are enough.
+    """The sum over rows of a bound on any set's worth.
 
+    It is exact where `patience` nodes are enough. After those, the search settles for an ever wider
+    margin over the best set, which ends it within 20 times as many.
     `best_rates` is each row's optimum without prices. `sets` takes any better set that turns up.
     """
     total = 0.0
@@ -80,25 +83,26 @@ def bound_sets(
         worth, box = sums[0] / busy - paid, scratch.boxes[0]
         box[0], box[1] = min(max(worth - rewards, 0.0), best_rates[row]), best_rates[row]
         box[2], box[3] = max(1.0 / busy, 1e-3), best_rates[row] + rewards
-        total += _search(slow[row], count, worth, sets[row], max_nodes, scratch)
+        total += _search(slow[row], count, worth, sets[row], patience, scratch)
     return total
 
 
-@inner_kernel
+@subroutine
 def _search(
-    slow: np.ndarray, count: int, best: float, chosen: np.ndarray, max_nodes: int, scratch: Scratch
+    slow: np.ndarray, count: int, best: float, chosen: np.ndarray, patience: int, scratch: Scratch
 ) -> float:
     """Depth first from boxes[0]. The result is the highest bound of all nodes that were left."""
     boxes, states, terms, members = scratch.boxes, scratch.states, scratch.terms, scratch.members
     for user in range(count):
         states[0, user] = _FREE
-    top, nodes, left, margin = 0, 0, best, _ROUNDING * boxes[0, 3]
+    top, nodes, left, most = 0, 0, best, boxes[0, 3]
     while top >= 0:
         low, high, x, bound = boxes[top, 0], boxes[top, 1], boxes[top, 2], boxes[top, 3]
         nodes += 1
+        margin = most * (_ROUNDING + (max(nodes - patience, 0) / (_GIVE_UP * patience)) ** 4)
         rise_at = rise = fall_at = fall = 0.0
         rise_size = fall_size = np.int64(-1)
-        for _ in range(_LINES_PER_NODE if nodes <= max_nodes else 0):
+        for _ in range(_LINES_PER_NODE):
             if bound <= best + margin:
                 break
             height = -np.inf
@@ -115,10 +119,10 @@ def _search(
                     fall_at, fall, fall_size = at_zero, slope, size
                 for place in range(size):
                     kept[place] = newest[place]
-                if height > best + margin:
+                if height > best:
                     sums = offloading_sums(terms[0], terms[1], newest, size, slow[size])
                     worth = sums[0] / (slow[size] + sums[1]) + at_zero - rate
-                    if worth > best + margin:
+                    if worth > best + most * _ROUNDING:
                         best = worth
                         for user in range(len(chosen)):
                             chosen[user] = False
@@ -133,7 +137,7 @@ def _search(
             if lowest > best + margin and lowest - best > 0.5 * (bound - best):
                 break
 
-        if bound <= best + margin or nodes > max_nodes or top + 1 == _MAX_DEPTH:
+        if bound <= best + margin or top + 1 == _MAX_DEPTH:
             left, top = max(left, bound), top - 1
             continue
         for user in range(count):
@@ -141,7 +145,7 @@ def _search(
         for child in (top, top + 1):
             boxes[child, 0], boxes[child, 1], boxes[child, 2], boxes[child, 3] = low, high, x, bound
         user = -1
-        if low >= _NARROW * high - margin and rise_size >= 0 and fall_size >= 0:
+        if low >= _NARROW * high - most * _ROUNDING and rise_size >= 0 and fall_size >= 0:
             user = _disputed(rise_size, fall_size, scratch)
         if user >= 0:
             states[top, user], states[top + 1, user] = _OUT, _IN
@@ -151,7 +155,7 @@ def _search(
     return max(left, best)
 
 
-@inner_kernel
+@subroutine
 def _highest_line(
     slow: np.ndarray, count: int, state: np.ndarray, rate: float, x: float, scratch: Scratch
 ) -> tuple[float, float, int]:
@@ -176,7 +180,7 @@ def _highest_line(
     return at_zero, slope, size
 
 
-@inner_kernel
+@subroutine
 def _disputed(rise_size: int, fall_size: int, scratch: Scratch) -> int:
     """The user with the most gain that is in just one of the two lines' sets, or -1."""
     flags, gain, disputed = scratch.flags, scratch.terms[0], -1

@@ -6,7 +6,7 @@ nothing; `subset_bound.py` does.
 
 import numpy as np
 
-from ...model.compiled import inner_kernel
+from ...model.compiled import inner_kernel, subroutine
 from .servers import offloading_sums
 
 _MAX_MOVES = 6  # in one call; the next one goes on from there
@@ -36,7 +36,7 @@ def improve_sets(
     return total
 
 
-@inner_kernel
+@subroutine
 def _move(
     gain: np.ndarray,
     time: np.ndarray,

@@ -47,7 +47,9 @@ def play_reference(
     advance: Advance,
 ) -> Record:
     """The reference's record. A plan's time per decision is its share of the episode's."""
-    began, planned = time.process_time(), reference.whole_episodes
+    if planned := reference.whole_episodes:  # so that compiling is not timed
+        _planned(reference, config.replace(episode_length=1), seeds[:1], time_limit, lambda _: None)
+    began = time.process_time()
     records = [
         record_episodes(simulation, act, (lambda frames: None) if planned else advance)
         for simulation, act in guided_episodes(reference, config, seeds, time_limit, advance)
