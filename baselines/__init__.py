@@ -1,4 +1,4 @@
-"""Plain functions from a frame, or a batch of frames, to a boolean schedule."""
+"""Plain functions from a frame, or a batch of frames, to the env's action."""
 
 from ..problems.energy import minimum_deadline, user_classes
 from .ahead.rule import look_ahead
@@ -21,6 +21,7 @@ from .rate_rules import (
     homogeneous_users,
     no_interference,
 )
+from .relaxation import lp_relaxation
 from .search import SearchResult, UnprovedWarning
 from .simple import (
     exhaustive_energy,
@@ -29,7 +30,7 @@ from .simple import (
     offload_all,
     random_schedule,
 )
-from .solvers import lp_relaxation, milp_energy
+from .solvers import milp_energy
 
 __all__ = [
     "PlanResult",

@@ -13,7 +13,7 @@ from ..model.checks import unknown
 from ..model.frame import Frame
 from ..problems import PROBLEMS, RATE, EnvConfig, Problem
 from ..problems.utility import MAX_ENUMERATED_USERS
-from . import energy, queue, rate, rate_rules, simple, solvers
+from . import energy, queue, rate, rate_rules, relaxation, simple, solvers
 from .ahead.rule import look_ahead
 from .enumeration import optimal, search_all_sets
 from .network import hindsight, rules
@@ -106,7 +106,7 @@ def _rate(config: EnvConfig) -> Rivals:
         _oracle(rate.optimal_rate),
         # Above these sizes the two take minutes, to find the same schedules as optimal_rate.
         _oracle(rate.dinkelbach, usual_up_to=100),
-        _oracle(solvers.lp_relaxation, usual_up_to=12),
+        _oracle(relaxation.lp_relaxation, usual_up_to=12),
         Baseline(rate_rules.greedy_rate),
         Baseline(rate_rules.best_prefix_by_transmission),
         Baseline(rate_rules.best_prefix_by_service),
@@ -150,7 +150,7 @@ def _network(config: EnvConfig) -> Rivals:
         Baseline(rules.hysteresis),
         Baseline(rules.myopic_network),
         Baseline(rules.never_migrate),
-        Baseline(rules.nearest_server),
+        Baseline(rules.nearest_server, short="all"),
         Baseline(rules.random_placement, short="random"),
     )
     reference = Reference(

@@ -21,19 +21,50 @@ from .search import TIME_LIMIT, SearchResult, search
 
 
 def search_energy(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
-    """Exact search, for at most `time_limit` seconds per frame. The bound is a least energy."""
+    """Search for the schedule of least energy, and say how far the proof got.
+
+    Args:
+        frame: with the task fields, of shape (..., K).
+        time_limit: seconds per frame, or None for no limit.
+
+    Returns:
+        A `SearchResult` in weighted joules. No schedule needs less energy than its `bound`.
+    """
     schedules, gaps, proved = search(ENERGY.program_of(frame), time_limit)
     energy = np.ravel(allocate_energy(frame, schedules.reshape(frame.shape)).objective)
     return SearchResult.of(frame, schedules, energy, np.maximum(energy - gaps, 0.0), proved)
 
 
 def optimal_energy(frame: Frame, time_limit: float | None = TIME_LIMIT) -> np.ndarray:
-    """The schedule of least energy. Warns if the time runs out before it is proved."""
+    """The schedule of least energy: the exact optimum, by branch and bound.
+
+    Args:
+        frame: with the task fields, of shape (..., K).
+        time_limit: seconds per frame, or None for no limit.
+
+    Returns:
+        The schedule, booleans of the frame's shape. On an infeasible frame, the users who must
+        offload.
+
+    Warns:
+        UnprovedWarning: if the time ran out before a proof.
+    """
     return search_energy(frame, time_limit).schedule_or_warning("search_energy")
 
 
 def greedy_energy(frame: Frame) -> np.ndarray:
-    """The set that Algorithm 2 picks. `allocate_energy` on it solves (41) in the third branch."""
+    """The paper's Algorithm 2: those who must offload, then those who save most, while they fit.
+
+    Users are added by the energy that they save per second of airtime. `allocate_energy` on the set
+    solves (41) in the algorithm's third branch.
+
+    Args:
+        frame: with the task fields, of shape (..., K).
+
+    Returns:
+        The schedule, booleans of the frame's shape. On an infeasible frame, the users who must
+        offload.
+    """
     terms, shared = ENERGY.program_of(frame)
     with np.errstate(invalid="ignore"):
         by_efficiency = np.argsort(-terms[VALUE] / terms[AIRTIME], axis=-1, kind="stable")

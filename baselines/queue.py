@@ -10,27 +10,65 @@ from .search import TIME_LIMIT, SearchResult, search
 
 
 def search_queue(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
-    """Exact search for the most weighted bits served. The bound is an upper one."""
+    """Search for the set that serves the most weighted bits now, and say how far the proof got.
+
+    Args:
+        frame: with `backlog`, of shape (..., K).
+        time_limit: seconds per frame, or None for no limit.
+
+    Returns:
+        A `SearchResult` in weighted bits. No schedule serves more than its `bound`.
+    """
     schedules, gaps, proved = search(QUEUE.program_of(frame), time_limit)
     served = np.ravel(allocate_queue(frame, schedules.reshape(frame.shape)).objective)
     return SearchResult.of(frame, schedules, served, served + gaps, proved)
 
 
 def optimal_queue(frame: Frame, time_limit: float | None = TIME_LIMIT) -> np.ndarray:
-    """The per-frame optimum. Warns if the time runs out before it is proved."""
+    """The per-frame optimum: the set that serves the most weighted bits now.
+
+    It ignores later frames, so over an episode other policies can do better.
+
+    Args:
+        frame: with `backlog`, of shape (..., K).
+        time_limit: seconds per frame, or None for no limit.
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+
+    Warns:
+        UnprovedWarning: if the time ran out before a proof.
+    """
     return search_queue(frame, time_limit).schedule_or_warning("search_queue")
 
 
 def max_weight(frame: Frame, time_limit: float | None = TIME_LIMIT) -> np.ndarray:
-    """MaxWeight scheduling: the per-frame optimum under the weights w * backlog.
+    """MaxWeight scheduling: the per-frame optimum if each user's weight is times its backlog.
 
-    The env still allocates by w, so MaxWeight's stability guarantee does not carry over.
+    The env still allocates by weight alone, so MaxWeight's stability guarantee does not carry over.
+
+    Args:
+        frame: with `backlog`, of shape (..., K).
+        time_limit: seconds per frame, or None for no limit.
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+
+    Warns:
+        UnprovedWarning: if the time ran out before a proof.
     """
     return optimal_queue(frame.replace(weight=frame.weight * _backlog(frame)), time_limit)
 
 
 def offload_backlogged(frame: Frame) -> np.ndarray:
-    """Everyone with a backlog."""
+    """Give a VM to every user who has bits waiting.
+
+    Args:
+        frame: with `backlog`, of shape (..., K).
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+    """
     return _backlog(frame) > 0
 
 

@@ -17,13 +17,31 @@ MAX_DINKELBACH_USERS = 5_000
 
 
 def dinkelbach(frame: Frame) -> np.ndarray:
-    """Algorithm 1 as printed: one Dinkelbach iteration for each set size."""
+    """The schedule of the highest weighted rate, by the paper's Algorithm 1 as printed.
+
+    It runs one Dinkelbach iteration for each set size. `optimal_rate` finds the same, faster.
+
+    Args:
+        frame: one frame or a batch, of shape (..., K), with at most 5,000 users.
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+    """
     check_size("dinkelbach", frame.num_users, MAX_DINKELBACH_USERS, "optimal_rate")
     return _schedule(_each_size, frame, 20 * frame.num_users)
 
 
 def optimal_rate(frame: Frame) -> np.ndarray:
-    """The same optimum from one iteration over all set sizes at once."""
+    """The schedule of the highest weighted rate: the exact optimum, at any number of users.
+
+    It solves (P1) by one Dinkelbach iteration over all set sizes at once.
+
+    Args:
+        frame: one frame or a batch, of shape (..., K).
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+    """
     return _schedule(_all_sizes, frame, 20)
 
 

@@ -51,13 +51,32 @@ class _Ranking:
 
 
 def greedy_rate(frame: Frame) -> np.ndarray:
-    """The paper's greedy benchmark: add users by descending w/u for as long as (15) holds."""
+    """The paper's greedy rule: add users, best weighted link first, while each still helps.
+
+    The order is by w/u, weight over airtime. A user helps if that is at least the rate, (15).
+
+    Args:
+        frame: one frame or a batch, of shape (..., K).
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+    """
     ranking = _Ranking(frame, "transmission")
     return ranking.prefix_while(ranking.rates() <= ranking.keys)
 
 
 def homogeneous_users(frame: Frame) -> np.ndarray:
-    """III-C1, identical users: the better of the two integers next to 1/ln(1+d), (29)."""
+    """Schedule as many users as is best if all are identical: about 1 / ln(1 + d) of them.
+
+    This is section III-C1: the better of the two integers next to (29). Where users differ, it
+    takes those with the highest weight times service rate, and is only a rule.
+
+    Args:
+        frame: one frame or a batch, of shape (..., K).
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+    """
     ranking = _Ranking(frame, "service")
     with np.errstate(divide="ignore", over="ignore"):
         ideal = np.clip(1 / np.log1p(ranking.degradation), 1, frame.num_users)
@@ -67,27 +86,63 @@ def homogeneous_users(frame: Frame) -> np.ndarray:
 
 
 def homogeneous_transmission(frame: Frame) -> np.ndarray:
-    """III-C2, equal transmission rates: Proposition 3."""
+    """Add users, fastest weighted VM first, while each gains more than it slows the others.
+
+    This is Proposition 3 of section III-C2, which is optimal if all links are equal.
+
+    Args:
+        frame: one frame or a batch, of shape (..., K).
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+    """
     ranking = _Ranking(frame, "service")
     before = np.cumsum(ranking.keys, axis=-1) - ranking.keys
     return ranking.prefix_while(ranking.keys >= ranking.degradation[:, None] * before)
 
 
 def no_interference(frame: Frame) -> np.ndarray:
-    """III-C3, d = 0: Proposition 4, with the threshold (31)."""
+    """Schedule as if VMs did not slow each other: everyone whose link is good enough.
+
+    This is Proposition 4 of section III-C3, with the threshold (31). It is optimal if d = 0.
+
+    Args:
+        frame: one frame or a batch, of shape (..., K).
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+    """
     ranking = _Ranking(frame, "transmission", degradation=0.0)
     return ranking.prefix_while(ranking.rates() <= ranking.keys)
 
 
 def best_prefix_by_transmission(frame: Frame) -> np.ndarray:
-    """The prefix by w/u with the highest reward."""
+    """Sort the users by weighted link speed, and keep as many of the first as pays best.
+
+    The order is by w/u, weight over airtime.
+
+    Args:
+        frame: one frame or a batch, of shape (..., K).
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+    """
     ranking = _Ranking(frame, "transmission")
     # In this order those who offload are a shorter prefix, so (14) and (13) peak together.
     return ranking.prefix(ranking.rates().argmax(axis=-1) + 1)
 
 
 def best_prefix_by_service(frame: Frame) -> np.ndarray:
-    """The prefix by w r with the highest reward, (13)."""
+    """Sort the users by weighted VM speed, and keep as many of the first as pays best.
+
+    The order is by w r, weight times service rate, and each prefix is judged by its reward, (13).
+
+    Args:
+        frame: one frame or a batch, of shape (..., K).
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+    """
     ranking = _Ranking(frame, "service")
     return ranking.prefix(_best_sizes(ranking.program, ranking.order))
 

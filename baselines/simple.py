@@ -7,33 +7,75 @@ from ..model.checks import check_size
 from ..model.frame import Frame
 from ..model.program import LOW
 from ..problems import ENERGY, QUEUE, RATE, Problem
+from .network.rules import nearest_server, random_placement
 
 MAX_EXHAUSTIVE_USERS = 20
 _SETS_AT_ONCE = 2**14
 
 
 def offload_all(frame: Frame) -> np.ndarray:
-    """All-offloading of section V."""
-    return np.ones(frame.shape, np.bool_)
+    """Give every user a VM: the paper's all-offloading.
+
+    Args:
+        frame: one frame or a batch, of shape (..., K).
+
+    Returns:
+        The schedule, booleans of the frame's shape. For a network frame, which has `hosted`, the
+        placement of `nearest_server`.
+    """
+    return np.ones(frame.shape, np.bool_) if frame.hosted is None else nearest_server(frame)
 
 
 def random_schedule(frame: Frame, seed: int | np.random.Generator | None = None) -> np.ndarray:
-    """Each user with probability 1/2. Pass one generator to get a reproducible sequence."""
+    """Give each user a VM with probability 1/2.
+
+    Args:
+        frame: one frame or a batch, of shape (..., K).
+        seed: a number, or one generator to pass again for a reproducible sequence.
+
+    Returns:
+        The schedule, booleans of the frame's shape. For a network frame, which has `hosted`, the
+        placement of `random_placement`.
+    """
+    if frame.hosted is not None:
+        return random_placement(frame, seed)
     return np.random.default_rng(seed).random(frame.shape) < 0.5
 
 
 def exhaustive_rate(frame: Frame) -> np.ndarray:
-    """The best of all 2^K sets for (P1)."""
+    """The schedule of the highest weighted rate, by trying all 2^K sets.
+
+    Args:
+        frame: one frame or a batch, of shape (..., K), with at most 20 users.
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+    """
     return _exhaustive(RATE, frame)
 
 
 def exhaustive_energy(frame: Frame) -> np.ndarray:
-    """The best of all 2^K sets for (P2), or the users with lo > 0 if none is feasible."""
+    """The schedule of least energy, by trying all 2^K sets.
+
+    Args:
+        frame: with the task fields, of shape (..., K), with at most 20 users.
+
+    Returns:
+        The schedule, booleans of the frame's shape. On an infeasible frame, the users who must
+        offload.
+    """
     return _exhaustive(ENERGY, frame, fallback=ENERGY.program_of(frame).terms[LOW] > 0)
 
 
 def exhaustive_queue(frame: Frame) -> np.ndarray:
-    """The one of all 2^K sets that serves the most weighted bits."""
+    """The set that serves the most weighted bits now, by trying all 2^K sets.
+
+    Args:
+        frame: with `backlog`, of shape (..., K), with at most 20 users.
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+    """
     return _exhaustive(QUEUE, frame)
 
 

@@ -95,6 +95,14 @@ def test_rules_refuse_what_is_no_network(rule):
         rule(rough_network(0, (1, 2001)))
 
 
+def test_the_plain_rules_give_placements_on_a_network():
+    frames = rough_network(0, (5, 3, 8))
+    assert np.array_equal(baselines.offload_all(frames), baselines.nearest_server(frames))
+    assert np.array_equal(
+        baselines.random_schedule(frames, 1), baselines.random_placement(frames, 1)
+    )
+
+
 def test_a_bad_share_is_refused():
     for share in (-0.1, float("nan"), "half"):
         with pytest.raises(ValueError, match="share"):

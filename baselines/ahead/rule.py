@@ -28,10 +28,10 @@ _SHORTLIST = 10  # of the users in the set and of those outside, for swaps
 
 
 def look_ahead(frame: Frame) -> np.ndarray:
-    """The set that leaves the least sum of w (b + max(0, b - r T / 2)), for the queue env.
+    """The set that leaves the least weighted backlog, counting twice the bits that will wait again.
 
-    b is a user's backlog after the env has served that set. The second term is what the user's
-    VM could not clear in half of the next frame, so bits that will wait again count twice.
+    That is the least sum of w (b + max(0, b - r T / 2)), where b is a user's backlog after the env
+    has served the set. The second term is what its VM could not clear in half of the next frame.
 
     Up to 16 users the result is as good as the best of all sets. Beyond, it comes from a local
     search, which docs/baselines.md compares with the exact one.
