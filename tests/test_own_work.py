@@ -40,14 +40,14 @@ def evaluation_frames(env_id, **keywords):
 
 def test_an_id_is_its_base_with_other_keywords():
     mec_gym.register("Crowded-v0", base="MecQueue-v0", num_users=3, load=1e6)
-    mec_gym.register("Emptier-v0", base="Crowded-v0", load=1e5)
-    kwargs = {"objective": "queue", "scenario": "cell", "num_users": 3, "load": 1e5}
+    mec_gym.register("Emptier-v0", base="Crowded-v0", load=3e7)
+    kwargs = {"objective": "queue", "scenario": "cell", "num_users": 3, "load": 3e7}
     gym.register("Plain-v0", "mec_gym.envs.single:MecEnv", max_episode_steps=3, kwargs=kwargs)
-    expected = mec_gym.evaluate("all", "MecQueue-v0", num_users=3, load=1e5, **SHORT).metrics
+    expected = mec_gym.evaluate("all", "MecQueue-v0", num_users=3, load=3e7, **SHORT).metrics
     assert mec_gym.evaluate("all", "Emptier-v0", **SHORT).metrics == expected
     assert mec_gym.evaluate("all", "Plain-v0", episodes=2).metrics == expected
     for make in (gym.make_vec, SB3VecEnv):
-        assert make("Emptier-v0", 2).get_attr("load")[1] == 1e5
+        assert make("Emptier-v0", 2).get_attr("load")[1] == 3e7
 
 
 def test_mistakes_show_when_an_id_is_registered_or_named():

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 MAX_USERS = 1_000_000
+_FEW = 50
 
 
 def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    """The value as a Python int from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise ValueError(f"{name} must be a whole number, got {reprlib.repr(value)}")
     if not low <= int(value) <= high:
@@ -38,6 +40,7 @@ def quantities(name: str, values: Any, positive: bool = False) -> np.ndarray:
 
 
 def quantity(name: str, value: Any, positive: bool = False) -> float:
+    """The value as one finite float that is not negative."""
     array = quantities(name, value, positive)
     if array.ndim:
         raise ValueError(f"{name} must be a single number, got shape {array.shape}")
@@ -54,6 +57,7 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> ValueError:
 
 
 def check_size(method: str, num_users: int, limit: int, instead: str) -> None:
+    """Refuse more users than a method can handle, and say what to use instead."""
     if num_users > limit:
         raise ValueError(
             f"{method} handles at most {limit:,} users, got {num_users:,}. Use {instead}."
@@ -79,6 +83,10 @@ def as_placement(
 ) -> np.ndarray:
     """A new int64 array from whole numbers of any numeric type, from 0 to `num_servers`."""
     array = _numbers(values, name, shape, "whole numbers")
+    if array.dtype.kind in "iu" and array.ndim == 1 and 0 < len(array) <= _FEW:
+        entries = array.tolist()  # several times quicker than NumPy's reductions
+        if min(entries) >= 0 and max(entries) <= num_servers:
+            return array.astype(np.int64)
     valid = (array >= 0) & (array <= num_servers)
     if array.dtype.kind == "f":
         valid &= array == np.floor(array)

@@ -22,7 +22,7 @@ from ..keywords import Keyword
 from ..metrics import ANY, Metric, Sums, Values, mean_of
 from ..rate import RATE
 from ..steps import Block, Decision, State, Step
-from .observation import FEATURES, observe_slots
+from .observation import FEATURES, fill_hosted, observe_slots
 from .outcomes import place
 from .picture import map_of
 
@@ -104,7 +104,7 @@ class Network(Problem):
         slots, placements = pair_up((*batch, users), placements, "placement")
         fields = frame.as_dict()
         hosted = fields["hosted"].reshape(-1, servers, users)[slots]
-        start_cost = fields["start_cost"].reshape(-1, servers)[slots]
+        start_cost = fields["start_cost"].reshape(-1, servers).copy()
         step = place(program, slots, hosted, start_cost, placements.reshape(-1, users))
         shape = placements.shape[:-1]
         return Allocation(
@@ -157,14 +157,13 @@ class Network(Problem):
 
     def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
         observations = block.observations[step].copy()
-        hosted = state["hosted"].swapaxes(1, 2)
-        observations.reshape(*hosted.shape, -1)[..., -1] = hosted
+        fill_hosted(state["hosted"], observations)
         return observations
 
     def judge(
         self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
     ) -> Step:
-        start_cost = block.fields["start_cost"].reshape(-1, block.shape[2]).take(rows, axis=0)
+        start_cost = block.fields["start_cost"].reshape(-1, block.shape[2])
         return place(block.program, rows, state["hosted"], start_cost, actions)
 
     def attributes(self, block: Block, step: int, env: int | slice) -> dict[str, np.ndarray]:

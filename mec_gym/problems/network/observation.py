@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...model.compiled import inner_kernel
 from ...model.program import AIRTIME, Fields, Program
 from .. import features as seen
 from ..features import Feature
@@ -17,6 +18,7 @@ FEATURES = (
     Feature("approach"),  # 1 heading straight for the site, 0 straight away, 1/2 standing
     Feature("hosted"),
 )
+_WIDTH = len(FEATURES)
 _HALF_SPEED = 10.0  # m/s
 
 
@@ -40,7 +42,18 @@ def observe_slots(fields: Fields, program: Program, shape: tuple[int, ...]) -> n
         "approach": (0.5 + 0.5 * cosine).clip(0, 1),
     }
     *batch, servers, users = shape
-    pairs = np.empty((*batch, users, servers, len(FEATURES)), np.float32)
+    pairs = np.empty((*batch, users, servers, _WIDTH), np.float32)
     for column, feature in enumerate(FEATURES[:-1]):
         pairs[..., column] = feature.of(values[feature.name]).swapaxes(-1, -2)
     return pairs
+
+
+@inner_kernel
+def fill_hosted(hosted: np.ndarray, observations: np.ndarray) -> None:
+    """Write hosted (envs, M, K) to the last feature of flat observations (envs, size)."""
+    envs, servers, users = hosted.shape
+    for env in range(envs):
+        for user in range(users):
+            for server in range(servers):
+                pair = user * servers + server
+                observations[env, (pair + 1) * _WIDTH - 1] = hosted[env, server, user]

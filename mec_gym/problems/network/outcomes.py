@@ -19,7 +19,7 @@ def place(
 ) -> Step:
     """What placements (n, K) bring about in the given slots.
 
-    Slot s has the program's rows s M to s M + M - 1. `hosted` is (n, M, K), `start_cost` (n, M).
+    Slot s has the program's rows s M to s M + M - 1, and `start_cost[s]`. `hosted` is (n, M, K).
     """
     count, servers, users = hosted.shape
     outcomes, now_hosted = np.empty((count, OUTCOME_COLUMNS)), np.empty(hosted.shape)
@@ -68,6 +68,6 @@ def _place(
                 bits[item, user] += own_bits[user]
             rates[item] += rate
             starts[item] += started
-            price += started * start_cost[item, server]
+            price += started * start_cost[slots[item], server]
         objective = rates[item] - price
         record(outcomes[item], objective, 0.0, objective / REWARD_UNIT, True, True)
