@@ -17,6 +17,7 @@ from .simulation import Simulation
 from .specs import storable
 
 MAX_ENV_SEED = 2**128
+_NO_OUTCOME = np.array([0.0, 0.0, 0.0, 1.0, 1.0])  # nothing earned, and nothing infeasible
 _FIXED = ("config", "objective", "feature_names")
 
 
@@ -120,7 +121,7 @@ class SimulatedEnv:
             name: np.zeros((count, *values.shape[1:]), values.dtype)
             for name, values in idle.details.items()
         }
-        return Step(np.tile([0.0, 0.0, 0.0, 1.0, 1.0], (count, 1)), details, {})
+        return Step(np.full((count, len(_NO_OUTCOME)), _NO_OUTCOME), details, {})
 
 
 def _changed(config: EnvConfig, name: str, value: Any) -> EnvConfig:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 MAX_USERS = 1_000_000
-_FEW = 50
+_FEW = 50  # entries that Python checks faster than NumPy
+_INT8, _INT64 = np.dtype(np.int8), np.dtype(np.int64)
 
 
 def whole_number(name: str, value: Any, low: int, high: int) -> int:
@@ -82,11 +83,12 @@ def as_placement(
     values: Any, name: str, num_servers: int, shape: tuple[int, ...] | None = None
 ) -> np.ndarray:
     """A new int64 array from whole numbers of any numeric type, from 0 to `num_servers`."""
+    is_plain = type(values) is np.ndarray and values.dtype is _INT64 and values.shape == shape
+    if is_plain and values.ndim == 1 and len(values) <= _FEW:
+        entries = sorted(values.tolist())
+        if entries[0] >= 0 and entries[-1] <= num_servers:
+            return values.copy()
     array = _numbers(values, name, shape, "whole numbers")
-    if array.dtype.kind in "iu" and array.ndim == 1 and 0 < len(array) <= _FEW:
-        entries = array.tolist()  # several times quicker than NumPy's reductions
-        if min(entries) >= 0 and max(entries) <= num_servers:
-            return array.astype(np.int64)
     valid = (array >= 0) & (array <= num_servers)
     if array.dtype.kind == "f":
         valid &= array == np.floor(array)
@@ -101,6 +103,10 @@ def as_placement(
 
 def as_schedule(values: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """A new boolean array from zeros and ones of any numeric type."""
+    # What `action_space.sample()` gives takes a short cut, which saves a tenth of a step.
+    is_plain = type(values) is np.ndarray and values.dtype is _INT8 and values.shape == shape
+    if is_plain and values.size <= _FEW and not values.tobytes().translate(None, b"\0\1"):
+        return values.astype(np.bool_, order="C")
     array = _numbers(values, name, shape, "zeros and ones")
     schedule = array.astype(np.bool_, order="C")
     if array.dtype.kind == "b":

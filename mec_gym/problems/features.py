@@ -29,12 +29,10 @@ class Feature(NamedTuple):
         return math.log10(self.reference)
 
     def of(self, values: ArrayLike) -> np.ndarray:
-        """The feature of these values, as float32."""
-        if self.reference is None:
-            return np.asarray(values, np.float32)
+        """The logarithmic feature of these values, as float32."""
         with np.errstate(divide="ignore", over="ignore"):
             decades = np.log10(np.asarray(values, np.float32)) - np.float32(self.offset)
-        return decades.clip(-BOUND, BOUND)
+        return np.minimum(np.maximum(decades, -BOUND), BOUND)
 
 
 WEIGHT = Feature("weight", 1.0)

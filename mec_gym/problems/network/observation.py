@@ -1,5 +1,7 @@
 """What an agent sees of the network: some features for each pair of a user and a server."""
 
+import math
+
 import numpy as np
 
 from ...model.compiled import inner_kernel
@@ -18,7 +20,7 @@ FEATURES = (
     Feature("approach"),  # 1 heading straight for the site, 0 straight away, 1/2 standing
     Feature("hosted"),
 )
-_WIDTH = len(FEATURES)
+_SPEED, _APPROACH, _HOSTED, _WIDTH = range(6, 10)
 _HALF_SPEED = 10.0  # m/s
 
 
@@ -27,25 +29,52 @@ def observe_slots(fields: Fields, program: Program, shape: tuple[int, ...]) -> n
 
     `hosted`, the last, is left to fill.
     """
-    east, north = np.moveaxis(fields["velocity"], -1, 0).astype(np.float32)[:, :, :, None]
-    x, y = np.moveaxis(fields["position"], -1, 0)[:, :, :, None]
-    site_x, site_y = fields["sites"].T[:, :, None]
-    to_east, to_north = (site_x - x).astype(np.float32), (site_y - y).astype(np.float32)
-    speed = np.sqrt(east * east + north * north)
-    lengths = speed * np.sqrt(to_east * to_east + to_north * to_north)
-    cosine = (east * to_east + north * to_north) / np.maximum(lengths, np.float32(1e-12))
     values = dict(fields) | {
         "airtime": program.terms[AIRTIME].reshape(shape),
         "degradation": fields["degradation"][..., None],
         "start_cost": fields["start_cost"][..., None],
-        "speed": speed / (speed + _HALF_SPEED),
-        "approach": (0.5 + 0.5 * cosine).clip(0, 1),
     }
-    *batch, servers, users = shape
-    pairs = np.empty((*batch, users, servers, _WIDTH), np.float32)
-    for column, feature in enumerate(FEATURES[:-1]):
-        pairs[..., column] = feature.of(values[feature.name]).swapaxes(-1, -2)
+    steps, envs, servers, users = shape
+    pairs = np.empty((steps, envs, users, servers, _WIDTH), np.float32)
+    for column, feature in enumerate(FEATURES[:_SPEED]):
+        _fill_column(np.array(feature.of(values[feature.name]), ndmin=4, order="C"), column, pairs)
+    _fill_motion(fields["position"], fields["velocity"], fields["sites"], pairs)
     return pairs
+
+
+@inner_kernel
+def _fill_column(values: np.ndarray, column: int, pairs: np.ndarray) -> None:
+    """Broadcast and transpose at once. NumPy is slow at both when the last axes are short."""
+    steps, envs, users, servers, _ = pairs.shape
+    by_step, by_env = values.shape[0] > 1, values.shape[1] > 1
+    by_server, by_user = values.shape[2] > 1, values.shape[3] > 1
+    for step in range(steps):
+        for env in range(envs):
+            own, out = values[step * by_step, env * by_env], pairs[step, env]
+            for user in range(users):
+                for server in range(servers):
+                    out[user, server, np.uint64(column)] = own[
+                        np.uint64(server * by_server), np.uint64(user * by_user)
+                    ]
+
+
+@inner_kernel
+def _fill_motion(
+    position: np.ndarray, velocity: np.ndarray, sites: np.ndarray, pairs: np.ndarray
+) -> None:
+    steps, envs, users, servers, _ = pairs.shape
+    for step in range(steps):
+        for env in range(envs):
+            for user in range(users):
+                x, y = position[step, env, user, 0], position[step, env, user, 1]
+                east, north = velocity[step, env, user, 0], velocity[step, env, user, 1]
+                speed, out = math.sqrt(east * east + north * north), pairs[step, env, user]
+                for server in range(servers):
+                    to_east, to_north = sites[server, 0] - x, sites[server, 1] - y
+                    lengths = speed * math.sqrt(to_east * to_east + to_north * to_north)
+                    cosine = (east * to_east + north * to_north) / max(lengths, 1e-12)
+                    out[server, _SPEED] = speed / (speed + _HALF_SPEED)
+                    out[server, _APPROACH] = min(max(0.5 + 0.5 * cosine, 0.0), 1.0)
 
 
 @inner_kernel
@@ -56,4 +85,4 @@ def fill_hosted(hosted: np.ndarray, observations: np.ndarray) -> None:
         for user in range(users):
             for server in range(servers):
                 pair = user * servers + server
-                observations[env, (pair + 1) * _WIDTH - 1] = hosted[env, server, user]
+                observations[env, pair * _WIDTH + _HOSTED] = hosted[env, server, user]
