@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from ..model.allocation import FEASIBLE, FRAME_FEASIBLE
 from ..model.checks import unknown, whole_number
 from ..problems import EnvConfig, all_keywords
 from ..problems.steps import Step
@@ -17,7 +18,6 @@ from .simulation import Simulation
 from .specs import storable
 
 MAX_ENV_SEED = 2**128
-_NO_OUTCOME = np.array([0.0, 0.0, 0.0, 1.0, 1.0])  # nothing earned, and nothing infeasible
 _FIXED = ("config", "objective", "feature_names")
 
 
@@ -121,7 +121,9 @@ class SimulatedEnv:
             name: np.zeros((count, *values.shape[1:]), values.dtype)
             for name, values in idle.details.items()
         }
-        return Step(np.full((count, len(_NO_OUTCOME)), _NO_OUTCOME), details, {})
+        outcomes = np.zeros((count, idle.outcomes.shape[1]))
+        outcomes[:, FEASIBLE] = outcomes[:, FRAME_FEASIBLE] = True
+        return Step(outcomes, details, {})
 
 
 def _changed(config: EnvConfig, name: str, value: Any) -> EnvConfig:

@@ -80,7 +80,7 @@ class Simulation:
 
     def step(self, actions: np.ndarray) -> Step:
         """Act in every env. `actions` (envs, K) are of the type that `checked_actions` gives."""
-        block, cursor = self.block, self._cursor
+        block, cursor = self._block or self.block, self._cursor
         step = self._problem.judge(self.config, block, self._rows[cursor], self._state, actions)
         if self._problem.has_infeasible_frames and self.warns:
             warn_if_infeasible(self, step)
@@ -130,7 +130,8 @@ class Simulation:
     @property
     def observations(self) -> np.ndarray:
         """Shape (envs, size). Do not change it: it may be the block's own."""
-        return self._problem.observe(self.config, self.block, self._cursor, self._state)
+        block = self._block or self.block  # the property, which raises, takes 2% of a step
+        return self._problem.observe(self.config, block, self._cursor, self._state)
 
     def take_observations(self) -> np.ndarray:
         """`observations` for the caller to keep. A block of one step gives its own away."""

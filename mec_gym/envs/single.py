@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model.allocation import REWARD
 from ..model.frame import Frame
-from ..problems.steps import Step
+from ..problems import Problem, Step
 from .config import configure
 from .rendering import METADATA
 from .shared import SimulatedEnv, checked_seed, start_frame
@@ -59,7 +59,8 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         self._generator_used = self.np_random
         if self._renderer.mode == "human":
             self.render()
-        return self._simulation.observations[0].copy(), self._result(self._blank_step(1))[1]
+        info = _reward_and_info(self.config.problem, self._blank_step(1))[1]
+        return self._simulation.observations[0].copy(), info
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Act on the frame. Returns the next observation, the reward, False, truncated and info.
@@ -69,18 +70,10 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         simulation = self._simulation
         config = simulation.config
         checked = config.problem.checked_actions(config, action, "action", (config.num_users,))
-        reward, info = self._result(simulation.step(checked[None]))
+        reward, info = _reward_and_info(config.problem, simulation.step(checked[None]))
         if self._renderer.mode == "human":
             self.render()
         return simulation.observations[0].copy(), reward, False, simulation.truncated, info
-
-    def _result(self, step: Step) -> tuple[float, dict[str, Any]]:
-        outcome, info = step.outcomes.tolist()[0], {}
-        for name, column, kind in self._simulation.config.problem.info_columns:
-            info[name] = kind(outcome[column])
-        for name, values in step.details.items():
-            info[name] = values[0] if values.ndim > 1 else values.item()
-        return outcome[REWARD], info
 
     def action_masks(self) -> np.ndarray:
         """For MaskablePPO: for each user in turn, whether it may be 0, may be 1, and so on."""
@@ -96,3 +89,13 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     def _attributes(self) -> dict[str, np.ndarray]:
         return self._simulation.attributes(0)
+
+
+def _reward_and_info(problem: Problem, step: Step) -> tuple[float, dict[str, Any]]:
+    """Of a batch of one, with Python's own scalars."""
+    outcome, info = step.outcomes.tolist()[0], {}
+    for name, column, kind in problem.info_columns:
+        info[name] = kind(outcome[column])
+    for name, values in step.details.items():
+        info[name] = values[0]
+    return outcome[REWARD], info

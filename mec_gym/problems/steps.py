@@ -43,7 +43,8 @@ class Step:
     """What n actions brought about. Every array has a leading axis of n.
 
     Attributes:
-        outcomes: (n, 5), with the columns that `mec_gym.model.allocation` names.
+        outcomes: the five columns that `mec_gym.model.allocation` names, and any that the
+            problem adds for its `info_columns`.
         details: further entries of `info`, `bits` among them.
         state: what carries over to the next frame.
     """

@@ -23,7 +23,7 @@ from ..metrics import ANY, Metric, Sums, Values, mean_of
 from ..rate import RATE
 from ..steps import Block, Decision, State, Step
 from .observation import FEATURES, fill_hosted, observe_slots
-from .outcomes import place
+from .outcomes import STARTS, TOTAL_RATE, place
 from .picture import map_of
 
 MAX_LINKS = MAX_USERS  # servers times users
@@ -73,7 +73,12 @@ class Network(Problem):
     features = FEATURES
     trail = TRAIL_SLOTS
     attribute_names, per_env = ("sites", "positions"), ("positions",)
-    info_columns = (("objective", OBJECTIVE, float), ("feasible", FEASIBLE, bool))
+    info_columns = (
+        ("objective", OBJECTIVE, float),
+        ("feasible", FEASIBLE, bool),
+        ("rate", TOTAL_RATE, float),
+        ("starts", STARTS, int),
+    )
     objective = Metric("objective", "net Mbit/s", 1e-6, 2, limits=ANY)
     quantity = "weighted rate less start costs"
     metrics = (
@@ -184,9 +189,8 @@ class Network(Problem):
         return self.metrics
 
     def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
-        return {"objective": step.objective} | {
-            name: step.details[name] for name in ("rate", "starts")
-        }
+        rate, starts = step.outcomes[:, TOTAL_RATE], step.outcomes[:, STARTS].astype(int)
+        return {"objective": step.objective, "rate": rate, "starts": starts}
 
     def per_frame(self, values: Values, best: Values) -> dict[str, np.ndarray]:
         return {"bound": best["bound"]}  # on the episode's mean, so a single step may pass it

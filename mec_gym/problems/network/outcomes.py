@@ -3,11 +3,14 @@
 import numpy as np
 
 from ...model.allocation import OUTCOME_COLUMNS, record
-from ...model.compiled import inner_kernel
+from ...model.compiled import kernel
 from ...model.program import DEADLINE, DEGRADATION, Program
 from ...model.rate import solve_rate
 from ..rate import REWARD_UNIT
 from ..steps import Step
+
+# Further columns of the outcomes.
+TOTAL_RATE, STARTS = OUTCOME_COLUMNS, OUTCOME_COLUMNS + 1
 
 
 def place(
@@ -22,20 +25,15 @@ def place(
     Slot s has the program's rows s M to s M + M - 1, and `start_cost[s]`. `hosted` is (n, M, K).
     """
     count, servers, users = hosted.shape
-    outcomes, now_hosted = np.empty((count, OUTCOME_COLUMNS)), np.empty(hosted.shape)
-    details = {
-        "bits": np.zeros((count, users)),
-        "compute_time": np.empty((count, servers)),
-        "rate": np.empty(count),
-        "starts": np.empty(count, np.int64),
-    }
-    scratch = np.empty(users, np.bool_), np.empty(users)
-    given = slots, hosted, start_cost, placements
-    _place(*program, *given, *scratch, now_hosted, outcomes, *details.values())
-    return Step(outcomes, details, {"hosted": now_hosted})
+    outcomes, now_hosted = np.empty((count, STARTS + 1)), np.empty(hosted.shape)
+    bits, compute_time = np.zeros((count, users)), np.empty((count, servers))
+    _place(
+        *program, slots, hosted, start_cost, placements, now_hosted, outcomes, bits, compute_time
+    )
+    return Step(outcomes, {"bits": bits, "compute_time": compute_time}, {"hosted": now_hosted})
 
 
-@inner_kernel
+@kernel
 def _place(
     terms: np.ndarray,
     shared: np.ndarray,
@@ -43,18 +41,15 @@ def _place(
     hosted: np.ndarray,
     start_cost: np.ndarray,
     placements: np.ndarray,
-    schedule: np.ndarray,
-    own_bits: np.ndarray,
     now_hosted: np.ndarray,
     outcomes: np.ndarray,
     bits: np.ndarray,
     compute_time: np.ndarray,
-    rates: np.ndarray,
-    starts: np.ndarray,
 ) -> None:
     count, servers, users = hosted.shape
+    schedule, own_bits = np.empty(users, np.bool_), np.empty(users)
     for item in range(count):
-        rates[item], starts[item], price = 0.0, 0, 0.0
+        total, starts, price = 0.0, 0, 0.0
         for server in range(servers):
             row, started = slots[item] * servers + server, 0
             for user in range(users):
@@ -66,8 +61,8 @@ def _place(
             )
             for user in range(users):
                 bits[item, user] += own_bits[user]
-            rates[item] += rate
-            starts[item] += started
+            total += rate
+            starts += started
             price += started * start_cost[slots[item], server]
-        objective = rates[item] - price
+        objective, outcomes[item, TOTAL_RATE], outcomes[item, STARTS] = total - price, total, starts
         record(outcomes[item], objective, 0.0, objective / REWARD_UNIT, True, True)
