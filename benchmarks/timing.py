@@ -57,8 +57,8 @@ def single_env(env_id: str, steps: int, **keywords: Any) -> Workload:
     return Workload(run, steps)
 
 
-def vector_env(env_id: str, steps: int = 603, num_envs: int = 1024) -> Workload:
-    env = gym.make_vec(env_id, num_envs, vectorization_mode="vector_entry_point")
+def vector_env(env_id: str, steps: int = 603, num_envs: int = 1024, **keywords: Any) -> Workload:
+    env = gym.make_vec(env_id, num_envs, vectorization_mode="vector_entry_point", **keywords)
     actions = _random_actions(env, steps)
 
     def run() -> None:

@@ -1,0 +1,127 @@
+"""How fast the envs step, and how that grows with their size."""
+
+import importlib
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from rows import Row, at_least, beside, growth, mebibytes
+from timing import (
+    Workload,
+    each_frame,
+    frames_of,
+    seconds_per_item,
+    single_env,
+    vector_env,
+)
+
+import mec_gym
+from mec_gym import Frame, allocate_rate, baselines
+from mec_gym.evaluation.tables import duration
+
+RATE, NETWORK = "MecRate-v0", "MecNetwork-v0"
+ONE_SERVER = (RATE, "MecRateCell-v0", "MecEnergy-v0", "MecEnergyCell-v0", "MecQueue-v0")
+SIZES = (1_000, 10_000, 100_000)
+
+
+def single_envs() -> Iterator[Row]:
+    importlib.import_module("mobile_env")
+    others = ONE_SERVER[1:]
+    cart_pole, mobile, rate, *rest = seconds_per_item(
+        single_env("CartPole-v1", 20_000),
+        single_env("mobile-small-central-v0", 200),
+        *(single_env(env_id, 20_000) for env_id in (RATE, *others)),
+    )
+    yield at_least(f"{RATE} step / CartPole-v1", rate, cart_pole, 1)
+    yield at_least(f"{RATE} step / mobile-env small", rate, mobile, 150)
+    for env_id, seconds in zip(others[:3], rest, strict=False):
+        yield at_least(f"{env_id} step / {RATE}", seconds, rate, 1 / 3)
+    yield Row("MecQueue-v0 step", duration(rest[3]))
+
+
+def vector_envs() -> Iterator[Row]:
+    batches = [frames_of(RATE, 1024, seed) for seed in range(50)]
+    cart_pole, optimum, rate, cell, energy, energy_cell, queue = seconds_per_item(
+        vector_env("CartPole-v1"),
+        Workload(lambda: [baselines.optimal_rate(batch) for batch in batches], 50 * 1024),
+        *(vector_env(env_id) for env_id in ONE_SERVER),
+    )
+    yield at_least(f"vector {RATE} / CartPole-v1", rate, cart_pole, 0.3)
+    for env_id, seconds in zip(ONE_SERVER[1:], (cell, energy, energy_cell), strict=False):
+        yield at_least(f"vector {env_id} / {RATE}", seconds, rate, 1 / 3)
+    yield at_least("vector MecQueue-v0 / MecRateCell-v0", queue, cell, 1 / 3)
+    yield at_least("batched optimal_rate / vector step", optimum, rate, 1)
+
+
+def network() -> Iterator[Row]:
+    importlib.import_module("mobile_env")
+    mobile, single, vector = seconds_per_item(
+        single_env("mobile-small-central-v0", 200),
+        single_env(NETWORK, 10_000, num_users=5),
+        vector_env(NETWORK, 201, num_users=5),
+    )
+    yield at_least("network step, 3 x 5 / mobile-env small", single, mobile, 100)
+    yield beside("the same in a vector env", vector, mobile)
+    for keyword, sizes, other in (
+        ("num_users", (100, 1_000, 10_000), {"num_servers": 7}),
+        ("num_servers", (10, 100, 1_000), {"num_users": 100}),
+    ):
+        settings = [other | {keyword: size} for size in sizes]
+        steps = [single_env(NETWORK, 200, **each) for each in settings]
+        yield from growth(f"network step, {keyword}", sizes, seconds_per_item(*steps, repeats=3))
+        peaks = [peak_bytes(partial(first_steps, NETWORK, **each)) for each in settings]
+        yield from growth(f"network memory, {keyword}", sizes, peaks, mebibytes)
+
+
+def net_of_rent(frame: Frame, schedule: np.ndarray) -> np.ndarray:
+    return (allocate_rate(frame, schedule).objective - 2e6 * schedule.sum(-1)) / 1e8
+
+
+def utility() -> Iterator[Row]:
+    cell = "MecRateCell-v0"
+    for label, workload in (("step", partial(single_env, steps=4000)), ("vector", vector_env)):
+        own, built_in = seconds_per_item(workload(cell, utility=net_of_rent), workload(cell))
+        yield beside(f"{label} with a utility / the built-in reward", own, built_in)
+
+
+def threads() -> Iterator[Row]:
+    def on(count: int, workload: Workload) -> Workload:
+        def run() -> None:
+            previous = mec_gym.set_num_threads(count)
+            workload.run()
+            mec_gym.set_num_threads(previous)
+
+        return Workload(run, workload.items)
+
+    for env_id in (RATE, "MecRateCell-v0"):
+        workload = vector_env(env_id, 30, num_envs=32_768)
+        two, one = seconds_per_item(on(2, workload), on(1, workload))
+        yield at_least(f"32,768 of {env_id}, two threads / one", two, one, 1.3)
+
+
+def first_steps(env_id: str, **keywords: Any) -> None:
+    single_env(env_id, 3, **keywords).run()
+
+
+def peak_bytes(work: Callable[[], Any]) -> float:
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def scaling() -> Iterator[Row]:
+    def step_and_solve(size: int) -> None:
+        first_steps(RATE, num_users=size)
+        baselines.optimal_rate(frames_of(RATE, 1, num_users=size))
+
+    steps = [single_env(RATE, 4_000_000 // size, num_users=size) for size in SIZES]
+    yield from growth("step, K", SIZES, seconds_per_item(*steps))
+    batches = [frames_of(RATE, 1_000_000 // size, num_users=size) for size in SIZES]
+    optima = [each_frame(baselines.optimal_rate, batch) for batch in batches]
+    yield from growth("optimal_rate, K", SIZES, seconds_per_item(*optima))
+    peaks = [peak_bytes(partial(step_and_solve, size)) for size in SIZES]
+    yield from growth("peak memory, K", SIZES, peaks, mebibytes)

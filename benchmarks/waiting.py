@@ -1,0 +1,77 @@
+"""What users wait for: the first step, the commands, and reading a trace."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from rows import Row, at_most, beside
+from timing import (
+    Workload,
+    seconds_per_item,
+)
+
+from mec_gym.evaluation.tables import duration
+from mec_gym.scenarios import read_trace
+
+FIRST_STEP = (
+    "import mec_gym, gymnasium; e = gymnasium.make('MecRate-v0'); e.reset(); e.step([1]*10)"
+)
+USERS = str(Path(__file__).parents[1] / "examples" / "users.csv")
+# The least that any Gymnasium env on Numba takes to start.
+FLOOR = """
+import gymnasium, numba
+env = gymnasium.make("CartPole-v1"); env.reset(); env.step(0)
+@numba.njit(cache=True)
+def one(): return 1
+one()
+"""
+
+
+def python(*arguments: str, cache: str | None = None) -> Workload:
+    """A new process. Without `cache` its kernel cache is empty every time."""
+
+    def run() -> None:
+        with tempfile.TemporaryDirectory() as empty:
+            variables = {"NUMBA_CACHE_DIR": cache or empty, "PYTHONDONTWRITEBYTECODE": ""}
+            command = [sys.executable, *arguments]
+            subprocess.run(command, env=os.environ | variables, check=True, capture_output=True)
+
+    return Workload(run, 1)
+
+
+def start_up() -> Iterator[Row]:
+    solve = python("-m", "mec_gym", "solve", USERS, "--objective", "energy")
+    cold, cold_solve = seconds_per_item(python("-c", FIRST_STEP), solve, repeats=1)
+    yield Row("import and first step, cold cache", duration(cold))
+    yield at_most("first energy solve, cold / that", cold_solve, cold, 1.8)
+    with tempfile.TemporaryDirectory() as cache:
+        Path(cache, "floor.py").write_text(FLOOR)
+        warm, floor, evaluate = seconds_per_item(
+            python("-c", FIRST_STEP, cache=cache),
+            python("-c", f"import sys; sys.path.append({cache!r}); import floor", cache=cache),
+            python("-m", "mec_gym", "evaluate", cache=cache),
+            repeats=3,
+        )
+    yield beside("first step, warm / CartPole and one cached kernel", warm, floor)
+    yield beside("mec-gym evaluate, warm / a warm first step", evaluate, warm)
+
+
+def trace_loading() -> Iterator[Row]:
+    rates = np.random.default_rng(0).uniform(0, 1e8, (1_000_000, 2))
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (100_000, 1_000_000):
+            path = Path(folder, f"{rows}.csv")
+            np.savetxt(
+                path, rates[:rows], "%.1f", ",", header="uplink_rate,downlink_rate", comments=""
+            )
+            ours, peer = seconds_per_item(
+                Workload(partial(read_trace, [path]), 1),
+                Workload(partial(np.genfromtxt, path, delimiter=",", skip_header=1), 1),
+                repeats=1,
+            )
+            yield beside(f"trace of {rows:,} rows / numpy.genfromtxt", ours, peer)
