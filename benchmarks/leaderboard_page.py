@@ -1,7 +1,6 @@
 """The text of docs/leaderboard.md, from the stored rows of each suite."""
 
 import math
-from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from mec_gym.report import SUITES
 from mec_gym.report.grid import Cell, Grid
 from mec_gym.report.markdown import escape, markdown_table
 from mec_gym.report.outcomes import DIFFERENCE
-from mec_gym.report.tables import cells_of
+from mec_gym.report.tables import cells_of, merged_notes
 
 Stored = dict[str, Any]
 
@@ -88,14 +87,7 @@ def _tables(stored: Stored) -> list[str]:
     if stored["against"]:
         title = f"The same less that of {stored['against']}, paired by episode"
         parts += _table(stored, metric._replace(name=DIFFERENCE), "difference", title)
-    settings: dict[str, list[str]] = defaultdict(list)
-    for label, said in zip(stored["settings"], stored["notes"], strict=True):
-        for note in said:
-            settings[note].append(label)
-    lines = [
-        note if len(labels) == len(stored["settings"]) else f"At {'; '.join(labels)}: {note}"
-        for note, labels in settings.items()
-    ]
+    lines = merged_notes(stored["settings"], stored["notes"])
     for name, row in stored["methods"].items():
         reasons = [cell["not_run"].rstrip(".") for cell in row["cells"] if "not_run" in cell]
         lines += [f"Where {name} was not run: {'. '.join(dict.fromkeys(reasons))}."] * bool(reasons)

@@ -12,6 +12,8 @@ from ..problems.metrics import Metric
 from ..terminal import new_console, show, table
 from .statistics import Estimate
 
+INFEASIBLE_NOTE = "An infeasible schedule scores 0 and is left out of the mean"
+
 
 class Yardstick(NamedTuple):
     """What the results on one env are measured against, and in which units.
@@ -104,9 +106,9 @@ def notes(results: Sequence[Scored]) -> list[Any]:
     if yardstick.gap is not None and math.isfinite(yardstick.gap):
         said.append(f"The best plan found is {percent(yardstick.gap)} below that bound.")
     shares = [each.metrics.get("infeasible_share") for each in results]
-    if any(share and share.mean for share in shares):
+    if any(share and share.mean > 0 for share in shares):
         unit = yardstick.units["objective"].label
-        said.append(f"An infeasible schedule scores 0 and is left out of the mean {unit}.")
+        said.append(f"{INFEASIBLE_NOTE} {unit}.")
     if first.infeasible_frames:
         said.append(f"Not scored: {first.infeasible_frames:,} frame(s) with no feasible schedule.")
     if first.unproved_frames:

@@ -10,7 +10,9 @@ from ..evaluation.evaluator import MAX_SEED
 from ..evaluation.policies import TimeLimit
 from ..evaluation.suites import suite_env_seeds, suite_named
 from ..model.checks import unknown, whole_number
+from ..problems import Problem, all_keywords
 from .contestants import Contestants, Field
+from .labels import value_label
 from .outcomes import Benchmark, Curve, Outcome
 from .playing import Scores, play_fields
 from .runs import Run
@@ -71,7 +73,7 @@ def benchmark(
         [_blank(*each, against) for each in zip(stages, evaluators, strict=True)],
         tuple(name for name, values in axes.items() if len(values) > 1),
         suite and suite.lower(),
-        _curves(contestants.labels),
+        _curves(contestants.labels, stages[0].config.problem),
     )
     labels = [result.setting_label(outcome) for outcome in result.outcomes]
     played = play_fields(evaluators, fields, labels, jobs, progress)
@@ -109,9 +111,14 @@ def _fill(outcome: Outcome, field: Field, scores: Scores) -> None:
     comparison.seed_groups = {each: runs for each, runs in field.methods.items() if len(runs) > 1}
 
 
-def _curves(labels: Mapping[Run, str]) -> dict[str, list[Curve]]:
+def _curves(labels: Mapping[Run, str], problem: Problem) -> dict[str, list[Curve]]:
+    """By recipe, and where a recipe was trained on several settings, by setting too."""
     curves: dict[str, list[Curve]] = defaultdict(list)
     for run, label in labels.items():
+        peers = [peer.identity for peer in labels if labels[peer] == label]
+        for key in ("env", *all_keywords()):
+            if any(peer.get(key) != run.identity.get(key) for peer in peers):
+                label += f", {value_label(problem, key, run.identity.get(key))}"
         folder = RunFolder(run.path)
         if (folder.path / CURVE).exists() and (points := folder.curve()):
             curves[label].append(([p.steps for p in points], [p.validation for p in points]))

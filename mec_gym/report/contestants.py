@@ -72,6 +72,7 @@ class Contestants:
         self._options = seed, takes, time_limit
         self._entries: list[_Entry] = []
         self._runs: dict[str, Run] = {}
+        self.labels: dict[Run, str] = {}  # each scored run's recipe, once `fields` has been called
         if isinstance(policies, str) or not isinstance(policies, Iterable | None):
             policies = [policies]
         is_named = isinstance(policies, Mapping)

@@ -91,7 +91,8 @@ def _ranking(benchmark: Benchmark, metric: Metric) -> Figure:
     numbers = axes.secondary_yaxis("right")
     numbers.set_ticks(rows, [metric.number(mean) for mean in means[order]])
     numbers.tick_params(length=0)
-    numbers.set_ylabel(lettered(metric.label, max(int(14 * heights.sum()), 10)), fontsize=7)
+    if is_relative(metric):  # the other axis shows the gap
+        numbers.set_ylabel(lettered(metric.label, max(int(14 * heights.sum()), 10)), fontsize=7)
     _scale(benchmark, axes, "x", metric, points)
     return figure
 

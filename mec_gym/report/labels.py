@@ -42,7 +42,7 @@ def is_relative(metric: Metric) -> bool:
 def metric_label(problem: Problem, metric: Metric) -> str:
     """A metric's label, with what it measures where the label is only a unit."""
     what = problem.quantity if metric.name == "objective" else metric.name.split("_")[0]
-    says_it = what in metric.label or is_relative(metric)
+    says_it = what in metric.label or what == SCORE.name
     return metric.label if says_it else f"{what} ({metric.label})"
 
 

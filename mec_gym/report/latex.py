@@ -7,7 +7,8 @@ import unicodedata
 from ..terminal import printable
 from .grid import Cell, Grid
 
-_INTERVALS_ABREAST = 4  # about the width of a page of `article`
+# In points: the line of `article`, the widest name, the room beside a cell, and a mean letter.
+_PAGE_POINTS, _NAME_POINTS, _PADDING, _LETTER, _SMALL_LETTER = 345, 115, 3, 4.2, 3.2
 _SPECIAL = {
     **{letter: "\\" + letter for letter in "_&%$#{}"},
     "\\": r"\textbackslash{}",
@@ -63,13 +64,13 @@ def _letter(letter: str) -> str:
 
 def latex_table(grid: Grid) -> str:
     r"""A tabular and its notes, to `\input` in a `table` that has your caption."""
-    columns = zip(*grid.rows.values(), strict=True)
-    wide = sum(any(cell.interval for cell in column) for column in columns) > _INTERVALS_ABREAST
-    blocks = list(grid.blocks(_INTERVALS_ABREAST if wide else len(grid.header)))
+    splits = (list(grid.blocks(most)) for most in range(len(grid.header), 0, -1))
+    fitting = (blocks for blocks in splits if _points_wide(blocks) <= _PAGE_POINTS)
+    blocks = next(fitting, None) or list(grid.blocks(1))
     width = len(blocks[0].header)
     lines = [
         r"% Needs \usepackage{booktabs}. Use as \begin{table}\caption{...}\input{table}\end{table}",
-        r"\begingroup\centering\footnotesize\setlength{\tabcolsep}{4pt}",
+        rf"\begingroup\centering\footnotesize\setlength{{\tabcolsep}}{{{_PADDING}pt}}",
         rf"\begin{{tabular}}{{@{{}}l{'c' * width}@{{}}}}",
     ]
     for index, block in enumerate(blocks):
@@ -79,7 +80,7 @@ def latex_table(grid: Grid) -> str:
             r"\midrule",
         ]
         for name, cells in block.rows.items():
-            lines.append(_row([escape(name), *map(_value, cells)], width))
+            lines.append(_row([_name(name), *map(_value, cells)], width))
             if any(cell.interval for cell in cells):
                 lines[-1] += "[-2pt]"
                 lines.append(_row(["", *map(_interval, cells)], width) + "[1pt]")
@@ -92,12 +93,48 @@ def _row(cells: list[str], width: int) -> str:
     return " & ".join(cells + [""] * (width + 1 - len(cells))) + r" \\"
 
 
+def _points_wide(blocks: list[Grid]) -> float:
+    """About how wide these blocks are, set one below the other."""
+    widths = [0.0] * len(blocks[0].header)
+    for block in blocks:
+        for index, cells in enumerate(zip(*block.rows.values(), strict=True)):
+            texts = [*_heading_lines(block.header[index]), *(cell.text for cell in cells)]
+            interval = _SMALL_LETTER * max(_length(cell.interval) for cell in cells)
+            widths[index] = max(widths[index], _LETTER * max(map(len, texts)), interval)
+    names = min(max(map(_name_points, [blocks[0].corner, *blocks[0].rows])), _NAME_POINTS)
+    return names + sum(widths) + 2 * _PADDING * len(widths)
+
+
+def _length(interval: str) -> int:
+    return len(interval) + interval.count("+") + interval.count("-")  # a sign is twice as wide
+
+
+def _name_points(name: str) -> float:
+    return sum(_LETTER if len(_letter(each)) < 20 else 8 * _LETTER for each in name)
+
+
+def _name(name: str) -> str:
+    """A long one is set in several lines."""
+    if _name_points(name) <= _NAME_POINTS:
+        return escape(name)
+    text = re.sub(r"/|\\_|\\fi}", r"\g<0>\\allowbreak{}", escape(name))
+    return rf"\parbox[b]{{{_NAME_POINTS}pt}}{{\raggedright \strut {text}}}"
+
+
+def _heading_lines(text: str) -> list[str]:
+    """A line per setting's keyword, or of a metric's label a word or two."""
+    if " = " in text:
+        parts = text.split(", ")
+        return [line for each in parts for line in ([each] if len(each) < 15 else _halves(each))]
+    return textwrap.wrap(text, 10, break_long_words=False, break_on_hyphens=False) or [""]
+
+
+def _halves(setting: str) -> list[str]:
+    return re.split("(?<= =) ", setting, maxsplit=1)
+
+
 def _heading(text: str) -> str:
-    lines = [
-        escape(line)
-        for part in text.split(", ")
-        for line in textwrap.wrap(part, 15, break_long_words=False, break_on_hyphens=False)
-    ]
+    lines = [escape(line) for line in _heading_lines(text)]
     if len(lines) == 1:
         return lines[0]
     return r"\begin{tabular}[b]{@{}c@{}}" + r"\\".join(lines) + r"\end{tabular}"

@@ -50,13 +50,14 @@ def paper_style(names: Iterable[str]) -> Iterator[None]:
 
 @cache
 def _font_with(letter: str) -> str | None:
-    installed = {font.name for font in font_manager.fontManager.ttflist if font.weight == 400}
+    installed = {
+        font.name: font.fname
+        for font in font_manager.fontManager.ttflist
+        if (font.weight, font.style, font.stretch) == (400, "normal", "normal")
+        and not font.name.startswith(("Last Resort", "cm", "STIXNonUni"))  # no true letters
+    }
     for name in (_FONT, *sorted(installed)):
-        if name.startswith(("Last Resort", "cm", "STIXNonUni")):  # placeholders, or not Unicode
-            continue
-        font = font_manager.get_font(
-            font_manager.findfont(font_manager.FontProperties(family=[name]))
-        )
+        font = font_manager.get_font(installed[name])
         if font.scalable and font.get_char_index(ord(letter)):
             return name
     return None
@@ -102,17 +103,21 @@ def gap_scale(axes: Axes, along: str, gaps: np.ndarray) -> None:
     if not (means > _LEAST_GAP).any():
         getattr(axes, f"set_{along}lim")(-0.05, 1)
         return
-    first = math.floor(math.log10(means[means > _LEAST_GAP].min() / 1.2))
-    least, most = 10.0**first, 1.4 * np.nanmax(gaps)
-    decades = range(first, math.ceil(math.log10(most)))
+    most = 1.4 * np.nanmax(gaps)
+    least = min(means[means > _LEAST_GAP].min() / 2, most / 10)
+    decades = range(math.floor(math.log10(least)), math.ceil(math.log10(most)))
     getattr(axes, f"set_{along}scale")("symlog", linthresh=least, linscale=0.1 * len(decades) + 0.1)
-    steps = (1, 3) if len(decades) <= 2 or (along == "y" and len(decades) == 3) else (1,)
-    ticks = [step * 10.0**power for power in decades for step in steps]
+    steps = (1, 3) if most / least < (1000 if along == "y" else 50) else (1,)
+    ticks, minor = (
+        [step * 10.0**power for power in decades for step in each if step * 10.0**power >= least]
+        for each in (steps, range(1, 10))
+    )
+    ticks = [tick for tick in ticks if tick <= most]
     ticks = ticks[::-2] if along == "x" and len(ticks) > 4 else ticks
     zero = means.min() <= _LEAST_GAP
     axis = getattr(axes, f"{along}axis")
     axis.set_ticks([0.0] * bool(zero) + ticks)
-    axis.set_ticks([step * 10.0**power for power in decades for step in range(1, 10)], minor=True)
+    axis.set_ticks(minor, minor=True)
     plain_ticks(axis)
     getattr(axes, f"set_{along}lim")(-0.3 * least if zero else least, most)
 

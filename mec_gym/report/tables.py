@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from rich.console import RenderableType
 
 from ..evaluation.statistics import Estimate
-from ..evaluation.tables import duration, notes
+from ..evaluation.tables import INFEASIBLE_NOTE, duration, notes
 from ..problems.metrics import Metric
 from ..terminal import table
 from .grid import Cell, Grid
@@ -77,7 +77,7 @@ def main_grid(benchmark: "Benchmark") -> Grid:
     for metric, column in zip(metrics, columns, strict=True):
         if metric not in with_interval:
             column[:] = [cell._replace(interval="") for cell in column]
-    header = [metric_label(benchmark.problem, metric) for metric in metrics]
+    header = [metric.label for metric in metrics]
     return _grid(
         benchmark,
         "means over {episodes} episodes, with 95% intervals",
@@ -97,19 +97,28 @@ def all_grids(benchmark: "Benchmark") -> list[Grid]:
     return [main, *others, _grid(benchmark, "time per decision", main.header, times, [])]
 
 
-def all_notes(benchmark: "Benchmark") -> list[str]:
-    """What a reader must know. A note that holds only for some settings names them."""
+def merged_notes(labels: Sequence[str], by_setting: Sequence[Sequence[str]]) -> list[str]:
+    """The notes of settings with these labels, each once. One that holds for some names them."""
     settings: dict[str, list[str]] = defaultdict(list)
-    for outcome in benchmark.outcomes:
-        results = outcome.comparison.results
-        said = [*(notes(results) if results else ())]
-        said += [f"{name} was not run. {why.rstrip('.')}." for name, why in outcome.gaps.items()]
+    for label, said in zip(labels, by_setting, strict=True):
         for note in said:
-            settings[note].append(benchmark.setting_label(outcome))
-    said = [
-        note if len(labels) == len(benchmark) else f"At {'; '.join(labels)}: {note}"
-        for note, labels in settings.items()
+            settings[note].append(label)
+    return [
+        note
+        if len(where) == len(labels) or note.startswith(INFEASIBLE_NOTE)
+        else f"At {'; '.join(where)}: {note}"
+        for note, where in settings.items()
     ]
+
+
+def all_notes(benchmark: "Benchmark") -> list[str]:
+    """What a reader must know to read a benchmark's tables right."""
+    by_setting = [
+        (notes(outcome.comparison.results) if outcome.comparison.results else [])
+        + [f"{name} was not run. {why.rstrip('.')}." for name, why in outcome.gaps.items()]
+        for outcome in benchmark.outcomes
+    ]
+    said = merged_notes([benchmark.setting_label(each) for each in benchmark.outcomes], by_setting)
     seeds = "Over seeds, a value is the interquartile mean, and its interval allows for the seeds."
     return [seeds] * any(each.seed_groups for each in benchmark) + said
 
