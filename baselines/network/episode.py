@@ -41,7 +41,8 @@ class Episode:
     def rates(self, sets: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """The rates (rows, n) of sets (rows, n, K), with a row for each slot and server."""
         rates = np.empty(sets.shape[:2])
-        fill_set_rates(*(each[rows] for each in self.servers), sets, self._members, rates)
+        gain, time, slow = self.servers
+        fill_set_rates(gain[rows], time[rows], slow[rows], sets, self._members, rates)
         return rates
 
     def offer(self, plan: np.ndarray) -> None:
@@ -99,7 +100,7 @@ def _splice(
                     from_first, from_second = from_first - cost, from_second - cost
             choices[slot, which] = from_second > from_first
             first, second = second, max(from_first, from_second) + rates[which, slot]
-    which = np.int64(second > first)
+    which = 1 if second > first else 0
     for slot in range(steps - 1, -1, -1):
         rates[0, slot] = rates[which, slot]
         for user in range(num_users):

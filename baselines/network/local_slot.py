@@ -80,15 +80,14 @@ def _make_best_move(
 ) -> bool:
     least = _ROUNDING * _add_up(slot, place, totals)
     best, mover, to, pushed, pushed_to = least, NOWHERE, NOWHERE, NOWHERE, NOWHERE
-    nobody = np.int64(NOWHERE)  # not a literal, for which `_change` would be compiled again
     for user, home in enumerate(place):
         options[_LEAVE, user] = (
-            0.0 if home == NOWHERE else _change(slot, totals, home, user, nobody)
+            0.0 if home == NOWHERE else _change(slot, totals, home, user, NOWHERE)
         )
         options[_JOIN, user], targets[user] = 0.0, NOWHERE
         for server in range(len(totals)):
             if server != home:
-                change = _change(slot, totals, server, nobody, user)
+                change = _change(slot, totals, server, NOWHERE, user)
                 if change > options[_JOIN, user]:
                     options[_JOIN, user], targets[user] = change, server
         if options[_LEAVE, user] + options[_JOIN, user] > best:

@@ -93,11 +93,12 @@ class _Market:
         plan, bound = episode.paths(self._average)
         episode.offer(plan)
         prices = self._average.reshape(self._sets.shape)
-        arrays = (*episode.servers, prices, episode.best_rates.ravel(), self._sets)
+        (gain, time, slow), best_rates = episode.servers, episode.best_rates.ravel()
         rows = _LINKS_PER_SLICE // num_users
         for first in range(0, len(prices), rows):
-            part = (each[first : first + rows] for each in arrays)
-            bound += bound_sets(*part, patience, self._scratch)
+            part = slice(first, first + rows)
+            arrays = gain[part], time[part], slow[part], prices[part], best_rates[part]
+            bound += bound_sets(*arrays, self._sets[part], patience, self._scratch)
             yield None
         episode.bound = min(episode.bound, bound)
 

@@ -29,7 +29,8 @@ def servers_of(frame: Frame) -> Servers:
     """The frame's servers, with all leading axes flattened."""
     terms, shared = RATE.program_of(frame)
     rows, num_users = terms.shape[1:]
-    servers = Servers(*np.empty((2, rows, num_users)), np.empty((rows, num_users + 2)))
+    gain, time = np.empty((2, rows, num_users))
+    servers = Servers(gain, time, np.empty((rows, num_users + 2)))
     _fill(terms, shared[DEGRADATION], *servers)
     return servers
 
@@ -119,7 +120,7 @@ def fill_set_rates(
     """The rate of each of `sets` (rows, n, K) on its row's server. `members` is scratch."""
     for row in range(len(rates)):
         for index in range(rates.shape[1]):
-            size = np.int64(0)
+            size = 0
             for user in range(gain.shape[1]):
                 members[size] = user
                 size += sets[row, index, user]

@@ -69,7 +69,7 @@ def bound_sets(
     total = 0.0
     terms, users, members = scratch.terms, scratch.lists[0], scratch.members[0]
     for row in range(len(sets)):
-        count, size, paid, rewards = np.int64(0), np.int64(0), 0.0, 0.0
+        count, size, paid, rewards = 0, 0, 0.0, 0.0
         for user in range(sets.shape[1]):
             price = prices[row, user]
             if sets[row, user]:
@@ -101,7 +101,7 @@ def _search(
         nodes += 1
         margin = most * (_ROUNDING + (max(nodes - patience, 0) / (_GIVE_UP * patience)) ** 4)
         rise_at = rise = fall_at = fall = 0.0
-        rise_size = fall_size = np.int64(-1)
+        rise_size = fall_size = -1
         for _ in range(_LINES_PER_NODE):
             if bound <= best + margin:
                 break
@@ -162,7 +162,7 @@ def _highest_line(
     """The set with the highest R + x F(R) - prices: that value at x = 0, F(R), and its size."""
     gain, time, prices = scratch.terms[0], scratch.terms[1], scratch.terms[2]
     profits, gaining, order = scratch.profits, scratch.lists[1], scratch.lists[2]
-    members, size, gainers = scratch.members[_NEWEST], 0, np.int64(0)
+    members, size, gainers = scratch.members[_NEWEST], 0, 0
     for user in range(count):
         profit = x * max(gain[user] - rate * time[user], 0.0) - prices[user]
         members[size], gaining[gainers], profits[gainers] = user, user, profit

@@ -47,7 +47,7 @@ def _move(
 ) -> tuple[float, bool]:
     """Make the best move. Return what the set is then worth at least, and whether it changed."""
     members, candidates = lists[0], lists[1]
-    size, count, paid = np.int64(0), 0, 0.0
+    size, count, paid = 0, 0, 0.0
     for user in range(len(chosen)):
         members[size] = candidates[count] = user
         size += chosen[user]
@@ -62,7 +62,7 @@ def _move(
     for place in range(-1, size):
         kept_gain, kept_time, kept_paid, kept, out = all_gain, all_time, paid, size, -1
         if place >= 0:
-            out = np.int64(members[place])
+            out = int(members[place])
             offloads = gain[out] > rate * time[out]
             kept_gain, kept_time = all_gain - gain[out] * offloads, all_time - time[out] * offloads
             kept_paid, kept = paid - prices[out], size - 1
@@ -78,7 +78,7 @@ def _move(
             needed = best + kept_paid + prices[user]
             if (kept_gain + gain[user] > needed * (busy + time[user])) | (rate_if_idle > needed):
                 new_rate = max((kept_gain + gain[user]) / (busy + time[user]), rate_if_idle)
-                best, leaving, joining = new_rate - kept_paid - prices[user], out, np.int64(user)
+                best, leaving, joining = new_rate - kept_paid - prices[user], out, int(user)
 
     if leaving >= 0:
         chosen[leaving] = False
