@@ -1,0 +1,76 @@
+"""PPO's clipped update on several tries per step, with a critic of what each try leaves behind."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import nn
+
+from ...problems import EnvConfig
+from ..learner import Learner
+from ..muon import Muon
+from ..settings import Settings
+from .network import PlanNetwork
+from .rollout import Batch, Twins
+
+_CLIP = 0.3
+_GROUPS = 4  # of twins, each of another size, where a run has ranges
+_LAST_ENTROPY = 0.3  # the share of the entropy bonus that is left at the end
+
+
+class Planner(Learner):
+    """`set-ppo` for queues and networks. The simulation prices its own tries, and no others."""
+
+    network: PlanNetwork
+
+    def __init__(self, settings: Settings, config: EnvConfig) -> None:
+        super().__init__(settings, config)
+        tuning, self._config = self.tuning, config
+        self.trainable = self.network = PlanNetwork(settings.features, tuning.hidden)
+        weights, rate = self.network.parameters(), tuning.learning_rate
+        self.optimizer = (
+            Muon(weights, rate)
+            if tuning.optimizer == "muon"
+            else torch.optim.Adam(weights, rate, betas=(0.9, 0.99), fused=True)
+        )
+        self._count = _GROUPS if self.envs.varies else 1
+        self.steps_per_update = self._count * 2 * tuning.streams * tuning.rollout_steps
+
+    def restart(self, seeds: Sequence[int]) -> None:
+        """Start new episodes. Their seeds come from `envs`, and follow on from `seeds`."""
+        given = self.network, self.tuning, self.envs, self._config
+        self._groups = [Twins(*given) for _ in range(self._count)]
+
+    def update(self, progress: float) -> dict[str, float]:
+        """Roll out, then learn from each step's batch in a random order."""
+        batches = [batch for group in self._groups for batch in group.roll_out()]
+        self.optimizer.param_groups[0]["lr"] = self.learning_rate(progress)
+        logs = [
+            self._learn(batches[index], progress)
+            for _ in range(self.tuning.epochs)
+            for index in torch.randperm(len(batches)).tolist()
+        ]
+        entropy, value_loss = torch.tensor(logs).mean(0).tolist()
+        reward = sum(batch.reward for batch in batches) / len(batches)
+        return {"reward": reward, "entropy": entropy, "value_loss": value_loss}
+
+    def _learn(self, batch: Batch, progress: float) -> tuple[float, float]:
+        embedded = self.network.embed(batch.outside)
+        logits = self.network.logits(embedded, batch.inside)
+        log_chances = logits.log_softmax(1)
+        ratios = (log_chances.gather(1, batch.tries).sum(2) - batch.log_chances).clamp(max=3).exp()
+        clipped = ratios.clamp(1 - _CLIP, 1 + _CLIP)
+        gain = torch.minimum(ratios * batch.advantages, clipped * batch.advantages).mean()
+        entropy = -(log_chances.exp() * log_chances).sum((1, 2)).mean()
+
+        # All that the future brings to both twins alike cancels in their difference.
+        errors = self.network.values(embedded, batch.basis)[0] - batch.targets.view(-1, 2)
+        apart = (errors[:, 0] - errors[:, 1]) * batch.precision
+        value_loss = 2 * nn.functional.huber_loss(apart, torch.zeros_like(apart), delta=3.0)
+
+        bonus = self.tuning.entropy_bonus * (1 - (1 - _LAST_ENTROPY) * progress)
+        penalty = self.logit_penalty(progress) * logits.square().mean()
+        self.optimizer.zero_grad()
+        (value_loss - gain - bonus * entropy + penalty).backward()
+        nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, foreach=True)
+        self.optimizer.step()
+        return entropy.item(), value_loss.item()

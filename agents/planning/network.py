@@ -1,0 +1,108 @@
+"""The policy and critic for problems in which an action shapes the next step.
+
+It works on pairs of a server and a user, with the same weights for each, so it fits any number of
+both. A trunk reads what actions cannot change. From that, the critic prices whatever an action
+leaves behind, and further layers, which also see what is there now, choose the action.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad, silu, softplus
+
+from . import marker
+from .backlogs import BacklogView
+from .placements import PlacementView
+from .view import References, View
+
+_VIEWS: dict[str | None, type[View]] = {"buffer_fill": BacklogView, "hosted": PlacementView}
+_GATES = 2
+_CROWDS = 4  # terms of the critic through which users' leftovers interact
+
+
+class PairLayer(nn.Module):
+    """Each pair sees itself, gated means over its server's users, and its user's other servers."""
+
+    def __init__(self, width: int, across_servers: bool) -> None:
+        super().__init__()
+        self.own = nn.Linear(width, width, bias=False)
+        self.gates = nn.Linear(width, _GATES + across_servers)
+        self.server = nn.Linear((_GATES + 1) * (width + 1), width)
+        self.user = nn.Linear(width, width, bias=False) if across_servers else None
+
+    def forward(self, pairs: Tensor, present: Tensor) -> Tensor:
+        """`pairs` is (batch, servers, users, width), and `present` a fixed gate of width 1."""
+        scores = self.gates(pairs)
+        gates = torch.cat([(2 * scores[..., :_GATES] - 1).sigmoid(), present], -1).mT
+        counts = gates.sum(-1, keepdim=True) + 0.1
+        means = (gates / counts) @ pairs
+        context = self.server(torch.cat([means.flatten(2), counts.log().flatten(2)], -1))
+        mixed = self.own(pairs).add_(context[:, :, None])
+        if self.user is not None:
+            attention = (2 * scores[..., _GATES:]).softmax(1)
+            mixed.add_(self.user((attention * pairs).sum(1, keepdim=True)))
+        return pairs + silu(mixed)
+
+
+class PlanNetwork(nn.Module):
+    """Equivariant in users and in servers.
+
+    Args:
+        references: the observation's features.
+        hidden: equal widths, one for each layer. The first two fifths are the trunk.
+    """
+
+    def __init__(self, references: References, hidden: Sequence[int]) -> None:
+        super().__init__()
+        self._references, width = dict(references), hidden[0]
+        self._view = _VIEWS[marker(references)]
+        outside, inside, self._basis = self._view.sizes
+        layers = [PairLayer(width, self._view is PlacementView) for _ in hidden]
+        split = 2 * len(layers) // 5
+        self.trunk, self.actor = nn.ModuleList(layers[:split]), nn.ModuleList(layers[split:])
+        self.read_outside, self.read_inside = nn.Linear(outside, width), nn.Linear(inside, width)
+        self.critic = nn.Linear(width, 1 + self._basis + 2 * _CROWDS)
+        self.head = nn.Linear(width, 1)
+        with torch.no_grad():
+            self.critic.weight *= 0.1
+            self.head.weight *= 0.1
+
+    def view(self, observations: Tensor, choices: int) -> View:
+        """Decode flat observations (batch, n) of an env in which a user has `choices` actions."""
+        pairs = observations.unflatten(1, (-1, choices - 1, len(self._references)))
+        return self._view(pairs.transpose(1, 2), self._references)
+
+    def embed(self, outside: Tensor) -> Tensor:
+        """The trunk: from `View.outside` to (batch, servers, users, width)."""
+        pairs, everyone = self.read_outside(outside), torch.ones_like(outside[..., :1])
+        for layer in self.trunk:
+            pairs = layer(pairs, everyone)
+        return pairs
+
+    def logits(self, embedded: Tensor, inside: Tensor) -> Tensor:
+        """(batch, choices, users), with 0 for no VM. Rows of `inside` may share a trunk in turn."""
+        pairs = self.read_inside(inside).unflatten(0, (len(embedded), -1)) + embedded[:, None]
+        pairs, present = pairs.flatten(0, 1), inside[..., :1]
+        for layer in self.actor:
+            pairs = layer(pairs, present)
+        return pad(2 * self.head(pairs).squeeze(-1), (0, 0, 1, 0))
+
+    def values(self, embedded: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """The worth (batch, tries) of what tries leave behind, and the prices of `basis`.
+
+        Both are in `View.unit`. Only differences between tries have a meaning.
+        """
+        shared, own, slopes, offsets = self.critic(embedded).split(
+            [1, self._basis, _CROWDS, _CROWDS], -1
+        )
+        prices = (shared + own).clamp(-6, 6).sinh()
+        slopes = slopes[..., None, :].expand(*prices.shape, -1)
+        sums = basis.flatten(3) @ torch.cat([prices[..., None], slopes], -1).flatten(2, 3)
+        crowding = softplus(sums[..., 1:] + offsets.sum(2, keepdim=True), beta=0.5)
+        return (sums[..., 0] - crowding.sum(-1)).sum(1), prices
+
+    def act(self, observations: Tensor, choices: int) -> Tensor:
+        """The most likely action (batch, users) for flat observations (batch, n)."""
+        view = self.view(observations, choices)
+        return self.logits(self.embed(view.outside()), view.inside()).max(1).indices
