@@ -17,12 +17,13 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import Tensor, nn
 
-from ..envs.config import EnvConfig
 from ..envs.sb3 import SB3VecEnv
+from ..problems import EnvConfig
 from .learner import Learner
-from .networks import Standardise, new_network
+from .networks import MlpNetwork, SetNetwork, new_network
 from .set_policy import MaskableSetPolicy, SetPolicy
 from .settings import Settings
+from .standardise import Standardise
 
 
 class GroupBuffer(RolloutBuffer):
@@ -33,6 +34,7 @@ class GroupBuffer(RolloutBuffer):
         self._samples = samples
 
     def compute_returns_and_advantage(self, last_values: Tensor, dones: np.ndarray) -> None:
+        """SB3's advantages, less the mean of each group."""
         super().compute_returns_and_advantage(last_values, dones)
         groups = self.advantages.reshape(self.buffer_size, -1, self._samples)
         groups -= groups.mean(axis=-1, keepdims=True)
@@ -51,7 +53,7 @@ class GroupBuffer(RolloutBuffer):
 
 
 class MaskableGroupBuffer(GroupBuffer, MaskableRolloutBuffer):
-    pass
+    """The same with masks."""
 
 
 class _Standardised(BaseFeaturesExtractor):
@@ -64,10 +66,12 @@ class _Standardised(BaseFeaturesExtractor):
 
 
 class Ppo(Learner):
+    """`ppo`, and `set-ppo` where its tuning has no `tries`."""
+
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
-        super().__init__(settings)
+        super().__init__(settings, config)
         tuning, self._is_set = self.tuning, settings.agent == "set-ppo"
-        masked = self._is_set and settings.objective == "energy"
+        masked = self._is_set and config.problem.has_masks
         self._env = SB3VecEnv(config, tuning.streams * tuning.samples, step_info=False)
         self.steps_per_update = self._env.num_envs * tuning.rollout_steps
         self.network = new_network(settings)
@@ -98,22 +102,56 @@ class Ppo(Learner):
         )
         self._model.set_logger(Logger(None, []))
         built: Any = self._model.policy
-        self.optimizer = built.optimizer
-        if self._is_set:
+        if isinstance(self.network, MlpNetwork):
+            self.network.layers = nn.Sequential(*built.mlp_extractor.policy_net, built.action_net)
+        elif isinstance(self.network, SetNetwork):
             self.network = built.mlp_extractor.actor
         else:
-            self.network.layers = nn.Sequential(*built.mlp_extractor.policy_net, built.action_net)
-        self.trainable = built
+            built.mlp_extractor.actor = self.network
+            built.optimizer = built.optimizer_class(built.parameters(), **built.optimizer_kwargs)
+        self.trainable, self.optimizer = built, built.optimizer
 
     def restart(self, seeds: Sequence[int]) -> None:
+        """Start an episode for each seed, in `samples` envs each."""
+        self._steps_left = 0  # at a setting drawn from the ranges
+        if not self.envs.varies:
+            self._seed(seeds)
+
+    def _seed(self, seeds: Sequence[int]) -> None:
         self._env.seed_each([seed for seed in seeds for _ in range(self.tuning.samples)])
         self._model.set_env(self._env, force_reset=True)
 
+    def _draw_setting(self) -> None:
+        """Move the model to a new env. Its set policy fits any, but SB3 keeps the sizes."""
+        (config, seeds), model, tuning = self.envs.draw(), self._model, self.tuning
+        env = self._env = SB3VecEnv(config, len(seeds) * tuning.samples, step_info=False)
+        for holder in (model, model.policy):
+            holder.observation_space, holder.action_space = env.observation_space, env.action_space
+        model.n_envs = env.num_envs
+        groups = max(len(seeds) * tuning.rollout_steps // tuning.minibatches, 1)
+        model.batch_size = groups * tuning.samples
+        model.rollout_buffer = model.rollout_buffer_class(
+            tuning.rollout_steps,
+            env.observation_space,
+            env.action_space,
+            model.device,
+            gamma=model.gamma,
+            gae_lambda=model.gae_lambda,
+            n_envs=env.num_envs,
+            samples=tuning.samples,
+        )
+        self._seed(seeds)
+        self._steps_left = 0 if config.problem.independent_frames else config.episode_length
+
     def update(self, progress: float) -> dict[str, float]:
+        """One rollout and its epochs. Returns the mean reward and SB3's logs."""
         self._progress, model = progress, self._model
         if self._is_set:
             model.policy.mlp_extractor.logit_penalty = self.logit_penalty(progress)
-        earned = self._env.total_reward
-        model.learn(self.steps_per_update, reset_num_timesteps=False, log_interval=None)
+        if self.envs.varies and self._steps_left <= 0:
+            self._draw_setting()
+        self._steps_left -= self.tuning.rollout_steps
+        earned, steps = self._env.total_reward, self._env.num_envs * self.tuning.rollout_steps
+        model.learn(steps, reset_num_timesteps=False, log_interval=None)
         logs = {name.split("/")[-1]: value for name, value in model.logger.name_to_value.items()}
-        return logs | {"reward": (self._env.total_reward - earned) / self.steps_per_update}
+        return logs | {"reward": (self._env.total_reward - earned) / steps}

@@ -1,14 +1,18 @@
 """The permutation-equivariant network as a Stable-Baselines3 policy."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
+from gymnasium import spaces
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
 from .networks import SetNetwork, mask_logits, pool
+from .pair_network import PairNetwork
+from .user_layout import UnknownObservationWarning, UserLayout, read_layout, users_and_choices
 
 
 class _Schedules:
@@ -38,13 +42,44 @@ class _Schedules:
         return self.distribution.entropy().sum(dim=1)
 
 
+class _Placements:
+    """Independent dice, one per user, with logits (batch, K, choices)."""
+
+    def __init__(self, logits: Tensor) -> None:
+        self.logits = self._unmasked = logits
+
+    @property
+    def distribution(self) -> torch.distributions.Categorical:
+        return torch.distributions.Categorical(logits=self.logits, validate_args=False)
+
+    def apply_masking(self, masks: Any) -> None:
+        self.logits = self._unmasked
+        if masks is not None:
+            allowed = torch.as_tensor(masks, device=self.logits.device) > 0
+            self.logits = self.logits.where(allowed.reshape(self.logits.shape), -1e8)
+
+    def get_actions(self, deterministic: bool = False) -> Tensor:
+        return self.logits.argmax(-1) if deterministic else self.distribution.sample()
+
+    def log_prob(self, actions: Tensor) -> Tensor:
+        return self.distribution.log_prob(actions.long()).sum(dim=1)
+
+    def entropy(self) -> Tensor:
+        return self.distribution.entropy().sum(dim=1)
+
+
 class _ActorCritic(nn.Module):
     """Stands in for SB3's MLP extractor. Its two outputs are already the logits and the value."""
 
-    def __init__(self, num_users: int, features: int, hidden: Sequence[int]) -> None:
+    def __init__(self, layout: UserLayout, hidden: Sequence[int]) -> None:
         super().__init__()
-        self.latent_dim_pi, self.latent_dim_vf = num_users, 1
-        self.actor = SetNetwork(features, hidden)
+        self.layout, names = layout, layout.names
+        self.actor: Any
+        if layout.choices > 2 or "hosted" in names:
+            newest = names.index("hosted") - len(names) if "hosted" in names else None
+            self.actor = PairNetwork(layout.width, hidden, newest)
+        else:
+            self.actor = SetNetwork(layout.width, hidden)
         width = hidden[-1]
         self.critic = nn.Sequential(nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, 1))
         self.logit_penalty = 0.0
@@ -53,8 +88,13 @@ class _ActorCritic(nn.Module):
         # Envs that share a seed come in a row and often show the same, so compute each run once.
         is_new = torch.ones_like(observations[:, 0], dtype=torch.bool)
         is_new[1:] = (observations[1:] - observations[:-1]).abs_().amax(dim=1) != 0
-        users = self.actor.embed(observations[is_new])
-        logits, values = self.actor.head(users).squeeze(-1), self.critic(pool(users))
+        inputs = self.layout.by_user(observations[is_new])
+        if isinstance(self.actor, PairNetwork):
+            logits, users = self.actor(inputs, self.layout.choices)
+        else:
+            users = self.actor.embed(inputs)
+            logits = self.actor.head(users).squeeze(-1)
+        values = self.critic(pool(users))
         if self.logit_penalty and logits.requires_grad:
             # SB3 has no place for another loss, so add the gradient of penalty * mean(logits^2).
             pull = 2 * self.logit_penalty * logits.detach() / logits.numel()
@@ -70,28 +110,90 @@ class _ActorCritic(nn.Module):
 
 
 class _SetPolicyParts:
-    """`net_arch` lists the widths of the per-user layers."""
-
     mlp_extractor: Any
     action_net: Any
     value_net: Any
 
+    def __init__(
+        self,
+        observation_space: spaces.Space,
+        action_space: spaces.Space,
+        *args: Any,
+        frames: int = 1,
+        **kwargs: Any,
+    ) -> None:
+        if isinstance(observation_space, spaces.Dict) and "features_extractor_class" not in kwargs:
+            raise ValueError("SetPolicy needs an array as its observation, with a part per user")
+        if kwargs.get("use_sde"):
+            raise ValueError("SetPolicy makes discrete choices, so it cannot honour use_sde")
+        users_and_choices(action_space)  # before SB3 refuses a space in its own words
+        self.frames = frames
+        super().__init__(observation_space, action_space, *args, **kwargs)  # type: ignore[call-arg]
+
     def _build(self: Any, lr_schedule: Any) -> None:
-        num_users = self.action_space.shape[0]
-        hidden = self.net_arch if isinstance(self.net_arch, list) else self.net_arch["pi"]
-        self.mlp_extractor = _ActorCritic(num_users, self.features_dim // num_users, hidden)
+        given = self.observation_space, self.action_space, self.features_dim
+        layout = read_layout(*given, self.frames)
+        if not layout.names:
+            warnings.warn(
+                f"SetPolicy's input of shape {self.observation_space.shape} is none of the envs' "
+                f"observations. It reads each {layout.width // layout.frames} numbers in a row as "
+                "one user's, which is right only if your wrapper keeps a user's features "
+                "together. For N stacked frames, as under VecFrameStack, pass "
+                'policy_kwargs={"frames": N}.',
+                UnknownObservationWarning,
+                stacklevel=2,
+            )
+        hidden = self.net_arch["pi"] if isinstance(self.net_arch, dict) else self.net_arch
+        if not hidden:
+            raise ValueError("SetPolicy needs at least one width in net_arch")
+        self.mlp_extractor = _ActorCritic(layout, hidden)
         self.action_net = self.value_net = nn.Identity()
         self.optimizer = self.optimizer_class(
             self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs
         )
 
     def _get_action_dist_from_latent(self, latent_pi: Tensor) -> Any:
-        return _Schedules(latent_pi)
+        return _Schedules(latent_pi) if latent_pi.ndim == 2 else _Placements(latent_pi)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        parameters = super()._get_constructor_parameters()  # type: ignore[misc]
+        return dict(parameters, frames=self.frames)
+
+    def for_spaces(self: Any, observation_space: spaces.Space, action_space: spaces.Space) -> Any:
+        """A policy with the same weights, for the same problem at other numbers of users or servers.
+
+        Args:
+            observation_space, action_space: of the other env, under the same wrappers.
+
+        Raises:
+            ValueError: if a user's features there are not those that this policy was trained on.
+        """
+        given = {"observation_space": observation_space, "action_space": action_space}
+        with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
+            warnings.simplefilter("ignore", UnknownObservationWarning)
+            other = type(self)(**self._get_constructor_parameters() | given)
+        mine, theirs = self.mlp_extractor.layout, other.mlp_extractor.layout
+        if (mine.width, mine.names) != (theirs.width, theirs.names):
+            raise ValueError(
+                f"This policy was trained on {mine.describe()}, but is given {theirs.describe()}"
+            )
+        try:
+            other.load_state_dict(self.state_dict())
+        except RuntimeError:
+            raise ValueError("This policy's weights are tied to its own env's spaces") from None
+        return other.to(self.device)
 
 
 class SetPolicy(_SetPolicyParts, ActorCriticPolicy):
-    """For PPO and A2C: `PPO(SetPolicy, env, gamma=0)`. Its weights fit any number of users."""
+    """For PPO and A2C: `PPO(SetPolicy, env, gamma=0)`. Its weights fit any number of users.
+
+    It takes every env's own spaces, and warns about an observation that it does not know.
+
+    Args (in `policy_kwargs`):
+        net_arch: the widths of the per-user layers.
+        frames: how many observations `VecFrameStack` or `FrameStackObservation` stacks.
+    """
 
 
 class MaskableSetPolicy(_SetPolicyParts, MaskableActorCriticPolicy):
-    """The same for MaskablePPO."""
+    """`SetPolicy` for MaskablePPO, with the same arguments."""

@@ -9,40 +9,16 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, silu, softplus
+from torch.nn.functional import pad, softplus
 
+from ..pair_network import PairLayer
 from . import marker
 from .backlogs import BacklogView
 from .placements import PlacementView
 from .view import References, View
 
 _VIEWS: dict[str | None, type[View]] = {"buffer_fill": BacklogView, "hosted": PlacementView}
-_GATES = 2
 _CROWDS = 4  # terms of the critic through which users' leftovers interact
-
-
-class PairLayer(nn.Module):
-    """Each pair sees itself, gated means over its server's users, and its user's other servers."""
-
-    def __init__(self, width: int, across_servers: bool) -> None:
-        super().__init__()
-        self.own = nn.Linear(width, width, bias=False)
-        self.gates = nn.Linear(width, _GATES + across_servers)
-        self.server = nn.Linear((_GATES + 1) * (width + 1), width)
-        self.user = nn.Linear(width, width, bias=False) if across_servers else None
-
-    def forward(self, pairs: Tensor, present: Tensor) -> Tensor:
-        """`pairs` is (batch, servers, users, width), and `present` a fixed gate of width 1."""
-        scores = self.gates(pairs)
-        gates = torch.cat([(2 * scores[..., :_GATES] - 1).sigmoid(), present], -1).mT
-        counts = gates.sum(-1, keepdim=True) + 0.1
-        means = (gates / counts) @ pairs
-        context = self.server(torch.cat([means.flatten(2), counts.log().flatten(2)], -1))
-        mixed = self.own(pairs).add_(context[:, :, None])
-        if self.user is not None:
-            attention = (2 * scores[..., _GATES:]).softmax(1)
-            mixed.add_(self.user((attention * pairs).sum(1, keepdim=True)))
-        return pairs + silu(mixed)
 
 
 class PlanNetwork(nn.Module):

@@ -1,0 +1,96 @@
+"""Where each user's features lie in what a Stable-Baselines3 policy is given."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from gymnasium import spaces
+from torch import Tensor
+
+from ..model.checks import whole_number
+from ..problems import PROBLEMS
+from ..problems.features import BOUND
+
+
+class UnknownObservationWarning(UserWarning):
+    """A set policy's input is none of the envs' observations, so it may mix up users' features."""
+
+
+@dataclass(frozen=True)
+class UserLayout:
+    """How to cut a flat input into users.
+
+    Attributes:
+        choices: the actions of one user. With more than 2, it has features for each server.
+        width: the features of a user, or of a user and a server, in all frames together.
+        frames: how many whole observations lie one after the other.
+        names: the features of one frame, or () if the input is none of the envs' observations.
+    """
+
+    choices: int
+    width: int
+    frames: int
+    names: tuple[str, ...]
+
+    def describe(self) -> str:
+        """A user's features, for a message."""
+        return f"{self.width} features per user ({', '.join(self.names) or 'of a wrapper'})"
+
+    def by_user(self, inputs: Tensor) -> Tensor:
+        """Inputs (batch, n), reordered so that each user's frames lie together, the newest last."""
+        if self.frames == 1:
+            return inputs
+        stack = inputs.unflatten(1, (self.frames, -1, self.width // self.frames))
+        return stack.transpose(1, 2).flatten(1)
+
+
+def read_layout(
+    observation_space: spaces.Space, action_space: spaces.Space, size: int, frames: int
+) -> UserLayout:
+    """The layout of inputs of `size` numbers that stack `frames` observations, or a ValueError."""
+    frames = whole_number("frames", frames, 1, 10_000)
+    users, choices = users_and_choices(action_space)
+    places = users * (choices - 1)
+    if size % (places * frames):
+        raise ValueError(
+            f"SetPolicy cannot share an input of {size} numbers evenly among {users} users"
+            + f" at {choices - 1} servers" * (choices > 2)
+            + f" in {frames} frames" * (frames > 1)
+            + ". Give each user the same features, and repeat for each those that all share."
+        )
+    shape = observation_space.shape or ()
+    users_first = len(shape) > 1 and shape[0] == users and shape[-1] * places == size
+    if users_first and frames == users > 1:
+        raise ValueError(
+            f"With {frames} frames of {users} users, an observation of shape {shape} could start "
+            "with either. Stack flat observations with VecFrameStack."
+        )
+    width = size // places
+    names = _names(observation_space, size, width // frames)
+    return UserLayout(choices, width, 1 if users_first else frames, names)
+
+
+def users_and_choices(space: spaces.Space) -> tuple[int, int]:
+    """How many users an action space has, and how many choices each, or a ValueError."""
+    if space.shape and len(space.shape) == 1:
+        if isinstance(space, spaces.MultiBinary):
+            return space.shape[0], 2
+        if isinstance(space, spaces.MultiDiscrete):
+            if len(set(space.nvec)) == 1 and space.nvec[0] > 1 and not space.start.any():
+                return space.shape[0], int(space.nvec[0])
+        elif isinstance(space, spaces.Box) and (space.low <= 0).all() and (space.high >= 1).all():
+            return space.shape[0], 2  # as scores, 0 and 1 mean no and yes
+    raise ValueError(
+        "SetPolicy makes one choice for each user, so it needs the env's own action space or that "
+        f"of MultiDiscreteActions, but got {space}. Leave out DiscreteActions or whichever "
+        'wrapper changes the actions, or use "MlpPolicy".'
+    )
+
+
+def _names(space: spaces.Space, size: int, width: int) -> tuple[str, ...]:
+    """The features of a problem whose observations have the bounds of `space`."""
+    if isinstance(space, spaces.Box) and space.low.size == size:
+        for problem in PROBLEMS.values():
+            low = [0 if feature.reference is None else -BOUND for feature in problem.features]
+            if len(low) == width and np.all(space.low.reshape(-1, width) == low):
+                return problem.feature_names
+    return ()
