@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..problems import Problem
+from .planning.network import PlanNetwork
 from .residual_network import ResidualSetNetwork
 from .settings import SET_AGENTS, Settings
 from .standardise import Standardise
@@ -66,12 +67,28 @@ class MlpNetwork(nn.Module):
         return self.layers(self.standardise(observations).flatten(1))
 
 
-Network = SetNetwork | ResidualSetNetwork | MlpNetwork
+class PlacementMlp(MlpNetwork):
+    """The MLP where users pick servers: features for each server, and a logit for each choice."""
+
+    def __init__(self, features: int, hidden: Sequence[int], num_users: int, choices: int) -> None:
+        super().__init__(features, hidden, num_users * (choices - 1))
+        self.layers[-1] = nn.Linear(hidden[-1], num_users * choices)
+
+    def act(self, observations: Tensor, choices: int) -> Tensor:
+        """The most likely action (batch, K) for flat observations."""
+        return self(observations).unflatten(1, (-1, choices)).argmax(-1)
+
+
+Network = SetNetwork | ResidualSetNetwork | MlpNetwork | PlanNetwork
 
 
 def new_network(settings: Settings) -> Network:
     """The network that `settings` describe, with random weights."""
     features, tuning = settings.features, settings.tuning
+    if tuning.tries:
+        return PlanNetwork(features, tuning.hidden)
+    if settings.agent not in SET_AGENTS and len(settings.observation_shape) > 2:
+        return PlacementMlp(len(features), tuning.hidden, settings.num_users, settings.choices)
     if settings.agent not in SET_AGENTS:
         return MlpNetwork(len(features), tuning.hidden, settings.num_users)
     if tuning.network == "residual":

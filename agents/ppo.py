@@ -71,7 +71,7 @@ class Ppo(Learner):
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
         super().__init__(settings, config)
         tuning, self._is_set = self.tuning, settings.agent == "set-ppo"
-        masked = self._is_set and config.problem.has_masks
+        masked = self._is_set and settings.masked
         self._env = SB3VecEnv(config, tuning.streams * tuning.samples, step_info=False)
         self.steps_per_update = self._env.num_envs * tuning.rollout_steps
         self.network = new_network(settings)

@@ -123,7 +123,11 @@ def test_masks_on_placements_are_obeyed():
 
 @pytest.mark.parametrize(
     ("env_id", "sizes"),
-    [("MecRate-v0", {}), ("MecNetwork-v0", {"num_servers": 1}), ("MecNetwork-v0", {"num_servers": 5})],
+    [
+        ("MecRate-v0", {}),
+        ("MecNetwork-v0", {"num_servers": 1}),
+        ("MecNetwork-v0", {"num_servers": 5}),
+    ],
 )
 def test_a_policy_moves_to_other_sizes_with_its_weights(env_id, sizes):
     policy = quiet_model(SB3VecEnv(env_id, 2, num_users=4)).policy

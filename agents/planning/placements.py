@@ -70,7 +70,9 @@ class PlacementView(View):
         ranked = keep + 1e6 * (1 - hosted)
         weakest = hosted * (ranked == ranked.amin(-1, keepdim=True))
         weakest = weakest / weakest.sum(-1, keepdim=True).clamp(min=1)
-        rest_work, rest_air = (((1 - weakest) * x).sum(-1, keepdim=True) for x in (own_work, own_air))
+        rest_work, rest_air = (
+            ((1 - weakest) * x).sum(-1, keepdim=True) for x in (own_work, own_air)
+        )
         swap = (joined(rest_work, slowdown + rest_air) - rate) * (1 - hosted)
         gain = torch.where(hosted > 0, keep, join)
         move = gain - (hosted * keep).sum(1, keepdim=True)

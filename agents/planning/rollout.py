@@ -55,7 +55,9 @@ class Twins:
     The first of each pair plays the most likely action, and the second a bold random one.
     """
 
-    def __init__(self, network: PlanNetwork, tuning: Tuning, envs: EnvDraws, own: EnvConfig) -> None:
+    def __init__(
+        self, network: PlanNetwork, tuning: Tuning, envs: EnvDraws, own: EnvConfig
+    ) -> None:
         self._network, self._tuning, self._envs = network, tuning, envs
         self._size = tuning.streams * _links(own)
         self._start_episodes()
