@@ -160,7 +160,7 @@ class _SetPolicyParts:
         return dict(parameters, frames=self.frames)
 
     def for_spaces(self: Any, observation_space: spaces.Space, action_space: spaces.Space) -> Any:
-        """A policy with the same weights, for the same problem at other numbers of users or servers.
+        """The same weights as a policy for other numbers of users or servers.
 
         Args:
             observation_space, action_space: of the other env, under the same wrappers.

@@ -38,7 +38,7 @@ class Planner(Learner):
     def restart(self, seeds: Sequence[int]) -> None:
         """Start new episodes. Their seeds come from `envs`, and follow on from `seeds`."""
         given = self.network, self.tuning, self.envs, self._config
-        self._groups = [Twins(*given) for _ in range(self._count)]
+        self._groups = [Twins(*given, (index, self._count)) for index in range(self._count)]
 
     def update(self, progress: float) -> dict[str, float]:
         """Roll out, then learn from each step's batch in a random order."""

@@ -53,17 +53,28 @@ class Twins:
     """Pairs of envs of one size. Twins share a seed, so they differ only by what they did.
 
     The first of each pair plays the most likely action, and the second a bold random one.
+
+    Args:
+        envs: draws settings around `own`, the run's env.
+        place: (i, n) for the i-th of n groups, which takes the i-th smallest of n drawn settings.
+            Together they follow the ranges, and always have both small and large ones.
     """
 
     def __init__(
-        self, network: PlanNetwork, tuning: Tuning, envs: EnvDraws, own: EnvConfig
+        self,
+        network: PlanNetwork,
+        tuning: Tuning,
+        envs: EnvDraws,
+        own: EnvConfig,
+        place: tuple[int, int],
     ) -> None:
-        self._network, self._tuning, self._envs = network, tuning, envs
+        self._network, self._tuning, self._envs, self._place = network, tuning, envs, place
         self._size = tuning.streams * _links(own)
         self._start_episodes()
 
     def _start_episodes(self) -> None:
-        first = self._envs.config()
+        index, count = self._place
+        first = sorted((self._envs.config() for _ in range(count)), key=_links)[index]
         sizes = {key.name: first[key.name] for key in first.problem.keywords if key.shapes_spaces}
         streams = max(round(self._size / _links(first)), 1)
         others = min(_SETTINGS, streams) - 1 if self._envs.varies else 0
