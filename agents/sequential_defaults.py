@@ -20,6 +20,7 @@ TUNABLE = {
     "set-ppo": (*_BOTH, "logit_penalty", "tries", *_WITH_TRIES, *_WITHOUT_TRIES),
 }
 _LINKS_PER_BATCH = 3072  # users times servers times envs
+_MOST_NUMBERS = 100_000_000
 _GENTLER = 5  # is a run that starts from trained weights
 
 
@@ -40,6 +41,7 @@ def defaults(
         streams = max(round(_LINKS_PER_BATCH / (2 * links)), 4)
         batches = 12_000 if ranges else 4_000
         steps, tuning = batches * 2 * streams, _PLANNING
+        _check_memory(tuning.model_copy(update={"streams": streams, **given}), links)
     else:
         (steps, tuning), shrink = _WITH_SB3[agent], max(links / 10, 1)
         steps, streams = round(steps / shrink), max(round(tuning.streams / shrink), 4)
@@ -71,6 +73,15 @@ def _plans(config: EnvConfig, source: Settings | None, given: Mapping[str, Any])
     if tries and len(set(given.get("hidden", ()))) > 1:
         raise ValueError(f"hidden needs equal widths unless tries is 0, got {given['hidden']}")
     return bool(tries)
+
+
+def _check_memory(tuning: Tuning, links: int) -> None:
+    size = 2 * tuning.streams * links * max(tuning.tries, *tuning.hidden, 16 * tuning.rollout_steps)
+    if size > _MOST_NUMBERS:
+        raise ValueError(
+            f"A step of training would hold {size:,} numbers, and may hold at most "
+            f"{_MOST_NUMBERS:,}. Lower streams, tries, rollout_steps or the size of the env."
+        )
 
 
 _PLANNING = Tuning(

@@ -25,6 +25,7 @@ from ..terminal import progress_bar
 from .droo import Droo
 from .learner import Learner
 from .origin import origin_folder
+from .planning.learner import Planner
 from .ppo import Ppo
 from .reinforce import Reinforce
 from .run_folder import CHECKPOINT, CURVE, SCORES, TENSORBOARD, WEIGHTS, RunFolder
@@ -119,7 +120,7 @@ def _seed_libraries(seed: int, round_index: int) -> None:
 def new_learner(settings: Settings, config: EnvConfig) -> Learner:
     """The run's learner with its first weights, which are random and depend on the seed alone."""
     _seed_libraries(settings.seed, 0)
-    return _LEARNERS[settings.agent](settings, config)
+    return (Planner if settings.tuning.tries else _LEARNERS[settings.agent])(settings, config)
 
 
 def _prepare(

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from gymnasium import spaces
 from torch import Tensor
 
@@ -65,7 +64,7 @@ def read_layout(
             "with either. Stack flat observations with VecFrameStack."
         )
     width = size // places
-    names = _names(observation_space, size, width // frames)
+    names = _names(observation_space, size, width // frames, frames)
     return UserLayout(choices, width, 1 if users_first else frames, names)
 
 
@@ -86,11 +85,13 @@ def users_and_choices(space: spaces.Space) -> tuple[int, int]:
     )
 
 
-def _names(space: spaces.Space, size: int, width: int) -> tuple[str, ...]:
+def _names(space: spaces.Space, size: int, width: int, frames: int) -> tuple[str, ...]:
     """The features of a problem whose observations have the bounds of `space`."""
     if isinstance(space, spaces.Box) and space.low.size == size:
+        # VecFrameStack repeats each bound in place, although it stacks whole observations.
+        readings = space.low.reshape(-1, width), space.low.ravel()[::frames].reshape(-1, width)
         for problem in PROBLEMS.values():
             low = [0 if feature.reference is None else -BOUND for feature in problem.features]
-            if len(low) == width and np.all(space.low.reshape(-1, width) == low):
+            if len(low) == width and any((each == low).all() for each in readings):
                 return problem.feature_names
     return ()

@@ -1,0 +1,160 @@
+"""The learner for queues and networks: its features, its network, and that it learns."""
+
+import numpy as np
+import pytest
+import torch
+
+import mec_gym
+from mec_gym import agents
+from mec_gym.agents.env_keywords import features_of
+from mec_gym.agents.planning.network import PlanNetwork
+from mec_gym.agents.planning.view import squash
+from mec_gym.envs.registry import config_of
+from mec_gym.envs.simulation import Simulation
+
+QUEUE, NETWORK = "MecQueue-v0", "MecNetwork-v0"
+SMALL = {"hidden": (16, 16, 16), "streams": 4, "tries": 4}
+
+
+def random_actions(config, *shape, seed=0):
+    shape = (*shape, config.num_users)
+    drawn = np.random.default_rng(seed).integers(config.problem.choices(config), size=shape)
+    return config.problem.checked_actions(config, drawn, "actions", shape)
+
+
+def under_way(env_id, envs=6, **keywords):
+    """A simulation after some random steps, a new network, and its view of the simulation."""
+    config = config_of(env_id, **keywords)
+    simulation = Simulation(config, envs)
+    simulation.reset(range(envs))
+    for step in range(5):
+        simulation.step(random_actions(config, envs, seed=step))
+    torch.manual_seed(0)
+    network = PlanNetwork(features_of(config.problem), (16,) * 3)
+    seen = torch.from_numpy(simulation.observations)
+    return simulation, network, network.view(seen, config.problem.choices(config))
+
+
+def logits(network, view):
+    with torch.no_grad():
+        return network.logits(network.embed(view.outside()), view.inside())
+
+
+def test_the_gain_of_joining_or_leaving_is_the_one_that_the_program_gives():
+    simulation, _, view = under_way(NETWORK, envs=40)
+    frames = simulation.frames()
+    hosted = frames.hosted > 0
+    wanted = np.empty(hosted.shape)
+    for user in range(frames.num_users):
+        only = np.arange(frames.num_users) == user
+        rates = [
+            mec_gym.allocate_rate(frames, s).objective for s in (hosted | only, hosted & ~only)
+        ]
+        wanted[..., user] = (rates[0] - rates[1]) / 1e8
+    wanted = squash(torch.from_numpy(wanted) * 8 / view.unit[:, None, None])
+    # The view keeps who is idle as it is, so it is off where a change makes or ends an idle VM.
+    assert ((view.inside()[..., 4] - wanted).abs() < 1e-3).float().mean() > 0.8
+
+
+def test_a_queues_outcome_is_its_reward_less_drops_and_its_layers_hold_all_that_is_left():
+    simulation, _, view = under_way(QUEUE, load=6e7, buffer_bits=6e5)
+    tries = random_actions(simulation.config, 6, 3)
+    preview, weight = simulation.preview(tries), simulation.frames().weight[:, None]
+    drops = 10 * (weight * preview.details["dropped"].reshape(tries.shape)).sum(-1) / (8 * 6e5)
+    assert drops.any()
+    left = torch.from_numpy(view.carried(tries, preview)).float()
+    outcome = view.outcome(None, left)
+    np.testing.assert_allclose(outcome, preview.reward.reshape(6, 3) + drops, rtol=1e-4)
+    held = view.basis(left).sum((1, 3, 4)) * view.unit[:, None]
+    np.testing.assert_allclose(held, -outcome, rtol=1e-4)
+
+
+@pytest.mark.parametrize("env_id", [QUEUE, NETWORK])
+def test_the_order_of_users_and_servers_does_not_matter(env_id):
+    simulation, network, view = under_way(env_id)
+    users, servers = torch.randperm(8), torch.arange(view.servers).roll(1)
+    seen = torch.from_numpy(simulation.observations).view(6, 8, view.servers, -1)
+    shuffled = network.view(seen[:, users][:, :, servers].flatten(1), view.servers + 1)
+    wanted = logits(network, view)[:, 1:][:, servers][..., users]
+    assert wanted.std() > 1e-3
+    np.testing.assert_allclose(logits(network, shuffled)[:, 1:], wanted, atol=1e-4)
+
+
+EXTREMES = [
+    (QUEUE, {"load": 0, "num_users": 1}),
+    (QUEUE, {"load": 1e15, "task_bits": 1, "buffer_bits": 1}),
+    (QUEUE, {"degradation": 1e3, "num_users": 60, "deadline": 1e-6}),
+    (NETWORK, {"start_cost": 0, "degradation": 0, "num_servers": 1, "num_users": 1}),
+    (NETWORK, {"start_cost": 1e18, "degradation": 1e3, "num_users": 60}),
+]
+
+
+@pytest.mark.parametrize(("env_id", "keywords"), EXTREMES)
+def test_extreme_settings_train_to_finite_weights(env_id, keywords, tmp_path):
+    settings = agents.new_settings(env_id, steps=64, tuning=SMALL, episode_length=3, **keywords)
+    agents.train(settings, tmp_path / "run", episodes=1, baselines=[])
+    assert all(each.isfinite().all() for each in agents.load(tmp_path / "run").network.parameters())
+
+
+def test_it_learns_to_pay_for_starts_that_no_single_slot_repays(tmp_path):
+    keywords = {"num_users": 3, "num_servers": 2, "start_cost": 1e8, "episode_length": 40}
+    tuning = {"hidden": (16,) * 3, "streams": 32, "learning_rate": 0.02}
+    settings = agents.new_settings(NETWORK, steps=64 * 8 * 25, tuning=tuning, **keywords)
+    agents.train(settings, tmp_path / "run", episodes=1, baselines=[])
+    learned, myopic = (
+        mec_gym.evaluate(policy, NETWORK, episodes=20, **keywords).metrics["score"].mean
+        for policy in (agents.load(tmp_path / "run"), "myopic_network")
+    )
+    assert learned > max(0.7, 2 * myopic)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "ranges"),
+    [(QUEUE, {"num_users": (2, 9), "load": (1e7, 3e7)}), (NETWORK, {"num_servers": (1, 4)})],
+)
+def test_a_run_over_ranges_resumes_to_the_same_weights(env_id, ranges, tmp_path):
+    given = {"tuning": SMALL | {"rollout_steps": 2}, "ranges": ranges, "episode_length": 3}
+    settings, left = agents.new_settings(env_id, steps=192, **given), [1]
+
+    def stop():
+        if not left:
+            raise KeyboardInterrupt
+        left.pop()
+
+    agents.train(settings, tmp_path / "whole", episodes=1, baselines=[])
+    with pytest.raises(KeyboardInterrupt):
+        agents.train(settings, tmp_path / "broken", on_update=stop)
+    agents.train(settings, tmp_path / "broken", resume=True, episodes=1, baselines=[])
+    whole, broken = (tmp_path / name / "weights.safetensors" for name in ("whole", "broken"))
+    assert whole.read_bytes() == broken.read_bytes()
+
+
+@pytest.mark.parametrize("servers", [1, 3])
+def test_the_mlp_places_users_as_its_sb3_model_does(servers):
+    from mec_gym.agents.networks import new_network
+    from mec_gym.agents.ppo import Ppo
+
+    settings = agents.new_settings(NETWORK, "ppo", tuning={"streams": 2}, num_servers=servers)
+    learner, stored = Ppo(settings, settings.env_config()), new_network(settings)
+    stored.load_state_dict(learner.network.state_dict())
+    seen = under_way(NETWORK, num_servers=servers)[0].observations
+    wanted = learner.trainable.predict(seen, deterministic=True)[0]
+    assert len(np.unique(wanted)) == servers + 1
+    np.testing.assert_array_equal(stored.act(torch.from_numpy(seen), servers + 1), wanted)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "agent", "tuning", "message"),
+    [
+        (NETWORK, "reinforce", {}, "single frames"),
+        (NETWORK, "droo", {}, "single frames"),
+        (NETWORK, "set-ppo", {"tries": 0}, "tries of 2 or more"),
+        (QUEUE, "set-ppo", {"tries": 1}, "mean of all"),
+        (QUEUE, "set-ppo", {"samples": 4}, "does not use samples"),
+        (QUEUE, "set-ppo", {"tries": 0, "optimizer": "muon"}, "does not use optimizer"),
+        (QUEUE, "set-ppo", {"tries": 1000, "streams": 50_000}, "at most"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused(env_id, agent, tuning, message):
+    with pytest.raises(ValueError, match=message):
+        agents.new_settings(env_id, agent, tuning=tuning)
