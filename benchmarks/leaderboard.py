@@ -7,7 +7,7 @@ import platform
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from leaderboard_page import page
 
@@ -38,27 +38,26 @@ class WithinBudget:
 
     def as_policy(self, config: EnvConfig) -> Policy:
         policy = as_policy(self.name, config, seed=0)
+        trial = as_policy(self.name, config, seed=0, time_limit=1)
         settings = report.SUITES[self.suite].settings
         episodes = next(each.episodes or 0 for each in settings if each.env == config.env_id)
         frames = episodes * config.episode_length
-        _seconds_per_frame(policy, config, 1)  # compiles
-        for batch in (
-            1,
-            10,
-            100,
-        ):  # a batch is cheaper per frame, so look again if it is affordable
-            seconds = frames * _seconds_per_frame(policy, config, batch)
-            if seconds <= self.most_seconds / 10 or seconds / frames * batch > 0.03:
+        for batch in (1, 10, 100):  # a batch is cheaper per frame, but a slow one takes long
+            # The first try may compile or import.
+            tried = min(_seconds_to_decide(trial, config, batch) for _ in range(2))
+            if tried > 0.03:
                 break
-        if seconds > self.most_seconds:
-            raise ValueError(f"It would take more than {self.most_seconds:g} s")
-        return policy
+        fits = tried / batch * frames <= self.most_seconds
+        return policy if fits else Policy(self.name, self._refuse, batched=True)
+
+    def _refuse(self, observations: Any) -> NoReturn:
+        raise ValueError(f"It would take more than {self.most_seconds:g} s per setting")
 
 
-def _seconds_per_frame(policy: Policy, config: EnvConfig, batch: int) -> float:
+def _seconds_to_decide(policy: Policy, config: EnvConfig, batch: int) -> float:
     simulation, began = started(config, range(batch)), time.process_time()
     policy.act(simulation, batched=True)
-    return (time.process_time() - began) / batch
+    return time.process_time() - began
 
 
 def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The text of docs/leaderboard.md, from the stored rows of each suite."""
 
 import math
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +24,8 @@ Every [baseline](baselines.md) and the pretrained policy on the four [suites](su
 
 A cell is a mean with its 95% interval. The best is in bold, leaving out methods marked †: those
 are exact solvers or know the future, and show what there is to reach. The last column is the median
-time to decide one frame, from the quickest setting to the slowest, on {machines}.
+time to decide one frame, from the quickest setting to the slowest.
+It was measured on: {machines}.
 [Results](results.md) defines the metrics.
 """
 _ADDING = """## Add a method
@@ -89,8 +91,8 @@ def _tables(stored: Stored) -> list[str]:
         parts += _table(stored, metric._replace(name=DIFFERENCE), "difference", title)
     lines = merged_notes(stored["settings"], stored["notes"])
     for name, row in stored["methods"].items():
-        reasons = [cell["not_run"].rstrip(".") for cell in row["cells"] if "not_run" in cell]
-        lines += [f"Where {name} was not run: {'. '.join(dict.fromkeys(reasons))}."] * bool(reasons)
+        reasons = [re.split(r", got |\. |\.$", cell.get("not_run", ""))[0] for cell in row["cells"]]
+        lines += [f"{name}, where not run: {why}." for why in dict.fromkeys(reasons) if why]
     return [*parts, "".join(f"- {escape(line)}\n" for line in lines)] if lines else parts
 
 

@@ -8,10 +8,12 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+import typer
 from scipy.stats import trim_mean
 
 import mec_gym
 from mec_gym import agents
+from mec_gym.cli import app
 
 SHORT = {"episodes": 3, "episode_length": 4}
 FLAGS = ("--episodes", 3, "--episode-length", 4)
@@ -195,3 +197,9 @@ def test_list_names_everything_with_a_line(cli, lab):
     assert wanted | {"bench_lab:BenchRent-v0", "look_ahead", "hysteresis", "optimal"} <= described
     queue = cli("list", "baselines", "--env", "MecQueue-v0").out
     assert "max_weight" in queue and "greedy_rate" not in queue
+
+
+def test_help_explains_every_flag_in_words():
+    for name, command in typer.main.get_command(app).commands.items():
+        for flag in command.params:
+            assert len((flag.help or "").split()) >= 3, (name, flag.name)

@@ -151,7 +151,7 @@ def benchmark(
         raise ValueError(f"--suite fixes the settings and the frames: leave out {', '.join(given)}")
     target, axes = options.CsvTarget(csv, as_json, overwrite), _axes(env, flags)
     if out:
-        check_out(out, overwrite)
+        check_out(out, overwrite, bool(suite) or any(len(each) > 1 for each in axes.values()))
     with stoppable("Nothing was written."):
         result = report.benchmark(
             policies,

@@ -47,7 +47,7 @@ SUITES = {
         _one_server("MecRateCell-v0", "MecRate-v0"),
     ),
     "energy": Suite(
-        "The least energy within a deadline, in the same eight settings.",
+        "The least energy: 10 to 100 users, weak and strong slowdown, both scenarios.",
         _one_server("MecEnergyCell-v0", "MecEnergy-v0"),
     ),
     "queue": Suite(

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 from ..evaluation.results import RESULTS_FORMAT
 from ..files.writing import csv_text, json_text, refuse_existing, write_atomically
+from ..problems import PROBLEMS
+from ..problems.metrics import FAIRNESS
 from .latex import latex_table
 from .markdown import markdown_table
 from .tables import all_grids, metric_grid
@@ -18,9 +20,10 @@ _PICTURES = ("png", "pdf")
 _TEXTS = ("results.csv", "results.json", "table.md", "table.tex", "differences.tex")
 
 
-def check_out(folder: Path, overwrite: bool, metrics: list[str] | None = None) -> None:
-    """Raise unless results, with plots of these metrics, may and can be written to `folder`."""
-    refuse_existing([folder / name for name in _names(metrics or [])], overwrite)
+def check_out(folder: Path, overwrite: bool, several_settings: bool) -> None:
+    """Before the work, and so for any problem: raise unless `folder` can take the results."""
+    metrics = {each.name for problem in PROBLEMS.values() for each in (*problem.metrics, FAIRNESS)}
+    refuse_existing([folder / name for name in _names([*metrics] * several_settings)], overwrite)
 
 
 def _names(metrics: list[str]) -> list[str]:
@@ -34,7 +37,7 @@ def write_folder(benchmark: "Benchmark", folder: Path, overwrite: bool) -> None:
     from .style import paper_style, rendered
 
     plotted = [metric.name for metric in benchmark.metrics[1:]] if len(benchmark) > 1 else []
-    check_out(folder, overwrite, plotted)
+    refuse_existing([folder / name for name in _names(plotted)], overwrite)
     for name in _names(_plotted_before(folder)):
         (folder / name).unlink(missing_ok=True)
     write_atomically(folder / "results.json", json_text(benchmark.to_dict()))
