@@ -5,14 +5,16 @@ from importlib.util import find_spec
 _MODULES = {
     "train": ("torch", "stable_baselines3", "sb3_contrib", "safetensors", "tensorboard"),
     "cluster": ("dask", "distributed"),
+    "pettingzoo": ("pettingzoo",),
 }
 
 
 class MissingExtraError(ImportError):
-    pass
+    """A feature needs packages that a plain install leaves out."""
 
 
 def require_extra(extra: str) -> None:
+    """Raise a `MissingExtraError` with the command to run, unless `extra` is installed."""
     missing = [module for module in _MODULES[extra] if find_spec(module) is None]
     if missing:
         raise MissingExtraError(

@@ -8,7 +8,7 @@ import numpy as np
 from ..model.allocation import REWARD
 from ..model.frame import Frame
 from ..problems import Problem, Step
-from .config import configure
+from .config import EnvConfig, configure
 from .rendering import METADATA
 from .shared import SimulatedEnv, checked_seed, start_frame
 from .simulation import Simulation
@@ -23,6 +23,7 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     Args:
         render_mode: None, "rgb_array", "human" or "ansi".
+        config: an `EnvConfig`, in place of keywords.
         **keywords: `objective`, which names the problem, and that problem's keywords, such as
             `scenario`, `num_users`, `degradation`, `deadline` (s) and `episode_length`.
     """
@@ -30,8 +31,13 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     metadata = dict(METADATA)  # noqa: RUF012
     _simulation: Simulation
 
-    def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
-        config = configure(**keywords)
+    def __init__(
+        self, render_mode: str | None = None, config: EnvConfig | None = None, **keywords: Any
+    ) -> None:
+        if config is None:
+            config = configure(**keywords)
+        elif keywords:
+            config = config.replace(**keywords)
         self._simulation = Simulation(config, 1)
         self.action_space = config.problem.action_space(config)
         self.observation_space = config.problem.observation_space(config)

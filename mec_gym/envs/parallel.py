@@ -1,0 +1,126 @@
+"""The single env as a PettingZoo `ParallelEnv`, with an agent for each user."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+from pettingzoo import ParallelEnv  # type: ignore[import-untyped]
+
+from ..problems import EnvConfig, all_keywords
+from .per_user import agent_names, user_choice, user_observation_space, user_observations
+from .rendering import METADATA
+from .single import MecEnv
+
+_RENAMED = {"max_cycles": "episode_length"}  # PettingZoo's name, and ours
+
+
+class MecParallelEnv(ParallelEnv):
+    """Each user sees its own features and the servers' last VM counts, and picks its own action.
+
+    Make one with `mec_gym.multi_agent.parallel_env`. Each keyword is an attribute too, and setting
+    it takes effect at the next reset.
+
+    Attributes:
+        central: the single env that it steps. `central.frame` is the present frame.
+        state_space: the bounds of `state()`.
+    """
+
+    def __init__(self, config: EnvConfig, render_mode: str | None = None) -> None:
+        self.central = MecEnv(render_mode, config=config)
+        self.metadata = METADATA | {"name": config.env_id, "is_parallelizable": True}
+        self.possible_agents = agent_names(config)
+        self.agents: list[str] = []
+        self.state_space = self.central.observation_space
+        self._choices = config.problem.choices(config)
+        self.observation_spaces = dict.fromkeys(
+            self.possible_agents, user_observation_space(config)
+        )
+        self.action_spaces = {name: spaces.Discrete(self._choices) for name in self.possible_agents}
+        self._state: np.ndarray | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        if _is_central(name) and "central" in vars(self):
+            return getattr(self.central, _RENAMED.get(name, name))
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if _is_central(name):
+            setattr(self.central, _RENAMED.get(name, name), value)
+        else:
+            super().__setattr__(name, value)
+
+    def observation_space(self, agent: str) -> spaces.Space:
+        """A flat `Box`: the user's features, and then a count of VMs for each server."""
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space:
+        """`Discrete`: 0 is no VM, and m is a VM on server m."""
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, np.ndarray], dict[str, dict[str, Any]]]:
+        """Start an episode, as the single env does. Returns each agent's observation and info.
+
+        The one option is "frame". Others get a warning, as PettingZoo's own test passes some.
+        """
+        known = {name: value for name, value in (options or {}).items() if name == "frame"}
+        for name in (options or {}).keys() - known.keys():
+            warnings.warn(
+                f"Ignoring the reset option {name!r}: there is only 'frame'", stacklevel=2
+            )
+        state, info = self.central.reset(seed=seed, options=known)
+        self.agents = self.possible_agents.copy()
+        return self._observe(state, None), self._infos(info)
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
+        """Act with an action for each agent. Returns PettingZoo's five dicts.
+
+        A wrong or missing action raises a ValueError, and leaves the env as it was.
+        """
+        if not self.agents:
+            raise ResetNeeded("No episode is under way: call reset() first")
+        agents = self.possible_agents
+        if not isinstance(actions, Mapping):
+            raise ValueError(f"actions must be a dict by agent, got {type(actions).__name__}")
+        if odd := sorted(map(str, actions.keys() ^ self.action_spaces.keys())):
+            fault = "is missing" if odd[0] in self.action_spaces else "is no agent"
+            raise ValueError(f"actions must hold user_0 to {agents[-1]}, but {odd[0]} {fault}")
+        joint = np.array([user_choice(actions[name], self._choices, name) for name in agents])
+        state, reward, terminated, truncated, info = self.central.step(joint)
+        if truncated:
+            self.agents = []
+        shared = (dict.fromkeys(agents, value) for value in (reward, terminated, truncated))
+        return self._observe(state, joint), *shared, self._infos(info)
+
+    def state(self) -> np.ndarray:
+        """The single env's flat observation, for a critic that sees all users."""
+        if self._state is None:
+            raise ResetNeeded("The env has no state yet: call reset() first")
+        return self._state.copy()
+
+    def render(self) -> Any:
+        """The last step, as the single env draws it."""
+        return self.central.render()
+
+    def close(self) -> None:
+        """Close the window of `render_mode="human"`."""
+        self.central.close()
+
+    def _observe(self, state: np.ndarray, actions: np.ndarray | None) -> dict[str, np.ndarray]:
+        self._state = state
+        rows = user_observations(self.central.config, state, actions)
+        return dict(zip(self.possible_agents, rows, strict=True))
+
+    def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        """The single env's info, and the agent's mask in the type that `Discrete.sample` takes."""
+        masks = self.central.action_masks().reshape(-1, self._choices).astype(np.int8)
+        pairs = zip(self.possible_agents, masks, strict=True)
+        return {name: info | {"action_mask": mask} for name, mask in pairs}
+
+
+def _is_central(name: str) -> bool:
+    return name in all_keywords() or name in _RENAMED or name == "render_mode"
