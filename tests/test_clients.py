@@ -5,6 +5,7 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
+from by_hand import EPISODES, assert_scored_as_by_hand, sharpened
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from reference import ONE_SERVER_IDS
 from sb3_contrib import MaskablePPO, RecurrentPPO
@@ -30,30 +31,52 @@ def native(env_id):
     return SB3VecEnv(env_id, 2, **SMALL)
 
 
+def monitored(env_id):
+    return make_vec_env(env_id, 2, env_kwargs=SMALL)
+
+
+def rent(frame, schedule):
+    return (mec_gym.allocate_energy(frame, schedule).bits.sum(-1) - 1e4 * schedule.sum(-1)) / 1e5
+
+
+mec_gym.register("ClientsRent-v0", base="MecEnergy-v0", utility=rent)
+RATE, ENERGY, QUEUE, NETWORK = "MecRateCell-v0", "MecEnergy-v0", "MecQueue-v0", "MecNetwork-v0"
+RECURRENT = RecurrentPPO, "MlpLstmPolicy", through(wrappers.MultiDiscreteActions)
+SMALL_LSTM = ON_POLICY | {"policy_kwargs": {"lstm_hidden_size": 16}}
+
+
 @pytest.mark.parametrize(
-    ("learner", "policy", "make", "options"),
+    ("env_id", "learner", "policy", "make", "options"),
     [
-        (PPO, "MlpPolicy", native, ON_POLICY),
-        (PPO, SetPolicy, through(wrappers.PerUserObservation), ON_POLICY),
-        (PPO, SetPolicy, lambda env_id: make_vec_env(env_id, 2, env_kwargs=SMALL), ON_POLICY),
-        (A2C, "MlpPolicy", lambda env_id: VecNormalize(native(env_id)), {}),
-        (MaskablePPO, "MlpPolicy", native, ON_POLICY),
-        (MaskablePPO, "MlpPolicy", through(wrappers.DiscreteActions), ON_POLICY),
-        (MaskablePPO, MaskableSetPolicy, through(wrappers.OptimumInfo), ON_POLICY),
-        (RecurrentPPO, "MlpLstmPolicy", through(wrappers.MultiDiscreteActions), ON_POLICY),
-        (DQN, "MlpPolicy", through(wrappers.DiscreteActions), OFF_POLICY),
-        (SAC, "MlpPolicy", through(wrappers.ScoreActions), OFF_POLICY),
+        (RATE, PPO, "MlpPolicy", native, ON_POLICY),
+        (RATE, PPO, SetPolicy, through(wrappers.PerUserObservation), ON_POLICY),
+        (QUEUE, PPO, SetPolicy, monitored, ON_POLICY),
+        (RATE, A2C, "MlpPolicy", lambda env_id: VecNormalize(native(env_id)), {}),
+        (ENERGY, MaskablePPO, "MlpPolicy", native, ON_POLICY),
+        (ENERGY, MaskablePPO, "MlpPolicy", through(wrappers.DiscreteActions), ON_POLICY),
+        (ENERGY, MaskablePPO, MaskableSetPolicy, through(wrappers.OptimumInfo), ON_POLICY),
+        (NETWORK, MaskablePPO, "MlpPolicy", through(wrappers.PerUserObservation), ON_POLICY),
+        ("ClientsRent-v0", MaskablePPO, "MlpPolicy", native, ON_POLICY),
+        (RATE, *RECURRENT, SMALL_LSTM),
+        (NETWORK, *RECURRENT, SMALL_LSTM),
+        ("ClientsRent-v0", *RECURRENT, SMALL_LSTM),
+        (RATE, DQN, "MlpPolicy", through(wrappers.DiscreteActions), OFF_POLICY),
+        (RATE, SAC, "MlpPolicy", through(wrappers.ScoreActions), OFF_POLICY),
     ],
 )
-def test_each_learner_trains_and_can_be_scored(learner, policy, make, options):
-    model = learner(policy, make("MecEnergy-v0"), seed=0, device="cpu", **options)
+def test_each_learner_trains_and_can_be_scored(env_id, learner, policy, make, options):
+    model = learner(policy, make(env_id), seed=0, device="cpu", **options)
     before = model.policy.parameters_to_vector()
-    model.learn(48)
+    model.learn(32)
     assert (model.policy.parameters_to_vector() != before).any()
-    assert [episode["l"] for episode in model.ep_info_buffer][:2] == [10, 10]
-    assert 0 < mec_gym.evaluate(model, "MecEnergy-v0", episodes=3, **SMALL).score <= 1
-    with pytest.raises(ValueError, match="5 users"):
-        mec_gym.evaluate(model, "MecEnergy-v0", num_users=5)
+    assert model.ep_info_buffer[0]["l"] == 10
+    result = mec_gym.evaluate(sharpened(model), env_id, episodes=EPISODES, **SMALL)
+    if model.get_vec_normalize_env():
+        model.env.training = False
+    assert_scored_as_by_hand(result, model, model.env)
+    if isinstance(policy, str):
+        with pytest.raises(ValueError, match="5 users"):
+            mec_gym.evaluate(model, env_id, num_users=5)
 
 
 @pytest.mark.parametrize("env_id", ["MecEnergyCell-v0", "MecQueue-v0"])

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -53,6 +54,7 @@ class SB3VecEnv(VecEnv):
         self._seeds = list(seeds)
 
     def reset(self) -> np.ndarray:
+        """Start an episode in every env. Returns the observations (envs, size)."""
         options = self._options[0]
         if any(other != options for other in self._options):
             raise ValueError("All envs take the same options; give each its frame as a batch")
@@ -63,9 +65,11 @@ class SB3VecEnv(VecEnv):
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
+        """Note the actions (envs, K) for `step_wait`."""
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
+        """Step, and reset at an episode's end. Returns observations, rewards, dones and infos."""
         observations, rewards, _, truncated, batch_info = self.env.step(self._actions)
         self._returns += rewards
         self._length += 1
@@ -91,24 +95,30 @@ class SB3VecEnv(VecEnv):
         return infos
 
     def action_masks(self) -> np.ndarray:
+        """A row per env: for each user in turn, whether it may be 0, may be 1, and so on."""
         return self.env.action_masks()
 
     def get_images(self) -> Sequence[np.ndarray | None]:
+        """Each env's last step, as `render_mode` draws it."""
         return self.env.render() or [None] * self.num_envs
 
     def close(self) -> None:
+        """Close the window of `render_mode="human"`."""
         self.env.close()
 
     def has_attr(self, attr_name: str) -> bool:
+        """Whether the envs have this attribute, such as a keyword or `frame`."""
         return attr_name in ("frame", *self.env.config.problem.attribute_names) or hasattr(
             self.env, attr_name
         )
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """The attribute of each env in `indices`, as a single env would give it."""
         values = self.env.get_attr(attr_name)
         return [values[env] for env in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Set a keyword from the next reset on, or any other attribute. Only for all envs."""
         if len(set(self._get_indices(indices))) != self.num_envs:
             raise ValueError("The envs are one batch: an attribute can only be set for all of them")
         setattr(self.env, attr_name, value)
@@ -116,11 +126,12 @@ class SB3VecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        """Call action_masks, render, get_wrapper_attr or set_wrapper_attr. A result per env."""
         if method_name == "set_wrapper_attr":
-            self.set_attr(*args, indices=indices, **kwargs)
+            partial(self.set_attr, indices=indices)(*args, **_renamed(kwargs))
             return [True] * self.num_envs
         if method_name == "get_wrapper_attr":
-            return self.get_attr(*args, indices=indices, **kwargs)
+            return partial(self.get_attr, indices=indices)(*args, **_renamed(kwargs))
         if method_name not in ("action_masks", "render"):
             raise AttributeError(
                 "env_method offers action_masks, render, get_wrapper_attr and set_wrapper_attr, "
@@ -132,4 +143,10 @@ class SB3VecEnv(VecEnv):
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
     ) -> list[bool]:
+        """True for `Monitor` alone, as the infos report episodes in its way."""
         return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
+
+
+def _renamed(keywords: dict[str, Any]) -> dict[str, Any]:
+    """From Gymnasium's name for the argument to SB3's."""
+    return {"attr_name" if name == "name" else name: value for name, value in keywords.items()}

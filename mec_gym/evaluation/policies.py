@@ -1,6 +1,5 @@
 """Turn whatever users call a policy into one form."""
 
-import inspect
 import pkgutil
 import time
 from collections.abc import Callable
@@ -17,14 +16,17 @@ from ..envs.simulation import Simulation
 from ..model.allocation import schedules_of_numbers
 from ..model.checks import quantity, unknown, whole_number
 from ..problems import EnvConfig
-from .sb3_model import SB3Model
+from .callables import EachUser, Through, as_array, parameters_of
+from .interface import Interface
+from .sb3_model import SB3Model, is_sb3_model
 
 # Seconds for a search, None for no limit, or "auto" for the reference's own default.
 TimeLimit = float | None | Literal["auto"]
 
-TAKES = ("observation", "frame")
+TAKES = ("observation", "frame", "user")
 # Named by path, since they need PyTorch and a layer above this one. Each is called with the config.
 _SHIPPED = {"pretrained": "mec_gym.agents:pretrained"}
+_PLAIN = Interface()
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Policy:
         elapsed = time.perf_counter() - began
         shape = (simulation.num_envs, config.num_users)
         try:
+            action = as_array(action)
             if not batched and _is_index(action):
                 action = _schedule_of_index(config, action)
             checked = config.problem.checked_actions(config, action, "action", shape[not batched :])
@@ -107,8 +110,16 @@ def as_policy(
     seed: int,
     takes: str = "observation",
     time_limit: TimeLimit = "auto",
+    interface: Interface = _PLAIN,
 ) -> Policy:
-    """Adapt a baseline or its name, "pretrained", a loaded run, an SB3 model or a callable."""
+    """Adapt a baseline or its name, "pretrained", a loaded run, an SB3 model or a callable.
+
+    Args:
+        config: the env to play on.
+        seed: for the baselines that draw at random.
+        takes, time_limit: as in `evaluate`.
+        interface: the wrappers of the env that the user named. Our own policies need none.
+    """
     check_takes(takes)
     if isinstance(policy, Policy):
         return policy
@@ -122,21 +133,19 @@ def as_policy(
         )
     if hasattr(policy, "as_policy"):  # a saved run
         return policy.as_policy(config)
-    if hasattr(policy, "predict") and hasattr(policy, "action_space"):
-        model = SB3Model(policy, config)
-        return Policy(name, model, batched=True, start_episodes=model.forget)
+    if is_sb3_model(policy):
+        model = SB3Model(policy, config, interface, takes)
+        return Policy(name, model, batched=True, start_episodes=model.reset, wants_masks=True)
     if not callable(policy):
         raise ValueError(
             f"policy must be a callable, an SB3 model or a baseline's name, got {policy!r}"
         )
-    reset = getattr(policy, "reset", None)
-    return Policy(
-        name,
-        policy,
-        takes,
-        start_episodes=reset if callable(reset) else lambda: None,
-        wants_masks="action_masks" in _parameters(policy),
-    )
+    if takes == "user":
+        users = EachUser(policy, name, config, interface)
+        return Policy(name, users, start_episodes=users.reset, wants_masks=True)
+    through = Through(policy, name, config, interface, shows=takes == "observation")
+    wants_masks = "action_masks" in parameters_of(policy)
+    return Policy(name, through, takes, start_episodes=through.reset, wants_masks=wants_masks)
 
 
 def _of_baseline(baseline: Baseline, config: EnvConfig, seed: int, time_limit: TimeLimit) -> Policy:
@@ -145,14 +154,7 @@ def _of_baseline(baseline: Baseline, config: EnvConfig, seed: int, time_limit: T
         "time_limit": seconds_allowed(time_limit, config),
         "config": config,
     }
-    wanted = {name: offered[name] for name in _parameters(baseline.function) if name in offered}
+    wanted = {name: offered[name] for name in parameters_of(baseline.function) if name in offered}
     is_reference = baseline.name == rivals_of(config).reference.name
     decide = partial(baseline.function, **wanted)
     return Policy(baseline.name, decide, "frame", batched=True, is_reference=is_reference)
-
-
-def _parameters(function: Any) -> list[str]:
-    try:
-        return list(inspect.signature(getattr(function, "forward", function)).parameters)
-    except (TypeError, ValueError):  # compiled code may have no signature
-        return []

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..envs.registry import DEFAULT_ENV
 from .evaluator import Evaluator
-from .given_env import settings_of
+from .given_env import read_env
 from .policies import TimeLimit, as_policy, usual_baselines
 from .results import Comparison, Evaluation
 
@@ -29,8 +29,10 @@ def evaluate(
             that returns an action. A callable sees each episode whole and in order. Its `reset()`
             is called before each, if it has one, and a parameter `action_masks` gets the env's
             masks. It may return one integer, which is read as `DiscreteActions` would.
-        env_id: an env id, or an env whose settings to use.
-        takes: what a callable is given: one "observation", or one "frame" in SI units.
+        env_id: an env id, or an env or vector env whose settings to use. A callable then sees and
+            answers as its wrappers have it. A wrapper that cannot be honoured is refused.
+        takes: what a callable is given: one "observation", one "frame" in SI units, or with "user"
+            the observation of one user, as in `multi_agent.parallel_env`, for that user's action.
         episodes: how many. By default 50; 200 for queues; 10 to 100 for the network, by its size.
         seed: picks the episodes.
         time_limit: seconds that any search may take per frame, or for the network per episode.
@@ -73,11 +75,11 @@ def compare(
     Returns:
         A `Comparison`. Print it, or index it by a policy's name for its `Evaluation`.
     """
-    name, keywords, config = settings_of(env_id, keywords)
+    name, keywords, config, interface = read_env(env_id, keywords)
     evaluator = Evaluator(config, episodes, seed, time_limit)
     given = usual_baselines(config) if policies is None else policies
     each = given.values() if isinstance(given, Mapping) else given
-    adapted = [as_policy(policy, config, seed, takes, time_limit) for policy in each]
+    adapted = [as_policy(policy, config, seed, takes, time_limit, interface) for policy in each]
     if isinstance(given, Mapping):
         pairs = zip(adapted, given, strict=True)
         adapted = [dataclasses.replace(policy, name=label) for policy, label in pairs]
