@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: train test lint bench pretrained leaderboard
+.PHONY: train test test-clients lint bench pretrained leaderboard
 
 # As in: make train ARGS="--env MecEnergyCell-v0"
 train: $(VENV)/.has-train
@@ -11,6 +11,11 @@ train: $(VENV)/.has-train
 
 test: $(VENV)/.has-dev
 	$(BIN)/pytest --numprocesses 2 $(ARGS)
+
+# The other RL libraries hold some packages back, so they get a venv of their own.
+test-clients:
+	$(MAKE) VENV=$(VENV)-clients $(VENV)-clients/.has-clients
+	$(VENV)-clients/bin/pytest tests/other_libraries.py $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -33,6 +38,7 @@ $(BIN)/python:
 
 $(VENV)/.has-train: EXTRAS := train
 $(VENV)/.has-dev: EXTRAS := train,cluster,dev
+$(VENV)/.has-clients: EXTRAS := train,clients
 $(VENV)/.has-bench: EXTRAS := bench
 $(VENV)/.has-%: pyproject.toml setup.py constraints.txt | $(BIN)/python
 	@echo "Installing mec-gym[$(EXTRAS)] into $(VENV). The first time takes a few minutes."

@@ -3,6 +3,8 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -27,19 +29,35 @@ SHRINK = {
 @pytest.mark.filterwarnings("ignore:No schedule can meet")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_resolve(cli, page, own_ids):
+    run_page(cli, page)
+
+
+def shrunk(code, note):
+    """A note "tested with: STEPS = 2" stands in for the example's own line `STEPS = ...`."""
+    if "tested with: " in note:
+        line = note.partition("tested with: ")[2]
+        code, count = re.subn(rf"(?m)^{line.partition(' = ')[0]} = .*", line, code)
+        assert count == 1, note
+    return code
+
+
+def run_page(cli, page, clients=False):
+    """Examples whose note starts with "clients" need that extra: `make test-clients` runs them."""
     shutil.copytree(ROOT / "examples", "examples")
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for _, note, language, code in BLOCK.findall(text):
         if note.startswith("file: "):
             Path(note.removeprefix("file: ")).write_text(code)
-        elif note.startswith("not run"):
+        elif note.startswith("not run") or (note.startswith("clients") and not clients):
             continue
         elif language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
+            exec(compile(shrunk(code, note), page.name, "exec"), namespace)
         elif language == "sh":
             for line in code.replace("\\\n", "").splitlines():
                 words = shlex.split(line, comments=True)
                 if words[:1] == ["mec-gym"]:
                     cli(*words[1:], *SHRINK[words[1]])
+                elif note.startswith("clients") and words:
+                    subprocess.run([sys.executable, *words[1:]], check=True)
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert (page.parent / target).exists(), target
