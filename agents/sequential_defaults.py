@@ -20,6 +20,7 @@ TUNABLE = {
     "set-ppo": (*_BOTH, "logit_penalty", "tries", *_WITH_TRIES, *_WITHOUT_TRIES),
 }
 _LINKS_PER_BATCH = 3072  # users times servers times envs
+_BATCHES = 3_000  # at up to 24 links. Larger envs and ranges get up to three times as many.
 _MOST_NUMBERS = 100_000_000
 _GENTLER = 5  # is a run that starts from trained weights
 
@@ -39,7 +40,7 @@ def defaults(
     links = config.num_users * (config.problem.choices(config) - 1)
     if agent == "set-ppo" and _plans(config, source, given):
         streams = max(round(_LINKS_PER_BATCH / (2 * links)), 4)
-        batches = 12_000 if ranges else 4_000
+        batches = round(_BATCHES * (3 if ranges else min(max(links / 24, 1) ** (1 / 3), 3)))
         steps, tuning = batches * 2 * streams, _PLANNING
         _check_memory(tuning.model_copy(update={"streams": streams, **given}), links)
     else:
@@ -91,7 +92,7 @@ _PLANNING = Tuning(
     streams=1,  # set from the size of a frame
     tries=12,
     rollout_steps=8,
-    discount=0.96,
+    discount=0.97,
     gae_lambda=0.6,
     entropy_bonus=0.2,
     logit_penalty=1e-3,
