@@ -26,6 +26,7 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+	$(if $(ARGS),,$(BIN)/python benchmarks/training_time.py)
 
 pretrained: $(VENV)/.has-train
 	$(BIN)/python -m mec_gym.agents.rebuild $(ARGS)
@@ -39,7 +40,7 @@ $(BIN)/python:
 $(VENV)/.has-train: EXTRAS := train
 $(VENV)/.has-dev: EXTRAS := train,cluster,dev
 $(VENV)/.has-clients: EXTRAS := train,clients
-$(VENV)/.has-bench: EXTRAS := bench
+$(VENV)/.has-bench: EXTRAS := train,bench
 $(VENV)/.has-%: pyproject.toml setup.py constraints.txt | $(BIN)/python
 	@echo "Installing mec-gym[$(EXTRAS)] into $(VENV). The first time takes a few minutes."
 	$(INSTALL) --editable ".[$(EXTRAS)]"

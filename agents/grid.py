@@ -81,8 +81,8 @@ def plan(
     lists = [list(dict.fromkeys(each)) for each in lists]
     if math.prod(map(len, [*lists, *env_axes.values(), *tuning_axes.values()])) > MAX_CELLS:
         raise ValueError(f"A sweep has at most {MAX_CELLS:,} cells")
-    for seed in seeds:
-        whole_number("seed", seed, 0, MAX_SEED)
+    for number in seeds:
+        whole_number("seed", number, 0, MAX_SEED)
     varied = {name for name, values in (env_axes | tuning_axes).items() if len(values) > 1}
     env_words = _env_words(lists[0])
 
@@ -90,8 +90,8 @@ def plan(
     def config_for(env: str, given: Values) -> EnvConfig:
         return config_of(env, **keywords | dict(given))
 
-    cells = {}
-    grid = itertools.product(*lists[:-1], _points(env_axes), _points(tuning_axes), lists[-1])
+    cells: dict[str, Cell] = {}
+    grid: Any = itertools.product(*lists[:-1], _points(env_axes), _points(tuning_axes), lists[-1])
     for env, agent, users, degradation, point, tuned, seed in grid:
         given = {"num_users": users, "degradation": degradation} | point
         given = {name: value for name, value in given.items() if value is not None}

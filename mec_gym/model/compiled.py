@@ -49,7 +49,7 @@ def power(base: float, exponent: int) -> float:
     return result
 
 
-@overload(power, jit_options=_OPTIONS | _INNER)
+@overload(power, jit_options=cast(Any, _OPTIONS | _INNER))
 def _compiled_power(base: float, exponent: int) -> Callable[[float, int], float]:
     def implementation(base: float, exponent: int) -> float:
         return base**exponent
@@ -58,6 +58,8 @@ def _compiled_power(base: float, exponent: int) -> Callable[[float, int], float]
 
 
 class _Kernel(CPUDispatcher):
+    _cache: Any
+
     def get_call_template(self, args: Any, kws: Any) -> Any:
         """Numba would compile once more for each constant passed, and for a counter's first 0."""
         plain = (types.unliteral(arg) if isinstance(arg, types.Literal) else arg for arg in args)
@@ -65,9 +67,8 @@ class _Kernel(CPUDispatcher):
 
     def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
         """Numba calls this when Python passes new types, and then calls what it returns."""
-        cache: Any = self._cache
-        uncompiled = stand_in(self.py_func, lambda: DIRECTORY is None or cache.is_empty())
-        return uncompiled or super()._compile_for_args(*args, **kws)
+        uncompiled = stand_in(self.py_func, lambda: DIRECTORY is None or self._cache.is_empty())
+        return uncompiled or super()._compile_for_args(*args, **kws)  # type: ignore[misc]
 
 
 def _compile(function: Function, **options: Any) -> Function:
