@@ -20,7 +20,8 @@ from mec_gym.evaluation.policies import Policy, as_policy
 from mec_gym.evaluation.tables import notes
 from mec_gym.files.writing import json_text, write_atomically
 from mec_gym.problems import EnvConfig
-from mec_gym.report.outcomes import DIFFERENCE, Outcome
+from mec_gym.report.labels import DIFFERENCE
+from mec_gym.report.outcomes import Outcome
 
 FORMAT = 1
 ROOT = Path(__file__).parents[1]

@@ -11,8 +11,8 @@ from mec_gym.evaluation.tables import duration
 from mec_gym.problems.metrics import SHARE, Metric
 from mec_gym.report import SUITES
 from mec_gym.report.grid import Cell, Grid
+from mec_gym.report.labels import DIFFERENCE
 from mec_gym.report.markdown import escape, markdown_table
-from mec_gym.report.outcomes import DIFFERENCE
 from mec_gym.report.tables import cells_of, merged_notes
 
 Stored = dict[str, Any]

@@ -203,3 +203,17 @@ def test_help_explains_every_flag_in_words():
     for name, command in typer.main.get_command(app).commands.items():
         for flag in command.params:
             assert len((flag.help or "").split()) >= 3, (name, flag.name)
+
+
+def test_takes_user_and_pretrained_work_along_an_axis(cli):
+    Path("each_user.py").write_text("def always(observation):\n    return 1\n")
+    policies = ("each_user:always", "pretrained", "all", "--takes", "user")
+    flags = ("--env", "MecQueue-v0", "--num-users", "4,8", *FLAGS, "--csv", "-")
+    rows = rows_of(cli("benchmark", *policies, *flags).out)
+    costs = {(row["policy"], int(row["num_users"])): float(row["cost"]) for row in rows}
+    for users in (4, 8):
+        assert costs["each_user:always", users] == costs["offload_all", users]
+        alone = mec_gym.evaluate(
+            agents.pretrained("MecQueue-v0"), "MecQueue-v0", num_users=users, **SHORT
+        )
+        assert costs["pretrained", users] == alone.metrics["cost"].mean

@@ -135,7 +135,7 @@ def benchmark(
     as_json: options.Json = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Compare policies over settings, with tables and plots for a paper.
+    """Compare policies over settings, with tables and plots.
 
     Give any env flag but --scenario a list, as in --num-users 5,10,20,30, to score at each value.
     Several lists give every combination. From a sweep's folder, each setting gets the runs that

@@ -25,10 +25,10 @@ def export(
     flags: dict[str, str],
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write frames and their optimal schedules, for MATLAB or supervised learning.
+    """Write frames and their optimal schedules to a file.
 
-    They are the frames that evaluate uses with the same flags, so train on one --seed and score on
-    another. An export holds at most 1 GB of arrays.
+    This is for MATLAB or supervised learning. They are the frames that evaluate uses with the same
+    flags, so train on one --seed and score on another. An export holds at most 1 GB of arrays.
     """
     from .. import report
 

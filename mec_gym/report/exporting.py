@@ -127,7 +127,8 @@ def _named_by_reference(arrays: Arrays, kind: str) -> Arrays:
 
 
 def _write_npz(file: BinaryIO, arrays: Arrays, about: dict[str, Any], *_: Any) -> None:
-    np.savez(file, **arrays, **about)
+    content: dict[str, Any] = arrays | about
+    np.savez(file, **content)
 
 
 def _write_mat(file: BinaryIO, arrays: Arrays, about: dict[str, Any], *_: Any) -> None:
@@ -158,7 +159,7 @@ def _write_csv(
 def _columns(arrays: Arrays, config: EnvConfig) -> Iterator[tuple[str, np.ndarray]]:
     """Each column as an array that broadcasts to (episodes, steps, [servers,] users)."""
     problem, shape = config.problem, arrays["uplink_rate"].shape
-    episode, step, *server, user = np.indices(shape, sparse=True)
+    episode, step, *server, user = list(np.ogrid[tuple(map(slice, shape))])
     yield from (("episode", episode), ("step", step))
     yield from [("server", each + 1) for each in server]  # as an action names it
     yield "user", user

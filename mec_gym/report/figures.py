@@ -156,10 +156,7 @@ def _by_setting(benchmark: Benchmark, metric: Metric) -> Figure:
     figure = _new_figure(benchmark, metric, 0.5 + len(rows) * max(0.055 * count, 0.3))
     axes, lines = figure.add_subplot(), {}
     for index, method in enumerate(benchmark.methods):
-        style, y = (
-            line_style(index) | {"linestyle": ""},
-            rows + 0.85 * ((index + 0.5) / count - 0.5),
-        )
+        style, y = line_style(index, linestyle=""), rows + 0.85 * ((index + 0.5) / count - 0.5)
         (lines[_legend_label(benchmark, method)],) = axes.plot(points[index, :, 0], y, **style)
         axes.hlines(y, points[index, :, 1], points[index, :, 2], color=style["color"])
     labels = [benchmark.setting_label(outcome).split(", ") for outcome in benchmark.outcomes]
@@ -181,7 +178,7 @@ def _learning_curves(benchmark: Benchmark, metric: Metric) -> Figure:
     for index, (recipe, curves) in enumerate(benchmark.curves.items()):
         for steps, values in curves:
             everything.append(_shown(metric, np.array(values, float)))
-            style = line_style(index) | {"markevery": 0.15, "linewidth": 0.8}
+            style = line_style(index, markevery=0.15, linewidth=0.8)
             (lines[recipe],) = axes.plot(steps, everything[-1], **style)
     axes.set(xscale="log", xlabel="env steps trained", title="on each run's validation frames")
     plain_ticks(axes.xaxis)

@@ -7,6 +7,7 @@ from ..problems.base import Problem
 from ..problems.metrics import SCORE, Metric
 from ..problems.utility import REGRET
 
+DIFFERENCE = "_difference"  # what a metric's name ends in, as a paired difference
 _SYMBOLS = {"num_users": "K", "num_servers": "M", "degradation": "d", "deadline": "T"}
 _SHOWN_UNITS = {"s": ("ms", 1e3), "bit": ("Mbit", 1e-6), "bit/s": ("Mbit/s", 1e-6)}
 
@@ -42,7 +43,7 @@ def is_relative(metric: Metric) -> bool:
 def metric_label(problem: Problem, metric: Metric) -> str:
     """A metric's label, with what it measures where the label is only a unit."""
     what = problem.quantity if metric.name == "objective" else metric.name.split("_")[0]
-    says_it = what in metric.label or what == SCORE.name
+    says_it = what in metric.label or what == SCORE.name or metric.name.endswith(DIFFERENCE)
     return metric.label if says_it else f"{what} ({metric.label})"
 
 

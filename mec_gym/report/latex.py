@@ -55,8 +55,8 @@ def escape(text: str) -> str:
 def _letter(letter: str) -> str:
     if letter in _SPECIAL:
         return _SPECIAL[letter]
-    base, *accents = unicodedata.normalize("NFD", letter)
-    accented = ord(letter) < 0x180 and base.isascii() and all(each in _ACCENTS for each in accents)
+    bare = unicodedata.normalize("NFD", letter).rstrip(_ACCENTS)
+    accented = ord(letter) < 0x180 and bare.isascii()
     if accented or letter in _LETTERS:
         return letter
     return rf"{{\ifdefined\Umathchar {letter}\else(U+{ord(letter):04X})\fi}}"

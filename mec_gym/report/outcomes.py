@@ -14,12 +14,11 @@ from ..evaluation.results import RESULTS_FORMAT, Comparison
 from ..evaluation.statistics import Estimate, interquartile_mean, paired_difference
 from ..problems import EnvConfig, Problem
 from ..problems.metrics import FAIRNESS, Metric
-from .labels import is_relative, plain_value, value_label
+from .labels import DIFFERENCE, is_relative, metric_label, plain_value, value_label
 
 Curve = tuple[Sequence[int], Sequence[float | None]]  # steps, and the validation value at each
 
 _NOTHING = Estimate(math.nan, math.nan, math.nan)
-DIFFERENCE = "_difference"
 
 
 @dataclass(eq=False)
@@ -135,7 +134,7 @@ class Benchmark:
         rivals = {each.results[0].yardstick.reference for each in self if each.results}
         if not against and (is_relative(main) or len(rivals) != 1):
             return None
-        label = f"{main.label} less that of {against or rivals.pop()}"
+        label = f"{metric_label(self.problem, main)} less that of {against or rivals.pop()}"
         return main._replace(name=main.name + DIFFERENCE, label=label)
 
     @cached_property

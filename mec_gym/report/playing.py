@@ -7,7 +7,7 @@ not be picklable, and whatever state it keeps, the numbers do not depend on the 
 import pickle
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -68,7 +68,9 @@ def _report(failure: ValueError, what: str, fatal: bool) -> None:
     warnings.warn(f"{what}. {failure}", stacklevel=4)
 
 
-def _on_cores(tasks: Sequence[Any], jobs: int | None) -> Iterator[tuple[Record, Scores]]:
+def _on_cores(
+    tasks: Sequence[Any], jobs: int | None
+) -> Generator[tuple[Record, Scores], None, None]:
     """The tasks' results in order. It stops early if workers cannot do them."""
     if not tasks:
         return

@@ -69,13 +69,14 @@ def lettered(text: str, width: int) -> str:
     return textwrap.fill("".join(letters), width, max_lines=4, placeholder="\u2026")
 
 
-def line_style(index: int) -> dict[str, Any]:
+def line_style(index: int, **changes: Any) -> dict[str, Any]:
     """Marker and dashes differ along with the colour. Markers are hollow, as lines may coincide."""
     return {
         "color": COLOURS[index % len(COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
         "linestyle": _DASHES[index % len(_DASHES)],
         "fillstyle": "none",
+        **changes,
     }
 
 

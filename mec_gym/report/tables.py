@@ -12,8 +12,7 @@ from ..evaluation.tables import INFEASIBLE_NOTE, duration, notes
 from ..problems.metrics import Metric
 from ..terminal import table
 from .grid import Cell, Grid
-from .labels import metric_label
-from .outcomes import DIFFERENCE
+from .labels import DIFFERENCE, metric_label
 
 if TYPE_CHECKING:
     from .outcomes import Benchmark, Outcome
