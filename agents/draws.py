@@ -15,7 +15,7 @@ from .settings import Settings
 class EnvDraws:
     """Settings drawn from a run's ranges, around its `config`. They depend on `restart` alone."""
 
-    def __init__(self, settings: Settings, config: EnvConfig | None) -> None:
+    def __init__(self, settings: Settings, config: EnvConfig) -> None:
         self.ranges, self._config = settings.ranges, config
         self._streams = settings.tuning.streams
         self.restart([0])

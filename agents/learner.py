@@ -25,8 +25,8 @@ class Learner(ABC):
     optimizer: torch.optim.Optimizer
     steps_per_update: int
 
-    def __init__(self, settings: Settings, config: EnvConfig | None = None) -> None:
-        self.tuning, self.objective = settings.tuning, settings.objective
+    def __init__(self, settings: Settings, config: EnvConfig) -> None:
+        self.tuning = settings.tuning
         self.envs = EnvDraws(settings, config)  # the training loop restarts it
 
     @abstractmethod

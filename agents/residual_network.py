@@ -74,7 +74,7 @@ class ResidualSetNetwork(nn.Module):
     def embed(self, observations: Tensor) -> Tensor:
         """From (batch, K * features) to each user's state, (batch, K, width)."""
         terms = self.terms(observations)
-        users = self.derived(terms.inputs()) if terms else 0
+        users = self.derived(terms.inputs()) if terms else torch.zeros(())
         if not self.scale_free:
             seen = self.standardise(observations)
             log_users = torch.full_like(seen[..., :1], seen.shape[1]).log() - 2.5

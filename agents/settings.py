@@ -56,7 +56,7 @@ class Settings(BaseModel):
     masked: bool = False
     resolved_keywords: dict[str, Value] = {}  # with the env's defaults; format 1 has none
     # Of steps and the tuning's names, those that the user left to the defaults.
-    left_out: tuple[str, ...] = Field((), exclude=True)
+    left_out: tuple[str, ...] = Field(default=(), exclude=True)
 
     @model_validator(mode="before")
     @classmethod

@@ -3,7 +3,6 @@
 Every round is seeded afresh, so a resumed run ends with the same weights as an unbroken one.
 """
 
-import hashlib
 import math
 import os
 import time
@@ -11,35 +10,20 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import safetensors.torch
-import torch
-from stable_baselines3.common.utils import set_random_seed
 from torch.utils.tensorboard import SummaryWriter
 
-from ..envs.simulation import Simulation
 from ..evaluation import Comparison, Evaluator
 from ..evaluation.evaluator import VALIDATION_SEED
 from ..evaluation.policies import as_policy, usual_baselines
 from ..problems import EnvConfig
 from ..terminal import progress_bar
-from .droo import Droo
 from .learner import Learner
-from .origin import origin_folder
-from .planning.learner import Planner
-from .ppo import Ppo
-from .reinforce import Reinforce
 from .run_folder import CHECKPOINT, CURVE, SCORES, TENSORBOARD, WEIGHTS, RunFolder
 from .saved_policy import SavedPolicy, load_policy, one_thread
 from .settings import Settings
+from .starting import Curve, env_seeds, prepare, seed_libraries
 
-_LEARNERS: dict[str, Callable[[Settings, EnvConfig], Learner]] = {
-    "ppo": Ppo,
-    "set-ppo": Ppo,
-    "reinforce": Reinforce,
-    "droo": Droo,
-}
 _USUAL_ROUNDS, _MOST_STEPS_PER_ROUND = 25, 2_000_000
-Curve = list[dict[str, Any]]
 
 
 def train(
@@ -91,7 +75,7 @@ def train(
             )
         if not (resuming and folder.finished):
             with one_thread():
-                learner, curve = _prepare(settings, config, folder, resuming, start, scenarios)
+                learner, curve = prepare(settings, config, folder, resuming, start, scenarios)
                 _learn(learner, curve, settings, config, folder, progress, on_update)
         (folder.path / CHECKPOINT).unlink(missing_ok=True)
         folder.tidy()
@@ -105,60 +89,6 @@ def train(
         if not (folder.path / SCORES).exists():
             folder.write_json(SCORES, comparison.to_dict())
     return comparison
-
-
-def env_seeds(seed: int, round_index: int, count: int) -> range:
-    """Distinct for every run and round, and all below the seeds that evaluation uses."""
-    first = (seed << 64) + (round_index << 32)
-    return range(first, first + count)
-
-
-def _seed_libraries(seed: int, round_index: int) -> None:
-    set_random_seed(int(np.random.SeedSequence([seed, round_index]).generate_state(1)[0]))
-
-
-def new_learner(settings: Settings, config: EnvConfig) -> Learner:
-    """The run's learner with its first weights, which are random and depend on the seed alone."""
-    _seed_libraries(settings.seed, 0)
-    return (Planner if settings.tuning.tries else _LEARNERS[settings.agent])(settings, config)
-
-
-def _prepare(
-    settings: Settings,
-    config: EnvConfig,
-    folder: RunFolder,
-    resuming: bool,
-    start: bytes | None,
-    scenarios: Mapping[Any, Any] | None,
-) -> tuple[Learner, Curve]:
-    """The learner at its checkpoint or its start. A new run is stored once that has worked."""
-    learner = new_learner(settings, config)
-    if scenarios:
-        learner.envs.scenarios = scenarios
-    if resuming and (folder.path / CHECKPOINT).exists():
-        state, curve = folder.read_tensors(CHECKPOINT)
-        try:
-            learner.load_state(state)
-        except RuntimeError:
-            raise folder.damaged(f"{CHECKPOINT} does not fit the network in its settings") from None
-        return learner, curve
-    if settings.init_from:
-        learner.network.load_state_dict(_start_tensors(settings, start))
-    elif hasattr(learner.network, "standardise"):
-        learner.network.standardise.fit(_sample_observations(learner, config, settings.seed))
-    if not resuming:
-        folder.create(settings)
-    if settings.init_from:  # from here on, the run needs no other
-        folder.write_tensors(CHECKPOINT, learner.state(), [])
-    return learner, []
-
-
-def _start_tensors(settings: Settings, start: bytes | None) -> dict[str, torch.Tensor]:
-    if start is None:
-        return load_policy(origin_folder(settings).path).network.state_dict()
-    if settings.init_from and hashlib.sha256(start).hexdigest() != settings.init_from.sha256:
-        raise ValueError("start does not hold the weights of init_from")
-    return safetensors.torch.load(start)
 
 
 def _learn(
@@ -185,7 +115,7 @@ def _learn(
     ):
         for index in range(len(curve) + 1, rounds + 1):
             started, logs = time.perf_counter(), []
-            _seed_libraries(settings.seed, index)
+            seed_libraries(settings.seed, index)
             seeds = env_seeds(settings.seed, index, settings.tuning.streams)
             learner.envs.restart(seeds)
             learner.restart(seeds)
@@ -214,27 +144,6 @@ def _learn(
             bar.describe(f"{label}, {metric.replace('_', ' ')} {value:.5g}")
     folder.write_json(CURVE, {"points": curve})
     folder.write_tensors(WEIGHTS, learner.network.state_dict())
-
-
-def _sample_observations(learner: Learner, config: EnvConfig, seed: int) -> np.ndarray:
-    if not learner.envs.varies:
-        return _observations_of(config, seed, 5000)
-    learner.envs.restart(env_seeds(seed, 0, 1))
-    return np.concatenate(
-        [_observations_of(learner.envs.config(), seed, 200).ravel() for _ in range(50)]
-    )
-
-
-def _observations_of(config: EnvConfig, seed: int, users: int) -> np.ndarray:
-    """Typical observations, after some steps in which queues can fill."""
-    count = max(users // config.num_users, 8)
-    simulation = Simulation(config, count)
-    simulation.warns = False
-    simulation.reset(env_seeds(seed, 0, count))
-    for _ in range(20):
-        coins = torch.rand(count, config.num_users).numpy() < 0.5
-        simulation.step(config.problem.checked_actions(config, coins, "action", coins.shape))
-    return simulation.observations
 
 
 def _validator(policy: SavedPolicy, config: EnvConfig) -> Callable[[], float]:

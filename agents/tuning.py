@@ -29,22 +29,26 @@ class Tuning(BaseModel):
     learning_rate: float = Field(gt=0, le=1, description="the peak step size")
     streams: _Count = Field(description="sequences of frames that run side by side")
     samples: _Count = Field(
-        1, description="actions tried on each frame; their mean is the baseline"
+        default=1, description="actions tried on each frame; their mean is the baseline"
     )
-    logit_penalty: _Weight = Field(0.0, description="on squared logits; decays to 0")
-    rollout_steps: _Count = Field(1, description="steps of each stream per update")
-    minibatches: _Count = Field(1, description="parts that a rollout is cut into")
-    epochs: _Count = Field(1, description="passes over each rollout")
-    discount: _Share = Field(0.0, description="the worth of the next step's reward")
-    gae_lambda: _Share = Field(0.0, description="how far advantages look past the critic")
-    entropy_bonus: _Weight = Field(0.0, description="reward for undecided actions")
+    logit_penalty: _Weight = Field(default=0.0, description="on squared logits; decays to 0")
+    rollout_steps: _Count = Field(default=1, description="steps of each stream per update")
+    minibatches: _Count = Field(default=1, description="parts that a rollout is cut into")
+    epochs: _Count = Field(default=1, description="passes over each rollout")
+    discount: _Share = Field(default=0.0, description="the worth of the next step's reward")
+    gae_lambda: _Share = Field(default=0.0, description="how far advantages look past the critic")
+    entropy_bonus: _Weight = Field(default=0.0, description="reward for undecided actions")
     network: Literal["plain", "residual"] = Field(
-        "plain", description="plain, or the larger residual network"
+        default="plain", description="plain, or the larger residual network"
     )
-    scale_free: bool = Field(False, description="show the residual network ratios only")
-    optimizer: Literal["adam", "muon"] = Field("adam", description="adam or muon")
-    greed: float = Field(0.0, ge=0, le=100, description="how much a frame's best samples count")
-    tries: int = Field(0, ge=0, le=1000, description="actions whose outcome a step looks at")
+    scale_free: bool = Field(default=False, description="show the residual network ratios only")
+    optimizer: Literal["adam", "muon"] = Field(default="adam", description="adam or muon")
+    greed: float = Field(
+        default=0.0, ge=0, le=100, description="how much a frame's best samples count"
+    )
+    tries: int = Field(
+        default=0, ge=0, le=1000, description="actions whose outcome a step looks at"
+    )
 
 
 ARCHITECTURE = ("hidden", "network")  # what weights must agree on to fit a network

@@ -12,7 +12,7 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from mec_gym import agents
 from mec_gym.agents.saved_policy import SavedPolicy
-from mec_gym.agents.training import env_seeds, new_learner
+from mec_gym.agents.starting import env_seeds, new_learner
 from mec_gym.envs.registry import DEFAULT_ENV, config_of
 from mec_gym.evaluation import Evaluator
 from mec_gym.evaluation.policies import as_policy

@@ -23,6 +23,7 @@ from mec_gym.agents.muon import orthogonalise
 from mec_gym.agents.origin import start_weights
 from mec_gym.agents.ranges import Span
 from mec_gym.agents.reinforce import advantages
+from mec_gym.agents.starting import new_learner
 from mec_gym.agents.tuning import Tuning, tunable
 
 TINY = {"hidden": "4,4", "streams": 8}
@@ -69,7 +70,7 @@ def test_every_accepted_name_changes_the_weights(agent):
     def weights(**changes):
         tuning = {name: value for name, value in small.items() if name in used} | changes
         settings = agents.new_settings(agent=agent, tuning=tuning, num_users=3)
-        learner = training.new_learner(settings, settings.env_config())
+        learner = new_learner(settings, settings.env_config())
         learner.restart(range(settings.tuning.streams))
         for progress in (0.1, 0.2):
             learner.update(progress)
