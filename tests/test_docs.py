@@ -23,12 +23,13 @@ SHRINK = {
     "solve": [],
     "export": SCORING,
     "list": [],
+    "examples": [],
 }
 
 
 @pytest.mark.filterwarnings("ignore:No schedule can meet")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_resolve(cli, page, own_ids):
+def test_examples_run(cli, page, own_ids):
     run_page(cli, page)
 
 
@@ -59,5 +60,21 @@ def run_page(cli, page, clients=False):
                     cli(*words[1:], *SHRINK[words[1]])
                 elif note.startswith("clients") and words:
                     subprocess.run([sys.executable, *words[1:]], check=True)
-    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+
+
+def anchors(page):
+    text = BLOCK.sub("", page.read_text(encoding="utf-8"))
+    headings = re.findall(r"(?m)^#+ (.*)", text)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_links_resolve_and_the_readme_lists_every_page():
+    broken, listed = [], set()
+    for page in PAGES:
+        text = BLOCK.sub("", page.read_text(encoding="utf-8"))
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+            listed |= {target} if page.name == "README.md" else set()
+    assert broken == [] and set(PAGES[1:]) <= listed

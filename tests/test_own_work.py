@@ -180,6 +180,9 @@ def test_a_problem_from_outside_steps_scores_and_trains(tmp_path):
     assert results["optimal"].per_frame["objective"] == pytest.approx(optima)
     assert results["optimal_rate"].score < 0.9
 
+    crowd = mec_gym.evaluate("all", "Crowding-v0", num_users=17, **SHORT).to_dict()
+    assert np.isnan([crowd["score"], crowd["exact_share"]]).all() and crowd["objective"] > 0
+
     settings = agents.new_settings("Crowding-v0", "reinforce", steps=15_000, share=0.5)
     trained = agents.train(settings, tmp_path / "run", episodes=2)
     assert trained["reinforce"].score > max(0.9, trained["optimal_rate"].score)

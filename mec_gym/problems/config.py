@@ -49,10 +49,6 @@ class EnvConfig:
         loaded = None if "scenario" in changes else self.scenario
         return new_config(self.problem.base, {**self.given, **changes}, self.env_id, loaded)
 
-    @property
-    def traffic(self) -> Any:  # SHIM
-        return None if self.problem.independent_frames else self
-
 
 def new_config(
     problem: "Problem", keywords: Mapping[str, Any], env_id: str | None = None, scenario: Any = None

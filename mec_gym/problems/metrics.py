@@ -56,10 +56,14 @@ EXACT = 1 - 1e-9  # a score that counts as the optimum
 
 
 def share_of_optimum(objective: np.ndarray, optimum: np.ndarray) -> np.ndarray:
-    """R/R* or E*/E. An infeasible schedule, whose energy is inf, scores 0; 0/0 scores 1."""
+    """R/R* or E*/E. An infeasible schedule, whose energy is inf, scores 0; 0/0 scores 1.
+
+    NaN where the optimum is not known, or where a negative value would make a share meaningless.
+    """
     low, high = np.minimum(objective, optimum), np.maximum(objective, optimum)
-    with np.errstate(invalid="ignore"):
-        return np.where(np.isinf(objective), 0.0, np.where(high > 0, np.divide(low, high), 1.0))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        share = np.where(np.isinf(objective), 0.0, np.where(high > 0, np.divide(low, high), 1.0))
+    return np.where(low >= 0, share, np.nan)
 
 
 def mean_of(values: np.ndarray, counted: np.ndarray | None = None) -> Sums:

@@ -61,6 +61,6 @@ class Scoring:
         return {
             "score": mean_of(scores, counted),
             "objective": mean_of(values["objective"], values["feasible"]),
-            "exact_share": mean_of(scores >= EXACT, counted),
+            "exact_share": mean_of(scores >= EXACT, ~np.isnan(scores)),
             "infeasible_share": mean_of(~values["feasible"], counted),
         }

@@ -131,7 +131,11 @@ class UserClasses(NamedTuple):
 
 
 def user_classes(frame: Frame) -> UserClasses:
-    """Sort the users of an energy frame, or of a batch, into the four classes of section IV-B."""
+    """Sort the users of an energy frame, or of a batch, into the four classes of section IV-B.
+
+    Returns:
+        `UserClasses`: four boolean masks of the frame's shape. Each user is in exactly one.
+    """
     terms = ENERGY.program_of(frame).terms
     must, saves = (terms[LOW] > 0).reshape(frame.shape), (terms[VALUE] > 0).reshape(frame.shape)
     return UserClasses(must & ~saves, must & saves, ~must & ~saves, ~must & saves)
