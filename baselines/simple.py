@@ -20,10 +20,10 @@ def offload_all(frame: Frame) -> np.ndarray:
         frame: one frame or a batch, of shape (..., K).
 
     Returns:
-        The schedule, booleans of the frame's shape. For a network frame, which has `distance`, the
-        placement of `nearest_server`.
+        The schedule, booleans of the frame's shape. For a network frame, which has `start_cost`,
+        the placement of `nearest_server`.
     """
-    return np.ones(frame.shape, np.bool_) if frame.distance is None else nearest_server(frame)
+    return np.ones(frame.shape, np.bool_) if frame.start_cost is None else nearest_server(frame)
 
 
 def random_schedule(frame: Frame, seed: int | np.random.Generator | None = None) -> np.ndarray:
@@ -34,10 +34,10 @@ def random_schedule(frame: Frame, seed: int | np.random.Generator | None = None)
         seed: a number, or one generator to pass again for a reproducible sequence.
 
     Returns:
-        The schedule, booleans of the frame's shape. For a network frame, which has `distance`, the
-        placement of `random_placement`.
+        The schedule, booleans of the frame's shape. For a network frame, which has `start_cost`,
+        the placement of `random_placement`.
     """
-    if frame.distance is not None:
+    if frame.start_cost is not None:
         return random_placement(frame, seed)
     return np.random.default_rng(seed).random(frame.shape) < 0.5
 

@@ -24,11 +24,13 @@ def literal(text: str, width: int = 60) -> str:
 
 
 def check_format(path: Path) -> None:
+    """Raise a ValueError unless a figure can be saved under this name."""
     if path.suffix.lower() not in FORMATS:
         raise ValueError(f"Cannot draw to {path}: its name must end in {', '.join(FORMATS)}")
 
 
 def save(figure: Figure, path: Path) -> None:
+    """Write a figure atomically, in the format that the name ends in."""
     check_format(path)
     content = io.BytesIO()
     with rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts

@@ -17,6 +17,7 @@ _AXES = {
 
 
 def paper_figure(figure: PaperFigure, points: Sequence[Point], scenario: str) -> Figure:
+    """A line with its 95% band per curve of `points`. `scenario` is a name for the title."""
     can_fail, unit = figure.problem.has_infeasible_frames, figure.problem.objective
     x_label, x_scale = _AXES[figure.axis]
     drawing = Figure(figsize=(6.4, 6 if can_fail else 4.6), layout="constrained")
