@@ -60,6 +60,7 @@ class DiscreteActions(_OtherActions):
         return spaces.Discrete(2**self._num_users)
 
     def action(self, action: Any) -> np.ndarray:
+        """The schedule whose users are the set bits of the number."""
         number = action.item() if isinstance(action, np.ndarray) and not action.ndim else action
         checked = whole_number("action", number, 0, 2**self._num_users - 1)
         return schedules_of_numbers(checked, self._num_users)
@@ -83,6 +84,7 @@ class MultiDiscreteActions(_OtherActions):
         return spaces.MultiDiscrete([self._choices] * self._num_users)
 
     def action(self, action: Any) -> Any:
+        """The action as it is: the env takes these numbers too."""
         return action
 
 
@@ -94,6 +96,7 @@ class ScoreActions(_OtherActions):
         return spaces.Box(-1.0, 1.0, (self._num_users,), np.float32)
 
     def action(self, action: Any) -> np.ndarray:
+        """The schedule of the users whose score is above 0."""
         return schedules_of_scores(action)
 
 
