@@ -49,7 +49,7 @@ _PLAIN = {
         Tuning(hidden=_SET_LAYERS, learning_rate=3e-3, streams=256, samples=32, logit_penalty=1e-3),
     ),
     "set-ppo": (
-        6_000_000,
+        3_000_000,
         Tuning(
             hidden=_SET_LAYERS,
             learning_rate=3e-3,

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,8 +12,9 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
 from mec_gym import agents
+from mec_gym.agents.run_folder import RunFolder
 from mec_gym.agents.saved_policy import SavedPolicy
-from mec_gym.agents.starting import env_seeds, new_learner
+from mec_gym.agents.starting import env_seeds, prepare
 from mec_gym.envs.registry import DEFAULT_ENV, config_of
 from mec_gym.evaluation import Evaluator
 from mec_gym.evaluation.policies import as_policy
@@ -32,7 +34,8 @@ class Trainee(NamedTuple):
 def ours(env_id: str, agent: str, seed: int) -> Trainee:
     """The default run of an agent, without its checkpoints."""
     settings = agents.new_settings(env_id, agent, seed)
-    learner = new_learner(settings, settings.env_config())
+    with tempfile.TemporaryDirectory() as out:
+        learner, _ = prepare(settings, settings.env_config(), RunFolder(out), False, None, None)
     learner.restart(env_seeds(seed, 1, settings.tuning.streams))
     updates = math.ceil(settings.steps / learner.steps_per_update)
     remaining = iter(range(updates))
@@ -80,6 +83,7 @@ def main() -> None:
     parser.add_argument("--env", default=DEFAULT_ENV)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--budget", type=float, default=40, help="CPU seconds for each learner.")
+    parser.add_argument("--only", default="", help="Run the learners whose name holds this.")
     arguments = parser.parse_args()
     env_id, seed = arguments.env, arguments.seed
     torch.set_num_threads(1)
@@ -90,6 +94,9 @@ def main() -> None:
         "stock SB3 PPO": lambda: stock_ppo(env_id, seed),
         "stock SB3 PPO, gamma = 0": lambda: stock_ppo(env_id, seed, gamma=0.0),
     }
+    trainees = {name: make for name, make in trainees.items() if arguments.only in name}
+    if not trainees:
+        parser.error(f"No learner's name holds {arguments.only!r}")
     rows = []
     with progress_bar("Training", len(trainees)) as bar:
         for name, make in trainees.items():
