@@ -57,7 +57,8 @@ class PretrainedPolicy(SavedPolicy):
             yield f"the built-in {config.objective} objective, and not on your utility"
         names = self._trained("scenario")
         if not any(config.scenario is BUILT_IN.get(str(name)) for name in names):
-            yield f"the scenario {' and '.join(map(str, names))}, and this env has another"
+            kind = "scenarios" if len(names) > 1 else "scenario"
+            yield f"the {kind} {' and '.join(map(str, names))}, and this env has another"
         for name, value in resolved(config).items():
             if name != "episode_length" and not isinstance(value, str):
                 yield from self._outside(name, value, value)

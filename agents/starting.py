@@ -68,8 +68,8 @@ def prepare(
         return learner, curve
     if settings.init_from:
         learner.network.load_state_dict(_start_tensors(settings, start))
-    elif hasattr(learner.network, "standardise"):
-        learner.network.standardise.fit(_sample_observations(learner, config, settings.seed))
+    elif standardise := getattr(learner.network, "standardise", None):
+        standardise.fit(_sample_observations(learner, config, settings.seed))
     if not resuming:
         folder.create(settings)
     if settings.init_from:  # from here on, the run needs no other

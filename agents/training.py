@@ -16,6 +16,7 @@ from ..evaluation import Comparison, Evaluator
 from ..evaluation.evaluator import VALIDATION_SEED
 from ..evaluation.policies import as_policy, usual_baselines
 from ..problems import EnvConfig
+from ..problems.utility import REGRET
 from ..terminal import progress_bar
 from .learner import Learner
 from .run_folder import CHECKPOINT, CURVE, SCORES, TENSORBOARD, WEIGHTS, RunFolder
@@ -151,6 +152,8 @@ def _validator(policy: SavedPolicy, config: EnvConfig) -> Callable[[], float]:
     episodes = 32
     if config.problem.independent_frames:
         config, episodes = config.replace(episode_length=1), max(10_000 // config.num_users, 10)
+    if config.problem.main_metric(config) == REGRET:  # whose optimum takes 2^K schedules a frame
+        episodes = min(episodes, 2**22 >> config.num_users)
     evaluator = Evaluator(config, episodes, VALIDATION_SEED, time_limit=0.1)
 
     def validate() -> float:

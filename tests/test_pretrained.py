@@ -1,0 +1,135 @@
+"""The policies that ship with the package."""
+
+import json
+import shutil
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mec_gym
+from mec_gym import agents, extras
+from mec_gym.agents import shipped
+from mec_gym.agents.networks import best_actions, new_network
+from mec_gym.agents.rebuild import rebuild
+from mec_gym.agents.run_folder import RunFolder
+from mec_gym.baselines import minimum_deadline, user_classes
+from mec_gym.envs.registry import config_of
+from mec_gym.problems import ENERGY, PROBLEMS
+from mec_gym.scenarios import CELL, LogUniform
+
+pytestmark = pytest.mark.filterwarnings("ignore:No schedule can meet")
+OUTSIDE = agents.OutsideTrainingWarning
+
+
+def observation(env_id, **keywords):
+    return gym.make(env_id, **keywords).reset(seed=0)[0]
+
+
+@pytest.mark.parametrize("name", shipped.shipped_problems())
+def test_a_shipped_policy_is_small_and_at_home_on_its_ids(name):
+    assert (shipped.FOLDER / name / "weights.safetensors").stat().st_size <= 1_000_000
+    for env_id in PROBLEMS[name].env_ids:
+        env = gym.make(env_id)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", OUTSIDE)
+            policy, seen = agents.pretrained(env_id), env.reset(seed=0)[0]
+            assert policy(seen) in env.action_space
+            shaped = seen.reshape(PROBLEMS[name].observation_shape(config_of(env_id)))
+            assert np.array_equal(policy(np.stack([shaped, shaped]))[1], policy(seen))
+        assert policy.settings.init_from is None  # so that its settings alone rebuild it
+
+
+@pytest.mark.parametrize(
+    ("env_id", "keywords", "least"),
+    [
+        ("MecRateCell-v0", {"num_users": 3, "degradation": 0.5}, 0.999),
+        ("MecRateCell-v0", {"num_users": 100, "degradation": 0}, 0.999),
+        ("MecRate-v0", {"num_users": 70, "deadline": 0.12}, 0.999),
+        ("MecEnergyCell-v0", {"num_users": 20, "deadline": 0.08}, 0.995),
+        ("MecEnergy-v0", {"num_users": 40, "degradation": 0.3}, 0.995),
+    ],
+)
+def test_it_is_near_the_optimum_across_its_range(env_id, keywords, least):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", OUTSIDE)
+        result = mec_gym.evaluate("pretrained", env_id, episodes=300, episode_length=1, **keywords)
+    assert result.score >= least
+
+
+@settings(max_examples=25)
+@given(st.integers(1, 60), st.floats(0, 1), st.floats(0.012, 0.04), st.integers(0, 999))
+def test_a_feasible_frame_gets_a_feasible_schedule_from_any_weights(users, d, deadline, seed):
+    """A network that wants everybody is cut down to the most users that fit, and no further."""
+    network = new_network(agents.new_settings("MecEnergy-v0", tuning={"network": "residual"}))
+    torch.nn.init.constant_(network.head.bias, 1000.0)
+    envs = gym.make_vec("MecEnergy-v0", 30, num_users=users, degradation=d, deadline=deadline)
+    seen, frames = envs.reset(seed=seed)[0], envs.unwrapped.frame
+    with torch.no_grad():
+        schedules = best_actions(network, ENERGY, seen, 2).numpy()
+    possible = minimum_deadline(frames) <= deadline
+    assert np.array_equal(mec_gym.allocate_energy(frames, schedules).feasible, possible)
+    left_out = user_classes(frames).n1 & ~schedules
+    one_more = schedules | (left_out & (left_out.cumsum(1) == 1))
+    tighter = frames.replace(deadline=deadline * (1 - 1e-4))
+    assert not (mec_gym.allocate_energy(tighter, one_more).feasible & left_out.any(1)).any()
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"num_users": 200}, "num_users from 2 to 128, and this env's is higher"),
+        ({"degradation": 0.9}, "degradation from 0 to 0.6"),
+        ({"deadline": 1e-4}, "deadline from .* is lower"),
+        ({"scenario": CELL.replace(degradation=LogUniform(1, 2))}, "degradation from"),
+    ],
+)
+def test_it_warns_outside_its_range_however_it_is_called(keywords, message):
+    with pytest.warns(OUTSIDE, match=message):
+        agents.pretrained("MecRate-v0")(observation("MecRate-v0", **keywords))
+    with pytest.warns(OUTSIDE) as caught:
+        mec_gym.evaluate("pretrained", "MecRate-v0", episodes=1, episode_length=3, **keywords)
+    assert sum(message.split()[0] in str(each.message) for each in caught) == 1
+
+
+def test_it_warns_about_a_users_utility_or_scenario():
+    with pytest.warns(OUTSIDE, match="your utility"):
+        agents.pretrained("MecRate-v0", utility=lambda frame, schedule: schedule.sum(-1))
+    with pytest.warns(OUTSIDE, match="scenarios cell and paper"):
+        agents.pretrained("MecRate-v0", scenario=CELL.replace(weight=7))
+
+
+def test_units_do_not_matter_to_it():
+    seen = observation("MecRateCell-v0", num_users=30).reshape(30, 5)
+    # Weights times 100, bits counted in tens, and a longer frame: the same optimum.
+    rescaled = seen + np.float32([2, 1, -1, 0, 0.5])
+    assert np.array_equal(agents.pretrained()(rescaled), agents.pretrained()(seen))
+
+
+def test_without_the_extra_it_says_what_to_install(monkeypatch):
+    monkeypatch.setattr(extras, "find_spec", lambda name: None)
+    with pytest.raises(ImportError, match=r"pip install .*\[train\]"):
+        agents.pretrained("MecRate-v0")
+    assert agents.has_pretrained(config_of("MecRate-v0"))
+
+
+@pytest.mark.parametrize("agent", ["reinforce", "set-ppo"])
+def test_training_goes_on_from_it(tmp_path, agent):
+    options = {"init_from": "pretrained", "tuning": {"streams": 8}, "episode_length": 5}
+    start = agents.new_settings("MecEnergyCell-v0", agent, steps=24, **options)
+    assert agents.train(start, tmp_path, episodes=20, baselines=[])[agent].score > 0.99
+
+
+def test_rebuilding_trains_from_the_stored_settings(tmp_path):
+    copy = shutil.copytree(shipped.FOLDER / "rate", tmp_path / "rate")
+    stored = json.loads((copy / "settings.json").read_text())
+    stored["tuning"] |= {"streams": 8, "hidden": [4]}
+    stored |= {"steps": 16, "env_keywords": {"episode_length": 1}}
+    (copy / "settings.json").write_text(json.dumps(stored))
+    assert rebuild(copy, tmp_path / "first") and not rebuild(copy, tmp_path / "second")
+    assert RunFolder(copy).settings().ranges == agents.pretrained().settings.ranges
+    assert agents.load(copy).settings.tuning.hidden == (4,)
