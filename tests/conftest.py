@@ -1,4 +1,5 @@
 import os
+import sys
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -27,6 +28,7 @@ settings.load_profile("quick")
 def cli(capsys, tmp_path, monkeypatch):
     """Run `mec-gym` in an empty folder. An error that would show a traceback fails the test."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
 
     def run(*arguments, code=0):
         with pytest.raises(SystemExit) as stop:
@@ -35,7 +37,10 @@ def cli(capsys, tmp_path, monkeypatch):
         assert stop.value.code == code, out + err
         return SimpleNamespace(out=out, err=err)
 
-    return run
+    yield run
+    for name, module in list(sys.modules.items()):  # the next test may have modules of these names
+        if str(getattr(module, "__dict__", {}).get("__file__")).startswith(str(tmp_path)):
+            del sys.modules[name]
 
 
 @pytest.fixture(scope="session")

@@ -101,7 +101,10 @@ def test_without_the_train_extra():
 
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
 def test_a_terminal_hears_of_compiling_once(tmp_path):
-    command = [sys.executable, "-c", "from mec_gym.cli import main; main()", "solve", USERS]
+    many = tmp_path / "many.csv"  # a small table is solved without compiling
+    header = "uplink_rate,downlink_rate,output_ratio,service_rate\n"
+    many.write_text(header + "1e8,1e8,0.1,1e7\n" * 400)
+    command = [sys.executable, "-m", "mec_gym", "solve", many]
     screen, terminal = os.openpty()
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     for cache in (b"cold", b"warm"):
@@ -111,6 +114,15 @@ def test_a_terminal_hears_of_compiling_once(tmp_path):
     os.close(screen)
     os.close(terminal)
     assert re.fullmatch(r"coldCompiling .*\nwarm", shown)
+
+
+def test_files_of_one_name_are_not_taken_for_each_other(cli):
+    for path, action in (("old/rule.py", 0), ("new/rule.py", 1), ("new/random.py", 1)):
+        Path(path).parent.mkdir(exist_ok=True)
+        Path(path).write_text(f"def act(observation):\n    return [{action}] * 10")
+    named = ("old/rule.py:act", "new/rule.py:act", "new/random.py:act", "all")
+    rows = json.loads(cli("evaluate", *named, "--json", *SHORT).out)["results"]
+    assert [row["score"] for row in rows] == [0, *[rows[-1]["score"]] * 3]
 
 
 def test_evaluate_takes_its_env_from_the_run(cli, trained):

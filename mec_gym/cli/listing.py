@@ -9,7 +9,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..envs.registry import ENV_IDS, config_of, import_users_module, known_ids
+from ..envs.registry import ENV_IDS, config_of, known_ids
+from ..files.modules import import_users_module
 from ..model.checks import unknown
 from ..problems import EnvConfig
 from ..scenarios import BUILT_IN

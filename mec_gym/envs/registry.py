@@ -1,15 +1,13 @@
 """The env ids. A change to an id's frames, observation or reward needs a new version of it."""
 
 import dataclasses
-import importlib
 import os
-import sys
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
+from ..files.modules import import_users_module
 from ..model.checks import unknown
 from ..problems import PROBLEMS, EnvConfig, Problem
 from .config import configure
@@ -83,17 +81,6 @@ def stored_config(env_id: str, **keywords: Any) -> EnvConfig:
             f"--env {module or 'MODULE'}:{name}, or in Python import the module that registers it."
         )
     return dataclasses.replace(config_of(name, **keywords), env_id=env_id)
-
-
-def import_users_module(name: str) -> Any:
-    """Import a module that the user named: `my_lab` in the current folder too, or `my/lab.py`."""
-    folder = Path.cwd()
-    if name.endswith(".py"):
-        folder, name = Path(name).absolute().parent, Path(name).stem
-    if str(folder) not in sys.path:
-        sys.path.insert(0, str(folder))
-    importlib.invalidate_caches()
-    return importlib.import_module(name)
 
 
 def _spec_of(env_id: Any) -> EnvSpec:

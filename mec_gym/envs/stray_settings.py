@@ -18,7 +18,8 @@ _LIBRARIES = ("gymnasium.", "stable_baselines3.", "sb3_contrib.", "mec_gym.")
 
 def take_stray_settings(env: gym.Env) -> dict[str, Any]:
     """Remove such keywords from the wrappers that are resetting `env`, and return them."""
-    found, call = {}, inspect.currentframe()
+    found: dict[str, Any] = {}
+    call = inspect.currentframe()
     while (call := call and call.f_back) and call.f_code.co_name == "reset":
         caller = call.f_locals.get("self")
         wraps_env = isinstance(caller, gym.Wrapper) and caller.unwrapped is env

@@ -5,8 +5,8 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-from ..envs.registry import import_users_module
 from ..evaluation.policies import Policy
+from ..files.modules import import_users_module
 
 _PICKLES = (".zip", ".pkl", ".pickle", ".pt", ".pth", ".ckpt")
 
