@@ -70,7 +70,7 @@ def time_to_target(trainee: Trainee, evaluator: Evaluator, budget: float) -> lis
         started = time.process_time()
         steps += (more := trainee.learn())
         seconds += time.process_time() - started
-        if seconds - checked >= _CHECK_EVERY or not more:
+        if seconds - checked >= _CHECK_EVERY or seconds >= budget or not more:
             policy, checked = as_policy(trainee.policy, evaluator.config, 0), seconds
             best = max(best, evaluator.evaluate(policy, timed=False).score)
     outcome = f"{seconds:.0f} s" if best >= TARGET else f"not reached in {seconds:.0f} s"
