@@ -10,28 +10,51 @@ _GATES = 2
 _STAY = 4.0  # a new network's lead of staying put over each other choice, as a logit
 
 
-class PairLayer(nn.Module):
-    """Each pair sees itself, gated means over its server's users, and its user's other servers."""
+class UserLayer(nn.Module):
+    """Each pair sees itself, and means over its server's users under learned and given gates."""
 
-    def __init__(self, width: int, across_servers: bool) -> None:
+    def __init__(self, width: int) -> None:
         super().__init__()
         self.own = nn.Linear(width, width, bias=False)
-        self.gates = nn.Linear(width, _GATES + across_servers)
+        self.gates = nn.Linear(width, _GATES)
         self.server = nn.Linear((_GATES + 1) * (width + 1), width)
-        self.user = nn.Linear(width, width, bias=False) if across_servers else None
 
     def forward(self, pairs: Tensor, present: Tensor) -> Tensor:
-        """`pairs` is (batch, servers, users, width), and `present` a fixed gate of width 1."""
-        scores = self.gates(pairs)
-        gates = torch.cat([(2 * scores[..., :_GATES] - 1).sigmoid(), present], -1).mT
+        """`pairs` is (batch, servers, users, width), and `present` a given gate of width 1."""
+        gates = torch.cat([(2 * self.gates(pairs) - 1).sigmoid(), present], -1).mT
         counts = gates.sum(-1, keepdim=True) + 0.1
         means = (gates / counts) @ pairs
         context = self.server(torch.cat([means.flatten(2), counts.log().flatten(2)], -1))
-        mixed = self.own(pairs).add_(context[:, :, None])
-        if self.user is not None:
-            attention = (2 * scores[..., _GATES:]).softmax(1)
-            mixed.add_(self.user((attention * pairs).sum(1, keepdim=True)))
-        return pairs + silu(mixed)
+        return pairs + silu(self.own(pairs).add_(context[:, :, None]))
+
+
+class PairLayer(nn.Module):
+    """Like `UserLayer`, with contests: among a server's users, and among a user's servers.
+
+    A pair sees its share of each contest, and the winners. That lets one user enter a server just
+    as another leaves it, although each decides for itself.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.own = nn.Linear(width, width, bias=False)
+        self.scores = nn.Linear(width, 4)  # a gate, two contests of users, and one of servers
+        self.shares = nn.Linear(3, width, bias=False)
+        self.server = nn.Linear(4 * width + 2, width)
+        self.user = nn.Linear(width, width, bias=False)
+
+    def forward(self, pairs: Tensor, present: Tensor) -> Tensor:
+        """`pairs` is (batch, servers, users, width), and `present` a given gate of width 1."""
+        scores = 2 * self.scores(pairs).mT.contiguous()
+        gate, of_users, of_servers = scores.split([1, 2, 1], 2)
+        of_users, of_servers = of_users.softmax(3), of_servers.softmax(1)
+        gates = torch.cat([(gate - 1).sigmoid(), present.mT], 2)
+        counts = gates.sum(-1, keepdim=True) + 0.1
+        means = torch.cat([gates / counts, of_users], 2) @ pairs
+        context = self.server(torch.cat([means.flatten(2), counts.log().flatten(2)], -1))
+        mixed = self.shares(2 * torch.cat([of_users, of_servers], 2).mT) + self.own(pairs)
+        mixed.add_(self.user((of_servers.mT * pairs).sum(1, keepdim=True)))
+        return pairs + silu(mixed.add_(context[:, :, None]))
 
 
 class PairNetwork(nn.Module):
@@ -49,7 +72,7 @@ class PairNetwork(nn.Module):
             raise ValueError(f"With several servers, net_arch needs equal widths, got {hidden}")
         self._features, self._hosted = features, hosted
         self.read = nn.Linear(features, hidden[0])
-        self.layers = nn.ModuleList(PairLayer(width, across_servers=True) for width in hidden)
+        self.layers = nn.ModuleList(PairLayer(width) for width in hidden)
         self.head = nn.Linear(hidden[0], 1)
 
     def forward(self, observations: Tensor, choices: int) -> tuple[Tensor, Tensor]:

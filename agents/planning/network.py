@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
 
-from ..pair_network import PairLayer
+from ..pair_network import PairLayer, UserLayer
 from . import marker
 from .backlogs import BacklogView
 from .placements import PlacementView
@@ -34,7 +34,8 @@ class PlanNetwork(nn.Module):
         self._references, width = dict(references), hidden[0]
         self._view = _VIEWS[marker(references)]
         outside, inside, self._basis = self._view.sizes
-        layers = [PairLayer(width, self._view is PlacementView) for _ in hidden]
+        layer = PairLayer if self._view is PlacementView else UserLayer
+        layers = [layer(width) for _ in hidden]
         split = 2 * len(layers) // 5
         self.trunk, self.actor = nn.ModuleList(layers[:split]), nn.ModuleList(layers[split:])
         self.read_outside, self.read_inside = nn.Linear(outside, width), nn.Linear(inside, width)

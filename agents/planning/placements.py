@@ -14,7 +14,7 @@ from .view import References, View, squash, stacked
 class PlacementView(View):
     """Servers: what each earns now, and what each user's joining or leaving would add."""
 
-    sizes = (20, 12, 1)
+    sizes = (20, 17, 1)
 
     def __init__(self, observations: Tensor, references: References) -> None:
         super().__init__(observations, references)
@@ -76,6 +76,8 @@ class PlacementView(View):
         swap = (joined(rest_work, slowdown + rest_air) - rate) * (1 - hosted)
         gain = torch.where(hosted > 0, keep, join)
         move = gain - (hosted * keep).sum(1, keepdim=True)
+        entry = move - gain + join.maximum(swap) - 1e3 * hosted  # the worth of coming here now
+        best = entry.amax(-1, keepdim=True)
         price = self.unit[:, None, None] / 8
         return stacked(
             [
@@ -88,6 +90,11 @@ class PlacementView(View):
                 squash(swap / price),
                 squash((move - gain + swap) / price),
                 squash(swap * 30),
+                squash(best.clamp(min=0) / price),
+                squash((entry - best) / price).clamp(min=-3) * (1 - hosted),
+                squash((entry - entry.amax(1, keepdim=True)) / price).clamp(min=-3) * (1 - hosted),
+                squash((swap - join) * 30) * (1 - hosted),
+                weakest,
                 2 * (count * self.log_slowdown).clamp(max=3) - 1,
                 count.log1p() - 1,
                 4 * rate.log1p() - 1.5,
