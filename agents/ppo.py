@@ -101,6 +101,7 @@ class Ppo(Learner):
             device="cpu",
         )
         self._model.set_logger(Logger(None, []))
+        self._model._update_info_buffer = lambda *_: None  # a slow loop over infos that go unread
         built: Any = self._model.policy
         if isinstance(self.network, MlpNetwork):
             self.network.layers = nn.Sequential(*built.mlp_extractor.policy_net, built.action_net)
