@@ -37,7 +37,7 @@ def under_way(env_id, envs=6, **keywords):
 
 def logits(network, view):
     with torch.no_grad():
-        return network.logits(network.embed(view.outside()), view.inside())
+        return network.chances(network.embed(view.outside()), view.inside()).logits
 
 
 def test_the_gain_of_joining_or_leaving_is_the_one_that_the_program_gives():

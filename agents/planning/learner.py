@@ -55,12 +55,11 @@ class Planner(Learner):
 
     def _learn(self, batch: Batch, progress: float) -> tuple[float, float]:
         embedded = self.network.embed(batch.outside)
-        logits = self.network.logits(embedded, batch.inside)
-        log_chances = logits.log_softmax(1)
-        ratios = (log_chances.gather(1, batch.tries).sum(2) - batch.log_chances).clamp(max=3).exp()
+        chances = self.network.chances(embedded, batch.inside)
+        ratios = (chances.log_chances(batch.tries) - batch.log_chances).clamp(max=3).exp()
         clipped = ratios.clamp(1 - _CLIP, 1 + _CLIP)
         gain = torch.minimum(ratios * batch.advantages, clipped * batch.advantages).mean()
-        entropy = -(log_chances.exp() * log_chances).sum((1, 2)).mean()
+        entropy = chances.doubt(batch.tries)
 
         # All that the future brings to both twins alike cancels in their difference.
         errors = self.network.values(embedded, batch.basis)[0] - batch.targets.view(-1, 2)
@@ -68,7 +67,7 @@ class Planner(Learner):
         value_loss = 2 * nn.functional.huber_loss(apart, torch.zeros_like(apart), delta=3.0)
 
         bonus = self.tuning.entropy_bonus * (1 - (1 - _LAST_ENTROPY) * progress)
-        penalty = self.logit_penalty(progress) * logits.square().mean()
+        penalty = self.logit_penalty(progress) * chances.certainty()
         self.optimizer.zero_grad()
         (value_loss - gain - bonus * entropy + penalty).backward()
         nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, foreach=True)

@@ -9,11 +9,12 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import softplus
 
 from ..pair_network import PairLayer, UserLayer
 from . import marker
 from .backlogs import BacklogView
+from .chances import Chances, Handovers
 from .placements import PlacementView
 from .view import References, View
 
@@ -34,13 +35,14 @@ class PlanNetwork(nn.Module):
         self._references, width = dict(references), hidden[0]
         self._view = _VIEWS[marker(references)]
         outside, inside, self._basis = self._view.sizes
-        layer = PairLayer if self._view is PlacementView else UserLayer
+        by_server = self._view is PlacementView
+        layer, self._chances = (PairLayer, Handovers) if by_server else (UserLayer, Chances)
         layers = [layer(width) for _ in hidden]
         split = 2 * len(layers) // 5
         self.trunk, self.actor = nn.ModuleList(layers[:split]), nn.ModuleList(layers[split:])
         self.read_outside, self.read_inside = nn.Linear(outside, width), nn.Linear(inside, width)
         self.critic = nn.Linear(width, 1 + self._basis + 2 * _CROWDS)
-        self.head = nn.Linear(width, 1)
+        self.head = nn.Linear(width, self._chances.heads)
         with torch.no_grad():
             self.critic.weight *= 0.1
             self.head.weight *= 0.1
@@ -57,13 +59,13 @@ class PlanNetwork(nn.Module):
             pairs = layer(pairs, everyone)
         return pairs
 
-    def logits(self, embedded: Tensor, inside: Tensor) -> Tensor:
-        """(batch, choices, users), with 0 for no VM. Rows of `inside` may share a trunk in turn."""
+    def chances(self, embedded: Tensor, inside: Tensor) -> Chances:
+        """The policy. Each row of `embedded` may serve several consecutive rows of `inside`."""
         pairs = self.read_inside(inside).unflatten(0, (len(embedded), -1)) + embedded[:, None]
         pairs, present = pairs.flatten(0, 1), inside[..., :1]
         for layer in self.actor:
             pairs = layer(pairs, present)
-        return pad(2 * self.head(pairs).squeeze(-1), (0, 0, 1, 0))
+        return self._chances(self.head(pairs), present[..., 0])
 
     def values(self, embedded: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """The worth (batch, tries) of what tries leave behind, and the prices of `basis`.
@@ -82,4 +84,5 @@ class PlanNetwork(nn.Module):
     def act(self, observations: Tensor, choices: int) -> Tensor:
         """The most likely action (batch, users) for flat observations (batch, n)."""
         view = self.view(observations, choices)
-        return self.logits(self.embed(view.outside()), view.inside()).max(1).indices
+        chances = self.chances(self.embed(view.outside()), view.inside())
+        return chances.actions(chances.best())[:, 0]

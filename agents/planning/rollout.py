@@ -11,6 +11,7 @@ from ...envs.simulation import Simulation
 from ...problems import EnvConfig
 from ..draws import EnvDraws
 from ..tuning import Tuning
+from .chances import Chances
 from .network import PlanNetwork
 from .view import View
 
@@ -25,7 +26,7 @@ class Batch:
 
     outside: Tensor
     inside: Tensor
-    tries: Tensor  # (n, tries, K)
+    tries: Tensor  # draws of `Chances`
     log_chances: Tensor  # (n, tries)
     advantages: Tensor  # (n, tries)
     basis: Tensor  # of what each twin's action left behind
@@ -41,7 +42,8 @@ class _Look(NamedTuple):
     view: View
     outside: Tensor
     inside: Tensor
-    logits: Tensor
+    chances: Chances
+    tries: Tensor
     actions: Tensor
     outcomes: Tensor
     basis: Tensor
@@ -119,11 +121,12 @@ class Twins:
         view, shared = network.view(seen, self._choices), network.view(seen[::2], self._choices)
         outside, inside = shared.outside(), view.inside()
         embedded = network.embed(outside)
-        logits = network.logits(embedded, inside)
-        best = logits.max(1, keepdim=True).indices
+        chances = network.chances(embedded, inside)
+        best = chances.best()
         played = best.clone()
-        played[1::2] = _sample(logits[1::2] / _BOLDNESS, 1)
-        actions = torch.cat([best, played, _sample(logits, tries)], 1)
+        played[1::2] = chances.of_rows(slice(1, None, 2)).sample(1, _BOLDNESS)
+        tried = chances.sample(tries)
+        actions = chances.actions(torch.cat([best, played, tried], 1))
 
         rewards, left = [], []
         for simulation, part in self._share_out(actions):
@@ -137,19 +140,20 @@ class Twins:
         basis = shared.basis(carried.view(len(outside), -1, view.users))
         values, prices = network.values(embedded, basis)
         values = values.view_as(outcomes)
-        return _Look(view, outside, inside, logits, actions, outcomes, basis, prices, values)
+        return _Look(
+            view, outside, inside, chances, tried, actions, outcomes, basis, prices, values
+        )
 
     def _play(self, look: _Look) -> Batch:
         steps = [each.step(part) for each, part in self._share_out(look.actions[:, _PLAYED])]
         rewards = torch.from_numpy(np.concatenate([step.reward for step in steps])).float()
-        tries = look.actions[:, _TRIED]
         basis = look.basis[:, :, _PLAYED :: look.actions.shape[1]].contiguous()
         apart = (basis[:, :, 0] - basis[:, :, 1]).square() * (1 + look.prices.square())
         return Batch(
             look.outside,
             look.inside,
-            tries,
-            look.logits.log_softmax(1).gather(1, tries).sum(2),
+            look.tries,
+            look.chances.log_chances(look.tries),
             _advantages((look.outcomes + look.values)[:, _TRIED], len(steps)),
             basis,
             (0.3 + apart.sum((1, 2, 3))).rsqrt(),
@@ -165,12 +169,6 @@ class Twins:
 
 def _links(config: EnvConfig) -> int:
     return config.num_users * (config.problem.choices(config) - 1)
-
-
-def _sample(logits: Tensor, tries: int) -> Tensor:
-    """From logits (n, choices, K) to actions (n, tries, K)."""
-    below = logits.softmax(1)[:, :-1, None].cumsum(1)
-    return (torch.rand(len(logits), 1, tries, logits.shape[2]) > below).sum(1)
 
 
 def _advantages(worths: Tensor, settings: int) -> Tensor:
