@@ -33,9 +33,9 @@ class PlanNetwork(nn.Module):
     def __init__(self, references: References, hidden: Sequence[int]) -> None:
         super().__init__()
         self._references, width = dict(references), hidden[0]
-        self._view = _VIEWS[marker(references)]
-        outside, inside, self._basis = self._view.sizes
-        by_server = self._view is PlacementView
+        self.view_type = _VIEWS[marker(references)]
+        outside, inside, self._basis = self.view_type.sizes
+        by_server = self.view_type is PlacementView
         layer, self._chances = (PairLayer, Handovers) if by_server else (UserLayer, Chances)
         layers = [layer(width) for _ in hidden]
         split = 2 * len(layers) // 5
@@ -50,7 +50,7 @@ class PlanNetwork(nn.Module):
     def view(self, observations: Tensor, choices: int) -> View:
         """Decode flat observations (batch, n) of an env in which a user has `choices` actions."""
         pairs = observations.unflatten(1, (-1, choices - 1, len(self._references)))
-        return self._view(pairs.transpose(1, 2), self._references)
+        return self.view_type(pairs.transpose(1, 2), self._references)
 
     def embed(self, outside: Tensor) -> Tensor:
         """The trunk: from `View.outside` to (batch, servers, users, width)."""

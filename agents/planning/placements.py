@@ -15,6 +15,8 @@ class PlacementView(View):
     """Servers: what each earns now, and what each user's joining or leaving would add."""
 
     sizes = (20, 17, 1)
+    error_scale = 4.0
+    settled_after = 40
 
     def __init__(self, observations: Tensor, references: References) -> None:
         super().__init__(observations, references)

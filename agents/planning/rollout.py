@@ -85,6 +85,7 @@ class Twins:
         self._simulations = [Simulation(config, 2 * streams) for config in configs]
         for simulation in self._simulations:
             simulation.reset([seed for seed in self._envs.seeds(streams) for _ in range(2)])
+        self._steps_left = int(min(first.episode_length, self._network.view_type.settled_after))
         self._choices = first.problem.choices(first)
         nobody = np.zeros(first.num_users)
         self._action_type = first.problem.checked_actions(first, nobody, "", nobody.shape).dtype
@@ -94,10 +95,11 @@ class Twins:
         """Play `rollout_steps` steps, with new episodes where these end."""
         batches: list[Batch] = []
         while wanted := self._tuning.rollout_steps - len(batches):
-            if self._simulations[0].truncated:
+            if not self._steps_left:
                 self._start_episodes()
-            leader = self._simulations[0]
-            batches += self._stretch(min(wanted, leader.config.episode_length - leader.elapsed))
+            steps = min(wanted, self._steps_left)
+            batches += self._stretch(steps)
+            self._steps_left -= steps
         return batches
 
     def _stretch(self, steps: int) -> list[Batch]:
@@ -156,7 +158,7 @@ class Twins:
             look.chances.log_chances(look.tries),
             _advantages((look.outcomes + look.values)[:, _TRIED], len(steps)),
             basis,
-            (0.3 + apart.sum((1, 2, 3))).rsqrt(),
+            (0.3 + apart.sum((1, 2, 3))).rsqrt() * look.view.error_scale,
             look.values[:, _PLAYED],
             rewards / look.view.unit - look.outcomes[:, _PLAYED],
             rewards.mean().item(),

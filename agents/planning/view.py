@@ -27,6 +27,8 @@ class View(ABC):
 
     sizes: tuple[int, int, int]  # the last axes of `outside`, `inside` and `basis`
     unit: Tensor  # (batch,): the reward that the critic counts as 1
+    error_scale = 1.0  # makes the critic's errors weigh about as much as the policy's loss
+    settled_after = math.inf  # steps after which training gains more from a new episode
 
     def __init__(self, observations: Tensor, references: References) -> None:
         self._references = references
