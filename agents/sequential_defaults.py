@@ -41,7 +41,8 @@ def defaults(
     if agent == "set-ppo" and _plans(config, source, given):
         streams = max(round(_LINKS_PER_BATCH / (2 * links)), 4)
         batches = round(_BATCHES * (3 if ranges else min(max(links / 24, 1) ** (1 / 3), 3)))
-        steps, tuning = batches * 2 * streams, _PLANNING
+        tuning = _PLANNING.model_copy(update=_WITH_SERVERS if _has_servers(config) else {})
+        steps = batches * 2 * streams
         _check_memory(tuning.model_copy(update={"streams": streams, **given}), links)
     else:
         (steps, tuning), shrink = _WITH_SB3[agent], max(links / 10, 1)
@@ -67,13 +68,17 @@ def _plans(config: EnvConfig, source: Settings | None, given: Mapping[str, Any])
         raise ValueError(f"tries must be 0: set-ppo cannot price tries of {config.problem.name}")
     if tries == 1:
         raise ValueError("tries cannot be 1, as each try is compared with the mean of all")
-    if not tries and len(config.problem.frame_shape(config)) > 1:
+    if not tries and _has_servers(config):
         raise ValueError("With several servers, set-ppo needs tries of 2 or more")
     for name in given.keys() & set(_WITHOUT_TRIES if tries else _WITH_TRIES):
         raise ValueError(f"set-ppo does not use {name} when tries is {tries}")
     if tries and len(set(given.get("hidden", ()))) > 1:
         raise ValueError(f"hidden needs equal widths unless tries is 0, got {given['hidden']}")
     return bool(tries)
+
+
+def _has_servers(config: EnvConfig) -> bool:
+    return len(config.problem.frame_shape(config)) > 1
 
 
 def _check_memory(tuning: Tuning, links: int) -> None:
@@ -97,6 +102,7 @@ _PLANNING = Tuning(
     entropy_bonus=0.2,
     logit_penalty=1e-3,
 )
+_WITH_SERVERS = {"discount": 0.95, "entropy_bonus": 0.15}
 _WITH_SB3 = {
     "set-ppo": (
         5_120_000,

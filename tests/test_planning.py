@@ -7,6 +7,7 @@ import torch
 import mec_gym
 from mec_gym import agents
 from mec_gym.agents.env_keywords import features_of
+from mec_gym.agents.planning.chances import Handovers
 from mec_gym.agents.planning.network import PlanNetwork
 from mec_gym.agents.planning.view import squash
 from mec_gym.envs.registry import config_of
@@ -78,6 +79,29 @@ def test_the_order_of_users_and_servers_does_not_matter(env_id):
     wanted = logits(network, view)[:, 1:][:, servers][..., users]
     assert wanted.std() > 1e-3
     np.testing.assert_allclose(logits(network, shuffled)[:, 1:], wanted, atol=1e-4)
+
+
+def handovers():
+    """Two servers. Users 0 and 1 are on the first, and user 2 has no VM."""
+    torch.manual_seed(0)
+    return torch.randn(1, 2, 3, 2) / 2, torch.tensor([[[1.0, 1, 0], [0, 0, 0]]])
+
+
+def test_draws_come_as_often_as_their_log_chances_say():
+    chances = Handovers(*handovers())
+    draws, counts = chances.sample(100_000).unique(dim=1, return_counts=True)
+    assert (draws[..., 3:] == 1).any()
+    np.testing.assert_allclose(counts / 100_000, chances.log_chances(draws)[0].exp(), atol=4e-3)
+
+
+@pytest.mark.parametrize(
+    ("first", "placed"), [([1, 1, 0], [1, 1, 0]), ([1, 1, 1], [0, 1, 1]), ([1, 2, 1], [1, 2, 1])]
+)
+def test_a_user_makes_way_only_if_its_server_has_gained_users(first, placed):
+    wishes = torch.tensor([[1.0 if own == server else -1.0 for own in first] for server in (1, 2)])
+    willing = torch.tensor([1.0, -1, 1]).expand(2, 3)
+    chances = Handovers(torch.stack([wishes, willing], -1)[None], handovers()[1])
+    assert chances.actions(chances.best()).tolist() == [[placed]]
 
 
 EXTREMES = [

@@ -92,8 +92,11 @@ class Handovers(Chances):
         return super().log_chances(first) + logs[..., 0]
 
     def doubt(self, draws: Tensor) -> Tensor:
-        """The log of 1 plus the entropy. In a large network the entropy itself would outweigh
-        the scaled advantages, and hold the policy at random."""
+        """The log of 1 plus the entropy.
+
+        In a large network the entropy itself would outweigh the scaled advantages, and keep the
+        policy random.
+        """
         asked = draws.chunk(2, 2)[1].abs().float().mean(1, keepdim=True)
         second = -sum(way.sigmoid() * logsigmoid(way) for way in (self._way, -self._way))
         return (self._entropies() + (asked * second).sum((1, 2))).log1p().mean()
