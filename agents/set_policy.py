@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from .networks import SetNetwork, mask_logits, pool
 from .pair_network import PairNetwork
+from .planning import marker
 from .user_layout import UnknownObservationWarning, UserLayout, read_layout, users_and_choices
 
 
@@ -75,7 +76,7 @@ class _ActorCritic(nn.Module):
         super().__init__()
         self.layout, names = layout, layout.names
         self.actor: Any
-        if layout.choices > 2 or "hosted" in names:
+        if layout.choices > 2 or marker(names) == "hosted":
             newest = names.index("hosted") - len(names) if "hosted" in names else None
             self.actor = PairNetwork(layout.width, hidden, newest)
         else:
