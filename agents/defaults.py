@@ -49,7 +49,7 @@ _PLAIN = {
         Tuning(hidden=_SET_LAYERS, learning_rate=3e-3, streams=256, samples=32, logit_penalty=1e-3),
     ),
     "set-ppo": (
-        3_000_000,
+        6_000_000,
         Tuning(
             hidden=_SET_LAYERS,
             learning_rate=3e-3,
@@ -82,7 +82,7 @@ _RESIDUAL = {
         ),
     ),
     "set-ppo": (
-        3_000_000,
+        6_000_000,
         _PLAIN["set-ppo"][1].model_copy(update=_LARGER | {"learning_rate": 1e-3}),
     ),
 }
