@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from rich import box
@@ -89,7 +89,7 @@ class Bar:
 def progress_bar(label: str, total: float, visible: bool = True, done: int = 0) -> Iterator[Bar]:
     console = new_console(stderr=True)
     live = console.is_terminal or console.is_jupyter
-    with Progress(
+    progress = Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
         TaskProgressColumn(),
@@ -98,6 +98,6 @@ def progress_bar(label: str, total: float, visible: bool = True, done: int = 0) 
         console=console,
         transient=True,
         redirect_stdout=False,
-        disable=not (visible and live),
-    ) as progress:
+    )
+    with progress if visible and live else nullcontext():
         yield Bar(progress, label, total, done, log=visible and not live)

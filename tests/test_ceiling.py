@@ -63,7 +63,17 @@ def test_prices_alone_bound_the_optimum_at_every_moment(frames):
     for _ in lower_the_bound(episode):
         assert episode.value / steps - ROUNDING <= optimum <= episode.bound / steps + ROUNDING
     assert replay(frames, episode.plan) == pytest.approx(episode.value / steps, abs=ROUNDING)
-    assert episode.bound / steps <= 1.02 * optimum + ROUNDING
+
+
+def test_prices_alone_usually_come_close():
+    # Not always: no prices can close a duality gap, which is why small episodes end exactly.
+    excess = []
+    for seed in range(20):
+        frames = rough_network(seed, (12, 2, 5))
+        episode = Episode(frames, best_rates(frames))
+        list(lower_the_bound(episode))
+        excess.append(episode.bound / 12 / best_mean_objective(frames) - 1)
+    assert np.median(excess) < 0.002 and max(excess) < 0.02
 
 
 @pytest.mark.parametrize("degradation", [0.0, 0.03, 0.25, 1e40])
