@@ -73,7 +73,7 @@ def test_prices_alone_usually_come_close():
         episode = Episode(frames, best_rates(frames))
         list(lower_the_bound(episode))
         excess.append(episode.bound / 12 / best_mean_objective(frames) - 1)
-    assert np.median(excess) < 0.002 and max(excess) < 0.02
+    assert np.median(excess) < 0.001 and np.mean(excess) < 0.01
 
 
 @pytest.mark.parametrize("degradation", [0.0, 0.03, 0.25, 1e40])
