@@ -149,12 +149,14 @@ def _learn(
 
 def _validator(policy: SavedPolicy, config: EnvConfig) -> Callable[[], float]:
     """A quick score for the learning curve. Nothing of it reaches the agent."""
-    episodes = 32
+    episodes, seconds, shape = 32, 0.1, config.problem.frame_shape(config)
+    if len(shape) > 1:  # a search that is cut short leaves the bound far too high
+        episodes, seconds = min(max(1000 // math.prod(shape), 2), episodes), 10.0
     if config.problem.independent_frames:
         config, episodes = config.replace(episode_length=1), max(10_000 // config.num_users, 10)
     if config.problem.main_metric(config) == REGRET:  # whose optimum takes 2^K schedules a frame
         episodes = min(episodes, 2**22 >> config.num_users)
-    evaluator = Evaluator(config, episodes, VALIDATION_SEED, time_limit=0.1)
+    evaluator = Evaluator(config, episodes, VALIDATION_SEED, time_limit=seconds)
 
     def validate() -> float:
         result = evaluator.evaluate(policy.as_policy(config), timed=False)

@@ -1,5 +1,7 @@
 """The learner for queues and networks: its features, its network, and that it learns."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,7 @@ from mec_gym.agents.planning.network import PlanNetwork
 from mec_gym.agents.planning.view import squash
 from mec_gym.envs.registry import config_of
 from mec_gym.envs.simulation import Simulation
+from mec_gym.evaluation.evaluator import VALIDATION_SEED, Evaluator
 
 QUEUE, NETWORK = "MecQueue-v0", "MecNetwork-v0"
 SMALL = {"hidden": (16, 16, 16), "streams": 4, "tries": 4}
@@ -151,6 +154,17 @@ def test_a_run_over_ranges_resumes_to_the_same_weights(env_id, ranges, tmp_path)
     agents.train(settings, tmp_path / "broken", resume=True, episodes=1, baselines=[])
     whole, broken = (tmp_path / name / "weights.safetensors" for name in ("whole", "broken"))
     assert whole.read_bytes() == broken.read_bytes()
+
+
+@pytest.mark.parametrize("agent", ["set-ppo", "ppo"])
+def test_the_learning_curve_of_a_large_network_is_against_a_tight_bound(agent, tmp_path):
+    large = "MecNetworkLarge-v0"
+    settings = agents.new_settings(large, agent, steps=1, tuning={"streams": 2}, episode_length=40)
+    agents.train(settings, tmp_path / "run", episodes=1, baselines=[])
+    (point,) = json.loads((tmp_path / "run" / "curve.json").read_text())["points"]
+    patient = Evaluator(settings.env_config(), 4, VALIDATION_SEED, time_limit=None)
+    wanted = patient.evaluate(agents.load(tmp_path / "run").as_policy(patient.config), timed=False)
+    assert point["validation"] == pytest.approx(wanted.score)
 
 
 @pytest.mark.parametrize("servers", [1, 3])
