@@ -101,7 +101,8 @@ class Ppo(Learner):
             device="cpu",
         )
         self._model.set_logger(Logger(None, []))
-        self._model._update_info_buffer = lambda *_: None  # a slow loop over infos that go unread
+        # SB3's loop over the infos is slow, and nothing here reads what it gathers.
+        self._model._update_info_buffer = lambda *_: None  # type: ignore[method-assign]
         built: Any = self._model.policy
         if isinstance(self.network, MlpNetwork):
             self.network.layers = nn.Sequential(*built.mlp_extractor.policy_net, built.action_net)

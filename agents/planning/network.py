@@ -36,7 +36,8 @@ class PlanNetwork(nn.Module):
         self.view_type = _VIEWS[marker(references)]
         outside, inside, self._basis = self.view_type.sizes
         by_server = self.view_type is PlacementView
-        layer, self._chances = (PairLayer, Handovers) if by_server else (UserLayer, Chances)
+        layer = PairLayer if by_server else UserLayer
+        self._chances: type[Chances] = Handovers if by_server else Chances
         layers = [layer(width) for _ in hidden]
         split = 2 * len(layers) // 5
         self.trunk, self.actor = nn.ModuleList(layers[:split]), nn.ModuleList(layers[split:])
