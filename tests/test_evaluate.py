@@ -10,6 +10,7 @@ from mec_gym.envs.registry import config_of
 from mec_gym.evaluation import Evaluator
 from mec_gym.evaluation.evaluator import MAX_SEED
 from mec_gym.evaluation.statistics import Ratio, interquartile_mean
+from mec_gym.problems.metrics import SCORE
 from mec_gym.scenarios import PAPER
 
 SHORT = {"episodes": 4, "episode_length": 5}
@@ -102,3 +103,11 @@ def test_wrong_policies_are_named():
         mec_gym.evaluate("greedy_energy")
     with pytest.raises(ValueError, match="at most 20,000,000"):
         mec_gym.evaluate("all", episodes=10**6)
+
+
+@pytest.mark.parametrize(
+    ("score", "shown"),
+    [(0.9994, "0.9994"), (0.99998, "0.99998"), (1 - 3e-8, "0.99999997"), (1 - 1e-12, "1.0000")],
+)
+def test_only_the_optimum_reads_as_one(score, shown):
+    assert SCORE.number(score) == shown

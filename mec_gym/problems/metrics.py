@@ -38,7 +38,10 @@ class Metric(NamedTuple):
 
     def number(self, value: float, sign: str = "") -> str:
         """The value as shown, or "-" if there is none. `sign="+"` shows a plus too."""
-        return f"{value * self.scale:{sign}.{self.digits}f}" if math.isfinite(value) else "-"
+        digits = self.digits
+        while self.best == 1 and value < EXACT and round(value * self.scale, digits) == self.scale:
+            digits += 1  # what falls short of the optimum must not read as 1.0000
+        return f"{value * self.scale:{sign}.{digits}f}" if math.isfinite(value) else "-"
 
     def interval(self, estimate: tuple[float, float, float], sign: str = "") -> str:
         """An estimate (mean, low, high) as "mean [low, high]"."""
