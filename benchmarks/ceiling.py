@@ -84,7 +84,7 @@ def local_look_ahead(users: int, load: float, count: int = 300) -> tuple[float, 
         with patch.object(rule, "MAX_EXACT_USERS", exact_up_to):
             bits = allocate_queue(frame, baselines.look_ahead(frame)).bits
         reliefs.append((frame.weight * (bits + np.minimum(bits, urgent))).sum(axis=1))
-    return reliefs[0].sum() / reliefs[1].sum(), np.isclose(*reliefs, rtol=1e-9).mean()
+    return reliefs[0].sum() / reliefs[1].sum(), np.isclose(reliefs[0], reliefs[1], rtol=1e-9).mean()
 
 
 def main() -> None:

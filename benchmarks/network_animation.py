@@ -3,6 +3,7 @@
 import argparse
 import io
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 from PIL import Image
@@ -25,11 +26,11 @@ def main() -> None:
         parser.error("--slots must be at least 1")
     try:
         refuse_existing([arguments.out], arguments.overwrite)
-    except ValueError as error:
+    except OSError as error:
         parser.error(str(error))
 
     slots = WARM_UP + arguments.slots
-    env = gym.make(arguments.env, render_mode="rgb_array", episode_length=slots)
+    env: Any = gym.make(arguments.env, render_mode="rgb_array", episode_length=slots)
     env.reset(seed=arguments.seed)
     pictures = []
     for slot in range(slots):

@@ -19,7 +19,11 @@ def episodes(
     steps: int = 200,
 ) -> Frame:
     """The first episode of each seed, as frames of shape (episodes, steps, M, K)."""
-    settings = {"num_servers": num_servers, "start_cost": start_cost, "degradation": degradation}
+    settings: dict[str, Any] = {
+        "num_servers": num_servers,
+        "start_cost": start_cost,
+        "degradation": degradation,
+    }
     envs: Any = gym.make_vec("MecNetwork-v0", len(seeds), num_users=num_users, **settings)
     envs.reset(seed=list(seeds))
     slots = []
@@ -31,7 +35,7 @@ def episodes(
 
 def play(rule: Callable[[Frame], np.ndarray], frames: Frame) -> np.ndarray:
     """The rule's mean objective per step in each episode."""
-    hosted, total = frames[:, 0].hosted, 0.0
+    hosted, total = frames[:, 0].hosted, np.zeros(frames.shape[0])
     for step in range(frames.shape[1]):
         frame = frames[:, step].replace(hosted=hosted)
         placement = rule(frame)
