@@ -111,3 +111,10 @@ def test_wrong_policies_are_named():
 )
 def test_only_the_optimum_reads_as_one(score, shown):
     assert SCORE.number(score) == shown
+
+
+def test_policies_of_one_name_are_not_taken_for_each_other():
+    comparison = mec_gym.compare([lambda seen: [1] * 10, lambda seen: [0] * 10], **SHORT)
+    assert comparison.results[0].score > comparison.results[1].score
+    with pytest.raises(KeyError, match="2 policies are named"):
+        comparison["<lambda>"]

@@ -52,7 +52,11 @@ class _OtherActions(gym.ActionWrapper, RecordConstructorArgs):
 
 
 class DiscreteActions(_OtherActions):
-    """`Discrete(2**K)`, for DQN. Bit i of the action schedules user i. K is at most 16."""
+    """`Discrete(2**K)`, for DQN. Bit i of the action schedules user i. K is at most 16.
+
+    Args:
+        env: a single env with one server.
+    """
 
     def _space(self) -> spaces.Space:
         self._require_two_choices()
@@ -78,7 +82,11 @@ def discrete_masks(masks: np.ndarray) -> np.ndarray:
 
 
 class MultiDiscreteActions(_OtherActions):
-    """`MultiDiscrete([2] * K)`, for RecurrentPPO and RLlib."""
+    """`MultiDiscrete([2] * K)`, for RecurrentPPO and RLlib.
+
+    Args:
+        env: any single env. The network's own space is `MultiDiscrete` already, and stays.
+    """
 
     def _space(self) -> spaces.Space:
         return spaces.MultiDiscrete([self._choices] * self._num_users)
@@ -89,7 +97,11 @@ class MultiDiscreteActions(_OtherActions):
 
 
 class ScoreActions(_OtherActions):
-    """A real score per user, for SAC and TD3. Above 0 means scheduled."""
+    """A real score per user, for SAC and TD3. Above 0 means scheduled.
+
+    Args:
+        env: a single env with one server. Its action space becomes `Box(-1, 1, (K,))`.
+    """
 
     def _space(self) -> spaces.Space:
         self._require_two_choices()
@@ -101,7 +113,11 @@ class ScoreActions(_OtherActions):
 
 
 class PerUserObservation(gym.wrappers.ReshapeObservation):
-    """The observation with shape (K, features), or for the network (K, M, features)."""
+    """The observation with shape (K, features), or for the network (K, M, features).
+
+    Args:
+        env: any single env. Its `feature_names` name the last axis.
+    """
 
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)

@@ -115,7 +115,15 @@ class Evaluation:
 
 @dataclass(eq=False)
 class Comparison:
-    """Several policies on the same episodes. Index it by a policy's name."""
+    """Several policies on the same episodes. Print it, or index it by a policy's name.
+
+    Attributes:
+        env_id, env_keywords, num_users: the setting, with the keywords that were given.
+        episodes, seed: which episodes were played.
+        results: an `Evaluation` per policy, in the order given.
+        against: the policy that paired differences are taken from. None is the env's reference.
+        seed_groups: the names of runs that differ in their seed alone, by their group's label.
+    """
 
     env_id: str
     env_keywords: dict[str, Any]
@@ -123,11 +131,16 @@ class Comparison:
     episodes: int
     seed: int
     results: list[Evaluation]
-    against: str | None = None  # whom differences are taken from; None is the reference
-    seed_groups: dict[str, list[str]] = field(default_factory=dict)  # runs that differ in seed only
+    against: str | None = None
+    seed_groups: dict[str, list[str]] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Evaluation:
-        return {result.name: result for result in self.results}[name]
+        found = [result for result in self.results if result.name == name]
+        if len(found) > 1:
+            raise KeyError(f"{len(found)} policies are named {name!r}. Name them with a mapping.")
+        if not found:
+            raise KeyError(f"{name!r} is none of {[result.name for result in self.results]}")
+        return found[0]
 
     def over_seeds(self) -> dict[str, Estimate]:
         """The interquartile mean of each group's score or cost."""

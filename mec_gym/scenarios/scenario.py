@@ -20,7 +20,11 @@ Value = float | Sequence[float] | np.ndarray | Source
 
 @runtime_checkable
 class Sampler(Protocol):
-    """A scenario of your own. If it has `reset(rng, num_users)`, that starts each episode."""
+    """A scenario of your own. If it has `reset(rng, num_users)`, that starts each episode.
+
+    `sample(rng, num_users)` returns the next `Frame`, of shape (num_users,) and in SI units. Draw
+    only from `rng`, so that frames depend on the seed alone. Each episode gets a fresh copy.
+    """
 
     def sample(self, rng: np.random.Generator, num_users: int) -> Frame:
         """The next frame, of shape (num_users,). Draw from `rng` only, so that seeds repeat."""
