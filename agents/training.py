@@ -14,7 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from ..evaluation import Comparison, Evaluator
 from ..evaluation.evaluator import VALIDATION_SEED
-from ..evaluation.policies import as_policy, usual_baselines
+from ..evaluation.naming import as_policy, usual_baselines
 from ..problems import EnvConfig
 from ..problems.utility import REGRET
 from ..terminal import progress_bar

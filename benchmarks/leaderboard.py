@@ -16,7 +16,8 @@ from mec_gym.agents.shipped import PRETRAINED, has_pretrained, shipped_folder
 from mec_gym.baselines.catalogue import rivals_of
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation.episodes import started
-from mec_gym.evaluation.policies import Policy, as_policy
+from mec_gym.evaluation.naming import as_policy
+from mec_gym.evaluation.policies import Policy
 from mec_gym.evaluation.tables import notes
 from mec_gym.files.writing import json_text, write_atomically
 from mec_gym.problems import EnvConfig

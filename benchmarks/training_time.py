@@ -17,7 +17,7 @@ from mec_gym.agents.saved_policy import SavedPolicy
 from mec_gym.agents.starting import env_seeds, prepare
 from mec_gym.envs.registry import DEFAULT_ENV, config_of
 from mec_gym.evaluation import Evaluator
-from mec_gym.evaluation.policies import as_policy
+from mec_gym.evaluation.naming import as_policy
 from mec_gym.terminal import progress_bar, show, table
 
 TARGET = 0.999

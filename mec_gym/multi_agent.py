@@ -12,13 +12,19 @@ __all__ = ["parallel_env"]
 
 
 def parallel_env(
-    env_id: str = DEFAULT_ENV, *, render_mode: str | None = None, **keywords: Any
+    env_id: str = DEFAULT_ENV,
+    *,
+    render_mode: str | None = None,
+    reset_info: bool = True,
+    **keywords: Any,
 ) -> "MecParallelEnv":
     """A PettingZoo `ParallelEnv` in which each user decides alone, and all get the team's reward.
 
     Args:
         env_id: any id of mec-gym, or one that you registered.
         render_mode: None, "rgb_array", "human" or "ansi".
+        reset_info: whether `reset` gives a step's `info` keys, with zeros. Pass False under
+            SuperSuit's vector env, which writes them over those of an episode's last step.
         **keywords: the env's, such as `num_users`.
 
     Returns:
@@ -32,4 +38,4 @@ def parallel_env(
     require_extra("pettingzoo")
     from .envs.parallel import MecParallelEnv
 
-    return MecParallelEnv(config_of(env_id, **keywords), render_mode)
+    return MecParallelEnv(config_of(env_id, **keywords), render_mode, reset_info)

@@ -1,6 +1,7 @@
 """`mec-gym evaluate` and `mec-gym benchmark`."""
 
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -36,6 +37,13 @@ Takes = Annotated[
         metavar="WHAT",
         help="What your module:function is called with: the env's observation, its frame (the "
         "users' rates and so on, in SI units), or user (one user's own observation at a time).",
+    ),
+]
+Wrap = Annotated[
+    str | None,
+    Option(
+        metavar="MODULE:FUNCTION",
+        help="A function that puts wrappers on the env, which your own policies then play.",
     ),
 ]
 TimeLimit = Annotated[
@@ -81,6 +89,7 @@ def evaluate(
     policies: Policies = None,
     env: Env = None,
     takes: Takes = "observation",
+    wrap: Wrap = None,
     episodes: options.Episodes = None,
     seed: Seed = None,
     time_limit: TimeLimit = None,
@@ -94,7 +103,9 @@ def evaluate(
     settings, paired differences, or tables and plots for a paper, use benchmark.
     """
     from .. import report
+    from ..evaluation.scoring import ScoringNote
 
+    warnings.simplefilter("ignore", ScoringNote)  # the output has them
     axes = _axes(env, flags)
     for name, values in axes.items():
         if len(values) > 1:
@@ -105,6 +116,7 @@ def evaluate(
         policies,
         axes.pop("env", None),
         takes=takes,
+        wrap=wrap,
         episodes=episodes,
         seed=seed,
         time_limit=seconds_or_default(time_limit),
@@ -123,6 +135,7 @@ def benchmark(
     env: Env = None,
     suite: SuiteName = None,
     takes: Takes = "observation",
+    wrap: Wrap = None,
     against: Against = None,
     out: Out = None,
     episodes: options.Episodes = None,
@@ -143,6 +156,7 @@ def benchmark(
     """
     from .. import report
     from ..evaluation.results import RESULTS_FORMAT
+    from ..evaluation.scoring import ScoringNote
     from ..report.folder import check_out
     from ..report.tables import terminal_tables
 
@@ -150,6 +164,8 @@ def benchmark(
     if suite is not None and (given := [_flag(k) for k, v in chosen.items() if v is not None]):
         raise ValueError(f"--suite fixes the settings and the frames: leave out {', '.join(given)}")
     target, axes = options.CsvTarget(csv, as_json, overwrite), _axes(env, flags)
+    if not target.prints:  # the other outputs have the notes
+        warnings.simplefilter("ignore", ScoringNote)
     if out:
         check_out(out, overwrite, bool(suite) or any(len(each) > 1 for each in axes.values()))
     with stoppable("Nothing was written."):
@@ -159,6 +175,7 @@ def benchmark(
             suite=suite,
             against=against,
             takes=takes,
+            wrap=wrap,
             episodes=episodes,
             seed=seed,
             time_limit=seconds_or_default(time_limit),

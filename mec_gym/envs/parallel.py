@@ -28,8 +28,13 @@ class MecParallelEnv(ParallelEnv):
         state_space: the bounds of `state()`.
     """
 
-    def __init__(self, config: EnvConfig, render_mode: str | None = None) -> None:
-        self.central = MecEnv(render_mode, config=config)
+    def __init__(
+        self, config: EnvConfig, render_mode: str | None = None, reset_info: bool = True
+    ) -> None:
+        self.central, self._reset_info = MecEnv(render_mode, config=config), reset_info
+        self._take_spaces(config)
+
+    def _take_spaces(self, config: EnvConfig) -> None:
         self.metadata = METADATA | {"name": config.env_id, "is_parallelizable": True}
         self.possible_agents = agent_names(config)
         self.agents: list[str] = []
@@ -74,7 +79,7 @@ class MecParallelEnv(ParallelEnv):
             )
         state, info = self.central.reset(seed=seed, options=known)
         self.agents = self.possible_agents.copy()
-        return self._observe(state, None), self._infos(info)
+        return self._observe(state, None), self._infos(info if self._reset_info else {})
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
         """Act with an action for each agent. Returns PettingZoo's five dicts.

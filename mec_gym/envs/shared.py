@@ -4,7 +4,6 @@ import dataclasses
 import difflib
 from typing import Any
 
-import cloudpickle
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
@@ -103,10 +102,6 @@ class SimulatedEnv:
         keywords = [*all_keywords(), *self.config.values]
         is_near = bool(difflib.get_close_matches(name, keywords, 1, cutoff=0.88))
         return is_near or name in _FIXED or name in self.config.problem.attribute_names
-
-    def _packed(self) -> bytes:
-        """The env for another process. Plain pickle fails on a utility that is a lambda."""
-        return cloudpickle.dumps(self)
 
     def _attributes(self) -> dict[str, np.ndarray]:
         raise NotImplementedError

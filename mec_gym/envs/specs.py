@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..model.checks import whole_number
+from ..problems import EnvConfig
 from ..problems.keywords import EPISODE_LENGTH
 from ..problems.utility import UtilityName
 from ..scenarios import NetworkScenario, Scenario, scenario_to_json
@@ -35,3 +36,25 @@ def with_step_limit(keywords: dict[str, Any], max_episode_steps: int | None) -> 
     limit = whole_number("max_episode_steps", max_episode_steps, 1, int(EPISODE_LENGTH.most))
     length = EPISODE_LENGTH.checked(keywords.get("episode_length", limit))
     return keywords | {"episode_length": min(length, limit)}
+
+
+def differences(one: EnvConfig, other: EnvConfig) -> list[str]:
+    """The settings in which two configs differ."""
+    ones, others = (
+        {"objective": each.objective, **each.values, "scenario": each.scenario}
+        for each in (one, other)
+    )
+    return [name for name in ones if not alike(ones[name], others.get(name))]
+
+
+def alike(one: Any, other: Any) -> bool:
+    """Whether two values of a keyword are the same."""
+    return one is other or _plain(one) == _plain(other)
+
+
+def _plain(value: Any) -> Any:
+    """Something that == compares by content, also between copies from different processes."""
+    value = storable({"": value})[""]
+    if value is None or isinstance(value, str | int | float | dict):
+        return value
+    return getattr(value, "__qualname__", type(value).__qualname__)

@@ -22,8 +22,13 @@ def take_stray_settings(env: gym.Env) -> dict[str, Any]:
     call = inspect.currentframe()
     while (call := call and call.f_back) and call.f_code.co_name == "reset":
         caller = call.f_locals.get("self")
-        wraps_env = isinstance(caller, gym.Wrapper) and caller.unwrapped is env
-        if wraps_env and type(caller).__module__.startswith(_LIBRARIES):
-            own = vars(caller)
-            found |= {name: own.pop(name) for name in all_keywords() if name in own}
+        if isinstance(caller, gym.Wrapper) and caller.unwrapped is env:
+            found |= {name: vars(caller).pop(name) for name in stray_settings(caller)}
     return found
+
+
+def stray_settings(wrapper: Any) -> dict[str, Any]:
+    """Those that wait on one wrapper."""
+    is_librarys = isinstance(wrapper, gym.Wrapper) and wrapper.__module__.startswith(_LIBRARIES)
+    own = vars(wrapper) if is_librarys else {}
+    return {name: own[name] for name in all_keywords() if name in own}

@@ -1,20 +1,21 @@
-"""Play a policy through the evaluation episodes."""
+"""Record the evaluation episodes, and play a policy through them on the bare env."""
 
 import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..envs.simulation import Simulation
-from ..problems import EnvConfig
+from ..problems import EnvConfig, Step
 from ..problems.metrics import jain_index
 from .policies import Policy
 
 _USERS_AT_ONCE = 100_000
-_TIMED_FRAMES, _TIMED_SECONDS, _MOST_TIMES_KEPT = 100, 0.3, 100_000
+_TIMED_FRAMES, _TIMED_SECONDS, MOST_TIMES_KEPT = 100, 0.3, 100_000
 
 Advance = Callable[[float], None]  # told of the frames done
 # From a simulation to its actions, and to further values to record about its frames.
@@ -28,6 +29,32 @@ class Record:
     values: dict[str, np.ndarray]  # (episodes, steps)
     fairness: np.ndarray  # per episode
     seconds: float = math.nan  # per decision, if playing has already shown it
+    notes: tuple[str, ...] = ()  # what playing has shown of the wrappers
+
+
+class Recording(Simulation):
+    """A simulation that notes what the actions which reach it bring about."""
+
+    def reset(self, seeds: Sequence[int | None] | None = None, frame: Any = None) -> None:
+        super().reset(seeds, frame)
+        self.warns = False  # infeasible frames are counted instead
+        self.last_actions: np.ndarray | None = None
+        self.columns: dict[str, list[np.ndarray]] = defaultdict(list)
+        self._bits = np.zeros((self.num_envs, self.config.num_users))
+
+    def step(self, actions: np.ndarray) -> Step:
+        config, self.last_actions = self.config, actions
+        frames = None if config.problem.independent_frames else self.frames()
+        step = super().step(actions)
+        for name, values in config.problem.record(config, frames, step).items():
+            self.columns[name].append(values)
+        self._bits += step.details["bits"]
+        return step
+
+    def record(self, envs: slice = slice(None)) -> Record:
+        """The episodes so far."""
+        values = {name: np.stack(each, 1)[envs].copy() for name, each in self.columns.items()}
+        return Record(values, jain_index(self._bits[envs]))
 
 
 def batches(seeds: Sequence[int], at_once: int) -> Iterator[Sequence[int]]:
@@ -40,10 +67,9 @@ def envs_at_once(config: EnvConfig) -> int:
     return max(_USERS_AT_ONCE // math.prod(config.problem.frame_shape(config)), 1)
 
 
-def started(config: EnvConfig, seeds: Sequence[int]) -> Simulation:
+def started(config: EnvConfig, seeds: Sequence[int]) -> Recording:
     """A simulation at the start of these seeds' episodes."""
-    simulation = Simulation(config, len(seeds))
-    simulation.warns = False  # infeasible frames are counted instead
+    simulation = Recording(config, len(seeds))
     simulation.reset(seeds)
     return simulation
 
@@ -56,7 +82,7 @@ def play(
 
     def act(simulation: Simulation) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         actions, elapsed = policy.act(simulation, policy.batched)
-        if not policy.batched and len(seconds) < _MOST_TIMES_KEPT:
+        if not policy.batched and len(seconds) < MOST_TIMES_KEPT:
             seconds.append(elapsed)
         return actions, {}
 
@@ -67,19 +93,15 @@ def play(
     return joined(records, float(np.median(seconds)) if seconds else math.nan)
 
 
-def record_episodes(simulation: Simulation, act: Act, advance: Advance) -> Record:
+def record_episodes(simulation: Recording, act: Act, advance: Advance) -> Record:
     """Play a simulation's episodes to their end."""
-    config, columns = simulation.config, defaultdict(list)
-    bits = np.zeros((simulation.num_envs, config.num_users))
     while not simulation.truncated:
         actions, noted = act(simulation)
-        frames = None if config.problem.independent_frames else simulation.frames()
-        step = simulation.step(actions)
-        for name, values in (config.problem.record(config, frames, step) | noted).items():
-            columns[name].append(values)
-        bits += step.details["bits"]
+        simulation.step(actions)
+        for name, values in noted.items():
+            simulation.columns[name].append(values)
         advance(simulation.num_envs)
-    return Record({name: np.stack(each, 1) for name, each in columns.items()}, jain_index(bits))
+    return simulation.record()
 
 
 def joined(records: Sequence[Record], seconds: float) -> Record:

@@ -12,8 +12,8 @@ from ..problems import EnvConfig
 from ..problems.metrics import FAIRNESS, Metric, Values
 from ..terminal import progress_bar
 from .episodes import Advance, Record, play, seconds_per_decision
-from .policies import Policy, TimeLimit, seconds_allowed
-from .reference import play_reference
+from .policies import Policy
+from .reference import TimeLimit, play_reference, seconds_allowed
 from .results import Evaluation
 from .statistics import Ratio
 from .tables import Yardstick
@@ -64,14 +64,18 @@ class Evaluator:
 
     def evaluate(self, policy: Policy, timed: bool = True) -> Evaluation:
         """Score one policy. Without `timed`, its time per decision is not measured."""
-        if policy.is_reference:
-            record = self.best
-            self.advance(self.frames)
-        else:
-            record = play(policy, self.config, self.env_seeds, self.advance)
-        seconds = record.seconds
-        if timed and math.isnan(seconds):
-            seconds = seconds_per_decision(policy, self.config, self.env_seeds[0])
+        try:
+            if policy.is_reference:
+                record = self.best
+                self.advance(self.frames)
+            else:
+                player = policy.player.play if policy.player else play
+                record = player(policy, self.config, self.env_seeds, self.advance)
+            seconds = record.seconds
+            if timed and math.isnan(seconds):
+                seconds = seconds_per_decision(policy, self.config, self.env_seeds[0])
+        finally:
+            policy.finish()
         values, ratios = self._measure(record)
         main, best = self._yardstick.main, self.best.values
         return Evaluation(
@@ -86,6 +90,7 @@ class Evaluator:
             reference_ratios=self._reference_ratios,
             yardstick=self._yardstick,
             values=values,
+            notes=policy.notes + record.notes,
         )
 
     def evaluate_all(self, policies: list[Policy], progress: bool = False) -> list[Evaluation]:

@@ -1,99 +1,172 @@
-"""The settings of what a user names as the env to score on."""
+"""What a user names as the env to score on: its settings, and the wrappers to play."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from ..envs.registry import config_of, known_ids
 from ..envs.shared import SimulatedEnv
-from ..envs.specs import storable
+from ..envs.single import MecEnv
+from ..envs.specs import alike, differences
+from ..envs.stray_settings import stray_settings
+from ..extras import require_extra
+from ..files.modules import blaming, imported
+from ..model.checks import unknown
 from ..problems import EnvConfig
 from ..scenarios import BUILT_IN
-from . import trial
-from .interface import Interface, action_space_like
-from .layers import is_a, take_apart
-from .wrapped import WrapperError, read_wrappers
+from .copying import at_hand
+from .fitting import fitted_copy
+from .layers import chains_of, has_wrappers, is_blank, is_plain, layers_of, team_of
+from .player import Player, changes_settings, refusal
+from .policies import TAKES
+from .randomness import generators_restored, seed_generators
 
-_ADVICE = (
-    "Pass the env without it. To keep another view or other actions, convert them inside a policy "
-    "function. To score by a reward of your own, register it as a utility."
-)
+# From an env to a wrapped one, or the "module:name" of such a function.
+Wrap = Callable[[Any], Any] | str | None
 
 
-class GivenEnv(NamedTuple):
-    """An id and keywords that build the env, its config, and what its wrappers show and take."""
+@dataclasses.dataclass(frozen=True)
+class GivenEnv:
+    """A setting, and what the user's own policies play at it.
+
+    Attributes:
+        env_id, keywords: build the bare env.
+        config: its settings.
+        env: the user's, if it has wrappers that matter.
+        takes: as in `evaluate`.
+        new_player: builds the wrapped env for one policy. None if there are no wrappers.
+    """
 
     env_id: str
     keywords: dict[str, Any]
     config: EnvConfig
-    interface: Interface
+    env: Any = None
+    takes: str = "observation"
+    new_player: Callable[[], Player] | None = None
 
-
-def settings_of(env: Any, keywords: dict[str, Any]) -> tuple[str, dict[str, Any], EnvConfig]:
-    """`read_env` for callers that show and take only the env's own observations and actions."""
-    env_id, keywords, config, interface = read_env(env, keywords)
-    if interface.changes or isinstance(interface.action_space, gym.spaces.Box):
-        layers = take_apart(env)
-        names = [type(each).__name__ for each in (*layers.members[0][1:], *layers.outer[1:])]
-        raise WrapperError(
-            f"The env's wrappers ({', '.join(names)}) change what a policy sees or answers, which "
-            "only evaluate and compare honour. Pass the env without them."
+    def played(self, takes: str, wrap: Wrap) -> "GivenEnv":
+        """With these two arguments of `evaluate`. A `TimeLimit` in `wrap` cuts the episodes."""
+        if takes not in TAKES:
+            raise unknown("value of takes", takes, TAKES)
+        if wrap is None:
+            build = None if self.env is None else partial(copy_player, self.env, self.config)
+            return dataclasses.replace(self, takes=takes, new_player=build)
+        wrap = imported(wrap) if isinstance(wrap, str) else wrap
+        if not callable(wrap):
+            raise ValueError(f"wrap must be a function from an env to a wrapped one, got {wrap!r}")
+        build = partial(self._wrap_player, wrap, takes == "user")
+        try:
+            ready = [build()]
+        except ValueError:  # it comes again for each policy concerned, and the others can run
+            ready = []
+        cut = _cut(ready[0].layers, self.config.episode_length) if ready else {}
+        config = self.config.replace(**cut) if cut else self.config
+        return GivenEnv(
+            self.env_id,
+            self.keywords | cut,
+            config,
+            self.env,
+            takes,
+            lambda: ready.pop() if ready else build(),
         )
-    return env_id, keywords, config
+
+    def _wrap_player(self, wrap: Callable[[Any], Any], by_user: bool) -> Player:
+        config = self.config
+        if self.env is not None:
+            env = fitted_copy(self.env, config)
+            if by_user and not team_of(layers_of(env)):
+                raise ValueError(
+                    'With takes="user", wrap gets a PettingZoo env, which cannot hold the wrappers '
+                    "of this Gymnasium env. Pass only one of the two."
+                )
+        elif by_user:
+            require_extra("pettingzoo")
+            from ..envs.parallel import MecParallelEnv
+
+            env = MecParallelEnv(config, "rgb_array")
+        else:
+            env = MecEnv("rgb_array", config)  # for wrappers that render
+            if spec := gym.registry.get(self.env_id.rpartition(":")[2]):
+                env.spec = dataclasses.replace(spec, kwargs=spec.kwargs | {**config.given})
+        with generators_restored():
+            seed_generators(0)
+            made = blaming("wrap", wrap)(env)
+        wrapped = at_hand(made) if hasattr(made, "step") else None
+        if wrapped is None or not isinstance(layers_of(wrapped)[-1], SimulatedEnv):
+            raise ValueError(f"wrap must return an env around the one that it gets, not {made!r}")
+        player = Player(wrapped, self.env, notes=_odd_envs(wrapped) + _odd_envs(self.env))
+        if names := differences(config, player.layers[-1].config):
+            raise refusal(player.layers, changes_settings(names[0]))
+        if blank := _blank_statistics(player.layers):
+            raise ValueError(blank[0])
+        if self.env is None:  # closing a copy might finish the original's files
+            player.close = made.close
+        return player
+
+
+def copy_player(env: Any, config: EnvConfig, overrules: bool = False) -> Player:
+    """A player on a copy of a user's env."""
+    notes = _odd_envs(env) + _blank_statistics(layers_of(env))
+    return Player(fitted_copy(env, config), env, overrules, notes)
+
+
+def _blank_statistics(layers: list[Any]) -> list[str]:
+    return [
+        f"The statistics of {type(layer).__name__} have seen no data, and scoring keeps them "
+        "frozen. Pass the env that was trained on, or load its statistics."
+        for layer in layers
+        if is_blank(layer)
+    ]
+
+
+def _odd_envs(env: Any) -> list[str]:
+    def outline(layer: Any) -> tuple[str, list[Any]]:
+        arguments = vars(layer).get("_saved_kwargs", {}).values()
+        return type(layer).__name__, [each for each in arguments if np.isscalar(each)]
+
+    chains = [] if env is None else chains_of(env)
+    kinds = [[outline(layer) for layer in chain if not is_plain(layer)] for chain in chains]
+    note = "The envs of the vector env differ in their wrappers. Those of the first were played."
+    return [note] * any(kind != kinds[0] for kind in kinds)
 
 
 def read_env(env: Any, keywords: dict[str, Any]) -> GivenEnv:
-    """Read an id, an env or a vector env of Gymnasium or SB3, changed by `keywords`."""
-    if not (isinstance(env, gym.Env | gym.vector.VectorEnv) or is_a(env, "VecEnv")):
-        if isinstance(central := getattr(env, "central", None), SimulatedEnv):  # a parallel_env
-            return read_env(central, keywords)
-        return GivenEnv(env, keywords, config_of(env, **keywords), Interface())
-    try:
-        wrapped = read_wrappers(env, trial.ALL)
-    except WrapperError as error:
-        raise WrapperError(f"{error}. {_ADVICE}") from error.__cause__
-    if not wrapped.envs:
-        raise ValueError("This vector env is closed, so its settings are gone. Pass the env's id.")
-    if not all(wrapped.envs):
-        name = type(take_apart(env).members[wrapped.envs.index(None)][0]).__name__
-        raise ValueError(f"{name} is not a mec-gym env, or steps in a way of its own. Pass an id.")
-    pairs = zip(wrapped.envs, wrapped.keywords, strict=True)
-    configs = [ours.config.replace(**own | keywords) for ours, own in pairs if ours]
-    for other in configs[1:]:
-        if names := _differences(configs[0], other):
+    """Read an id, or an env of Gymnasium, SB3 or PettingZoo, changed by `keywords`."""
+    if not hasattr(env, "step"):
+        return GivenEnv(env, keywords, config_of(env, **keywords))
+    chains, configs = chains_of(env := at_hand(env)), []
+    for chain in chains:
+        if not isinstance(bottom := chain[-1], SimulatedEnv):
+            if vars(bottom).get("closed"):
+                raise ValueError(
+                    "This vector env is closed, so its settings are gone. Pass its id."
+                )
+            raise ValueError(f"{type(bottom).__name__} is not a mec-gym env, or a wrapper of one.")
+        # What SB3's `set_attr` left on a wrapper waits for the next reset.
+        own = {name: value for each in chain for name, value in stray_settings(each).items()}
+        own |= _cut(chain, own.get("episode_length", bottom.config.episode_length))
+        configs.append(bottom.config.replace(**own | keywords))
+        if names := differences(configs[0], configs[-1]):
             raise ValueError(
                 f"The envs of this vector env differ in {names[0]}. Pass one of them, or say "
                 f"which to score on with {names[0]}=."
             )
-    ours = wrapped.envs[0]
-    assert ours is not None
+    ours = chains[0][-1]
     config = dataclasses.replace(configs[0], env_id=(env_id := _id_of(ours)))
-    taken = wrapped.interface.action_space
-    if taken is not None and action_space_like(taken, config) is None:
-        raise ValueError(f"The env's action wrapper does not fit {config.num_users} users")
-    return GivenEnv(env_id, _keywords(ours, config) | keywords, config, wrapped.interface)
+    wrapped = env if has_wrappers(env) else None
+    return GivenEnv(env_id, _keywords(ours, config) | keywords, config, wrapped)
 
 
-def _differences(one: EnvConfig, other: EnvConfig) -> list[str]:
-    ones, others = (
-        {"objective": each.objective, **each.values, "scenario": each.scenario}
-        for each in (one, other)
-    )
-    return [name for name in ones if not _alike(ones[name], others.get(name))]
-
-
-def _alike(one: Any, other: Any) -> bool:
-    return one is other or _plain(one) == _plain(other)
-
-
-def _plain(value: Any) -> Any:
-    """Something that == compares by content, also between copies from different processes."""
-    value = storable({"": value})[""]
-    if value is None or isinstance(value, str | int | float | dict):
-        return value
-    return getattr(value, "__qualname__", type(value).__qualname__)
+def _cut(layers: list[Any], length: int) -> dict[str, int]:
+    """The keyword for a `TimeLimit` that ends episodes before `length`."""
+    limits = [
+        each._max_episode_steps for each in layers if isinstance(each, gym.wrappers.TimeLimit)
+    ]
+    return {"episode_length": min(limits)} if limits and min(limits) < length else {}
 
 
 def _id_of(env: SimulatedEnv) -> str:
@@ -113,5 +186,5 @@ def _keywords(env: SimulatedEnv, config: EnvConfig) -> dict[str, Any]:
         stated = env.spec.kwargs.get("scenario") if env.spec else None
         if named or (isinstance(stated, str) and config.scenario is env.config.scenario):
             given["scenario"] = named[0] if named else stated
-    changed = {name: value for name, value in given.items() if not _alike(value, usual.get(name))}
+    changed = {name: value for name, value in given.items() if not alike(value, usual.get(name))}
     return {name: x.item() if isinstance(x, np.generic) else x for name, x in changed.items()}

@@ -1,154 +1,107 @@
-"""Take a wrapped env apart, and copy it without touching it. Nothing here imports SB3."""
+"""The layers of a user's env, from its outermost wrapper down to the simulation."""
 
-import copy
-from dataclasses import dataclass
+import sys
 from typing import Any
 
-import cloudpickle
 import gymnasium as gym
 
 from ..envs.shared import SimulatedEnv
 
-_LIBRARIES = ("gymnasium", "stable_baselines3", "sb3_contrib", "mec_gym")
-_PACKED = "_packed_for_scoring"
+_HOMES = (
+    *("gymnasium", "gymnasium.vector", "gymnasium.wrappers", "gymnasium.wrappers.vector"),
+    *("stable_baselines3.common.vec_env", "stable_baselines3.common.monitor"),
+    *("pettingzoo", "pettingzoo.utils.wrappers"),
+    *("supersuit.vector", "supersuit.vector.sb3_vector_wrapper"),
+    *("mec_gym.envs.single", "mec_gym.envs.vector", "mec_gym.envs.sb3", "mec_gym.envs.parallel"),
+    *("mec_gym.evaluation.optimum_info", "torch.utils.tensorboard"),
+)
+# The attributes in which those libraries hold what they wrap.
+_LINKS = ("venv", "env", "envs", "aec_env", "par_env", "vec_envs", "central")
+
+VECTORS = ("VectorEnv", "VecEnv")
+TEAMS = ("ParallelEnv", "AECEnv")
+LISTS = ("DummyVecEnv", "SyncVectorEnv", "ConcatVecEnv")  # they step a list of envs in turn
+ADAPTERS = ("MarkovVectorEnv", "SB3VecEnvWrapper")  # SuperSuit's
+RECORDERS = (
+    *("RecordVideo", "RecordVideoParallel", "VecVideoRecorder"),
+    *("HumanRendering", "RenderCollection"),
+)
+# Layers that change nothing for a policy. What a TimeLimit does becomes the episode's length.
+_PLAIN = (
+    *("MecEnv", "MecVectorEnv", "SB3VecEnv", "MecParallelEnv", "OptimumInfo", "TimeLimit"),
+    *("Monitor", "VecMonitor", "VecCheckNan", "RecordEpisodeStatistics", "DictInfoToList"),
+    *("OrderEnforcing", "PassiveEnvChecker", "Autoreset"),
+    *(LISTS + ADAPTERS + RECORDERS),
+)
 
 
-def library_name(layer: Any) -> str:
-    """The name of its class if a library that we know defines it, and "" for a user's own."""
-    kind = type(layer)
-    return kind.__name__ if kind.__module__.partition(".")[0] in _LIBRARIES else ""
+def classes(*names: str) -> tuple[type, ...]:
+    """The libraries' classes of these names. It imports none, as those could have no instances."""
+    homes = [vars(sys.modules[home]) for home in _HOMES if home in sys.modules]
+    return tuple(home[name] for home in homes for name in names if name in home)
 
 
-def is_a(layer: Any, name: str) -> bool:
-    """Whether it is an instance of the class of that name in a library that we know."""
+def is_a(layer: Any, *names: str) -> bool:
+    """Whether it is an instance of one of the libraries' classes of these names."""
+    return isinstance(layer, classes(*names))
+
+
+def is_plain(layer: Any) -> bool:
+    """Whether a policy would fare the same without it. A subclass or a patched one may not."""
+    return type(layer) in classes(*_PLAIN) and not {"reset", "step", "action_masks"} & {
+        *vars(layer)
+    }
+
+
+def held_by(layer: Any) -> list[Any]:
+    """What a wrapper wraps, or the envs of a vector env. Empty at the bottom."""
+    own = {} if isinstance(layer, SimulatedEnv) else vars(layer)
+    held: Any = next((own[link] for link in _LINKS if link in own), [])
+    return [each for each in (held if isinstance(held, list) else [held]) if hasattr(each, "step")]
+
+
+def chains_of(env: Any) -> list[list[Any]]:
+    """For each env at the bottom, the layers from `env` down to it."""
+    return [[env, *chain] for held in held_by(env) for chain in chains_of(held)] or [[env]]
+
+
+def layers_of(env: Any) -> list[Any]:
+    """The layers from `env` down. Of a vector env's envs, the first."""
+    return chains_of(env)[0]
+
+
+def has_wrappers(env: Any) -> bool:
+    """Whether any layer is not plain."""
+    return not all(is_plain(layer) for chain in chains_of(env) for layer in chain)
+
+
+def team_of(layers: list[Any]) -> Any:
+    """The PettingZoo env whose agents a policy on these layers decides for, or None."""
+    single = next((layer for layer in layers if not is_a(layer, *VECTORS)), None)
+    return single if is_a(single, *TEAMS) else None
+
+
+def spaces_of(layer: Any) -> tuple[gym.Space, gym.Space]:
+    """The observation and action space of one env, or of one agent."""
+    if is_a(layer, *TEAMS):
+        agent = layer.possible_agents[0]
+        return layer.observation_space(agent), layer.action_space(agent)
+    if is_a(layer, "VectorEnv") and hasattr(layer, "single_action_space"):  # SuperSuit's have none
+        return layer.single_observation_space, layer.single_action_space
+    return layer.observation_space, layer.action_space
+
+
+def statistics_of(layer: Any) -> list[Any]:
+    """The running means and variances by which a layer scales observations."""
+    own = vars(layer)
+    found = own.get("obs_rms") if own.get("norm_obs", True) else None
+    each = found.values() if isinstance(found, dict) else [found]
+    return [moments for moments in each if hasattr(moments, "var") and hasattr(moments, "count")]
+
+
+def is_blank(layer: Any) -> bool:
+    """Whether it has such statistics, and they have neither seen data nor been set."""
     return any(
-        kind.__name__ == name and kind.__module__.partition(".")[0] in _LIBRARIES
-        for kind in type(layer).__mro__
+        each.count < 1 and not each.mean.any() and (each.var == 1).all()
+        for each in statistics_of(layer)
     )
-
-
-def link_of(layer: Any) -> str | None:
-    """The attribute in which a wrapper holds what it wraps, or None if it is no wrapper."""
-    if isinstance(layer, gym.Wrapper | gym.vector.VectorWrapper):
-        return "env"
-    return "venv" if is_a(layer, "VecEnvWrapper") and is_a(layer.venv, "VecEnv") else None
-
-
-def chain_of(env: Any) -> list[Any]:
-    """What is at the bottom, and then each wrapper around it."""
-    link = link_of(env)
-    return [env] if link is None else [*chain_of(getattr(env, link)), env]
-
-
-@dataclass(frozen=True)
-class Layers:
-    """An env taken apart.
-
-    Attributes:
-        members: a chain for each env that a library's vector env holds, or one for any other env.
-        outer: that vector env and the wrappers around it, or nothing.
-    """
-
-    members: list[list[Any]]
-    outer: list[Any]
-
-
-def take_apart(env: Any) -> Layers:
-    """The layers of any env. Those in other processes are copies. A closed one has no members."""
-    chain = chain_of(env)
-    bottom = chain[0]
-    if is_a(bottom, "DummyVecEnv") or is_a(bottom, "SyncVectorEnv"):
-        members = bottom.envs
-    elif is_a(bottom, "SubprocVecEnv"):
-        members = [] if bottom.closed else _fetched(bottom)
-    elif is_a(bottom, "AsyncVectorEnv"):
-        members = [] if bottom.closed else _rebuilt(bottom)
-    else:
-        return Layers([chain], [])
-    return Layers([chain_of(member) for member in members], chain)
-
-
-def simulated(bottom: Any) -> SimulatedEnv | None:
-    """Our env at the bottom of a chain, or None if another's code steps it."""
-    bottom = bottom.env if is_a(bottom, "SB3VecEnv") else bottom
-    if not isinstance(bottom, SimulatedEnv):
-        return None
-    ours = next(kind for kind in type(bottom).__mro__ if kind.__module__.startswith("mec_gym."))
-    same = all(getattr(type(bottom), name) is getattr(ours, name) for name in ("reset", "step"))
-    return bottom if same else None
-
-
-class Absent:
-    """Stands in for what cannot be copied, such as an open log, and swallows each call."""
-
-    def __getattr__(self, name: str) -> "Absent":
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return self
-
-    def __call__(self, *args: Any, **kwargs: Any) -> "Absent":
-        return self
-
-    __enter__ = __call__
-
-    def __exit__(self, *raised: Any) -> None:
-        pass
-
-
-def copy_of(chain: list[Any], bottom: Any = None) -> list[Any]:
-    """A copy of a chain, on another `bottom` if one is given."""
-    copies = [object.__new__(type(layer)) for layer in chain]
-    if bottom is not None:
-        copies[0] = bottom
-    memo = {id(layer): twin for layer, twin in zip(chain, copies, strict=True)}
-    for layer, twin in zip(chain, copies, strict=True):
-        if twin is not bottom:
-            vars(twin).update({name: _copied(value, memo) for name, value in vars(layer).items()})
-    return copies
-
-
-def _copied(value: Any, memo: dict[int, Any]) -> Any:
-    try:
-        return copy.deepcopy(value, dict(memo))
-    except Exception:
-        return Absent()
-
-
-class _Packer:
-    """SubprocVecEnv runs no code of ours on a worker's outermost wrapper, but for `isinstance`.
-
-    Asking it for the wrapper itself would kill the worker wherever plain pickle fails.
-    """
-
-    def __instancecheck__(self, wrapper: gym.Wrapper) -> bool:
-        try:
-            packed = cloudpickle.dumps(copy_of(chain_of(wrapper))[-1])
-        except Exception as error:
-            packed = f"{wrapper} cannot be copied from its process: {error}"
-        vars(wrapper)[_PACKED] = packed
-        return True
-
-
-def _fetched(venv: Any) -> list[Any]:
-    members = []
-    for index, is_wrapped in enumerate(venv.env_is_wrapped(_Packer())):
-        if is_wrapped:
-            packed = venv.get_attr(_PACKED, index)[0]
-            venv.set_attr(_PACKED, None, index)
-        elif venv.has_attr("_packed"):
-            packed = venv.env_method("_packed", indices=index)[0]
-        else:
-            packed = cloudpickle.dumps(None)
-        if isinstance(packed, str):
-            raise ValueError(f"{packed}. Build the env in a DummyVecEnv instead.")
-        members.append(cloudpickle.loads(packed))  # our own worker made it just now
-    return members
-
-
-def _rebuilt(venv: Any) -> list[Any]:
-    """An AsyncVectorEnv keeps what made its envs. Their settings may have changed since."""
-    members = [make() for make in venv.env_fns]
-    if all(simulated(member.unwrapped) for member in members):
-        for member, packed in zip(members, venv.call("_packed"), strict=True):
-            vars(member.unwrapped).update(vars(cloudpickle.loads(packed)))
-    return members

@@ -12,7 +12,8 @@ from ..problems.config import new_config
 from ..scenarios import Scenario
 from .episodes import play
 from .evaluator import Evaluator
-from .policies import Policy, as_policy
+from .naming import as_policy
+from .policies import Policy
 from .statistics import Estimate, Ratio, estimate
 
 NO_INTERFERENCE = "optimal at d = 0"

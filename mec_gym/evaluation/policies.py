@@ -1,32 +1,21 @@
-"""Turn whatever users call a policy into one form."""
+"""A policy as it is played: what it is shown, and how its answer is read."""
 
-import pkgutil
+import inspect
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from .. import baselines
-from ..baselines.catalogue import Baseline, rivals_of
-from ..envs.simulation import Simulation
+from ..envs.per_user import agent_names, user_choice, user_observations
 from ..model.allocation import schedules_of_numbers
-from ..model.checks import quantity, unknown, whole_number
+from ..model.checks import whole_number
 from ..problems import EnvConfig
-from .callables import EachUser, Through, as_array, parameters_of
-from .interface import Interface
-from .sb3_model import SB3Model, is_sb3_model
-
-# Seconds for a search, None for no limit, or "auto" for the reference's own default.
-TimeLimit = float | None | Literal["auto"]
 
 TAKES = ("observation", "frame", "user")
-# Named by path, since they need PyTorch and a layer above this one. Each is called with the config.
-_SHIPPED = {"pretrained": "mec_gym.agents:pretrained"}
-_PLAIN = Interface()
 
 
 @dataclass(frozen=True)
@@ -34,11 +23,14 @@ class Policy:
     """A policy as the evaluator plays it.
 
     Attributes:
-        decide: from what it `takes`, an observation or a frame, to an action.
-        batched: whether `decide` also takes many at once.
-        start_episodes: called before each episode, or each batch of them.
+        decide: from what it `takes` to an action. With "user" it gets a row per user and their
+            names as `agents`, and returns an action for each.
+        batched: whether `decide` also takes many frames at once.
+        start_episodes, finish: called before each episode or batch of them, and after the last.
         wants_masks: whether `decide` is given the env's `action_masks` too.
         is_reference: whether it is the env's reference, whose actions are found once anyway.
+        player: the `Player` of the wrapped env that it plays, or None for the bare env.
+        notes: what a reader of its score must know.
     """
 
     name: str
@@ -46,115 +38,80 @@ class Policy:
     takes: str = "observation"
     batched: bool = False
     start_episodes: Callable[[], Any] = lambda: None
+    finish: Callable[[], Any] = lambda: None
     wants_masks: bool = False
     is_reference: bool = False
+    player: Any = None
+    notes: tuple[str, ...] = ()
 
-    def act(self, simulation: Simulation, batched: bool) -> tuple[np.ndarray, float]:
-        """The checked actions (envs, K), and the seconds that deciding took."""
+    def act(self, simulation: Any, batched: bool) -> tuple[np.ndarray, float]:
+        """On a `Recording`: the checked actions (envs, K), and the seconds that deciding took."""
         config, envs = simulation.config, slice(None) if batched else 0
-        if self.takes == "frame":
-            seen: Any = simulation.frames(envs)
-        else:
-            seen = simulation.observations[envs].copy()
-        masks = {"action_masks": simulation.action_masks()[envs]} if self.wants_masks else {}
+        seen = None if self.takes == "frame" else simulation.observations[envs].copy()
+        seen, extras = self.shown(seen, simulation, envs)
+        if self.wants_masks:
+            extras["action_masks"] = simulation.action_masks()[envs]
         began = time.perf_counter()
-        action = self.decide(seen, **masks)
+        action = self.decide(seen, **extras)
         elapsed = time.perf_counter() - began
         shape = (simulation.num_envs, config.num_users)
         try:
-            action = as_array(action)
-            if not batched and _is_index(action):
-                action = _schedule_of_index(config, action)
+            action = as_array(action) if batched else self.joint_action(as_array(action), config)
             checked = config.problem.checked_actions(config, action, "action", shape[not batched :])
         except ValueError as error:
             raise ValueError(f"Policy {self.name!r} returned a bad action: {error}") from None
         return checked.reshape(shape), elapsed
 
+    def shown(self, observation: Any, simulation: Any, envs: int | slice) -> tuple[Any, dict]:
+        """What it takes, given the observation of all users, and further keywords for `decide`."""
+        if self.takes != "user":
+            return simulation.frames(envs) if self.takes == "frame" else observation, {}
+        config, last = simulation.config, simulation.last_actions
+        flat = np.ravel(observation) if envs == 0 else observation
+        rows = user_observations(config, flat, None if last is None else last[envs])
+        return rows, {"agents": agent_names(config)}
 
-def _is_index(action: Any) -> bool:
-    is_scalar = isinstance(action, int) or getattr(action, "ndim", None) == 0
-    return is_scalar and np.asarray(action).dtype.kind in "iuO"
-
-
-def _schedule_of_index(config: EnvConfig, action: Any) -> np.ndarray:
-    if not isinstance(config.problem.action_space(config), spaces.MultiBinary):
-        raise ValueError("it is one integer, but here each user needs a server of its own")
-    if config.num_users > 62:
-        raise ValueError(f"it is one integer, which cannot hold {config.num_users} users")
-    number = whole_number("action", int(action), 0, 2**config.num_users - 1)
-    return schedules_of_numbers(number, config.num_users)
-
-
-def usual_baselines(config: EnvConfig) -> list[str]:
-    """The names of the baselines that a comparison shows unless told otherwise."""
-    each = rivals_of(config).baselines
-    return [baseline.name for baseline in each if config.num_users <= baseline.usual_up_to]
-
-
-def check_takes(takes: str) -> None:
-    """Refuse an unknown value of `takes`."""
-    if takes not in TAKES:
-        raise unknown("value of takes", takes, TAKES)
-
-
-def seconds_allowed(time_limit: TimeLimit, config: EnvConfig) -> float | None:
-    """The time limit of this env's searches: checked, and None for no limit."""
-    if isinstance(time_limit, str) and time_limit == "auto":
-        return rivals_of(config).reference.time_limit
-    return None if time_limit in (None, np.inf) else quantity("time_limit", time_limit)
+    def joint_action(self, action: Any, config: EnvConfig) -> Any:
+        """An entry per user, also from one integer or from each user's own answer."""
+        if self.takes == "user":
+            choices = config.problem.choices(config)
+            pairs = zip(action, agent_names(config), strict=True)
+            return np.array([user_choice(each, choices, agent) for each, agent in pairs])
+        is_scalar = isinstance(action, int) or getattr(action, "ndim", None) == 0
+        if not is_scalar or np.asarray(action).dtype.kind not in "iuO":
+            return action
+        if not isinstance(config.problem.action_space(config), spaces.MultiBinary):
+            raise ValueError("it is one integer, but here each user needs a server of its own")
+        if config.num_users > 62:
+            raise ValueError(f"it is one integer, which cannot hold {config.num_users} users")
+        number = whole_number("action", int(action), 0, 2**config.num_users - 1)
+        return schedules_of_numbers(number, config.num_users)
 
 
-def as_policy(
-    policy: Any,
-    config: EnvConfig,
-    seed: int,
-    takes: str = "observation",
-    time_limit: TimeLimit = "auto",
-    interface: Interface = _PLAIN,
-) -> Policy:
-    """Adapt a baseline or its name, "pretrained", a loaded run, an SB3 model or a callable.
+def each_user(function: Callable[..., Any]) -> Callable[..., list[Any]]:
+    """`decide` from a function of one user's observation, which is asked for each in turn."""
+    wanted = {"action_masks", "agent"} & {*parameters_of(function)}
 
-    Args:
-        config: the env to play on.
-        seed: for the baselines that draw at random.
-        takes, time_limit: as in `evaluate`.
-        interface: the wrappers of the env that the user named. Our own policies need none.
-    """
-    check_takes(takes)
-    if isinstance(policy, Policy):
-        return policy
-    if isinstance(policy, str) and policy.lower() in _SHIPPED:
-        policy = pkgutil.resolve_name(_SHIPPED[policy.lower()])(config)
-    name = getattr(policy, "__name__", type(policy).__name__)
-    if isinstance(policy, str) or policy is getattr(baselines, name, None):
-        named = policy if isinstance(policy, str) else name
-        return _of_baseline(
-            rivals_of(config).named(named, config.problem), config, seed, time_limit
-        )
-    if hasattr(policy, "as_policy"):  # a saved run
-        return policy.as_policy(config)
-    if is_sb3_model(policy):
-        model = SB3Model(policy, config, interface, takes)
-        return Policy(name, model, batched=True, start_episodes=model.reset, wants_masks=True)
-    if not callable(policy):
-        raise ValueError(
-            f"policy must be a callable, an SB3 model or a baseline's name, got {policy!r}"
-        )
-    if takes == "user":
-        users = EachUser(policy, name, config, interface)
-        return Policy(name, users, start_episodes=users.reset, wants_masks=True)
-    through = Through(policy, name, config, interface, shows=takes == "observation")
-    wants_masks = "action_masks" in parameters_of(policy)
-    return Policy(name, through, takes, start_episodes=through.reset, wants_masks=wants_masks)
+    def decide(rows: Any, agents: Sequence[str], action_masks: Any) -> list[Any]:
+        actions = []
+        for agent, row, mask in zip(agents, rows, action_masks.reshape(len(rows), -1), strict=True):
+            offered = {"action_masks": mask, "agent": agent}
+            actions.append(
+                copy(as_array(function(row, **{name: offered[name] for name in wanted})))
+            )
+        return actions
+
+    return decide
 
 
-def _of_baseline(baseline: Baseline, config: EnvConfig, seed: int, time_limit: TimeLimit) -> Policy:
-    offered = {
-        "seed": np.random.default_rng(seed),
-        "time_limit": seconds_allowed(time_limit, config),
-        "config": config,
-    }
-    wanted = {name: offered[name] for name in parameters_of(baseline.function) if name in offered}
-    is_reference = baseline.name == rivals_of(config).reference.name
-    decide = partial(baseline.function, **wanted)
-    return Policy(baseline.name, decide, "frame", batched=True, is_reference=is_reference)
+def parameters_of(function: Any) -> list[str]:
+    """The names of its parameters. For a PyTorch module, those of `forward`."""
+    try:
+        return list(inspect.signature(getattr(function, "forward", function)).parameters)
+    except (TypeError, ValueError):  # compiled code may have no signature
+        return []
+
+
+def as_array(action: Any) -> Any:
+    """A PyTorch tensor as a NumPy array, whatever its device and gradient. Else the action."""
+    return action.detach().cpu().numpy() if hasattr(action, "detach") else action

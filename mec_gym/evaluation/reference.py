@@ -4,18 +4,40 @@ import math
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import Literal
 
 import numpy as np
 
-from ..baselines.catalogue import Reference
+from ..baselines.catalogue import Reference, rivals_of
 from ..baselines.search import UnprovedWarning
 from ..envs.simulation import Simulation
+from ..model.checks import quantity
 from ..model.frame import Frame
 from ..problems import EnvConfig
-from .episodes import Act, Advance, Record, batches, envs_at_once, joined, record_episodes, started
+from .episodes import (
+    Act,
+    Advance,
+    Record,
+    Recording,
+    batches,
+    envs_at_once,
+    joined,
+    record_episodes,
+    started,
+)
 
 # Users times servers times steps, of all episodes that are planned together.
 _LINKS_AT_ONCE = 1_000_000
+
+# Seconds for a search, None for no limit, or "auto" for the reference's own default.
+TimeLimit = float | None | Literal["auto"]
+
+
+def seconds_allowed(time_limit: TimeLimit, config: EnvConfig) -> float | None:
+    """The time limit of this env's searches: checked, and None for no limit."""
+    if isinstance(time_limit, str) and time_limit == "auto":
+        return rivals_of(config).reference.time_limit
+    return None if time_limit in (None, np.inf) else quantity("time_limit", time_limit)
 
 
 def guided_episodes(
@@ -24,7 +46,7 @@ def guided_episodes(
     seeds: Sequence[int],
     time_limit: float | None,
     advance: Advance = lambda frames: None,
-) -> Iterator[tuple[Simulation, Act]]:
+) -> Iterator[tuple[Recording, Act]]:
     """Batches of episodes at their start, each with a function that gives the reference's actions.
 
     It also gives each frame's `bound`, whether that is `proved` to be the optimum, and whether the

@@ -12,7 +12,7 @@ from rich.console import RenderableType
 from ..problems.metrics import Values
 from ..terminal import table
 from .statistics import Estimate, Ratio, estimate, interquartile_mean, paired_difference
-from .tables import Yardstick, as_text, result_tables
+from .tables import Yardstick, as_text, policy_notes, result_tables
 
 RESULTS_FORMAT = 1
 
@@ -31,6 +31,7 @@ class Evaluation:
             the network it is taken over episodes.
         seconds_per_decision: the median time to decide one frame alone.
         yardstick: what it was measured against, and the metrics' units.
+        notes: what a reader must know of the wrappers that it did or did not play behind.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Evaluation:
     reference_ratios: dict[str, Ratio] = field(repr=False)
     yardstick: Yardstick = field(repr=False)
     values: Values = field(repr=False)
+    notes: tuple[str, ...] = ()
 
     @cached_property
     def metrics(self) -> dict[str, Estimate]:
@@ -165,6 +167,7 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json."""
+        notes = policy_notes(self.results)
         return {
             "format_version": RESULTS_FORMAT,
             "env": self.env_id,
@@ -175,7 +178,7 @@ class Comparison:
             "differences_from": self.against or self.results[0].yardstick.reference,
             "results": self.rows(),
             "over_seeds": self.seed_rows(),
-        }
+        } | ({"notes": notes} if notes else {})
 
     def tables(self, detailed: bool = False) -> list[RenderableType]:
         """What is printed. `detailed` adds paired differences and the worst percentile."""

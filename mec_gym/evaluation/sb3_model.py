@@ -1,17 +1,50 @@
-"""A Stable-Baselines3 model as a policy."""
+"""A Stable-Baselines3 model as a policy, behind the wrappers that it was trained with."""
 
-import warnings
+import math
+from itertools import dropwhile
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from ..envs.per_user import user_observation_space, user_observations
-from ..envs.wrappers import discrete_masks
+from ..envs.per_user import user_observation_space
+from ..envs.shared import SimulatedEnv
+from ..envs.single import MecEnv
+from ..envs.wrappers import PerUserObservation, discrete_masks, schedules_of_scores
+from ..model.allocation import schedules_of_numbers
 from ..problems import EnvConfig
-from .callables import parameters_of
-from .interface import Interface, Reshape, Viewer, action_space_like, own_actions
-from .sb3_training import Training, training_of
+from .copying import USE_WRAP, at_hand, copy_of, vector_like
+from .drivers import stacked
+from .fitting import check_statistics
+from .given_env import GivenEnv, copy_player
+from .layers import (
+    classes,
+    has_wrappers,
+    is_a,
+    is_blank,
+    is_plain,
+    layers_of,
+    spaces_of,
+    statistics_of,
+    team_of,
+)
+from .player import Player
+from .policies import Policy, parameters_of
+
+_LOADED = (
+    "A loaded model does not show what it was trained behind. This one was scored {where}. If it "
+    "was trained under VecNormalize or another wrapper, pass that as wrap."
+)
+_CENTRAL = 'This model decides for all users, so takes="user" and the given wrappers do not apply.'
+_UNSEEN = (
+    "The model's env is closed or not one of ours, so its wrappers cannot be played. If they "
+    "changed the observations or the actions, pass them as wrap."
+)
+_ATTACH = (
+    'Pass wrap=lambda env: VecNormalize.load("vecnormalize.pkl", DummyVecEnv([lambda: env])), or '
+    "load it with such an env=. If it was trained with norm_obs=False, loading it with "
+    "env=VecNormalize(venv, norm_obs=False) says so."
+)
 
 
 def is_sb3_model(policy: Any) -> bool:
@@ -19,126 +52,241 @@ def is_sb3_model(policy: Any) -> bool:
     return hasattr(policy, "predict") and hasattr(policy, "action_space")
 
 
-class SB3Model:
-    """A model that sees the env as it did in training, and acts deterministically.
+def model_policy(model: Any, name: str, given: GivenEnv) -> Policy:
+    """The model behind the given wrappers, or else behind those of its own env."""
+    config, env, space = given.config, getattr(model, "env", None), model.action_space
+    # A comparison may hold central models too, whatever its functions take.
+    is_joint = space.shape not in ((), (1,)) or space == _joint_space_like(space, config)
+    is_one_users = not is_joint or model.observation_space == user_observation_space(config)
+    per_user = given.takes == "user" and is_one_users
+    new_player = given.new_player if per_user or given.takes != "user" else None
+    env = env if env is None or new_player else at_hand(env)
+    bottom = None if env is None else layers_of(env)[-1]
+    trained_on = bottom.config if isinstance(bottom, SimulatedEnv) else None
+    if trained_on and trained_on.problem.feature_names != config.problem.feature_names:
+        raise ValueError(
+            f"The {name} model was trained on {_described(trained_on)}, whose observation has "
+            f"other features than {_described(config)}"
+        )
+    player, normaliser, notes = _as_trained(None if new_player else env, config, per_user)
+    if new_player:
+        player = new_player()
+        if not any(is_a(layer, "VecNormalize") and statistics_of(layer) for layer in player.layers):
+            normaliser = getattr(model, "_vec_normalize_env", None)
+    layers = [*(player.layers if player else ()), *filter(None, [normaliser])]
+    _check_normalised(model, layers)
+    if not new_player:
+        notes += _if_loaded(model, layers) + [_CENTRAL] * bool(given.new_player)
+    actor = _Actor(model, config, player, normaliser, per_user, is_known=bool(trained_on))
+    return Policy(
+        name,
+        actor,
+        "user" if per_user else "observation",
+        batched=player is None,
+        start_episodes=actor.forget,
+        finish=actor.restore_modes,
+        wants_masks="action_masks" in parameters_of(model.predict),
+        player=player,
+        notes=tuple(notes),
+    )
 
-    Args:
-        model: the model, or its `policy`.
-        config: the env to play on.
-        given: the wrappers of the env that the user named. A loaded model needs those of training.
-        takes: with "user", a model of one user's observation decides for each user.
+
+def _as_trained(env: Any, config: EnvConfig, per_user: bool) -> tuple[Player | None, Any, list]:
+    """A player for the model's env if it needs one, a `VecNormalize` on top of that, and notes."""
+    if env is None:
+        return None, None, []
+    top: Any = next(dropwhile(is_plain, layers_of(env)), None)
+    normaliser, notes = None, []
+    if type(top) in classes("VecNormalize"):  # frozen it is a function, so episodes can be batched
+        env, normaliser = top.venv, top
+    layers = layers_of(env)
+    if not isinstance(layers[-1], SimulatedEnv) or per_user != bool(team_of(layers)):
+        # What lies below the vector wrappers cannot be played, so bare envs stand in for it.
+        hidden = next(layer for layer in layers if not is_a(layer, "VecEnvWrapper"))
+        unplayed = [layer for layer in layers_of(hidden) if not is_plain(layer)]
+        is_one_users_env = per_user and len(unplayed) == 1 and is_a(unplayed[0], "Env")
+        notes = [] if is_one_users_env else [_UNSEEN]
+        if all(map(is_plain, layers[: layers.index(hidden)])):
+            return None, normaliser, notes
+        if per_user or not is_a(hidden, "VecEnv"):
+            raise ValueError(f"Cannot play the model's env with this value of takes. {USE_WRAP}")
+        view = PerUserObservation if (hidden.observation_space.shape or ())[1:] else lambda env: env
+        stand_in = vector_like(hidden, [lambda: view(MecEnv(config=config))] * hidden.num_envs)
+        stand_in.observation_space, stand_in.action_space = spaces_of(hidden)
+        env = copy_of(env, {id(hidden): stand_in})
+    player = copy_player(env, config, overrules=True) if has_wrappers(env) else None
+    return player, normaliser, notes
+
+
+def _if_loaded(model: Any, layers: list[Any]) -> list[str]:
+    """Loading clears `_last_obs`. Nothing then shows whether an off-policy model was normalised."""
+    is_loaded = getattr(model, "env", None) is None or (
+        model.num_timesteps and model._last_obs is None
+    )
+    may_lack = not layers or (hasattr(model, "replay_buffer") and not model._vec_normalize_env)
+    names = " and ".join(type(layer).__name__ for layer in layers if not is_plain(layer))
+    where = f"behind {names} alone" if names else "on the bare env"
+    return [_LOADED.format(where=where)] if is_loaded and may_lack else []
+
+
+class _Actor:
+    """Calls `predict`, deterministically, on what a player's env or the bare one shows.
+
+    A loaded model may take the env's numbers in another shape, or act as behind our wrappers.
     """
 
-    def __init__(self, model: Any, config: EnvConfig, given: Interface, takes: str) -> None:
-        self._config, self._actor = config, model
+    def __init__(
+        self,
+        model: Any,
+        config: EnvConfig,
+        player: Player | None,
+        normaliser: Any,
+        per_user: bool,
+        is_known: bool,
+    ) -> None:
+        own: Any = config.problem.observation_space(config), config.problem.action_space(config)
+        if per_user:
+            own = user_observation_space(config), spaces.Discrete(config.problem.choices(config))
+        shown, taken = own
+        if player and per_user == bool(player.driver.team):  # it decides for whom the env asks
+            shown, taken = spaces_of(player.driver.env)
+        self._shape, self._normaliser, self._users = shown.shape, normaliser, config.num_users
+        if normaliser is not None:
+            check_statistics(normaliser, shown, config)
+        space = model.observation_space
+        sees = space.shape == shown.shape or _size(space) == _size(shown) == _size(own[0])
+        if shown == own[0]:
+            if sees and not is_known:  # bounds tell the features; a user's upper ones hold K
+                sees = np.array_equal(space.low.ravel(), own[0].low)
+                sees &= per_user or np.array_equal(space.high.ravel(), own[0].high)
+            if sum(size > 1 for size in space.shape or ()) > 1 and not per_user:
+                shown = PerUserObservation(MecEnv(config=config)).observation_space
+        self._model = _fitted(model, config, shown, taken, sees)
+        self._converts = self._model.action_space != taken
+        if player:
+            player.driver.masks_per_user = self._converts
+        network = getattr(model, "policy", model)
+        modules = network.modules() if hasattr(network, "modules") else ()
+        self._modes = [(module, module.training) for module in modules]
         self._state: Any = None
-        self._last: np.ndarray | None = None
-        self._uses_masks = "action_masks" in parameters_of(model.predict)
-        training = training_of(model, config, given, self._uses_masks)
-        self._per_user = takes == "user" and _is_of_one_user(model, config)
-        if self._per_user:
-            self._viewer = Viewer(training.interface, config, user_observation_space(config))
-            if not _same_bounds(model.observation_space, self._viewer.space, ignoring_high=True):
-                raise _misfit(model, config, self._viewer.space, "each user of ")
+
+    def forget(self) -> None:
+        """Empty a recurrent model's memory."""
+        self._state = None
+
+    def restore_modes(self) -> None:
+        """Undo `predict`'s switch out of training mode."""
+        for module, training in self._modes:
+            module.training = training
+
+    def __call__(self, seen: Any, agents: Any = None, **masks: np.ndarray) -> np.ndarray:
+        model, space = self._model, self._model.action_space
+        if self._shape is None:  # a dict
+            batch, rows = stacked(seen if agents else [seen]), (len(agents),) if agents else ()
         else:
-            self._viewer = Viewer(_with_shape(training, model), config)
-            self._actor = _fitted(model, config, training, self._viewer.space)
-            if training.doubt:
-                warnings.warn(
-                    f"Cannot check what the {type(model).__name__} model saw in training, as "
-                    f"{training.doubt}. The score is right only if nothing there changed the "
-                    "observations or the actions.",
-                    stacklevel=2,
-                )
-
-    def reset(self) -> None:
-        """Start new episodes: empty the stack of frames, and a recurrent model's memory."""
-        self._state = self._last = None
-        self._viewer.reset()
-
-    def __call__(self, observation: np.ndarray, action_masks: np.ndarray) -> np.ndarray:
-        batch, users = np.atleast_2d(observation), self._config.num_users
-        count, space = len(batch), self._actor.action_space
-        if self._per_user:
-            batch = user_observations(self._config, batch, self._last).reshape(count * users, -1)
-        masks, options = action_masks.reshape(len(batch), -1), {}
-        if self._uses_masks:
-            by_number = isinstance(space, spaces.Discrete) and not self._per_user
-            options["action_masks"] = discrete_masks(masks) if by_number else masks
-        shown = self._viewer(batch).reshape(len(batch), *self._actor.observation_space.shape)
-        actions, self._state = self._actor.predict(
-            shown, self._state, deterministic=True, **options
-        )
-        self._last = actions = (
-            actions.reshape(count, users) if self._per_user else own_actions(actions, space, users)
-        )
-        return actions if observation.ndim == 2 else actions[0]
+            rows = np.shape(seen)[: np.ndim(seen) - len(self._shape)]
+            batch = np.reshape(seen, (-1, *model.observation_space.shape))
+        if self._normaliser is not None:
+            batch = self._normaliser.normalize_obs(batch)
+        by_number = self._converts and isinstance(space, spaces.Discrete)
+        if masks:
+            flags = masks["action_masks"].reshape(math.prod(rows), -1)
+            masks["action_masks"] = discrete_masks(flags) if by_number else flags
+        actions, self._state = model.predict(batch, self._state, deterministic=True, **masks)
+        if by_number:
+            actions = schedules_of_numbers(actions, self._users)
+        elif self._converts and isinstance(space, spaces.Box):
+            actions = schedules_of_scores(actions)
+        return actions.reshape((*rows, *actions.shape[1:]))[()]
 
 
-def _is_of_one_user(model: Any, config: EnvConfig) -> bool:
-    """A comparison may hold central models too, whatever its callables take."""
-    if config.num_users == 1 and model.observation_space != user_observation_space(config):
-        return False
-    return bool(model.action_space == spaces.Discrete(config.problem.choices(config)))
-
-
-def _with_shape(training: Training, model: Any) -> Interface:
-    """A loaded model has no env to say that it was trained through `PerUserObservation`."""
-    changes = () if training.interface.only_reshapes else training.interface.changes
-    sets_shape = any(
-        isinstance(each, Reshape) or getattr(each, "axis", 0) is None for each in changes
-    )
-    if training.config is not None or sets_shape:
-        return training.interface
-    has_rows = sum(size > 1 for size in model.observation_space.shape or ()) > 1
-    return Interface((Reshape(None), *changes) if has_rows else changes)
-
-
-def _fitted(model: Any, config: EnvConfig, training: Training, shown: spaces.Box) -> Any:
+def _fitted(model: Any, config: EnvConfig, shown: Any, taken: Any, sees: bool) -> Any:
     """What to call `predict` on: the model, or at another size its policy's twin."""
-    name, known = type(model).__name__, training.config
-    if known is not None and known.problem.feature_names != config.problem.feature_names:
-        raise ValueError(
-            f"The {name} model was trained on the {known.objective} env with {known.num_users} "
-            f"users, whose observation has other features than this {config.objective} env with "
-            f"{config.num_users} users"
-        )
-    space, taken = model.observation_space, action_space_like(model.action_space, config)
-    # A wrapper that passed its trial may declare any bounds, so then only the shape counts.
-    sees = space.shape == shown.shape if known is not None else _same_bounds(space, shown)
-    if sees and taken == model.action_space:
+    space, acts = model.observation_space, model.action_space
+    fitting = acts if acts == taken else _joint_space_like(acts, config)
+    if sees and fitting == acts:
         return model
-    policy = getattr(model, "policy", model)
-    if taken is not None and hasattr(policy, "for_spaces"):
+    policy, env = getattr(model, "policy", model), _described(config)
+    hints = " If it was trained through wrappers, pass them as wrap, or load it with env= wrapped."
+    if space.shape == user_observation_space(config).shape:
+        hints += ' If it decides for one user, pass takes="user".'
+    if fitting is not None and hasattr(policy, "for_spaces"):
         try:
-            return policy.for_spaces(shown, taken)
+            return policy.for_spaces(shown, fitting)
         except ValueError as error:
-            raise ValueError(f"{_misfit(model, config, shown)} {error}") from None
-    if not sees:
-        raise _misfit(model, config, shown)
-    raise ValueError(
-        f"The {name} model acts in {model.action_space}, but this {config.objective} env with "
-        f"{config.num_users} users takes {config.problem.action_space(config)}"
-    )
-
-
-def _same_bounds(space: spaces.Space, other: spaces.Box, ignoring_high: bool = False) -> bool:
-    if not isinstance(space, spaces.Box) or space.low.squeeze().shape != other.low.squeeze().shape:
-        return False
-    pairs = [(space.low, other.low), *[(space.high, other.high)] * (not ignoring_high)]
-    return all(np.array_equal(one.ravel(), two.ravel()) for one, two in pairs)
-
-
-def _misfit(model: Any, config: EnvConfig, shown: spaces.Box, whom: str = "") -> ValueError:
-    space = model.observation_space
-    env = f"{whom}this {config.objective} env with {config.num_users} users"
-    if space.shape == shown.shape:
+            hints += f" {error}"
+    if sees:
+        fault = f"acts in {acts}, but {env} takes {taken}"
+    elif space.shape == shown.shape:
         fault = f"takes observations with other bounds than those of {env}, so of other features"
     else:
         fault = f"takes observations of shape {space.shape}, but {env} gives {shown.shape}"
-    hints = ""
-    if getattr(model, "env", None) is None:
-        hints = " If it was trained through wrappers, load it with env= wrapped in the same way."
-    if space.shape == user_observation_space(config).shape and not whom:
-        hints += ' If it decides for one user, pass takes="user".'
-    return ValueError(f"The {type(model).__name__} model {fault}.{hints}")
+    raise ValueError(f"The {type(model).__name__} model {fault}.{hints}")
+
+
+def _size(space: spaces.Space) -> int:
+    return math.prod(space.shape or ())
+
+
+def _described(config: EnvConfig) -> str:
+    return f"the {config.objective} env with {config.num_users} users"
+
+
+def _joint_space_like(space: spaces.Space, config: EnvConfig) -> spaces.Space | None:
+    """The space of that kind for this env, as our wrappers give it, or None if there is none."""
+    users, choices = config.num_users, config.problem.choices(config)
+    own = config.problem.action_space(config)
+    if isinstance(space, spaces.MultiDiscrete):
+        return spaces.MultiDiscrete([choices] * users)
+    if not isinstance(own, spaces.MultiBinary):
+        return None
+    if isinstance(space, spaces.Discrete):
+        return spaces.Discrete(2**users) if users < 63 else None
+    if isinstance(space, spaces.Box):
+        # Any bounds around 0 will do for scores, as in the space that ClipAction gives.
+        around_0 = space.shape == (users,) and (space.low < 0).all() and (space.high > 0).all()
+        return space if around_0 else spaces.Box(-1.0, 1.0, (users,), np.float32)
+    return own if isinstance(space, spaces.MultiBinary) else None
+
+
+def _check_normalised(model: Any, layers: list[Any]) -> None:
+    """Refuse a model that was trained under VecNormalize, and would now go without statistics."""
+    name = type(model).__name__
+    is_new = any(is_a(layer, "VecNormalize") and is_blank(layer) for layer in layers)
+    if is_new and _was_normalised(model, unsure=True):
+        raise ValueError(
+            f"The {name} model's VecNormalize is a new one, without the statistics of its "
+            f"training. {_ATTACH}"
+        )
+    has_some = getattr(model, "_vec_normalize_env", None) or any(map(statistics_of, layers))
+    if not has_some and _was_normalised(model):
+        raise ValueError(
+            f"The {name} model was trained under VecNormalize, whose statistics a .zip does not "
+            f"hold. {_ATTACH}"
+        )
+
+
+def _was_normalised(model: Any, unsure: bool = False) -> bool:
+    """Judged by the two observations that a model keeps: the last it saw, and an unscaled one.
+
+    On-policy learners keep the second only under VecNormalize. Off-policy learners always do.
+    """
+    raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
+    if not isinstance(raw, np.ndarray):
+        return False
+    is_on_policy = not hasattr(model, "replay_buffer")
+    if not isinstance(seen, np.ndarray) or seen.shape != raw.shape:
+        return is_on_policy or unsure
+    if ((raw == seen) & (raw != 0)).any():  # scaling leaves no number as it was
+        return False
+    space = model.observation_space
+    return is_on_policy or not all(map(space.contains, seen)) or _is_stretched(raw, seen)
+
+
+def _is_stretched(raw: np.ndarray, seen: np.ndarray) -> bool:
+    """Whether `seen` is `raw` standardised, rather than the frame after it.
+
+    Standardising takes a constant feature to about 0, and stretches the others to about 1.
+    """
+    collapsed = np.abs(seen) < 0.01 * np.abs(raw)
+    return bool(collapsed.mean() > 1 / 6 or np.mean(seen**2) > 4 * np.mean(raw**2))

@@ -9,7 +9,7 @@ import numpy as np
 from rich.console import RenderableType
 
 from ..problems.metrics import Metric
-from ..terminal import new_console, show, table
+from ..terminal import new_console, printable, show, table
 from .statistics import Estimate
 
 INFEASIBLE_NOTE = "An infeasible schedule scores 0 and is left out of the mean"
@@ -52,6 +52,8 @@ class Scored(Protocol):
     def seconds_per_decision(self) -> float: ...
     @property
     def yardstick(self) -> Yardstick: ...
+    @property
+    def notes(self) -> tuple[str, ...]: ...
     @property
     def metrics(self) -> dict[str, Estimate]: ...
     @property
@@ -118,7 +120,16 @@ def notes(results: Sequence[Scored]) -> list[Any]:
             f"In {first.unproved_frames:,} frame(s) the search ran out of time, and "
             f"{'the bound is looser for it' if yardstick.kind == 'bound' else ending}."
         )
-    return said
+    return said + policy_notes(results)
+
+
+def policy_notes(results: Sequence[Scored]) -> list[str]:
+    """Each of the policies' own notes once, after the names of those that it is about."""
+    names: dict[str, dict[str, None]] = {}
+    for result in results:
+        for note in result.notes:
+            names.setdefault(note, {})[printable(result.name)] = None
+    return [f"{', '.join(about)}: {note}" for note, about in names.items()]
 
 
 def _summary(results: Sequence[Scored]) -> RenderableType:

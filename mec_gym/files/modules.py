@@ -1,9 +1,11 @@
-"""Import a module that a user has named."""
+"""Import code that a user has named, and report its failures in one line."""
 
 import importlib
 import importlib.util
 import sys
+import traceback
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -32,3 +34,31 @@ def import_users_module(name: str) -> Any:
             del sys.modules[own_name]
             raise
     return sys.modules[own_name]
+
+
+def imported(name: str) -> Any:
+    """What `module:attribute` or `file.py:attribute` names. The current folder is searched too."""
+    module_name, _, attribute = name.rpartition(":")
+    if not module_name:
+        raise ValueError(f"Name {name!r} with its module, as in my_lab:{attribute}")
+    module = blaming(f"Importing {name!r}", import_users_module)(module_name)
+    if not hasattr(module, attribute):
+        raise ValueError(f"Cannot import {name!r}: the module {module_name} has no {attribute!r}")
+    return getattr(module, attribute)
+
+
+def blaming(who: str, function: Callable[..., Any], frame_hint: str = "") -> Callable[..., Any]:
+    """The user's function, with any failure as a ValueError of one line that starts with `who`."""
+
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return function(*arguments, **keywords)
+        except Exception as error:
+            last = traceback.extract_tb(error.__traceback__)[-1]
+            place = f" ({last.filename}, line {last.lineno})" * (not last.filename.startswith("<"))
+            hint = frame_hint * (isinstance(error, AttributeError) and "ndarray" in str(error))
+            raise ValueError(
+                f"{who} failed with {type(error).__name__}: {error}{place}.{hint}"
+            ) from error
+
+    return call

@@ -7,7 +7,10 @@ from typing import Any
 from ..agents.run_folder import CURVE, RunFolder
 from ..evaluation import Comparison, Evaluation, Evaluator
 from ..evaluation.evaluator import MAX_SEED
-from ..evaluation.policies import TimeLimit
+from ..evaluation.given_env import GivenEnv, Wrap
+from ..evaluation.randomness import generators_restored
+from ..evaluation.reference import TimeLimit
+from ..evaluation.scoring import warn_of_notes
 from ..evaluation.suites import suite_env_seeds, suite_named
 from ..model.checks import unknown, whole_number
 from ..problems import Problem, all_keywords
@@ -16,9 +19,10 @@ from .labels import value_label
 from .outcomes import Benchmark, Curve, Outcome
 from .playing import Scores, play_fields
 from .runs import Run
-from .settings import Stage, axes_of, grid_stages, suite_stages
+from .settings import axes_of, grid_stages, suite_stages
 
 
+@generators_restored()
 def benchmark(
     policies: Any = None,
     env_id: Any = None,
@@ -26,6 +30,7 @@ def benchmark(
     suite: str | None = None,
     against: str | None = None,
     takes: str = "observation",
+    wrap: Wrap = None,
     episodes: int | None = None,
     seed: int | None = None,
     time_limit: TimeLimit = "auto",
@@ -37,14 +42,13 @@ def benchmark(
 
     Args:
         policies: a policy, a list, or a mapping from names to policies. Each is what `evaluate`
-            takes, or the path of a run or of a folder of runs. Unless one is a baseline, the usual
-            baselines are added.
-        env_id: an env id, a list of ids of one problem, or an env whose settings to use. By default
+            takes, or a folder of runs. Unless one is a baseline, the usual baselines are added.
+        env_id: an env id, a list of ids of one problem, or an env as in `evaluate`. By default
             that of the first run, with its keywords, or else MecRateCell-v0.
         suite: "rate", "energy", "queue" or "network": fixed settings on frames of their own. It
             excludes `env_id`, `episodes`, `seed` and the env's keywords.
         against: the name of the policy to take paired differences from. By default, the optimum.
-        takes, episodes, seed, time_limit, progress: as in `evaluate`.
+        takes, wrap, episodes, seed, time_limit, progress: as in `evaluate`.
         jobs: how many processes share the settings. By default one per core, if there is enough to
             do. The numbers do not depend on it.
         **keywords: the env's. A list is an axis, as in `num_users=[5, 10, 20]`, and several axes
@@ -61,41 +65,47 @@ def benchmark(
             raise ValueError(f"A suite fixes its settings and frames: leave out {', '.join(names)}")
     seed = whole_number("seed", 0 if seed is None else seed, 0, MAX_SEED)
     jobs = None if jobs is None else whole_number("jobs", jobs, 1, 4096)
-    contestants, axes = Contestants(policies, takes, seed, time_limit), axes_of(given)
+    contestants, axes = Contestants(policies, seed, time_limit), axes_of(given)
     stages = suite_stages(fixed, contestants) if suite else grid_stages(axes, episodes, contestants)
-    evaluators = [Evaluator(s.config, s.setting.episodes, seed, time_limit) for s in stages]
-    for evaluator in evaluators if suite else ():
-        evaluator.env_seeds = suite_env_seeds(evaluator.episodes)
-    fields = contestants.fields([s.config for s in stages], [s.runs for s in stages])
+    envs, evaluators = [], []
+    for stage in stages:
+        envs.append(env := stage.env.played(takes, wrap))
+        evaluators.append(evaluator := Evaluator(env.config, stage.episodes, seed, time_limit))
+        if suite:
+            evaluator.env_seeds = suite_env_seeds(evaluator.episodes)
+            if env.config is not stage.env.config:
+                raise ValueError("A suite fixes its frames: leave the TimeLimit out of wrap")
+    fields = contestants.fields(envs, [stage.runs for stage in stages])
     against = None if against is None else _rival(against, fields)
 
     result = Benchmark(
-        [_blank(*each, against) for each in zip(stages, evaluators, strict=True)],
+        [_blank(*each, against) for each in zip(envs, evaluators, strict=True)],
         tuple(name for name, values in axes.items() if len(values) > 1),
         suite and suite.lower(),
-        _curves(contestants.labels, stages[0].config.problem),
+        _curves(contestants.labels, envs[0].config.problem),
     )
     labels = [result.setting_label(outcome) for outcome in result.outcomes]
     played = play_fields(evaluators, fields, labels, jobs, progress)
     for outcome, field, scores in zip(result.outcomes, fields, played, strict=True):
         _fill(outcome, field, scores)
+    warn_of_notes([each for comparison in result for each in comparison.results], stacklevel=4)
     return result
 
 
 def _rival(against: str, fields: Sequence[Field]) -> str:
     names = {name: name for field in fields for name in field.policies}
-    known = {short: name for field in fields for short, name in field.aliases.items()} | names
+    known = {
+        short: name for field in fields for short, name in field.aliases.items() if short
+    } | names
     if (name := known.get(against, known.get(against.rstrip("/")))) is None:
         raise unknown("--against policy", against, names)
     return name
 
 
-def _blank(stage: Stage, evaluator: Evaluator, against: str | None) -> Outcome:
-    setting, users = stage.setting, stage.config.num_users
-    comparison = Comparison(
-        setting.env, dict(setting.keywords), users, evaluator.episodes, evaluator.seed, []
-    )
-    return Outcome(stage.config, comparison, {}, {}, against)
+def _blank(env: GivenEnv, evaluator: Evaluator, against: str | None) -> Outcome:
+    setting = env.env_id, env.keywords, env.config.num_users
+    comparison = Comparison(*setting, evaluator.episodes, evaluator.seed, [])
+    return Outcome(env.config, comparison, {}, {}, against)
 
 
 def _fill(outcome: Outcome, field: Field, scores: Scores) -> None:

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,9 +15,9 @@ from ..envs.registry import DEFAULT_ENV
 from ..evaluation import Evaluator
 from ..evaluation.episodes import Advance, started
 from ..evaluation.evaluator import MAX_SEED
-from ..evaluation.given_env import settings_of
-from ..evaluation.policies import TimeLimit
-from ..evaluation.reference import guided_episodes
+from ..evaluation.given_env import read_env
+from ..evaluation.layers import is_plain, layers_of, spaces_of
+from ..evaluation.reference import TimeLimit, guided_episodes
 from ..files.writing import PARTIAL_SUFFIX, refuse_existing
 from ..model.checks import whole_number
 from ..model.frame import FRAME_FIELDS
@@ -60,7 +61,10 @@ def export(
     if (write := _WRITERS.get(path.suffix.lower())) is None:
         raise ValueError(f"Cannot export to {path}: its name must end in {', '.join(_WRITERS)}")
     refuse_existing([path], overwrite)
-    name, _, config = settings_of(env_id, keywords)
+    given = read_env(env_id, keywords)
+    name, config = given.env_id, given.config
+    if given.env is not None:
+        _leave_wrappers_out(layers_of(given.env))
     evaluator = Evaluator(config, episodes, whole_number("seed", seed, 0, MAX_SEED), time_limit)
     _check_size(evaluator)
     with progress_bar("Finding the best actions", evaluator.frames, progress) as bar:
@@ -76,6 +80,14 @@ def export(
     finally:
         partial.unlink(missing_ok=True)
     return arrays
+
+
+def _leave_wrappers_out(layers: list[Any]) -> None:
+    names = ", ".join(type(layer).__name__ for layer in layers if not is_plain(layer))
+    message = f"An export holds the bare env's observations and actions, without {names}."
+    if spaces_of(layers[0])[0] != spaces_of(layers[-1])[0]:
+        raise ValueError(f"{message} Pass the env without wrappers.")
+    warnings.warn(message, stacklevel=3)
 
 
 def _check_size(evaluator: Evaluator) -> None:

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..envs.registry import DEFAULT_ENV, config_of, stored_config
-from ..evaluation.given_env import settings_of
-from ..evaluation.suites import Setting, Suite
-from ..problems import EnvConfig
+from ..envs.registry import DEFAULT_ENV, stored_config
+from ..evaluation.given_env import GivenEnv, read_env
+from ..evaluation.suites import Suite
 from .contestants import Contestants
 from .runs import Run
 
@@ -18,10 +17,10 @@ MAX_SETTINGS = 1000
 
 
 class Stage(NamedTuple):
-    """A setting, its config, and the runs that are scored on it."""
+    """A setting, its number of episodes if that is not the default, and the runs to score on it."""
 
-    setting: Setting
-    config: EnvConfig
+    env: GivenEnv
+    episodes: int | None
     runs: list[Run]
 
 
@@ -29,9 +28,9 @@ def suite_stages(suite: Suite, contestants: Contestants) -> list[Stage]:
     """A suite's settings, which no run's own keywords change."""
     stages = []
     for setting in suite.settings:
-        config = config_of(setting.env, **setting.keywords)
-        runs = contestants.runs_for({"env": setting.env, **config.values}, may_lack=True)
-        stages.append(Stage(setting, config, runs))
+        env = read_env(setting.env, dict(setting.keywords))
+        runs = contestants.runs_for({"env": setting.env, **env.config.values}, may_lack=True)
+        stages.append(Stage(env, setting.episodes, runs))
     return stages
 
 
@@ -55,27 +54,27 @@ def grid_stages(
 ) -> list[Stage]:
     """Every combination of `axes`, of which `env` may be one. The first run fills in the rest."""
     grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    for given in grid:
-        if not isinstance(env := given.get("env", ""), str):  # an env, whose settings are used
-            name, keywords, _ = settings_of(env, {k: v for k, v in given.items() if k != "env"})
-            given.update(keywords, env=name)
+    read: dict[int, GivenEnv] = {}  # the user's envs, whose settings no run changes
+    for index, given in enumerate(grid):
+        if not isinstance(given.get("env", ""), str):
+            read[index] = env = read_env(given.pop("env"), dict(given))
+            given.update(env.keywords, env=env.env_id)
     picked = [contestants.runs_for(given, may_lack=len(grid) > 1) for given in grid]
     first = next((run.settings for runs in picked for run in runs), None)
     stages = []
-    for given, runs in zip(grid, picked, strict=True):
-        env, keywords = given.get("env"), {k: v for k, v in given.items() if k != "env"}
+    for index, (given, runs) in enumerate(zip(grid, picked, strict=True)):
+        name, keywords = given.get("env"), {k: v for k, v in given.items() if k != "env"}
         # Along an axis of envs, no env may take keywords that the others lack.
-        if first and len(axes.get("env", ())) < 2 and _bare(env or first.env) == _bare(first.env):
+        if first and len(axes.get("env", ())) < 2 and _bare(name or first.env) == _bare(first.env):
             keywords = first.env_keywords | keywords
-        if env is None and first:
-            env, config = first.env, stored_config(first.env, **keywords)
+        if name is None and first:
+            env = GivenEnv(first.env, keywords, stored_config(first.env, **keywords))
         else:
-            env = DEFAULT_ENV if env is None else env
-            config = config_of(env, **keywords)
-        stages.append(Stage(Setting(env, keywords, episodes), config, runs))
-    if len({stage.config.problem.metrics for stage in stages}) > 1:
+            env = read.get(index) or read_env(DEFAULT_ENV if name is None else name, keywords)
+        stages.append(Stage(env, episodes, runs))
+    if len({stage.env.config.problem.metrics for stage in stages}) > 1:
         raise ValueError(
-            f"The envs {', '.join(dict.fromkeys(stage.setting.env for stage in stages))} pose "
+            f"The envs {', '.join(dict.fromkeys(stage.env.env_id for stage in stages))} pose "
             "different problems, whose results fit in no one table. Benchmark each by itself."
         )
     return stages

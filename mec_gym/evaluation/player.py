@@ -1,0 +1,238 @@
+"""Play a policy through a user's wrappers, and record at the bottom."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from ..envs.simulation import Simulation
+from ..envs.specs import differences
+from ..files.modules import blaming
+from ..model.checks import as_schedule
+from ..problems import EnvConfig, Step
+from .drivers import driver_of
+from .episodes import MOST_TIMES_KEPT, Advance, Record, Recording, joined
+from .layers import is_a, layers_of
+from .policies import Policy, as_array
+from .randomness import generators_restored, seed_generators
+
+_OTHER_REWARDS = (
+    "The wrapped env's rewards are not the problem's, and are not what is scored. To score by a "
+    "reward of your own, pass it as utility."
+)
+_IDLE_STEPS = 10_000  # and 100 per user: so many steps with no frame mean that none will come
+
+
+class _Bottom(Recording):
+    """Plays the episode that it expects, whatever a wrapper asks for, and notes any `fault`."""
+
+    def expect(self, config: EnvConfig, seeds: tuple[int, ...], limits: list[Any]) -> None:
+        """Start the first seed's episode. A reset with any of `seeds` is to follow."""
+        self._wanted, self._seeds, self._limits = config, seeds, limits
+        self.under_way, self.fault, self.reward = False, "", 0.0
+        self.reset(seeds)
+        self.was_seeded = False
+
+    def reset(self, seeds: Sequence[int | None] | None = None, frame: Any = None) -> None:
+        if not self.under_way:
+            self.was_seeded = frame is None and bool(seeds and seeds[0] in self._seeds)
+            self._keep_settings()
+            self.result: Record | None = None
+            self.played = 0
+            super().reset(range(self._seeds[0], self._seeds[0] + self.num_envs))
+        elif self.result is None:
+            self.end_early()
+        else:  # as a vector env does at the end
+            super().reset(seeds, frame)
+
+    def step(self, actions: np.ndarray) -> Step:
+        step = super().step(actions)
+        self.reward += step.reward[0]
+        if self.result is None:
+            if self._limits and any(limit._elapsed_steps != self.played for limit in self._limits):
+                self.fault = (
+                    "takes steps that are not frames, below a TimeLimit. Put the TimeLimit below"
+                )
+            self.played += 1
+            if self.truncated:
+                self._keep_settings()
+                self.result = self.record(slice(1))
+        return step
+
+    def end_early(self) -> None:
+        self.fault = self.fault or (
+            f"ends an episode early, after {self.played} of {self.config.episode_length} frames. "
+            "For shorter episodes, set episode_length, or put a TimeLimit on the bare env"
+        )
+
+    def _keep_settings(self) -> None:
+        if names := differences(self._wanted, self.next_config):
+            self.fault = changes_settings(names[0])
+        self.next_config = self._wanted
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A wrapper may look ahead on a copy, which is not recorded."""
+        unwanted = dict.fromkeys(("columns", "result", "_limits"))
+        return object.__new__, (Simulation,), vars(self) | unwanted
+
+
+def changes_settings(name: str) -> str:
+    """The fault of a wrapper that sets this keyword."""
+    return f"changes the env's settings: {name}. Pass that as a keyword"
+
+
+def refusal(layers: list[Any], fault: str) -> ValueError:
+    """For a fault, which would score a policy on other episodes than the reference."""
+    names = ", ".join(type(layer).__name__ for layer in layers)
+    return ValueError(f"Cannot score on this env ({names}): a wrapper {fault}.")
+
+
+class Player:
+    """An env of its own to play one policy on, with its running statistics frozen.
+
+    Args:
+        env: a fitted copy, or what `wrap` returned.
+        original: the env that it is a copy of.
+        overrules: whether a wrapper's fault is ignored, as a part of training, or refused.
+        notes: what a reader of the score must know.
+    """
+
+    def __init__(
+        self, env: Any, original: Any = None, overrules: bool = False, notes: Sequence[str] = ()
+    ) -> None:
+        self.layers, self.notes, self._overrules = layers_of(env), tuple(notes), overrules
+        self._original = None if original is None else layers_of(original)[-1]
+        self.driver = driver_of(self.layers)
+        self.close: Callable[[], Any] = lambda: None
+        for layer in self.layers:
+            if "_update_running_mean" in vars(layer):
+                layer.update_running_mean = False
+            elif is_a(layer, "VecNormalize"):  # whose scaling of rewards is only an aid to training
+                layer.training = layer.norm_reward = False
+            elif is_a(layer, "Monitor"):
+                layer.allow_early_resets = True
+
+    def play(
+        self, policy: Policy, config: EnvConfig, seeds: Sequence[int], advance: Advance
+    ) -> Record:
+        """The policy's record. It sees each episode whole and in order."""
+        seconds: list[float] = []
+        records: list[Any] = []
+        steps, rewards_differ = 0, False
+        with generators_restored(), self._recording(config) as bottom:
+            for seed in seeds:
+                rewards = self._episode(policy, bottom, config, seed, seconds, advance)
+                gap = abs(np.sum(rewards, dtype=float) - bottom.reward)
+                rewards_differ |= not gap <= 1e-6 * (abs(bottom.reward) + len(rewards))  # float32
+                records.append(bottom.result)
+                steps += len(rewards)
+                del seconds[MOST_TIMES_KEPT:]
+        per_frame = np.median(seconds or [0]) * steps / (len(seeds) * config.episode_length)
+        return replace(joined(records, float(per_frame)), notes=(_OTHER_REWARDS,) * rewards_differ)
+
+    @contextmanager
+    def _recording(self, config: EnvConfig) -> Iterator[_Bottom]:
+        env = self.layers[-1]
+        bottom = env._simulation = _Bottom(config, env._simulation.num_envs)
+        bottom.remembers = env.render_mode is not None
+        for layer in self.layers if self._overrules else ():
+            if isinstance(layer, gym.Env):
+                vars(layer)["step"] = partial(_ending_with, bottom, layer.step)
+        # A copy shares classes and named functions, which may read the original's frame.
+        original = self._original or env
+        own, original._simulation = original._simulation, bottom
+        try:
+            yield bottom
+        finally:
+            original._simulation = own
+            self.close()
+
+    def _episode(
+        self,
+        policy: Policy,
+        bottom: _Bottom,
+        config: EnvConfig,
+        seed: int,
+        seconds: list[float],
+        advance: Advance,
+    ) -> list[Any]:
+        """Returns the rewards on top, and adds to the `seconds` of each decision."""
+        observation = blaming("Resetting the wrapped env", self._reset)(bottom, config, seed)
+        policy.start_episodes()
+        masks = blaming("Asking the wrapped env for masks", self.driver.masks)
+        who = f"Policy {policy.name!r} returned a bad action, or a wrapper is at fault. A step"
+        step = blaming(who, partial(self._step, policy, config))
+        rewards: list[Any] = []
+        counted = idle = 0
+        while True:
+            if bottom.fault and not self._overrules:
+                raise refusal(self.layers, bottom.fault)
+            if bottom.played > counted:
+                advance(bottom.played - counted)
+                counted, idle = bottom.played, 0
+            elif (idle := idle + 1) > _IDLE_STEPS + 100 * config.num_users:
+                raise refusal(self.layers, f"took {idle:,} steps, and the env below it none")
+            if bottom.result is not None:
+                return rewards
+            seen, extras = self._shown(policy, bottom, observation)
+            if policy.wants_masks:
+                extras["action_masks"] = masks()
+            began = time.perf_counter()
+            action = policy.decide(seen, **extras)
+            seconds.append(time.perf_counter() - began)
+            if not hasattr(seen, "detach"):  # a wrapper that shows tensors takes them too
+                action = as_array(action)
+            observation, reward, over = step(action)
+            rewards.append(reward)
+            if over and bottom.result is None:
+                bottom.end_early()
+
+    def _reset(self, bottom: _Bottom, config: EnvConfig, seed: int) -> Any:
+        short = int(np.random.SeedSequence(seed).generate_state(1)[0])
+        seed_generators(short)
+        for layer in self.layers:  # a wrapper may sample actions
+            if isinstance(layer, gym.Env) and layer.action_space._np_random is None:
+                layer.action_space.seed(short)
+        limits = [layer for layer in self.layers if isinstance(layer, gym.wrappers.TimeLimit)]
+        bottom.expect(config, (seed, short), limits)
+        try:
+            observation = self.driver.reset(seed)
+        except (ValueError, OverflowError, RuntimeError):  # np.random.seed takes only 32 bits
+            observation = self.driver.reset(short)
+        if not bottom.was_seeded:
+            bottom.fault = "changes the seed or the first frame. Pass on a reset's own arguments"
+        bottom.under_way, bottom.reward = True, 0.0
+        return observation
+
+    def _shown(self, policy: Policy, bottom: _Bottom, observation: Any) -> tuple[Any, dict]:
+        if team := self.driver.team:
+            if policy.takes == "user":
+                return observation, {"agents": self.driver.agents}
+            observation = team.state()
+        return policy.shown(observation, bottom, 0)
+
+    def _step(self, policy: Policy, config: EnvConfig, action: Any) -> tuple[Any, Any, bool]:
+        """As on the bare env, an integer and an entry per user may stand for each other."""
+        driver, users = self.driver, config.num_users
+        space = driver.action_space
+        if driver.team:
+            action = action if policy.takes == "user" else policy.joint_action(action, config)
+        elif isinstance(space, spaces.Discrete):
+            if np.shape(action) == (users,) and space.n == 2**users:
+                action = int(as_schedule(action, "action") @ 2 ** np.arange(users))
+        elif space.shape == (users,):
+            is_scores = isinstance(space, spaces.Box)
+            action = action if is_scores else policy.joint_action(action, config)
+            action = np.array(action) if isinstance(action, list | tuple) else action
+        return driver.step(action)
+
+
+def _ending_with(bottom: Simulation, step: Callable[[Any], Any], action: Any) -> tuple[Any, ...]:
+    observation, reward, _, _, info = step(action)
+    return observation, reward, False, bottom.truncated, info

@@ -1,0 +1,30 @@
+"""The global random generators of Python, NumPy and PyTorch, which users' code draws from."""
+
+import random
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import numpy as np
+
+_NUMPY = np.random.mtrand._rand
+
+
+@contextmanager
+def generators_restored() -> Iterator[None]:
+    """Afterwards they go on as if nothing had drawn from them."""
+    states, torch = (random.getstate(), _NUMPY.get_state(legacy=False)), sys.modules.get("torch")
+    try:
+        with torch.random.fork_rng(devices=[]) if torch else nullcontext():
+            yield
+    finally:
+        random.setstate(states[0])
+        _NUMPY.set_state(states[1])
+
+
+def seed_generators(seed: int) -> None:
+    """Seed them all, with a number below 2**32."""
+    random.seed(seed)
+    _NUMPY.seed(seed)
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(seed)
