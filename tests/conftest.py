@@ -11,6 +11,7 @@ from mec_gym.envs.registry import known_ids
 from mec_gym.problems import PROBLEMS
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
 
 settings.register_profile(
