@@ -1,5 +1,6 @@
 """Functions as policies, and envs in place of ids."""
 
+import functools
 import json
 from pathlib import Path
 
@@ -16,6 +17,8 @@ import mec_gym
 from mec_gym import baselines, wrappers
 from mec_gym.envs.sb3 import SB3VecEnv
 from mec_gym.scenarios import CELL
+
+pytestmark = pytest.mark.filterwarnings("ignore::mec_gym.evaluation.scoring.ScoringNote")
 
 ID, SMALL = "MecRateCell-v0", {"num_users": 4, "episode_length": 6}
 
@@ -180,49 +183,34 @@ def test_a_callable_sees_and_answers_as_the_wrapped_env_has_it(wrap, policy):
         assert objectives(policy, env, num_users=8) == by_hand(policy, larger)
 
 
-class Curriculum(gym.Wrapper):
-    def reset(self, **options):
-        self.unwrapped.degradation += 0.01
-        return self.env.reset(**options)
-
-
-class GivingUp(gym.Wrapper):
-    def step(self, action):
-        observation, reward, _, truncated, info = self.env.step(action)
-        return observation, reward, not action.any(), truncated, info
-
-
 @pytest.mark.parametrize(
     ("message", "make"),
     [
-        ("NormalizeReward changes the rewards", standard.NormalizeReward),
-        ("ClipReward changes the rewards", lambda env: standard.ClipReward(env, 0, 0.1)),
-        ("NormalizeObservation changes the observations", standard.NormalizeObservation),
-        ("Curriculum changes", Curriculum),
-        ("GivingUp changes where episodes", GivingUp),
-        (
-            "NormalizeReward changes the rewards",
-            lambda env: standard.vector.NormalizeReward(gym.make_vec(ID, 2)),
-        ),
-        (
-            "NormalizeObservation changes the observations",
-            lambda env: standard.vector.NormalizeObservation(gym.make_vec(ID, 2, "sync")),
-        ),
-        (
-            "differ in degradation",
-            lambda env: changed(gym.make_vec(ID, 2, "sync"), value=[0.1, 0.2]),
-        ),
-        ("CartPoleEnv is not a mec-gym env", lambda env: gym.make("CartPole-v1")),
+        ("differ in degradation", lambda: changed(gym.make_vec(ID, 2, "sync"), value=[0.1, 0.2])),
+        ("CartPoleEnv is not a mec-gym env", lambda: gym.make("CartPole-v1")),
     ],
 )
-def test_what_cannot_be_honoured_is_refused_by_name(message, make):
+def test_an_env_without_one_setting_is_refused(message, make):
     with pytest.raises(ValueError, match=message):
-        mec_gym.evaluate("greedy", make(gym.make(ID, **SMALL)))
+        mec_gym.evaluate("greedy", make())
 
 
-def test_benchmark_uses_an_envs_settings_and_refuses_what_it_cannot_show():
+def test_benchmark_uses_an_envs_settings():
     env = gym.make(ID, num_users=4, max_episode_steps=6)
     found = mec_gym.benchmark([heavy, "greedy"], wrappers.DiscreteActions(env), episodes=EPISODES)
     assert found[0]["heavy"].per_frame["objective"].tolist() == by_hand(heavy, env)
-    with pytest.raises(ValueError, match="PerUserObservation"):
-        mec_gym.benchmark(heavy, wrappers.PerUserObservation(env))
+
+
+def test_benchmark_keeps_every_policy_of_one_name():
+    policies = [lambda seen: [0] * 4, lambda seen: [1] * 4, heavy, "offload_all"]
+    heavy_too = functools.wraps(heavy)(lambda seen: ~heavy(seen))
+    found = mec_gym.benchmark([*policies, heavy_too], ID, episodes=EPISODES, **SMALL)[0]
+    names = ["<lambda>", "<lambda>'", "heavy", "offload_all", "heavy'"]
+    for name, policy in zip(names, [*policies, heavy_too], strict=True):
+        assert found[name].per_frame["objective"].tolist() == objectives(policy)
+
+
+def test_evaluate_takes_what_benchmark_takes(trained):
+    for policy in (trained(), str(trained()), f"{__name__}:heavy", "pretrained"):
+        found = mec_gym.benchmark([policy, "random"], ID, episodes=EPISODES, **SMALL)[0]
+        assert found.results[0].per_frame["objective"].tolist() == objectives(policy)

@@ -24,7 +24,12 @@ from stable_baselines3.common.vec_env import (
 import mec_gym
 from mec_gym import wrappers
 from mec_gym.agents import SetPolicy
+from mec_gym.envs.registry import known_ids
 from mec_gym.envs.sb3 import SB3VecEnv
+from mec_gym.envs.single import MecEnv
+from mec_gym.evaluation.scoring import ScoringNote
+
+pytestmark = pytest.mark.filterwarnings("ignore::mec_gym.evaluation.scoring.ScoringNote")
 
 ID, SMALL = "MecRateCell-v0", {"num_users": 4, "episode_length": 10}
 
@@ -62,12 +67,6 @@ class DoubledInPlace(gym.Wrapper):
 class Inverted(gym.ActionWrapper):
     def action(self, action):
         return 1 - action
-
-
-class Repeated(gym.Wrapper):
-    def step(self, action):
-        self.env.step(action)
-        return self.env.step(action)
 
 
 class HighBitFirst(wrappers.DiscreteActions):
@@ -113,6 +112,8 @@ def frozen(env):
     layer = env
     while isinstance(layer, VecEnvWrapper):
         layer.training, layer = False, layer.venv
+    for member in getattr(layer, "envs", ()):
+        member.set_wrapper_attr("update_running_mean", False)
     return env
 
 
@@ -135,6 +136,16 @@ HONOURED = {
     "own vec wrapper": lambda: VecScaled(VecNormalize(dummy(Counting)), 1),
     "own vec wrapper, native": lambda: VecScaled(SB3VecEnv(ID, 2, **SMALL), 1),
     "scores": lambda: dummy(wrappers.ScoreActions, Counting),
+    "rescaled scores": lambda: dummy(
+        wrappers.ScoreActions, lambda env: standard.RescaleAction(env, *np.float32([-1, 2]))
+    ),
+    "gym's statistics": lambda: dummy(standard.NormalizeObservation),
+    "time": lambda: dummy(lambda env: standard.TimeLimit(env, 10), standard.TimeAwareObservation),
+    "sticky": lambda: dummy(lambda env: standard.StickyAction(env, 0.5)),
+    "in place": lambda: dummy(Counting, DoubledInPlace, Counting),
+    "inverted": lambda: dummy(Inverted, Monitor),
+    "other bits": lambda: dummy(HighBitFirst),
+    "scaling vec wrapper": lambda: VecScaled(dummy(), 2),
 }
 
 
@@ -166,42 +177,41 @@ def test_scoring_leaves_the_training_env_alone(tmp_path):
     assert seen() == before
 
 
-REFUSED = {
-    "NormalizeObservation": [standard.NormalizeObservation],
-    "TransformObservation": [lambda env: standard.TransformObservation(env, np.tanh, None)],
-    "TimeAwareObservation": [lambda env: standard.TimeLimit(env, 9), standard.TimeAwareObservation],
-    "StickyAction": [lambda env: standard.StickyAction(env, 0.05)],
-    "RescaleAction": [wrappers.ScoreActions, lambda env: standard.RescaleAction(env, 0.0, 1.0)],
-    "DoubledInPlace": [Counting, DoubledInPlace, Counting],
-    "Inverted": [Inverted, Monitor],
-    "Repeated": [Repeated],
-    "HighBitFirst": [HighBitFirst],
-}
+def test_of_envs_that_differ_the_first_is_played():
+    model = trained(DummyVecEnv([lambda: made(Inverted), made]))
+    with pytest.warns(ScoringNote, match="Those of the first were played"):
+        assert_scored_as_by_hand(score(model), model, made(Inverted))
 
 
-@pytest.mark.filterwarnings("ignore:.*precision lowered")
-@pytest.mark.parametrize("name", REFUSED)
-def test_other_wrappers_are_refused_by_name(name):
-    with pytest.raises(ValueError, match=f"wrapper {name} changes .* model.predict"):
-        score(A2C("MlpPolicy", dummy(*REFUSED[name])))
+def last_stays_local(env):
+    return np.append(env.unwrapped.action_masks()[:-2], [True, False])
 
 
-def test_a_vec_wrapper_or_one_odd_env_is_refused_too():
-    with pytest.raises(ValueError, match="VecScaled changes the observations"):
-        score(A2C("MlpPolicy", VecScaled(dummy(), 2)))
-    with pytest.raises(ValueError, match="Inverted changes the actions"):
-        score(A2C("MlpPolicy", DummyVecEnv([made, lambda: made(Inverted)])))
+class OwnMasks(MecEnv):
+    def action_masks(self):
+        return np.append(super().action_masks()[:-2], [True, False])
 
 
-def test_masks_of_ones_own_are_refused_only_if_they_differ():
-    def masked(function):
-        env = made(lambda env: ActionMasker(env, function), env_id="MecEnergy-v0")
-        return sharpened(MaskablePPO("MlpPolicy", env))
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: made(lambda env: ActionMasker(env, last_stays_local)),
+        lambda: made(lambda env: ActionMasker(env, last_stays_local), wrappers.DiscreteActions),
+        lambda: made(wrappers.DiscreteActions, lambda env: ActionMasker(env, odd_numbers)),
+        lambda: OwnMasks(objective="rate", scenario="cell", **SMALL),
+    ],
+)
+def test_a_model_gets_the_masks_of_the_env_that_it_plays(make):
+    model = sharpened(MaskablePPO("MlpPolicy", make(), seed=0))
+    for result in (score(model), score(model, make())):
+        assert_scored_as_by_hand(result, model, make())
+    model.env = None
+    with pytest.warns(ScoringNote, match="on the bare env"):
+        assert score(model).score != result.score
 
-    model = masked(lambda env: env.unwrapped.action_masks())
-    assert_scored_as_by_hand(score(model, "MecEnergy-v0"), model, model.env)
-    with pytest.raises(ValueError, match="ActionMasker changes the action masks"):
-        score(masked(lambda env: np.ones(8, bool)), "MecEnergy-v0")
+
+def odd_numbers(env):
+    return np.arange(16) % 2 == 1
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
@@ -218,10 +228,9 @@ def test_wrappers_in_other_processes():
     with pytest.warns(UserWarning, match="closed"):
         assert score(model).score == result.score
 
-    env = subproc(lambda env: standard.TransformObservation(env, lambda x: -x, None), Monitor)
-    with pytest.raises(ValueError, match="TransformObservation changes the observations"):
-        score(A2C("MlpPolicy", env))
-    env.reset()  # the worker lives
+    env = subproc(negated, Monitor)
+    model = trained(env)
+    assert_scored_as_by_hand(score(model), model, env)
     env.close()
 
     env = subproc()
@@ -260,10 +269,12 @@ def test_a_loaded_model_needs_its_statistics(learner, setting, tmp_path):
         assert_scored_as_by_hand(result, model, frozen(env))
 
 
-def test_two_sets_of_statistics_are_refused():
-    model = trained(VecNormalize(dummy()))
+def test_given_statistics_replace_the_models():
+    model, other = trained(VecNormalize(dummy())), trained(VecNormalize(dummy()))
+    other.env.obs_rms.mean += 0.3
     assert score(model, model.env).score == score(model).score
-    with pytest.raises(ValueError, match="other statistics"):
+    assert_scored_as_by_hand(score(model, other.env), model, frozen(other.env))
+    with pytest.raises(ValueError, match="a new one"):
         score(model, VecNormalize(dummy()))
     with pytest.raises(ValueError, match="statistics for 20 numbers"):
         score(model, num_users=5)
@@ -324,3 +335,77 @@ def test_a_set_policy_works_at_another_size(env_id, layers, frames, other, loade
     assert_scored_as_by_hand(score(model, env, **other), twin, twin.env)
     with pytest.raises(ValueError, match="features"):
         score(model, "MecEnergy-v0", num_users=5)
+
+
+def stale(env):
+    return standard.DelayObservation(env, 1)
+
+
+def negated(env):
+    return standard.TransformObservation(env, lambda seen: -seen, None)
+
+
+def test_given_wrappers_replace_those_of_training_but_for_vec_normalize():
+    model = trained(normaliser := VecNormalize(dummy(Inverted)))
+    expected = VecNormalize(dummy(stale), training=False)
+    expected.obs_rms = normaliser.obs_rms
+    for result in (score(model, wrap=stale), score(model, made(stale))):
+        assert_scored_as_by_hand(result, model, expected)
+
+
+def test_a_reloaded_model_is_scored_behind_wrap_or_gets_a_note(tmp_path):
+    trained(dummy(negated)).save(tmp_path / "model.zip")
+    model = A2C.load(tmp_path / "model.zip")
+    wrapped = score(model, wrap=negated)
+    assert_scored_as_by_hand(wrapped, model, made(negated))
+    with pytest.warns(ScoringNote, match="scored on the bare env.*pass that as wrap"):
+        bare = score(model)
+    assert_scored_as_by_hand(bare, model, made())
+    assert not wrapped.notes and bare.score != wrapped.score
+
+
+def test_an_off_policy_model_loaded_with_a_plain_env_gets_the_note(tmp_path):
+    model = trained(env := VecNormalize(dummy(wrappers.DiscreteActions)), DQN)
+    model.save(tmp_path / "model.zip")
+    env.save(tmp_path / "statistics.pkl")
+    loaded = DQN.load(tmp_path / "model.zip", dummy(wrappers.DiscreteActions))
+    with pytest.warns(ScoringNote, match="DiscreteActions alone.*under VecNormalize"):
+        score(loaded)
+
+    def as_trained(env):
+        vector = DummyVecEnv([lambda: wrappers.DiscreteActions(env)])
+        return VecNormalize.load(tmp_path / "statistics.pkl", vector)
+
+    assert_scored_as_by_hand(result := score(loaded, wrap=as_trained), model, frozen(env))
+    assert not result.notes
+
+
+@pytest.mark.parametrize("case", ["scores", "gym's stack", "stack, then normalise"])
+def test_benchmark_and_predict_score_as_evaluate_does(case):
+    model = trained(HONOURED[case]())
+    found = mec_gym.benchmark({"a": model, "b": model.predict}, ID, episodes=EPISODES, **SMALL)
+    for result in (found[0]["a"], found[0]["b"], score(model.predict)):
+        assert_scored_as_by_hand(result, model, frozen(model.env))
+
+
+@pytest.mark.parametrize("env_id", known_ids())
+def test_batched_and_played_episodes_give_the_same_numbers(env_id):
+    model = sharpened(MaskablePPO("MlpPolicy", made(env_id=env_id), seed=0))
+    batched, played = score(model, env_id), score(model, env_id, wrap=gym.Wrapper)
+    assert batched.metrics.keys() == played.metrics.keys()
+    np.testing.assert_equal(dict(batched.per_frame), dict(played.per_frame))
+    np.testing.assert_equal(dict(batched.metrics), dict(played.metrics))
+
+
+@pytest.mark.parametrize("layers", [[], [stale]])
+def test_a_training_that_scores_now_and_then_learns_the_same(layers):
+    def weights(scores):
+        model = A2C("MlpPolicy", dummy(*layers), seed=0, device="cpu")
+        for training in (True, False):
+            model.learn(20, reset_num_timesteps=False).policy.set_training_mode(training)
+            if scores:
+                score(model)
+            assert {module.training for module in model.policy.modules()} == {training}
+        return model.policy.parameters_to_vector().tolist(), np.random.random()  # noqa: NPY002
+
+    assert weights(True) == weights(False)
