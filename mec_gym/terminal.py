@@ -79,7 +79,8 @@ class Bar:
         self._progress.update(self._task, description=printable(label))
 
     def advance(self, amount: float = 1) -> None:
-        self._progress.advance(self._task, amount)
+        if self._log or self._progress.live.is_started:  # unseen, it would only slow the work
+            self._progress.advance(self._task, amount)
         if self._log and time.monotonic() - self._logged > _SECONDS_BETWEEN_LOG_LINES:
             self._logged, task = time.monotonic(), self._progress.tasks[0]
             self._progress.console.print(f"{task.percentage:3.0f}% {task.description}")

@@ -15,14 +15,13 @@ from ..envs.specs import alike, differences
 from ..envs.stray_settings import stray_settings
 from ..extras import require_extra
 from ..files.modules import blaming, imported
-from ..model.checks import unknown
 from ..problems import EnvConfig
 from ..scenarios import BUILT_IN
 from .copying import at_hand
 from .fitting import fitted_copy
 from .layers import chains_of, has_wrappers, is_blank, is_plain, layers_of, team_of
 from .player import Player, changes_settings, refusal
-from .policies import TAKES
+from .policies import check_takes
 from .randomness import generators_restored, seed_generators
 
 # From an env to a wrapped one, or the "module:name" of such a function.
@@ -50,8 +49,7 @@ class GivenEnv:
 
     def played(self, takes: str, wrap: Wrap) -> "GivenEnv":
         """With these two arguments of `evaluate`. A `TimeLimit` in `wrap` cuts the episodes."""
-        if takes not in TAKES:
-            raise unknown("value of takes", takes, TAKES)
+        check_takes(takes)
         if wrap is None:
             build = None if self.env is None else partial(copy_player, self.env, self.config)
             return dataclasses.replace(self, takes=takes, new_player=build)

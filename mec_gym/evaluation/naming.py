@@ -149,7 +149,7 @@ def _of_function(function: Any, name: str, given: GivenEnv) -> Policy:
         each_user(function) if by_user else function,
         given.takes,
         start_episodes=reset if callable(reset) else lambda: None,
-        wants_masks=by_user or "action_masks" in parameters_of(function),
+        wants_masks="action_masks" in parameters_of(function),
         player=given.new_player and given.new_player(),
     )
 

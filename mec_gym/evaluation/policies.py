@@ -12,10 +12,14 @@ from gymnasium import spaces
 
 from ..envs.per_user import agent_names, user_choice, user_observations
 from ..model.allocation import schedules_of_numbers
-from ..model.checks import whole_number
+from ..model.checks import unknown, whole_number
 from ..problems import EnvConfig
 
-TAKES = ("observation", "frame", "user")
+
+def check_takes(takes: str) -> None:
+    """Raise unless a policy can take this."""
+    if takes not in (known := ("observation", "frame", "user")):
+        raise unknown("value of takes", takes, known)
 
 
 @dataclass(frozen=True)
@@ -90,15 +94,15 @@ class Policy:
 
 def each_user(function: Callable[..., Any]) -> Callable[..., list[Any]]:
     """`decide` from a function of one user's observation, which is asked for each in turn."""
-    wanted = {"action_masks", "agent"} & {*parameters_of(function)}
+    wants_name = "agent" in parameters_of(function)
 
-    def decide(rows: Any, agents: Sequence[str], action_masks: Any) -> list[Any]:
+    def decide(rows: Any, agents: Sequence[str], action_masks: Any = None) -> list[Any]:
         actions = []
-        for agent, row, mask in zip(agents, rows, action_masks.reshape(len(rows), -1), strict=True):
-            offered = {"action_masks": mask, "agent": agent}
-            actions.append(
-                copy(as_array(function(row, **{name: offered[name] for name in wanted})))
-            )
+        for user, (agent, row) in enumerate(zip(agents, rows, strict=True)):
+            extras = {"agent": agent} if wants_name else {}
+            if action_masks is not None:
+                extras["action_masks"] = action_masks.reshape(len(rows), -1)[user]
+            actions.append(copy(as_array(function(row, **extras))))  # it may reuse an array
         return actions
 
     return decide

@@ -8,6 +8,7 @@ from ..agents.run_folder import CURVE, RunFolder
 from ..evaluation import Comparison, Evaluation, Evaluator
 from ..evaluation.evaluator import MAX_SEED
 from ..evaluation.given_env import GivenEnv, Wrap
+from ..evaluation.policies import check_takes
 from ..evaluation.randomness import generators_restored
 from ..evaluation.reference import TimeLimit
 from ..evaluation.scoring import warn_of_notes
@@ -65,6 +66,7 @@ def benchmark(
             raise ValueError(f"A suite fixes its settings and frames: leave out {', '.join(names)}")
     seed = whole_number("seed", 0 if seed is None else seed, 0, MAX_SEED)
     jobs = None if jobs is None else whole_number("jobs", jobs, 1, 4096)
+    check_takes(takes)
     contestants, axes = Contestants(policies, seed, time_limit), axes_of(given)
     stages = suite_stages(fixed, contestants) if suite else grid_stages(axes, episodes, contestants)
     envs, evaluators = [], []
