@@ -8,6 +8,7 @@ import warnings
 from ceiling import ceiling
 from env_speed import network, scaling, single_envs, threads, utility, vector_envs
 from rows import Row
+from scoring_speed import scoring
 from solver_speed import allocations, energy_search
 from waiting import start_up, trace_loading
 
@@ -25,6 +26,7 @@ def main() -> None:
         utility,
         threads,
         energy_search,
+        scoring,
         start_up,
         trace_loading,
     )
