@@ -143,7 +143,7 @@ WRAPS = {
         in_vector(continuous(env)), *BOUNDS
     ),
     "PettingZoo": Blurred,
-    "SuperSuit": lambda env: supersuit.frame_stack_v1(env, 2),
+    "SuperSuit": lambda env: supersuit.frame_skip_v0(supersuit.frame_stack_v1(env, 2), (1, 3)),
 }
 
 

@@ -128,4 +128,5 @@ class MecParallelEnv(ParallelEnv):
 
 
 def _is_central(name: str) -> bool:
-    return name in all_keywords() or name in _RENAMED or name == "render_mode"
+    # SuperSuit's frame_skip draws from np_random.
+    return name in all_keywords() or name in (*_RENAMED, "render_mode", "np_random")
