@@ -129,11 +129,15 @@ def in_vector(env):
     return gym.vector.SyncVectorEnv([lambda: env])
 
 
-WRAPS = {
-    name: partial(build, getattr(standard, name))
-    for name, build in (GYMNASIUM | OF_PICTURES).items()
-    if name in standard.__all__
-} | {
+def standard_wrap(name, env):
+    try:
+        kind = getattr(standard, name)
+    except (AttributeError, gym.error.DependencyNotInstalled) as error:
+        pytest.skip(f"It needs a newer Gymnasium or NumPy: {error}")
+    return (GYMNASIUM | OF_PICTURES)[name](kind, env)
+
+
+WRAPS = {name: partial(standard_wrap, name) for name in GYMNASIUM | OF_PICTURES} | {
     "VecNormalize": lambda env: with_statistics(VecNormalize(in_sb3(env))),
     "VecFrameStack": lambda env: VecFrameStack(in_sb3(env), 3),
     "vector.NormalizeObservation": lambda env: with_statistics(
