@@ -10,7 +10,6 @@ import io
 import logging
 import pickle
 import pkgutil
-import random
 import tempfile
 import threading
 from functools import partial
@@ -18,15 +17,24 @@ from typing import Any
 
 import cloudpickle
 import gymnasium as gym
-import numpy as np
 
 from ..problems import EnvConfig
-from .layers import RECORDERS, TEAMS, VECTORS, chains_of, classes, held_by, is_a, layers_of
+from .layers import (
+    RECORDERS,
+    TEAMS,
+    VECTORS,
+    chains_of,
+    classes,
+    held_by,
+    is_a,
+    layers_of,
+    names_of,
+)
+from .randomness import GLOBAL_GENERATORS
 
 USE_WRAP = "Pass an env id, and as wrap a function that puts the wrappers on the env it is given."
 _LOCKS = {type(new()): new for new in (threading.Lock, threading.RLock)}
 _WRITERS = (type(csv.writer(io.StringIO())), logging.Logger, tempfile._TemporaryFileWrapper)
-_GLOBAL_GENERATORS = (random.random.__self__, np.random.mtrand._rand)  # type: ignore[attr-defined]
 
 
 class Nowhere:
@@ -86,7 +94,7 @@ def _packed(env: Any, kept: dict[int, Any] | None) -> bytes:
     try:
         _Copier(file := io.BytesIO(), kept).dump(env)
     except Exception as error:
-        names = ", ".join(type(layer).__name__ for layer in layers_of(env))
+        names = names_of(layers_of(env))
         raise ValueError(
             f"The env ({names}) cannot be copied whole: {error}. {USE_WRAP}"
         ) from error
@@ -102,7 +110,7 @@ def copy_of(env: Any, instead: dict[int, Any] | None = None) -> Any:
     shared = [
         vars(layer).get(part) for chain in chains_of(env) for layer in chain for part in parts
     ]
-    kept = {id(each): each for each in (*shared, *_GLOBAL_GENERATORS)} | (instead or {})
+    kept = {id(each): each for each in (*shared, *GLOBAL_GENERATORS)} | (instead or {})
 
     class Unpickler(pickle.Unpickler):
         persistent_load = staticmethod(kept.__getitem__)

@@ -82,7 +82,7 @@ def _fit(layer: Any, config: EnvConfig, narrow: bool) -> None:
 
 
 def _fit_bottom(env: Any, config: EnvConfig, narrow: bool) -> None:
-    old, wanted = _own_spaces(env.config), _own_spaces(config)
+    old, wanted = own_spaces(env.config), own_spaces(config)
     rows = 1 if narrow else getattr(env, "num_envs", 1)
     mode = None if env.render_mode == "human" else env.render_mode
     env._simulation, env._idle = Simulation(config, rows), None
@@ -97,7 +97,8 @@ def _fit_bottom(env: Any, config: EnvConfig, narrow: bool) -> None:
     env.render_mode = mode
 
 
-def _own_spaces(config: EnvConfig) -> tuple[spaces.Space, spaces.Space]:
+def own_spaces(config: EnvConfig) -> tuple[spaces.Space, spaces.Space]:
+    """The observation and action space of the bare env."""
     return config.problem.observation_space(config), config.problem.action_space(config)
 
 

@@ -1,6 +1,7 @@
 """The layers of a user's env, from its outermost wrapper down to the simulation."""
 
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
@@ -68,6 +69,11 @@ def chains_of(env: Any) -> list[list[Any]]:
 def layers_of(env: Any) -> list[Any]:
     """The layers from `env` down. Of a vector env's envs, the first."""
     return chains_of(env)[0]
+
+
+def names_of(layers: Iterable[Any], between: str = ", ") -> str:
+    """Their classes' names, for a message."""
+    return between.join(type(layer).__name__ for layer in layers)
 
 
 def has_wrappers(env: Any) -> bool:

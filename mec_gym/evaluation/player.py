@@ -18,7 +18,7 @@ from ..model.checks import as_schedule
 from ..problems import EnvConfig, Step
 from .drivers import driver_of
 from .episodes import MOST_TIMES_KEPT, Advance, Record, Recording, joined
-from .layers import is_a, layers_of
+from .layers import is_a, layers_of, names_of
 from .policies import Policy, as_array
 from .randomness import generators_restored, seed_generators
 
@@ -89,8 +89,7 @@ def changes_settings(name: str) -> str:
 
 def refusal(layers: list[Any], fault: str) -> ValueError:
     """For a fault, which would score a policy on other episodes than the reference."""
-    names = ", ".join(type(layer).__name__ for layer in layers)
-    return ValueError(f"Cannot score on this env ({names}): a wrapper {fault}.")
+    return ValueError(f"Cannot score on this env ({names_of(layers)}): a wrapper {fault}.")
 
 
 class Player:

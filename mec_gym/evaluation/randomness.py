@@ -8,6 +8,7 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 
 _NUMPY = np.random.mtrand._rand
+GLOBAL_GENERATORS = (random.random.__self__, _NUMPY)  # type: ignore[attr-defined]
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from ..model.allocation import schedules_of_numbers
 from ..problems import EnvConfig
 from .copying import USE_WRAP, at_hand, copy_of, vector_like
 from .drivers import stacked
-from .fitting import check_statistics
+from .fitting import check_statistics, own_spaces
 from .given_env import GivenEnv, copy_player
 from .layers import (
     classes,
@@ -24,6 +24,7 @@ from .layers import (
     is_blank,
     is_plain,
     layers_of,
+    names_of,
     spaces_of,
     statistics_of,
     team_of,
@@ -68,11 +69,10 @@ def model_policy(model: Any, name: str, given: GivenEnv) -> Policy:
             f"The {name} model was trained on {_described(trained_on)}, whose observation has "
             f"other features than {_described(config)}"
         )
-    player, normaliser, notes = _as_trained(None if new_player else env, config, per_user)
     if new_player:
-        player = new_player()
-        if not any(is_a(layer, "VecNormalize") and statistics_of(layer) for layer in player.layers):
-            normaliser = getattr(model, "_vec_normalize_env", None)
+        player, normaliser, notes = _as_given(model, new_player())
+    else:
+        player, normaliser, notes = _as_trained(env, config, per_user)
     layers = [*(player.layers if player else ()), *filter(None, [normaliser])]
     _check_normalised(model, layers)
     if not new_player:
@@ -89,6 +89,12 @@ def model_policy(model: Any, name: str, given: GivenEnv) -> Policy:
         player=player,
         notes=tuple(notes),
     )
+
+
+def _as_given(model: Any, player: Player) -> tuple[Player | None, Any, list]:
+    """As `_as_trained`. The model's `VecNormalize` stays on top, unless the wrappers bring one."""
+    brings = any(is_a(layer, "VecNormalize") and statistics_of(layer) for layer in player.layers)
+    return player, None if brings else getattr(model, "_vec_normalize_env", None), []
 
 
 def _as_trained(env: Any, config: EnvConfig, per_user: bool) -> tuple[Player | None, Any, list]:
@@ -124,7 +130,7 @@ def _if_loaded(model: Any, layers: list[Any]) -> list[str]:
         model.num_timesteps and model._last_obs is None
     )
     may_lack = not layers or (hasattr(model, "replay_buffer") and not model._vec_normalize_env)
-    names = " and ".join(type(layer).__name__ for layer in layers if not is_plain(layer))
+    names = names_of((layer for layer in layers if not is_plain(layer)), " and ")
     where = f"behind {names} alone" if names else "on the bare env"
     return [_LOADED.format(where=where)] if is_loaded and may_lack else []
 
@@ -144,7 +150,7 @@ class _Actor:
         per_user: bool,
         is_known: bool,
     ) -> None:
-        own: Any = config.problem.observation_space(config), config.problem.action_space(config)
+        own: Any = own_spaces(config)
         if per_user:
             own = user_observation_space(config), spaces.Discrete(config.problem.choices(config))
         shown, taken = own

@@ -96,9 +96,7 @@ def benchmark(
 
 def _rival(against: str, fields: Sequence[Field]) -> str:
     names = {name: name for field in fields for name in field.policies}
-    known = {
-        short: name for field in fields for short, name in field.aliases.items() if short
-    } | names
+    known = {short: name for field in fields for short, name in field.aliases.items()} | names
     if (name := known.get(against, known.get(against.rstrip("/")))) is None:
         raise unknown("--against policy", against, names)
     return name

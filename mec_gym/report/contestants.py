@@ -64,10 +64,15 @@ class Contestants:
     def fields(self, envs: Sequence[GivenEnv], picked: Sequence[list[Run]]) -> list[Field]:
         """Each setting's field, given its runs. Raises for an entry that can run at none."""
         self.labels = recipe_labels(picked)
+        sizes = Counter(self.labels.values())  # how many runs each recipe has
         fields = [Field() for _ in envs]
         for entry in self._entries:
-            add = self._add_runs if entry.kind == "runs" else self._add_policy
-            failures = [add(entry, *each) for each in zip(fields, envs, picked, strict=True)]
+            failures = [
+                self._add_runs(entry, field, env, runs, sizes)
+                if entry.kind == "runs"
+                else self._add_policy(entry, field, env)
+                for field, env, runs in zip(fields, envs, picked, strict=True)
+            ]
             if all(failures):
                 raise failures[0] or ValueError()
         if not any(entry.kind == "baseline" for entry in self._entries):
@@ -91,11 +96,10 @@ class Contestants:
         return self._taken.setdefault((identity, wanted), label)
 
     def _add_runs(
-        self, entry: Named, field: Field, env: GivenEnv, picked: list[Run]
+        self, entry: Named, field: Field, env: GivenEnv, picked: list[Run], sizes: Counter[str]
     ) -> ValueError | None:
         """Enter what can run at a setting. Returns the cause if nothing can."""
         runs, failures = [run for run in self._runs_of(entry) if run in picked], []
-        sizes = Counter(self.labels.values())
         for run, saved in [(run, run.policy) for run in runs]:  # a damaged run is no mere gap
             recipe = self.labels[run]  # a run that is alone keeps its own name
             owner, method = (run, run.name) if sizes[recipe] < 2 else ("recipe", recipe)
@@ -110,7 +114,7 @@ class Contestants:
             return ValueError(f"No run in {entry.text} was trained on any of these settings")
         return failures[0] if len(failures) == len(runs) else None
 
-    def _add_policy(self, entry: Named, field: Field, env: GivenEnv, *_: Any) -> ValueError | None:
+    def _add_policy(self, entry: Named, field: Field, env: GivenEnv) -> ValueError | None:
         # A baseline under two of its names is one policy, and two objects are never one.
         identity = entry if not entry.text else entry.label and entry.text
         wanted = entry.label or getattr(entry.source, "name", None)
@@ -120,7 +124,8 @@ class Contestants:
             field.leave_gap(self._label(identity, wanted or entry.name), error)
             return error
         label = self._label(identity, wanted or policy.name)
-        field.aliases[entry.text] = label
+        if entry.text:
+            field.aliases[entry.text] = label
         policy = dataclasses.replace(policy, name=label)
         if entry.is_own:
             field.own.add(label)
@@ -133,10 +138,10 @@ class Contestants:
     def _add_usual(self, fields: list[Field], envs: Sequence[GivenEnv]) -> None:
         usual = [
             {
-                each.name: config.num_users <= each.usual_up_to
-                for each in rivals_of(config).baselines
+                each.name: env.config.num_users <= each.usual_up_to
+                for each in rivals_of(env.config).baselines
             }
-            for config in (env.config for env in envs)
+            for env in envs
         ]
         listed = dict.fromkeys(name for each in usual for name in each)
         for name in [name for name in listed if any(each.get(name) for each in usual)]:

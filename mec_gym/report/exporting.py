@@ -16,7 +16,7 @@ from ..evaluation import Evaluator
 from ..evaluation.episodes import Advance, started
 from ..evaluation.evaluator import MAX_SEED
 from ..evaluation.given_env import read_env
-from ..evaluation.layers import is_plain, layers_of, spaces_of
+from ..evaluation.layers import is_plain, layers_of, names_of, spaces_of
 from ..evaluation.reference import TimeLimit, guided_episodes
 from ..files.writing import PARTIAL_SUFFIX, refuse_existing
 from ..model.checks import whole_number
@@ -83,7 +83,7 @@ def export(
 
 
 def _leave_wrappers_out(layers: list[Any]) -> None:
-    names = ", ".join(type(layer).__name__ for layer in layers if not is_plain(layer))
+    names = names_of(layer for layer in layers if not is_plain(layer))
     message = f"An export holds the bare env's observations and actions, without {names}."
     if spaces_of(layers[0])[0] != spaces_of(layers[-1])[0]:
         raise ValueError(f"{message} Pass the env without wrappers.")
