@@ -27,7 +27,7 @@ def reproduce(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Draw Figures 2 to 5 of the paper."""
-    from ..drawing.style import save
+    from ..drawing.canvas import save
     from ..evaluation.paper_figures import FIGURES, figure_points
     from ..report.paper import paper_figure
 

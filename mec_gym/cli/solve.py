@@ -51,8 +51,7 @@ def solve(
     problem = solvable[objective.lower()]
     target = options.CsvTarget(csv, as_json, overwrite)
     if plot:
-        from ..drawing.canvas import figure_of
-        from ..drawing.style import check_format, save
+        from ..drawing.canvas import check_format, figure_of, save
 
         check_format(plot)
         refuse_existing([plot], overwrite)

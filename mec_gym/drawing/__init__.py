@@ -1,4 +1,4 @@
-"""Pictures of one step. Matplotlib is imported by the modules that draw, and only on first use."""
+"""Pictures of one step. Matplotlib is imported on first use, so stepping an env never loads it."""
 
 from typing import TYPE_CHECKING, Protocol
 

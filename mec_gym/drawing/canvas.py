@@ -1,10 +1,17 @@
-"""Where a picture ends up: a figure, an array of pixels, or a window."""
+"""Where a picture ends up: a figure, an array of pixels, a window or a file."""
+
+import io
+from pathlib import Path
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from ..files.writing import write_atomically
 from . import Picture
+
+FORMATS = (".png", ".pdf", ".svg")
 
 
 def figure_of(picture: Picture) -> Figure:
@@ -41,3 +48,18 @@ class Window:
     def close(self) -> None:
         """Close the window."""
         self._pyplot.close(self._figure)
+
+
+def check_format(path: Path) -> None:
+    """Raise a ValueError unless a figure can be saved under this name."""
+    if path.suffix.lower() not in FORMATS:
+        raise ValueError(f"Cannot draw to {path}: its name must end in {', '.join(FORMATS)}")
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure atomically, in the format that the name ends in."""
+    check_format(path)
+    content = io.BytesIO()
+    with rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
+        figure.savefig(content, format=path.suffix.lower()[1:], dpi=130)
+    write_atomically(path, content.getvalue())

@@ -1,20 +1,35 @@
-"""One frame as a timeline: who does what when. The two renderers draw this."""
+"""One frame as a timeline: who does what when, as text and as a figure."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..model.allocation import Allocation
 from ..model.frame import Frame
 from ..model.program import link_times, slowdown
-from .timeline_text import timeline_text
+from .style import COLOURS, GREY, literal
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MAX_ROWS = 100
+_COLUMNS = 60
+_QUEUE_COLUMNS = 10
+# Later phases draw over earlier ones, so the short ones come last.
+_MARKS = {"local": ".", "compute": "=", "upload": "U", "download": "D"}
+_PHASES = {
+    "upload": (COLOURS[0], "upload"),
+    "compute": (COLOURS[1], "VM computes"),
+    "download": (COLOURS[2], "download"),
+    "local": (GREY, "local computing"),
+}
+_SERVED, _WAITING = COLOURS[5], COLOURS[4]
 
 
 class Phase(NamedTuple):
@@ -50,13 +65,11 @@ class Timeline:
 
     def text(self) -> str:
         """The timeline in plain characters."""
-        return timeline_text(self)
+        return _as_text(self)
 
-    def draw(self, figure: "Figure") -> None:
+    def draw(self, figure: Figure) -> None:
         """Set the empty figure's size, and draw on it."""
-        from .timeline_figure import draw_timeline
-
-        draw_timeline(self, figure)
+        _draw(self, figure)
 
 
 def build_timeline(
@@ -80,3 +93,87 @@ def build_timeline(
     }
     names = names or [str(user) for user in range(frame.num_users)]
     return Timeline(title, names, schedule, bits, phases, float(frame.deadline))
+
+
+def _as_text(timeline: Timeline) -> str:
+    seconds_per_column = timeline.end / _COLUMNS
+    deadline_column = min(round(timeline.deadline / seconds_per_column), _COLUMNS)
+    name_width = max(len(timeline.names[user]) for user in timeline.shown)
+    lines = [timeline.heading]
+    for user in timeline.shown:
+        cells = [" "] * (_COLUMNS + 1)
+        for name in filter(timeline.phases.__contains__, _MARKS):
+            start, length = (values[user] / seconds_per_column for values in timeline.phases[name])
+            if length > 0:
+                first = min(math.floor(start), _COLUMNS - 1)
+                last = max(round(min(start + length, _COLUMNS)), first + 1)
+                cells[first:last] = _MARKS[name] * (last - first)
+        cells[deadline_column] = "|"
+        mark = "*" if timeline.schedule[user] else " "
+        line = f"{timeline.names[user]:>{name_width}}{mark}{''.join(cells)}"
+        line += f"{timeline.bits[user] / 1e3:8.1f} kbit"
+        if timeline.backlog is not None and timeline.buffer_bits:
+            filled = math.ceil(_QUEUE_COLUMNS * timeline.backlog[user] / timeline.buffer_bits)
+            line += f"  queue [{'#' * filled:<{_QUEUE_COLUMNS}}]"
+            line += f"{timeline.backlog[user] / 1e3:8.1f} kbit"
+        lines.append(line)
+    legend = "  ".join(f"{_MARKS[name]} {name}" for name in timeline.phases)
+    return "\n".join(
+        [*lines, f"* scheduled  {legend}  | deadline {timeline.deadline * 1e3:g} ms\n"]
+    )
+
+
+def _inches(timeline: Timeline) -> tuple[float, float]:
+    # Multiples of 16 pixels, as video encoders like.
+    rows = len(timeline.shown)
+    return 8.8, 0.16 * round(max(min(1.6 + 0.26 * rows, 6.0), 1.6 + 0.11 * rows) / 0.16)
+
+
+def _draw(timeline: Timeline, figure: Figure) -> None:
+    figure.set_size_inches(*_inches(timeline))
+    if timeline.backlog is None:
+        handles = _draw_phases(figure.add_subplot(), timeline)
+    else:
+        left, right = figure.subplots(1, 2, width_ratios=[3, 1], sharey=True)
+        handles = _draw_phases(left, timeline) + _draw_queues(right, timeline, timeline.backlog)
+    figure.suptitle(timeline.heading)
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+
+
+def _draw_phases(axes: Axes, timeline: Timeline) -> list[Any]:
+    from matplotlib.patches import Patch
+
+    users, end = timeline.shown, timeline.end * 1.02
+    rows, shares_row = np.arange(len(users)), "local" in timeline.phases
+    handles: list[Any] = []
+    for name, phase in timeline.phases.items():
+        colour, label = _PHASES[name]
+        offset, height = (
+            (0.3, 0.18) if name == "local" else (-0.1, 0.55) if shares_row else (0, 0.7)
+        )
+        start, length = phase.start[users], np.minimum(phase.length[users], end)
+        busy = length > 0
+        axes.barh(rows[busy] + offset, length[busy] * 1e3, height, start[busy] * 1e3, color=colour)
+        handles.append(Patch(color=colour, label=label))
+    handles.append(
+        axes.axvline(timeline.deadline * 1e3, color=COLOURS[3], ls="--", label="deadline")
+    )
+    size = 9 if len(users) <= 25 else 6.5
+    axes.set_yticks(rows, [literal(timeline.names[user], 24) for user in users], fontsize=size)
+    for text, scheduled in zip(axes.get_yticklabels(), timeline.schedule[users], strict=True):
+        text.set(color="black" if scheduled else GREY, fontweight="bold" if scheduled else "normal")
+    axes.set(xlim=(0, end * 1e3), ylim=(len(users) - 0.4, -0.6), xlabel="time (ms)")
+    axes.set_ylabel("user (scheduled in bold)" if len(users) > 3 else "user")
+    return handles
+
+
+def _draw_queues(axes: Axes, timeline: Timeline, backlog: np.ndarray) -> list[Any]:
+    from matplotlib.patches import Patch
+
+    users = timeline.shown
+    rows, served = np.arange(len(users)), timeline.bits[users] / 1e6
+    waiting = backlog[users] / 1e6 - served
+    axes.barh(rows, waiting, 0.7, color=_WAITING)
+    axes.barh(rows, served, 0.7, waiting, color=_SERVED)
+    axes.set(xlim=(0, (timeline.buffer_bits or backlog.max() or 1) / 1e6), xlabel="queue (Mbit)")
+    return [Patch(color=_WAITING, label="waits"), Patch(color=_SERVED, label="served")]
