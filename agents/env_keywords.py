@@ -10,13 +10,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..files.numbers import parse_quantity
+from ..envs.grid import grid
+from ..files.writing import plain_scalar
 from ..model.checks import unknown
 from ..problems import EnvConfig, Keyword, Problem
 from ..scenarios import BUILT_IN, load_scenario, scenario_data, scenario_to_json
 from .ranges import Range, Value, read_range
 
-_DIMENSIONS = {"s": "time", "bit": "size", "bit/s": "rate"}
 _MOST_CORNERS = 1000
 
 
@@ -30,9 +30,8 @@ def storable(name: str, value: Any) -> Value:
     if name == "scenario" and isinstance(value, str | os.PathLike):
         is_name = isinstance(value, str) and value.lower() in BUILT_IN
         return str(value).lower() if is_name else os.path.abspath(value)
-    plain = value.item() if hasattr(value, "item") else value
-    if name != "scenario" and isinstance(plain, Value):
-        return plain
+    if name != "scenario" and (scalar := plain_scalar(value)) is not None:
+        return scalar
     how = "as a name or a TOML path, or " * (name == "scenario")
     raise ValueError(
         f"A run stores its {name}, so give it {how}to mec_gym.register and train on that id"
@@ -70,17 +69,14 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
     ends = {name: each.ends for name, each in ranges.items()}
     if "scenario" in ends:
         ends["scenario"] = tuple(scenarios_in(ranges).values())
-    for corner in itertools.islice(itertools.product(*ends.values()), _MOST_CORNERS):
-        config.replace(**dict(zip(ends, corner, strict=True)))
+    for corner in itertools.islice(grid(ends), _MOST_CORNERS):
+        config.replace(**corner)
     return dict(sorted(ranges.items()))
 
 
 def _read(keyword: Keyword, value: Any) -> Value:
     try:
-        if isinstance(value, str) and keyword.kind is float:
-            value = parse_quantity(value, _DIMENSIONS.get(keyword.unit, "ratio"))
-        elif isinstance(value, str) and keyword.kind is int and value.isdecimal():
-            value = int(value)
+        value = keyword.parsed(value) if isinstance(value, str) else value
         return storable(keyword.name, keyword.checked(value))
     except ValueError as error:
         raise ValueError(f"In the range of {keyword.name}: {error}") from None

@@ -1,7 +1,5 @@
 """The cells of a sweep: a run for each combination of its axes."""
 
-import itertools
-import math
 import os
 import re
 from collections import Counter
@@ -10,8 +8,12 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
+
+from ..envs.grid import axis, check_grid, grid
 from ..envs.registry import config_of
 from ..evaluation.evaluator import MAX_SEED
+from ..files.writing import plain
 from ..model.checks import whole_number
 from ..problems import EnvConfig
 from .request import agent_name, settings_for
@@ -77,22 +79,26 @@ def plan(
     """
     keywords = {name: value for name, value in keywords.items() if value is not None}
     env_axes, tuning_axes = _env_axes(axes or {}, keywords), _tuning_axes(tuning or {})
-    lists: list[Any] = [envs, list(map(agent_name, agents)), num_users, degradations, seeds]
-    lists = [list(dict.fromkeys(each)) for each in lists]
-    if math.prod(map(len, [*lists, *env_axes.values(), *tuning_axes.values()])) > MAX_CELLS:
-        raise ValueError(f"A sweep has at most {MAX_CELLS:,} cells")
+    main: Any = {"env": envs, "agent": map(agent_name, agents), "num_users": num_users}
+    main |= {"degradation": degradations, "seed": seeds}
+    main = {name: axis(name, values, MAX_CELLS) for name, values in main.items()}
+    check_grid(
+        [*main.values(), *env_axes.values(), *tuning_axes.values()], MAX_CELLS, "sweep", "cells"
+    )
+    seeds = main.pop("seed")
     for number in seeds:
         whole_number("seed", number, 0, MAX_SEED)
     varied = {name for name, values in (env_axes | tuning_axes).items() if len(values) > 1}
-    env_words = _env_words(lists[0])
+    env_words = _env_words(main["env"])
 
     @cache  # so that a trace is read once for all agents and seeds
     def config_for(env: str, given: Values) -> EnvConfig:
         return config_of(env, **keywords | dict(given))
 
     cells: dict[str, Cell] = {}
-    grid: Any = itertools.product(*lists[:-1], _points(env_axes), _points(tuning_axes), lists[-1])
-    for env, agent, users, degradation, point, tuned, seed in grid:
+    inner = {"point": list(grid(env_axes)), "tuned": list(grid(tuning_axes)), "seed": seeds}
+    for combination in grid(main | inner):
+        env, agent, users, degradation, point, tuned, seed = combination.values()
         given = {"num_users": users, "degradation": degradation} | point
         given = {name: value for name, value in given.items() if value is not None}
         config = config_for(env, tuple(given.items()))
@@ -107,8 +113,8 @@ def plan(
         cell = Cell(
             name, labels, None, config, words=frozenset([*name.split("_"), *words.values()])
         )
-        plain = partial(settings_for, config, env, keywords | given, agent, seed, steps)
-        _settle(cell, plain, tuning=tuned, ranges=ranges, init_from=init_from)
+        usual = partial(settings_for, config, env, keywords | given, agent, seed, steps)
+        _settle(cell, usual, tuning=tuned, ranges=ranges, init_from=init_from)
         cells.setdefault(name, cell)  # two spellings of one env or one K are one cell
     return list(cells.values())
 
@@ -130,29 +136,25 @@ def _env_axes(axes: Mapping[str, Any], keywords: Mapping[str, Any]) -> dict[str,
     for name in axes:
         if name in keywords or name in ("num_users", "degradation"):
             raise ValueError(f"{name} cannot be in axes, since an argument of that name gives it")
-    return {name: list(dict.fromkeys(_listed(name, axes[name]))) for name in sorted(axes)}
+    return {name: axis(name, _listed(name, axes[name]), MAX_CELLS) for name in sorted(axes)}
 
 
 def _tuning_axes(tuning: Mapping[str, Any]) -> dict[str, list[Any]]:
     """Values are read here, so that 1e-3 and 0.001 are one cell. Agents check the names later."""
     axes: dict[str, list[Any]] = {}
     for spelt, values in tuning.items():
-        for value in _listed(spelt, values):
+        for value in axis(spelt, plain(_listed(spelt, values)), MAX_CELLS):
             read = read_tuning({spelt: value}, "any agent", tuple(Tuning.model_fields))
             for name in read:
                 axes.setdefault(name, []).append(read[name])
-    return {name: list(dict.fromkeys(axes[name])) for name in sorted(axes)}
+    return {name: axis(name, axes[name], MAX_CELLS) for name in sorted(axes)}
 
 
-def _listed(name: str, values: Any) -> list[Any]:
-    values = values.tolist() if hasattr(values, "tolist") else values
-    if not isinstance(values, list | range) or not values:
+def _listed(name: str, values: Any) -> Any:
+    """A tuple is no axis, as it is one value of `hidden`."""
+    if not isinstance(values, list | range | np.ndarray):
         raise ValueError(f"The axis {name} must be a list of values, got {values!r}")
-    return list(values)
-
-
-def _points(axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
-    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    return values
 
 
 def _env_words(envs: Sequence[str]) -> dict[str, str]:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from ..files.writing import plain
 from ..model.checks import unknown
 
 _Count = Annotated[int, Field(gt=0, le=100_000)]
@@ -105,14 +106,14 @@ def read_tuning(
 
 
 def _read_value(name: str, given: Any) -> Any:
-    value = given.tolist() if hasattr(given, "tolist") else given
+    value = plain(given)
     if isinstance(value, str):
         value = value.strip().lower()
         if name == "hidden":
             value = re.split(r"\s*,\s*|\s+", value.strip("[]() "))
     if name == "hidden" and isinstance(value, int):
         value = [value]
-    parts = value if isinstance(value, list | tuple) else [value]
+    parts = value if isinstance(value, list) else [value]
     if name != "scale_free" and any(isinstance(part, bool) for part in parts):
         raise ValueError(f"{name} cannot be {given!r}")
     try:

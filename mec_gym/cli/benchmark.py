@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +12,7 @@ from ..problems import all_keywords
 from ..terminal import new_console, show
 from . import options
 from .lists import split_list
+from .options import flag_of
 from .stopping import stoppable
 
 Policies = Annotated[
@@ -110,7 +110,7 @@ def evaluate(
     for name, values in axes.items():
         if len(values) > 1:
             raise ValueError(
-                f"evaluate takes one value of {_flag(name)}. For a list, use benchmark."
+                f"evaluate takes one value of {flag_of(name)}. For a list, use benchmark."
             )
     (comparison,) = report.benchmark(
         policies,
@@ -161,7 +161,7 @@ def benchmark(
     from ..report.tables import terminal_tables
 
     chosen = {"env": env, "episodes": episodes, "seed": seed} | flags
-    if suite is not None and (given := [_flag(k) for k, v in chosen.items() if v is not None]):
+    if suite is not None and (given := [flag_of(k) for k, v in chosen.items() if v is not None]):
         raise ValueError(f"--suite fixes the settings and the frames: leave out {', '.join(given)}")
     target, axes = options.CsvTarget(csv, as_json, overwrite), _axes(env, flags)
     if not target.prints:  # the other outputs have the notes
@@ -205,11 +205,7 @@ def seconds_or_default(time_limit: float | None) -> Any:
 def _axes(env: str | None, flags: dict[str, str]) -> dict[str, Any]:
     axes: dict[str, Any] = {} if env is None else {"env": split_list("--env", [env], str)}
     for name, text in flags.items():
-        is_name = all_keywords()[name].kind is str  # a file's name may hold a comma
-        parse = partial(options.parse_flag, name)
-        axes[name] = [text] if is_name else split_list(_flag(name), [text], parse)
+        keyword = all_keywords()[name]
+        is_name = keyword.kind is str  # a file's name may hold a comma
+        axes[name] = [text] if is_name else split_list(flag_of(name), [text], keyword.parsed)
     return axes
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")

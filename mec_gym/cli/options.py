@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from ..envs.registry import DEFAULT_ENV
-from ..files.numbers import parse_quantity
+from ..files.units import UNITS, dimension_of
 from ..files.writing import refuse_existing, write_atomically
 from ..problems import PROBLEMS, Keyword, all_keywords
 
@@ -28,13 +28,6 @@ Csv = Annotated[
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that already exist.")]
 
-# A keyword's unit as the table reader calls it, and how else its flag may be written.
-_UNITS = {
-    "": ("ratio", ""),
-    "s": ("time", " In seconds, or with a unit, as in 35ms."),
-    "bit": ("size", " In bits, or with a unit, as in 200kbit."),
-    "bit/s": ("rate", " In bit/s, or with a unit, as in 20Mbps."),
-}
 Command = Callable[..., None]
 
 
@@ -44,7 +37,7 @@ def with_env_flags(
     """Give a command a flag for each of the envs' keywords, in place of its parameter `flags`.
 
     `flags` gets the text of those that were given, by keyword: for `env_keywords`, or with
-    `repeatable` a list of texts, of which `parse_flag` reads one value.
+    `repeatable` a list of texts, of which `Keyword.parsed` reads one value.
     """
     keywords = [each for each in all_keywords().values() if each.kind is not object]
     keywords = [each for each in keywords if only is None or each.name in only]
@@ -76,7 +69,7 @@ def _flag(keyword: Keyword, repeatable: bool) -> inspect.Parameter:
         for each in filter(lambda each: each.name == keyword.name, problem.keywords):
             by_default.setdefault(each.default, []).append(problem.name)
     owners = [name for names in by_default.values() for name in names]
-    text = keyword.help + _UNITS[keyword.unit][1]
+    text = f"{keyword.help} {UNITS[dimension_of(keyword.unit)].hint}".strip()
     if len(owners) < len(PROBLEMS):
         text += f" Only for {', '.join(owners)}."
     if keyword.kind is str or len(by_default) > 1:
@@ -91,23 +84,12 @@ def _flag(keyword: Keyword, repeatable: bool) -> inspect.Parameter:
     return inspect.Parameter(keyword.name, kind, default=None, annotation=annotation)
 
 
-def parse_flag(name: str, text: str) -> Any:
-    """One value of the keyword `name`, in SI units, or a ValueError."""
-    keyword = all_keywords()[name]
-    if keyword.kind is float:
-        return parse_quantity(text, _UNITS[keyword.unit][0])
-    try:
-        return keyword.kind(text)
-    except ValueError:
-        raise ValueError(f"{text!r} is not a whole number") from None
-
-
 def env_keywords(flags: Mapping[str, str]) -> dict[str, Any]:
     """The env's keywords in SI units, from the text of their flags."""
     keywords = {}
     for name, text in flags.items():
         try:
-            keywords[name] = parse_flag(name, text)
+            keywords[name] = all_keywords()[name].parsed(text)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
     return keywords
@@ -128,3 +110,8 @@ class CsvTarget:
             sys.stdout.write(text)
         elif self.path:
             write_atomically(self.path, text)
+
+
+def flag_of(name: str) -> str:
+    """The flag of a keyword or an argument."""
+    return "--" + name.replace("_", "-")

@@ -10,6 +10,7 @@ import numpy as np
 from typer import Argument, Option
 
 from ..drawing.timeline import MAX_ROWS, Timeline
+from ..files.units import DIMENSIONS, UNITS
 from ..files.users import Users, read_users
 from ..files.writing import csv_text, json_text, refuse_existing
 from ..model.checks import unknown
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
 SOLUTION_FORMAT = 1
 # Python solves 100 users in under a second, and compiling the search takes more than ten.
 _SMALL_TABLE, _SECONDS_UNCOMPILED = 300, 5.0
-_DEFAULT_UNITS = {"deadline": " s", "transmit_power": " W"}
 
 
 @options.with_env_flags(only=SHARED_FIELDS)
@@ -122,7 +122,8 @@ def _report(
     notes = []
     if defaults := solution["defaults"]:
         values = (
-            f"{name} = {value:g}{_DEFAULT_UNITS.get(name, '')}" for name, value in defaults.items()
+            f"{name} = {value:g} {UNITS[DIMENSIONS[name]].si}".strip()
+            for name, value in defaults.items()
         )
         notes.append(f"Not given, so taken as default: {', '.join(values)}.")
     if units := solution["assumed_units"]:

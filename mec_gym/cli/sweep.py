@@ -4,7 +4,6 @@ import math
 import sys
 import warnings
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,6 +15,7 @@ from ..problems import all_keywords
 from ..terminal import show, table
 from . import options, training_flags
 from .lists import split_list
+from .options import flag_of
 from .stopping import stoppable
 
 if TYPE_CHECKING:
@@ -133,12 +133,12 @@ def _values(flag: str, given: list[str] | None, kind: Callable[[str], Any]) -> l
 
 def _env_axis(name: str, texts: list[str]) -> list[Any]:
     """The values of an env's keyword. Scripts rely on what a repeat and a comma always meant."""
-    flag, parse = "--" + name.replace("_", "-"), partial(options.parse_flag, name)
+    flag, keyword = flag_of(name), all_keywords()[name]
     if name in ("num_users", "degradation"):
-        return _values(flag, texts, parse) or [None]
+        return _values(flag, texts, keyword.parsed) or [None]
     if len(set(texts)) > 1:
         warnings.warn(f"{flag} is given more than once, and the last counts.", stacklevel=1)
-    return texts[-1:] if all_keywords()[name].kind is str else split_list(flag, texts[-1:], parse)
+    return texts[-1:] if keyword.kind is str else split_list(flag, texts[-1:], keyword.parsed)
 
 
 def _tuning_axes(

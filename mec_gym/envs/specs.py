@@ -1,16 +1,14 @@
 """What Gymnasium's `EnvSpec` holds, and what its settings mean for our keywords."""
 
-import os
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
+from ..files.writing import plain, plain_scalar
 from ..model.checks import whole_number
 from ..problems import EnvConfig
 from ..problems.keywords import EPISODE_LENGTH
 from ..problems.utility import UtilityName
-from ..scenarios import NetworkScenario, Scenario, scenario_to_json
+from ..scenarios import scenario_to_json
 
 
 def storable(keywords: dict[str, Any]) -> dict[str, Any]:
@@ -19,14 +17,11 @@ def storable(keywords: dict[str, Any]) -> dict[str, Any]:
 
 
 def _storable(name: str, value: Any) -> Any:
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, Scenario | NetworkScenario):
-        with suppress(ValueError):  # it holds a class of the user's own
-            return scenario_to_json(value)
-    return UtilityName.of(value) if name == "utility" and callable(value) else value
+    with suppress(ValueError):  # it is no scenario, or holds a class of the user's own
+        return scenario_to_json(value)
+    if name == "utility" and callable(value):
+        return UtilityName.of(value)
+    return value if (scalar := plain_scalar(value)) is None else scalar
 
 
 def with_step_limit(keywords: dict[str, Any], max_episode_steps: int | None) -> dict[str, Any]:
@@ -49,12 +44,11 @@ def differences(one: EnvConfig, other: EnvConfig) -> list[str]:
 
 def alike(one: Any, other: Any) -> bool:
     """Whether two values of a keyword are the same."""
-    return one is other or _plain(one) == _plain(other)
+    return one is other or _content(one) == _content(other)
 
 
-def _plain(value: Any) -> Any:
+def _content(value: Any) -> Any:
     """Something that == compares by content, also between copies from different processes."""
-    value = storable({"": value})[""]
-    if value is None or isinstance(value, str | int | float | dict):
-        return value
-    return getattr(value, "__qualname__", type(value).__qualname__)
+    return plain(
+        _storable("", value), lambda own: getattr(own, "__qualname__", type(own).__qualname__)
+    )

@@ -184,5 +184,4 @@ def _keywords(env: SimulatedEnv, config: EnvConfig) -> dict[str, Any]:
         stated = env.spec.kwargs.get("scenario") if env.spec else None
         if named or (isinstance(stated, str) and config.scenario is env.config.scenario):
             given["scenario"] = named[0] if named else stated
-    changed = {name: value for name, value in given.items() if not alike(value, usual.get(name))}
-    return {name: x.item() if isinstance(x, np.generic) else x for name, x in changed.items()}
+    return {name: value for name, value in given.items() if not alike(value, usual.get(name))}

@@ -1,7 +1,6 @@
 """What `evaluate` and `compare` return."""
 
 import math
-import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 from rich.console import RenderableType
 
+from ..files.writing import plain
 from ..problems.metrics import Values
 from ..terminal import table
 from .statistics import Estimate, Ratio, estimate, interquartile_mean, paired_difference
@@ -168,10 +168,16 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json."""
         notes = policy_notes(self.results)
+        keywords = {  # a scenario as a dict may hold whole traces
+            name: "dict"
+            if isinstance(value, dict)
+            else plain(value, lambda own: type(own).__name__)
+            for name, value in self.env_keywords.items()
+        }
         return {
             "format_version": RESULTS_FORMAT,
             "env": self.env_id,
-            "env_keywords": {name: _describe(value) for name, value in self.env_keywords.items()},
+            "env_keywords": keywords,
             "num_users": self.num_users,
             "episodes": self.episodes,
             "seed": self.seed,
@@ -203,10 +209,3 @@ class Comparison:
 
 def _flat(name: str, value: Estimate) -> dict[str, float]:
     return {name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high}
-
-
-def _describe(value: Any) -> Any:
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    plain = value is None or isinstance(value, str | int | float) or hasattr(value, "tolist")
-    return value if plain else type(value).__name__

@@ -4,40 +4,67 @@ import math
 import re
 import unicodedata
 from functools import lru_cache
+from typing import NamedTuple
 
-DIMENSIONS = {
-    "uplink_rate": "rate",
-    "downlink_rate": "rate",
-    "service_rate": "rate",
-    "task_bits": "size",
-    "backlog": "size",
-    "cpu_frequency": "frequency",
-    "deadline": "time",
-    "transmit_power": "power",
-    "cycles_per_bit": "cycles",
-    "output_ratio": "ratio",
-    "degradation": "ratio",
-    "weight": "ratio",
-    "capacitance": "capacitance",
+
+class Unit(NamedTuple):
+    """How the quantities of one dimension are written.
+
+    Attributes:
+        si: the unit of a bare number.
+        spellings: some that are understood, for an error's message.
+        shown: the unit in labels and on axes, if it is not `si`.
+        hint: for a flag's help.
+    """
+
+    si: str
+    spellings: str
+    shown: str = ""
+    hint: str = ""
+
+
+UNITS = {
+    "ratio": Unit("", "% or no unit"),
+    "count": Unit("", "no unit"),
+    "rate": Unit(
+        "bit/s",
+        "bit/s, kbit/s, Mbit/s, Mbps or MB/s",
+        "Mbit/s",
+        "In bit/s, or with a unit, as in 20Mbps.",
+    ),
+    "size": Unit(
+        "bit", "bit, kbit, Mbit, kB or KiB", "Mbit", "In bits, or with a unit, as in 200kbit."
+    ),
+    "time": Unit("s", "s, ms or us", "ms", "In seconds, or with a unit, as in 35ms."),
+    "clock": Unit("s", "s, ms, us, ns, min, h or days"),
+    "frequency": Unit("Hz", "Hz, MHz or GHz"),
+    "power": Unit("W", "W or mW"),
+    "cycles": Unit("cycles/bit", "cycles/bit or cycles/byte"),
+    "capacitance": Unit("", "F or no unit"),
+    "length": Unit("m", "m or km"),
+    "speed": Unit("m/s", "m/s or km/h"),
+    "angle": Unit("degrees", "degrees"),
+    "decibels": Unit("dB", "dB"),
+    "dBm": Unit("dBm", "dBm, mW or W"),
 }
 SIGNED = ("length", "angle", "clock", "decibels", "dBm")  # the dimensions that may be negative
-_EXAMPLES = {
-    "rate": "bit/s, kbit/s, Mbit/s, Mbps or MB/s",
-    "size": "bit, kbit, Mbit, kB or KiB",
-    "frequency": "Hz, MHz or GHz",
-    "time": "s, ms or us",
-    "power": "W or mW",
-    "cycles": "cycles/bit or cycles/byte",
-    "ratio": "% or no unit",
-    "capacitance": "F or no unit",
-    "count": "no unit",
-    "length": "m or km",
-    "speed": "m/s or km/h",
-    "angle": "degrees",
-    "clock": "s, ms, us, ns, min, h or days",
-    "decibels": "dB",
-    "dBm": "dBm, mW or W",
+_QUANTITIES = {
+    "ratio": "output_ratio degradation weight server_speed job_change_probability "
+    "fading_coefficient",
+    "rate": "uplink_rate downlink_rate service_rate start_cost",
+    "size": "task_bits backlog",
+    "time": "deadline",
+    "frequency": "cpu_frequency bandwidth",
+    "power": "transmit_power",
+    "cycles": "cycles_per_bit",
+    "capacitance": "capacitance",
+    "length": "site_spacing waypoint_radius shadowing_distance nearest farthest",
+    "speed": "speed",
+    "decibels": "shadowing_db path_loss_at_1km_db path_loss_per_decade_db noise_figure_db",
+    "dBm": "uplink_power_dbm downlink_power_dbm",
 }
+# The dimension of each number of a frame, a scenario or a radio.
+DIMENSIONS = {name: each for each, names in _QUANTITIES.items() for name in names.split()}
 _PREFIXES = {
     "": 1.0,
     "k": 1e3,
@@ -80,6 +107,11 @@ class DoubtfulUnitError(ValueError):
     """It is a unit, but could mean two things."""
 
 
+def dimension_of(si: str) -> str:
+    """The dimension that has this SI unit. An unknown one counts as a pure number."""
+    return next((dimension for dimension, unit in UNITS.items() if unit.si == si), "ratio")
+
+
 def unit_factor(unit: str, dimension: str) -> float:
     """What one `unit` is in SI units."""
     text = "".join(unicodedata.normalize("NFKC", unit).split())
@@ -99,7 +131,7 @@ def unit_factor(unit: str, dimension: str) -> float:
     else:
         factor = _SPELLED[dimension].get(text.lower())
     if factor is None:
-        raise ValueError(f"unknown unit {unit!r}; use {_EXAMPLES[dimension]}")
+        raise ValueError(f"unknown unit {unit!r}; use {UNITS[dimension].spellings}")
     return factor
 
 
@@ -136,7 +168,7 @@ def is_unit(text: str, dimension: str) -> bool:
 @lru_cache(1024)
 def is_any_unit(text: str) -> bool:
     """Whether `text` is a unit of any dimension."""
-    return len(text) < 30 and any(is_unit(text, dimension) for dimension in _EXAMPLES)
+    return len(text) < 30 and any(is_unit(text, dimension) for dimension in UNITS)
 
 
 def same_unit(one: str, other: str, dimension: str) -> bool:

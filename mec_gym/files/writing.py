@@ -7,7 +7,7 @@ import io
 import json
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -73,19 +73,31 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         partial.unlink(missing_ok=True)
 
 
+def plain(value: Any, other: Callable[[Any], Any] = lambda value: value) -> Any:
+    """The value in JSON's own types. `other` says what becomes of an object that has none."""
+    if hasattr(value, "tolist"):  # NumPy's and PyTorch's arrays and numbers
+        return value.tolist()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, dict):
+        return {key: plain(item, other) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item, other) for item in value]
+    return other(value)
+
+
+def plain_scalar(value: Any) -> int | float | str | None:
+    """The value as one number or text, or None if it is neither, as a distribution is."""
+    value = plain(value)
+    return value if isinstance(value, int | float | str) else None
+
+
 def json_text(value: Any) -> str:
     """Standard JSON: NaN and infinities become null."""
-    return json.dumps(_plain(value), indent=2, allow_nan=False) + "\n"
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    finite = json.loads(json.dumps(plain(value)), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=2) + "\n"
 
 
 def csv_text(rows: Sequence[Mapping[str, Any]], format_version: int) -> str:
@@ -98,11 +110,13 @@ def csv_text(rows: Sequence[Mapping[str, Any]], format_version: int) -> str:
     writer = csv.DictWriter(text, columns)
     writer.writeheader()
     for row in rows:
-        cells = {column: _cell(_plain(value)) for column, value in row.items()}
+        cells = {column: _cell(plain(value)) for column, value in row.items()}
         writer.writerow(cells | {"format_version": format_version})
     return text.getvalue()
 
 
 def _cell(value: Any) -> Any:
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value

@@ -66,6 +66,11 @@ class Problem(Solving, Scoring):
         """Whether an action never affects a later frame, so that the right discount is 0."""
         return not self.carried
 
+    @property
+    def keyword_named(self) -> dict[str, Keyword]:
+        """Its keywords by name."""
+        return {each.name: each for each in self.keywords}
+
     # Spaces
 
     def posed_with(self, values: Mapping[str, Any]) -> "Problem":

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from ..files.numbers import parse_quantity
+from ..files.units import UNITS, dimension_of, unit_factor
 from ..model.checks import MAX_USERS, quantity, whole_number
 from ..model.frame import DEFAULTS
 
@@ -16,13 +18,14 @@ class Keyword:
         name: as in `gym.make(id, name=...)`. Its flag is `--name`, with dashes.
         default: in SI units.
         help: what it means, in a sentence or two.
-        unit: "s", "bit", "bit/s", or "" for a pure number.
+        unit: its SI unit, such as "s", "bit" or "bit/s", or "" for a pure number.
         kind: `float` or `int` for a number, `str` for what a flag gives as text, and `object` for
             what only Python can give.
         least, most: the range of a number.
         positive: whether 0 is refused.
         in_scenario: whether the scenario's field of that name wins over the default.
         shapes_spaces: whether the observation or action space depends on it.
+        symbol: what labels call it, such as "K". By default, its name.
     """
 
     name: str
@@ -35,6 +38,35 @@ class Keyword:
     positive: bool = False
     in_scenario: bool = False
     shapes_spaces: bool = False
+    symbol: str = ""
+
+    def parsed(self, text: str) -> Any:
+        """The value that a text such as "35ms" stands for, in SI units, or a ValueError."""
+        if self.kind is float:
+            return parse_quantity(text, dimension_of(self.unit))
+        try:
+            return self.kind(text)
+        except ValueError:
+            raise ValueError(f"{text!r} is not a whole number") from None
+
+    @property
+    def shown_unit(self) -> tuple[str, float]:
+        """The unit that it is shown in, and the factor from SI units to that."""
+        shown = UNITS[dimension := dimension_of(self.unit)].shown
+        return (shown, 1 / unit_factor(shown, dimension)) if shown else (self.unit, 1)
+
+    def label(self, value: Any) -> str:
+        """Such as "K = 30" or "load = 20 Mbit/s"."""
+        if isinstance(value, int | float):
+            unit, scale = self.shown_unit
+            value = f"{value * scale:.10g} {unit}".strip()
+        return f"{self.symbol or self.name.replace('_', ' ')} = {value}"
+
+    @property
+    def axis_label(self) -> str:
+        """Such as "number of users K" or "deadline T (ms)"."""
+        words, unit = self.name.replace("num_", "number of ").replace("_", " "), self.shown_unit[0]
+        return f"{words} {self.symbol}".strip() + f" ({unit})" * bool(unit)
 
     def checked(self, value: Any) -> Any:
         """The value as a Python number, or a ValueError that names the keyword."""
@@ -65,12 +97,14 @@ NUM_USERS = Keyword(
     most=MAX_USERS,
     in_scenario=True,
     shapes_spaces=True,
+    symbol="K",
 )
 DEGRADATION = Keyword(
     "degradation",
     DEFAULTS["degradation"],
     "How much VMs disturb each other (d): each further VM slows all by the factor 1 + d.",
     in_scenario=True,
+    symbol="d",
 )
 DEADLINE = Keyword(
     "deadline",
@@ -79,6 +113,7 @@ DEADLINE = Keyword(
     unit="s",
     positive=True,
     in_scenario=True,
+    symbol="T",
 )
 EPISODE_LENGTH = Keyword(
     "episode_length", 200, "The number of steps in an episode.", kind=int, least=1, most=10**15

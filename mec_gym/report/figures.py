@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..evaluation.tables import percent
 from ..problems.metrics import Metric
-from .labels import axis_label, is_relative, metric_label, shown_unit
+from .labels import is_relative, metric_label
 from .outcomes import Benchmark, Outcome
 from .style import COLUMN_INCHES, add_legend, gap_scale, lettered, line_style, plain_ticks
 
@@ -115,12 +115,13 @@ def _lines(benchmark: Benchmark, metric: Metric) -> Figure:
     columns = math.ceil(len(panels) / _PANELS_PER_COLUMN)
     rows = math.ceil(len(panels) / columns)
     figure = _new_figure(benchmark, metric, 0.4 + 2.0 * rows, columns)
-    everything, scale = _points(benchmark, benchmark.outcomes, metric), _unit(benchmark, along)
+    everything = _points(benchmark, benchmark.outcomes, metric)
+    keyword = benchmark.problem.keyword_named[along]
     lines = {}
     for number, (title, outcomes) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(rows, columns, number, sharey=next(iter(figure.axes), None))
         outcomes.sort(key=lambda outcome: outcome.values[along])
-        x = np.array([outcome.values[along] for outcome in outcomes]) * scale
+        x = np.array([outcome.values[along] for outcome in outcomes]) * keyword.shown_unit[1]
         for index, points in enumerate(_points(benchmark, outcomes, metric)):
             style, (mean, low, high) = line_style(index), points.T
             (lines[index],) = axes.plot(x, mean, **style)
@@ -131,15 +132,11 @@ def _lines(benchmark: Benchmark, metric: Metric) -> Figure:
         if len(x) <= 8:
             axes.set_xticks(x)
         plain_ticks(axes.xaxis)
-        axes.set(xlabel=axis_label(benchmark.problem, along), title=lettered(title, 45))
+        axes.set(xlabel=keyword.axis_label, title=lettered(title, 45))
         _scale(benchmark, axes, "y", metric, everything)
     labels = [_legend_label(benchmark, method) for method in benchmark.methods]
     add_legend(figure, dict(zip(labels, lines.values(), strict=True)))
     return figure
-
-
-def _unit(benchmark: Benchmark, keyword: str) -> float:
-    return shown_unit(benchmark.problem, keyword)[1]
 
 
 def _legend_label(benchmark: Benchmark, method: str) -> str:

@@ -12,9 +12,10 @@ import numpy as np
 
 from ..evaluation.results import RESULTS_FORMAT, Comparison
 from ..evaluation.statistics import Estimate, interquartile_mean, paired_difference
+from ..files.writing import plain_scalar
 from ..problems import EnvConfig, Problem
 from ..problems.metrics import FAIRNESS, Metric
-from .labels import DIFFERENCE, is_relative, metric_label, plain_value, value_label
+from .labels import DIFFERENCE, is_relative, metric_label, value_label
 
 Curve = tuple[Sequence[int], Sequence[float | None]]  # steps, and the validation value at each
 
@@ -42,7 +43,7 @@ class Outcome:
     @cached_property
     def values(self) -> dict[str, Any]:
         """The env and each keyword, with defaults. One that is no number or text is None."""
-        values = {name: plain_value(value) for name, value in self.config.values.items()}
+        values = {name: plain_scalar(value) for name, value in self.config.values.items()}
         return {"env": self.comparison.env_id} | values
 
     def estimate(self, method: str, metric: str) -> Estimate:

@@ -9,17 +9,11 @@ from matplotlib.figure import Figure
 from ..drawing.style import COLOURS, literal
 from ..evaluation.paper_figures import NO_INTERFERENCE, PaperFigure, Point
 
-_AXES = {
-    "num_users": ("number of users K", 1),
-    "degradation": ("degradation factor d", 1),
-    "deadline": ("deadline T (ms)", 1e3),
-}
-
 
 def paper_figure(figure: PaperFigure, points: Sequence[Point], scenario: str) -> Figure:
     """A line with its 95% band per curve of `points`. `scenario` is a name for the title."""
     can_fail, unit = figure.problem.has_infeasible_frames, figure.problem.objective
-    x_label, x_scale = _AXES[figure.axis]
+    along = figure.problem.keyword_named[figure.axis]
     drawing = Figure(figsize=(6.4, 6 if can_fail else 4.6), layout="constrained")
     ratios = [3, 1] if can_fail else [1]
     panels = drawing.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]
@@ -28,7 +22,7 @@ def paper_figure(figure: PaperFigure, points: Sequence[Point], scenario: str) ->
     markers = cycle([("o", 10), ("s", 6), ("^", 7), ("x", 5), ("D", 4), ("v", 5)])
     for curve, colour, (marker, size) in zip(curves, cycle(COLOURS[:-1]), markers):
         own = [point for point in points if point.curve == curve]
-        x = [point.x * x_scale for point in own]
+        x = [point.x * along.shown_unit[1] for point in own]
         mean, low, high = np.array([point.value for point in own]).T * unit.scale
         style = {"color": colour, "marker": marker, "markersize": size, "fillstyle": "none"}
         if curve == NO_INTERFERENCE:
@@ -46,7 +40,7 @@ def paper_figure(figure: PaperFigure, points: Sequence[Point], scenario: str) ->
     if can_fail:
         most = max(100 * point.infeasible_share for point in points)
         panels[1].set(ylabel="infeasible (%)", ylim=np.array([-0.12, 1.12]) * max(most, 1))
-    panels[-1].set_xlabel(x_label)
+    panels[-1].set_xlabel(along.axis_label)
     for panel in panels:
         panel.grid(alpha=0.3)
     return drawing

@@ -1,12 +1,11 @@
 """The settings of a benchmark: a grid along axes or a suite, each with the runs to score there."""
 
-import itertools
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..envs.grid import axis, check_grid, grid
 from ..envs.registry import DEFAULT_ENV, stored_config
 from ..evaluation.given_env import GivenEnv, read_env
 from ..evaluation.suites import Suite
@@ -39,13 +38,8 @@ def axes_of(given: Mapping[str, Any]) -> dict[str, list[Any]]:
     axes = {}
     for name, value in given.items():
         is_list = isinstance(value, list | tuple | range) or np.ndim(value) > 0
-        values = value[: MAX_SETTINGS + 1] if is_list else [value]
-        values = [each.item() if isinstance(each, np.generic) else each for each in values]
-        if not values:
-            raise ValueError(f"{name} is an empty list; give it at least one value")
-        axes[name] = [each for index, each in enumerate(values) if each not in values[:index]]
-    if math.prod(map(len, axes.values())) > MAX_SETTINGS:
-        raise ValueError(f"A benchmark has at most {MAX_SETTINGS:,} settings")
+        axes[name] = axis(name, value if is_list else [value], MAX_SETTINGS)
+    check_grid(axes.values(), MAX_SETTINGS, "benchmark", "settings")
     return axes
 
 
@@ -53,16 +47,16 @@ def grid_stages(
     axes: Mapping[str, Sequence[Any]], episodes: int | None, contestants: Contestants
 ) -> list[Stage]:
     """Every combination of `axes`, of which `env` may be one. The first run fills in the rest."""
-    grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    points = list(grid(axes))
     read: dict[int, GivenEnv] = {}  # the user's envs, whose settings no run changes
-    for index, given in enumerate(grid):
+    for index, given in enumerate(points):
         if not isinstance(given.get("env", ""), str):
             read[index] = env = read_env(given.pop("env"), dict(given))
             given.update(env.keywords, env=env.env_id)
-    picked = [contestants.runs_for(given, may_lack=len(grid) > 1) for given in grid]
+    picked = [contestants.runs_for(given, may_lack=len(points) > 1) for given in points]
     first = next((run.settings for runs in picked for run in runs), None)
     stages = []
-    for index, (given, runs) in enumerate(zip(grid, picked, strict=True)):
+    for index, (given, runs) in enumerate(zip(points, picked, strict=True)):
         name, keywords = given.get("env"), {k: v for k, v in given.items() if k != "env"}
         # Along an axis of envs, no env may take keywords that the others lack.
         if first and len(axes.get("env", ())) < 2 and _bare(name or first.env) == _bare(first.env):

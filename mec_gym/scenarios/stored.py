@@ -3,10 +3,12 @@
 import dataclasses
 import reprlib
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..files.writing import plain
 from ..model.checks import quantities, unknown, whole_number
 from .distributions import Choice, Exponential, LogUniform, Normal, Uniform
 from .network import NetworkScenario, Sites, Tracks
@@ -85,18 +87,12 @@ def scenario_data(scenario: Any) -> Iterator[bytes]:
                 yield times.tobytes() + points.tobytes()
 
 
-def _encode(name: str, value: Any) -> Any:
-    if type(value) in _KIND_OF:
-        names = [field.name for field in dataclasses.fields(value)]
-        fields = {name: _encode(name, getattr(value, name)) for name in names}
-        return {"kind": _KIND_OF[type(value)], **fields}
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, list | tuple | range):
-        return [_encode(name, item) for item in value]
-    if value is None or isinstance(value, str | int | float):
-        return value
-    raise ValueError(f"{name} is a {type(value).__name__}, which cannot be written as JSON")
+def _encode(name: str, part: Any) -> dict[str, Any]:
+    if type(part) not in _KIND_OF:
+        raise ValueError(f"{name} is a {type(part).__name__}, which cannot be written as JSON")
+    names = [field.name for field in dataclasses.fields(part)]
+    fields = {name: plain(getattr(part, name), partial(_encode, name)) for name in names}
+    return {"kind": _KIND_OF[type(part)], **fields}
 
 
 def _decode(data: Mapping[str, Any], kinds: Mapping[str, type]) -> Any:

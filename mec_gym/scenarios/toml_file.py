@@ -1,5 +1,6 @@
 """Scenario files: a built-in scenario with some of its fields replaced."""
 
+import dataclasses
 import inspect
 import re
 import sys
@@ -30,27 +31,7 @@ SCENARIO_FORMAT = 1
 MAX_SCENARIO_BYTES = 16 * MIB
 
 _SINGLE_SERVER_KEYS = ("num_users", *SCENARIO_FIELDS, "radio", "trace")
-_DIMENSIONS = DIMENSIONS | {
-    "start_cost": "rate",
-    "server_speed": "ratio",
-    "speed": "speed",
-    "site_spacing": "length",
-    "waypoint_radius": "length",
-    "shadowing_db": "decibels",
-    "shadowing_distance": "length",
-    "job_change_probability": "ratio",
-}
-_RADIO_DIMENSIONS = {
-    "bandwidth": "frequency",
-    "nearest": "length",
-    "farthest": "length",
-    "uplink_power_dbm": "dBm",
-    "downlink_power_dbm": "dBm",
-    "path_loss_at_1km_db": "decibels",
-    "path_loss_per_decade_db": "decibels",
-    "noise_figure_db": "decibels",
-    "fading_coefficient": "ratio",
-}
+_RADIO_KEYS = tuple(field.name for field in dataclasses.fields(Radio))
 _ALL_KEYS = ("format_version", "base", *_SINGLE_SERVER_KEYS, *NETWORK_FIELDS)
 
 
@@ -124,7 +105,7 @@ class _ScenarioFile:
             return {key: self._read(read_sites if key == "sites" else read_tracks, value)}
         if key.startswith("num_"):
             return {key: value}
-        return {key: field_value(value, _DIMENSIONS[key], f"{self._path}: {self._place(key)}")}
+        return {key: field_value(value, DIMENSIONS[key], f"{self._path}: {self._place(key)}")}
 
     def _read(self, reader: Callable[..., Any], table: Any) -> Any:
         """Call `reader`, whose arguments are the table's keys. Files are relative to this one."""
@@ -143,7 +124,7 @@ class _ScenarioFile:
 
     def _radio(self, table: Any, scenario: Scenario | NetworkScenario) -> Radio:
         with self._within("radio"):
-            entries = _table_entries(table, _RADIO_DIMENSIONS)
+            entries = _table_entries(table, _RADIO_KEYS)
             if scenario.radio is None:
                 raise ValueError(
                     f"{', '.join(entries) or 'it'} would have no effect, since no link of this "
@@ -154,7 +135,7 @@ class _ScenarioFile:
             with self._within(key):
                 _check_effect(key, scenario)
                 where = f"{self._path}: {self._place(key)}"
-                entries[key] = plain_value(value, _RADIO_DIMENSIONS[key], where)
+                entries[key] = plain_value(value, DIMENSIONS[key], where)
         with self._within("radio"):
             return scenario.radio.replace(**entries)
 

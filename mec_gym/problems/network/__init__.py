@@ -58,6 +58,7 @@ class Network(Problem):
             most=MAX_SERVERS,
             in_scenario=True,
             shapes_spaces=True,
+            symbol="M",
         ),
         Keyword(
             "start_cost",
