@@ -30,7 +30,7 @@ def find_origin(
     if (source.agent in SET_AGENTS) != (agent in SET_AGENTS):
         kind = "a set network" if source.agent in SET_AGENTS else "an MLP"
         raise ValueError(f"{refusal}: it is {kind}, which {agent} is not. Use {source.agent}.")
-    size = config.num_users, config.problem.choices(config)
+    size = config.num_users, config.choices
     if agent not in SET_AGENTS and (source.num_users, source.choices) != size:
         raise ValueError(
             f"{refusal}: it is an MLP for {source.num_users} users of "

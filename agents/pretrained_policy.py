@@ -26,7 +26,7 @@ class PretrainedPolicy(SavedPolicy):
     def __init__(self, config: EnvConfig) -> None:
         loaded = load_policy(shipped_folder(config.objective))
         super().__init__(loaded.network, loaded.settings, PRETRAINED)
-        self.choices = config.problem.choices(config)
+        self.choices = config.choices
 
     def __call__(self, observation: ArrayLike) -> np.ndarray:
         """The action (..., K) for observations that are flat, or have the features last."""
@@ -36,7 +36,7 @@ class PretrainedPolicy(SavedPolicy):
 
     def as_policy(self, config: EnvConfig) -> Policy:
         """For `evaluate`, after checking that the env fits and warning if it is unfamiliar."""
-        policy, choices = super().as_policy(config), config.problem.choices(config)
+        policy, choices = super().as_policy(config), config.choices
         said: set[str] = set()
         self._warn(self._outside_config(config), said)
 

@@ -63,7 +63,7 @@ class SavedPolicy:
 
     def fits(self, config: EnvConfig) -> bool:
         """Whether the policy can run on this env."""
-        choices = config.problem.choices(config)
+        choices = config.choices
         return self._sees(config) and self._runs_with(config.num_users, choices)
 
     def as_policy(self, config: EnvConfig) -> Policy:
@@ -74,7 +74,7 @@ class SavedPolicy:
                 f"{self._features} features, but this env's is {config.objective}, with "
                 f"{len(config.problem.features)}"
             )
-        choices, problem = config.problem.choices(config), self._masking_problem(config.problem)
+        choices, problem = config.choices, self._masking_problem(config.problem)
         self._check_size(config.num_users, choices)
 
         def decide(observation: ArrayLike) -> np.ndarray:

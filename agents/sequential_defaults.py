@@ -37,7 +37,7 @@ def defaults(
     It trains over `ranges`, and starts from the weights of the run `source`, if there is one. The
     user's tuning, `given`, will be laid over the result. Raises if that does not fit the learner.
     """
-    links = config.num_users * (config.problem.choices(config) - 1)
+    links = config.num_users * (config.choices - 1)
     if agent == "set-ppo" and _plans(config, source, given):
         streams = max(round(_LINKS_PER_BATCH / (2 * links)), 4)
         batches = round(_BATCHES * (3 if ranges else min(max(links / 24, 1) ** (1 / 3), 3)))

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
+from ..baselines.catalogue import main_metric
 from ..evaluation import Comparison, Evaluator
 from ..evaluation.evaluator import VALIDATION_SEED
 from ..evaluation.naming import as_policy, usual_baselines
@@ -102,7 +103,7 @@ def _learn(
     on_update: Callable[[], None] | None,
 ) -> None:
     validate = _validator(SavedPolicy(learner.network, settings, settings.agent), config)
-    metric = config.problem.main_metric(config).name
+    metric = main_metric(config).name
     metric = "share_of_optimum" if metric == "score" else metric
 
     batch = learner.steps_per_update

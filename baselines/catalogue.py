@@ -1,17 +1,20 @@
 """Each problem's baselines, and the reference that its policies are scored against."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..envs.registry import register_ids
+from ..files.modules import parameters_of
 from ..model.checks import unknown
 from ..model.frame import Frame
 from ..problems import PROBLEMS, RATE, EnvConfig, Problem
+from ..problems.metrics import SCORE, Metric
 from ..problems.utility import MAX_ENUMERATED_USERS
 from . import energy, queue, rate, rate_rules, relaxation, simple, solvers
 from .ahead.rule import look_ahead
@@ -23,8 +26,6 @@ from .search import TIME_LIMIT, SearchResult
 @dataclass(frozen=True)
 class Baseline:
     """A function from a batch of frames to actions.
-
-    If it has a parameter `seed`, `time_limit` or `config`, the evaluator passes its own.
 
     Attributes:
         usual_up_to: the most users at which a comparison shows it unasked.
@@ -41,6 +42,12 @@ class Baseline:
     def name(self) -> str:
         """The function's name."""
         return self.function.__name__
+
+    def on(self, config: EnvConfig, seed: int, time_limit: float | None) -> Callable[[Frame], Any]:
+        """The function of frames alone, given those of these three that it has a parameter for."""
+        offered = {"config": config, "seed": np.random.default_rng(seed), "time_limit": time_limit}
+        wanted = offered.keys() & parameters_of(self.function)
+        return partial(self.function, **{name: offered[name] for name in wanted})
 
 
 @dataclass(frozen=True)
@@ -168,8 +175,11 @@ def _network(config: EnvConfig) -> Rivals:
 
 def _utility(config: EnvConfig) -> Rivals:
     """The base's rules stay, but its oracles maximise something else, so they are not usual."""
-    problem = config.problem.base
-    own = CATALOGUE[problem.name](config).baselines
+    own = [
+        each
+        for each in _source(config.problem.base)(config).baselines
+        if each.function is not optimal
+    ]
     oracles = [each for each in own if each.is_oracle]
     rivals = _by_enumeration(config, [each for each in own if each not in oracles])
     named = [Baseline(each.function, _BY_NAME_ONLY) for each in oracles]
@@ -178,12 +188,15 @@ def _utility(config: EnvConfig) -> Rivals:
 
 def _by_enumeration(config: EnvConfig, baselines: Sequence[Baseline]) -> Rivals:
     """The best of all sets where that is the optimum, and else the first baseline as a rule."""
-    if config.problem.independent_frames and config.num_users <= MAX_ENUMERATED_USERS:
+    is_small = config.is_yes_or_no and config.num_users <= MAX_ENUMERATED_USERS
+    if is_small and config.problem.independent_frames:
         reference = Reference("optimal", partial(search_all_sets, config))
         return Rivals(reference, (_oracle(optimal, short="exhaustive"), *baselines))
     rule = baselines[0]
     note = f"No optimum is known here, so differences are from the rule {rule.name}."
-    reference = Reference(rule.name, partial(_follow_rule, rule), "rule", note=note)
+    reference = Reference(
+        rule.name, partial(_follow_rule, rule.on(config, 0, TIME_LIMIT)), "rule", note=note
+    )
     return Rivals(reference, tuple(baselines))
 
 
@@ -193,8 +206,10 @@ def _search_rate(frame: Frame, time_limit: float | None) -> SearchResult:
     return SearchResult.of(frame, schedule, best, best, np.ones(len(best), np.bool_))
 
 
-def _follow_rule(rule: Baseline, frame: Frame, time_limit: float | None) -> SearchResult:
-    return SearchResult(np.asarray(rule.function(frame)), math.nan, math.nan, False)
+def _follow_rule(
+    rule: Callable[[Frame], Any], frame: Frame, time_limit: float | None
+) -> SearchResult:
+    return SearchResult(np.asarray(rule(frame)), math.nan, math.nan, False)
 
 
 CATALOGUE: dict[str, Callable[[EnvConfig], Rivals]] = {
@@ -208,7 +223,18 @@ CATALOGUE: dict[str, Callable[[EnvConfig], Rivals]] = {
 
 def rivals_of(config: EnvConfig) -> Rivals:
     """The reference and the baselines of an env."""
-    return (config.problem.rivals or CATALOGUE[config.problem.name])(config)
+    return _source(config.problem)(config)
+
+
+def _source(problem: Problem) -> Callable[[EnvConfig], Rivals]:
+    return problem.rivals or CATALOGUE[problem.name]
+
+
+def main_metric(config: EnvConfig) -> Metric:
+    """What policies are ranked by: the problem's choice, unless that is a score with no optimum."""
+    metric = config.problem.main_metric(config)
+    is_void = metric.name == SCORE.name and rivals_of(config).reference.kind == "rule"
+    return config.problem.objective if is_void else metric
 
 
 def register_problem(
@@ -223,15 +249,22 @@ def register_problem(
         baselines: functions from a batch of frames to actions, which comparisons then show beside
             `offload_all` and `random_schedule`.
         reference: what policies are scored against. By default that is the best of all sets, if
-            frames stand alone and there are at most 16 users, and otherwise the first baseline.
+            frames stand alone and at most 16 users say yes or no, and otherwise the first baseline.
 
     Raises:
-        ValueError: if a built-in problem has that name or one of those ids.
+        ValueError: if a built-in problem has that name or one of those ids, or a name stands twice
+            among its features.
     """
     if problem.name in CATALOGUE:
         raise ValueError(f"{problem.name!r} is a built-in problem. Give yours another name.")
+    if twice := [name for name, count in Counter(problem.feature_names).items() if count > 1]:
+        raise ValueError(f"The {problem.name} problem has the feature {twice[0]!r} twice")
+    problem.declare_fields()
     register_ids(problem)
-    problem.rivals = partial(_own_rivals, (*map(Baseline, baselines), *_NAIVE), reference)
+    listed = {each.name: each for each in map(Baseline, baselines)}
+    for naive in _NAIVE:  # one that is listed keeps its place, and gains its short name
+        listed[naive.name] = replace(listed.get(naive.name, naive), short=naive.short)
+    problem.rivals = partial(_own_rivals, tuple(listed.values()), reference)
     PROBLEMS[problem.name] = problem
 
 

@@ -6,40 +6,54 @@ from ..model.allocation import OBJECTIVE, schedules_of_numbers
 from ..model.checks import check_size
 from ..model.frame import Frame
 from ..model.program import LOW
-from ..problems import ENERGY, QUEUE, RATE, Problem
+from ..problems import ENERGY, NETWORK, QUEUE, RATE, EnvConfig, Problem
 from .network.rules import nearest_server, random_placement
 
 MAX_EXHAUSTIVE_USERS = 20
 _SETS_AT_ONCE = 2**14
 
 
-def offload_all(frame: Frame) -> np.ndarray:
+def offload_all(frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
     """Give every user a VM: the paper's all-offloading.
 
     Args:
         frame: one frame or a batch, of shape (..., K).
+        config: the env's, if its problem is one of your own.
 
     Returns:
-        The schedule, booleans of the frame's shape. For a network frame, which has `start_cost`,
-        the placement of `nearest_server`.
+        The schedule, booleans of the frame's shape. Where users pick servers, the placement of
+        `nearest_server`.
     """
-    return np.ones(frame.shape, np.bool_) if frame.start_cost is None else nearest_server(frame)
+    if config.picks_server if config else NETWORK.is_its_frame(frame):
+        return nearest_server(frame)
+    return np.ones(_action_shape(frame, config), np.bool_)
 
 
-def random_schedule(frame: Frame, seed: int | np.random.Generator | None = None) -> np.ndarray:
+def random_schedule(
+    frame: Frame, seed: int | np.random.Generator | None = None, config: EnvConfig | None = None
+) -> np.ndarray:
     """Give each user a VM with probability 1/2.
 
     Args:
         frame: one frame or a batch, of shape (..., K).
         seed: a number, or one generator to pass again for a reproducible sequence.
+        config: the env's, if its problem is one of your own.
 
     Returns:
-        The schedule, booleans of the frame's shape. For a network frame, which has `start_cost`,
-        the placement of `random_placement`.
+        The schedule, booleans of the frame's shape. Where users have more choices, as on the
+        network, each is as likely as the others.
     """
-    if frame.start_cost is not None:
+    if not config and NETWORK.is_its_frame(frame):
         return random_placement(frame, seed)
-    return np.random.default_rng(seed).random(frame.shape) < 0.5
+    rng, shape = np.random.default_rng(seed), _action_shape(frame, config)
+    if config and not config.is_yes_or_no:
+        return rng.integers(config.choices, size=shape)
+    return rng.random(shape) < 0.5
+
+
+def _action_shape(frame: Frame, config: EnvConfig | None) -> tuple[int, ...]:
+    axes = len(config.problem.frame_shape(config)) if config else 1
+    return (*frame.shape[:-axes], frame.num_users)
 
 
 def exhaustive_rate(frame: Frame) -> np.ndarray:

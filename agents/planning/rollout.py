@@ -170,7 +170,7 @@ class Twins:
 
 
 def _links(config: EnvConfig) -> int:
-    return config.num_users * (config.problem.choices(config) - 1)
+    return config.num_users * (config.choices - 1)
 
 
 def _advantages(worths: Tensor, settings: int) -> Tensor:

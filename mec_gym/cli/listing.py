@@ -87,8 +87,7 @@ def _text(heading: str, lines: dict[str, str]) -> str:
 def _envs(configs: dict[str, EnvConfig]) -> Iterator[Section]:
     lines = {}
     for name, config in configs.items():
-        sizes = [each.name for each in config.problem.keywords if each.shapes_spaces]
-        facts = [f"{config[size]} {size.removeprefix('num_')}" for size in sizes]
+        facts = [f"{size} {key.removeprefix('num_')}" for key, size in config.sizes.items()]
         if isinstance(config["scenario"], str):
             facts.append(f"scenario {config['scenario']}")
         lines[name] = f"{config.problem.summary} ({', '.join(facts)})"

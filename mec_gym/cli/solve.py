@@ -17,7 +17,7 @@ from ..model.checks import unknown
 from ..model.frame import SHARED_FIELDS, Frame
 from ..model.uncompiled import without_compiling
 from ..problems import PROBLEMS, Problem
-from ..problems.config import new_config
+from ..problems.base import new_config
 from ..terminal import show, table
 from . import options
 

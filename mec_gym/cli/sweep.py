@@ -159,8 +159,10 @@ def _tuning_axes(
 
 
 def _line(cell: "Cell", result: dict[str, Any]) -> list[str]:
+    from ..baselines.catalogue import main_metric
+
     assert cell.config is not None
-    metric = cell.config.problem.main_metric(cell.config)
+    metric = main_metric(cell.config)
     mean, low, high = (
         math.nan if (value := result.get(metric.name + end)) is None else value
         for end in ("", "_low", "_high")

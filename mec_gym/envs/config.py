@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..problems import EnvConfig, problem_named
-from ..problems.config import new_config
+from ..problems.base import new_config
 
 __all__ = ["EnvConfig", "configure"]
 

@@ -39,7 +39,7 @@ class MecParallelEnv(ParallelEnv):
         self.possible_agents = agent_names(config)
         self.agents: list[str] = []
         self.state_space = self.central.observation_space
-        self._choices = config.problem.choices(config)
+        self._choices = config.choices
         self.observation_spaces = dict.fromkeys(
             self.possible_agents, user_observation_space(config)
         )
@@ -47,6 +47,7 @@ class MecParallelEnv(ParallelEnv):
         self._state: np.ndarray | None = None
 
     def __getattr__(self, name: str) -> Any:
+        # As in `SimulatedEnv`: the keywords are the problem's, so they cannot be properties.
         if _is_central(name) and "central" in vars(self):
             return getattr(self.central, _RENAMED.get(name, name))
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")

@@ -69,7 +69,7 @@ def known_ids() -> list[str]:
 def config_of(env_id: str, **keywords: Any) -> EnvConfig:
     """What `gym.make(env_id, **keywords)` would simulate. "module:Id" imports the module."""
     config = configure(**_keywords_of(_spec_of(env_id)) | keywords)
-    return dataclasses.replace(config, env_id=env_id.removeprefix("mec_gym:"))
+    return dataclasses.replace(config, env_id=env_id.removeprefix("mec_gym:"), keywords=keywords)
 
 
 def stored_config(env_id: str, **keywords: Any) -> EnvConfig:

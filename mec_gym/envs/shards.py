@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 def new_batch(config: EnvConfig, num_envs: int) -> "Simulation | Shards":
     """One simulation, or shards if there is enough work. Both give the same results."""
     check_batch_size(config, num_envs)
-    users = num_envs * math.prod(config.problem.frame_shape(config))
+    users = num_envs * config.links
     count = min(users // _SHARD_SIZE, num_envs)
     if count < 2 or _calls_users_code(config):
         return Simulation(config, num_envs)

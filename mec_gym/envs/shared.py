@@ -67,6 +67,7 @@ class SimulatedEnv:
         self._spec = spec and dataclasses.replace(spec, kwargs=storable(spec.kwargs))
 
     def __getattr__(self, name: str) -> Any:
+        # No properties, since one class serves all problems, and each has keywords of its own.
         if not name.startswith("_") and "_simulation" in vars(self):
             if name in self.config.values:
                 return self.config[name]
@@ -127,8 +128,7 @@ class SimulatedEnv:
 
 
 def _changed(config: EnvConfig, name: str, value: Any) -> EnvConfig:
-    fixed = [keyword.name for keyword in config.problem.keywords if keyword.shapes_spaces]
-    changes = {name: value}
+    fixed, changes = config.sizes, {name: value}
     if name == "scenario":  # a scenario that is silent on K keeps the env's
         changes[name] = scenario = load_scenario(value)
         changes |= {each: config[each] for each in fixed if getattr(scenario, each, None) is None}

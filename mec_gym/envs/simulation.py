@@ -10,8 +10,9 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from ..model.allocation import FRAME_FEASIBLE
-from ..model.frame import PER_FRAME_FIELDS, Frame
+from ..model.frame import PER_FRAME, Frame
 from ..problems import EnvConfig
+from ..problems.features import filled_from, unfilled
 from ..problems.steps import Block, Decision, State, Step
 from ..scenarios.noise import Noise, seed_keys
 
@@ -47,7 +48,10 @@ class Simulation:
 
     def _configure(self, config: EnvConfig) -> None:
         self.config, self._problem = config, config.problem
+        self._own_fields = config.problem.declare_fields()
         self._stream = config.problem.new_stream(config)
+        self._constants = config.problem.constant_fields(config)
+        self._from_frame: list[int] | None = None  # features, known once there is a frame
         self._shape = (self.num_envs, *config.problem.frame_shape(config))
         # An episode shows one frame more than it has steps. Equal blocks waste the fewest.
         frames, most = config.episode_length + 1, max(_BLOCK_SIZE // math.prod(self._shape), 1)
@@ -77,6 +81,9 @@ class Simulation:
             name: np.full(self._shape, given.get(name, 0.0)) for name in self._problem.carried
         }
         self._draw_block(given)
+        if self._from_frame is None:
+            seen = self._problem.observe(self.config, self.block, 0, self._state)
+            self._from_frame = unfilled(self._problem.features, seen)
 
     def step(self, actions: np.ndarray) -> Step:
         """Act in every env. `actions` (envs, K) are of the type that `checked_actions` gives."""
@@ -131,7 +138,10 @@ class Simulation:
     def observations(self) -> np.ndarray:
         """Shape (envs, size). Do not change it: it may be the block's own."""
         block = self._block or self.block  # the property, which raises, takes 2% of a step
-        return self._problem.observe(self.config, block, self._cursor, self._state)
+        seen = self._problem.observe(self.config, block, self._cursor, self._state)
+        if self._from_frame:
+            return filled_from(self.frames(), self._problem.features, self._from_frame, seen)
+        return seen
 
     def take_observations(self) -> np.ndarray:
         """`observations` for the caller to keep. A block of one step gives its own away."""
@@ -150,7 +160,10 @@ class Simulation:
     def action_masks(self) -> np.ndarray:
         """Shape (envs, K * choices): whether each user may make each choice."""
         users = self.observations.reshape(-1, *self._problem.observation_shape(self.config))
-        return self._problem.allowed(users).reshape(self.num_envs, -1)
+        allowed, choices = self._problem.allowed(users), self.config.choices
+        if allowed.shape[-1] != choices and not self._problem.has_masks:  # the default's are two
+            allowed = np.ones((len(users), self.config.num_users, choices), np.bool_)
+        return allowed.reshape(self.num_envs, -1)
 
     def decisions(self, env: int) -> list[Decision]:
         """The last steps, oldest first. After a reset, the first frame without an action."""
@@ -171,21 +184,19 @@ class Simulation:
         shape = (len(self._rows), *self._shape)
         self._block = None
         noise = self._noise.at(self.elapsed, shape[0])
-        fields = self._stream.draw(noise)
+        fields = self._stream.draw(noise) | self._constants
         for name in fields.keys() & first.keys():
-            fields[name] = np.full(shape[: -1 if name in PER_FRAME_FIELDS else None], fields[name])
+            fields[name] = np.full(shape[: -1 if PER_FRAME[name] else None], fields[name])
             fields[name][0] = first[name]
         self._block, self._cursor = self._problem.new_block(self.config, fields, shape, noise), 0
+        self._block.own = self._own_fields
 
 
 def check_batch_size(config: EnvConfig, num_envs: int) -> None:
     """Refuse a batch that would not fit in memory."""
-    shape = config.problem.frame_shape(config)
-    if (users := num_envs * math.prod(shape)) > MAX_BATCH_USERS:
-        servers = " times num_servers" * (len(shape) > 1)
-        raise ValueError(
-            f"num_envs times num_users{servers} must be at most {MAX_BATCH_USERS:,}, got {users:,}"
-        )
+    if (users := num_envs * config.links) > MAX_BATCH_USERS:
+        sizes = " times ".join(("num_envs", *config.problem.axes))
+        raise ValueError(f"{sizes} must be at most {MAX_BATCH_USERS:,}, got {users:,}")
 
 
 def check_start_frame(config: EnvConfig, num_envs: int, frame: Any) -> None:

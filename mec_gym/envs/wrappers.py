@@ -10,6 +10,7 @@ from gymnasium.utils import RecordConstructorArgs
 
 from ..model.allocation import schedules_of_numbers
 from ..model.checks import check_size, whole_number
+from ..problems.features import label_space
 
 MAX_DISCRETE_USERS = 16
 
@@ -28,7 +29,7 @@ class _OtherActions(gym.ActionWrapper, RecordConstructorArgs):
         gym.ActionWrapper.__init__(self, env)
         config = env.get_wrapper_attr("config")
         self._num_users: int = config.num_users
-        self._choices: int = config.problem.choices(config)
+        self._choices: int = config.choices
         self.action_space = self._space()
 
     @property
@@ -123,3 +124,4 @@ class PerUserObservation(gym.wrappers.ReshapeObservation):
         RecordConstructorArgs.__init__(self)
         config = env.get_wrapper_attr("config")
         super().__init__(env, config.problem.observation_shape(config))
+        label_space(self.observation_space, config.problem.features, config.picks_server)

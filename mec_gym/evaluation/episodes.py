@@ -64,7 +64,7 @@ def batches(seeds: Sequence[int], at_once: int) -> Iterator[Sequence[int]]:
 
 def envs_at_once(config: EnvConfig) -> int:
     """How many episodes to play side by side."""
-    return max(_USERS_AT_ONCE // math.prod(config.problem.frame_shape(config)), 1)
+    return max(_USERS_AT_ONCE // config.links, 1)
 
 
 def started(config: EnvConfig, seeds: Sequence[int]) -> Recording:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..baselines.catalogue import rivals_of
+from ..baselines.catalogue import main_metric, rivals_of
 from ..model.checks import whole_number
 from ..problems import EnvConfig
 from ..problems.metrics import FAIRNESS, Metric, Values
@@ -126,7 +126,7 @@ class Evaluator:
             kind=reference.kind,
             note=reference.note,
             gap=1 - float(self._reference_ratios["score"].over()) if is_bound else None,
-            main=problem.main_metric(self.config),
+            main=main_metric(self.config),
             shown=problem.metrics,
             units={each.name: each for each in (*problem.all_metrics(), FAIRNESS)},
         )

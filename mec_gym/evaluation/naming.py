@@ -5,19 +5,17 @@ import os
 import pkgutil
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal
 
-import numpy as np
 from gymnasium import spaces
 
 from .. import baselines
 from ..baselines.catalogue import rivals_of
-from ..files.modules import imported
+from ..files.modules import imported, parameters_of
 from ..problems import EnvConfig
 from .given_env import GivenEnv
 from .layers import spaces_of
-from .policies import Policy, each_user, parameters_of
+from .policies import Policy, each_user
 from .reference import TimeLimit, seconds_allowed
 from .sb3_model import is_sb3_model, model_policy
 
@@ -131,14 +129,8 @@ def usual_baselines(config: EnvConfig) -> list[str]:
 def _of_baseline(name: str, config: EnvConfig, seed: int, time_limit: TimeLimit) -> Policy:
     rivals = rivals_of(config)
     baseline = rivals.named(name, config.problem)
-    offered = {
-        "seed": np.random.default_rng(seed),
-        "time_limit": seconds_allowed(time_limit, config),
-        "config": config,
-    }
-    wanted = {name: offered[name] for name in parameters_of(baseline.function) if name in offered}
     is_reference = baseline.name == rivals.reference.name
-    decide = partial(baseline.function, **wanted)
+    decide = baseline.on(config, seed, seconds_allowed(time_limit, config))
     return Policy(baseline.name, decide, "frame", batched=True, is_reference=is_reference)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..problems import ENERGY, RATE, EnvConfig, Problem
-from ..problems.config import new_config
+from ..problems.base import new_config
 from ..scenarios import Scenario
 from .episodes import play
 from .evaluator import Evaluator

@@ -1,6 +1,5 @@
 """A policy as it is played: what it is shown, and how its answer is read."""
 
-import inspect
 import time
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -11,6 +10,7 @@ import numpy as np
 from gymnasium import spaces
 
 from ..envs.per_user import agent_names, user_choice, user_observations
+from ..files.modules import parameters_of
 from ..model.allocation import schedules_of_numbers
 from ..model.checks import unknown, whole_number
 from ..problems import EnvConfig
@@ -78,7 +78,7 @@ class Policy:
     def joint_action(self, action: Any, config: EnvConfig) -> Any:
         """An entry per user, also from one integer or from each user's own answer."""
         if self.takes == "user":
-            choices = config.problem.choices(config)
+            choices = config.choices
             pairs = zip(action, agent_names(config), strict=True)
             return np.array([user_choice(each, choices, agent) for each, agent in pairs])
         is_scalar = isinstance(action, int) or getattr(action, "ndim", None) == 0
@@ -106,14 +106,6 @@ def each_user(function: Callable[..., Any]) -> Callable[..., list[Any]]:
         return actions
 
     return decide
-
-
-def parameters_of(function: Any) -> list[str]:
-    """The names of its parameters. For a PyTorch module, those of `forward`."""
-    try:
-        return list(inspect.signature(getattr(function, "forward", function)).parameters)
-    except (TypeError, ValueError):  # compiled code may have no signature
-        return []
 
 
 def as_array(action: Any) -> Any:

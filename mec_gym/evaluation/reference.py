@@ -56,7 +56,7 @@ def guided_episodes(
         for batch in batches(seeds, envs_at_once(config)):
             yield started(config, batch), _frame_by_frame(reference, time_limit)
         return
-    links = config.episode_length * math.prod(config.problem.frame_shape(config))
+    links = config.episode_length * config.links
     for batch in batches(seeds, max(_LINKS_AT_ONCE // links, 1)):
         yield started(config, batch), _planned(reference, config, batch, time_limit, advance)
 

@@ -11,6 +11,7 @@ from ..envs.per_user import user_observation_space
 from ..envs.shared import SimulatedEnv
 from ..envs.single import MecEnv
 from ..envs.wrappers import PerUserObservation, discrete_masks, schedules_of_scores
+from ..files.modules import parameters_of
 from ..model.allocation import schedules_of_numbers
 from ..problems import EnvConfig
 from .copying import USE_WRAP, at_hand, copy_of, vector_like
@@ -30,7 +31,7 @@ from .layers import (
     team_of,
 )
 from .player import Player
-from .policies import Policy, parameters_of
+from .policies import Policy
 
 _LOADED = (
     "A loaded model does not show what it was trained behind. This one was scored {where}. If it "
@@ -152,7 +153,7 @@ class _Actor:
     ) -> None:
         own: Any = own_spaces(config)
         if per_user:
-            own = user_observation_space(config), spaces.Discrete(config.problem.choices(config))
+            own = user_observation_space(config), spaces.Discrete(config.choices)
         shown, taken = own
         if player and per_user == bool(player.driver.team):  # it decides for whom the env asks
             shown, taken = spaces_of(player.driver.env)
@@ -240,7 +241,7 @@ def _described(config: EnvConfig) -> str:
 
 def _joint_space_like(space: spaces.Space, config: EnvConfig) -> spaces.Space | None:
     """The space of that kind for this env, as our wrappers give it, or None if there is none."""
-    users, choices = config.num_users, config.problem.choices(config)
+    users, choices = config.num_users, config.choices
     own = config.problem.action_space(config)
     if isinstance(space, spaces.MultiDiscrete):
         return spaces.MultiDiscrete([choices] * users)

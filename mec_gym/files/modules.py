@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import inspect
 import sys
 import traceback
 import zlib
@@ -62,3 +63,11 @@ def blaming(who: str, function: Callable[..., Any], frame_hint: str = "") -> Cal
             ) from error
 
     return call
+
+
+def parameters_of(function: Any) -> list[str]:
+    """The names of its parameters. For a PyTorch module, those of `forward`."""
+    try:
+        return list(inspect.signature(getattr(function, "forward", function)).parameters)
+    except (TypeError, ValueError):  # compiled code may have no signature
+        return []

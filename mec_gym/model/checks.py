@@ -80,22 +80,22 @@ def _numbers(values: Any, name: str, shape: tuple[int, ...] | None, wanted: str)
 
 
 def as_placement(
-    values: Any, name: str, num_servers: int, shape: tuple[int, ...] | None = None
+    values: Any, name: str, most: int, shape: tuple[int, ...] | None = None, what: str = "server"
 ) -> np.ndarray:
-    """A new int64 array from whole numbers of any numeric type, from 0 to `num_servers`."""
+    """A new int64 array from whole numbers of any numeric type, from 0 to `most`."""
     is_plain = type(values) is np.ndarray and values.dtype is _INT64 and values.shape == shape
     if is_plain and values.ndim == 1 and len(values) <= _FEW:
         entries = sorted(values.tolist())
-        if entries[0] >= 0 and entries[-1] <= num_servers:
+        if entries[0] >= 0 and entries[-1] <= most:
             return values.copy()
     array = _numbers(values, name, shape, "whole numbers")
-    valid = (array >= 0) & (array <= num_servers)
+    valid = (array >= 0) & (array <= most)
     if array.dtype.kind == "f":
         valid &= array == np.floor(array)
     if not valid.all():
         index = np.argwhere(~np.atleast_1d(valid))[0].tolist()
         raise ValueError(
-            f"{name} must hold 0 for no VM, or a server from 1 to {num_servers}, but {name}{index} "
+            f"{name} must hold 0 for no VM, or a {what} from 1 to {most}, but {name}{index} "
             f"is {np.atleast_1d(array)[tuple(index)]}"
         )
     return array.astype(np.int64, order="C")

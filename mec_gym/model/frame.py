@@ -15,8 +15,7 @@ RATE_FIELDS = ("uplink_rate", "downlink_rate", "output_ratio", "service_rate", "
 TASK_FIELDS = ("task_bits", "cycles_per_bit", "cpu_frequency", "transmit_power", "capacitance")
 USER_FIELDS = (*RATE_FIELDS, *TASK_FIELDS, "backlog", "hosted", "distance")
 SHARED_FIELDS = ("degradation", "deadline")  # every frame has these
-PER_FRAME_FIELDS = (*SHARED_FIELDS, "start_cost")
-FRAME_FIELDS = USER_FIELDS + PER_FRAME_FIELDS
+FRAME_FIELDS = (*USER_FIELDS, *SHARED_FIELDS, "start_cost")
 DEFAULTS = {
     "weight": 1.0,
     "degradation": 0.1,
@@ -25,6 +24,14 @@ DEFAULTS = {
     "capacitance": 1e-28,
 }
 _NEVER_NONE = (*RATE_FIELDS, *DEFAULTS)
+# Whether each field is one number per frame, and not per user. Problems add their own.
+PER_FRAME = {name: name not in USER_FIELDS for name in FRAME_FIELDS}
+
+
+def declare_field(name: str, per_frame: bool) -> None:
+    """Let frames hold a further field, or raise if its name has another meaning."""
+    if hasattr(Frame, name) or PER_FRAME.setdefault(name, per_frame) != per_frame:
+        raise ValueError(f"A field cannot be named {name!r}, as that is in use. Choose another.")
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
@@ -49,6 +56,7 @@ class Frame:
         hosted: for the network, 1 where the server ran the user's VM in the last slot, else 0.
         distance: for the network, metres from the server's site to the user.
         start_cost: for the network, the price of starting a VM, in weighted bit/s.
+        **own: further fields that a problem declares.
 
     Raises:
         ValueError: naming a field that is negative, not finite or of the wrong shape.
@@ -90,14 +98,17 @@ class Frame:
         hosted: ArrayLike | None = None,
         distance: ArrayLike | None = None,
         start_cost: ArrayLike | None = None,
+        **own: ArrayLike | None,
     ) -> None:
+        for name in own.keys() - PER_FRAME.keys():
+            raise TypeError(f"Frame got an unexpected keyword argument {name!r}")
         if hosted is not None:
             hosted = as_schedule(hosted, "hosted").astype(np.float64)
-        given = locals()
+        given = dict(locals(), **own)
         arrays = {
             name: quantities(name, given[name], positive=name == "deadline")
-            for name in FRAME_FIELDS
-            if given[name] is not None or name in _NEVER_NONE
+            for name in PER_FRAME
+            if given.get(name) is not None or name in _NEVER_NONE
         }
         self._store(arrays, _common_shape(arrays))
 
@@ -109,10 +120,10 @@ class Frame:
         return frame
 
     def _store(self, arrays: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> None:
-        for name in FRAME_FIELDS:
+        for name, per_frame in PER_FRAME.items():
             value = arrays.get(name, DEFAULTS.get(name))
             if value is not None:
-                value = _read_only(value, shape[:-1] if name in PER_FRAME_FIELDS else shape)
+                value = _read_only(value, shape[:-1] if per_frame else shape)
             object.__setattr__(self, name, value)
 
     @property
@@ -127,8 +138,7 @@ class Frame:
 
     def as_dict(self) -> dict[str, np.ndarray]:
         """The keywords that build this frame."""
-        values = {name: getattr(self, name) for name in FRAME_FIELDS}
-        return {name: value for name, value in values.items() if value is not None}
+        return {name: value for name, value in vars(self).items() if value is not None}
 
     def replace(self, **changes: ArrayLike | None) -> Frame:
         """A new frame with these fields changed. None removes an optional one."""
@@ -137,7 +147,7 @@ class Frame:
 
     def require(self, names: tuple[str, ...], purpose: str) -> None:
         """Raise a ValueError if the problem named `purpose` misses any of these fields."""
-        missing = [name for name in names if getattr(self, name) is None]
+        missing = [name for name in names if getattr(self, name, None) is None]
         if missing:
             raise ValueError(f"The {purpose} problem needs a frame with {', '.join(missing)}")
 
@@ -147,7 +157,7 @@ class Frame:
             raise TypeError("This frame has no batch axes to index")
         users = (*index, slice(None)) if isinstance(index, tuple) else (index, slice(None))
         arrays = {
-            name: value[index if name in PER_FRAME_FIELDS else users]
+            name: value[index if PER_FRAME[name] else users]
             for name, value in self.as_dict().items()
         }
         return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
@@ -156,7 +166,7 @@ class Frame:
         """The frames at these positions of the flattened batch, as a batch of shape (n, K)."""
         arrays = {}
         for name, value in self.as_dict().items():
-            shape = (-1,) if name in PER_FRAME_FIELDS else (-1, self.num_users)
+            shape = (-1,) if PER_FRAME[name] else (-1, self.num_users)
             arrays[name] = value.reshape(shape).take(rows, axis=0)
         return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
 
@@ -185,7 +195,7 @@ def _read_only(value: Any, shape: tuple[int, ...]) -> Any:
 def _common_shape(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
     shape: tuple[int, ...] = ()
     for name, array in arrays.items():
-        if name in PER_FRAME_FIELDS or not array.ndim:
+        if PER_FRAME[name] or not array.ndim:
             continue
         if not 1 <= array.shape[-1] <= MAX_USERS:
             raise ValueError(f"{name} must have 1 to {MAX_USERS:,} users, got {array.shape[-1]:,}")
@@ -195,8 +205,8 @@ def _common_shape(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
             raise ValueError(f"{name} has shape {array.shape}, but {earlier} has shape {shape}")
         shape = merged
     shape = shape or (1,)
-    for name in PER_FRAME_FIELDS:
-        if name in arrays and _broadcast(shape[:-1], arrays[name].shape) != shape[:-1]:
+    for name in arrays:
+        if PER_FRAME[name] and _broadcast(shape[:-1], arrays[name].shape) != shape[:-1]:
             raise ValueError(
                 f"{name} is one number per frame, never per user: it must be a scalar or have "
                 f"the batch shape {shape[:-1]}, got {arrays[name].shape}"

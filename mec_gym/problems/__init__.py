@@ -1,8 +1,7 @@
 """The problems: one home each. Envs, evaluator, agents and commands ask them, never their names."""
 
 from ..model.checks import unknown
-from .base import Problem
-from .config import EnvConfig
+from .base import PROBLEMS, EnvConfig, Problem
 from .energy import ENERGY, Energy
 from .features import Feature
 from .keywords import Keyword
@@ -33,7 +32,7 @@ __all__ = [
     "problem_named",
 ]
 
-PROBLEMS: dict[str, Problem] = {each.name: each for each in (RATE, ENERGY, QUEUE, NETWORK)}
+PROBLEMS.update({each.name: each for each in (RATE, ENERGY, QUEUE, NETWORK)})
 
 
 def problem_named(name: str) -> Problem:

@@ -1,44 +1,89 @@
-"""What the envs, the evaluator and the agents ask of a problem."""
+"""A problem, which the envs, the evaluator and the agents ask, and a setting of it."""
 
+from __future__ import annotations
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from ..drawing import Picture
+from ..drawing.timeline import Timeline, build_timeline
 from ..model.allocation import (
     COMPUTE_TIME,
     FEASIBLE,
+    FRAME_FEASIBLE,
     OBJECTIVE,
+    OUTCOME_COLUMNS,
+    Allocation,
+    pair_up,
 )
-from ..model.checks import as_schedule
-from ..model.frame import SHARED_FIELDS, Frame
-from ..model.program import Program
-from ..scenarios import Sampler, Scenario
+from ..model.checks import as_placement, as_schedule, unknown
+from ..model.frame import FRAME_FIELDS, RATE_FIELDS, SHARED_FIELDS, Frame, declare_field
+from ..model.program import Fields, Program, ProgramCache
+from ..scenarios import Sampler, Scenario, load_scenario
 from ..scenarios.noise import Noise
+from ..scenarios.scenario import SCENARIO_FIELDS
 from ..scenarios.stream import SamplerStream, ScenarioStream, Stream
-from .config import EnvConfig
-from .features import BOUND, Feature, observe_program
+from .features import Feature, filled_from, label_space, observe_program, unfilled
 from .keywords import SHARED, Keyword
-from .scoring import Scoring
-from .solving import Solving
+from .metrics import (
+    EXACT,
+    EXACT_SHARE,
+    INFEASIBLE_SHARE,
+    SCORE,
+    Metric,
+    Sums,
+    Values,
+    mean_of,
+    share_of_optimum,
+)
 from .steps import Block, Decision, State, Step
 
+PROBLEMS: dict[str, Problem] = {}  # the built-in ones and those that users register, by name
+_FIRST_ROW = np.zeros(1, np.int64)
 
-class Problem(Solving, Scoring):
+
+class Problem(ABC):
     """A task on the paper's linear program. The defaults: one server, and frames that stand alone.
 
     To add a problem, subclass this or a built-in one, and pass it to `mec_gym.register_problem`.
-    This class has what the envs use. Its two bases have what concerns one frame, and results.
+
+    Attributes:
+        name, summary, env_ids: what it is called, a line about it, and each id's keywords.
+        keywords, refused: its settings, and why it takes some of other problems' not.
+        fields: what a frame holds. The scenario draws each. One that no scenario has takes the
+            value of the keyword of its name, as one number per frame.
+        kept_for_episode: those of `fields` that are by default drawn once per episode.
+        carried: further fields, a number per user, that start at 0 and that `judge` passes on.
+        axes: the keywords that size the observation's axes, before the last one of `features`.
+        features: what the agent sees of a user, or with an axis of servers of each pair.
+        planes: the features that show the planes of `program`, in the planes' order.
+        objective, quantity: the unit and direction of `info["objective"]`, and it in words.
+        metrics: the columns of a table of results.
     """
 
-    summary: str  # one line, for `mec-gym list`
-    env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {}  # each id's keywords
+    name: str
+    summary: str
+    env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
     keywords: tuple[Keyword, ...] = SHARED
-    refused: ClassVar[Mapping[str, str]] = {}  # keywords of other problems, and why not here
-    kept_for_episode: tuple[str, ...] = ()  # fields that are by default drawn once per episode
+    refused: ClassVar[Mapping[str, str]] = {}
+    fields: tuple[str, ...] = RATE_FIELDS + SHARED_FIELDS
+    kept_for_episode: tuple[str, ...] = ()
+    carried: tuple[str, ...] = ()
+    axes: tuple[str, ...] = ("num_users",)
     features: tuple[Feature, ...]
+    planes: tuple[str, ...] = ("weight", "airtime", "service_rate")
+    objective: Metric
+    quantity: str
+    metrics: tuple[Metric, ...]
     has_masks = False
     has_infeasible_frames = False
     attribute_names: tuple[str, ...] = ()  # what `attributes` gives
@@ -51,8 +96,11 @@ class Problem(Solving, Scoring):
     trail = 1  # steps that a picture shows
     rivals: Any = None  # `register_problem` puts them here, so that they travel to workers with it
 
+    def __init__(self) -> None:
+        self._programs = ProgramCache()
+
     @property
-    def base(self) -> "Problem":
+    def base(self) -> Problem:
         """The problem whose frames and observation this one has: itself, but for a `utility`."""
         return self
 
@@ -71,15 +119,35 @@ class Problem(Solving, Scoring):
         """Its keywords by name."""
         return {each.name: each for each in self.keywords}
 
+    def declare_fields(self) -> tuple[str, ...]:
+        """Let `Frame` hold those of `fields` and `carried` that it lacks, and return them."""
+        own = tuple(name for name in (*self.fields, *self.carried) if name not in FRAME_FIELDS)
+        for name in own:
+            declare_field(name, per_frame=name in self._keyword_fields)
+        return own
+
+    @property
+    def _keyword_fields(self) -> list[str]:
+        own = (name for name in self.fields if name not in SCENARIO_FIELDS)
+        return [name for name in own if name in self.keyword_named]
+
+    def column_of(self, feature: Feature) -> int | None:
+        """Where the observation has this feature, at whatever reference. None if it is left out."""
+        return self._columns.get((feature.name, feature.reference is None))
+
+    @cached_property
+    def _columns(self) -> dict[tuple[str, bool], int]:
+        return {(name, scale is None): index for index, (name, scale) in enumerate(self.features)}
+
     # Spaces
 
-    def posed_with(self, values: Mapping[str, Any]) -> "Problem":
+    def posed_with(self, values: Mapping[str, Any]) -> Problem:
         """The problem that these keywords pose. Raises if they do not go together."""
         return self
 
     def frame_shape(self, config: EnvConfig) -> tuple[int, ...]:
         """The shape of one env's frame."""
-        return (config.num_users,)
+        return tuple(config[name] for name in reversed(self.axes))
 
     def observation_shape(self, config: EnvConfig) -> tuple[int, ...]:
         """What the flat observation reshapes to: users first, features last."""
@@ -87,41 +155,115 @@ class Problem(Solving, Scoring):
 
     def observation_space(self, config: EnvConfig) -> spaces.Box:
         """The flat observation's bounds."""
-        logarithmic = [feature.reference is not None for feature in self.features]
-        logs = np.broadcast_to(logarithmic, self.observation_shape(config)).ravel()
-        low, high = np.where(logs, -BOUND, 0), np.where(logs, BOUND, 1)
-        return spaces.Box(low.astype(np.float32), high.astype(np.float32))
+        bounds = np.array([feature.bounds for feature in self.features], np.float32).T
+        low, high = (
+            np.broadcast_to(end, self.observation_shape(config)).flatten() for end in bounds
+        )
+        return label_space(spaces.Box(low, high), self.features, config.picks_server)
 
     def choices(self, config: EnvConfig) -> int:
-        """How many things one user can do."""
-        return 2
+        """How many things one user can do: by default no VM, or a VM on any one server."""
+        return 1 + (config["num_servers"] if "num_servers" in self.axes else 1)
 
     def action_space(self, config: EnvConfig) -> spaces.Space:
         """The space of one env's action."""
-        return spaces.MultiBinary(config.num_users)
+        if config.is_yes_or_no:
+            return spaces.MultiBinary(config.num_users)
+        return spaces.MultiDiscrete(np.full(config.num_users, self.choices(config)))
 
     def checked_actions(
         self, config: EnvConfig, actions: Any, name: str, shape: tuple[int, ...]
     ) -> np.ndarray:
         """A new array of the type that `judge` takes, or a ValueError about `name`."""
-        return as_schedule(actions, name, shape)
+        if config.is_yes_or_no:
+            return as_schedule(actions, name, shape)
+        what = "server" if config.picks_server else "choice"
+        return as_placement(actions, name, config.choices - 1, shape, what)
 
     def allowed(self, users: np.ndarray) -> np.ndarray:
         """The masks (..., K, choices), from observations of shape (..., *observation_shape)."""
         return np.ones((*users.shape[:-1], 2), np.bool_)
+
+    # One frame
+
+    @abstractmethod
+    def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
+        """The linear program's terms, for frames whose fields broadcast to `shape`."""
+
+    @abstractmethod
+    def solve(
+        self, program: Program, rows: np.ndarray, schedules: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The bits (n, K) and outcomes (n, 5) of boolean schedules (n, K) on the given rows."""
+
+    def program_of(self, frame: Frame) -> Program:
+        """The frame's program, with a row per frame of a batch. Do not change it."""
+        return self._programs.get(frame, self._build_program)
+
+    def _build_program(self, frame: Frame) -> Program:
+        if not isinstance(frame, Frame):
+            got = type(frame).__name__
+            raise TypeError(f"Expected a Frame, such as env.unwrapped.frame, got {got}")
+        frame.require(self.fields + self.carried, self.name)
+        return self.program(frame.as_dict(), frame.shape)
+
+    def solve_frame(self, frame: Frame, schedule: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Bits (..., K) and outcomes (..., 5). The batch axes of frame and schedule broadcast."""
+        program, schedules = self.program_of(frame), as_schedule(schedule, "schedule")
+        if schedules.ndim == 1 and schedules.shape == frame.shape:
+            bits, outcomes = self.solve(program, _FIRST_ROW, schedules[None])
+            return bits[0], outcomes[0]
+        rows, schedules = pair_up(frame.shape, schedules)
+        batch = schedules.shape[:-1]
+        bits, outcomes = self.solve(program, rows, schedules.reshape(-1, frame.num_users))
+        return bits.reshape(schedules.shape), outcomes.reshape(*batch, OUTCOME_COLUMNS)
+
+    def allocate(self, frame: Frame, schedule: ArrayLike) -> Allocation:
+        """The best allocation for a given action."""
+        bits, outcomes = self.solve_frame(frame, schedule)
+        columns = outcomes.tolist() if bits.ndim == 1 else np.moveaxis(outcomes, -1, 0)
+        return Allocation(bits, columns[COMPUTE_TIME], columns[OBJECTIVE], columns[FEASIBLE] > 0)
+
+    def facts(self, frame: Frame) -> dict[str, Any]:
+        """What `mec-gym solve` reports about a frame besides its solution."""
+        return {}
+
+    def describe(self, value: float) -> str:
+        """An objective with its unit."""
+        unit = self.objective
+        return "infeasible" if value == np.inf else f"{value * unit.scale:.5g} {unit.label}"
+
+    def timeline(
+        self, frame: Frame, schedule: np.ndarray | None, names: Sequence[str] | None = None
+    ) -> Timeline:
+        """Who does what when. With `schedule=None`, a frame that awaits its decision."""
+        chosen = np.zeros(frame.shape, np.bool_) if schedule is None else schedule
+        allocation, title = self.allocate(frame, chosen), f"{frame.num_users:,} users"
+        if schedule is None:
+            title += ", no schedule yet"
+        else:
+            what = f"{self.quantity} " if allocation.feasible else ""
+            outcome = what + self.describe(allocation.objective)
+            title = f"{chosen.sum():,} of {title} scheduled: {outcome}"
+        return build_timeline(title, frame, chosen, allocation, names)
 
     # An episode
 
     def new_stream(self, config: EnvConfig) -> Stream:
         """What draws the fields. Raises if the scenario does not fit."""
         scenario, shared = config.scenario, {name: config[name] for name in SHARED_FIELDS}
+        drawn = tuple(name for name in self.fields if name not in self._keyword_fields)
         if isinstance(scenario, Scenario):
             filled = scenario.replace(num_users=config.num_users, **shared)
-            return ScenarioStream(filled, self.fields, self.kept_for_episode, self.name)
+            return ScenarioStream(filled, drawn, self.kept_for_episode, self.name)
         if not isinstance(scenario, Sampler):
             raise ValueError(f"The {self.name} problem has one server, but this scenario a network")
         given = {name: value for name, value in shared.items() if name in config.given}
-        return SamplerStream(scenario, self.fields, given, self.name)
+        return SamplerStream(scenario, drawn, given, self.name)
+
+    def constant_fields(self, config: EnvConfig) -> dict[str, np.ndarray]:
+        """The fields that are keywords."""
+        return {name: np.asarray(config[name], float) for name in self._keyword_fields}
 
     def new_block(
         self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
@@ -131,21 +273,37 @@ class Problem(Solving, Scoring):
         return Block(fields, program, self.observe_program(program).reshape(*shape[:2], -1), shape)
 
     def observe_program(self, program: Program) -> np.ndarray:
-        """The features (frames, K, features) that follow from a program."""
-        return observe_program(self.features, program)
+        """The features (frames, K, features) that follow from a program. The others are NaN."""
+        return observe_program(tuple(self.features), self.planes, program)
 
-    def observe_frame(self, frame: Frame) -> np.ndarray:
-        """The flat observation (..., size) of a frame. Only for frames that stand alone."""
+    def observe_frame(self, frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
+        """The flat observation (..., size) of a frame. Only for frames that stand alone.
+
+        With a `config`, it has the features that `observe` fills too.
+        """
         if not self.independent_frames:
             raise ValueError(f"A {self.name} observation holds more than its frame does")
-        return self.observe_program(self.program_of(frame)).reshape(*frame.shape[:-1], -1)
+        block = self._block_of(
+            frames := frame.take(np.arange(np.prod(frame.shape[:-1], dtype=int)))
+        )
+        block.observations = self.observe_program(block.program).reshape(1, frames.shape[0], -1)
+        seen = self.observe(config, block, 0, {}) if config else block.observations[0]
+        seen = filled_from(frames, self.features, unfilled(self.features, seen), seen)
+        return seen.reshape(*frame.shape[:-1], -1)
+
+    def _block_of(self, frames: Frame) -> Block:
+        fields, own = frames.as_dict(), self.declare_fields()
+        return Block(fields, self.program_of(frames), np.empty(0), (1, *frames.shape), own)
 
     def check_start_frame(self, config: EnvConfig, frame: Frame) -> None:
         """Raise if an episode cannot start on this frame."""
         frame.require(self.fields, self.name)
 
     def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
-        """The observations (envs, size) at a step of the block. They may be the block's own."""
+        """The observations (envs, size) at a step of the block. They may be the block's own.
+
+        A feature that is left at NaN is then filled from the frame's field of its name.
+        """
         return block.observations[step]
 
     def judge(
@@ -158,9 +316,8 @@ class Problem(Solving, Scoring):
     def try_on(self, config: EnvConfig, frames: Frame, actions: np.ndarray) -> Step:
         """`judge` for actions (n, tries, K) on frames (n, K) that stand alone: n * tries rows."""
         count, tries, users = actions.shape
-        block = Block(frames.as_dict(), self.program_of(frames), np.empty(0), (1, count, users))
         flat = np.array(actions, np.bool_, order="C").reshape(-1, users)
-        return self.judge(config, block, np.arange(count).repeat(tries), {}, flat)
+        return self.judge(config, self._block_of(frames), np.arange(count).repeat(tries), {}, flat)
 
     def attributes(self, block: Block, step: int, env: int | slice) -> dict[str, np.ndarray]:
         """Further attributes of an env, such as where its users are."""
@@ -173,3 +330,148 @@ class Problem(Solving, Scoring):
     def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
         """What `render()` shows, from the last `trail` steps."""
         return self.timeline(decisions[-1].frame, decisions[-1].action)
+
+    # Results. The defaults score each frame against its optimum.
+
+    def main_metric(self, config: EnvConfig) -> Metric:
+        """What policies are ranked by."""
+        return SCORE
+
+    def all_metrics(self) -> tuple[Metric, ...]:
+        """`metrics`, and those that results hold without a table showing them."""
+        return (SCORE, self.objective, EXACT_SHARE, INFEASIBLE_SHARE, *self.metrics)
+
+    def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
+        """What to keep of a step, one number per env. `frames` is None if they stand alone."""
+        return {
+            "objective": step.objective,
+            "feasible": step.outcomes[:, FEASIBLE] > 0,
+            "frame_feasible": step.outcomes[:, FRAME_FEASIBLE] > 0,
+        }
+
+    def standing(self, objective: Any, optimum: Any) -> dict[str, np.ndarray]:
+        """How objectives compare with their frames' optima: the `score`, and perhaps more."""
+        return {"score": share_of_optimum(objective, optimum)}
+
+    def per_frame(self, values: Values, best: Values) -> dict[str, np.ndarray]:
+        """Each frame's standing against the reference's record, which has a `bound` too."""
+        scores = self.standing(values["objective"], best["bound"])["score"]
+        return {"optimum": best["bound"], "score": np.where(best["frame_feasible"], scores, np.nan)}
+
+    def measure(self, values: Values, best: Values) -> dict[str, Sums]:
+        """Each metric, from what `record` and `per_frame` gave."""
+        scores, counted = values["score"], best["frame_feasible"]
+        return {
+            "score": mean_of(scores, counted),
+            "objective": mean_of(values["objective"], values["feasible"]),
+            "exact_share": mean_of(scores >= EXACT, ~np.isnan(scores)),
+            "infeasible_share": mean_of(~values["feasible"], counted),
+        }
+
+
+class UnknownKeywordError(ValueError, TypeError):
+    """An env does not take a keyword. TorchRL tries some, and goes on only after a TypeError."""
+
+
+@dataclass(frozen=True)
+class EnvConfig:
+    """A setting: all that decides what an env simulates. `config["load"]` is any keyword's value.
+
+    Attributes:
+        problem: the `Problem`.
+        scenario: the scenario, loaded.
+        num_users, episode_length: those two keywords.
+        given: the keywords that the id or the user set, as they gave them.
+        values: every keyword's value. One that the scenario draws is a distribution.
+        env_id: the id that this came from, or None.
+        keywords: those of `given` that change the id, which results and runs store beside it.
+    """
+
+    problem: Problem
+    scenario: Any
+    num_users: int
+    episode_length: int
+    given: Mapping[str, Any]
+    values: Mapping[str, Any]
+    env_id: str | None = None
+    keywords: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.values[name]
+
+    @property
+    def objective(self) -> str:
+        """The name of the problem whose observation the env has."""
+        return self.problem.base.name
+
+    @cached_property
+    def choices(self) -> int:
+        """How many things one user can do."""
+        return self.problem.choices(self)
+
+    @cached_property
+    def is_yes_or_no(self) -> bool:
+        """Whether an action is a schedule: the set of users who get a VM on the one server."""
+        return self.choices == 2 and len(self.problem.axes) == 1
+
+    @cached_property
+    def picks_server(self) -> bool:
+        """Whether a user's choices are no VM, and each server along the observation's axis."""
+        return self.problem.axes[1:] == ("num_servers",) and self.choices == 1 + self["num_servers"]
+
+    @property
+    def links(self) -> int:
+        """The size of a frame: users, times servers if there are several."""
+        return math.prod(self.problem.frame_shape(self))
+
+    @property
+    def sizes(self) -> dict[str, Any]:
+        """The keywords that the spaces depend on."""
+        own = self.problem.keywords
+        return {
+            key.name: self[key.name]
+            for key in own
+            if key.shapes_spaces or key.name in self.problem.axes
+        }
+
+    def replace(self, **changes: Any) -> EnvConfig:
+        """The config with these keywords changed. The scenario is not read again."""
+        loaded = None if "scenario" in changes else self.scenario
+        changed = new_config(self.problem.base, {**self.given, **changes}, loaded)
+        return dataclasses.replace(
+            changed, env_id=self.env_id, keywords={**self.keywords, **changes}
+        )
+
+
+def new_config(problem: Problem, keywords: Mapping[str, Any], scenario: Any = None) -> EnvConfig:
+    """Keywords win over the scenario, and the scenario over the problem's defaults."""
+    declared = problem.keyword_named
+    for name in keywords.keys() - declared.keys():
+        raise _refusal(problem, name)
+    given = {name: value for name, value in keywords.items() if value is not None}
+    if scenario is None:
+        scenario = load_scenario(given.get("scenario", declared["scenario"].default))
+    values = {name: keyword.default for name, keyword in declared.items()}
+    for name, keyword in declared.items():
+        if name in given:
+            values[name] = keyword.checked(given[name])
+        elif keyword.in_scenario and (own := getattr(scenario, name, None)) is not None:
+            values[name] = keyword.checked(own) if keyword.kind is int else own
+    posed = problem.posed_with(values)
+    config = EnvConfig(
+        posed, scenario, values["num_users"], values["episode_length"], given, values
+    )
+    posed.new_stream(config)  # refuses a scenario that does not fit
+    return config
+
+
+def _refusal(problem: Problem, name: str) -> UnknownKeywordError:
+    owners = [each for each in PROBLEMS.values() if name in each.keyword_named]
+    ids = ", ".join(env_id for each in owners for env_id in each.env_ids)
+    if name in problem.refused:
+        reason = f"{problem.refused[name]}."
+    elif owners:
+        reason = f"{name} is a keyword of {ids} only."
+    else:
+        reason = str(unknown("keyword", name, problem.keyword_named))
+    return UnknownKeywordError(f"The env got an unexpected keyword argument {name!r}: {reason}")

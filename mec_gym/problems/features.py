@@ -5,19 +5,26 @@ same in every scenario, so that a policy carries over.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from ..model.compiled import inner_kernel
+from ..model.frame import PER_FRAME, SHARED_FIELDS, Frame
 from ..model.program import Program
 
 BOUND = 6.0
 
 
 class Feature(NamedTuple):
-    """One number per user: log10(value / reference), or without a reference a value in [0, 1]."""
+    """One number per user: log10(value / reference), or without a reference a value in [0, 1].
+
+    One that is named like a field of the frame shows that field, unless the problem fills it.
+    """
 
     name: str
     reference: float | None = None
@@ -27,6 +34,11 @@ class Feature(NamedTuple):
         """log10 of the reference."""
         assert self.reference is not None
         return math.log10(self.reference)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the most that it shows."""
+        return (0.0, 1.0) if self.reference is None else (-BOUND, BOUND)
 
     def of(self, values: ArrayLike) -> np.ndarray:
         """The logarithmic feature of these values, as float32."""
@@ -42,21 +54,99 @@ DEGRADATION = Feature("degradation", 0.1)
 DEADLINE = Feature("deadline", 0.035)  # s
 
 
-def observe_program(features: tuple[Feature, ...], program: Program) -> np.ndarray:
-    """Shape (frames, K, features).
+Features = tuple[Feature, ...]
 
-    The features start with the program's planes in their order, followed by d and T. Those after
-    T are left for the caller to fill.
+
+def features_text(features: Iterable[tuple[str, float | None]]) -> str:
+    """Their names and references, for a message."""
+    return ", ".join(f"{name} / {scale:g}" if scale else name for name, scale in features)
+
+
+def label_space(space: Any, features: Features, picks_server: bool) -> Any:
+    """Note on an observation space what it shows. A space is all that SB3 hands to a policy.
+
+    The note is of Python's own types, so a saved model needs no mec-gym to load.
     """
-    offsets = tuple(feature.offset for feature in features[: features.index(DEADLINE) + 1])
+    vars(space)["mec_gym"] = [tuple(each) for each in features], picks_server
+    return space
+
+
+def label_of(space: spaces.Space) -> tuple[Features, bool] | None:
+    """What `label_space` noted. None for a space that a wrapper or an earlier release made."""
+    label = vars(space).get("mec_gym")
+    return label and (tuple(Feature(*each) for each in label[0]), label[1])
+
+
+def arranged(values: np.ndarray, shown: Features, features: Features) -> np.ndarray:
+    """From `shown` along the last axis to `features`. Those that are not shown are NaN."""
+    out = np.full((*values.shape[:-1], len(features)), np.nan, np.float32)
+    for column, feature in enumerate(features):
+        if feature in shown:
+            out[..., column] = values[..., shown.index(feature)]
+    return out
+
+
+def unfilled(features: Features, observations: np.ndarray) -> list[int]:
+    """The columns that hold NaN, which stands for a feature that nothing has filled yet."""
+    blank = np.isnan(observations)
+    return blank.reshape(-1, len(features)).any(0).nonzero()[0].tolist() if blank.any() else []
+
+
+def filled_from(
+    frames: Frame, features: Features, columns: list[int], observations: np.ndarray
+) -> np.ndarray:
+    """Flat observations (n, size), with these columns taken from the fields of n frames."""
+    out, fields = observations.copy(), frames.as_dict()
+    planes = out.reshape(len(out), *frames.shape[:0:-1], len(features)).T
+    for column in columns:
+        name, reference = feature = features[column]
+        if name not in fields:
+            raise ValueError(
+                f"Nothing fills the feature {name!r}. Fill it in the problem's observe, or name it "
+                f"like one of its `fields` or `carried`. The frame has: {', '.join(fields)}."
+            )
+        values = np.moveaxis(fields[name], 0, -1)
+        if not ((values >= 0) & (values <= (np.inf if reference else 1))).all():
+            raise ValueError(
+                f"The feature {name!r} cannot show values from {values.min():g} to "
+                f"{values.max():g}. None may be negative, and above 1 it needs a reference."
+            )
+        planes[column] = feature.of(values) if reference else values
+    return out
+
+
+def observe_program(features: Features, planes: tuple[str, ...], program: Program) -> np.ndarray:
+    """Shape (frames, K, features): those named like one of `planes`, d or T. The rest are NaN."""
+    shown = _of_program(features, planes, len(program.terms))
+    if features[: len(shown)] == shown:
+        return _logarithms(shown, program, len(features))
+    return arranged(_logarithms(shown, program, len(shown)), shown, features)
+
+
+@cache
+def _of_program(features: Features, planes: tuple[str, ...], count: int) -> Features:
+    """The features that show the first of `count` planes, d and T. One left out has no name."""
+    names, own = [feature.name for feature in features], list(planes)
+    # Problems written before `planes` list the planes in order ahead of d, under any names.
+    ahead = names[: names.index("degradation")] if "degradation" in names else []
+    for plane, name in enumerate(ahead if len(planes) <= len(ahead) <= count else []):
+        is_free = plane == len(own) or (plane < len(own) and own[plane] not in names)
+        if is_free and name not in (*planes, *PER_FRAME):
+            own[plane : plane + 1] = [name]
+    logarithmic = {feature.name: feature for feature in features if feature.reference}
+    return tuple(logarithmic.get(name, Feature("", 1.0)) for name in (*own, *SHARED_FIELDS))
+
+
+def _logarithms(shown: Features, program: Program, width: int) -> np.ndarray:
+    offsets = tuple(feature.offset for feature in shown)
     terms = program.terms[: len(offsets) - 2]
     logs = np.empty(terms.size + program.shared.size, np.float32)
     _magnitudes(terms.ravel(), logs[: terms.size])
     _magnitudes(program.shared.ravel(), logs[terms.size :])
     with np.errstate(divide="ignore"):
         np.log(logs, out=logs)  # NumPy's is vectorised, and Numba's is not
-    out = np.empty((*terms.shape[1:], len(features)), np.float32)
-    frames, users, width = out.shape
+    out = np.empty((*terms.shape[1:], width), np.float32)
+    frames, users, _ = out.shape
     _interleave(logs, offsets, frames, users, width, out.ravel())
     return out
 
@@ -112,3 +202,5 @@ def _interleave(
                 out[np.uint64(index * width + plane)] = logs[np.uint64(plane * size + index)]
             after = index * width + planes
             out[np.uint64(after)], out[np.uint64(after + 1)] = degradation, deadline
+            for column in range(planes + 2, width):
+                out[np.uint64(index * width + column)] = np.nan

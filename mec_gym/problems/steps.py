@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.allocation import OBJECTIVE, REWARD
-from ..model.frame import FRAME_FIELDS, PER_FRAME_FIELDS, Frame
+from ..model.frame import FRAME_FIELDS, PER_FRAME, Frame
 from ..model.program import Program
 
 # What carries over between frames: fields of `Frame`, with a leading axis of envs.
@@ -23,10 +23,12 @@ class Block:
     program: Program
     observations: np.ndarray  # (steps, envs, size), but for the features of the state
     shape: tuple[int, ...]  # (steps, envs, K), or with servers (steps, envs, M, K)
+    own: tuple[str, ...] = ()  # those of `fields` that are a frame's because the problem says so
 
     def frames(self, step: int | np.ndarray, env: int | slice | np.ndarray, state: State) -> Frame:
         """The frames at [step, env], with the given state's fields."""
-        arrays = {name: self._full(name)[step, env] for name in FRAME_FIELDS if name in self.fields}
+        names = FRAME_FIELDS + self.own
+        arrays = {name: self._full(name)[step, env] for name in names if name in self.fields}
         return Frame._unchecked(arrays | state, arrays["uplink_rate"].shape)
 
     def frames_at(self, rows: np.ndarray, state: State) -> Frame:
@@ -34,7 +36,7 @@ class Block:
         return self.frames(*np.divmod(rows, self.shape[1]), state)
 
     def _full(self, name: str) -> np.ndarray:
-        value, shape = self.fields[name], self.shape[: -1 if name in PER_FRAME_FIELDS else None]
+        value, shape = self.fields[name], self.shape[: -1 if PER_FRAME[name] else None]
         return value if value.shape == shape else np.broadcast_to(value, shape)
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from ..drawing import Picture
 from ..model.frame import Frame
 from ..model.program import Fields, Program
-from .base import Problem
-from .config import EnvConfig
+from ..scenarios.noise import Noise
+from ..scenarios.stream import Stream
+from .base import EnvConfig, Problem
 from .metrics import ANY, EXACT_SHARE, SCORE, Metric, Sums, Values, mean_of
 from .steps import Block, Decision, State, Step
 
@@ -76,8 +77,8 @@ class Utility(Problem):
     def __init__(self, base: Problem, function: Function) -> None:
         super().__init__()
         self._base, self.function = base, function
-        self.keywords, self.fields, self.features = base.keywords, base.fields, base.features
-        self.info_columns = base.info_columns
+        for name in ("keywords", "fields", "carried", "axes", "features", "info_columns"):
+            setattr(self, name, getattr(base, name))
 
     @property
     def base(self) -> Problem:
@@ -113,6 +114,17 @@ class Utility(Problem):
 
     def observe_program(self, program: Program) -> np.ndarray:
         return self._base.observe_program(program)
+
+    def new_stream(self, config: EnvConfig) -> Stream:
+        return self._base.new_stream(config)
+
+    def new_block(
+        self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
+    ) -> Block:
+        return self._base.new_block(config, fields, shape, noise)
+
+    def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
+        return self._base.observe(config, block, step, state)
 
     def judge(
         self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray

@@ -20,7 +20,7 @@ from ..evaluation.layers import is_plain, layers_of, names_of, spaces_of
 from ..evaluation.reference import TimeLimit, guided_episodes
 from ..files.writing import PARTIAL_SUFFIX, refuse_existing
 from ..model.checks import whole_number
-from ..model.frame import FRAME_FIELDS
+from ..model.frame import PER_FRAME
 from ..problems import EnvConfig
 from ..terminal import progress_bar
 
@@ -180,7 +180,7 @@ def _columns(arrays: Arrays, config: EnvConfig) -> Iterator[tuple[str, np.ndarra
             users = array.reshape(*shape[:2], *problem.observation_shape(config))
             for index, feature in enumerate(problem.feature_names):
                 yield f"observation_{feature}", np.moveaxis(users[..., index], 2, -1)
-        elif array.ndim > 2 and name not in FRAME_FIELDS:  # an action
+        elif array.ndim > 2 and name not in PER_FRAME:  # an action
             yield name, np.expand_dims(array, tuple(range(2, len(shape) - 1)))
         else:
             yield name, np.expand_dims(array, tuple(range(array.ndim, len(shape))))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..baselines.catalogue import main_metric
 from ..evaluation.results import RESULTS_FORMAT, Comparison
 from ..evaluation.statistics import Estimate, interquartile_mean, paired_difference
 from ..files.writing import plain_scalar
@@ -125,7 +126,7 @@ class Benchmark:
     @cached_property
     def main_metric(self) -> Metric:
         """What methods are ranked by: the objective, if settings rank by different things."""
-        mains = {self.problem.main_metric(outcome.config) for outcome in self.outcomes}
+        mains = {main_metric(outcome.config) for outcome in self.outcomes}
         return mains.pop() if len(mains) == 1 else self.problem.objective
 
     @cached_property

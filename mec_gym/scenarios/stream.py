@@ -28,7 +28,7 @@ class ScenarioStream:
     def __init__(
         self, scenario: Scenario, fields: tuple[str, ...], kept: tuple[str, ...], problem: str
     ) -> None:
-        self._values = {name: getattr(scenario, name) for name in fields}
+        self._values: dict[str, Any] = {name: getattr(scenario, name, None) for name in fields}
         self._kept_by_default = kept
         missing = [name for name, value in self._values.items() if value is None]
         if missing:

@@ -19,7 +19,9 @@ from ..metrics import EXACT_SHARE, INFEASIBLE_SHARE, SCORE, Metric
 from ..utility import with_utility
 from .feasibility import least_deadlines
 from .outcomes import energy_outcomes
-from .terms import energy_program, fill_classes
+from .terms import LOCAL_ENERGY, energy_program, fill_positive
+
+_MUST_OFFLOAD, _SAVES_ENERGY = Feature("must_offload"), Feature("saves_energy")
 
 
 class Energy(Problem):
@@ -45,9 +47,10 @@ class Energy(Problem):
         Feature("local_energy", 1e-9),  # J per bit
         seen.DEGRADATION,
         seen.DEADLINE,
-        Feature("must_offload"),
-        Feature("saves_energy"),
+        _MUST_OFFLOAD,
+        _SAVES_ENERGY,
     )
+    planes = tuple(feature.name for feature in features[: LOCAL_ENERGY + 1])
     has_masks = has_infeasible_frames = True
     info_columns = (*Problem.info_columns, ("frame_feasible", FRAME_FEASIBLE, bool))
     objective = Metric("objective", "mJ", 1e3, 3, higher_is_better=False)
@@ -70,11 +73,18 @@ class Energy(Problem):
 
     def observe_program(self, program: Program) -> np.ndarray:
         users = super().observe_program(program)
-        fill_classes(program.terms, _MUST_OFFLOAD, _SAVES_ENERGY, users)
+        for feature, plane in ((_MUST_OFFLOAD, LOW), (_SAVES_ENERGY, VALUE)):
+            if (column := self.column_of(feature)) is not None:
+                fill_positive(program.terms[plane], column, users)
         return users
 
     def allowed(self, users: np.ndarray) -> np.ndarray:
-        must, saves = users[..., _MUST_OFFLOAD] > 0.5, users[..., _SAVES_ENERGY] > 0.5
+        """Masks follow from the observation, so a subclass that shows less masks less."""
+        must_at, saves_at = self.column_of(_MUST_OFFLOAD), self.column_of(_SAVES_ENERGY)
+        if must_at is None:
+            return super().allowed(users)
+        must = users[..., must_at] > 0.5
+        saves = True if saves_at is None else users[..., saves_at] > 0.5
         return np.stack([~must, must | saves], axis=-1)
 
     def infeasible_frame_notice(self, frame: Frame) -> str:
@@ -96,8 +106,6 @@ class Energy(Problem):
 
 
 ENERGY = Energy()
-_MUST_OFFLOAD = ENERGY.feature_names.index("must_offload")
-_SAVES_ENERGY = ENERGY.feature_names.index("saves_energy")
 
 
 def allocate_energy(frame: Frame, schedule: ArrayLike) -> Allocation:

@@ -46,9 +46,8 @@ def _fill_terms(
 
 
 @inner_kernel
-def fill_classes(terms: np.ndarray, must: int, saves: int, users: np.ndarray) -> None:
-    """Write whether lo > 0 and whether v > 0 to two columns of the features (frames, K, ...)."""
-    for row in range(terms.shape[1]):
-        for user in range(terms.shape[2]):
-            users[row, user, np.uint64(must)] = terms[LOW, row, user] > 0
-            users[row, user, np.uint64(saves)] = terms[VALUE, row, user] > 0
+def fill_positive(plane: np.ndarray, column: int, users: np.ndarray) -> None:
+    """Write whether a plane (frames, K) is above 0 to a column of the features (frames, K, ...)."""
+    for row in range(plane.shape[0]):
+        for user in range(plane.shape[1]):
+            users[row, user, np.uint64(column)] = plane[row, user] > 0

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from ...drawing.network_map import TRAIL_SLOTS, NetworkMap
@@ -16,15 +15,14 @@ from ...model.program import Fields, Program
 from ...scenarios.network import MAX_SERVERS, NetworkScenario, NetworkStream
 from ...scenarios.noise import Noise
 from .. import keywords as shared
-from ..base import Problem
-from ..config import EnvConfig
+from ..base import EnvConfig, Problem
+from ..features import arranged
 from ..keywords import Keyword
 from ..metrics import ANY, Metric, Sums, Values, mean_of
 from ..rate import RATE
 from ..steps import Block, Decision, State, Step
-from .observation import FEATURES, fill_hosted, observe_slots
+from .observation import FEATURES, HOSTED, fill_hosted, observe_slots
 from .outcomes import STARTS, TOTAL_RATE, place
-from .picture import map_of
 
 MAX_LINKS = MAX_USERS  # servers times users
 SHARE_OF_BOUND = Metric("score", "share of bound", limits=(-np.inf, 1.0))
@@ -71,6 +69,7 @@ class Network(Problem):
     )
     refused: ClassVar[Mapping[str, str]] = {"deadline": "a step is always a slot of 1 s"}
     carried = ("hosted",)
+    axes = ("num_users", "num_servers")
     features = FEATURES
     trail = TRAIL_SLOTS
     attribute_names, per_env = ("sites", "positions"), ("positions",)
@@ -120,26 +119,16 @@ class Network(Problem):
             np.ones(shape, np.bool_) if shape else True,
         )
 
+    def is_its_frame(self, frame: Frame) -> bool:
+        """For a frame without an env: only the price of a start tells its servers from a batch."""
+        return frame.start_cost is not None
+
     def posed_with(self, values: Mapping[str, Any]) -> Problem:
         if (links := values["num_servers"] * values["num_users"]) > MAX_LINKS:
             raise ValueError(
                 f"num_servers times num_users must be at most {MAX_LINKS:,}, got {links:,}"
             )
         return self
-
-    def frame_shape(self, config: EnvConfig) -> tuple[int, ...]:
-        return config["num_servers"], config.num_users
-
-    def choices(self, config: EnvConfig) -> int:
-        return config["num_servers"] + 1
-
-    def action_space(self, config: EnvConfig) -> spaces.Space:
-        return spaces.MultiDiscrete(np.full(config.num_users, self.choices(config)))
-
-    def checked_actions(
-        self, config: EnvConfig, actions: Any, name: str, shape: tuple[int, ...]
-    ) -> np.ndarray:
-        return as_placement(actions, name, config["num_servers"], shape)
 
     def allowed(self, users: np.ndarray) -> np.ndarray:
         return np.ones((*users.shape[:-2], users.shape[-2] + 1), np.bool_)
@@ -157,13 +146,18 @@ class Network(Problem):
         self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
     ) -> Block:
         program = self.program(fields, shape)
-        observations = observe_slots(fields, program, shape).reshape(*shape[:2], -1)
+        columns = zip(FEATURES, map(self.column_of, FEATURES), strict=True)
+        shown = tuple(usual if at is None else self.features[at] for usual, at in columns)
+        pairs = observe_slots(shown, fields, program, shape)
+        pairs = pairs if shown == self.features else arranged(pairs, shown, self.features)
+        observations = pairs.reshape(*shape[:2], -1)
         start_cost = np.full(shape[:-1], fields["start_cost"])
         return Block(fields | {"start_cost": start_cost}, program, observations, shape)
 
     def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
         observations = block.observations[step].copy()
-        fill_hosted(state["hosted"], observations)
+        if (column := self.column_of(HOSTED)) is not None:
+            fill_hosted(state["hosted"], column, len(self.features), observations)
         return observations
 
     def judge(
@@ -181,7 +175,7 @@ class Network(Problem):
     def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> NetworkMap:
         frame, placement = decisions[-1].frame, decisions[-1].action
         objective = None if placement is None else float(self.allocate(frame, placement).objective)
-        return map_of(decisions, objective)
+        return _map_of(decisions, objective)
 
     def main_metric(self, config: EnvConfig) -> Metric:
         return SHARE_OF_BOUND
@@ -218,3 +212,26 @@ def allocate_network(frame: Frame, placement: ArrayLike) -> Allocation:
         VM that is placed where it was not hosted.
     """
     return NETWORK.allocate(frame, placement)
+
+
+def _map_of(decisions: Sequence[Decision], objective: float | None) -> NetworkMap:
+    """The map of the last of `decisions`, whose objective in bit/s is None before any step."""
+    last = decisions[-1]
+    hosted = last.frame.as_dict()["hosted"]
+    servers, users = hosted.shape
+    before = np.where(hosted.any(0), hosted.argmax(0) + 1, 0)
+    placement = before if last.action is None else last.action
+    started = (placement > 0) & (hosted[placement - 1, np.arange(users)] == 0)
+    if objective is None:
+        title = f"{users:,} users and {servers:,} server{'s' * (servers > 1)}, no placement yet"
+    else:
+        title = (
+            f"{np.count_nonzero(placement):,} of {users:,} users have a VM, "
+            f"{started.sum():,} just started: net rate {objective / 1e6:,.1f} Mbit/s"
+        )
+    positions, velocities = (
+        np.stack([each.block.fields[name][each.index] for each in decisions])
+        for name in ("position", "velocity")
+    )
+    sites, area = last.block.fields["sites"], last.block.fields["area"]
+    return NetworkMap(title, sites, area, positions, velocities, placement, started)

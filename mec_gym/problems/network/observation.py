@@ -7,8 +7,9 @@ import numpy as np
 from ...model.compiled import inner_kernel
 from ...model.program import AIRTIME, Fields, Program
 from .. import features as seen
-from ..features import Feature
+from ..features import Feature, Features
 
+HOSTED = Feature("hosted")
 FEATURES = (
     seen.WEIGHT,
     seen.AIRTIME,
@@ -18,16 +19,18 @@ FEATURES = (
     Feature("distance", 100.0),  # m
     Feature("speed"),  # v / (v + 10 m/s)
     Feature("approach"),  # 1 heading straight for the site, 0 straight away, 1/2 standing
-    Feature("hosted"),
+    HOSTED,
 )
 _SPEED, _APPROACH, _HOSTED, _WIDTH = range(6, 10)
 _HALF_SPEED = 10.0  # m/s
 
 
-def observe_slots(fields: Fields, program: Program, shape: tuple[int, ...]) -> np.ndarray:
+def observe_slots(
+    shown: Features, fields: Fields, program: Program, shape: tuple[int, ...]
+) -> np.ndarray:
     """From fields that broadcast to (steps, envs, M, K), features (steps, envs, K, M, features).
 
-    `hosted`, the last, is left to fill.
+    `shown` is `FEATURES`, perhaps at other references. `hosted`, the last, is left at NaN.
     """
     values = dict(fields) | {
         "airtime": program.terms[AIRTIME].reshape(shape),
@@ -36,7 +39,7 @@ def observe_slots(fields: Fields, program: Program, shape: tuple[int, ...]) -> n
     }
     steps, envs, servers, users = shape
     pairs = np.empty((steps, envs, users, servers, _WIDTH), np.float32)
-    for column, feature in enumerate(FEATURES[:_SPEED]):
+    for column, feature in enumerate(shown[:_SPEED]):
         _fill_column(np.array(feature.of(values[feature.name]), ndmin=4, order="C"), column, pairs)
     _fill_motion(fields["position"], fields["velocity"], fields["sites"], pairs)
     return pairs
@@ -75,14 +78,15 @@ def _fill_motion(
                     cosine = (east * to_east + north * to_north) / max(lengths, 1e-12)
                     out[server, _SPEED] = speed / (speed + _HALF_SPEED)
                     out[server, _APPROACH] = min(max(0.5 + 0.5 * cosine, 0.0), 1.0)
+                    out[server, _HOSTED] = np.nan
 
 
 @inner_kernel
-def fill_hosted(hosted: np.ndarray, observations: np.ndarray) -> None:
-    """Write hosted (envs, M, K) to the last feature of flat observations (envs, size)."""
+def fill_hosted(hosted: np.ndarray, column: int, width: int, observations: np.ndarray) -> None:
+    """Write hosted (envs, M, K) to one of `width` features of flat observations (envs, size)."""
     envs, servers, users = hosted.shape
     for env in range(envs):
         for user in range(users):
             for server in range(servers):
                 pair = user * servers + server
-                observations[env, pair * _WIDTH + _HOSTED] = hosted[env, server, user]
+                observations[env, np.uint64(pair * width + column)] = hosted[env, server, user]

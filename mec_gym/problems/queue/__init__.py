@@ -15,8 +15,7 @@ from ...model.program import DEADLINE, HIGH, LOW, VALUE, Fields, Program, new_pr
 from ...scenarios.noise import ARRIVALS, Noise
 from .. import features as seen
 from .. import keywords as shared
-from ..base import Problem
-from ..config import EnvConfig
+from ..base import EnvConfig, Problem
 from ..features import Feature, fill_feature, scaled
 from ..keywords import Keyword
 from ..metrics import SHARE, Metric, Sums, Values, mean_of
@@ -52,6 +51,7 @@ class Queue(Problem):
         *(seen.WEIGHT, seen.AIRTIME, seen.SERVICE_RATE, _BACKLOG),
         *(seen.DEGRADATION, seen.DEADLINE, _BUFFER_FILL, *_TRAFFIC),
     )
+    planes = (*Problem.planes, "backlog")
     objective = Metric("objective", "Mbit", 1e-6, 3)
     quantity = "weighted service"
     metrics = (
@@ -93,8 +93,9 @@ class Queue(Problem):
         users, task_bits = block.observations.reshape(*shape, -1), config["task_bits"]
         traffic = config["load"] / config.num_users, config["buffer_bits"], task_bits
         for feature, value in zip(_TRAFFIC, traffic, strict=True):
-            logarithm = math.log(value) if value else -math.inf
-            users[..., self.features.index(feature)] = scaled(logarithm, feature.offset)
+            if (column := self.column_of(feature)) is not None:
+                logarithm = math.log(value) if value else -math.inf
+                users[..., column] = scaled(logarithm, self.features[column].offset)
         tasks_per_second = config["load"] / (config.num_users * task_bits)
         uniforms = noise.uniform(ARRIVALS).reshape(-1, config.num_users)
         tasks = poisson_quantiles(uniforms, tasks_per_second * block.program.shared[DEADLINE])
@@ -103,8 +104,10 @@ class Queue(Problem):
     def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
         users, backlog = block.observations[step].reshape(*block.shape[1:], -1), state["backlog"]
         users = users.copy()
-        fill_feature(backlog, _BACKLOG.offset, self.features.index(_BACKLOG), users)
-        users[..., self.features.index(_BUFFER_FILL)] = backlog / config["buffer_bits"]
+        if (column := self.column_of(_BACKLOG)) is not None:
+            fill_feature(backlog, self.features[column].offset, column, users)
+        if (column := self.column_of(_BUFFER_FILL)) is not None:
+            users[..., column] = backlog / config["buffer_bits"]
         return users.reshape(len(users), -1)
 
     def judge(
