@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 from ..envs.registry import DEFAULT_ENV, config_of
 from ..extras import require_extra
 from ..problems import EnvConfig
-from .request import new_settings
-from .settings import AGENTS, Settings
-from .shipped import OutsideTrainingWarning, has_pretrained
+from .recipes import AGENTS
+from .runs.stored_settings import Settings
+from .runs.trained_weights import OutsideTrainingWarning, has_pretrained
+from .settings import new_settings
 
 if TYPE_CHECKING:
     from .saved_policy import SavedPolicy
@@ -53,7 +54,7 @@ def pretrained(env_id: str | EnvConfig = DEFAULT_ENV, **keywords: Any) -> "Saved
     Outside the settings that it was trained on, it gives an `OutsideTrainingWarning`.
     """
     require_extra("train")
-    from .pretrained_policy import PretrainedPolicy
+    from .saved_policy import PretrainedPolicy
 
     if isinstance(env_id, EnvConfig):  # whoever holds one calls `as_policy`, which warns
         return PretrainedPolicy(env_id.replace(**keywords))
@@ -64,6 +65,7 @@ def pretrained(env_id: str | EnvConfig = DEFAULT_ENV, **keywords: Any) -> "Saved
 
 
 def __getattr__(name: str) -> Any:
+    """These need torch, which a plain install lacks, and which takes seconds to import."""
     if name not in _ON_FIRST_USE:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require_extra("train")

@@ -1,16 +1,26 @@
-"""Ranges of an env's keywords, so that one policy can train on many settings."""
+"""An env's keywords as a run holds them: one value each, or a range to train on many settings."""
 
+import itertools
 import math
 import numbers
+import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from ..envs.grid import grid
+from ..files.writing import plain_scalar
+from ..model.checks import unknown
+from ..problems import EnvConfig, Keyword
+from ..scenarios import BUILT_IN, load_scenario
+
 Value = int | float | str
 
 _ZERO_SHARE, _ZERO_SPAN = 0.05, 100  # how a span from 0 is drawn
+_MOST_CORNERS = 1000
 
 
 class Span(BaseModel):
@@ -69,6 +79,7 @@ class Choices(BaseModel):
 
 
 Range = Span | Choices
+Ranges = Mapping[str, Range]
 
 
 def read_range(name: str, given: Any, read: Callable[[Any], Value], numeric: bool) -> Range:
@@ -107,3 +118,56 @@ def _numbers_of(span: Span) -> tuple[Value, ...]:
 
 def _text(value: Value) -> str:
     return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str, Range]:
+    """A user's ranges by keyword, after checking that `config` can take all their values."""
+    if not isinstance(given, Mapping | None):
+        raise ValueError(f"ranges must be a dict such as {{'num_users': (3, 100)}}, got {given!r}")
+    keywords = {
+        keyword.name: keyword
+        for keyword in config.problem.keywords
+        if keyword.kind is not object and keyword.name != "episode_length"
+    }
+    ranges = {}
+    for spelt, values in (given or {}).items():
+        name = str(spelt).strip().lower().replace("-", "_")
+        if name not in keywords:
+            raise unknown("keyword for a range", spelt, keywords)
+        if name in ranges:
+            raise ValueError(f"The ranges give {name} twice")
+        keyword = keywords[name]
+        ranges[name] = read_range(name, values, partial(_read, keyword), keyword.kind is not str)
+    ends = {name: each.ends for name, each in ranges.items()}
+    if "scenario" in ends:
+        ends["scenario"] = tuple(scenarios_in(ranges).values())
+    for corner in itertools.islice(grid(ends), _MOST_CORNERS):
+        config.replace(**corner)
+    return dict(sorted(ranges.items()))
+
+
+def _read(keyword: Keyword, value: Any) -> Value:
+    try:
+        value = keyword.parsed(value) if isinstance(value, str) else value
+        return storable(keyword.name, keyword.checked(value))
+    except ValueError as error:
+        raise ValueError(f"In the range of {keyword.name}: {error}") from None
+
+
+def scenarios_in(ranges: Ranges) -> dict[Value, Any]:
+    """The scenarios that `ranges` choose among, each read once, by name or path."""
+    names = ranges["scenario"].ends if "scenario" in ranges else ()
+    return {name: load_scenario(str(name)) for name in names}
+
+
+def storable(name: str, value: Any) -> Value:
+    """A keyword's value as plain JSON. A scenario becomes its name or its absolute path."""
+    if name == "scenario" and isinstance(value, str | os.PathLike):
+        is_name = isinstance(value, str) and value.lower() in BUILT_IN
+        return str(value).lower() if is_name else os.path.abspath(value)
+    if name != "scenario" and (scalar := plain_scalar(value)) is not None:
+        return scalar
+    how = "as a name or a TOML path, or " * (name == "scenario")
+    raise ValueError(
+        f"A run stores its {name}, so give it {how}to mec_gym.register and train on that id"
+    )

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from ..extras import require_extra
 from ..files.writing import write_atomically
-from .run_folder import SETTINGS, WEIGHTS, RunFolder
-from .shipped import FOLDER, shipped_problems
+from .runs.folder import SETTINGS, WEIGHTS, RunFolder
+from .runs.trained_weights import FOLDER, shipped_problems
 
 
 def rebuild(shipped: Path, work: Path, progress: bool = False) -> bool:

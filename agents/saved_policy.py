@@ -1,7 +1,10 @@
-"""A trained network as a policy."""
+"""A trained network as a policy: a run's, or one that ships with the package."""
 
+import dataclasses
+import math
 import os
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
@@ -12,11 +15,17 @@ from numpy.typing import ArrayLike
 from ..evaluation.policies import Policy
 from ..model.frame import Frame
 from ..problems import PROBLEMS, EnvConfig, Problem
-from .droo import quantise
-from .env_keywords import features_of
-from .networks import Network, best_actions, masked_logits, new_network
-from .run_folder import WEIGHTS, RunFolder
-from .settings import SET_AGENTS, Settings
+from ..scenarios import BUILT_IN
+from .learners.droo import quantise
+from .networks import Network, allowed_in, new_network
+from .networks.base import mask_logits
+from .recipes import AGENT_NAMED, SET_AGENTS
+from .runs.folder import WEIGHTS, RunFolder
+from .runs.stored_settings import Settings, resolved
+from .runs.trained_weights import PRETRAINED, OutsideTrainingWarning, shipped_folder
+
+_ROUNDING = 1e-4  # of an observation, relative
+_ADVICE = "It may do poorly here. To train it further, pass --init-from pretrained."
 
 
 @contextmanager
@@ -47,78 +56,82 @@ class SavedPolicy:
 
     def __call__(self, observation: ArrayLike) -> np.ndarray:
         """The action (..., K) for observations that are flat, or have the features last."""
-        return self._act(*self._flatten(observation), self._masking_problem())
+        return self._act(self._shaped(observation), self._masking_problem())
 
     def best_of_candidates(self, frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
         """DROO's second mode: the best of K candidates on `config`, by default the run's env."""
         config = config or self.settings.env_config()
         problem, users = config.problem, frame.num_users
-        self._check_size(users, self.choices)
-        observations = problem.observe_frame(frame).reshape(-1, users * self._features)
+        self._check_env(config, (users, *self.settings.observation_shape[1:]))
+        observations = problem.observe_frame(frame, config).reshape(
+            -1, users * len(problem.features)
+        )
+        allowed = allowed_in(
+            self._masking_problem(problem), observations.reshape(len(observations), users, -1)
+        )
         with torch.inference_mode(), one_thread():
-            logits = masked_logits(self.network, self._masking_problem(problem), observations)
+            logits = mask_logits(self.network(torch.from_numpy(observations)), allowed)
         candidates, rows = quantise(logits, users).numpy(), np.arange(len(observations))
         rewards = problem.try_on(config, frame.take(rows), candidates).reward
         return candidates[rows, rewards.reshape(len(rows), -1).argmax(axis=1)].reshape(frame.shape)
 
     def fits(self, config: EnvConfig) -> bool:
         """Whether the policy can run on this env."""
-        choices = config.choices
-        return self._sees(config) and self._runs_with(config.num_users, choices)
+        shape = config.problem.observation_shape(config)
+        return not self.settings.misfit(config) and self.settings.runs_at(shape, config.choices)
 
     def as_policy(self, config: EnvConfig) -> Policy:
         """For `evaluate`, after checking that the env fits."""
-        if not self._sees(config):
-            raise ValueError(
-                f"{self.name} was trained for the {self.settings.objective} objective, with "
-                f"{self._features} features, but this env's is {config.objective}, with "
-                f"{len(config.problem.features)}"
-            )
-        choices, problem = config.choices, self._masking_problem(config.problem)
-        self._check_size(config.num_users, choices)
+        self._check_env(config, shape := config.problem.observation_shape(config))
+        problem = self._masking_problem(config.problem)
 
         def decide(observation: ArrayLike) -> np.ndarray:
-            return self._act(np.array(observation, np.float32), choices, problem)
+            flat = np.array(observation, np.float32)
+            return self._act(flat.reshape(*flat.shape[:-1], *shape), problem)
 
         return Policy(self.name, decide, batched=True)
 
     def as_policies(self, config: EnvConfig) -> list[Policy]:
         """`as_policy`, and for DROO its best of candidates as well."""
         policies = [self.as_policy(config)]
-        if self.settings.agent == "droo":
+        if AGENT_NAMED[self.settings.agent].has_candidates:
             decide = partial(self.best_of_candidates, config=config)
             policies.append(Policy(f"{self.name} (best of candidates)", decide, "frame"))
         return policies
 
-    @property
-    def _features(self) -> int:
-        return len(self.settings.features)
-
-    def _flatten(self, observation: ArrayLike) -> tuple[np.ndarray, int]:
-        """Checked flat observations, and the number of choices that they are for."""
-        array, choices, axes = np.array(observation, np.float32), self.choices, 2
-        shape, by_server = array.shape, len(self.settings.observation_shape) > 2
-        if by_server and array.ndim > 2 and shape[-1] == self._features:
-            choices, axes = shape[-2] + 1, 3
-        per_user = self._features * (choices - 1 if by_server else 1)
-        has_user_axis = array.ndim > 1 and shape[-1] in (per_user, self._features)
-        if has_user_axis and array.size and (axes > 2 or self.settings.num_users > 1):
-            array = array.reshape(*shape[:-axes], -1)
-        if not array.ndim or not array.size or array.shape[-1] % per_user:
+    def _shaped(self, observation: ArrayLike) -> np.ndarray:
+        """Checked observations, of shape (..., K, features) or (..., K, M, features)."""
+        array, settings, choices = np.array(observation, np.float32), self.settings, self.choices
+        shape, per_user = array.shape, settings.observation_shape[1:]
+        is_whole = 1 < len(per_user) < array.ndim and shape[-1] == per_user[-1]
+        if settings.picks_server:  # one choice is no server
+            per_user = (shape[-2] if is_whole else choices - 1, per_user[-1])
+            choices = 1 + per_user[0]
+        width = math.prod(per_user)
+        has_user_axis = array.ndim > 1 and shape[-1] in (width, per_user[-1])
+        if has_user_axis and array.size and (is_whole or settings.num_users > 1):
+            array = array.reshape(*shape[: -1 - (len(per_user) if is_whole else 1)], -1)
+        if not array.ndim or not array.size or array.shape[-1] % width:
             raise ValueError(
-                f"{self.name} was trained for the {self.settings.objective} objective, with "
-                f"{per_user} features per user, but the observation has shape {shape}"
+                f"{self.name} was trained for the {settings.objective} objective, with "
+                f"{width} features per user, but the observation has shape {shape}"
             )
         if not np.isfinite(array).all():
             raise ValueError(f"The observation given to {self.name} is not finite")
-        self._check_size(array.shape[-1] // per_user, choices)
-        return array, choices
+        self._check_size((array.shape[-1] // width, *per_user), choices)
+        return array.reshape(*array.shape[:-1], -1, *per_user)
 
-    def _act(self, flat: np.ndarray, choices: int, masking: Problem | None) -> np.ndarray:
+    def _act(self, seen: np.ndarray, masking: Problem | None) -> np.ndarray:
+        axes = len(self.settings.observation_shape)
+        batch = seen.reshape(-1, *seen.shape[-axes:])
         with torch.inference_mode(), one_thread():
-            actions = best_actions(self.network, masking, flat.reshape(-1, flat.shape[-1]), choices)
-        kind = np.int8 if choices == 2 else np.int64
-        return actions.numpy().astype(kind).reshape(*flat.shape[:-1], -1)
+            actions = self.network.act(torch.from_numpy(batch), allowed_in(masking, batch))
+        is_binary = batch.shape[2] == 1 if self.settings.picks_server else self.choices == 2
+        return (
+            actions.numpy()
+            .astype(np.int8 if is_binary else np.int64)
+            .reshape(*seen.shape[:-axes], -1)
+        )
 
     def _masking_problem(self, problem: Problem | None = None) -> Problem | None:
         """The problem whose masks the policy obeys, if it learned with any."""
@@ -131,21 +144,24 @@ class SavedPolicy:
             )
         return problem.base
 
-    def _sees(self, config: EnvConfig) -> bool:
-        own = self.settings.objective, self.settings.features
-        return (config.objective, features_of(config.problem)) == own
+    def _check_env(self, config: EnvConfig, shape: tuple[int, ...]) -> None:
+        if misfit := self.settings.misfit(config):
+            raise ValueError(f"{self.name} {misfit}")
+        self._check_size(shape, config.choices)
 
-    def _runs_with(self, num_users: int, choices: int) -> bool:
-        own = self.settings.num_users, self.settings.choices
-        return self.settings.agent in SET_AGENTS or (num_users, choices) == own
-
-    def _check_size(self, num_users: int, choices: int) -> None:
-        if not self._runs_with(num_users, choices):
-            each = f" of {choices} choices each" * (choices != self.settings.choices)
+    def _check_size(self, shape: tuple[int, ...], choices: int) -> None:
+        if (settings := self.settings).runs_at(shape, choices):
+            return
+        if settings.agent in SET_AGENTS:
             raise ValueError(
-                f"{self.name} is an MLP for {self.settings.num_users} users and cannot run with "
-                f"{num_users}{each}. Runs of set-ppo and reinforce work at any number of users."
+                f"{self.name} is for users with {settings.choices} choices and observations of "
+                f"shape {settings.observation_shape[1:]}, not {choices} and {shape[1:]}"
             )
+        each = f" of {choices} choices each" * (choices != settings.choices)
+        raise ValueError(
+            f"{self.name} is an MLP for {settings.num_users} users and cannot run with "
+            f"{shape[0]}{each}. Runs of {' and '.join(SET_AGENTS)} work at any number of users."
+        )
 
 
 def load_policy(run_directory: str | os.PathLike[str]) -> SavedPolicy:
@@ -165,3 +181,73 @@ def load_policy(run_directory: str | os.PathLike[str]) -> SavedPolicy:
     except RuntimeError:
         raise folder.damaged(f"{WEIGHTS} does not fit the network in its settings") from None
     return SavedPolicy(network, settings, str(folder.path))
+
+
+class PretrainedPolicy(SavedPolicy):
+    """A shipped policy for the problem of `config`. It warns outside the settings it trained on."""
+
+    def __init__(self, config: EnvConfig) -> None:
+        loaded = load_policy(shipped_folder(config.objective))
+        super().__init__(loaded.network, loaded.settings, PRETRAINED)
+        self.choices = config.choices
+
+    def __call__(self, observation: ArrayLike) -> np.ndarray:
+        """The action (..., K) for observations that are flat, or have the features last."""
+        seen = self._shaped(observation)
+        self._warn(self._outside_observed(seen), set())
+        return self._act(seen, self._masking_problem())
+
+    def as_policy(self, config: EnvConfig) -> Policy:
+        """For `evaluate`, after checking that the env fits and warning if it is unfamiliar."""
+        policy, shape = super().as_policy(config), config.problem.observation_shape(config)
+        said: set[str] = set()
+        self._warn(self._outside_config(config), said)
+
+        def decide(observation: ArrayLike) -> np.ndarray:
+            # A scenario may draw d or T, which then shows in the frames alone.
+            self._warn(self._outside_observed(np.reshape(observation, (-1, *shape))), said)
+            return policy.decide(observation)
+
+        drawn = self.settings.ranges.keys() - resolved(config).keys()
+        return dataclasses.replace(policy, decide=decide) if drawn else policy
+
+    def warn_if_unfamiliar(self, config: EnvConfig) -> None:
+        """Give an `OutsideTrainingWarning` if the policy never trained on an env like this."""
+        self._warn(self._outside_config(config), set())
+
+    def _outside_config(self, config: EnvConfig) -> Iterator[str]:
+        if config.problem is not config.problem.base:
+            yield f"the built-in {config.objective} objective, and not on your utility"
+        names = self._trained("scenario")
+        if not any(config.scenario is BUILT_IN.get(str(name)) for name in names):
+            kind = "scenarios" if len(names) > 1 else "scenario"
+            yield f"the {kind} {' and '.join(map(str, names))}, and this env has another"
+        for name, value in resolved(config).items():
+            if name != "episode_length" and not isinstance(value, str):
+                yield from self._outside(name, value, value)
+
+    def _outside_observed(self, seen: np.ndarray) -> Iterator[str]:
+        for name, (low, high) in PROBLEMS[self.settings.objective].keywords_shown(seen).items():
+            yield from self._outside(name, low, high)
+
+    def _trained(self, name: str) -> tuple[int | float | str, ...]:
+        ranges, keywords = self.settings.ranges, self.settings.resolved_keywords
+        return ranges[name].ends if name in ranges else (keywords.get(name, math.nan),)
+
+    def _outside(self, name: str, low: float, high: float) -> Iterator[str]:
+        ends = [float(end) for end in self._trained(name)]
+        least, most = min(ends), max(ends)
+        span = f"{name} from {least:g} to {most:g}" if least < most else f"{name} = {most:g}"
+        if low < least * (1 - _ROUNDING):
+            yield f"{span}, and this env's is lower"
+        if high > most * (1 + _ROUNDING):
+            yield f"{span}, and this env's is higher"
+
+    def _warn(self, reasons: Iterable[str], said: set[str]) -> None:
+        for reason in reasons:
+            if reason not in said:
+                said.add(reason)
+                message = (
+                    f"The pretrained {self.settings.objective} policy was trained on {reason}."
+                )
+                warnings.warn(f"{message} {_ADVICE}", OutsideTrainingWarning, stacklevel=3)

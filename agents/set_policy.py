@@ -1,4 +1,4 @@
-"""The permutation-equivariant network as a Stable-Baselines3 policy."""
+"""The set network as a Stable-Baselines3 policy. Users' saved models name this module."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,61 +9,45 @@ from gymnasium import spaces
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
+from torch.distributions import Bernoulli, Categorical
 
-from .networks import SetNetwork, mask_logits, pool
-from .pair_network import PairNetwork
-from .planning import marker
+from .networks import SetNetwork, logits_for
+from .networks.base import Network, mask_logits
+from .networks.pairs import PairNetwork
+from .networks.plain import pool
 from .user_layout import UnknownObservationWarning, UserLayout, read_layout, users_and_choices
 
 
-class _Schedules:
-    """Independent coins, one per user. sb3-contrib's masked version loops over the users."""
+class _Choices:
+    """Independent choices, one per user. sb3-contrib's masked version loops over the users.
+
+    Logits (batch, K) are of coins, and (batch, K, choices) of dice.
+    """
 
     def __init__(self, logits: Tensor) -> None:
         self.logits = self._unmasked = logits
+        self._are_coins = logits.ndim == 2
 
     @property
-    def distribution(self) -> torch.distributions.Bernoulli:
-        return torch.distributions.Bernoulli(logits=self.logits, validate_args=False)
+    def distribution(self) -> Bernoulli | Categorical:
+        kind = Bernoulli if self._are_coins else Categorical
+        return kind(logits=self.logits, validate_args=False)
 
     def apply_masking(self, masks: Any) -> None:
         self.logits = self._unmasked
         if masks is not None:
             allowed = torch.as_tensor(masks, device=self.logits.device) > 0
-            self.logits = mask_logits(self.logits, allowed.reshape(*self.logits.shape, 2))
+            self.logits = mask_logits(self.logits, allowed.reshape(*self.logits.shape[:2], -1))
 
     def get_actions(self, deterministic: bool = False) -> Tensor:
+        if not self._are_coins:
+            return self.logits.argmax(-1) if deterministic else self.distribution.sample()
         threshold = 0.5 if deterministic else torch.rand_like(self.logits)
         return (self.logits.sigmoid() > threshold).float()
 
     def log_prob(self, actions: Tensor) -> Tensor:
-        return self.distribution.log_prob(actions.float()).sum(dim=1)
-
-    def entropy(self) -> Tensor:
-        return self.distribution.entropy().sum(dim=1)
-
-
-class _Placements:
-    """Independent dice, one per user, with logits (batch, K, choices)."""
-
-    def __init__(self, logits: Tensor) -> None:
-        self.logits = self._unmasked = logits
-
-    @property
-    def distribution(self) -> torch.distributions.Categorical:
-        return torch.distributions.Categorical(logits=self.logits, validate_args=False)
-
-    def apply_masking(self, masks: Any) -> None:
-        self.logits = self._unmasked
-        if masks is not None:
-            allowed = torch.as_tensor(masks, device=self.logits.device) > 0
-            self.logits = self.logits.where(allowed.reshape(self.logits.shape), -1e8)
-
-    def get_actions(self, deterministic: bool = False) -> Tensor:
-        return self.logits.argmax(-1) if deterministic else self.distribution.sample()
-
-    def log_prob(self, actions: Tensor) -> Tensor:
-        return self.distribution.log_prob(actions.long()).sum(dim=1)
+        values = actions.float() if self._are_coins else actions.long()
+        return self.distribution.log_prob(values).sum(dim=1)
 
     def entropy(self) -> Tensor:
         return self.distribution.entropy().sum(dim=1)
@@ -74,13 +58,12 @@ class _ActorCritic(nn.Module):
 
     def __init__(self, layout: UserLayout, hidden: Sequence[int]) -> None:
         super().__init__()
-        self.layout, names = layout, layout.names
-        self.actor: Any
-        if layout.choices > 2 or marker(names) == "hosted":
-            newest = names.index("hosted") - len(names) if "hosted" in names else None
-            self.actor = PairNetwork(layout.width, hidden, newest)
-        else:
-            self.actor = SetNetwork(layout.width, hidden)
+        self.layout = layout
+        self.actor: Any = (
+            PairNetwork(layout.width, hidden, [feature.name for feature in layout.features])
+            if layout.servers
+            else SetNetwork(layout.width, hidden, logits_for(layout.choices))
+        )
         width = hidden[-1]
         self.critic = nn.Sequential(nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, 1))
         self.logit_penalty = 0.0
@@ -90,8 +73,8 @@ class _ActorCritic(nn.Module):
         is_new = torch.ones_like(observations[:, 0], dtype=torch.bool)
         is_new[1:] = (observations[1:] - observations[:-1]).abs_().amax(dim=1) != 0
         inputs = self.layout.by_user(observations[is_new])
-        if isinstance(self.actor, PairNetwork):
-            logits, users = self.actor(inputs, self.layout.choices)
+        if servers := self.layout.servers:
+            logits, users = self.actor(inputs.unflatten(1, (-1, servers, self.layout.width)))
         else:
             users = self.actor.embed(inputs)
             logits = self.actor.head(users).squeeze(-1)
@@ -134,7 +117,7 @@ class _SetPolicyParts:
     def _build(self: Any, lr_schedule: Any) -> None:
         given = self.observation_space, self.action_space, self.features_dim
         layout = read_layout(*given, self.frames)
-        if not layout.names:
+        if not layout.features:
             warnings.warn(
                 f"SetPolicy's input of shape {self.observation_space.shape} is none of the envs' "
                 f"observations. It reads each {layout.width // layout.frames} numbers in a row as "
@@ -153,8 +136,13 @@ class _SetPolicyParts:
             self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs
         )
 
+    def _take_actor(self: Any, actor: Network) -> None:
+        """Train another set network in place of the plain one."""
+        self.mlp_extractor.actor = actor
+        self.optimizer = self.optimizer_class(self.parameters(), **self.optimizer_kwargs)
+
     def _get_action_dist_from_latent(self, latent_pi: Tensor) -> Any:
-        return _Schedules(latent_pi) if latent_pi.ndim == 2 else _Placements(latent_pi)
+        return _Choices(latent_pi)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         parameters = super()._get_constructor_parameters()  # type: ignore[misc]
@@ -174,7 +162,7 @@ class _SetPolicyParts:
             warnings.simplefilter("ignore", UnknownObservationWarning)
             other = type(self)(**self._get_constructor_parameters() | given)
         mine, theirs = self.mlp_extractor.layout, other.mlp_extractor.layout
-        if (mine.width, mine.names) != (theirs.width, theirs.names):
+        if (mine.width, mine.features) != (theirs.width, theirs.features):
             raise ValueError(
                 f"This policy was trained on {mine.describe()}, but is given {theirs.describe()}"
             )

@@ -1,131 +1,278 @@
-"""All that decides a run's result, as it is stored."""
+"""From what a user asks for to checked settings, with the defaults filled in."""
 
-import contextlib
-from pathlib import PurePath
-from typing import Annotated, Any, Literal, get_args
+import os
+from collections.abc import Mapping
+from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from ..envs.registry import config_of
+from ..evaluation.evaluator import MAX_SEED
+from ..model.checks import whole_number
+from ..problems import EnvConfig
+from .ranges import Ranges, read_ranges, storable
+from .recipes import (
+    AGENT_NAMED,
+    SET_AGENTS,
+    USUAL_LINKS,
+    Inputs,
+    Recipe,
+    agent_name,
+    inputs_for,
+    planning_changes,
+)
+from .runs.stored_settings import (
+    MAX_TRAINING_USERS,
+    RUN_FORMAT,
+    Settings,
+    features_of,
+    resolved,
+    scenario_digest,
+)
+from .runs.trained_weights import find_origin
+from .tuning import ARCHITECTURE, Tuning, check_together, read_tuning
 
-from ..envs.registry import stored_config
-from ..problems import PROBLEMS, EnvConfig
-from .env_keywords import features_of, resolved
-from .ranges import Range, Value
-from .tuning import Tuning
-
-RUN_FORMAT = 2
-Agent = Literal["set-ppo", "ppo", "reinforce", "droo"]
-AGENTS: tuple[str, ...] = get_args(Agent)
-SET_AGENTS = ("set-ppo", "reinforce")  # whose networks run at any number of users
-MAX_TRAINING_USERS = 2_000
+MAX_UPDATE_SIZE = 20_000_000  # users times the actions tried in one update
+_MOST_PLANNED_NUMBERS = 100_000_000
 
 
-class Origin(BaseModel):
-    """The weights that a run started from: "pretrained" or a run's folder, and their checksum."""
+def new_settings(
+    env: str = "MecRateCell-v0",
+    agent: str = "set-ppo",
+    seed: int = 0,
+    steps: int | None = None,
+    *,
+    tuning: Mapping[str, Any] | None = None,
+    ranges: Mapping[str, Any] | None = None,
+    init_from: str | os.PathLike[str] | None = None,
+    **env_keywords: Any,
+) -> Settings:
+    """Checked settings for `train`. What is left out takes the agent's defaults.
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    Args:
+        env: an env id, or "module:Id" for one that a module of yours registers.
+        agent: one of `AGENTS`.
+        seed: the same seed gives the same weights.
+        steps: the env steps to train for.
+        tuning: such as {"learning_rate": 1e-4, "hidden": (128, 128)}. Values may be text. A name
+            that the agent does not use is refused.
+        ranges: env keywords that vary in training: a tuple (low, high), a list of choices, or text
+            such as "25ms:120ms" or "cell,paper". The run is scored at `env_keywords`.
+        init_from: a finished run's folder, or "pretrained", whose weights training starts from.
+        env_keywords: the env's, in SI units. A scenario is a name or a TOML path.
+    """
+    keywords = {name: value for name, value in env_keywords.items() if value is not None}
+    config = config_of(env, **keywords)
+    return settings_for(
+        config, agent_name(agent), seed, steps, tuning=tuning, ranges=ranges, init_from=init_from
+    )
 
-    name: str
-    sha256: str
 
-    def __str__(self) -> str:
-        return f"{PurePath(self.name).name} ({self.sha256[:8]})"
+def settings_for(
+    config: EnvConfig,
+    agent: str,
+    seed: int,
+    steps: int | None,
+    *,
+    tuning: Mapping[str, Any] | None = None,
+    ranges: Mapping[str, Any] | None = None,
+    init_from: str | os.PathLike[str] | None = None,
+) -> Settings:
+    """`new_settings` for an env that is read already, so that no trace is read again."""
+    problem = config.problem
+    stored = {name: storable(name, value) for name, value in config.keywords.items()}
+    tunable = tunable_on(config, agent)
+    spans = read_ranges(ranges, config)
+    _check_ranges(config, agent, spans)
+    given = read_tuning(tuning, agent, tunable)
+    origin, source = (None, None) if init_from is None else find_origin(init_from, config, agent)
+    inputs = source.inputs if source else inputs_for(config)
+
+    start = source.tuning if source else None
+    if problem.independent_frames:
+        default_steps, usual = _for_single_frames(agent, config, spans, start, given)
+    else:
+        default_steps, usual = _for_sequences(agent, config, spans, start, given, inputs)
+    default_steps //= 2 if source else 1
+    chosen = usual.model_copy(update=given | _inherited(source, given))
+    check_together(chosen, given)
+    _check_network(config, agent, chosen, inputs)
+    _check_size(config, spans, chosen)
+
+    return Settings.model_validate(
+        {
+            "format_version": RUN_FORMAT,
+            "agent": agent,
+            "env": config.env_id,
+            "env_keywords": stored,
+            "objective": config.objective,
+            "num_users": config.num_users,
+            "seed": whole_number("seed", seed, 0, MAX_SEED),
+            "steps": default_steps if steps is None else whole_number("steps", steps, 1, 10**12),
+            "tuning": chosen,
+            "scenario_sha256": scenario_digest(config, spans),
+            "ranges": spans,
+            "init_from": origin,
+            "features": features_of(problem),
+            "observation_shape": problem.observation_shape(config),
+            "choices": problem.choices(config),
+            "picks_server": config.picks_server,
+            "inputs": inputs,
+            "masked": problem.has_masks,
+            "resolved_keywords": resolved(config),
+            "left_out": [name for name in Tuning.model_fields if name not in given]
+            + ["steps"] * (steps is None),
+        }
+    )
 
 
-class Settings(BaseModel):
-    """What `train` needs, and what a run's `settings.json` holds. Make it with `new_settings`."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-    format_version: Literal[2] = 2
-    agent: Agent
-    env: str
-    env_keywords: dict[str, Value]  # as the user gave them
-    objective: str  # the problem's name
-    num_users: Annotated[int, Field(gt=0, le=MAX_TRAINING_USERS)]
-    seed: int
-    steps: int
-    tuning: Tuning
-    scenario_sha256: str | None = None  # of scenario files and their traces
-    versions: dict[str, str] = {}
-    ranges: dict[str, Range] = {}
-    init_from: Origin | None = None
-    # Facts about the env, so that a run opens where its id is not registered.
-    features: Annotated[dict[str, float | None], Field(min_length=1, max_length=1000)]  # references
-    observation_shape: tuple[int, ...] = ()  # users first; format 1 has none
-    choices: Annotated[int, Field(ge=2)] = 2  # of one user
-    masked: bool = False
-    resolved_keywords: dict[str, Value] = {}  # with the env's defaults; format 1 has none
-    # Of steps and the tuning's names, those that the user left to the defaults.
-    left_out: tuple[str, ...] = Field(default=(), exclude=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_format_1(cls, content: Any) -> Any:
-        """Format 1 had the fields up to `versions`, and only built-in problems."""
-        if not isinstance(content, dict) or content.get("format_version", 1) != 1:
-            return content
-        facts = {}
-        if problem := PROBLEMS.get(str(content.get("objective"))):
-            facts = {"features": features_of(problem), "masked": problem.has_masks}
-        return facts | content | {"format_version": RUN_FORMAT}
-
-    def env_config(self) -> EnvConfig:
-        """The env that the run is validated and scored on. No module is imported for it."""
-        return stored_config(self.env, **self.env_keywords)
-
-    def request(self) -> dict[str, Any]:
-        """The env, its keywords as given, the agent, the seed and the steps."""
-        names = {"agent", "env", "num_users", "seed", "steps", "scenario_sha256"}
-        return self.env_keywords | self.model_dump(include=names, exclude_none=True)
-
-    def identity(self) -> dict[str, Value]:
-        """All that decides the run but its seed, as a flat dict of numbers and text.
-
-        Runs with equal identities may be pooled. Keywords left out have their default value, and a
-        range of `load` is under "load_range". It needs no registered id.
-        """
-        identity: dict[str, Any] = {"agent": self.agent, "env": self.env.rpartition(":")[2]}
-        identity |= self.env_keywords | self.keywords_with_defaults()
-        if "scenario" in identity:  # a file may move; its checksum tells it apart
-            identity["scenario"] = PurePath(identity["scenario"]).name
-        identity |= {"scenario_sha256": self.scenario_sha256, "steps": self.steps}
-        identity |= self.tuning.model_dump() | {"hidden": ",".join(map(str, self.tuning.hidden))}
-        identity |= {f"{name}_range": str(each) for name, each in self.ranges.items()}
-        identity["init_from"] = self.init_from and self.init_from.sha256[:16]
-        return {name: value for name, value in identity.items() if value is not None}
-
-    def keywords_with_defaults(self) -> dict[str, Value]:
-        """The value of each of the env's keywords that is a single number or name."""
-        if not self.resolved_keywords:
-            with contextlib.suppress(OSError, ValueError):  # its scenario file may be gone
-                return resolved(self.env_config())
-        return self.resolved_keywords | {"num_users": self.num_users}
-
-    def differences(self, other: "Settings") -> list[str]:
-        """Why this stored run is not the one that `other` asks for, as "seed is 0, not 1".
-
-        Steps, tuning, ranges and `init_from` count only where the user gave them for `other`.
-        """
-        mine, theirs = (each.identity() | {"seed": each.seed} for each in (self, other))
-        unasked = {*other.left_out, *(() if other.init_from else ["init_from"])}
-        if not other.ranges:
-            unasked |= {f"{name}_range" for name in self.ranges}
-        if self.init_from and other.init_from and self.init_from.sha256 == other.init_from.sha256:
-            unasked.add("init_from")
-        mine["init_from"], theirs["init_from"] = (
-            str(each.init_from or "not set") for each in (self, other)
+def tunable_on(config: EnvConfig, name: str) -> tuple[str, ...]:
+    """The tuning that may have an effect on the agent `name` here. Raises if it cannot learn."""
+    agent, problem = AGENT_NAMED[name], config.problem
+    if not agent.sequential and not problem.independent_frames:
+        raise ValueError(
+            f"{name} learns from single frames, so it cannot learn the {problem.name} env. "
+            "Use set-ppo."
         )
-        return [
-            f"{name} is {mine.get(name, 'not set')}, not {theirs.get(name, 'left out')}"
-            for name in mine | theirs
-            if name not in unasked and mine.get(name) != theirs.get(name)
-        ]
+    if not agent.sequential and not config.is_yes_or_no:
+        raise ValueError(
+            f"{name} learns whom to schedule, but a user of the {problem.name} env has "
+            f"{config.choices} choices. Use set-ppo."
+        )
+    recipes = [agent.plain] if problem.independent_frames else [agent.sequential, agent.planning]
+    return tuple(dict.fromkeys(each for recipe in recipes if recipe for each in recipe.tunable))
 
 
-def __getattr__(name: str) -> Any:
-    """`request.py` reads stored runs, and so cannot be imported from here at once."""
-    if name not in ("new_settings", "settings_for", "agent_name"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from . import request
+def _for_single_frames(
+    name: str, config: EnvConfig, ranges: Ranges, start: Tuning | None, given: Mapping[str, Any]
+) -> tuple[int, Tuning]:
+    """The default steps and tuning. `start` is the tuning of `init_from`."""
+    agent = AGENT_NAMED[name]
+    usual = start.network if start else "residual" if ranges and config.is_yes_or_no else "plain"
+    recipe = (given.get("network", usual) == "residual" and agent.residual) or agent.plain
+    shrinks = "streams" in recipe.tunable and "num_users" not in ranges
+    steps, tuning = _shrunk(recipe, config) if shrinks else (recipe.steps, recipe.tuning)
+    if start:  # gently, so as not to undo what the weights hold
+        changes = {
+            "learning_rate": tuning.learning_rate / 10,
+            "logit_penalty": tuning.logit_penalty / 10,
+            # A utility may hold a price, which makes absolute sizes matter.
+            "scale_free": start.scale_free and config.problem is config.problem.base,
+        }
+        tuning = tuning.model_copy(update=changes)
+    return steps, tuning
 
-    return getattr(request, name)
+
+def _for_sequences(
+    name: str,
+    config: EnvConfig,
+    ranges: Ranges,
+    start: Tuning | None,
+    given: Mapping[str, Any],
+    inputs: Inputs,
+) -> tuple[int, Tuning]:
+    """As `_for_single_frames`. Raises if the user's tuning does not fit the learner."""
+    recipe, planning = AGENT_NAMED[name].sequential, AGENT_NAMED[name].planning
+    assert recipe is not None
+    usual = planning.tuning.tries if planning and inputs.view else 0
+    tries = given.get("tries", start.tries if start else usual)
+    _check_tries(config, tries, start, can_plan=bool(usual))
+    if tries and planning:
+        recipe, streams = planning, max(round(planning.tuning.streams / config.links), 4)
+        batches = round(
+            recipe.steps * (3 if ranges else min(max(config.links / 24, 1) ** (1 / 3), 3))
+        )
+        steps = batches * 2 * streams
+        tuning = recipe.tuning.model_copy(update={**planning_changes(config), "streams": streams})
+    else:
+        steps, tuning = _shrunk(recipe, config)
+    for unused in given.keys() - set(recipe.tunable):
+        raise ValueError(f"{name} does not use {unused} when tries is {tries}")
+    if start:
+        changes = {
+            "learning_rate": tuning.learning_rate / 5,
+            "entropy_bonus": tuning.entropy_bonus / 2,
+        }
+        tuning = tuning.model_copy(update=changes)
+    return steps, tuning
+
+
+def _shrunk(recipe: Recipe, config: EnvConfig) -> tuple[int, Tuning]:
+    """A larger frame costs more. Fewer frames keep a run's time about the same."""
+    shrink = max(config.links / USUAL_LINKS, 1)
+    streams = max(round(recipe.tuning.streams / shrink), 4)
+    return round(recipe.steps / shrink), recipe.tuning.model_copy(update={"streams": streams})
+
+
+def _inherited(source: Settings | None, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The tuning that the starting weights fix."""
+    if source is None:
+        return {}
+    fixed = {name: getattr(source.tuning, name) for name in ARCHITECTURE}
+    for name, value in fixed.items():
+        if given.get(name, value) != value:
+            raise ValueError(
+                f"{name} cannot be {given[name]}: the weights of init_from have {name} = {value}"
+            )
+    return fixed
+
+
+def _check_ranges(config: EnvConfig, agent: str, ranges: Ranges) -> None:
+    if ranges and agent not in SET_AGENTS:
+        raise ValueError(
+            f"{agent} trains at one setting. For ranges, use {' or '.join(SET_AGENTS)}."
+        )
+    free = config.problem.axes[: 1 + config.picks_server]
+    for name in ranges.keys() & config.sizes.keys() - set(free):
+        raise ValueError(f"{name} cannot have a range, as the network's size depends on it")
+
+
+def _check_tries(config: EnvConfig, tries: int, start: Tuning | None, can_plan: bool) -> None:
+    if start and bool(tries) != bool(start.tries):
+        raise ValueError(
+            f"tries cannot be {tries}: the weights of init_from are from a run with tries = "
+            f"{start.tries}, and 0 stands for another network than any other number"
+        )
+    if tries and not can_plan:
+        raise ValueError(f"tries must be 0: set-ppo cannot price tries of {config.problem.name}")
+    if tries == 1:
+        raise ValueError("tries cannot be 1, as each try is compared with the mean of all")
+    if can_plan and not tries and config.picks_server:
+        raise ValueError("With several servers, set-ppo needs tries of 2 or more")
+
+
+def _check_network(config: EnvConfig, agent: str, tuning: Tuning, inputs: Inputs) -> None:
+    problem = config.problem.name
+    if (
+        len(set(tuning.hidden)) > 1
+        and agent in SET_AGENTS
+        and (tuning.tries or config.picks_server)
+    ):
+        when = "with several servers" if config.picks_server else "unless tries is 0"
+        raise ValueError(f"hidden needs equal widths {when}, got {tuning.hidden}")
+    if tuning.network == "residual" and not config.is_yes_or_no:
+        raise ValueError(
+            f"The residual network only picks a schedule, so it cannot learn {problem}"
+        )
+    if tuning.scale_free and not inputs.value:
+        raise ValueError(f"scale_free needs features that the {problem} problem does not have")
+
+
+def _check_size(config: EnvConfig, ranges: Ranges, tuning: Tuning) -> None:
+    ends = ranges["num_users"].ends if "num_users" in ranges else ()
+    most_users = max([config.num_users, *map(int, ends)])
+    if most_users > MAX_TRAINING_USERS:
+        raise ValueError(
+            f"Training handles at most {MAX_TRAINING_USERS:,} users, got {most_users:,}"
+        )
+    held = 2 * tuning.streams * config.links
+    held *= max(tuning.tries, *tuning.hidden, 16 * tuning.rollout_steps)
+    if tuning.tries and held > _MOST_PLANNED_NUMBERS:
+        raise ValueError(
+            f"A step of training would hold {held:,} numbers, and may hold at most "
+            f"{_MOST_PLANNED_NUMBERS:,}. Lower streams, tries, rollout_steps or the env's size."
+        )
+    size = tuning.streams * tuning.samples * tuning.rollout_steps * config.num_users
+    if size > MAX_UPDATE_SIZE:
+        raise ValueError(
+            "streams times samples times rollout_steps times num_users must be at most "
+            f"{MAX_UPDATE_SIZE:,}, got {size:,}"
+        )

@@ -3,29 +3,38 @@
 Every round is seeded afresh, so a resumed run ends with the same weights as an unbroken one.
 """
 
+import hashlib
 import math
 import os
+import pkgutil
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import safetensors.torch
+import torch
+from stable_baselines3.common.utils import set_random_seed
 from torch.utils.tensorboard import SummaryWriter
 
-from ..baselines.catalogue import main_metric
+from ..baselines.catalogue import main_metric, rivals_of
+from ..envs.simulation import Simulation
 from ..evaluation import Comparison, Evaluator
 from ..evaluation.evaluator import VALIDATION_SEED
 from ..evaluation.naming import as_policy, usual_baselines
 from ..problems import EnvConfig
 from ..problems.utility import REGRET
 from ..terminal import progress_bar
-from .learner import Learner
-from .run_folder import CHECKPOINT, CURVE, SCORES, TENSORBOARD, WEIGHTS, RunFolder
+from .learners.learner import Learner
+from .recipes import AGENT_NAMED
+from .runs.folder import CHECKPOINT, CURVE, SCORES, TENSORBOARD, WEIGHTS, RunFolder
+from .runs.stored_settings import Settings
+from .runs.trained_weights import origin_folder
 from .saved_policy import SavedPolicy, load_policy, one_thread
-from .settings import Settings
-from .starting import Curve, env_seeds, prepare, seed_libraries
 
 _USUAL_ROUNDS, _MOST_STEPS_PER_ROUND = 25, 2_000_000
+
+Curve = list[dict[str, Any]]
 
 
 def train(
@@ -51,8 +60,8 @@ def train(
         episodes: how many to score on.
         baselines: names of those to score beside the agent. Default: the usual ones.
         config: stands in for the env of `settings` on a machine that lacks its id or its files.
-        start: `origin.start_weights(settings)`, on a machine that lacks the folder of `init_from`.
-        scenarios: `env_keywords.scenarios_in(settings.ranges)`, on one that lacks their files.
+        start: the bytes of the weights' file of `init_from`, on a machine that lacks its folder.
+        scenarios: those in the ranges, loaded and by name, on one that lacks their files.
         on_update: called after every update. It may raise to stop the run.
 
     Returns:
@@ -62,6 +71,7 @@ def train(
     evaluator = Evaluator(config, episodes)
     names = usual_baselines(config) if baselines is None else baselines
     others = [as_policy(name, config, evaluator.seed) for name in names]
+    metric = main_metric(config).name
     with folder.held():
         resuming = resume and folder.started
         if resuming:
@@ -78,7 +88,7 @@ def train(
         if not (resuming and folder.finished):
             with one_thread():
                 learner, curve = prepare(settings, config, folder, resuming, start, scenarios)
-                _learn(learner, curve, settings, config, folder, progress, on_update)
+                _learn(learner, curve, settings, config, folder, metric, progress, on_update)
         (folder.path / CHECKPOINT).unlink(missing_ok=True)
         folder.tidy()
 
@@ -99,11 +109,11 @@ def _learn(
     settings: Settings,
     config: EnvConfig,
     folder: RunFolder,
+    metric: str,
     progress: bool,
     on_update: Callable[[], None] | None,
 ) -> None:
     validate = _validator(SavedPolicy(learner.network, settings, settings.agent), config)
-    metric = main_metric(config).name
     metric = "share_of_optimum" if metric == "score" else metric
 
     batch = learner.steps_per_update
@@ -150,9 +160,9 @@ def _learn(
 
 def _validator(policy: SavedPolicy, config: EnvConfig) -> Callable[[], float]:
     """A quick score for the learning curve. Nothing of it reaches the agent."""
-    episodes, seconds, shape = 32, 0.1, config.problem.frame_shape(config)
-    if len(shape) > 1:  # a search that is cut short leaves the bound far too high
-        episodes, seconds = min(max(1000 // math.prod(shape), 2), episodes), 10.0
+    episodes, seconds = 32, 0.1
+    if rivals_of(config).reference.whole_episodes:  # cut short, it leaves the bound far too high
+        episodes, seconds = min(max(1000 // config.links, 2), episodes), 10.0
     if config.problem.independent_frames:
         config, episodes = config.replace(episode_length=1), max(10_000 // config.num_users, 10)
     if config.problem.main_metric(config) == REGRET:  # whose optimum takes 2^K schedules a frame
@@ -164,3 +174,82 @@ def _validator(policy: SavedPolicy, config: EnvConfig) -> Callable[[], float]:
         return float(result.ratios[result.main_metric].over())
 
     return validate
+
+
+def env_seeds(seed: int, round_index: int, count: int) -> range:
+    """Distinct for every run and round, and all below the seeds that evaluation uses."""
+    first = (seed << 64) + (round_index << 32)
+    return range(first, first + count)
+
+
+def seed_libraries(seed: int, round_index: int) -> None:
+    """Seed Python's, NumPy's and PyTorch's global generators for a round of a run."""
+    set_random_seed(int(np.random.SeedSequence([seed, round_index]).generate_state(1)[0]))
+
+
+def new_learner(settings: Settings, config: EnvConfig) -> Learner:
+    """The run's learner with its first weights, which are random and depend on the seed alone."""
+    agent = AGENT_NAMED[settings.agent]
+    recipe = (settings.tuning.tries and agent.planning) or agent.plain
+    learner = pkgutil.resolve_name(f"{__package__}.learners.{recipe.learner}")
+    seed_libraries(settings.seed, 0)
+    return learner(settings, config)
+
+
+def prepare(
+    settings: Settings,
+    config: EnvConfig,
+    folder: RunFolder,
+    resuming: bool,
+    start: bytes | None,
+    scenarios: Mapping[Any, Any] | None,
+) -> tuple[Learner, Curve]:
+    """The learner at its checkpoint or its start. A new run is stored once that has worked."""
+    learner = new_learner(settings, config)
+    if scenarios:
+        learner.envs.scenarios = scenarios
+    if resuming and (folder.path / CHECKPOINT).exists():
+        state, curve = folder.read_tensors(CHECKPOINT)
+        try:
+            learner.load_state(state)
+        except RuntimeError:
+            raise folder.damaged(f"{CHECKPOINT} does not fit the network in its settings") from None
+        return learner, curve
+    if settings.init_from:
+        learner.network.load_state_dict(_start_tensors(settings, start))
+    elif standardise := getattr(learner.network, "standardise", None):
+        standardise.fit(_sample_observations(learner, config, settings.seed))
+    if not resuming:
+        folder.create(settings)
+    if settings.init_from:  # from here on, the run needs no other
+        folder.write_tensors(CHECKPOINT, learner.state(), [])
+    return learner, []
+
+
+def _start_tensors(settings: Settings, start: bytes | None) -> dict[str, torch.Tensor]:
+    if start is None:
+        return load_policy(origin_folder(settings).path).network.state_dict()
+    if settings.init_from and hashlib.sha256(start).hexdigest() != settings.init_from.sha256:
+        raise ValueError("start does not hold the weights of init_from")
+    return safetensors.torch.load(start)
+
+
+def _sample_observations(learner: Learner, config: EnvConfig, seed: int) -> np.ndarray:
+    if not learner.envs.varies:
+        return _observations_of(config, seed, 5000)
+    learner.envs.restart(env_seeds(seed, 0, 1))
+    return np.concatenate(
+        [_observations_of(learner.envs.config(), seed, 200).ravel() for _ in range(50)]
+    )
+
+
+def _observations_of(config: EnvConfig, seed: int, users: int) -> np.ndarray:
+    """Typical observations, after some steps in which queues can fill."""
+    count = max(users // config.num_users, 8)
+    simulation = Simulation(config, count)
+    simulation.warns = False
+    simulation.reset(env_seeds(seed, 0, count))
+    for _ in range(20):
+        coins = torch.rand(count, config.num_users).numpy() < 0.5
+        simulation.step(config.problem.checked_actions(config, coins, "action", coins.shape))
+    return simulation.observations

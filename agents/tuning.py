@@ -1,7 +1,7 @@
-"""How an agent learns: the values that a user can tune, and which agent uses which."""
+"""How an agent learns: the values that a user can tune."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -18,10 +18,10 @@ _Layers = Annotated[
 
 
 class Tuning(BaseModel):
-    """All tuning of a run. `tunable` says which names concern its agent.
+    """All tuning of a run. Its agent's `Recipe` says which names have an effect.
 
     A name that a stored run lacks takes the default here, so these defaults never change. Those of
-    new runs are in `defaults.py`.
+    new runs are in `recipes.py`.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -54,40 +54,11 @@ class Tuning(BaseModel):
 
 ARCHITECTURE = ("hidden", "network")  # what weights must agree on to fit a network
 
-_EVERY_AGENT = ("hidden", "learning_rate")
-_SAMPLING = (*_EVERY_AGENT, "streams", "samples")
-_PPO = (*_SAMPLING, "rollout_steps", "minibatches", "epochs", "entropy_bonus")
-_SET_NETWORK = ("logit_penalty", "network", "scale_free")
-_TUNABLE = {
-    "set-ppo": _PPO + _SET_NETWORK,
-    "ppo": _PPO,
-    "reinforce": (*_SAMPLING, *_SET_NETWORK, "optimizer", "greed"),
-    "droo": _EVERY_AGENT,
-}
-
-
-BIT_VALUES = ("weight", "energy_difference")  # features that say what an offloaded bit is worth
-
-
-def can_derive(features: Collection[str]) -> bool:
-    """Whether features with these names hold the terms that `scale_free` takes its ratios of."""
-    needed = {"airtime", "service_rate", "degradation", "deadline"}
-    return set(features) >= needed and any(name in features for name in BIT_VALUES)
-
-
-def tunable(agent: str, independent_frames: bool) -> tuple[str, ...]:
-    """The names that have an effect on `agent`, on a problem with or without independent frames."""
-    if independent_frames:
-        return _TUNABLE[agent]
-    from . import sequential_defaults
-
-    return sequential_defaults.TUNABLE[agent]
-
 
 def read_tuning(
     given: Mapping[str, Any] | None, agent: str, used: tuple[str, ...]
 ) -> dict[str, Any]:
-    """A user's names and values, which may be text, as checked values. `used` is from `tunable`."""
+    """A user's names and values, which may be text, as checked values. Only `used` ones pass."""
     if not isinstance(given, Mapping | None):
         raise ValueError(f"tuning must be a dict such as {{'learning_rate': 1e-4}}, got {given!r}")
     values = {}

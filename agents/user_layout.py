@@ -1,13 +1,14 @@
 """Where each user's features lie in what a Stable-Baselines3 policy is given."""
 
+import math
 from dataclasses import dataclass
 
 from gymnasium import spaces
 from torch import Tensor
 
 from ..model.checks import whole_number
-from ..problems import PROBLEMS
-from ..problems.features import BOUND
+from ..problems import PROBLEMS, Problem
+from ..problems.features import Features, features_text, label_of
 
 
 class UnknownObservationWarning(UserWarning):
@@ -19,20 +20,22 @@ class UserLayout:
     """How to cut a flat input into users.
 
     Attributes:
-        choices: the actions of one user. With more than 2, it has features for each server.
+        choices: the actions of one user.
+        servers: how many it picks among, with features for each. Otherwise 0.
         width: the features of a user, or of a user and a server, in all frames together.
         frames: how many whole observations lie one after the other.
-        names: the features of one frame, or () if the input is none of the envs' observations.
+        features: those of one frame, or () if the input is none of the envs' observations.
     """
 
     choices: int
+    servers: int
     width: int
     frames: int
-    names: tuple[str, ...]
+    features: Features
 
     def describe(self) -> str:
         """A user's features, for a message."""
-        return f"{self.width} features per user ({', '.join(self.names) or 'of a wrapper'})"
+        return f"{self.width} features per user ({features_text(self.features) or 'of a wrapper'})"
 
     def by_user(self, inputs: Tensor) -> Tensor:
         """Inputs (batch, n), reordered so that each user's frames lie together, the newest last."""
@@ -48,15 +51,18 @@ def read_layout(
     """The layout of inputs of `size` numbers that stack `frames` observations, or a ValueError."""
     frames = whole_number("frames", frames, 1, 10_000)
     users, choices = users_and_choices(action_space)
-    places = users * (choices - 1)
+    shape = observation_space.shape or ()
+    label = label_of(observation_space) if frames == 1 and math.prod(shape) == size else None
+    picks_server = label[1] if label else choices > 2
+    per_user = choices - 1 if picks_server else 1  # a choice for each server, and one for none
+    places = users * per_user
     if size % (places * frames):
         raise ValueError(
             f"SetPolicy cannot share an input of {size} numbers evenly among {users} users"
-            + f" at {choices - 1} servers" * (choices > 2)
+            + f" at {per_user} servers" * picks_server
             + f" in {frames} frames" * (frames > 1)
             + ". Give each user the same features, and repeat for each those that all share."
         )
-    shape = observation_space.shape or ()
     users_first = len(shape) > 1 and shape[0] == users and shape[-1] * places == size
     if users_first and frames == users > 1:
         raise ValueError(
@@ -64,8 +70,14 @@ def read_layout(
             "with either. Stack flat observations with VecFrameStack."
         )
     width = size // places
-    names = _names(observation_space, size, width // frames, frames)
-    return UserLayout(choices, width, 1 if users_first else frames, names)
+    features = label[0] if label else ()
+    if not label and (
+        problem := _known_by_bounds(observation_space, size, width // frames, frames)
+    ):
+        features, picks_server = problem.features, picks_server or "num_servers" in problem.axes
+    return UserLayout(
+        choices, per_user * picks_server, width, 1 if users_first else frames, features
+    )
 
 
 def users_and_choices(space: spaces.Space) -> tuple[int, int]:
@@ -85,13 +97,16 @@ def users_and_choices(space: spaces.Space) -> tuple[int, int]:
     )
 
 
-def _names(space: spaces.Space, size: int, width: int, frames: int) -> tuple[str, ...]:
-    """The features of a problem whose observations have the bounds of `space`."""
+def _known_by_bounds(space: spaces.Space, size: int, width: int, frames: int) -> Problem | None:
+    """A problem whose observations have the bounds of `space`.
+
+    They are all that is left of its label behind `VecFrameStack`, or in an earlier release's file.
+    """
     if isinstance(space, spaces.Box) and space.low.size == size:
         # VecFrameStack repeats each bound in place, although it stacks whole observations.
         readings = space.low.reshape(-1, width), space.low.ravel()[::frames].reshape(-1, width)
         for problem in PROBLEMS.values():
-            low = [0 if feature.reference is None else -BOUND for feature in problem.features]
+            low = [feature.bounds[0] for feature in problem.features]
             if len(low) == width and any((each == low).all() for each in readings):
-                return problem.feature_names
-    return ()
+                return problem
+    return None

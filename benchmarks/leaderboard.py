@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from leaderboard_page import page
 
 from mec_gym import report
-from mec_gym.agents.shipped import PRETRAINED, has_pretrained, shipped_folder
+from mec_gym.agents.runs.trained_weights import PRETRAINED, has_pretrained, shipped_folder
 from mec_gym.baselines.catalogue import rivals_of
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation.episodes import started

@@ -12,9 +12,9 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
 from mec_gym import agents
-from mec_gym.agents.run_folder import RunFolder
+from mec_gym.agents.runs.folder import RunFolder
 from mec_gym.agents.saved_policy import SavedPolicy
-from mec_gym.agents.starting import env_seeds, prepare
+from mec_gym.agents.training import env_seeds, prepare
 from mec_gym.envs.registry import DEFAULT_ENV, config_of
 from mec_gym.evaluation import Evaluator
 from mec_gym.evaluation.naming import as_policy

@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import mec_gym
 from mec_gym import agents, baselines
 from mec_gym.agents import training
-from mec_gym.agents.droo import quantise
+from mec_gym.agents.learners.droo import quantise
 from mec_gym.agents.networks import new_network
 
 WEIGHTS = "weights.safetensors"
@@ -53,7 +53,7 @@ def test_a_run_folder(trained):
     names = {"settings.json", WEIGHTS, "curve.json", "scores.json", "tensorboard"}
     assert {path.name for path in run.iterdir()} == names
     settings = json.loads((run / "settings.json").read_text())
-    assert (settings["format_version"], settings["seed"]) == (2, 0)
+    assert (settings["format_version"], settings["seed"]) == (3, 0)
     assert settings["versions"]["gymnasium"] == gym.__version__
     tags = EventAccumulator(str(run / "tensorboard")).Reload().Tags()["scalars"]
     assert {"train/reward", "validation/share_of_optimum"} <= set(tags)
@@ -185,7 +185,7 @@ def test_runs_that_do_not_fit_say_so(trained):
         (
             "settings.json",
             lambda data: data.replace(b'version": 2', b'version": 3'),
-            "newer format 3",
+            "newer format 4",
         ),
     ],
 )

@@ -5,7 +5,7 @@ from reference import ONE_SERVER_IDS
 
 import mec_gym
 from mec_gym import allocate_rate, baselines
-from mec_gym.agents.starting import env_seeds
+from mec_gym.agents.training import env_seeds
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation import Evaluator
 from mec_gym.evaluation.evaluator import MAX_SEED

@@ -8,10 +8,11 @@ import torch
 
 import mec_gym
 from mec_gym import agents
-from mec_gym.agents.env_keywords import features_of
-from mec_gym.agents.planning.chances import Handovers
-from mec_gym.agents.planning.network import PlanNetwork
-from mec_gym.agents.planning.view import squash
+from mec_gym.agents.networks.chances import Handovers
+from mec_gym.agents.networks.planning import PlanNetwork
+from mec_gym.agents.networks.views import squash
+from mec_gym.agents.recipes import inputs_for
+from mec_gym.agents.runs.stored_settings import features_of
 from mec_gym.envs.registry import config_of
 from mec_gym.envs.simulation import Simulation
 from mec_gym.evaluation.evaluator import VALIDATION_SEED, Evaluator
@@ -34,9 +35,9 @@ def under_way(env_id, envs=6, **keywords):
     for step in range(5):
         simulation.step(random_actions(config, envs, seed=step))
     torch.manual_seed(0)
-    network = PlanNetwork(features_of(config.problem), (16,) * 3)
+    network = PlanNetwork(features_of(config.problem), (16,) * 3, inputs_for(config).view)
     seen = torch.from_numpy(simulation.observations)
-    return simulation, network, network.view(seen, config.problem.choices(config))
+    return simulation, network, network.view(seen.unflatten(1, (config.num_users, -1)))
 
 
 def logits(network, view):
@@ -78,7 +79,7 @@ def test_the_order_of_users_and_servers_does_not_matter(env_id):
     simulation, network, view = under_way(env_id)
     users, servers = torch.randperm(8), torch.arange(view.servers).roll(1)
     seen = torch.from_numpy(simulation.observations).view(6, 8, view.servers, -1)
-    shuffled = network.view(seen[:, users][:, :, servers].flatten(1), view.servers + 1)
+    shuffled = network.view(seen[:, users][:, :, servers])
     wanted = logits(network, view)[:, 1:][:, servers][..., users]
     assert wanted.std() > 1e-3
     np.testing.assert_allclose(logits(network, shuffled)[:, 1:], wanted, atol=1e-4)
@@ -169,8 +170,8 @@ def test_the_learning_curve_of_a_large_network_is_against_a_tight_bound(agent, t
 
 @pytest.mark.parametrize("servers", [1, 3])
 def test_the_mlp_places_users_as_its_sb3_model_does(servers):
+    from mec_gym.agents.learners.ppo import Ppo
     from mec_gym.agents.networks import new_network
-    from mec_gym.agents.ppo import Ppo
 
     settings = agents.new_settings(NETWORK, "ppo", tuning={"streams": 2}, num_servers=servers)
     learner, stored = Ppo(settings, settings.env_config()), new_network(settings)
@@ -178,7 +179,7 @@ def test_the_mlp_places_users_as_its_sb3_model_does(servers):
     seen = under_way(NETWORK, num_servers=servers)[0].observations
     wanted = learner.trainable.predict(seen, deterministic=True)[0]
     assert len(np.unique(wanted)) == servers + 1
-    np.testing.assert_array_equal(stored.act(torch.from_numpy(seen), servers + 1), wanted)
+    np.testing.assert_array_equal(stored.act(torch.from_numpy(seen), None), wanted)
 
 
 @pytest.mark.parametrize(

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 import mec_gym
 from mec_gym import agents, extras
-from mec_gym.agents import shipped
-from mec_gym.agents.networks import best_actions, new_network
+from mec_gym.agents.networks import allowed_in, new_network
 from mec_gym.agents.rebuild import rebuild
-from mec_gym.agents.run_folder import RunFolder
+from mec_gym.agents.runs import trained_weights as shipped
+from mec_gym.agents.runs.folder import RunFolder
 from mec_gym.baselines import minimum_deadline, user_classes
 from mec_gym.envs.registry import config_of
 from mec_gym.problems import ENERGY, PROBLEMS
@@ -69,8 +69,9 @@ def test_a_feasible_frame_gets_a_feasible_schedule_from_any_weights(users, d, de
     torch.nn.init.constant_(network.head.bias, 1000.0)
     envs = gym.make_vec("MecEnergy-v0", 30, num_users=users, degradation=d, deadline=deadline)
     seen, frames = envs.reset(seed=seed)[0], envs.unwrapped.frame
+    by_user = seen.reshape(30, users, -1)
     with torch.no_grad():
-        schedules = best_actions(network, ENERGY, seen, 2).numpy()
+        schedules = network.act(torch.from_numpy(by_user), allowed_in(ENERGY, by_user)).numpy()
     possible = minimum_deadline(frames) <= deadline
     assert np.array_equal(mec_gym.allocate_energy(frames, schedules).feasible, possible)
     left_out = user_classes(frames).n1 & ~schedules

@@ -1,5 +1,6 @@
 """Tuning, ranges and starting from stored weights."""
 
+import dataclasses
 import json
 import shutil
 import subprocess
@@ -17,14 +18,14 @@ from safetensors.torch import load_file
 
 import mec_gym
 from mec_gym import agents
-from mec_gym.agents import defaults, training
-from mec_gym.agents.draws import EnvDraws
-from mec_gym.agents.muon import orthogonalise
-from mec_gym.agents.origin import start_weights
+from mec_gym.agents import recipes, training
+from mec_gym.agents.learners.learner import EnvDraws
+from mec_gym.agents.learners.muon import orthogonalise
+from mec_gym.agents.learners.reinforce import advantages
 from mec_gym.agents.ranges import Span
-from mec_gym.agents.reinforce import advantages
-from mec_gym.agents.starting import new_learner
-from mec_gym.agents.tuning import Tuning, tunable
+from mec_gym.agents.runs.trained_weights import start_weights
+from mec_gym.agents.training import new_learner
+from mec_gym.agents.tuning import Tuning
 
 TINY = {"hidden": "4,4", "streams": 8}
 RANGES = {"num_users": "2:9", "degradation": "0:0.5", "scenario": "cell,paper"}
@@ -64,7 +65,7 @@ def stop_after_a_checkpoint(monkeypatch, *arguments, **options):
 
 @pytest.mark.parametrize("agent", agents.AGENTS)
 def test_every_accepted_name_changes_the_weights(agent):
-    used = tunable(agent, True)
+    used = recipes.AGENT_NAMED[agent].plain.tunable
     small = TINY | {"rollout_steps": 2, "minibatches": 2}
 
     def weights(**changes):
@@ -142,8 +143,9 @@ def test_only_runs_that_differ_in_the_seed_share_an_identity(trained):
 def test_on_resume_stored_values_win_over_new_defaults(tmp_path, monkeypatch):
     whole = train(tmp_path / "whole", tuning=TINY)
     stop_after_a_checkpoint(monkeypatch, tmp_path / "run", tuning=TINY)
-    changed = defaults._PLAIN["reinforce"][1].model_copy(update={"learning_rate": 0.5})
-    monkeypatch.setitem(defaults._PLAIN, "reinforce", (999, changed))
+    agent = recipes.AGENT_NAMED["reinforce"]
+    changed = recipes._changed(agent.plain, 999, learning_rate=0.5)
+    monkeypatch.setitem(recipes.AGENT_NAMED, "reinforce", dataclasses.replace(agent, plain=changed))
     for options, message in [
         ({"tuning": {"hidden": "4"}}, "hidden is 4,4, not 4"),
         ({"steps": 25}, "steps is 24, not 25"),

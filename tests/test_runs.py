@@ -10,7 +10,7 @@ import pytest
 from processes import STOPS, running, wait_until
 
 from mec_gym import agents
-from mec_gym.agents.run_folder import CHECKPOINT, WEIGHTS, RunFolder
+from mec_gym.agents.runs.folder import CHECKPOINT, WEIGHTS, RunFolder
 from mec_gym.cli import main
 from mec_gym.cli.default_folder import default_folder
 from mec_gym.cli.train import shell_line

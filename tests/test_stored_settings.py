@@ -30,7 +30,7 @@ def test_an_unfinished_run_of_format_1_resumes_to_the_same_weights(tmp_path, nam
 def test_a_run_of_format_1_is_pooled_with_a_new_one_like_it():
     stored = json.loads((UNFINISHED.parent / "run-format-1" / "settings.json").read_text())
     old = agents.Settings.model_validate(stored)
-    assert (stored["format_version"], old.format_version) == (1, 2)
+    assert (stored["format_version"], old.format_version) == (1, 3)
     tuning = {"hidden": "16,16"}
     new = agents.new_settings("MecEnergyCell-v0", "reinforce", 5, 30_000, tuning=tuning)
     assert old.identity() == new.identity() and old.features == new.features

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mec_gym
-from mec_gym.agents.starting import env_seeds
+from mec_gym.agents.training import env_seeds
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation import Evaluator
 from mec_gym.evaluation.evaluator import MAX_FRAMES, MAX_SEED, VALIDATION_SEED

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..agents.grid import path_word
-from ..agents.run_folder import RunFolder
-from ..agents.settings import Settings
+from ..agents.runs.folder import RunFolder
+from ..agents.runs.stored_settings import Settings
+from ..agents.sweep.cells import path_word
 from ..files.writing import check_folder
 
 RUNS = Path("runs")

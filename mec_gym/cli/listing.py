@@ -18,12 +18,6 @@ from ..terminal import printable
 
 Section = tuple[str, dict[str, str]]  # a heading, and a line per name
 
-_AGENTS = {
-    "set-ppo": "PPO with one network shared by all users, so it runs at any number. The default.",
-    "ppo": "PPO with a plain network, for one number of users.",
-    "reinforce": "Tries many schedules per frame, at any number of users. For rate and energy.",
-    "droo": "Imitates the best of its own candidates (Huang et al., 2020). For rate and energy.",
-}
 _SCENARIOS = {
     "paper": "The paper's uniform draws, with its energy units read so that deadlines can be met.",
     "paper-literal": "The paper's numbers as printed, with which no energy frame is feasible.",
@@ -108,10 +102,10 @@ def _baselines(configs: list[EnvConfig]) -> Iterator[Section]:
 
 
 def _agents() -> Iterator[Section]:
-    from ..agents import AGENTS
-    from ..agents.shipped import PRETRAINED, shipped_problems
+    from ..agents.recipes import AGENT_NAMED
+    from ..agents.runs.trained_weights import PRETRAINED, shipped_problems
 
-    yield "Agents, for train --agent", {name: _AGENTS[name] for name in AGENTS}
+    yield "Agents, for train --agent", {name: each.summary for name, each in AGENT_NAMED.items()}
     if problems := ", ".join(shipped_problems()):
         line = f"Ships with mec-gym, and needs no training: one each for {problems}."
         yield "Trained policies, to name as a policy", {PRETRAINED: line}

@@ -19,7 +19,7 @@ from .options import flag_of
 from .stopping import stoppable
 
 if TYPE_CHECKING:
-    from ..agents.grid import Cell
+    from ..agents.sweep import Cell
 
 
 def _axis(*flags: str, help: str) -> Any:

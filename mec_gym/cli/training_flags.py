@@ -5,12 +5,10 @@ from typing import Annotated
 
 from typer import Option
 
+from ..agents.recipes import AGENT_NAMED
 from ..agents.tuning import Tuning
 
-AGENTS_HELP = (
-    "set-ppo is PPO with one small network shared by all users, and works on every env. ppo is "
-    "PPO with a plain network. reinforce and droo learn from single frames."
-)
+AGENTS_HELP = " ".join(f"{name}: {agent.summary}" for name, agent in AGENT_NAMED.items())
 LEARNING_RATE_HELP = "How far one update moves the weights, at most. Default: the agent's own."
 HIDDEN_HELP = "The width of each layer of the network, as in 128,128. Default: the agent's own."
 # click keeps the lines of a paragraph that starts with \b.

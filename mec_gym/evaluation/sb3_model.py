@@ -14,6 +14,7 @@ from ..envs.wrappers import PerUserObservation, discrete_masks, schedules_of_sco
 from ..files.modules import parameters_of
 from ..model.allocation import schedules_of_numbers
 from ..problems import EnvConfig
+from ..problems.features import features_text, label_of
 from .copying import USE_WRAP, at_hand, copy_of, vector_like
 from .drivers import stacked
 from .fitting import check_statistics, own_spaces
@@ -65,7 +66,7 @@ def model_policy(model: Any, name: str, given: GivenEnv) -> Policy:
     env = env if env is None or new_player else at_hand(env)
     bottom = None if env is None else layers_of(env)[-1]
     trained_on = bottom.config if isinstance(bottom, SimulatedEnv) else None
-    if trained_on and trained_on.problem.feature_names != config.problem.feature_names:
+    if trained_on and tuple(trained_on.problem.features) != tuple(config.problem.features):
         raise ValueError(
             f"The {name} model was trained on {_described(trained_on)}, whose observation has "
             f"other features than {_described(config)}"
@@ -161,11 +162,12 @@ class _Actor:
         if normaliser is not None:
             check_statistics(normaliser, shown, config)
         space = model.observation_space
+        _check_features(model, shown)
         sees = space.shape == shown.shape or _size(space) == _size(shown) == _size(own[0])
         if shown == own[0]:
-            if sees and not is_known:  # bounds tell the features; a user's upper ones hold K
+            if sees and not is_known:  # an earlier release's file has no label, only bounds
                 sees = np.array_equal(space.low.ravel(), own[0].low)
-                sees &= per_user or np.array_equal(space.high.ravel(), own[0].high)
+                sees &= per_user or np.array_equal(space.high.ravel(), own[0].high)  # which hold K
             if sum(size > 1 for size in space.shape or ()) > 1 and not per_user:
                 shown = PerUserObservation(MecEnv(config=config)).observation_space
         self._model = _fitted(model, config, shown, taken, sees)
@@ -205,6 +207,16 @@ class _Actor:
         elif self._converts and isinstance(space, spaces.Box):
             actions = schedules_of_scores(actions)
         return actions.reshape((*rows, *actions.shape[1:]))[()]
+
+
+def _check_features(model: Any, shown: spaces.Space) -> None:
+    """Refuse a model whose observation space says that it was trained on other features."""
+    trained, given = label_of(model.observation_space), label_of(shown)
+    if trained and given and trained[0] != given[0]:
+        raise ValueError(
+            f"The {type(model).__name__} model was trained on {features_text(trained[0])}, in that "
+            f"order, but this env has other features: {features_text(given[0])}"
+        )
 
 
 def _fitted(model: Any, config: EnvConfig, shown: Any, taken: Any, sees: bool) -> Any:

@@ -295,6 +295,15 @@ class Problem(ABC):
         fields, own = frames.as_dict(), self.declare_fields()
         return Block(fields, self.program_of(frames), np.empty(0), (1, *frames.shape), own)
 
+    def keywords_shown(self, seen: np.ndarray) -> dict[str, tuple[float, float]]:
+        """The least and the most of each keyword that shows in `seen` (..., *observation_shape)."""
+        sizes = zip(self.axes, seen.shape[-1 - len(self.axes) : -1], strict=True)
+        shown = {name: (float(size), float(size)) for name, size in sizes}
+        for column, feature in enumerate(self.features):
+            if feature.reference and feature.name in self.keyword_named:
+                shown[feature.name] = feature.span(seen[..., column])
+        return shown
+
     def check_start_frame(self, config: EnvConfig, frame: Frame) -> None:
         """Raise if an episode cannot start on this frame."""
         frame.require(self.fields, self.name)

@@ -46,6 +46,12 @@ class Feature(NamedTuple):
             decades = np.log10(np.asarray(values, np.float32)) - np.float32(self.offset)
         return np.minimum(np.maximum(decades, -BOUND), BOUND)
 
+    def span(self, shown: np.ndarray) -> tuple[float, float]:
+        """The least and the most value behind these logarithmic features. The lower bound is 0."""
+        ends = (float(end) for end in (shown.min(), shown.max()))
+        low, high = (10 ** (end + self.offset) if end > -BOUND else 0.0 for end in ends)
+        return low, high
+
 
 WEIGHT = Feature("weight", 1.0)
 AIRTIME = Feature("airtime", 1e-8)  # s per bit

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..agents.run_folder import CURVE, RunFolder
+from ..agents.runs.folder import CURVE, RunFolder
 from ..evaluation import Comparison, Evaluation, Evaluator
 from ..evaluation.evaluator import MAX_SEED
 from ..evaluation.given_env import GivenEnv, Wrap

@@ -5,9 +5,9 @@ not be picklable, and whatever state it keeps, the numbers do not depend on the 
 """
 
 import pickle
-import sys
 import warnings
 from collections.abc import Generator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import closing
 from typing import Any
 
@@ -15,6 +15,7 @@ from ..evaluation import Evaluation, Evaluator
 from ..evaluation.episodes import Record
 from ..evaluation.policies import Policy
 from ..model.threads import set_num_threads
+from ..processes import in_processes
 from ..terminal import progress_bar
 from .contestants import Field
 
@@ -74,17 +75,14 @@ def _on_cores(
     """The tasks' results in order. It stops early if workers cannot do them."""
     if not tasks:
         return
-    from concurrent.futures import BrokenExecutor
-
     import cloudpickle
-    from joblib import Parallel, cpu_count, delayed
+    from joblib import cpu_count
 
     if (workers := min(jobs or cpu_count(), len(tasks))) < 2:
         return
     try:
         packed = [cloudpickle.dumps(task) for task in tasks]
-        parallel = Parallel(workers, return_as="generator", batch_size=1, pre_dispatch="all")
-        for best, scores, caught in parallel(delayed(_work)(each, sys.path) for each in packed):
+        for best, scores, caught in in_processes(_work, packed, workers):
             for warning in caught:
                 warnings.warn(warning, stacklevel=4)
             yield best, scores
@@ -92,9 +90,8 @@ def _on_cores(
         warnings.warn(f"Going on with one core, as workers failed: {error}", stacklevel=4)
 
 
-def _work(packed: bytes, path: list[str]) -> tuple[Record, Scores, list[Warning | str]]:
-    """On a worker. `path` lets it import a user's utility or scenario."""
-    sys.path[:] = path
+def _work(packed: bytes) -> tuple[Record, Scores, list[Warning | str]]:
+    """On a worker."""
     set_num_threads(1)
     evaluator, policies = pickle.loads(packed)
     with warnings.catch_warnings(record=True) as caught:

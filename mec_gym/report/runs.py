@@ -10,8 +10,8 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from .. import agents
-from ..agents.run_folder import RunFolder
-from ..agents.settings import Settings
+from ..agents.runs.folder import RunFolder
+from ..agents.runs.stored_settings import Settings
 from ..problems import all_keywords
 
 # A folder whose runs differ in one of these needs a choice. In others, none means all of its runs.

@@ -110,6 +110,13 @@ class Queue(Problem):
             users[..., column] = backlog / config["buffer_bits"]
         return users.reshape(len(users), -1)
 
+    def keywords_shown(self, seen: np.ndarray) -> dict[str, tuple[float, float]]:
+        shown, users = super().keywords_shown(seen), seen.shape[-2]
+        if (column := self.column_of(_TRAFFIC[0])) is not None:
+            low, high = self.features[column].span(seen[..., column])
+            shown["load"] = low * users, high * users
+        return shown
+
     def judge(
         self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
     ) -> Step:

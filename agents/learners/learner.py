@@ -1,20 +1,70 @@
-"""What the training loop needs from an agent."""
+"""What the training loop needs from an agent, and the envs that an agent trains on."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..envs.simulation import Simulation
-from ..problems import EnvConfig
-from .draws import EnvDraws
+from ...envs.simulation import Simulation
+from ...problems import EnvConfig
+from ..networks import Network, allowed_in, new_network
+from ..networks.base import mask_logits
+from ..ranges import scenarios_in
+from ..recipes import USUAL_LINKS
+from ..runs.stored_settings import Settings
 from .muon import Muon
-from .networks import Network, new_network
-from .settings import Settings
 
 _WARM_UP = 0.02
+
+
+class EnvDraws:
+    """Settings drawn from a run's ranges, around its `config`. They depend on `restart` alone."""
+
+    def __init__(self, settings: Settings, config: EnvConfig) -> None:
+        self.ranges, self._config = settings.ranges, config
+        self._streams = settings.tuning.streams
+        self.restart([0])
+
+    @cached_property
+    def scenarios(self) -> Mapping[Any, Any]:
+        """Those that the ranges choose among, loaded. Set it where their files are missing."""
+        return scenarios_in(self.ranges)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the run has ranges."""
+        return bool(self.ranges)
+
+    def restart(self, seeds: Sequence[int]) -> None:
+        """Start a round. Its env seeds follow on from the last of `seeds`."""
+        self._rng, self._next_seed = np.random.default_rng(seeds[0]), seeds[-1] + 1
+
+    def config(self, **fixed: Any) -> EnvConfig:
+        """A fresh setting, in which the keywords in `fixed` are held."""
+        drawn = {name: self.ranges[name].draw(self._rng) for name in sorted(self.ranges)}
+        if "scenario" in drawn:
+            drawn["scenario"] = self.scenarios[drawn["scenario"]]
+        return self._config.replace(**drawn | fixed)
+
+    def seeds(self, count: int) -> range:
+        """`count` env seeds that the run has not used."""
+        self._next_seed += count
+        return range(self._next_seed - count, self._next_seed)
+
+    def streams(self, config: EnvConfig) -> int:
+        """How many envs of `config` make an update. Where K varies, more users mean fewer envs."""
+        shrink = max(config.num_users / USUAL_LINKS, 1) if "num_users" in self.ranges else 1
+        return max(round(self._streams / shrink), 1)
+
+    def draw(self, **fixed: Any) -> tuple[EnvConfig, range]:
+        """`config`, and a seed for each of its `streams`."""
+        config = self.config(**fixed)
+        return config, self.seeds(self.streams(config))
 
 
 class Learner(ABC):
@@ -46,6 +96,13 @@ class Learner(ABC):
         """Keeps the policy from growing certain too early, which an entropy bonus fails to do."""
         return self.tuning.logit_penalty * (1 - progress) ** 3
 
+    def new_optimizer(self, **for_adam: Any) -> torch.optim.Optimizer:
+        """The tuning's optimizer, on the network's weights."""
+        weights, rate = self.network.parameters(), self.tuning.learning_rate
+        if self.tuning.optimizer == "muon":
+            return Muon(weights, rate)
+        return torch.optim.Adam(weights, rate, fused=True, **for_adam)
+
     def state(self) -> dict[str, Tensor]:
         """The weights and the optimizer's moments, for a checkpoint."""
         state = {f"model.{name}": value for name, value in self.trainable.state_dict().items()}
@@ -75,12 +132,7 @@ class FrameLearner(Learner):
         super().__init__(settings, config)
         self.problem = config.problem
         self.trainable = self.network = new_network(settings)
-        weights, rate = self.network.parameters(), self.tuning.learning_rate
-        self.optimizer = (
-            Muon(weights, rate)
-            if self.tuning.optimizer == "muon"
-            else torch.optim.Adam(weights, rate, fused=True)
-        )
+        self.optimizer = self.new_optimizer()
         self.steps_per_update = self.tuning.streams
         self.simulation = Simulation(config, self.tuning.streams)
 
@@ -93,6 +145,13 @@ class FrameLearner(Learner):
         self.simulation.step(schedules.contiguous().numpy())
         if self.simulation.truncated:
             self.simulation.reset()
+
+    def logits(self, observations: np.ndarray) -> Tensor:
+        """Logits (batch, K) for flat observations, which obey the problem's masks."""
+        logits = self.network(torch.from_numpy(observations))
+        return mask_logits(
+            logits, allowed_in(self.problem, observations.reshape(*logits.shape, -1))
+        )
 
     def rewards(self, schedules: Tensor) -> Tensor:
         """From boolean schedules (streams, tries, K) to rewards (streams, tries)."""

@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..envs.simulation import Simulation
+from ...envs.simulation import Simulation
 from .learner import FrameLearner
-from .networks import masked_logits, trim
 
 _SETTINGS_PER_UPDATE = 4
 
@@ -18,12 +17,14 @@ class Reinforce(FrameLearner):
         """Try `samples` schedules on each of `streams` frames, and take one step."""
         simulations = self._drawn_simulations() if self.envs.varies else [self.simulation]
         observations = np.concatenate([each.observations for each in simulations])
-        logits = masked_logits(self.network, self.problem, observations)
+        logits = self.logits(observations)
         frames, users = logits.shape
 
         chances = logits.detach().sigmoid()[:, None]
         schedules = torch.rand(frames, self.tuning.samples, users) < chances
-        played = trim(self.network, self.problem, observations, logits.detach(), schedules)
+        played = schedules
+        if self.problem.has_masks:
+            played = self.network.trim(torch.from_numpy(observations), logits.detach(), schedules)
         parts = zip(simulations, played.chunk(len(simulations)), strict=True)
         rewards = torch.cat([torch.from_numpy(each.rewards(part.numpy())) for each, part in parts])
         if not self.envs.varies:
@@ -45,14 +46,9 @@ class Reinforce(FrameLearner):
         """Fresh frames of several settings. They share their K, so that they make one batch."""
         first = self.envs.config(episode_length=1)
         count = min(streams := self.envs.streams(first), _SETTINGS_PER_UPDATE)
-        fixed = {
-            each.name: first[each.name] for each in self.problem.keywords if each.shapes_spaces
-        }
+        others = (self.envs.config(**first.sizes, episode_length=1) for _ in range(count - 1))
         simulations = []
-        for config in [
-            first,
-            *(self.envs.config(**fixed, episode_length=1) for _ in range(count - 1)),
-        ]:
+        for config in [first, *others]:
             simulations.append(Simulation(config, round(streams / count)))
             simulations[-1].reset(self.envs.seeds(simulations[-1].num_envs))
         return simulations

@@ -4,23 +4,23 @@ A cell goes to its worker with all that it needs and comes back as the bytes of 
 workers need no shared disk. Closing either iterator stops the cells that are still training.
 """
 
-import os
 import tempfile
 import threading
-import time
 import warnings
 from collections.abc import Callable, Generator, Sequence
-from contextlib import closing, suppress
-from functools import cache
+from concurrent.futures import BrokenExecutor
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..envs.simulation import InfeasibleFrameWarning
-from ..extras import require_extra
-from ..model.threads import set_num_threads
-from .run_folder import LOCK
-from .settings import Settings
-from .shipping import unpack
+from ...envs.simulation import InfeasibleFrameWarning
+from ...extras import require_extra
+from ...model.threads import set_num_threads
+from ...processes import in_processes
+from ..runs.locks import LOCK
+from ..runs.stored_settings import Settings
+from .packing import unpack
 
 _CONNECT_SECONDS = 10
 # PyTorch's random numbers are global, so the threads of a Dask worker must take turns.
@@ -46,7 +46,7 @@ def train_cell(
     threads = set_num_threads(1)
     try:
         require_extra("train")
-        from .training import train
+        from ..training import train
 
         settings, inputs, episodes = task
         if isinstance(inputs, bytes):
@@ -68,21 +68,17 @@ def train_cell(
 
 def on_cores(tasks: Sequence[Task], jobs: int) -> Outcomes:
     """Train in `jobs` processes: -1 is one per core, and 1 is this process itself."""
-    from concurrent.futures import BrokenExecutor
-
-    from joblib import Parallel, delayed
 
     def run(indices: Sequence[int], workers: int) -> Outcomes:
-        parallel = Parallel(workers, return_as="generator_unordered", batch_size=1)
-        local = delayed(_train_locally)
-        return parallel(local(index, tasks[index], scratch, os.getpid()) for index in indices)
+        numbered = [(index, tasks[index]) for index in indices]
+        return in_processes(partial(_train_numbered, scratch), numbered, workers, ordered=False)
 
     left = list(range(len(tasks)))
     # A killed worker cannot remove its own files.
     with tempfile.TemporaryDirectory(prefix="mec-gym-", ignore_cleanup_errors=True) as scratch:
         while left:
             try:
-                with closing(run(list(left), jobs)) as outcomes:
+                with closing(run(left, jobs)) as outcomes:
                     for index, outcome in outcomes:
                         left.remove(index)
                         yield index, outcome
@@ -96,25 +92,8 @@ def on_cores(tasks: Sequence[Task], jobs: int) -> Outcomes:
                     yield suspect, "Its worker process died, perhaps for lack of memory"
 
 
-def _train_locally(index: int, task: Task, scratch: str, sweep: int) -> tuple[int, Files | str]:
-    if os.getpid() != sweep and os.name == "posix":
-        _end_with(sweep)
-    return index, train_cell(task, scratch)
-
-
-@cache
-def _end_with(sweep: int) -> None:
-    """A sweep that is killed outright has no time to stop its workers, so each one watches it."""
-
-    def watch() -> None:
-        with suppress(ProcessLookupError):
-            while os.getppid() == parent:
-                os.kill(sweep, 0)  # only asks: it may have died before `parent` was read
-                time.sleep(0.5)
-        os._exit(1)
-
-    parent = os.getppid()
-    threading.Thread(target=watch, daemon=True).start()
+def _train_numbered(scratch: str, numbered: tuple[int, Task]) -> tuple[int, Files | str]:
+    return numbered[0], train_cell(numbered[1], scratch)
 
 
 def on_cluster(tasks: Sequence[Task], address: str) -> Outcomes:

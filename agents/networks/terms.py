@@ -1,7 +1,7 @@
 """Inputs that a network works out from the observation: ratios, ranks and running sums.
 
-They apply to any problem that observes the terms of the paper's linear program, found by their
-feature names. None depends on the units of bits, seconds or weights, and none solves an allocation.
+They apply to any problem that observes the terms of the paper's linear program. None depends
+on the units of bits, seconds or weights, and none solves an allocation.
 """
 
 import math
@@ -10,10 +10,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from .tuning import BIT_VALUES
+from ..recipes import Inputs
 
-_SUPPLIES = ("backlog", "task_bits")  # the most bits that a user can offload
-_FLOORS = {"least_bits", "must_offload", "saves_energy"}
 _MARGIN = 2e-5  # of the deadline, for the observation's rounding to float32
 _SPAN = 8.0  # natural logarithms are cut off here
 
@@ -25,10 +23,11 @@ class Terms:
     `most_users` (batch, 1) is the size of the largest schedule that meets the deadline.
     """
 
-    def __init__(self, features: Mapping[str, float | None], users: Tensor) -> None:
+    def __init__(self, features: Mapping[str, float | None], inputs: Inputs, users: Tensor) -> None:
+        assert inputs.value is not None
         self._references = features
         self._columns = dict(zip(features, users.unbind(-1), strict=True))
-        value = self._log(next(name for name in BIT_VALUES if name in features))
+        value = self._log(inputs.value)
         airtime, service = self._log("airtime"), self._log("service_rate")
         deadline, self._degradation = self._log("deadline"), self._log("degradation")[:, :1].exp()
         self._growth = self._degradation.log1p()  # of the slowdown's logarithm, per VM
@@ -37,15 +36,15 @@ class Terms:
         self.useful = ~self.required
         self.most_users = torch.full_like(self._growth, users.shape[1])
         self._more: list[Tensor] = []
-        if set(features) >= _FLOORS:
+        if inputs.floors:
             self._add_floors(airtime - deadline, -service - deadline)
 
         # Bits in a frame, if only the VM, only the link or only the task limited them.
         limits = [service + deadline, deadline - airtime]
         alone = -torch.logaddexp(-limits[0], -limits[1])
         sums = [value + limits[0], airtime + service]
-        if supplies := [name for name in _SUPPLIES if name in features]:
-            supply = self._log(supplies[0])
+        if inputs.supply:
+            supply = self._log(inputs.supply)
             limits.append(supply)
             alone = alone.minimum(supply)
             sums += [value + supply, supply - limits[1]]

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
+from ...problems.network.observation import HOSTED
+from .base import Network, mask_logits
+
 _GATES = 2
 _STAY = 4.0  # a new network's lead of staying put over each other choice, as a logit
 
@@ -57,27 +60,28 @@ class PairLayer(nn.Module):
         return pairs + silu(mixed.add_(context[:, :, None]))
 
 
-class PairNetwork(nn.Module):
-    """`SetPolicy`'s actor where a user picks a server. It fits any number of both.
+class PairNetwork(Network):
+    """The set network where a user picks a server. It fits any number of both.
 
     Args:
-        features: of one pair.
+        width: the inputs of one pair, in all stacked frames.
         hidden: equal widths, one for each layer.
-        hosted: the feature that says where a VM runs, if that is known. Staying is then favoured.
+        names: the features of one frame, if known. With `hosted`, staying is favoured.
     """
 
-    def __init__(self, features: int, hidden: Sequence[int], hosted: int | None) -> None:
+    def __init__(self, width: int, hidden: Sequence[int], names: Sequence[str]) -> None:
         super().__init__()
         if len(set(hidden)) > 1:
             raise ValueError(f"With several servers, net_arch needs equal widths, got {hidden}")
-        self._features, self._hosted = features, hosted
-        self.read = nn.Linear(features, hidden[0])
-        self.layers = nn.ModuleList(PairLayer(width) for width in hidden)
+        # From the end, where the newest frame is.
+        self._hosted = names.index(HOSTED.name) - len(names) if HOSTED.name in names else None
+        self.read = nn.Linear(width, hidden[0])
+        self.layers = nn.ModuleList(PairLayer(each) for each in hidden)
         self.head = nn.Linear(hidden[0], 1)
 
-    def forward(self, observations: Tensor, choices: int) -> tuple[Tensor, Tensor]:
-        """From flat observations to logits (batch, K, choices) and states (batch, pairs, width)."""
-        seen = observations.unflatten(1, (-1, choices - 1, self._features)).transpose(1, 2)
+    def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
+        """From (batch, K, M, width) to logits (batch, K, 1 + M) and states (batch, pairs, n)."""
+        seen = observations.transpose(1, 2)
         present = torch.zeros_like(seen[..., :1])
         if self._hosted is not None:
             hosted = seen[..., self._hosted, None]
@@ -87,3 +91,6 @@ class PairNetwork(nn.Module):
             pairs = layer(pairs, present)
         lead = _STAY * (present + present.amax(1, keepdim=True) - 1)
         return pad((self.head(pairs) + lead).squeeze(-1).mT, (1, 0)), pairs.flatten(1, 2)
+
+    def act(self, seen: Tensor, allowed: Tensor | None) -> Tensor:
+        return mask_logits(self(seen)[0], allowed).argmax(-1)

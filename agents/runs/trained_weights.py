@@ -1,13 +1,39 @@
-"""The weights that a run starts from: those of another run, or the shipped ones."""
+"""Weights that are trained already: those that ship, and those that a new run starts from."""
 
 import hashlib
 import os
+from pathlib import Path
 
-from ..problems import EnvConfig
-from .env_keywords import features_of
-from .run_folder import MAX_TENSOR_BYTES, WEIGHTS, RunFolder
-from .settings import SET_AGENTS, Origin, Settings
-from .shipped import PRETRAINED, shipped_folder
+from ...problems import EnvConfig
+from ..recipes import SET_AGENTS
+from .folder import MAX_TENSOR_BYTES, WEIGHTS, RunFolder
+from .stored_settings import Origin, Settings
+
+PRETRAINED = "pretrained"
+FOLDER = Path(__file__).parents[1] / "weights"
+
+
+class OutsideTrainingWarning(UserWarning):
+    """A pretrained policy is used on a setting, scenario or utility that it never trained on."""
+
+
+def shipped_problems() -> list[str]:
+    """The names of the problems that have a pretrained policy."""
+    return sorted(file.parent.name for file in FOLDER.glob("*/weights.safetensors"))
+
+
+def has_pretrained(config: EnvConfig) -> bool:
+    """Whether a policy ships for the problem of `config`. It needs no extra."""
+    return config.objective in shipped_problems()
+
+
+def shipped_folder(problem: str) -> Path:
+    """The run that ships for the problem of this name."""
+    if problem not in (names := shipped_problems()):
+        raise ValueError(
+            f"No pretrained policy ships for the {problem} problem, only for: {', '.join(names)}"
+        )
+    return FOLDER / problem
 
 
 def find_origin(
@@ -22,19 +48,15 @@ def find_origin(
     source, refusal = folder.settings(), f"Cannot start from {init_from}"
     if not folder.finished:
         raise ValueError(f"{refusal}: it has no {WEIGHTS}, so it is unfinished or damaged")
-    if (source.objective, source.features) != (config.objective, features_of(config.problem)):
-        raise ValueError(
-            f"{refusal}: it was trained for the {source.objective} objective, but this env's is "
-            f"{config.objective}"
-        )
+    if misfit := source.misfit(config):
+        raise ValueError(f"{refusal}: it {misfit}")
     if (source.agent in SET_AGENTS) != (agent in SET_AGENTS):
         kind = "a set network" if source.agent in SET_AGENTS else "an MLP"
         raise ValueError(f"{refusal}: it is {kind}, which {agent} is not. Use {source.agent}.")
-    size = config.num_users, config.choices
-    if agent not in SET_AGENTS and (source.num_users, source.choices) != size:
+    if not source.runs_at(config.problem.observation_shape(config), config.choices):
         raise ValueError(
-            f"{refusal}: it is an MLP for {source.num_users} users of "
-            f"{source.choices} choices each, not {size[0]} of {size[1]}"
+            f"{refusal}: its network is for {source.num_users} users of {source.choices} choices "
+            f"each, not {config.num_users} of {config.choices}"
         )
     return Origin(name=name, sha256=hashlib.sha256(_read(folder)).hexdigest()), source
 

@@ -14,16 +14,18 @@ from sb3_contrib.common.maskable.buffers import MaskableRolloutBuffer
 from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import Tensor, nn
 
-from ..envs.sb3 import SB3VecEnv
-from ..problems import EnvConfig
+from ...envs.sb3 import SB3VecEnv
+from ...problems import EnvConfig
+from ..networks import new_network
+from ..networks.base import Standardise
+from ..recipes import SET_AGENTS
+from ..runs.stored_settings import Settings
+from ..set_policy import MaskableSetPolicy, SetPolicy
 from .learner import Learner
-from .networks import MlpNetwork, SetNetwork, new_network
-from .set_policy import MaskableSetPolicy, SetPolicy
-from .settings import Settings
-from .standardise import Standardise
 
 
 class GroupBuffer(RolloutBuffer):
@@ -56,6 +58,37 @@ class MaskableGroupBuffer(GroupBuffer, MaskableRolloutBuffer):
     """The same with masks."""
 
 
+class _Resizable(OnPolicyAlgorithm):
+    """What our learner changes in both of SB3's algorithms."""
+
+    def _update_info_buffer(self, infos: Any, dones: Any = None) -> None:
+        """SB3's loop over the infos is slow, and nothing here reads what it gathers."""
+
+    def resize(self, env: SB3VecEnv, batch_size: int) -> None:
+        """Get ready for `set_env` with another size. A set policy fits any, but SB3 keeps them."""
+        self.observation_space = self.policy.observation_space = env.observation_space
+        self.action_space = self.policy.action_space = env.action_space
+        self.n_envs, self.batch_size = env.num_envs, batch_size
+        self.rollout_buffer = type(self.rollout_buffer)(
+            self.n_steps,
+            env.observation_space,
+            env.action_space,
+            self.device,
+            gamma=self.gamma,
+            gae_lambda=self.gae_lambda,
+            n_envs=env.num_envs,
+            **self.rollout_buffer_kwargs,
+        )
+
+
+class _Model(_Resizable, PPO):
+    pass
+
+
+class _MaskableModel(_Resizable, MaskablePPO):  # type: ignore[misc]
+    pass
+
+
 class _Standardised(BaseFeaturesExtractor):
     def __init__(self, observation_space: spaces.Box, standardise: Standardise) -> None:
         super().__init__(observation_space, observation_space.shape[0])
@@ -70,10 +103,11 @@ class Ppo(Learner):
 
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
         super().__init__(settings, config)
-        tuning, self._is_set = self.tuning, settings.agent == "set-ppo"
+        tuning, self._is_set = self.tuning, settings.agent in SET_AGENTS
         masked = self._is_set and settings.masked
         self._env = SB3VecEnv(config, tuning.streams * tuning.samples, step_info=False)
         self.steps_per_update = self._env.num_envs * tuning.rollout_steps
+        # Built even where the policy's own takes its place: what a seed gives counts these draws.
         self.network = new_network(settings)
 
         policy: Any = MaskableSetPolicy if masked else SetPolicy if self._is_set else "MlpPolicy"
@@ -84,7 +118,7 @@ class Ppo(Learner):
             options["features_extractor_class"] = _Standardised
             options["features_extractor_kwargs"] = {"standardise": self.network.standardise}
         self._progress = 0.0
-        self._model: Any = (MaskablePPO if masked else PPO)(
+        self._model: Any = (_MaskableModel if masked else _Model)(
             policy,
             self._env,
             learning_rate=lambda _: self.learning_rate(self._progress),
@@ -101,16 +135,13 @@ class Ppo(Learner):
             device="cpu",
         )
         self._model.set_logger(Logger(None, []))
-        # SB3's loop over the infos is slow, and nothing here reads what it gathers.
-        self._model._update_info_buffer = lambda *_: None  # type: ignore[method-assign]
         built: Any = self._model.policy
-        if isinstance(self.network, MlpNetwork):
-            self.network.layers = nn.Sequential(*built.mlp_extractor.policy_net, built.action_net)
-        elif isinstance(self.network, SetNetwork):
+        if tuning.network == "residual":
+            built._take_actor(self.network)
+        elif self._is_set:
             self.network = built.mlp_extractor.actor
         else:
-            built.mlp_extractor.actor = self.network
-            built.optimizer = built.optimizer_class(built.parameters(), **built.optimizer_kwargs)
+            self.network.layers = nn.Sequential(*built.mlp_extractor.policy_net, built.action_net)
         self.trainable, self.optimizer = built, built.optimizer
 
     def restart(self, seeds: Sequence[int]) -> None:
@@ -124,24 +155,10 @@ class Ppo(Learner):
         self._model.set_env(self._env, force_reset=True)
 
     def _draw_setting(self) -> None:
-        """Move the model to a new env. Its set policy fits any, but SB3 keeps the sizes."""
-        (config, seeds), model, tuning = self.envs.draw(), self._model, self.tuning
-        env = self._env = SB3VecEnv(config, len(seeds) * tuning.samples, step_info=False)
-        for holder in (model, model.policy):
-            holder.observation_space, holder.action_space = env.observation_space, env.action_space
-        model.n_envs = env.num_envs
+        (config, seeds), tuning = self.envs.draw(), self.tuning
+        self._env = SB3VecEnv(config, len(seeds) * tuning.samples, step_info=False)
         groups = max(len(seeds) * tuning.rollout_steps // tuning.minibatches, 1)
-        model.batch_size = groups * tuning.samples
-        model.rollout_buffer = model.rollout_buffer_class(
-            tuning.rollout_steps,
-            env.observation_space,
-            env.action_space,
-            model.device,
-            gamma=model.gamma,
-            gae_lambda=model.gae_lambda,
-            n_envs=env.num_envs,
-            samples=tuning.samples,
-        )
+        self._model.resize(self._env, groups * tuning.samples)
         self._seed(seeds)
         self._steps_left = 0 if config.problem.independent_frames else config.episode_length
 

@@ -6,10 +6,9 @@ The network learns to imitate the best of its own quantised outputs.
 import torch
 from torch import Tensor, nn
 
-from ..problems import EnvConfig
+from ...problems import EnvConfig
+from ..runs.stored_settings import Settings
 from .learner import FrameLearner
-from .networks import masked_logits
-from .settings import Settings
 
 MEMORY_SIZE = 1024
 BATCH_SIZE = 128
@@ -58,7 +57,7 @@ class Droo(FrameLearner):
         """Decide `streams` frames by their best candidates, and take one step on the memory."""
         memory, observations = self.memory, self.simulation.observations
         with torch.no_grad():
-            logits = masked_logits(self.network, self.problem, observations)
+            logits = self.logits(observations)
         candidates = quantise(logits, int(memory.candidates))
         rewards, ranks = self.rewards(candidates).max(dim=1)
         best = candidates[torch.arange(len(ranks)), ranks]

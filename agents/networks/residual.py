@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
-from .derived import Terms
-from .standardise import Standardise
-from .tuning import can_derive
+from ..recipes import Inputs
+from .base import Network, Standardise
+from .terms import Terms
 
 
 def normalise(members: Tensor) -> Tensor:
@@ -40,18 +40,23 @@ class ResidualLayer(nn.Module):
         return self.out(nn.functional.silu(self.own(own) + pooled))
 
 
-class ResidualSetNetwork(nn.Module):
+class ResidualSetNetwork(Network):
     """One logit per user, at any number of users. Each layer refines the last one's guess.
 
-    `features` is `Settings.features`, and `hidden` has one equal width per layer. If `scale_free`,
-    the network sees only what `derived.Terms` makes of the features, and no absolute size.
+    `features` and `inputs` are the run's, and `hidden` has one equal width per layer. If
+    `scale_free`, the network sees only what `Terms` makes of the features, and no absolute size.
     """
 
     def __init__(
-        self, features: Mapping[str, float | None], hidden: Sequence[int], scale_free: bool = False
+        self,
+        features: Mapping[str, float | None],
+        hidden: Sequence[int],
+        inputs: Inputs,
+        scale_free: bool,
     ) -> None:
         super().__init__()
         self.features, self.scale_free, width = dict(features), scale_free, hidden[0]
+        self._inputs = inputs
         self.standardise = Standardise(len(features))
         self.observed = nn.Linear(len(features) + 1, width)
         hints = 0
@@ -67,9 +72,11 @@ class ResidualSetNetwork(nn.Module):
 
     def terms(self, observations: Tensor) -> Terms | None:
         """The program's terms in observations (batch, K * features), if they hold them."""
-        if not can_derive(self.features):
+        if self._inputs.value is None:
             return None
-        return Terms(self.features, observations.unflatten(-1, (-1, len(self.features))))
+        return Terms(
+            self.features, self._inputs, observations.unflatten(-1, (-1, len(self.features)))
+        )
 
     def embed(self, observations: Tensor) -> Tensor:
         """From (batch, K * features) to each user's state, (batch, K, width)."""
@@ -91,3 +98,16 @@ class ResidualSetNetwork(nn.Module):
     def forward(self, observations: Tensor) -> Tensor:
         """From (batch, K * features) to logits (batch, K)."""
         return self.head(self.embed(observations)).squeeze(-1)
+
+    def trim(self, observations: Tensor, logits: Tensor, schedules: Tensor) -> Tensor:
+        """Drop the lowest logits' users where too many would miss the deadline."""
+        terms = self.terms(observations)
+        if terms is None or terms.most_users.min() >= schedules.shape[-1]:
+            return schedules
+        order = logits.masked_fill(terms.required, torch.inf).argsort(
+            dim=1, descending=True, stable=True
+        )
+        order = order[:, None].expand_as(schedules)
+        ranked = schedules.gather(2, order)
+        ranked &= ranked.cumsum(2) <= terms.most_users[..., None]
+        return torch.empty_like(schedules).scatter_(2, order, ranked)

@@ -10,18 +10,19 @@ from pathlib import Path
 from platform import python_version
 from typing import TYPE_CHECKING, Any
 
-from filelock import FileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
-from ..files.writing import PARTIAL_SUFFIX, check_folder, json_text, write_atomically
-from .settings import RUN_FORMAT, Settings
+from ...files.writing import PARTIAL_SUFFIX, check_folder, json_text, write_atomically
+from .locks import LOCK, acquired, remove
+from .stored_settings import RUN_FORMAT, Settings
 
 if TYPE_CHECKING:
     from torch import Tensor
 
 SETTINGS, WEIGHTS, SCORES = "settings.json", "weights.safetensors", "scores.json"
 CHECKPOINT, CURVE, TENSORBOARD = "checkpoint.safetensors", "curve.json", "tensorboard"
-LOCK = ".lock"
+# Only the settings differ in format 3. So the same weights still have the same checksum.
+_FORMAT_OF_THE_REST = 2
 MAX_JSON_BYTES, MAX_TENSOR_BYTES = 10 * 2**20, 2 * 2**30
 
 _PACKAGES = ("mec-gym", "gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib")
@@ -70,31 +71,20 @@ class RunFolder:
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
-        """Be the folder's only writer, or raise an OSError at once.
-
-        The operating system keeps the lock, so it ends with the process however that ends.
-        """
+        """Be the folder's only writer, or raise an OSError at once."""
         if self.scored:  # and perhaps on a read-only disk
             yield
             return
         check_folder(self.path)
         self.path.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.path / LOCK)
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise BlockingIOError(
-                f"{self.path} is in use: another process is training there. "
-                "Wait for it, stop it, or choose another --out."
-            ) from None
+        lock = acquired(self.path / LOCK, "another process is training there")
         try:
             yield
         finally:
             lock.release()
             # While there is a run to go on with, a new file could be locked beside the old one.
             if self.scored or not self.started:
-                with contextlib.suppress(OSError):
-                    (self.path / LOCK).unlink()
+                remove(self.path / LOCK)
 
     def create(self, settings: Settings) -> None:
         """Start a run by storing its settings. A folder that holds anything is refused."""
@@ -133,7 +123,9 @@ class RunFolder:
 
     def write_json(self, name: str, content: dict[str, Any]) -> None:
         """Store `content` in the file `name`, with the format's version."""
-        write_atomically(self.path / name, json_text({"format_version": RUN_FORMAT} | content))
+        write_atomically(
+            self.path / name, json_text({"format_version": _FORMAT_OF_THE_REST} | content)
+        )
 
     def write_tensors(self, name: str, tensors: dict[str, "Tensor"], notes: Any = None) -> None:
         """Store tensors in the file `name`, with a checksum and any `notes` that JSON can hold."""
@@ -141,7 +133,11 @@ class RunFolder:
 
         own = {key: tensor.detach().clone().contiguous() for key, tensor in tensors.items()}
         text = json.dumps(notes)
-        header = {"format_version": RUN_FORMAT, "notes": text, "sha256": _checksum(own, text)}
+        header = {
+            "format_version": _FORMAT_OF_THE_REST,
+            "notes": text,
+            "sha256": _checksum(own, text),
+        }
         # One entry, because safetensors writes several in no fixed order.
         write_atomically(self.path / name, save(own, {"mec-gym": json.dumps(header)}))
 

@@ -1,23 +1,33 @@
-"""Experience for the planning learner: twin envs, and several tries at each step."""
+"""The learner for problems in which an action shapes later frames. See docs/planning-agents.md.
 
+It is PPO's clipped update on several tries per step, with a critic of what each try leaves behind.
+Its experience comes from twin envs.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...envs.simulation import Simulation
 from ...problems import EnvConfig
-from ..draws import EnvDraws
+from ..networks import new_network
+from ..networks.chances import Chances
+from ..networks.planning import PlanNetwork
+from ..networks.views import View
+from ..runs.stored_settings import Settings
 from ..tuning import Tuning
-from .chances import Chances
-from .network import PlanNetwork
-from .view import View
+from .learner import EnvDraws, Learner
 
 _SETTINGS = 4  # side by side in a batch, where a run has ranges
 _BOLDNESS = 2.0  # the temperature of the second twin's policy
 _BEST, _PLAYED, _TRIED = 0, 1, slice(2, None)  # along the axis of tries
+_CLIP = 0.3
+_GROUPS = 4  # of twins, each of another size, where a run has ranges
+_LAST_ENTROPY = 0.3  # the share of the entropy bonus that is left at the end
 
 
 @dataclass
@@ -71,24 +81,24 @@ class Twins:
         place: tuple[int, int],
     ) -> None:
         self._network, self._tuning, self._envs, self._place = network, tuning, envs, place
-        self._size = tuning.streams * _links(own)
+        self._size = tuning.streams * own.links
         self._start_episodes()
 
     def _start_episodes(self) -> None:
         index, count = self._place
-        first = sorted((self._envs.config() for _ in range(count)), key=_links)[index]
-        sizes = {key.name: first[key.name] for key in first.problem.keywords if key.shapes_spaces}
-        streams = max(round(self._size / _links(first)), 1)
+        first = sorted((self._envs.config() for _ in range(count)), key=lambda each: each.links)[
+            index
+        ]
+        streams = max(round(self._size / first.links), 1)
         others = min(_SETTINGS, streams) - 1 if self._envs.varies else 0
-        configs = [first, *(self._envs.config(**sizes) for _ in range(others))]
+        configs = [first, *(self._envs.config(**first.sizes) for _ in range(others))]
         streams = round(streams / len(configs))
         self._simulations = [Simulation(config, 2 * streams) for config in configs]
         for simulation in self._simulations:
             simulation.reset([seed for seed in self._envs.seeds(streams) for _ in range(2)])
         self._steps_left = int(min(first.episode_length, self._network.view_type.settled_after))
-        self._choices = first.problem.choices(first)
-        nobody = np.zeros(first.num_users)
-        self._action_type = first.problem.checked_actions(first, nobody, "", nobody.shape).dtype
+        self._shape = first.problem.observation_shape(first)
+        self._action_type = self._simulations[0].idle_actions().dtype
 
     @torch.no_grad()
     def roll_out(self) -> list[Batch]:
@@ -120,7 +130,8 @@ class Twins:
     def _look(self, tries: int) -> _Look:
         network = self._network
         seen = torch.from_numpy(np.concatenate([each.observations for each in self._simulations]))
-        view, shared = network.view(seen, self._choices), network.view(seen[::2], self._choices)
+        seen = seen.unflatten(1, self._shape)
+        view, shared = network.view(seen), network.view(seen[::2])
         outside, inside = shared.outside(), view.inside()
         embedded = network.embed(outside)
         chances = network.chances(embedded, inside)
@@ -169,12 +180,61 @@ class Twins:
         return list(zip(self._simulations, parts, strict=True))
 
 
-def _links(config: EnvConfig) -> int:
-    return config.num_users * (config.choices - 1)
-
-
 def _advantages(worths: Tensor, settings: int) -> Tensor:
     """Each try against its step's mean, scaled half by that step and half by its setting."""
     centred = (worths - worths.mean(1, keepdim=True)).unflatten(0, (settings, -1))
     spread = centred.square().mean(2, keepdim=True).sqrt()
     return (2 * centred / (spread + spread.mean(1, keepdim=True) + 1e-3)).flatten(0, 1)
+
+
+class Planner(Learner):
+    """`set-ppo` for queues and networks. The simulation prices its own tries, and no others."""
+
+    network: PlanNetwork
+
+    def __init__(self, settings: Settings, config: EnvConfig) -> None:
+        super().__init__(settings, config)
+        tuning, self._config = self.tuning, config
+        self.trainable = self.network = cast(PlanNetwork, new_network(settings))
+        self.optimizer = self.new_optimizer(betas=(0.9, 0.99))
+        self._count = _GROUPS if self.envs.varies else 1
+        self.steps_per_update = self._count * 2 * tuning.streams * tuning.rollout_steps
+
+    def restart(self, seeds: Sequence[int]) -> None:
+        """Start new episodes. Their seeds come from `envs`, and follow on from `seeds`."""
+        given = self.network, self.tuning, self.envs, self._config
+        self._groups = [Twins(*given, (index, self._count)) for index in range(self._count)]
+
+    def update(self, progress: float) -> dict[str, float]:
+        """Roll out, then learn from each step's batch in a random order."""
+        batches = [batch for group in self._groups for batch in group.roll_out()]
+        self.optimizer.param_groups[0]["lr"] = self.learning_rate(progress)
+        logs = [
+            self._learn(batches[index], progress)
+            for _ in range(self.tuning.epochs)
+            for index in torch.randperm(len(batches)).tolist()
+        ]
+        entropy, value_loss = torch.tensor(logs).mean(0).tolist()
+        reward = sum(batch.reward for batch in batches) / len(batches)
+        return {"reward": reward, "entropy": entropy, "value_loss": value_loss}
+
+    def _learn(self, batch: Batch, progress: float) -> tuple[float, float]:
+        embedded = self.network.embed(batch.outside)
+        chances = self.network.chances(embedded, batch.inside)
+        ratios = (chances.log_chances(batch.tries) - batch.log_chances).clamp(max=3).exp()
+        clipped = ratios.clamp(1 - _CLIP, 1 + _CLIP)
+        gain = torch.minimum(ratios * batch.advantages, clipped * batch.advantages).mean()
+        entropy = chances.doubt(batch.tries)
+
+        # All that the future brings to both twins alike cancels in their difference.
+        errors = self.network.values(embedded, batch.basis)[0] - batch.targets.view(-1, 2)
+        apart = (errors[:, 0] - errors[:, 1]) * batch.precision
+        value_loss = 2 * nn.functional.huber_loss(apart, torch.zeros_like(apart), delta=3.0)
+
+        bonus = self.tuning.entropy_bonus * (1 - (1 - _LAST_ENTROPY) * progress)
+        penalty = self.logit_penalty(progress) * chances.certainty()
+        self.optimizer.zero_grad()
+        (value_loss - gain - bonus * entropy + penalty).backward()
+        nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, foreach=True)
+        self.optimizer.step()
+        return entropy.item(), value_loss.item()

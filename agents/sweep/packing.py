@@ -10,7 +10,7 @@ from typing import Any
 
 import cloudpickle
 
-from ..files.modules import import_users_module
+from ...files.modules import import_users_module
 
 _INSTALLED = {"site-packages", "dist-packages"}
 

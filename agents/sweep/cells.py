@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from ..envs.grid import axis, check_grid, grid
-from ..envs.registry import config_of
-from ..evaluation.evaluator import MAX_SEED
-from ..files.writing import plain
-from ..model.checks import whole_number
-from ..problems import EnvConfig
-from .request import agent_name, settings_for
-from .settings import Settings
-from .tuning import Tuning, read_tuning
+from ...envs.grid import axis, check_grid, grid
+from ...envs.registry import config_of
+from ...evaluation.evaluator import MAX_SEED
+from ...files.writing import plain
+from ...model.checks import whole_number
+from ...problems import EnvConfig
+from ..recipes import agent_name
+from ..runs.stored_settings import Settings
+from ..settings import settings_for
+from ..tuning import Tuning, read_tuning
 
 MAX_CELLS = 10_000
 Values = tuple[tuple[str, Any], ...]  # names and values, as a dict would hold them
@@ -113,7 +114,7 @@ def plan(
         cell = Cell(
             name, labels, None, config, words=frozenset([*name.split("_"), *words.values()])
         )
-        usual = partial(settings_for, config, env, keywords | given, agent, seed, steps)
+        usual = partial(settings_for, config, agent, seed, steps)
         _settle(cell, usual, tuning=tuned, ranges=ranges, init_from=init_from)
         cells.setdefault(name, cell)  # two spellings of one env or one K are one cell
     return list(cells.values())

@@ -11,29 +11,29 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from ..pair_network import PairLayer, UserLayer
-from . import marker
-from .backlogs import BacklogView
+from ..recipes import ViewName
+from .base import Network
 from .chances import Chances, Handovers
-from .placements import PlacementView
-from .view import References, View
+from .pairs import PairLayer, UserLayer
+from .views import BacklogView, PlacementView, References, View
 
-_VIEWS: dict[str | None, type[View]] = {"buffer_fill": BacklogView, "hosted": PlacementView}
+_VIEWS: dict[ViewName, type[View]] = {"backlogs": BacklogView, "placements": PlacementView}
 _CROWDS = 4  # terms of the critic through which users' leftovers interact
 
 
-class PlanNetwork(nn.Module):
+class PlanNetwork(Network):
     """Equivariant in users and in servers.
 
     Args:
         references: the observation's features.
         hidden: equal widths, one for each layer. The first two fifths are the trunk.
+        view: how it reads them.
     """
 
-    def __init__(self, references: References, hidden: Sequence[int]) -> None:
+    def __init__(self, references: References, hidden: Sequence[int], view: ViewName) -> None:
         super().__init__()
         self._references, width = dict(references), hidden[0]
-        self.view_type = _VIEWS[marker(references)]
+        self.view_type = _VIEWS[view]
         outside, inside, self._basis = self.view_type.sizes
         by_server = self.view_type is PlacementView
         layer = PairLayer if by_server else UserLayer
@@ -48,9 +48,9 @@ class PlanNetwork(nn.Module):
             self.critic.weight *= 0.1
             self.head.weight *= 0.1
 
-    def view(self, observations: Tensor, choices: int) -> View:
-        """Decode flat observations (batch, n) of an env in which a user has `choices` actions."""
-        pairs = observations.unflatten(1, (-1, choices - 1, len(self._references)))
+    def view(self, seen: Tensor) -> View:
+        """Decode observations (batch, *observation_shape)."""
+        pairs = seen.reshape(*seen.shape[:2], -1, len(self._references))
         return self.view_type(pairs.transpose(1, 2), self._references)
 
     def embed(self, outside: Tensor) -> Tensor:
@@ -82,8 +82,7 @@ class PlanNetwork(nn.Module):
         crowding = softplus(sums[..., 1:] + offsets.sum(2, keepdim=True), beta=0.5)
         return (sums[..., 0] - crowding.sum(-1)).sum(1), prices
 
-    def act(self, observations: Tensor, choices: int) -> Tensor:
-        """The most likely action (batch, users) for flat observations (batch, n)."""
-        view = self.view(observations, choices)
+    def act(self, seen: Tensor, allowed: Tensor | None) -> Tensor:
+        view = self.view(seen)
         chances = self.chances(self.embed(view.outside()), view.inside())
         return chances.actions(chances.best())[:, 0]

@@ -8,14 +8,14 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from ..files.writing import PARTIAL_SUFFIX, refuse_existing, write_atomically
-from ..terminal import progress_bar
-from .claims import claimed
-from .env_keywords import scenarios_in
-from .grid import MAX_CELLS, Cell, plan
-from .origin import start_weights
-from .run_folder import RunFolder
-from .shipping import pack
+from ...files.writing import PARTIAL_SUFFIX, refuse_existing, write_atomically
+from ...terminal import progress_bar
+from ..ranges import scenarios_in
+from ..runs.folder import RunFolder
+from ..runs.locks import claimed
+from ..runs.trained_weights import start_weights
+from .cells import MAX_CELLS, Cell, plan
+from .packing import pack
 from .workers import Files, Task, on_cluster, on_cores
 
 __all__ = ["MAX_CELLS", "Cell", "plan", "run_sweep"]

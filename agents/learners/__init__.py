@@ -1,0 +1,1 @@
+"""How networks are trained. `recipes.py` says which agent uses which learner."""

@@ -1,0 +1,73 @@
+"""The small networks: one that all users share, and an MLP over the whole observation."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from .base import Network, Standardise
+
+
+def pool(users: Tensor) -> Tensor:
+    """The mean and the maximum over users: from (batch, K, width) to (batch, 2 * width)."""
+    return torch.cat([users.mean(1), users.max(1).values], dim=-1)
+
+
+class SetLayer(nn.Module):
+    """Each user sees its own state, and the mean and the maximum over all users."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.own = nn.Linear(inputs, outputs, bias=False)
+        self.pooled = nn.Linear(2 * inputs, outputs)
+
+    def forward(self, users: Tensor) -> Tensor:
+        """From (batch, K, inputs) to (batch, K, outputs)."""
+        return nn.functional.silu(self.own(users) + self.pooled(pool(users))[:, None])
+
+
+class SetNetwork(Network):
+    """Permutation-equivariant, and so independent of K. A user has `features` and gets `logits`."""
+
+    def __init__(self, features: int, hidden: Sequence[int], logits: int = 1) -> None:
+        super().__init__()
+        self.standardise = Standardise(features)
+        self.layers = nn.Sequential(*(SetLayer(*pair) for pair in pairwise([features, *hidden])))
+        self.head = nn.Linear(hidden[-1], logits)
+
+    def embed(self, observations: Tensor) -> Tensor:
+        """From (batch, K * features) to each user's state, (batch, K, width)."""
+        return self.layers(self.standardise(observations))
+
+    def forward(self, observations: Tensor) -> Tensor:
+        """From (batch, K * features) to logits (batch, K), or (batch, K, logits) if several."""
+        return self.head(self.embed(observations)).squeeze(-1)
+
+
+class MlpNetwork(Network):
+    """Dense layers of the widths `hidden` over the whole observation, and so tied to one K."""
+
+    def __init__(self, features: int, hidden: Sequence[int], num_users: int) -> None:
+        super().__init__()
+        self.standardise = Standardise(features)
+        pairs = pairwise([features * num_users, *hidden])
+        layers = [layer for pair in pairs for layer in (nn.Linear(*pair), nn.ReLU())]
+        self.layers = nn.Sequential(*layers, nn.Linear(hidden[-1], num_users))
+
+    def forward(self, observations: Tensor) -> Tensor:
+        """From (batch, K * features) to logits (batch, K)."""
+        return self.layers(self.standardise(observations).flatten(1))
+
+
+class ChoiceMlp(MlpNetwork):
+    """The MLP with a logit for each choice of each user, for observations of this `shape`."""
+
+    def __init__(self, shape: tuple[int, ...], hidden: Sequence[int], choices: int) -> None:
+        super().__init__(shape[-1], hidden, math.prod(shape[:-1]))
+        self.layers[-1], self._choices = nn.Linear(hidden[-1], shape[0] * choices), choices
+
+    def forward(self, observations: Tensor) -> Tensor:
+        """From flat observations to logits (batch, K, choices)."""
+        return super().forward(observations).unflatten(1, (-1, self._choices))

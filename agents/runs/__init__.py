@@ -1,0 +1,1 @@
+"""A run on disk: its folder, its settings and its weights. Importing these needs no torch."""

@@ -1,0 +1,84 @@
+"""One writer at a time: for a run's folder, and for each cell in the folder of sweeps.
+
+The operating system keeps a lock, so it ends with the process however that ends. On a disk without
+`flock`, a file's presence stands for the lock, and may outlast it. So nothing waits for long.
+"""
+
+import contextlib
+import uuid
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ...files.writing import check_folder, write_atomically
+
+LOCK = ".lock"
+_SECONDS_TO_LIST = 10  # a sweep holds its folder's lock for milliseconds
+
+
+def acquired(file: Path, cause: str, patience: float = 0) -> FileLock:
+    """The lock on `file`, to release. If it stays taken, an OSError that gives `cause`."""
+    lock = FileLock(file)
+    try:
+        lock.acquire(timeout=patience)
+    except Timeout:
+        raise _in_use(file, cause) from None
+    return lock
+
+
+def _in_use(file: Path, cause: str) -> OSError:
+    return BlockingIOError(
+        f"{file.parent} is in use: {cause}. Wait for it, stop it, or choose another --out. If it "
+        f"has ended, this disk has kept its lock: delete {file}."
+    )
+
+
+@contextlib.contextmanager
+def claimed(folder: Path, names: Collection[str]) -> Iterator[None]:
+    """Be the only sweep that trains the cells `names` in `folder`, or raise an OSError.
+
+    A sweep lists its cells in a file, and holds a lock beside it. A list whose lock is free was
+    left by a killed sweep. A lock per cell would take up to 10,000 open files.
+    """
+    check_folder(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    claim = folder / f".sweep-{uuid.uuid4().hex[:12]}.cells"
+    listing = acquired(folder / LOCK, "another sweep is starting there", _SECONDS_TO_LIST)
+    try:
+        with FileLock(claim.with_suffix(LOCK)):  # a new name, so it is free
+            others = _claimed_by_others(folder)
+            if taken := sorted(others.keys() & set(names)):
+                more = f" and {len(taken) - 1:,} more of these cells" * (len(taken) > 1)
+                raise _in_use(others[taken[0]], f"another sweep is training {taken[0]}{more} there")
+            write_atomically(claim, "\n".join(names))
+            listing.release()
+            yield
+    finally:
+        listing.release()
+        remove(claim, claim.with_suffix(LOCK))
+        if not any(folder.glob(".sweep-*")):
+            remove(folder / LOCK)
+
+
+def _claimed_by_others(folder: Path) -> dict[str, Path]:
+    """Each cell that a living sweep has listed, with that sweep's lock."""
+    locks: dict[str, Path] = {}
+    for claim in folder.glob(".sweep-*.cells"):
+        try:
+            with FileLock(claim.with_suffix(LOCK), timeout=0):
+                pass
+        except Timeout:
+            with contextlib.suppress(FileNotFoundError):  # it has just ended
+                names = claim.read_text(encoding="utf-8").splitlines()
+                locks |= dict.fromkeys(names, claim.with_suffix(LOCK))
+        else:
+            remove(claim, claim.with_suffix(LOCK))
+    return locks
+
+
+def remove(*files: Path) -> None:
+    """Delete those of the files that can be deleted."""
+    for file in files:
+        with contextlib.suppress(OSError):
+            file.unlink()

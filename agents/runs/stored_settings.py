@@ -1,0 +1,214 @@
+"""All that decides a run's result, as it is stored."""
+
+import contextlib
+import hashlib
+import json
+import os
+from pathlib import Path, PurePath
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from ...envs.registry import stored_config
+from ...problems import PROBLEMS, EnvConfig, Problem
+from ...problems.features import features_text
+from ...scenarios import BUILT_IN, scenario_data, scenario_to_json
+from ..ranges import Range, Ranges, Value, scenarios_in, storable
+from ..recipes import AGENTS, FLOORS, SET_AGENTS, TERMS, Inputs
+from ..tuning import Tuning
+
+RUN_FORMAT = 3
+MAX_TRAINING_USERS = 2_000
+
+
+class Origin(BaseModel):
+    """The weights that a run started from: "pretrained" or a run's folder, and their checksum."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    name: str
+    sha256: str
+
+    def __str__(self) -> str:
+        return f"{PurePath(self.name).name} ({self.sha256[:8]})"
+
+
+class Settings(BaseModel):
+    """What `train` needs, and what a run's `settings.json` holds. Make it with `new_settings`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    format_version: Literal[3] = 3
+    agent: Literal[AGENTS]  # type: ignore[valid-type]
+    env: str
+    env_keywords: dict[str, Value]  # as the user gave them
+    objective: str  # the problem's name
+    num_users: Annotated[int, Field(gt=0, le=MAX_TRAINING_USERS)]
+    seed: int
+    steps: int
+    tuning: Tuning
+    scenario_sha256: str | None = None  # of scenario files and their traces
+    versions: dict[str, str] = {}
+    ranges: dict[str, Range] = {}
+    init_from: Origin | None = None
+    # Facts about the env, so that a run opens where its id is not registered.
+    features: Annotated[dict[str, float | None], Field(min_length=1, max_length=1000)]  # references
+    observation_shape: Annotated[tuple[int, ...], Field(min_length=2)]  # users first, features last
+    choices: Annotated[int, Field(ge=2)] = 2  # of one user
+    picks_server: bool = False
+    masked: bool = False
+    inputs: Inputs = Inputs()
+    resolved_keywords: dict[str, Value] = {}  # with the env's defaults; format 1 has none
+    # Of steps and the tuning's names, those that the user left to the defaults.
+    left_out: tuple[str, ...] = Field(default=(), exclude=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_older_format(cls, content: Any) -> Any:
+        if not isinstance(content, dict) or content.get("format_version", 1) not in (1, 2):
+            return content
+        if content.get("format_version", 1) == 1:
+            content = _from_format_1(content)
+        with contextlib.suppress(KeyError, TypeError):  # validation names what is damaged
+            content = _from_format_2(content)
+        return content | {"format_version": RUN_FORMAT}
+
+    @property
+    def is_yes_or_no(self) -> bool:
+        """Whether its actions are schedules."""
+        return self.choices == 2 and len(self.observation_shape) == 2
+
+    def misfit(self, config: EnvConfig) -> str:
+        """Why the run cannot read this env's observations, as "was trained ...". Else empty."""
+        theirs = features_of(config.problem).items()
+        if self.objective != config.objective:
+            return (
+                f"was trained for the {self.objective} objective, with {len(self.features)} "
+                f"features, but this env's is {config.objective}, with {len(theirs)}"
+            )
+        if list(self.features.items()) != list(theirs):
+            return (
+                f"was trained on the features {features_text(self.features.items())}, in that "
+                f"order, but this env's are {features_text(theirs)}"
+            )
+        return ""
+
+    def runs_at(self, shape: tuple[int, ...], choices: int) -> bool:
+        """Whether its network takes observations of this shape, and gives so many choices."""
+        if self.agent not in SET_AGENTS:
+            return (shape, choices) == (self.observation_shape, self.choices)
+        if self.picks_server:
+            return shape[2:] == self.observation_shape[2:] and choices == 1 + shape[1]
+        return (shape[1:], choices) == (self.observation_shape[1:], self.choices)
+
+    def env_config(self) -> EnvConfig:
+        """The env that the run is validated and scored on. No module is imported for it."""
+        return stored_config(self.env, **self.env_keywords)
+
+    def request(self) -> dict[str, Any]:
+        """The env, its keywords as given, the agent, the seed and the steps."""
+        names = {"agent", "env", "num_users", "seed", "steps", "scenario_sha256"}
+        return self.env_keywords | self.model_dump(include=names, exclude_none=True)
+
+    def identity(self) -> dict[str, Value]:
+        """All that decides the run but its seed, as a flat dict of numbers and text.
+
+        Runs with equal identities may be pooled. Keywords left out have their default value, and a
+        range of `load` is under "load_range". It needs no registered id.
+        """
+        identity: dict[str, Any] = {"agent": self.agent, "env": self.env.rpartition(":")[2]}
+        identity |= self.env_keywords | self.keywords_with_defaults()
+        if "scenario" in identity:  # a file may move; its checksum tells it apart
+            identity["scenario"] = PurePath(identity["scenario"]).name
+        identity |= {"scenario_sha256": self.scenario_sha256, "steps": self.steps}
+        identity |= self.tuning.model_dump() | {"hidden": ",".join(map(str, self.tuning.hidden))}
+        identity |= {f"{name}_range": str(each) for name, each in self.ranges.items()}
+        identity["init_from"] = self.init_from and self.init_from.sha256[:16]
+        return {name: value for name, value in identity.items() if value is not None}
+
+    def keywords_with_defaults(self) -> dict[str, Value]:
+        """The value of each of the env's keywords that is a single number or name."""
+        if not self.resolved_keywords:
+            with contextlib.suppress(OSError, ValueError):  # its scenario file may be gone
+                return resolved(self.env_config())
+        return self.resolved_keywords | {"num_users": self.num_users}
+
+    def differences(self, other: "Settings") -> list[str]:
+        """Why this stored run is not the one that `other` asks for, as "seed is 0, not 1".
+
+        Steps, tuning, ranges and `init_from` count only where the user gave them for `other`.
+        """
+        mine, theirs = (each.identity() | {"seed": each.seed} for each in (self, other))
+        mine["features"], theirs["features"] = (
+            features_text(each.features.items()) for each in (self, other)
+        )
+        unasked = {*other.left_out, *(() if other.init_from else ["init_from"])}
+        if not other.ranges:
+            unasked |= {f"{name}_range" for name in self.ranges}
+        if self.init_from and other.init_from and self.init_from.sha256 == other.init_from.sha256:
+            unasked.add("init_from")
+        mine["init_from"], theirs["init_from"] = (
+            str(each.init_from or "not set") for each in (self, other)
+        )
+        return [
+            f"{name} is {mine.get(name, 'not set')}, not {theirs.get(name, 'left out')}"
+            for name in mine | theirs
+            if name not in unasked and mine.get(name) != theirs.get(name)
+        ]
+
+
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    """It had the fields up to `versions`, and only built-in problems."""
+    if not (problem := PROBLEMS.get(str(content.get("objective")))):
+        return content
+    return {"features": features_of(problem), "masked": problem.has_masks} | content
+
+
+def _from_format_2(content: dict[str, Any]) -> dict[str, Any]:
+    """It had no `inputs` and no `picks_server`. Its networks took those from names and shapes."""
+    names = set(content["features"])
+    shape = content.get("observation_shape") or (content["num_users"], len(names))
+
+    def first_of(*options: str) -> str | None:
+        return next((name for name in options if name in names), None)
+
+    inputs = {
+        "value": first_of("weight", "energy_difference") if names >= TERMS else None,
+        "supply": first_of("backlog", "task_bits"),
+        "floors": names >= FLOORS,
+        "view": "placements" if len(shape) > 2 else first_of("buffer_fill") and "backlogs",
+    }
+    return content | {"observation_shape": shape, "picks_server": len(shape) > 2, "inputs": inputs}
+
+
+def features_of(problem: Problem) -> dict[str, float | None]:
+    """The reference of each of the problem's features, by name and in their order."""
+    return {feature.name: feature.reference for feature in problem.features}
+
+
+def resolved(config: EnvConfig) -> dict[str, Value]:
+    """The value of each keyword of `config` that is one number or name, given or not."""
+    values = dict(config.values)
+    if isinstance(values["scenario"], str | os.PathLike):
+        values["scenario"] = storable("scenario", values["scenario"])
+    if isinstance(values.get("utility"), str):  # less the address that tells lambdas apart
+        values["utility"] = values["utility"].partition("@")[0]
+    return {name: value for name, value in values.items() if isinstance(value, Value)}
+
+
+def scenario_digest(config: EnvConfig, ranges: Ranges) -> str | None:
+    """A checksum of a run's scenarios and their traces, or None if they are all built in.
+
+    So a run is not resumed, or a sweep's cell skipped, after those have changed.
+    """
+    digest = hashlib.sha256()
+    empty = digest.hexdigest()
+    for source, scenario in [(config["scenario"], config.scenario), *scenarios_in(ranges).items()]:
+        if not isinstance(source, str | os.PathLike):  # an object that came with a user's id
+            with contextlib.suppress(ValueError):  # a class of the user's own has no such form
+                digest.update(json.dumps(scenario_to_json(scenario), sort_keys=True).encode())
+        elif storable("scenario", source) not in BUILT_IN:
+            digest.update(Path(source).read_bytes())
+            for part in scenario_data(scenario):
+                digest.update(part)
+    return digest.hexdigest() if digest.hexdigest() != empty else None
