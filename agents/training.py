@@ -3,6 +3,7 @@
 Every round is seeded afresh, so a resumed run ends with the same weights as an unbroken one.
 """
 
+import dataclasses
 import hashlib
 import math
 import os
@@ -68,6 +69,7 @@ def train(
         The scores of the agent and the baselines, on frames that training never saw.
     """
     folder, config = RunFolder(out), config or settings.env_config()
+    config = dataclasses.replace(config, env_id=settings.env, keywords=settings.env_keywords)
     evaluator = Evaluator(config, episodes)
     names = usual_baselines(config) if baselines is None else baselines
     others = [as_policy(name, config, evaluator.seed) for name in names]
@@ -95,9 +97,7 @@ def train(
         policy = load_policy(out)
         policy.name = settings.agent
         results = evaluator.evaluate_all([*policy.as_policies(config), *others], progress)
-        comparison = Comparison(
-            settings.env, settings.env_keywords, config.num_users, evaluator.episodes, 0, results
-        )
+        comparison = Comparison.at(config, evaluator.episodes, 0, results)
         if not (folder.path / SCORES).exists():
             folder.write_json(SCORES, comparison.to_dict())
     return comparison

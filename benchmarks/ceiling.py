@@ -17,7 +17,8 @@ from network_frames import episodes, play
 from mec_gym import allocate_queue, baselines
 from mec_gym.baselines.ahead import rule
 from mec_gym.baselines.network import best_slot
-from mec_gym.terminal import show, table
+from mec_gym.tables import Table
+from mec_gym.terminal import show
 
 # Episodes, servers, users, start cost and d.
 SETTINGS = (
@@ -89,7 +90,7 @@ def local_look_ahead(users: int, load: float, count: int = 300) -> tuple[float, 
 
 def main() -> None:
     header = ["M x K", "start cost", "d", "episodes", "mean gap", "widest gap", "s per episode"]
-    show(table(header, list(ceiling_rows())))
+    show(Table(header, list(ceiling_rows())))
     for size in ((3, 10, 20), (4, 14, 10)):
         show(f"hysteresis at {size[0]} x {size[1]}, local / exact: {local_hysteresis(*size):.4f}")
     for users, load in ((16, 2e7), (22, 6e7)):

@@ -19,7 +19,7 @@ from timing import (
 
 import mec_gym
 from mec_gym import Frame, allocate_rate, baselines
-from mec_gym.evaluation.tables import duration
+from mec_gym.tables import duration
 
 RATE, NETWORK = "MecRate-v0", "MecNetwork-v0"
 ONE_SERVER = (RATE, "MecRateCell-v0", "MecEnergy-v0", "MecEnergyCell-v0", "MecQueue-v0")

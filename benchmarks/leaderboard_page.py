@@ -7,13 +7,11 @@ from typing import Any
 
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation import Estimate
-from mec_gym.evaluation.tables import duration
 from mec_gym.problems.metrics import SHARE, Metric
 from mec_gym.report import SUITES
-from mec_gym.report.grid import Cell, Grid
-from mec_gym.report.labels import DIFFERENCE
-from mec_gym.report.markdown import escape, markdown_table
-from mec_gym.report.tables import cells_of, merged_notes
+from mec_gym.report.tables import merged_notes
+from mec_gym.tables import Table, duration
+from mec_gym.tables.markdown import escape, markdown_table
 
 Stored = dict[str, Any]
 
@@ -88,7 +86,7 @@ def _tables(stored: Stored) -> list[str]:
     parts = _table(stored, metric, "value", metric.label)
     if stored["against"]:
         title = f"The same less that of {stored['against']}, paired by episode"
-        parts += _table(stored, metric._replace(name=DIFFERENCE), "difference", title)
+        parts += _table(stored, metric, "difference", title)
     lines = merged_notes(stored["settings"], stored["notes"])
     for name, row in stored["methods"].items():
         reasons = [re.split(r", got |\. |\.$", cell.get("not_run", ""))[0] for cell in row["cells"]]
@@ -98,22 +96,28 @@ def _tables(stored: Stored) -> list[str]:
 
 def _table(stored: Stored, metric: Metric, key: str, title: str) -> list[str]:
     methods = _ranked(stored)
-    rows: dict[str, list[Any]] = {name: [] for name in methods}
+    rows: dict[str, list[Any]] = {
+        name: [name + " †" * (not row["competes"])] for name, row in methods.items()
+    }
     for competes in (False, True):
         names = [name for name in methods if methods[name]["competes"] == competes]
         for index in range(len(stored["settings"])):
             estimates = [_estimate(methods[name]["cells"][index], key) for name in names]
-            for name, cell in zip(names, cells_of(metric, estimates), strict=True):
+            for name, cell in zip(
+                names, metric.column(estimates, "+" * (key != "value")), strict=True
+            ):
                 rows[name].append(cell._replace(best=cell.best and competes))
     parts = []
-    for number, block in enumerate(Grid("", stored["settings"], rows).blocks(4)):
-        header, shown = block.header + ["time"] * (key == "value"), {}
-        for name, cells in block.rows.items():
-            part = methods[name]["cells"][number * len(cells) :][: len(cells)]
-            time = [Cell(_times(part))]
-            shown[name + " †" * (not methods[name]["competes"])] = cells + time * (key == "value")
+    for number, block in enumerate(
+        Table(["policy", *stored["settings"]], [*rows.values()]).blocks(4)
+    ):
         heading = title[0].upper() + title[1:] + (", continued:" if number else ":")
-        parts.append(markdown_table(replace(block, title=heading, header=header, rows=shown)))
+        if key == "value":
+            size = len(block.header) - 1
+            times = (_times(row["cells"][number * size :][:size]) for row in methods.values())
+            timed = [[*row, time] for row, time in zip(block.rows, times, strict=True)]
+            block = Table([*block.header, "time"], timed)
+        parts.append(markdown_table(replace(block, title=heading)))
     return parts
 
 

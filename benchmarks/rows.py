@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from mec_gym.evaluation.tables import duration
+from mec_gym.tables import duration
 
 Unit = Callable[[float], str]
 

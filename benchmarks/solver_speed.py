@@ -15,7 +15,7 @@ from timing import (
 )
 
 from mec_gym import Frame, allocate_rate, baselines
-from mec_gym.evaluation.tables import duration
+from mec_gym.tables import duration
 
 RATE = "MecRate-v0"
 

@@ -12,7 +12,8 @@ from scoring_speed import scoring
 from solver_speed import allocations, energy_search
 from waiting import start_up, trace_loading
 
-from mec_gym.terminal import progress_bar, show, table
+from mec_gym.tables import Table
+from mec_gym.terminal import progress_bar, show
 
 
 def main() -> None:
@@ -44,7 +45,7 @@ def main() -> None:
     show(
         f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}. "
         "Times are per step or frame. A ratio is a speed-up, unless its target is a most.",
-        table(["what / peer", *Row._fields[1:]], rows),
+        Table(["what / peer", *Row._fields[1:]], rows),
     )
 
 

@@ -18,7 +18,8 @@ from mec_gym.agents.training import env_seeds, prepare
 from mec_gym.envs.registry import DEFAULT_ENV, config_of
 from mec_gym.evaluation import Evaluator
 from mec_gym.evaluation.naming import as_policy
-from mec_gym.terminal import progress_bar, show, table
+from mec_gym.tables import Table
+from mec_gym.terminal import progress_bar, show
 
 TARGET = 0.999
 _CHECK_EVERY = 1.0  # s
@@ -104,7 +105,7 @@ def main() -> None:
             rows.append([name, *time_to_target(make(), evaluator, arguments.budget)])
             bar.advance()
     header = ["learner", f"CPU time to {TARGET}", "env steps", "best share of optimum"]
-    show(f"{env_id}, seed {seed}, one thread, scored on 4,000 frames.", table(header, rows))
+    show(f"{env_id}, seed {seed}, one thread, scored on 4,000 frames.", Table(header, rows))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,8 @@ import numpy as np
 from network_frames import episodes, play
 
 from mec_gym import baselines
-from mec_gym.terminal import progress_bar, show, table
+from mec_gym.tables import Table
+from mec_gym.terminal import progress_bar, show
 
 FIRST_SEED = 7_000_000  # a training seed: evaluation and the suites use seeds from 2**100 on
 SIZES = {(3, 8): 200, (7, 30): 30}  # servers and users: episodes
@@ -40,7 +41,7 @@ def main() -> None:
             for share, row in zip(SHARES, cells, strict=True)
         ]
         best = SHARES[cells.mean(axis=1).argmax()]
-        show(table(["share", *labels, "mean"], rows), f"{rule.__name__}: share = {best:g}\n")
+        show(Table(["share", *labels, "mean"], rows), f"{rule.__name__}: share = {best:g}\n")
 
 
 if __name__ == "__main__":

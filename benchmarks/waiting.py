@@ -15,8 +15,8 @@ from timing import (
     seconds_per_item,
 )
 
-from mec_gym.evaluation.tables import duration
 from mec_gym.scenarios import read_trace
+from mec_gym.tables import duration
 
 FIRST_STEP = (
     "import mec_gym, gymnasium; e = gymnasium.make('MecRate-v0'); e.reset(); e.step([1]*10)"

@@ -1,11 +1,11 @@
-"""Tables and progress bars. Users' text is never read as markup."""
+"""Output and progress bars. Users' text is never read as markup."""
 
+import io
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from rich import box
 from rich.console import Console, RenderableType
 from rich.progress import (
     BarColumn,
@@ -15,30 +15,14 @@ from rich.progress import (
     TimeElapsedColumn,
     TimeRemainingColumn,
 )
-from rich.table import Table
-from rich.text import Text
+
+from .files.writing import printable
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 
 
 def new_console(**options: Any) -> Console:
     return Console(markup=False, emoji=False, highlight=False, **options)
-
-
-def printable(text: str) -> str:
-    """Control characters would move the cursor or break a line."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
-    """The first column holds names, and the others numbers."""
-    result = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
-    for index, label in enumerate(header):
-        justify: Any = "right" if index else "left"
-        result.add_column(Text(printable(label)), justify=justify, overflow="fold")
-    for row in rows:
-        result.add_row(*(Text(printable(cell)) for cell in row))
-    return result
 
 
 def show(*parts: RenderableType, console: Console | None = None) -> None:
@@ -49,23 +33,14 @@ def show(*parts: RenderableType, console: Console | None = None) -> None:
     for index, part in enumerate(parts):
         if index:
             console.print()
-        if isinstance(part, Table):
-            _fit(part, console.width)
         console.print(part)
 
 
-def _fit(wide: Table, width: int) -> None:
-    """On a narrow terminal wrap the headers, and then the names, but no number."""
-    cells = [max((len(str(cell)) for cell in column.cells), default=0) for column in wide.columns]
-    headers = [str(column.header) for column in wide.columns]
-    gaps = 2 * (len(cells) - 1)
-    if sum(map(max, cells, map(len, headers))) + gaps > width:
-        widths = [
-            max(cell, *map(len, text.split())) for cell, text in zip(cells, headers, strict=True)
-        ]
-        widths[0] = max(width - sum(widths[1:]) - gaps, 12)
-        for column, each in zip(wide.columns, widths, strict=True):
-            column.width = each
+def as_text(parts: Sequence[RenderableType]) -> str:
+    """Tables and notes as one string, with no line wrapped."""
+    text = io.StringIO()
+    show(*parts, console=new_console(file=text))
+    return text.getvalue().rstrip()
 
 
 class Bar:

@@ -184,7 +184,7 @@ def test_runs_that_do_not_fit_say_so(trained):
         ("settings.json", lambda data: data.replace(b'"reinforce"', b'"ppo"'), "damaged.*fit"),
         (
             "settings.json",
-            lambda data: data.replace(b'version": 2', b'version": 3'),
+            lambda data: data.replace(b'version": 3', b'version": 4'),
             "newer format 4",
         ),
     ],

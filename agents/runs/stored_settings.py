@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from ...envs.registry import stored_config
+from ...envs.registry import bare_id, stored_config
 from ...problems import PROBLEMS, EnvConfig, Problem
 from ...problems.features import features_text
 from ...scenarios import BUILT_IN, scenario_data, scenario_to_json
@@ -116,7 +116,7 @@ class Settings(BaseModel):
         Runs with equal identities may be pooled. Keywords left out have their default value, and a
         range of `load` is under "load_range". It needs no registered id.
         """
-        identity: dict[str, Any] = {"agent": self.agent, "env": self.env.rpartition(":")[2]}
+        identity: dict[str, Any] = {"agent": self.agent, "env": bare_id(self.env)}
         identity |= self.env_keywords | self.keywords_with_defaults()
         if "scenario" in identity:  # a file may move; its checksum tells it apart
             identity["scenario"] = PurePath(identity["scenario"]).name

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...envs.grid import axis, check_grid, grid
-from ...envs.registry import config_of
+from ...envs.registry import bare_id, config_of
 from ...evaluation.evaluator import MAX_SEED
 from ...files.writing import plain
 from ...model.checks import whole_number
@@ -161,7 +161,7 @@ def _listed(name: str, values: Any) -> Any:
 def _env_words(envs: Sequence[str]) -> dict[str, str]:
     """Each id without its module, unless only that tells two apart."""
     ids = {env: env.removeprefix("mec_gym:") for env in envs}
-    short = {each: path_word(each.rpartition(":")[2]) for each in ids.values()}
+    short = {each: path_word(bare_id(each)) for each in ids.values()}
     uses = Counter(short.values())
     return {
         env: short[id_] if uses[short[id_]] == 1 else path_word(id_) for env, id_ in ids.items()

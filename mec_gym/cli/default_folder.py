@@ -9,6 +9,7 @@ from pathlib import Path
 from ..agents.runs.folder import RunFolder
 from ..agents.runs.stored_settings import Settings
 from ..agents.sweep.cells import path_word
+from ..envs.registry import bare_id
 from ..files.writing import check_folder
 
 RUNS = Path("runs")
@@ -17,7 +18,7 @@ RUNS = Path("runs")
 @contextmanager
 def default_folder(settings: Settings, resume: bool) -> Iterator[Path]:
     """A new folder in runs/, or with `resume` the run there that has these settings."""
-    stem = path_word(f"{settings.env.rpartition(':')[2]}_{settings.agent}_seed{settings.seed}")
+    stem = path_word(f"{bare_id(settings.env)}_{settings.agent}_seed{settings.seed}")
     if resume and (found := _to_resume(settings, stem)):
         yield found
         return

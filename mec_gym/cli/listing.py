@@ -11,10 +11,10 @@ from typer import Argument, Option
 
 from ..envs.registry import ENV_IDS, config_of, known_ids
 from ..files.modules import import_users_module
+from ..files.writing import printable
 from ..model.checks import unknown
 from ..problems import EnvConfig
 from ..scenarios import BUILT_IN
-from ..terminal import printable
 
 Section = tuple[str, dict[str, str]]  # a heading, and a line per name
 

@@ -9,7 +9,8 @@ from typer import Option
 from ..envs.config import configure
 from ..files.writing import csv_text, json_text, refuse_existing, write_atomically
 from ..scenarios import load_scenario
-from ..terminal import progress_bar, show, table
+from ..tables import Table
+from ..terminal import progress_bar, show
 from . import options
 
 FIGURES_FORMAT = 1
@@ -95,4 +96,4 @@ def _table(figure: Any, points: list[Any]) -> Any:
         [f"{x:g}", *(cells.get((x, curve), "-") for curve in curves)]
         for x in dict.fromkeys(point.x for point in points)
     ]
-    return table([f"Figure {figure.number}: {unit.label} by {figure.axis}", *curves], rows)
+    return Table([f"Figure {figure.number}: {unit.label} by {figure.axis}", *curves], rows)

@@ -18,7 +18,8 @@ from ..model.frame import SHARED_FIELDS, Frame
 from ..model.uncompiled import without_compiling
 from ..problems import PROBLEMS, Problem
 from ..problems.base import new_config
-from ..terminal import show, table
+from ..tables import Table
+from ..terminal import show
 from . import options
 
 if TYPE_CHECKING:
@@ -160,8 +161,8 @@ def _report(
     ]
     return [
         f"{timeline.title} ({best}). The VMs run for {solution['compute_time'] * 1e3:.3f} ms.",
-        table(["user", "scheduled", "kbit", *(f"{name} ms" for name in timeline.phases)], per_user),
-        table(["policy", "users", problem.quantity, f"share of {best}"], per_policy),
+        Table(["user", "scheduled", "kbit", *(f"{name} ms" for name in timeline.phases)], per_user),
+        Table(["policy", "users", problem.quantity, f"share of {best}"], per_policy),
         *notes,
     ]
 

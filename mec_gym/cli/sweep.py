@@ -12,7 +12,8 @@ from typer import Exit, Option
 from ..extras import require_extra
 from ..files.writing import csv_text, json_text
 from ..problems import all_keywords
-from ..terminal import show, table
+from ..tables import Table
+from ..terminal import show
 from . import options, training_flags
 from .lists import split_list
 from .options import flag_of
@@ -117,7 +118,7 @@ def sweep(
     elif not target.prints:
         lines = [_line(cell, result) for cell, result in results]
         show(
-            table(["cell", "status", "result, with 95% interval"], lines), f"The runs are in {out}"
+            Table(["cell", "status", "result, with 95% interval"], lines), f"The runs are in {out}"
         )
     target.write(csv_text(rows, RESULTS_FORMAT))
     failed = [cell for cell in cells if cell.status == "failed"]

@@ -1,6 +1,6 @@
 """What all figures share."""
 
-from ..terminal import printable
+from ..files.writing import printable
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")

@@ -61,6 +61,11 @@ def _register(env_id: str, keywords: dict[str, Any]) -> None:
     )
 
 
+def bare_id(env_id: str | None) -> str:
+    """The id without its module, as Gymnasium's registry has it."""
+    return str(env_id).rpartition(":")[2]
+
+
 def known_ids() -> list[str]:
     """The built-in ids, and those that users have registered in this process."""
     return [env_id for env_id, spec in gym.registry.items() if _is_ours(spec)]

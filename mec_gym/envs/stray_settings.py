@@ -2,7 +2,7 @@
 
 SB3's `DummyVecEnv.set_attr` and `SubprocVecEnv.set_attr` use plain `setattr` on the outermost
 wrapper, which `make_vec_env` makes a `Monitor`. An env has no link to its wrappers, but during a
-reset they are its callers.
+reset they are among its callers. So this walks up the call stack: nothing else can find them.
 """
 
 import inspect
@@ -20,8 +20,8 @@ def take_stray_settings(env: gym.Env) -> dict[str, Any]:
     """Remove such keywords from the wrappers that are resetting `env`, and return them."""
     found: dict[str, Any] = {}
     call = inspect.currentframe()
-    while (call := call and call.f_back) and call.f_code.co_name == "reset":
-        caller = call.f_locals.get("self")
+    while call := call and call.f_back:  # to the top: a wrapper may reset through a helper
+        caller = call.f_locals.get("self") if call.f_code.co_name in ("reset", "step") else None
         if isinstance(caller, gym.Wrapper) and caller.unwrapped is env:
             found |= {name: vars(caller).pop(name) for name in stray_settings(caller)}
     return found

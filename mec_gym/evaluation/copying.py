@@ -55,7 +55,7 @@ class _Copier(cloudpickle.Pickler):
     def __init__(self, file: io.BytesIO, kept: dict[int, Any] | None) -> None:
         super().__init__(file)
         self._kept, self._recorders = kept, classes(*RECORDERS)
-        self._layers = classes("Env", *VECTORS, *TEAMS)
+        self._layers = classes(gym.Env, *VECTORS, *TEAMS)
         self._writers = _WRITERS + classes("SummaryWriter")
 
     def persistent_id(self, value: Any) -> int | None:
@@ -137,7 +137,7 @@ class _Packer:
 def at_hand(env: Any) -> Any:
     """The env, or if its envs run in other processes, a copy that has them in this one."""
     remote = layers_of(env)[-1]
-    if type(remote) not in classes("SubprocVecEnv", "AsyncVectorEnv") or remote.closed:
+    if type(remote) not in classes("SubprocVecEnv", gym.vector.AsyncVectorEnv) or remote.closed:
         return env
     remote.set_attr("_pack", _Packer())
     packed = remote.env_method("_pack") if is_a(remote, "VecEnv") else remote.call("_pack")

@@ -14,9 +14,8 @@ from ..terminal import progress_bar
 from .episodes import Advance, Record, play, seconds_per_decision
 from .policies import Policy
 from .reference import TimeLimit, play_reference, seconds_allowed
-from .results import Evaluation
+from .results import Evaluation, Yardstick
 from .statistics import Ratio
-from .tables import Yardstick
 
 MAX_SEED = 2**32 - 1
 VALIDATION_SEED = MAX_SEED + 1  # for learning curves, so that final scores use other frames

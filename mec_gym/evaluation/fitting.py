@@ -8,7 +8,7 @@ from itertools import dropwhile
 from typing import Any
 
 from gymnasium import spaces
-from gymnasium.wrappers import ReshapeObservation
+from gymnasium.wrappers import ReshapeObservation, TimeLimit
 
 from ..envs.shared import SimulatedEnv
 from ..envs.simulation import Simulation
@@ -39,7 +39,7 @@ _SPACES = ("observation_space", "action_space", "single_observation_space", "sin
 def fitted_copy(env: Any, config: EnvConfig) -> Any:
     """A copy that simulates `config`, from the outermost wrapper that matters down."""
     layers = layers_of(env)
-    matters = dropwhile(lambda layer: is_plain(layer) and not is_a(layer, "TimeLimit"), layers)
+    matters = dropwhile(lambda layer: is_plain(layer) and not isinstance(layer, TimeLimit), layers)
     copy = copy_of(next(matters, layers[-1]))
     # One row is scored, so the others are dropped if no wrapper can miss them.
     vectors = [layer for layer in layers_of(copy) if is_a(layer, *VECTORS) and not is_plain(layer)]
@@ -70,7 +70,7 @@ def _fit(layer: Any, config: EnvConfig, narrow: bool) -> None:
     for name in stray_settings(layer):  # `config` has them
         delattr(layer, name)
     changed, is_vector = spaces_of(inner) != before, is_a(layer, *VECTORS)
-    if is_a(layer, "TimeLimit"):
+    if isinstance(layer, TimeLimit):
         layer._max_episode_steps = max(layer._max_episode_steps, config.episode_length)
     elif kinds := [kind for kind in classes(*_READABLE) if isinstance(layer, kind)]:
         if changed or (is_vector and (narrow or is_plain(layer))):

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ..envs.registry import config_of, known_ids
+from ..envs.registry import bare_id, config_of, known_ids
 from ..envs.shared import SimulatedEnv
 from ..envs.single import MecEnv
 from ..envs.specs import alike, differences
@@ -33,15 +33,12 @@ class GivenEnv:
     """A setting, and what the user's own policies play at it.
 
     Attributes:
-        env_id, keywords: build the bare env.
-        config: its settings.
+        config: the setting.
         env: the user's, if it has wrappers that matter.
         takes: as in `evaluate`.
         new_player: builds the wrapped env for one policy. None if there are no wrappers.
     """
 
-    env_id: str
-    keywords: dict[str, Any]
     config: EnvConfig
     env: Any = None
     takes: str = "observation"
@@ -63,14 +60,7 @@ class GivenEnv:
             ready = []
         cut = _cut(ready[0].layers, self.config.episode_length) if ready else {}
         config = self.config.replace(**cut) if cut else self.config
-        return GivenEnv(
-            self.env_id,
-            self.keywords | cut,
-            config,
-            self.env,
-            takes,
-            lambda: ready.pop() if ready else build(),
-        )
+        return GivenEnv(config, self.env, takes, lambda: ready.pop() if ready else build())
 
     def _wrap_player(self, wrap: Callable[[Any], Any], by_user: bool) -> Player:
         config = self.config
@@ -88,7 +78,7 @@ class GivenEnv:
             env = MecParallelEnv(config, "rgb_array")
         else:
             env = MecEnv("rgb_array", config)  # for wrappers that render
-            if spec := gym.registry.get(self.env_id.rpartition(":")[2]):
+            if spec := gym.registry.get(bare_id(config.env_id)):
                 env.spec = dataclasses.replace(spec, kwargs=spec.kwargs | {**config.given})
         with generators_restored():
             seed_generators(0)
@@ -135,7 +125,7 @@ def _odd_envs(env: Any) -> list[str]:
 def read_env(env: Any, keywords: dict[str, Any]) -> GivenEnv:
     """Read an id, or an env of Gymnasium, SB3 or PettingZoo, changed by `keywords`."""
     if not hasattr(env, "step"):
-        return GivenEnv(env, keywords, config_of(env, **keywords))
+        return GivenEnv(config_of(env, **keywords))
     chains, configs = chains_of(env := at_hand(env)), []
     for chain in chains:
         if not isinstance(bottom := chain[-1], SimulatedEnv):
@@ -154,9 +144,9 @@ def read_env(env: Any, keywords: dict[str, Any]) -> GivenEnv:
                 f"which to score on with {names[0]}=."
             )
     ours = chains[0][-1]
-    config = dataclasses.replace(configs[0], env_id=(env_id := _id_of(ours)))
-    wrapped = env if has_wrappers(env) else None
-    return GivenEnv(env_id, _keywords(ours, config) | keywords, config, wrapped)
+    config = dataclasses.replace(configs[0], env_id=_id_of(ours))
+    config = dataclasses.replace(config, keywords=_keywords(ours, config) | keywords)
+    return GivenEnv(config, env if has_wrappers(env) else None)
 
 
 def _cut(layers: list[Any], length: int) -> dict[str, int]:
@@ -176,7 +166,7 @@ def _id_of(env: SimulatedEnv) -> str:
 
 def _keywords(env: SimulatedEnv, config: EnvConfig) -> dict[str, Any]:
     """The keywords in which the config differs from its id."""
-    spec = gym.registry.get(str(config.env_id).rpartition(":")[2])
+    spec = gym.registry.get(bare_id(config.env_id))
     usual = spec.kwargs if spec else {}
     given = {name: config[name] for name in usual.keys() & config.values.keys()} | {**config.given}
     if "scenario" in given and not isinstance(given["scenario"], str):

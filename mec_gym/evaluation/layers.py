@@ -5,46 +5,54 @@ from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
+from gymnasium import wrappers
+from gymnasium.vector import SyncVectorEnv, VectorEnv
+from gymnasium.wrappers import vector
 
 from ..envs.shared import SimulatedEnv
+from ..envs.single import MecEnv
+from ..envs.vector import MecVectorEnv
+from .optimum_info import OptimumInfo
 
-_HOMES = (
-    *("gymnasium", "gymnasium.vector", "gymnasium.wrappers", "gymnasium.wrappers.vector"),
+# A class of these modules goes by its name. Importing it would need an extra, and often load torch.
+_OPTIONAL = (
     *("stable_baselines3.common.vec_env", "stable_baselines3.common.monitor"),
-    *("pettingzoo", "pettingzoo.utils.wrappers"),
+    *("pettingzoo", "pettingzoo.utils.wrappers", "torch.utils.tensorboard"),
     *("supersuit.vector", "supersuit.vector.sb3_vector_wrapper"),
-    *("mec_gym.envs.single", "mec_gym.envs.vector", "mec_gym.envs.sb3", "mec_gym.envs.parallel"),
-    *("mec_gym.evaluation.optimum_info", "torch.utils.tensorboard"),
+    *("mec_gym.envs.sb3", "mec_gym.envs.parallel"),
 )
+Kind = type | str
 # The attributes in which those libraries hold what they wrap.
 _LINKS = ("venv", "env", "envs", "aec_env", "par_env", "vec_envs", "central")
 
-VECTORS = ("VectorEnv", "VecEnv")
+VECTORS = (VectorEnv, "VecEnv")
 TEAMS = ("ParallelEnv", "AECEnv")
-LISTS = ("DummyVecEnv", "SyncVectorEnv", "ConcatVecEnv")  # they step a list of envs in turn
+LISTS = (SyncVectorEnv, "DummyVecEnv", "ConcatVecEnv")  # they step a list of envs in turn
 ADAPTERS = ("MarkovVectorEnv", "SB3VecEnvWrapper")  # SuperSuit's
 RECORDERS = (
-    *("RecordVideo", "RecordVideoParallel", "VecVideoRecorder"),
-    *("HumanRendering", "RenderCollection"),
+    *(wrappers.RecordVideo, wrappers.HumanRendering, wrappers.RenderCollection),
+    *(vector.RecordVideo, vector.HumanRendering, "RecordVideoParallel", "VecVideoRecorder"),
+    "RecordVideo",  # PettingZoo's
 )
 # Layers that change nothing for a policy. What a TimeLimit does becomes the episode's length.
 _PLAIN = (
-    *("MecEnv", "MecVectorEnv", "SB3VecEnv", "MecParallelEnv", "OptimumInfo", "TimeLimit"),
-    *("Monitor", "VecMonitor", "VecCheckNan", "RecordEpisodeStatistics", "DictInfoToList"),
-    *("OrderEnforcing", "PassiveEnvChecker", "Autoreset"),
-    *(LISTS + ADAPTERS + RECORDERS),
+    *(MecEnv, MecVectorEnv, "SB3VecEnv", "MecParallelEnv", OptimumInfo),
+    *(wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.Autoreset),
+    *(wrappers.RecordEpisodeStatistics, vector.RecordEpisodeStatistics, vector.DictInfoToList),
+    *("Monitor", "VecMonitor", "VecCheckNan", *LISTS, *ADAPTERS, *RECORDERS),
 )
 
 
-def classes(*names: str) -> tuple[type, ...]:
-    """The libraries' classes of these names. It imports none, as those could have no instances."""
-    homes = [vars(sys.modules[home]) for home in _HOMES if home in sys.modules]
-    return tuple(home[name] for home in homes for name in names if name in home)
+def classes(*kinds: Kind) -> tuple[type, ...]:
+    """The classes, less those of a library that is not imported, and so can have no instances."""
+    homes = [vars(sys.modules[home]) for home in _OPTIONAL if home in sys.modules]
+    named = (home[kind] for kind in kinds for home in homes if kind in home)
+    return (*(kind for kind in kinds if isinstance(kind, type)), *named)
 
 
-def is_a(layer: Any, *names: str) -> bool:
-    """Whether it is an instance of one of the libraries' classes of these names."""
-    return isinstance(layer, classes(*names))
+def is_a(layer: Any, *kinds: Kind) -> bool:
+    """`isinstance`, also for the classes of optional libraries."""
+    return isinstance(layer, classes(*kinds))
 
 
 def is_plain(layer: Any) -> bool:
@@ -92,7 +100,9 @@ def spaces_of(layer: Any) -> tuple[gym.Space, gym.Space]:
     if is_a(layer, *TEAMS):
         agent = layer.possible_agents[0]
         return layer.observation_space(agent), layer.action_space(agent)
-    if is_a(layer, "VectorEnv") and hasattr(layer, "single_action_space"):  # SuperSuit's have none
+    if isinstance(layer, VectorEnv) and hasattr(
+        layer, "single_action_space"
+    ):  # SuperSuit's have none
         return layer.single_observation_space, layer.single_action_space
     return layer.observation_space, layer.action_space
 

@@ -117,7 +117,7 @@ def all_named(policies: Any) -> list[Named]:
 
 def as_policy(policy: Any, config: EnvConfig, seed: int, time_limit: TimeLimit = "auto") -> Policy:
     """`named(policy)` on a bare env."""
-    return named(policy).on(GivenEnv(str(config.env_id), {}, config), seed, time_limit)
+    return named(policy).on(GivenEnv(config), seed, time_limit)
 
 
 def usual_baselines(config: EnvConfig) -> list[str]:

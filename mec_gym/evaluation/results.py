@@ -1,20 +1,43 @@
-"""What `evaluate` and `compare` return."""
+"""What `evaluate` and `compare` return, and how it prints."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from rich.console import RenderableType
 
-from ..files.writing import plain
-from ..problems.metrics import Values
-from ..terminal import table
+from ..files.writing import plain, printable
+from ..problems import EnvConfig
+from ..problems.metrics import Metric, Values
+from ..tables import Table, duration, percent
+from ..terminal import as_text
 from .statistics import Estimate, Ratio, estimate, interquartile_mean, paired_difference
-from .tables import Yardstick, as_text, policy_notes, result_tables
 
 RESULTS_FORMAT = 1
+INFEASIBLE_NOTE = "An infeasible schedule scores 0 and is left out of the mean"
+
+
+class Yardstick(NamedTuple):
+    """What the results on one env are measured against, and in which units.
+
+    Attributes:
+        reference, kind, note: the name, the kind and the note of the env's `Reference`.
+        gap: where the reference is a bound, the share of it that the best plan found misses.
+        main: the metric that policies are ranked by.
+        shown: the columns of a table.
+        units: every metric, by name.
+    """
+
+    reference: str
+    kind: str
+    note: str
+    gap: float | None
+    main: Metric
+    shown: tuple[Metric, ...]
+    units: dict[str, Metric]
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +159,15 @@ class Comparison:
     against: str | None = None
     seed_groups: dict[str, list[str]] = field(default_factory=dict)
 
+    @classmethod
+    def at(
+        cls, config: EnvConfig, episodes: int, seed: int, results: list[Evaluation]
+    ) -> "Comparison":
+        """The results at a setting."""
+        return cls(
+            str(config.env_id), {**config.keywords}, config.num_users, episodes, seed, results
+        )
+
     def __getitem__(self, name: str) -> Evaluation:
         found = [result for result in self.results if result.name == name]
         if len(found) > 1:
@@ -200,7 +232,7 @@ class Comparison:
                 [group, str(len(self.seed_groups[group])), main.interval(value)]
                 for group, value in self.over_seeds().items()
             ]
-            parts.append(table(["over seeds", "runs", f"{main.label}, interquartile mean"], rows))
+            parts.append(Table(["over seeds", "runs", f"{main.label}, interquartile mean"], rows))
         return parts
 
     def __str__(self) -> str:
@@ -209,3 +241,81 @@ class Comparison:
 
 def _flat(name: str, value: Estimate) -> dict[str, float]:
     return {name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high}
+
+
+def result_tables(
+    results: Sequence[Evaluation], against: Evaluation | None = None, detailed: bool = False
+) -> list[RenderableType]:
+    """A row per policy, paired differences where they are needed or asked for, and notes."""
+    first, yardstick = results[0], results[0].yardstick
+    if first.infeasible_frames == first.frames:
+        return [
+            f"No frame is feasible: in all {first.frames:,} the deadline is below T_min, so there "
+            "is no score. Raise the deadline or change the scenario."
+        ]
+    parts: list[RenderableType] = [_summary(results)]
+    if yardstick.kind == "per-frame optimum":  # with no score, differences are all there is
+        for first_of_two in range(0, len(yardstick.shown), 2):
+            two = yardstick.shown[first_of_two : first_of_two + 2]
+            parts.append(_differences(results, two, against, detailed and not first_of_two))
+    elif detailed or yardstick.kind == "rule":
+        parts.append(_differences(results, [yardstick.main], against, detailed))
+    return parts + notes(results)
+
+
+def notes(results: Sequence[Evaluation]) -> list[Any]:
+    """What a reader must know to read these results right, a sentence or two each."""
+    first, yardstick = results[0], results[0].yardstick
+    said = [yardstick.note] * bool(yardstick.note)
+    if yardstick.gap is not None and math.isfinite(yardstick.gap):
+        said.append(f"The best plan found is {percent(yardstick.gap)} below that bound.")
+    shares = [each.metrics.get("infeasible_share") for each in results]
+    if any(share and share.mean > 0 for share in shares):
+        unit = yardstick.units["objective"].label
+        said.append(f"{INFEASIBLE_NOTE} {unit}.")
+    if first.infeasible_frames:
+        said.append(f"Not scored: {first.infeasible_frames:,} frame(s) with no feasible schedule.")
+    if first.unproved_frames:
+        used = "the best schedule found" if yardstick.kind == "per-frame optimum" else "a bound"
+        ending = f"{used} stands in for the optimum"
+        said.append(
+            f"In {first.unproved_frames:,} frame(s) the search ran out of time, and "
+            f"{'the bound is looser for it' if yardstick.kind == 'bound' else ending}."
+        )
+    return said + policy_notes(results)
+
+
+def policy_notes(results: Sequence[Evaluation]) -> list[str]:
+    """Each of the policies' own notes once, after the names of those that it is about."""
+    names: dict[str, dict[str, None]] = {}
+    for result in results:
+        for note in result.notes:
+            names.setdefault(note, {})[printable(result.name)] = None
+    return [f"{', '.join(about)}: {note}" for note, about in names.items()]
+
+
+def _summary(results: Sequence[Evaluation]) -> Table:
+    main, shown = results[0].yardstick.main, results[0].yardstick.shown
+    return Table.of_columns(
+        ["policy", *(metric.label for metric in shown), "per decision"],
+        [result.name for result in results],
+        *(m.column([each.metrics[m.name] for each in results], intervals=m == main) for m in shown),
+        [duration(result.seconds_per_decision) for result in results],
+    )
+
+
+def _differences(
+    results: Sequence[Evaluation],
+    metrics: Sequence[Metric],
+    against: Evaluation | None,
+    detailed: bool,
+) -> Table:
+    yardstick = results[0].yardstick
+    less = [each.difference_from(against) if against else each.differences for each in results]
+    title = f"paired difference from {against.name if against else yardstick.reference}"
+    return Table.of_columns(
+        [title, *(metric.label for metric in metrics), *["its own worst 1%"] * detailed],
+        [result.name for result in results],
+        *(metric.column([each[metric.name] for each in less], "+") for metric in metrics),
+        *[[yardstick.main.number(result.worst_percentile) for result in results]] * detailed,
+    )

@@ -4,6 +4,7 @@ import math
 from itertools import dropwhile
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
@@ -112,7 +113,7 @@ def _as_trained(env: Any, config: EnvConfig, per_user: bool) -> tuple[Player | N
         # What lies below the vector wrappers cannot be played, so bare envs stand in for it.
         hidden = next(layer for layer in layers if not is_a(layer, "VecEnvWrapper"))
         unplayed = [layer for layer in layers_of(hidden) if not is_plain(layer)]
-        is_one_users_env = per_user and len(unplayed) == 1 and is_a(unplayed[0], "Env")
+        is_one_users_env = per_user and len(unplayed) == 1 and isinstance(unplayed[0], gym.Env)
         notes = [] if is_one_users_env else [_UNSEEN]
         if all(map(is_plain, layers[: layers.index(hidden)])):
             return None, normaliser, notes

@@ -10,8 +10,7 @@ from .given_env import GivenEnv, Wrap, read_env
 from .naming import all_named, usual_baselines
 from .randomness import generators_restored
 from .reference import TimeLimit
-from .results import Comparison, Evaluation
-from .tables import policy_notes
+from .results import Comparison, Evaluation, policy_notes
 
 
 class ScoringNote(UserWarning):
@@ -93,8 +92,7 @@ def _compared(
     played = [entry.on(given, seed, limit) for entry in all_named(policies)]
     results = evaluator.evaluate_all(played, shown)
     warn_of_notes(results, stacklevel=5)
-    setting = given.env_id, given.keywords, given.config.num_users
-    return Comparison(*setting, evaluator.episodes, seed, results)
+    return Comparison.at(given.config, evaluator.episodes, seed, results)
 
 
 def warn_of_notes(results: Sequence[Evaluation], stacklevel: int) -> None:

@@ -120,3 +120,8 @@ def _cell(value: Any) -> Any:
         return None
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value
+
+
+def printable(text: str) -> str:
+    """Control characters would move the cursor or break a line."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -1,10 +1,12 @@
 """How a policy's episodes are summed up."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from ..tables import Cell
 
 # What happened in each frame, as arrays (episodes, steps).
 Values = Mapping[str, np.ndarray]
@@ -43,10 +45,26 @@ class Metric(NamedTuple):
             digits += 1  # what falls short of the optimum must not read as 1.0000
         return f"{value * self.scale:{sign}.{digits}f}" if math.isfinite(value) else "-"
 
+    def cell(self, estimate: tuple[float, float, float], sign: str = "") -> Cell:
+        """An estimate (mean, low, high) as a table shows it."""
+        mean, low, high = (self.number(value, sign) for value in estimate)
+        return Cell(mean, f"[{low}, {high}]" if math.isfinite(estimate[1]) else "")
+
     def interval(self, estimate: tuple[float, float, float], sign: str = "") -> str:
         """An estimate (mean, low, high) as "mean [low, high]"."""
-        mean, low, high = (self.number(value, sign) for value in estimate)
-        return f"{mean} [{low}, {high}]" if math.isfinite(estimate[1]) else mean
+        return str(self.cell(estimate, sign))
+
+    def column(
+        self,
+        estimates: Sequence[tuple[float, float, float] | None],
+        sign: str = "",
+        intervals: bool = True,
+    ) -> list[Cell]:
+        """A table's column. None is a gap, and all that show the best number count as best."""
+        means = [each[0] for each in estimates if each and math.isfinite(each[0])]
+        best = self.number((max if self.higher_is_better else min)(means), sign) if means else None
+        cells = [self.cell(each, sign) if each else Cell("not run") for each in estimates]
+        return [Cell(text, ends * intervals, text == best) for text, ends, _ in cells]
 
 
 SHARE, ANY = (0.0, 1.0), (-math.inf, math.inf)

@@ -1,26 +1,53 @@
-"""`benchmark`: `compare` at each of several settings."""
+"""`benchmark`: `compare` at each setting of a grid or of a suite."""
 
+import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..agents.runs.folder import CURVE, RunFolder
+from ..envs.grid import axis, check_grid, grid
+from ..envs.registry import DEFAULT_ENV, bare_id, stored_config
 from ..evaluation import Comparison, Evaluation, Evaluator
 from ..evaluation.evaluator import MAX_SEED
-from ..evaluation.given_env import GivenEnv, Wrap
+from ..evaluation.given_env import GivenEnv, Wrap, read_env
 from ..evaluation.policies import check_takes
 from ..evaluation.randomness import generators_restored
 from ..evaluation.reference import TimeLimit
 from ..evaluation.scoring import warn_of_notes
-from ..evaluation.suites import suite_env_seeds, suite_named
+from ..evaluation.suites import Suite, suite_env_seeds, suite_named
 from ..model.checks import unknown, whole_number
 from ..problems import Problem, all_keywords
+from ..terminal import as_text
 from .contestants import Contestants, Field
-from .labels import value_label
-from .outcomes import Benchmark, Curve, Outcome
+from .folder import write_folder
+from .outcomes import Curve, Outcome, Outcomes, value_label
 from .playing import Scores, play_fields
 from .runs import Run
-from .settings import axes_of, grid_stages, suite_stages
+from .tables import terminal_tables
+
+MAX_SETTINGS = 1000
+
+
+class Benchmark(Outcomes):
+    """Policies compared at each of some settings. Print it, `save` it, or take its `rows`.
+
+    Iterating over it, or indexing it by number, gives each setting's `Comparison`.
+    """
+
+    def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write results.csv, results.json, table.md, table.tex and the plots to `folder`.
+
+        Raises:
+            FileExistsError: if it holds results already, unless `overwrite` is set.
+        """
+        write_folder(self, Path(folder), overwrite)
+
+    def __str__(self) -> str:
+        return as_text(terminal_tables(self))
 
 
 @generators_restored()
@@ -67,21 +94,27 @@ def benchmark(
     seed = whole_number("seed", 0 if seed is None else seed, 0, MAX_SEED)
     jobs = None if jobs is None else whole_number("jobs", jobs, 1, 4096)
     check_takes(takes)
-    contestants, axes = Contestants(policies, seed, time_limit), axes_of(given)
-    stages = suite_stages(fixed, contestants) if suite else grid_stages(axes, episodes, contestants)
+    contestants, axes = Contestants(policies, seed, time_limit), _axes_of(given)
+    bare, picked = _suite_envs(fixed, contestants) if suite else _grid_envs(axes, contestants)
     envs, evaluators = [], []
-    for stage in stages:
-        envs.append(env := stage.env.played(takes, wrap))
-        evaluators.append(evaluator := Evaluator(env.config, stage.episodes, seed, time_limit))
+    for index, each in enumerate(bare):
+        envs.append(env := each.played(takes, wrap))
+        count = fixed.settings[index].episodes if suite else episodes
+        evaluators.append(evaluator := Evaluator(env.config, count, seed, time_limit))
         if suite:
             evaluator.env_seeds = suite_env_seeds(evaluator.episodes)
-            if env.config is not stage.env.config:
+            if env.config is not each.config:
                 raise ValueError("A suite fixes its frames: leave the TimeLimit out of wrap")
-    fields = contestants.fields(envs, [stage.runs for stage in stages])
+    fields = contestants.fields(envs, picked)
     against = None if against is None else _rival(against, fields)
 
     result = Benchmark(
-        [_blank(*each, against) for each in zip(envs, evaluators, strict=True)],
+        [
+            Outcome(
+                each.config, Comparison.at(each.config, each.episodes, seed, []), {}, {}, against
+            )
+            for each in evaluators
+        ],
         tuple(name for name, values in axes.items() if len(values) > 1),
         suite and suite.lower(),
         _curves(contestants.labels, envs[0].config.problem),
@@ -100,12 +133,6 @@ def _rival(against: str, fields: Sequence[Field]) -> str:
     if (name := known.get(against, known.get(against.rstrip("/")))) is None:
         raise unknown("--against policy", against, names)
     return name
-
-
-def _blank(env: GivenEnv, evaluator: Evaluator, against: str | None) -> Outcome:
-    setting = env.env_id, env.keywords, env.config.num_users
-    comparison = Comparison(*setting, evaluator.episodes, evaluator.seed, [])
-    return Outcome(env.config, comparison, {}, {}, against)
 
 
 def _fill(outcome: Outcome, field: Field, scores: Scores) -> None:
@@ -133,3 +160,56 @@ def _curves(labels: Mapping[Run, str], problem: Problem) -> dict[str, list[Curve
         if (folder.path / CURVE).exists() and (points := folder.curve()):
             curves[label].append(([p.steps for p in points], [p.validation for p in points]))
     return dict(curves)
+
+
+def _axes_of(given: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Each keyword's values, once each and in order. A lone value is a list of one."""
+    axes = {}
+    for name, value in given.items():
+        is_list = isinstance(value, list | tuple | range) or np.ndim(value) > 0
+        axes[name] = axis(name, value if is_list else [value], MAX_SETTINGS)
+    check_grid(axes.values(), MAX_SETTINGS, "benchmark", "settings")
+    return axes
+
+
+def _suite_envs(suite: Suite, contestants: Contestants) -> tuple[list[GivenEnv], list[list[Run]]]:
+    """A suite's settings, which no run's own keywords change, and the runs to score at each."""
+    envs = [read_env(setting.env, dict(setting.keywords)) for setting in suite.settings]
+    wanted = [{"env": env.config.env_id, **env.config.values} for env in envs]
+    return envs, [contestants.runs_for(each, may_lack=True) for each in wanted]
+
+
+def _grid_envs(
+    axes: Mapping[str, Sequence[Any]], contestants: Contestants
+) -> tuple[list[GivenEnv], list[list[Run]]]:
+    """The same for every combination of `axes`, with `env`. The first run fills in the rest."""
+    points = list(grid(axes))
+    read: dict[int, GivenEnv] = {}  # the user's envs, whose settings no run changes
+    for index, given in enumerate(points):
+        if not isinstance(given.get("env", ""), str):
+            read[index] = env = read_env(given.pop("env"), dict(given))
+            given.update(env.config.keywords, env=env.config.env_id)
+    picked = [contestants.runs_for(given, may_lack=len(points) > 1) for given in points]
+    first = next((run.settings for runs in picked for run in runs), None)
+    envs = []
+    for index, keywords in enumerate(points):
+        name = keywords.pop("env", None)
+        # Along an axis of envs, no env may take keywords that the others lack.
+        if (
+            first
+            and len(axes.get("env", ())) < 2
+            and bare_id(name or first.env) == bare_id(first.env)
+        ):
+            keywords = first.env_keywords | keywords
+        if name is None and first:
+            envs.append(GivenEnv(stored_config(first.env, **keywords)))
+        else:
+            envs.append(
+                read.get(index) or read_env(DEFAULT_ENV if name is None else name, keywords)
+            )
+    if len({env.config.problem.metrics for env in envs}) > 1:
+        raise ValueError(
+            f"The envs {', '.join(dict.fromkeys(str(env.config.env_id) for env in envs))} pose "
+            "different problems, whose results fit in no one table. Benchmark each by itself."
+        )
+    return envs, picked

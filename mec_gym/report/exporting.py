@@ -62,14 +62,14 @@ def export(
         raise ValueError(f"Cannot export to {path}: its name must end in {', '.join(_WRITERS)}")
     refuse_existing([path], overwrite)
     given = read_env(env_id, keywords)
-    name, config = given.env_id, given.config
+    config = given.config
     if given.env is not None:
         _leave_wrappers_out(layers_of(given.env))
     evaluator = Evaluator(config, episodes, whole_number("seed", seed, 0, MAX_SEED), time_limit)
     _check_size(evaluator)
     with progress_bar("Finding the best actions", evaluator.frames, progress) as bar:
         arrays = _named_by_reference(_collect(evaluator, bar.advance), evaluator.reference.kind)
-    about = {"env": name, "seed": seed, "feature_names": config.problem.feature_names}
+    about = {"env": config.env_id, "seed": seed, "feature_names": config.problem.feature_names}
     about["format_version"] = EXPORT_FORMAT
     partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -8,16 +8,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..evaluation.tables import percent
 from ..problems.metrics import Metric
-from .labels import is_relative, metric_label
-from .outcomes import Benchmark, Outcome
+from ..tables import percent
+from .outcomes import Outcome, Outcomes, is_relative, metric_label
 from .style import COLUMN_INCHES, add_legend, gap_scale, lettered, line_style, plain_ticks
 
 _PANELS_PER_COLUMN = 3
 
 
-def figures(benchmark: Benchmark) -> Iterator[tuple[str, Figure]]:
+def figures(benchmark: Outcomes) -> Iterator[tuple[str, Figure]]:
     """Each plot with its file's stem. Call this within `paper_style`."""
     main = benchmark.main_metric
     if len(benchmark.outcomes) == 1:
@@ -40,7 +39,7 @@ def _shown(metric: Metric, values: np.ndarray) -> np.ndarray:
     return values * metric.scale
 
 
-def _points(benchmark: Benchmark, outcomes: list[Outcome], metric: Metric) -> np.ndarray:
+def _points(benchmark: Outcomes, outcomes: list[Outcome], metric: Metric) -> np.ndarray:
     """(methods, settings, 3): the mean and the ends of its interval, or NaN for a gap."""
     estimates = [
         [outcome.estimate(method, metric.name) for outcome in outcomes]
@@ -49,7 +48,7 @@ def _points(benchmark: Benchmark, outcomes: list[Outcome], metric: Metric) -> np
     return _shown(metric, np.array(estimates, float))
 
 
-def _scale(benchmark: Benchmark, axes: Axes, along: str, metric: Metric, shown: np.ndarray) -> None:
+def _scale(benchmark: Outcomes, axes: Axes, along: str, metric: Metric, shown: np.ndarray) -> None:
     label = metric_label(benchmark.problem, metric)
     if is_relative(metric):
         label = f"gap: {metric.best:g} \u2212 {label}" if metric.higher_is_better else label
@@ -59,7 +58,7 @@ def _scale(benchmark: Benchmark, axes: Axes, along: str, metric: Metric, shown: 
         axes.text(0.5, 0.5, "nothing to score", ha="center", transform=axes.transAxes)
 
 
-def _new_figure(benchmark: Benchmark, metric: Metric, height: float, columns: int = 1) -> Figure:
+def _new_figure(benchmark: Outcomes, metric: Metric, height: float, columns: int = 1) -> Figure:
     figure = Figure(figsize=(COLUMN_INCHES * columns, height))
     yardsticks = [each.results[0].yardstick for each in benchmark if each.results]
     said = [benchmark.title]
@@ -72,7 +71,7 @@ def _new_figure(benchmark: Benchmark, metric: Metric, height: float, columns: in
     return figure
 
 
-def _ranking(benchmark: Benchmark, metric: Metric) -> Figure:
+def _ranking(benchmark: Outcomes, metric: Metric) -> Figure:
     """A row per method, best on top, with the table's number beside it."""
     (outcome,) = benchmark.outcomes
     means = np.array([outcome.estimate(method, metric.name).mean for method in benchmark.methods])
@@ -97,7 +96,7 @@ def _ranking(benchmark: Benchmark, metric: Metric) -> Figure:
     return figure
 
 
-def _numeric_axis(benchmark: Benchmark) -> str | None:
+def _numeric_axis(benchmark: Outcomes) -> str | None:
     """Of the axes that are numbers, the one with the most values."""
     values = {
         axis: {outcome.values[axis] for outcome in benchmark.outcomes} for axis in benchmark.axes
@@ -106,7 +105,7 @@ def _numeric_axis(benchmark: Benchmark) -> str | None:
     return max(numeric, key=lambda axis: len(values[axis]), default=None)
 
 
-def _lines(benchmark: Benchmark, metric: Metric) -> Figure:
+def _lines(benchmark: Outcomes, metric: Metric) -> Figure:
     """A line and its band per method against one axis, in a panel per setting of the others."""
     along = _numeric_axis(benchmark) or ""
     panels: dict[str, list[Outcome]] = defaultdict(list)
@@ -139,14 +138,14 @@ def _lines(benchmark: Benchmark, metric: Metric) -> Figure:
     return figure
 
 
-def _legend_label(benchmark: Benchmark, method: str) -> str:
+def _legend_label(benchmark: Outcomes, method: str) -> str:
     missing = [method in outcome.gaps for outcome in benchmark.outcomes]
     return benchmark.label(method) + (" (not run)" if all(missing) else " (incomplete)") * any(
         missing
     )
 
 
-def _by_setting(benchmark: Benchmark, metric: Metric) -> Figure:
+def _by_setting(benchmark: Outcomes, metric: Metric) -> Figure:
     """A row per setting, for settings that lie along no axis, such as a suite's."""
     points, count = _points(benchmark, benchmark.outcomes, metric), len(benchmark.methods)
     rows = np.arange(len(benchmark.outcomes))
@@ -168,7 +167,7 @@ def _by_setting(benchmark: Benchmark, metric: Metric) -> Figure:
     return figure
 
 
-def _learning_curves(benchmark: Benchmark, metric: Metric) -> Figure:
+def _learning_curves(benchmark: Outcomes, metric: Metric) -> Figure:
     """A line per run, in one style per recipe."""
     figure = _new_figure(benchmark, metric, 2.4)
     axes, lines, everything = figure.add_subplot(), {}, []

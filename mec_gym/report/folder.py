@@ -3,18 +3,15 @@
 import contextlib
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ..evaluation.results import RESULTS_FORMAT
 from ..files.writing import csv_text, json_text, refuse_existing, write_atomically
 from ..problems import PROBLEMS
 from ..problems.metrics import FAIRNESS
-from .latex import latex_table
-from .markdown import markdown_table
-from .tables import all_grids, metric_grid
-
-if TYPE_CHECKING:
-    from .outcomes import Benchmark
+from ..tables.latex import latex_table
+from ..tables.markdown import markdown_table
+from .outcomes import Outcomes
+from .tables import all_tables, metric_table
 
 _PICTURES = ("png", "pdf")
 _TEXTS = ("results.csv", "results.json", "table.md", "table.tex", "differences.tex")
@@ -31,9 +28,9 @@ def _names(metrics: list[str]) -> list[str]:
     return [*_TEXTS, *(f"{stem}.{suffix}" for stem in stems for suffix in _PICTURES)]
 
 
-def write_folder(benchmark: "Benchmark", folder: Path, overwrite: bool) -> None:
+def write_folder(benchmark: Outcomes, folder: Path, overwrite: bool) -> None:
     """Write the numbers, the tables and the plots. No file of earlier results stays."""
-    from .figures import figures
+    from .figures import figures  # Matplotlib is slow to import
     from .style import paper_style, rendered
 
     plotted = [metric.name for metric in benchmark.metrics[1:]] if len(benchmark) > 1 else []
@@ -42,13 +39,13 @@ def write_folder(benchmark: "Benchmark", folder: Path, overwrite: bool) -> None:
         (folder / name).unlink(missing_ok=True)
     write_atomically(folder / "results.json", json_text(benchmark.to_dict()))
     write_atomically(folder / "results.csv", csv_text(benchmark.rows(), RESULTS_FORMAT))
-    grids = all_grids(benchmark)
-    write_atomically(folder / "table.md", "\n".join(map(markdown_table, grids)))
-    write_atomically(folder / "table.tex", latex_table(grids[0]))
+    tables = all_tables(benchmark)
+    write_atomically(folder / "table.md", "\n".join(map(markdown_table, tables)))
+    write_atomically(folder / "table.tex", latex_table(tables[0]))
     if benchmark.difference and len(benchmark) > 1:
-        differences = metric_grid(benchmark, benchmark.difference)
+        differences = metric_table(benchmark, benchmark.difference)
         write_atomically(folder / "differences.tex", latex_table(differences))
-    with paper_style([grids[0].title, *grids[0].header, *grids[0].rows, *benchmark.curves]):
+    with paper_style([tables[0].title, *tables[0].header, *benchmark.methods, *benchmark.curves]):
         for stem, figure in figures(benchmark):
             for suffix in _PICTURES:
                 write_atomically(folder / f"{stem}.{suffix}", rendered(figure, suffix))

@@ -1,11 +1,9 @@
-"""What `benchmark` returns."""
+"""A benchmark's numbers, and the words for its settings and metrics."""
 
 import math
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,12 +12,13 @@ from ..baselines.catalogue import main_metric
 from ..evaluation.results import RESULTS_FORMAT, Comparison
 from ..evaluation.statistics import Estimate, interquartile_mean, paired_difference
 from ..files.writing import plain_scalar
-from ..problems import EnvConfig, Problem
-from ..problems.metrics import FAIRNESS, Metric
-from .labels import DIFFERENCE, is_relative, metric_label, value_label
+from ..problems import EnvConfig, Problem, all_keywords
+from ..problems.metrics import FAIRNESS, SCORE, Metric
+from ..problems.utility import REGRET
 
 Curve = tuple[Sequence[int], Sequence[float | None]]  # steps, and the validation value at each
 
+DIFFERENCE = "_difference"  # what a metric's name ends in, as a paired difference
 _NOTHING = Estimate(math.nan, math.nan, math.nan)
 
 
@@ -86,10 +85,8 @@ class Outcome:
 
 
 @dataclass(eq=False)
-class Benchmark:
-    """Policies compared at each of some settings. Print it, `save` it, or take its `rows`.
-
-    Iterating over it, or indexing it by number, gives each setting's `Comparison`.
+class Outcomes:
+    """The numbers of a `Benchmark`, which its tables and plots are made from.
 
     Attributes:
         outcomes: one per setting.
@@ -209,18 +206,21 @@ class Benchmark:
     def _setting_dict(self, outcome: Outcome) -> dict[str, Any]:
         return outcome.to_dict() | ({"seed": None, "suite": self.suite} if self.suite else {})
 
-    def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write results.csv, results.json, table.md, table.tex and the plots to `folder`.
 
-        Raises:
-            FileExistsError: if it holds results already, unless `overwrite` is set.
-        """
-        from .folder import write_folder  # which imports matplotlib
+def is_relative(metric: Metric) -> bool:
+    """Whether a metric is taken against the reference, so that plots show the gap to its best."""
+    return metric.name in (SCORE.name, REGRET.name)
 
-        write_folder(self, Path(folder), overwrite)
 
-    def __str__(self) -> str:
-        from ..evaluation.tables import as_text
-        from .tables import terminal_tables
+def metric_label(problem: Problem, metric: Metric) -> str:
+    """A metric's label, with what it measures where the label is only a unit."""
+    what = problem.quantity if metric.name == "objective" else metric.name.split("_")[0]
+    says_it = what in metric.label or what == SCORE.name or metric.name.endswith(DIFFERENCE)
+    return metric.label if says_it else f"{what} ({metric.label})"
 
-        return as_text(terminal_tables(self))
+
+def value_label(problem: Problem, name: str, value: Any) -> str:
+    """The env's id, or a keyword's value such as "K = 30"."""
+    return (
+        str(value) if name == "env" else (all_keywords() | problem.keyword_named)[name].label(value)
+    )

@@ -12,6 +12,7 @@ from typing import Any
 from .. import agents
 from ..agents.runs.folder import RunFolder
 from ..agents.runs.stored_settings import Settings
+from ..envs.registry import bare_id
 from ..problems import all_keywords
 
 # A folder whose runs differ in one of these needs a choice. In others, none means all of its runs.
@@ -83,7 +84,7 @@ def pick(folder: str, runs: list[Run], wanted: Mapping[str, Any], may_lack: bool
 
 def _is_same(key: str, stored: Any, wanted: Any) -> bool:
     if key == "env":
-        return stored == wanted.rpartition(":")[2]
+        return stored == bare_id(wanted)
     if isinstance(wanted, str | PurePath):
         return str(stored).lower() == PurePath(wanted).name.lower()
     if isinstance(stored, float) and isinstance(wanted, float):

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..drawing.style import COLOURS
-from ..terminal import printable
+from ..files.writing import printable
 
 COLUMN_INCHES = 3.5
 _FONT = "DejaVu Sans"  # matplotlib's own

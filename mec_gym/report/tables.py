@@ -1,99 +1,86 @@
 """A benchmark's tables, for the terminal, for Markdown and for LaTeX."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from rich.console import RenderableType
 
-from ..evaluation.statistics import Estimate
-from ..evaluation.tables import INFEASIBLE_NOTE, duration, notes
+from ..evaluation.results import INFEASIBLE_NOTE, notes
 from ..problems.metrics import Metric
-from ..terminal import table
-from .grid import Cell, Grid
-from .labels import DIFFERENCE, metric_label
-
-if TYPE_CHECKING:
-    from .outcomes import Benchmark, Outcome
-
-NOT_RUN = "not run"
+from ..tables import Cell, Table, duration
+from .outcomes import DIFFERENCE, Outcome, Outcomes, metric_label
 
 
-def cells_of(metric: Metric, estimates: Sequence[Estimate | None]) -> list[Cell]:
-    """A column. None is a gap, and all that show the best number count as best."""
-    sign = "+" * metric.name.endswith(DIFFERENCE)
-    means = [each.mean for each in estimates if each and math.isfinite(each.mean)]
-    best = (max if metric.higher_is_better else min)(means, default=math.nan)
-    cells = []
-    for each in estimates:
-        text, _, ends = metric.interval(each, sign).partition(" ") if each else (NOT_RUN, "", "")
-        cells.append(Cell(text, ends, len(means) > 0 and text == metric.number(best, sign)))
-    return cells
-
-
-def _column(benchmark: "Benchmark", outcome: "Outcome", metric: Metric) -> list[Cell]:
+def _column(
+    benchmark: Outcomes, outcome: Outcome, metric: Metric, intervals: bool = True
+) -> list[Cell]:
     estimates = [
         None if method in outcome.gaps else outcome.estimate(method, metric.name)
         for method in benchmark.methods
     ]
-    return cells_of(metric, estimates)
+    return metric.column(estimates, "+" * metric.name.endswith(DIFFERENCE), intervals)
 
 
-def _times(benchmark: "Benchmark", outcome: "Outcome") -> list[Cell]:
+def _table(
+    benchmark: Outcomes,
+    what: str,
+    header: Sequence[str],
+    columns: list[list[Cell]],
+    said: list[str],
+) -> Table:
+    title, names = (
+        f"{benchmark.title}: {what}.".removeprefix(": "),
+        map(benchmark.label, benchmark.methods),
+    )
+    return Table.of_columns(["policy", *header], names, *columns, title=title, notes=said)
+
+
+def _over_episodes(benchmark: Outcomes) -> str:
+    counts = sorted({comparison.episodes for comparison in benchmark})
+    episodes = f"{counts[0]:,}" + f" to {counts[-1]:,}" * (len(counts) > 1)
+    return f"over {episodes} episodes, with 95% intervals"
+
+
+def _times(benchmark: Outcomes, outcome: Outcome) -> list[Cell]:
     return [Cell(duration(outcome.seconds(method))) for method in benchmark.methods]
 
 
-def _grid(
-    benchmark: "Benchmark", what: str, header: list[str], columns: list[list[Cell]], said: list[str]
-) -> Grid:
-    counts = sorted({comparison.episodes for comparison in benchmark})
-    episodes = f"{counts[0]:,}" + f" to {counts[-1]:,}" * (len(counts) > 1)
-    title = f"{benchmark.title}: {what.format(episodes=episodes)}.".removeprefix(": ")
-    rows = zip(benchmark.methods, *columns, strict=True)
-    return Grid(title, header, {benchmark.label(method): cells for method, *cells in rows}, said)
-
-
-def metric_grid(benchmark: "Benchmark", metric: Metric, with_notes: bool = True) -> Grid:
+def metric_table(benchmark: Outcomes, metric: Metric, with_notes: bool = True) -> Table:
     """A row per method and a column per setting."""
-    label = metric_label(benchmark.problem, metric).replace("{", "{{").replace("}", "}}")
-    return _grid(
+    return _table(
         benchmark,
-        label + " over {episodes} episodes, with 95% intervals",
+        f"{metric_label(benchmark.problem, metric)} {_over_episodes(benchmark)}",
         [benchmark.setting_label(outcome) for outcome in benchmark.outcomes],
         [_column(benchmark, outcome, metric) for outcome in benchmark.outcomes],
         all_notes(benchmark) if with_notes else [],
     )
 
 
-def main_grid(benchmark: "Benchmark") -> Grid:
+def main_table(benchmark: Outcomes) -> Table:
     """The table for a paper: of the main metric, or with one setting of all the problem's."""
     if len(benchmark) > 1:
-        return metric_grid(benchmark, benchmark.main_metric)
+        return metric_table(benchmark, benchmark.main_metric)
     (outcome,) = benchmark.outcomes
     metrics, with_interval = benchmark.metrics, (benchmark.main_metric, benchmark.difference)
-    columns = [_column(benchmark, outcome, metric) for metric in metrics]
-    for metric, column in zip(metrics, columns, strict=True):
-        if metric not in with_interval:
-            column[:] = [cell._replace(interval="") for cell in column]
+    columns = [_column(benchmark, outcome, metric, metric in with_interval) for metric in metrics]
     header = [metric.label for metric in metrics]
-    return _grid(
+    return _table(
         benchmark,
-        "means over {episodes} episodes, with 95% intervals",
+        f"means {_over_episodes(benchmark)}",
         [*header, "time per decision"],
         [*columns, _times(benchmark, outcome)],
         all_notes(benchmark),
     )
 
 
-def all_grids(benchmark: "Benchmark") -> list[Grid]:
-    """`main_grid`, and with several settings one for each other metric and one of times."""
-    main = main_grid(benchmark)
+def all_tables(benchmark: Outcomes) -> list[Table]:
+    """`main_table`, and with several settings one for each other metric and one of times."""
+    main = main_table(benchmark)
     if len(benchmark) == 1:
         return [main]
-    others = [metric_grid(benchmark, metric, False) for metric in benchmark.metrics[1:]]
+    others = [metric_table(benchmark, metric, False) for metric in benchmark.metrics[1:]]
     times = [_times(benchmark, outcome) for outcome in benchmark.outcomes]
-    return [main, *others, _grid(benchmark, "time per decision", main.header, times, [])]
+    return [main, *others, _table(benchmark, "time per decision", main.header[1:], times, [])]
 
 
 def merged_notes(labels: Sequence[str], by_setting: Sequence[Sequence[str]]) -> list[str]:
@@ -110,7 +97,7 @@ def merged_notes(labels: Sequence[str], by_setting: Sequence[Sequence[str]]) -> 
     ]
 
 
-def all_notes(benchmark: "Benchmark") -> list[str]:
+def all_notes(benchmark: Outcomes) -> list[str]:
     """What a reader must know to read a benchmark's tables right."""
     by_setting = [
         (notes(outcome.comparison.results) if outcome.comparison.results else [])
@@ -122,21 +109,16 @@ def all_notes(benchmark: "Benchmark") -> list[str]:
     return [seeds] * any(each.seed_groups for each in benchmark) + said
 
 
-def terminal_tables(benchmark: "Benchmark", width: int = 400) -> list[RenderableType]:
+def terminal_tables(benchmark: Outcomes, width: int = 400) -> list[RenderableType]:
     """What `benchmark` prints. Tables are cut into blocks that fit `width` characters."""
     first = benchmark.outcomes[0]
     if len(benchmark) == 1:
         return first.comparison.tables(detailed=True)
     parts: list[RenderableType] = []
     for metric in filter(None, (benchmark.main_metric, benchmark.difference)):
-        grid = metric_grid(benchmark, metric)
-        texts = [f"{cell.text} {cell.interval}" for row in grid.rows.values() for cell in row]
-        room = width - max(map(len, grid.rows))
-        parts.append(grid.title)
-        for block in grid.blocks(max(room // (max(map(len, texts + grid.header)) + 2), 1)):
-            rows = [
-                [name, *(f"{cell.text} {cell.interval}".strip() for cell in cells)]
-                for name, cells in block.rows.items()
-            ]
-            parts.append(table([block.corner, *block.header], rows))
+        table = metric_table(benchmark, metric)
+        names, *columns = zip(table.header, *table.rows, strict=True)
+        room = width - max(len(str(name)) for name in names[1:])
+        widest = max(len(str(cell)) for column in columns for cell in column)
+        parts += [table.title, *table.blocks(max(room // (widest + 2), 1))]
     return [*parts, *all_notes(benchmark)]

@@ -4,8 +4,8 @@ import re
 import textwrap
 import unicodedata
 
-from ..terminal import printable
-from .grid import Cell, Grid
+from ..files.writing import printable
+from . import Cell, Table
 
 # In points: the line of `article`, the widest name, the room beside a cell, and a mean letter.
 _PAGE_POINTS, _NAME_POINTS, _PADDING, _LETTER, _SMALL_LETTER = 345, 115, 3, 4.2, 3.2
@@ -62,12 +62,12 @@ def _letter(letter: str) -> str:
     return rf"{{\ifdefined\Umathchar {letter}\else(U+{ord(letter):04X})\fi}}"
 
 
-def latex_table(grid: Grid) -> str:
+def latex_table(table: Table) -> str:
     r"""A tabular and its notes, to `\input` in a `table` that has your caption."""
-    splits = (list(grid.blocks(most)) for most in range(len(grid.header), 0, -1))
+    splits = (list(table.blocks(most)) for most in range(len(table.header) - 1, 0, -1))
     fitting = (blocks for blocks in splits if _points_wide(blocks) <= _PAGE_POINTS)
-    blocks = next(fitting, None) or list(grid.blocks(1))
-    width = len(blocks[0].header)
+    blocks = next(fitting, None) or list(table.blocks(1))
+    width = len(blocks[0].header) - 1
     lines = [
         r"% Needs \usepackage{booktabs}. Use as \begin{table}\caption{...}\input{table}\end{table}",
         rf"\begingroup\centering\footnotesize\setlength{{\tabcolsep}}{{{_PADDING}pt}}",
@@ -76,15 +76,15 @@ def latex_table(grid: Grid) -> str:
     for index, block in enumerate(blocks):
         lines += [
             r"\midrule" if index else r"\toprule",
-            _row([escape(grid.corner), *map(_heading, block.header)], width),
+            _row([escape(block.header[0]), *map(_heading, block.header[1:])], width),
             r"\midrule",
         ]
-        for name, cells in block.rows.items():
+        for name, cells in block.named_cells():
             lines.append(_row([_name(name), *map(_value, cells)], width))
             if any(cell.interval for cell in cells):
                 lines[-1] += "[-2pt]"
                 lines.append(_row(["", *map(_interval, cells)], width) + "[1pt]")
-    notes = " ".join(escape(note) for note in (grid.title, *grid.notes))
+    notes = " ".join(escape(note) for note in (table.title, *table.notes))
     lines += [r"\bottomrule", r"\end{tabular}", rf"\par\smallskip {notes}\par", r"\endgroup"]
     return "\n".join(lines) + "\n"
 
@@ -93,15 +93,16 @@ def _row(cells: list[str], width: int) -> str:
     return " & ".join(cells + [""] * (width + 1 - len(cells))) + r" \\"
 
 
-def _points_wide(blocks: list[Grid]) -> float:
+def _points_wide(blocks: list[Table]) -> float:
     """About how wide these blocks are, set one below the other."""
-    widths = [0.0] * len(blocks[0].header)
+    widths = [0.0] * (len(blocks[0].header) - 1)
     for block in blocks:
-        for index, cells in enumerate(zip(*block.rows.values(), strict=True)):
-            texts = [*_heading_lines(block.header[index]), *(cell.text for cell in cells)]
+        labels, rows = zip(*block.named_cells(), strict=True)
+        for index, cells in enumerate(zip(*rows, strict=True)):
+            texts = [*_heading_lines(block.header[1 + index]), *(cell.text for cell in cells)]
             interval = _SMALL_LETTER * max(_length(cell.interval) for cell in cells)
             widths[index] = max(widths[index], _LETTER * max(map(len, texts)), interval)
-    names = min(max(map(_name_points, [blocks[0].corner, *blocks[0].rows])), _NAME_POINTS)
+    names = min(max(map(_name_points, [blocks[0].header[0], *labels])), _NAME_POINTS)
     return names + sum(widths) + 2 * _PADDING * len(widths)
 
 

@@ -1,0 +1,100 @@
+"""The one table of text. It prints on a terminal, and is written as Markdown or LaTeX."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..files.writing import printable
+
+
+class Cell(NamedTuple):
+    """A number as it is shown, its interval as "[low, high]", and whether none is better."""
+
+    text: str
+    interval: str = ""
+    best: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.text} {self.interval}".strip()
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first column holds names, and the others numbers. On a terminal it has only these.
+
+    Attributes:
+        header: a label per column.
+        rows: a name and then its cells.
+        title, notes: what stands above and below it in a file.
+    """
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str | Cell]]
+    title: str = ""
+    notes: Sequence[str] = ()
+
+    @classmethod
+    def of_columns(
+        cls, header: Sequence[str], *columns: Iterable[str | Cell], **rest: Any
+    ) -> "Table":
+        """The table that has these columns."""
+        return cls(header, list(zip(*columns, strict=True)), **rest)
+
+    def named_cells(self) -> list[tuple[str, list[Cell]]]:
+        """Each row's name and cells."""
+        return [
+            (str(name), [each if isinstance(each, Cell) else Cell(each) for each in cells])
+            for name, *cells in self.rows
+        ]
+
+    def blocks(self, most: int) -> Iterator["Table"]:
+        """The same table in even parts, each with the names and at most `most` further columns."""
+        columns = len(self.header) - 1
+        size = math.ceil(columns / math.ceil(columns / most))
+        for first in range(1, columns + 1, size):
+            part = slice(first, first + size)
+            rows = [[row[0], *row[part]] for row in self.rows]
+            yield replace(self, header=[self.header[0], *self.header[part]], rows=rows)
+
+    def __rich_console__(self, console: Any, options: Any) -> Iterator[Any]:
+        from rich import box, table  # here, so that stepping an env does not load rich
+        from rich.text import Text
+
+        header, *rows = (
+            [printable(str(each)) for each in row] for row in (self.header, *self.rows)
+        )
+        shown = table.Table(
+            box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False
+        )
+        for index, width in enumerate(_widths(header, rows, options.max_width)):
+            justify: Any = "right" if index else "left"
+            shown.add_column(Text(header[index]), justify=justify, overflow="fold", width=width)
+        for row in rows:
+            shown.add_row(*map(Text, row))
+        yield shown
+
+
+def _widths(header: list[str], rows: list[list[str]], room: int) -> Sequence[int | None]:
+    """On a narrow terminal wrap the headers, and then the names, but no number."""
+    cells = [max((len(row[index]) for row in rows), default=0) for index in range(len(header))]
+    gaps = 2 * (len(cells) - 1)
+    if sum(map(max, cells, map(len, header))) + gaps <= room:
+        return [None] * len(header)
+    widths = [max(cell, *map(len, text.split())) for cell, text in zip(cells, header, strict=True)]
+    return [max(room - sum(widths[1:]) - gaps, 12), *widths[1:]]
+
+
+def duration(seconds: float) -> str:
+    """Three digits and a fitting unit, such as "7.7 us"."""
+    for unit, scale in (("ns", 1e9), ("us", 1e6), ("ms", 1e3)):
+        if seconds * scale < 999.5:
+            return f"{seconds * scale:.3g} {unit}"
+    return f"{seconds:.3g} s" if math.isfinite(seconds) else "-"
+
+
+def percent(share: float) -> str:
+    """Two significant digits, so that a small share does not show as 0."""
+    return f"{np.format_float_positional(round(100 * share, 6) + 0.0, 2, True, False, '-')}%"
