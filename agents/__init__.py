@@ -56,11 +56,9 @@ def pretrained(env_id: str | EnvConfig = DEFAULT_ENV, **keywords: Any) -> "Saved
     require_extra("train")
     from .saved_policy import PretrainedPolicy
 
-    if isinstance(env_id, EnvConfig):  # whoever holds one calls `as_policy`, which warns
-        return PretrainedPolicy(env_id.replace(**keywords))
-    config = config_of(env_id, **keywords)
-    policy = PretrainedPolicy(config)
-    policy.warn_if_unfamiliar(config)
+    policy = PretrainedPolicy(config := config_of(env_id, **keywords))
+    if not isinstance(env_id, EnvConfig):  # whoever holds one calls `as_policy`, which warns
+        policy.warn_if_unfamiliar(config)
     return policy
 
 

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from ..envs.grid import grid
 from ..files.writing import plain_scalar
-from ..model.checks import unknown
+from ..model.checks import about, unknown
 from ..problems import EnvConfig, Keyword
 from ..scenarios import BUILT_IN, load_scenario
 
@@ -55,7 +55,7 @@ class Span(BaseModel):
         return min(max(round(value) if whole else value, self.low), self.high)
 
     def __str__(self) -> str:
-        return ":".join(_text(end) for end in (self.low, self.peak, self.high) if end is not None)
+        return ":".join(map(_text, _numbers_of(self)))
 
 
 class Choices(BaseModel):
@@ -147,11 +147,9 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
 
 
 def _read(keyword: Keyword, value: Any) -> Value:
-    try:
+    with about(f"In the range of {keyword.name}"):
         value = keyword.parsed(value) if isinstance(value, str) else value
         return storable(keyword.name, keyword.checked(value))
-    except ValueError as error:
-        raise ValueError(f"In the range of {keyword.name}: {error}") from None
 
 
 def scenarios_in(ranges: Ranges) -> dict[Value, Any]:

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from ..model.checks import unknown
 from ..model.program import HIGH, VALUE
 from ..problems import Energy, EnvConfig, Network, Problem, Queue
 from .tuning import Tuning
@@ -235,10 +234,3 @@ def inputs_for(config: EnvConfig) -> Inputs:
 def planning_changes(config: EnvConfig) -> Mapping[str, Any]:
     """The problem's own defaults for the planning recipe."""
     return SUITED[_base_of(config.problem)].planning
-
-
-def agent_name(agent: str) -> str:
-    """The name in `AGENTS` that `agent` spells in any letter case."""
-    if str(agent).lower() not in AGENTS:
-        raise unknown("agent", agent, AGENTS)
-    return agent.lower()

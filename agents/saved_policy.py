@@ -18,8 +18,8 @@ from ..problems import PROBLEMS, EnvConfig, Problem
 from ..scenarios import BUILT_IN
 from .learners.droo import quantise
 from .networks import Network, allowed_in, new_network
-from .networks.base import mask_logits
-from .recipes import AGENT_NAMED, SET_AGENTS
+from .networks.plain import mask_logits
+from .recipes import AGENT_NAMED
 from .runs.folder import WEIGHTS, RunFolder
 from .runs.stored_settings import Settings, resolved
 from .runs.trained_weights import PRETRAINED, OutsideTrainingWarning, shipped_folder
@@ -62,7 +62,7 @@ class SavedPolicy:
         """DROO's second mode: the best of K candidates on `config`, by default the run's env."""
         config = config or self.settings.env_config()
         problem, users = config.problem, frame.num_users
-        self._check_env(config, (users, *self.settings.observation_shape[1:]))
+        self._refuse(self.settings.misfit(config, (users, len(problem.features))))
         observations = problem.observe_frame(frame, config).reshape(
             -1, users * len(problem.features)
         )
@@ -77,13 +77,15 @@ class SavedPolicy:
 
     def fits(self, config: EnvConfig) -> bool:
         """Whether the policy can run on this env."""
-        shape = config.problem.observation_shape(config)
-        return not self.settings.misfit(config) and self.settings.runs_at(shape, config.choices)
+        return not self.settings.misfit(config)
 
     def as_policy(self, config: EnvConfig) -> Policy:
         """For `evaluate`, after checking that the env fits."""
-        self._check_env(config, shape := config.problem.observation_shape(config))
-        problem = self._masking_problem(config.problem)
+        self._refuse(self.settings.misfit(config))
+        problem, shape = (
+            self._masking_problem(config.problem),
+            config.problem.observation_shape(config),
+        )
 
         def decide(observation: ArrayLike) -> np.ndarray:
             flat = np.array(observation, np.float32)
@@ -118,7 +120,7 @@ class SavedPolicy:
             )
         if not np.isfinite(array).all():
             raise ValueError(f"The observation given to {self.name} is not finite")
-        self._check_size((array.shape[-1] // width, *per_user), choices)
+        self._refuse(settings.size_misfit((array.shape[-1] // width, *per_user), choices))
         return array.reshape(*array.shape[:-1], -1, *per_user)
 
     def _act(self, seen: np.ndarray, masking: Problem | None) -> np.ndarray:
@@ -144,24 +146,9 @@ class SavedPolicy:
             )
         return problem.base
 
-    def _check_env(self, config: EnvConfig, shape: tuple[int, ...]) -> None:
-        if misfit := self.settings.misfit(config):
+    def _refuse(self, misfit: str) -> None:
+        if misfit:
             raise ValueError(f"{self.name} {misfit}")
-        self._check_size(shape, config.choices)
-
-    def _check_size(self, shape: tuple[int, ...], choices: int) -> None:
-        if (settings := self.settings).runs_at(shape, choices):
-            return
-        if settings.agent in SET_AGENTS:
-            raise ValueError(
-                f"{self.name} is for users with {settings.choices} choices and observations of "
-                f"shape {settings.observation_shape[1:]}, not {choices} and {shape[1:]}"
-            )
-        each = f" of {choices} choices each" * (choices != settings.choices)
-        raise ValueError(
-            f"{self.name} is an MLP for {settings.num_users} users and cannot run with "
-            f"{shape[0]}{each}. Runs of {' and '.join(SET_AGENTS)} work at any number of users."
-        )
 
 
 def load_policy(run_directory: str | os.PathLike[str]) -> SavedPolicy:

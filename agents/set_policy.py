@@ -12,9 +12,8 @@ from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical
 
 from .networks import SetNetwork, logits_for
-from .networks.base import Network, mask_logits
 from .networks.pairs import PairNetwork
-from .networks.plain import pool
+from .networks.plain import Network, mask_logits, pool
 from .user_layout import UnknownObservationWarning, UserLayout, read_layout, users_and_choices
 
 

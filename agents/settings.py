@@ -4,18 +4,18 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from ..envs.registry import config_of
+from ..envs.registry import DEFAULT_ENV, config_of
 from ..evaluation.evaluator import MAX_SEED
-from ..model.checks import whole_number
+from ..model.checks import one_of, whole_number
 from ..problems import EnvConfig
 from .ranges import Ranges, read_ranges, storable
 from .recipes import (
     AGENT_NAMED,
+    AGENTS,
     SET_AGENTS,
     USUAL_LINKS,
     Inputs,
     Recipe,
-    agent_name,
     inputs_for,
     planning_changes,
 )
@@ -35,7 +35,7 @@ _MOST_PLANNED_NUMBERS = 100_000_000
 
 
 def new_settings(
-    env: str = "MecRateCell-v0",
+    env: str | EnvConfig = DEFAULT_ENV,
     agent: str = "set-ppo",
     seed: int = 0,
     steps: int | None = None,
@@ -48,7 +48,7 @@ def new_settings(
     """Checked settings for `train`. What is left out takes the agent's defaults.
 
     Args:
-        env: an env id, or "module:Id" for one that a module of yours registers.
+        env: an env id, or "module:Id" for one that a module of yours registers. Or its config.
         agent: one of `AGENTS`.
         seed: the same seed gives the same weights.
         steps: the env steps to train for.
@@ -60,23 +60,7 @@ def new_settings(
         env_keywords: the env's, in SI units. A scenario is a name or a TOML path.
     """
     keywords = {name: value for name, value in env_keywords.items() if value is not None}
-    config = config_of(env, **keywords)
-    return settings_for(
-        config, agent_name(agent), seed, steps, tuning=tuning, ranges=ranges, init_from=init_from
-    )
-
-
-def settings_for(
-    config: EnvConfig,
-    agent: str,
-    seed: int,
-    steps: int | None,
-    *,
-    tuning: Mapping[str, Any] | None = None,
-    ranges: Mapping[str, Any] | None = None,
-    init_from: str | os.PathLike[str] | None = None,
-) -> Settings:
-    """`new_settings` for an env that is read already, so that no trace is read again."""
+    agent, config = one_of("agent", agent, AGENTS), config_of(env, **keywords)
     problem = config.problem
     stored = {name: storable(name, value) for name, value in config.keywords.items()}
     tunable = tunable_on(config, agent)

@@ -1,8 +1,8 @@
 """Plain functions from a frame, or a batch of frames, to the env's action."""
 
 from ..problems.energy import minimum_deadline, user_classes
-from .ahead.rule import look_ahead
-from .energy import greedy_energy, optimal_energy, search_energy
+from .ahead import look_ahead
+from .energy import greedy_energy, milp_energy, optimal_energy, search_energy
 from .network.hindsight import PlanResult, plan_in_hindsight
 from .network.rules import (
     hysteresis,
@@ -30,7 +30,6 @@ from .simple import (
     offload_all,
     random_schedule,
 )
-from .solvers import milp_energy
 
 __all__ = [
     "PlanResult",

@@ -16,11 +16,11 @@ from ..model.frame import Frame
 from ..problems import PROBLEMS, RATE, EnvConfig, Problem
 from ..problems.metrics import SCORE, Metric
 from ..problems.utility import MAX_ENUMERATED_USERS
-from . import energy, queue, rate, rate_rules, relaxation, simple, solvers
-from .ahead.rule import look_ahead
-from .enumeration import optimal, search_all_sets
+from . import energy, queue, rate, rate_rules, relaxation, simple
+from .ahead import look_ahead
 from .network import hindsight, rules
 from .search import TIME_LIMIT, SearchResult
+from .simple import optimal, search_all_sets
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def _energy(config: EnvConfig) -> Rivals:
         _oracle(energy.optimal_energy),
         Baseline(energy.greedy_energy),
         *_NAIVE,
-        _oracle(solvers.milp_energy, _BY_NAME_ONLY),
+        _oracle(energy.milp_energy, _BY_NAME_ONLY),
         _oracle(simple.exhaustive_energy, _BY_NAME_ONLY),
     )
     return Rivals(Reference("optimal_energy", energy.search_energy), baselines)

@@ -1,7 +1,12 @@
-"""Schedules for (P2). On an infeasible frame each returns the users with lo > 0."""
+"""Schedules for (P2): the exact search, Algorithm 2 and the paper's mixed-integer programs."""
+
+import time
+import warnings
 
 import numpy as np
 
+from ..model.allocation import FEASIBLE, OBJECTIVE
+from ..model.checks import check_size
 from ..model.compiled import inner_kernel
 from ..model.frame import Frame
 from ..model.program import (
@@ -12,12 +17,15 @@ from ..model.program import (
     LOW,
     SERVICE,
     VALUE,
+    Program,
     slowdown,
 )
 from ..model.walk import total_time
 from ..problems import ENERGY
-from ..problems.energy import allocate_energy
-from .search import TIME_LIMIT, SearchResult, search
+from .search import TIME_LIMIT, SearchResult, UnprovedWarning, search, seconds_of
+
+MAX_SOLVER_USERS = 500
+_OPTIMAL, _OUT_OF_TIME, _INFEASIBLE = range(3)  # statuses of SciPy's `milp`
 
 
 def search_energy(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
@@ -30,9 +38,7 @@ def search_energy(frame: Frame, time_limit: float | None = TIME_LIMIT) -> Search
     Returns:
         A `SearchResult` in weighted joules. No schedule needs less energy than its `bound`.
     """
-    schedules, gaps, proved = search(ENERGY.program_of(frame), time_limit)
-    energy = np.ravel(allocate_energy(frame, schedules.reshape(frame.shape)).objective)
-    return SearchResult.of(frame, schedules, energy, np.maximum(energy - gaps, 0.0), proved)
+    return search(ENERGY, frame, time_limit)
 
 
 def optimal_energy(frame: Frame, time_limit: float | None = TIME_LIMIT) -> np.ndarray:
@@ -101,3 +107,97 @@ def _add_while_in_time(
             if latency > shared[DEADLINE, row]:
                 break
             schedules[row, user] = True
+
+
+def milp_energy(frame: Frame, time_limit: float | None = None) -> np.ndarray:
+    """The schedule of least energy, by one mixed-integer program per set size, as in the paper.
+
+    This is the method of section V-B. `optimal_energy` finds the same, much faster.
+
+    Args:
+        frame: with the task fields, of shape (..., K), with at most 500 users.
+        time_limit: seconds per frame, or None for no limit.
+
+    Returns:
+        The schedule, booleans of the frame's shape. On an infeasible frame, the users who must
+        offload.
+
+    Warns:
+        UnprovedWarning: if the time ran out before a proof.
+    """
+    check_size("milp_energy", frame.num_users, MAX_SOLVER_USERS, "optimal_energy")
+    program, seconds = ENERGY.program_of(frame), seconds_of(time_limit)
+    schedules, unproved = program.terms[LOW] > 0, 0
+    for row, required in enumerate(schedules):
+        if not ENERGY.solve(program, np.array([row]), required[None])[1][0, FEASIBLE]:
+            continue
+        found, end = [required], time.perf_counter() + seconds
+        for size in range(max(required.sum(), 1), frame.num_users + 1):
+            left = end - time.perf_counter()
+            schedule, proved = _best_of_size(program, row, size, left)
+            found += [] if schedule is None else [schedule]
+            if not proved:
+                unproved += 1
+                break
+        candidates = np.array(found)
+        outcomes = ENERGY.solve(program, np.full(len(candidates), row), candidates)[1]
+        schedules[row] = candidates[outcomes[:, OBJECTIVE].argmin()]
+    if unproved:
+        warnings.warn(
+            f"The time limit ended milp_energy on {unproved} frame(s) before a proof, so the "
+            "schedule may not be optimal. Raise time_limit, or use optimal_energy.",
+            UnprovedWarning,
+            stacklevel=2,
+        )
+    return schedules.reshape(frame.shape)
+
+
+def _best_of_size(
+    program: Program, row: int, size: int, seconds: float
+) -> tuple[np.ndarray | None, bool]:
+    """The best set of this size that was found, if any, and whether the search ended in time.
+
+    The variables are x, each user's bits as a share of the most it could send, and t_e / T.
+    In joules and bits the coefficients would fall outside HiGHS's tolerances.
+    """
+    from scipy import sparse
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    value, airtime, service, high, low = (
+        program.terms[term, row] for term in (VALUE, AIRTIME, SERVICE, HIGH, LOW)
+    )
+    deadline, count = program.shared[DEADLINE, row], len(value)
+    computable = service * deadline / slowdown(program.shared[DEGRADATION, row], size)
+    most = np.minimum(np.minimum(high, deadline / airtime), computable)
+    if (low > most).any():
+        return None, True
+    if seconds <= 0:
+        return None, False
+    most = np.where(value > 0, most, low)
+    with np.errstate(invalid="ignore"):
+        gain, air_share, compute_share, least = np.where(
+            most > 0, [value * most, airtime * most / deadline, most / computable, low / most], 0.0
+        )
+    gain = gain.clip(min=0.0)  # the others stay at lo, whatever the schedule
+
+    each, ones = sparse.eye(count), np.ones((1, count))
+    matrix = sparse.bmat(
+        [
+            [-each, each, None],  # only the scheduled offload
+            [None, sparse.diags(compute_share), -ones.T],  # (10c)
+            [None, air_share[None], np.ones((1, 1))],  # (10b)
+            [ones, None, None],  # the set's size
+        ]
+    )
+    upper = np.r_[np.zeros(2 * count), 1.0, size]
+    result = milp(
+        # HiGHS stops at an absolute gap of 1e-6, which this scale makes negligible.
+        np.r_[np.zeros(count), -1e4 * gain / (gain.max() or 1.0), 0.0],
+        constraints=LinearConstraint(matrix, np.r_[np.full(2 * count + 1, -np.inf), size], upper),
+        integrality=np.r_[np.ones(count), np.zeros(count + 1)],
+        bounds=Bounds(np.r_[low > 0, least, 0.0], 1.0),
+        options={"mip_rel_gap": 1e-9, "time_limit": seconds},
+    )
+    if result.status not in (_OPTIMAL, _OUT_OF_TIME, _INFEASIBLE):
+        raise RuntimeError(f"HiGHS could not solve the MILP of size {size}: {result.message}")
+    return None if result.x is None else result.x[:count] > 0.5, result.status != _OUT_OF_TIME

@@ -5,7 +5,6 @@ import numpy as np
 from ..model.frame import Frame
 from ..model.program import HIGH
 from ..problems import QUEUE
-from ..problems.queue import allocate_queue
 from .search import TIME_LIMIT, SearchResult, search
 
 
@@ -19,9 +18,7 @@ def search_queue(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchR
     Returns:
         A `SearchResult` in weighted bits. No schedule serves more than its `bound`.
     """
-    schedules, gaps, proved = search(QUEUE.program_of(frame), time_limit)
-    served = np.ravel(allocate_queue(frame, schedules.reshape(frame.shape)).objective)
-    return SearchResult.of(frame, schedules, served, served + gaps, proved)
+    return search(QUEUE, frame, time_limit)
 
 
 def optimal_queue(frame: Frame, time_limit: float | None = TIME_LIMIT) -> np.ndarray:

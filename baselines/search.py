@@ -10,8 +10,8 @@ import numpy as np
 
 from ..model.checks import quantity
 from ..model.frame import Frame
-from ..model.program import Program
 from ..model.threads import run_batch
+from ..problems import Problem
 from .branch_and_bound import explore, gap, new_tree, plant, search_batch
 
 TIME_LIMIT = 10.0  # s per frame
@@ -67,9 +67,9 @@ def seconds_of(time_limit: float | None) -> float:
     return math.inf if unlimited else quantity("time_limit", time_limit)
 
 
-def search(program: Program, time_limit: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Per frame: the best schedule found, how much value might be left, and whether none is."""
-    seconds = seconds_of(time_limit)
+def search(problem: Problem, frame: Frame, time_limit: float | None) -> SearchResult:
+    """The best schedule found for a problem with bounds on the bits, and how far the proof got."""
+    program, seconds = problem.program_of(frame), seconds_of(time_limit)
     frames, num_users = program.terms.shape[1:]
     nodes = max(_WORK_PER_SLICE // num_users, 1) if seconds else 1
     schedules, proved = np.empty((frames, num_users), np.bool_), np.empty(frames, np.bool_)
@@ -86,4 +86,6 @@ def search(program: Program, time_limit: float | None) -> tuple[np.ndarray, np.n
         while not proved[row] and time.perf_counter() < end:
             proved[row] = explore(*program, row, tree, nodes)
         schedules[row], gaps[row] = tree.best_set, gap(tree)
-    return schedules, gaps, proved
+    found = np.ravel(problem.allocate(frame, schedules.reshape(frame.shape)).objective)
+    bounds = found + gaps if problem.objective.higher_is_better else np.maximum(found - gaps, 0.0)
+    return SearchResult.of(frame, schedules, found, bounds, proved)

@@ -1,5 +1,8 @@
 """Baselines that know nothing about the problem: everyone, a coin toss, and trying every set."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from ..model.allocation import OBJECTIVE, schedules_of_numbers
@@ -7,10 +10,12 @@ from ..model.checks import check_size
 from ..model.frame import Frame
 from ..model.program import LOW
 from ..problems import ENERGY, NETWORK, QUEUE, RATE, EnvConfig, Problem
+from ..problems.utility import MAX_ENUMERATED_USERS
 from .network.rules import nearest_server, random_placement
+from .search import SearchResult
 
 MAX_EXHAUSTIVE_USERS = 20
-_SETS_AT_ONCE = 2**14
+_SETS_AT_ONCE = 2**13
 
 
 def offload_all(frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
@@ -97,14 +102,57 @@ def _exhaustive(problem: Problem, frame: Frame, fallback: np.ndarray | bool = Fa
     num_users = frame.num_users
     check_size("Exhaustive search", num_users, MAX_EXHAUSTIVE_USERS, f"optimal_{problem.name}")
     program = problem.program_of(frame)
-    sign = 1.0 if problem.objective.higher_is_better else -1.0
-    best = np.full(program.terms.shape[1:], fallback)
-    best_values = np.full(len(best), -np.inf)
-    for first in range(0, 2**num_users, _SETS_AT_ONCE):
-        numbers = np.arange(first, min(first + _SETS_AT_ONCE, 2**num_users))
-        sets = schedules_of_numbers(numbers, num_users)
-        for row in range(len(best)):
-            values = sign * problem.solve(program, np.full(len(sets), row), sets)[1][:, OBJECTIVE]
-            if values.max() > best_values[row]:
-                best[row], best_values[row] = sets[values.argmax()], values.max()
-    return best.reshape(frame.shape)
+
+    def objectives(rows: np.ndarray, sets: np.ndarray) -> np.ndarray:
+        pairs = rows.repeat(len(sets)), np.tile(sets, (len(rows), 1))
+        return problem.solve(program, *pairs)[1][:, OBJECTIVE]
+
+    best, values = _best_sets(problem, frame, objectives)
+    return np.where(np.isinf(values)[:, None], fallback, best).reshape(frame.shape)
+
+
+def optimal(frame: Frame, config: EnvConfig) -> np.ndarray:
+    """The best of all 2^K sets under the env's own objective, such as a user's utility.
+
+    Args:
+        frame: one frame or a batch, of at most 16 users.
+        config: the env's, as in `env.unwrapped.config`.
+
+    Returns:
+        Boolean schedules of the frame's shape.
+    """
+    return search_all_sets(config, frame).schedule
+
+
+def search_all_sets(
+    config: EnvConfig, frame: Frame, time_limit: float | None = None
+) -> SearchResult:
+    """`optimal` with its value. It always ends with a proof, so it has no use for a time limit."""
+    users, problem = frame.num_users, config.problem
+    check_size("optimal", users, MAX_ENUMERATED_USERS, "a rule or an agent")
+
+    def objectives(rows: np.ndarray, sets: np.ndarray) -> np.ndarray:
+        tries = np.broadcast_to(sets, (len(rows), *sets.shape))
+        return problem.try_on(config, frame.take(rows), tries).objective
+
+    best, values = _best_sets(problem, frame, objectives)
+    return SearchResult.of(frame, best, values, values, np.ones(len(best), np.bool_))
+
+
+def _best_sets(
+    problem: Problem, frame: Frame, objectives: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each frame's best set and its objective. `objectives(rows, sets)` has those of all pairs."""
+    users, count = frame.num_users, math.prod(frame.shape[:-1])
+    sets, sign = (
+        schedules_of_numbers(np.arange(2**users), users),
+        2 * problem.objective.higher_is_better - 1,
+    )
+    best, values = np.empty(count, np.int64), np.empty(count)
+    at_once = max(_SETS_AT_ONCE // len(sets), 1)
+    for first in range(0, count, at_once):
+        rows = np.arange(first, min(first + at_once, count))
+        parts = np.array_split(sets, max(len(sets) // _SETS_AT_ONCE, 1))
+        gains = sign * np.hstack([objectives(rows, some).reshape(len(rows), -1) for some in parts])
+        best[rows], values[rows] = gains.argmax(axis=1), sign * gains.max(axis=1)
+    return sets[best], values

@@ -15,7 +15,7 @@ import numpy as np
 from network_frames import episodes, play
 
 from mec_gym import allocate_queue, baselines
-from mec_gym.baselines.ahead import rule
+from mec_gym.baselines import ahead
 from mec_gym.baselines.network import best_slot
 from mec_gym.tables import Table
 from mec_gym.terminal import show
@@ -82,7 +82,7 @@ def local_look_ahead(users: int, load: float, count: int = 300) -> tuple[float, 
     frame, reliefs = envs.frame, []
     urgent = np.maximum(frame.backlog - frame.service_rate * frame.deadline[:, None] / 2, 0)
     for exact_up_to in (0, users):
-        with patch.object(rule, "MAX_EXACT_USERS", exact_up_to):
+        with patch.object(ahead, "MAX_EXACT_USERS", exact_up_to):
             bits = allocate_queue(frame, baselines.look_ahead(frame)).bits
         reliefs.append((frame.weight * (bits + np.minimum(bits, urgent))).sum(axis=1))
     return reliefs[0].sum() / reliefs[1].sum(), np.isclose(reliefs[0], reliefs[1], rtol=1e-9).mean()

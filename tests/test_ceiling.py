@@ -18,7 +18,8 @@ from network_reference import (
 import mec_gym
 from mec_gym import allocate_rate, baselines
 from mec_gym.baselines import UnprovedWarning, plan_in_hindsight
-from mec_gym.baselines.network import exact_plan, hindsight
+from mec_gym.baselines.network import episode as exact_plan
+from mec_gym.baselines.network import hindsight
 from mec_gym.baselines.network.episode import Episode
 from mec_gym.baselines.network.pricing import lower_the_bound
 from mec_gym.baselines.network.servers import servers_of

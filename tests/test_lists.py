@@ -1,6 +1,6 @@
 import pytest
 
-from mec_gym.cli.lists import split_list
+from mec_gym.cli.options import split_list
 from mec_gym.files.numbers import parse_quantity
 
 

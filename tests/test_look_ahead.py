@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mec_gym import Frame, allocate_queue, baselines
-from mec_gym.baselines.ahead import rule
+from mec_gym.baselines import ahead
 
 
 def cost(frame, schedule):
@@ -85,7 +85,7 @@ def test_local_search_is_near_the_exact_one(monkeypatch):
     frames = queued_frames(100, num_users=16, load=4e7)
     untouched = cost(frames, frames.weight < 0)
     exact = untouched - cost(frames, baselines.look_ahead(frames))
-    monkeypatch.setattr(rule, "MAX_EXACT_USERS", 0)
+    monkeypatch.setattr(ahead, "MAX_EXACT_USERS", 0)
     local = untouched - cost(frames, baselines.look_ahead(frames))
     assert 0.995 * exact.sum() < local.sum() <= exact.sum()
 

@@ -8,8 +8,7 @@ import torch
 
 import mec_gym
 from mec_gym import agents
-from mec_gym.agents.networks.chances import Handovers
-from mec_gym.agents.networks.planning import PlanNetwork
+from mec_gym.agents.networks.planning import Handovers, PlanNetwork
 from mec_gym.agents.networks.views import squash
 from mec_gym.agents.recipes import inputs_for
 from mec_gym.agents.runs.stored_settings import features_of

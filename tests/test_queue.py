@@ -6,7 +6,7 @@ from scipy import stats
 
 import mec_gym
 from mec_gym import baselines
-from mec_gym.problems.queue.arrivals import poisson_quantiles
+from mec_gym.problems.queue.kernels import poisson_quantiles
 
 
 @pytest.mark.parametrize("load", [0, 2e7, 2e8, 1e15])

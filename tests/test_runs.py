@@ -12,8 +12,7 @@ from processes import STOPS, running, wait_until
 from mec_gym import agents
 from mec_gym.agents.runs.folder import CHECKPOINT, WEIGHTS, RunFolder
 from mec_gym.cli import main
-from mec_gym.cli.default_folder import default_folder
-from mec_gym.cli.train import shell_line
+from mec_gym.cli.train import default_folder, shell_line
 
 USERS = Path(__file__).parents[1] / "examples" / "users.csv"
 SCORING = ("--episodes", 1, "--episode-length", 5)

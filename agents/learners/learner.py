@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ...envs.simulation import Simulation
 from ...problems import EnvConfig
 from ..networks import Network, allowed_in, new_network
-from ..networks.base import mask_logits
+from ..networks.plain import mask_logits
 from ..ranges import scenarios_in
 from ..recipes import USUAL_LINKS
 from ..runs.stored_settings import Settings

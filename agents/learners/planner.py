@@ -15,8 +15,7 @@ from torch import Tensor, nn
 from ...envs.simulation import Simulation
 from ...problems import EnvConfig
 from ..networks import new_network
-from ..networks.chances import Chances
-from ..networks.planning import PlanNetwork
+from ..networks.planning import Chances, PlanNetwork
 from ..networks.views import View
 from ..runs.stored_settings import Settings
 from ..tuning import Tuning

@@ -21,7 +21,7 @@ from torch import Tensor, nn
 from ...envs.sb3 import SB3VecEnv
 from ...problems import EnvConfig
 from ..networks import new_network
-from ..networks.base import Standardise
+from ..networks.plain import Standardise
 from ..recipes import SET_AGENTS
 from ..runs.stored_settings import Settings
 from ..set_policy import MaskableSetPolicy, SetPolicy

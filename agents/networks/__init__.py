@@ -9,9 +9,8 @@ from torch import Tensor
 from ...problems import Problem
 from ..recipes import SET_AGENTS
 from ..runs.stored_settings import Settings
-from .base import Network
 from .pairs import PairNetwork
-from .plain import ChoiceMlp, MlpNetwork, SetNetwork
+from .plain import ChoiceMlp, MlpNetwork, Network, SetNetwork
 from .planning import PlanNetwork
 from .residual import ResidualSetNetwork
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
-from ...problems.network.observation import HOSTED
-from .base import Network, mask_logits
+from ...problems.network.kernels import HOSTED
+from .plain import Network, mask_logits
 
 _GATES = 2
 _STAY = 4.0  # a new network's lead of staying put over each other choice, as a logit

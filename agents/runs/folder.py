@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import BaseModel, ValidationError
 
 from ...files.writing import PARTIAL_SUFFIX, check_folder, json_text, write_atomically
+from ...model.checks import check_version
 from .locks import LOCK, acquired, remove
 from .stored_settings import RUN_FORMAT, Settings
 
@@ -187,11 +188,7 @@ class RunFolder:
         version = content.get("format_version") if isinstance(content, dict) else None
         if not isinstance(version, int):
             raise self.damaged(f"{name} has no format_version")
-        if version > RUN_FORMAT:
-            raise ValueError(
-                f"The run in {self.path} has the newer format {version}, and this mec-gym reads "
-                f"up to format {RUN_FORMAT}. Upgrade mec-gym."
-            )
+        check_version(f"The run in {self.path}", version, RUN_FORMAT)
 
 
 def _checksum(tensors: dict[str, "Tensor"], notes: str) -> str:

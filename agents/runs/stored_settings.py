@@ -78,8 +78,11 @@ class Settings(BaseModel):
         """Whether its actions are schedules."""
         return self.choices == 2 and len(self.observation_shape) == 2
 
-    def misfit(self, config: EnvConfig) -> str:
-        """Why the run cannot read this env's observations, as "was trained ...". Else empty."""
+    def misfit(self, config: EnvConfig, shape: tuple[int, ...] = ()) -> str:
+        """Why the run's network cannot play this env, as "was trained for ...". Else empty.
+
+        `shape` stands in for that of the env's observation.
+        """
         theirs = features_of(config.problem).items()
         if self.objective != config.objective:
             return (
@@ -91,15 +94,24 @@ class Settings(BaseModel):
                 f"was trained on the features {features_text(self.features.items())}, in that "
                 f"order, but this env's are {features_text(theirs)}"
             )
-        return ""
+        return self.size_misfit(shape or config.problem.observation_shape(config), config.choices)
 
-    def runs_at(self, shape: tuple[int, ...], choices: int) -> bool:
-        """Whether its network takes observations of this shape, and gives so many choices."""
-        if self.agent not in SET_AGENTS:
-            return (shape, choices) == (self.observation_shape, self.choices)
-        if self.picks_server:
-            return shape[2:] == self.observation_shape[2:] and choices == 1 + shape[1]
-        return (shape[1:], choices) == (self.observation_shape[1:], self.choices)
+    def size_misfit(self, shape: tuple[int, ...], choices: int) -> str:
+        """The same for observations of this shape, of users who have so many choices."""
+        own, is_set = self.observation_shape, self.agent in SET_AGENTS
+        if is_set and self.picks_server and len(shape) == len(own) and choices == 1 + shape[1]:
+            return ""
+        if (shape[1:], choices) != (own[1:], self.choices):
+            return (
+                f"is for users with {self.choices} choices and features of shape {own[1:]}, and "
+                f"cannot run with {choices} choices and {shape[1:]}"
+            )
+        if is_set or shape[0] == self.num_users:
+            return ""
+        return (
+            f"is an MLP for {self.num_users} users and cannot run with {shape[0]}. Runs of "
+            f"{' and '.join(SET_AGENTS)} work at any number of users."
+        )
 
     def env_config(self) -> EnvConfig:
         """The env that the run is validated and scored on. No module is imported for it."""

@@ -48,16 +48,11 @@ def find_origin(
     source, refusal = folder.settings(), f"Cannot start from {init_from}"
     if not folder.finished:
         raise ValueError(f"{refusal}: it has no {WEIGHTS}, so it is unfinished or damaged")
-    if misfit := source.misfit(config):
-        raise ValueError(f"{refusal}: it {misfit}")
     if (source.agent in SET_AGENTS) != (agent in SET_AGENTS):
         kind = "a set network" if source.agent in SET_AGENTS else "an MLP"
         raise ValueError(f"{refusal}: it is {kind}, which {agent} is not. Use {source.agent}.")
-    if not source.runs_at(config.problem.observation_shape(config), config.choices):
-        raise ValueError(
-            f"{refusal}: its network is for {source.num_users} users of {source.choices} choices "
-            f"each, not {config.num_users} of {config.choices}"
-        )
+    if misfit := source.misfit(config):
+        raise ValueError(f"{refusal}: it {misfit}")
     return Origin(name=name, sha256=hashlib.sha256(_read(folder)).hexdigest()), source
 
 

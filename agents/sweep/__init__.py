@@ -15,8 +15,7 @@ from ..runs.folder import RunFolder
 from ..runs.locks import claimed
 from ..runs.trained_weights import start_weights
 from .cells import MAX_CELLS, Cell, plan
-from .packing import pack
-from .workers import Files, Task, on_cluster, on_cores
+from .workers import Files, Task, on_cluster, on_cores, pack
 
 __all__ = ["MAX_CELLS", "Cell", "plan", "run_sweep"]
 

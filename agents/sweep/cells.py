@@ -14,11 +14,11 @@ from ...envs.grid import axis, check_grid, grid
 from ...envs.registry import bare_id, config_of
 from ...evaluation.evaluator import MAX_SEED
 from ...files.writing import plain
-from ...model.checks import whole_number
+from ...model.checks import one_of, whole_number
 from ...problems import EnvConfig
-from ..recipes import agent_name
+from ..recipes import AGENTS
 from ..runs.stored_settings import Settings
-from ..settings import settings_for
+from ..settings import new_settings
 from ..tuning import Tuning, read_tuning
 
 MAX_CELLS = 10_000
@@ -80,7 +80,11 @@ def plan(
     """
     keywords = {name: value for name, value in keywords.items() if value is not None}
     env_axes, tuning_axes = _env_axes(axes or {}, keywords), _tuning_axes(tuning or {})
-    main: Any = {"env": envs, "agent": map(agent_name, agents), "num_users": num_users}
+    main: Any = {
+        "env": envs,
+        "agent": [one_of("agent", each, AGENTS) for each in agents],
+        "num_users": num_users,
+    }
     main |= {"degradation": degradations, "seed": seeds}
     main = {name: axis(name, values, MAX_CELLS) for name, values in main.items()}
     check_grid(
@@ -114,7 +118,7 @@ def plan(
         cell = Cell(
             name, labels, None, config, words=frozenset([*name.split("_"), *words.values()])
         )
-        usual = partial(settings_for, config, agent, seed, steps)
+        usual = partial(new_settings, config, agent, seed, steps)
         _settle(cell, usual, tuning=tuned, ranges=ranges, init_from=init_from)
         cells.setdefault(name, cell)  # two spellings of one env or one K are one cell
     return list(cells.values())

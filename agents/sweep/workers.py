@@ -4,23 +4,28 @@ A cell goes to its worker with all that it needs and comes back as the bytes of 
 workers need no shared disk. Closing either iterator stops the cells that are still training.
 """
 
+import pickle
+import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePath
+from types import ModuleType
 from typing import Any, NamedTuple
+
+import cloudpickle
 
 from ...envs.simulation import InfeasibleFrameWarning
 from ...extras import require_extra
+from ...files.modules import import_users_module
 from ...model.threads import set_num_threads
 from ...processes import in_processes
 from ..runs.locks import LOCK
 from ..runs.stored_settings import Settings
-from .packing import unpack
 
 _CONNECT_SECONDS = 10
 # PyTorch's random numbers are global, so the threads of a Dask worker must take turns.
@@ -29,6 +34,7 @@ _ONE_PER_PROCESS = threading.Lock()
 Files = dict[str, bytes]
 # Each task's index, with the files of its finished run or what went wrong.
 Outcomes = Generator[tuple[int, Files | str], None, None]
+_INSTALLED = {"site-packages", "dist-packages"}
 
 
 class Task(NamedTuple):
@@ -133,3 +139,53 @@ def _train_on_dask(*task: Any) -> Files | str:
     with _ONE_PER_PROCESS:
         stop_if_cancelled()
         return train_cell(Task(*task), on_update=stop_if_cancelled)
+
+
+def pack(value: Any, env_id: str) -> bytes:
+    """`value` as bytes that hold the code of the user's functions and classes, not their names.
+
+    What cannot be copied, such as a function that uses an open file, goes by name after all.
+    """
+    before = cloudpickle.list_registry_pickle_by_value()
+    modules = [each for each in _own_modules(env_id) if each.__name__ not in before]
+    try:
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        with suppress(Exception):
+            return cloudpickle.dumps(value)
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise ValueError(f"{env_id} cannot be sent to a worker process: {error}") from error
+
+
+def unpack(packed: bytes, env_id: str) -> Any:
+    """On a worker: what the sweep packed. The module in `env_id` is imported only if need be."""
+    try:
+        return pickle.loads(packed)
+    except ImportError:
+        if not (module := env_id.rpartition(":")[0]):
+            raise
+    import_users_module(module)
+    return pickle.loads(packed)
+
+
+def _named_module(env_id: str) -> str:
+    module = env_id.rpartition(":")[0]
+    return PurePath(module).stem if module.endswith(".py") else module
+
+
+def _own_modules(env_id: str) -> Iterator[ModuleType]:
+    """The module that the id names, and those that are neither installed nor part of Python."""
+    for name, module in list(sys.modules.items()):
+        top = name.partition(".")[0]
+        if type(module) is not ModuleType or module.__name__ != name:
+            continue
+        file = vars(module).get("__file__")
+        if not isinstance(file, str) or top == "mec_gym" or top in sys.stdlib_module_names:
+            continue
+        if name == _named_module(env_id) or _INSTALLED.isdisjoint(PurePath(file).parts):
+            yield module

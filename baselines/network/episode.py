@@ -1,11 +1,24 @@
-"""One episode of the network, with the best plan and the lowest bound found for it so far."""
+"""One episode of the network, with the best plan and the lowest bound found for it so far.
+
+`best_paths` is the users' half of the priced episode: each one's best path through the servers.
+A user is paid prices[slot, server, user] for every slot on a server, and pays start_cost[slot,
+server] to get there. `refund` (M, K) gives that back in the first slot where the VM already runs.
+
+A small episode's gap is closed by dynamic programming over all (M + 1)^K placements.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...model.compiled import inner_kernel
 from ...model.frame import Frame
-from .paths import best_paths
 from .servers import fill_set_rates, servers_of, sets_of
+
+_MAX_WORK_PER_SLOT = 7_000_000  # placements times (M + K); it limits the memory
+# The more work in all, the wider a gap must be to be worth it. 2e8 takes about half a second.
+_GAP_WORTH_CLOSING = {2e6: 0.0, 2e8: 9e-4, 1.5e9: 4e-3}
+_MAX_STORED = 15_000_000  # steps times placements, 60 MB. Beyond, only the bound improves.
 
 
 class Episode:
@@ -107,3 +120,97 @@ def _splice(
             plans[0, slot, user] = plans[which, slot, user]
         which = choices[slot, which]
     return max(first, second)
+
+
+@inner_kernel
+def best_paths(
+    prices: np.ndarray,
+    start_cost: np.ndarray,
+    refund: np.ndarray,
+    ahead: np.ndarray,
+    plan: np.ndarray,
+) -> float:
+    """Fill `plan` (steps, K) with the best paths, and return the sum of their values.
+
+    ahead[slot, m, user], of shape (steps + 1, M + 1, K) with a last slot of zeros, becomes the best
+    value from that slot on for a user who spends it on server m. For m = 0 it is that of a user
+    who comes to the slot without a VM.
+    """
+    steps, num_servers, num_users = prices.shape
+    for slot in range(steps - 1, -1, -1):
+        free, free_later = ahead[slot, 0], ahead[slot + 1, 0]
+        for user in range(num_users):
+            free[user] = free_later[user]
+        for server in range(num_servers):
+            here, later = ahead[slot, server + 1], ahead[slot + 1, server + 1]
+            price, cost = prices[slot, server], start_cost[slot, server]
+            for user in range(num_users):
+                here[user] = price[user] + max(later[user], free_later[user])
+                if slot == 0:
+                    here[user] += refund[server, user]
+                free[user] = max(free[user], here[user] - cost)
+
+    for slot in range(steps):
+        for user in range(num_users):
+            place, free_value = plan[slot - 1, user] if slot else 0, ahead[slot, 0, user]
+            if not place or ahead[slot, place, user] < free_value:
+                place = 0
+                if free_value > ahead[slot + 1, 0, user]:
+                    for server in range(num_servers):
+                        if ahead[slot, server + 1, user] - start_cost[slot, server] == free_value:
+                            place = server + 1
+            plan[slot, user] = place
+    total = 0.0
+    for user in range(num_users):
+        total += ahead[0, 0, user]
+    return total
+
+
+def close_the_gap(episode: Episode) -> Iterator[float]:
+    """Find the optimum, if the episode is small and prices left a gap. Yields after each slot."""
+    steps, num_servers, num_users = episode.shape
+    placements = (num_servers + 1) ** num_users
+    work = placements * (num_servers + num_users)
+    if work > _MAX_WORK_PER_SLOT or not any(
+        steps * work <= most and episode.gap > gap for most, gap in _GAP_WORTH_CLOSING.items()
+    ):
+        return
+
+    places = np.indices((num_servers + 1,) * num_users, np.int32).reshape(num_users, -1)
+    bits = 1 << np.arange(num_users)
+    set_numbers = [bits @ (places == server + 1) for server in range(num_servers)]
+    all_sets = np.tile(np.arange(2**num_users)[:, None] & bits > 0, (num_servers, 1, 1))
+    costs = np.c_[np.zeros(steps), episode.start_cost]
+    stored = steps * placements <= _MAX_STORED
+
+    # Backwards: the best value from each slot on, for each placement in it.
+    ahead, value = np.empty((steps * stored, placements), np.float32), np.zeros(placements)
+    for slot in range(steps - 1, -1, -1):
+        rates = episode.rates(all_sets, slice(slot * num_servers, (slot + 1) * num_servers))
+        value = value + sum(map(np.take, rates, set_numbers))
+        if stored:
+            ahead[slot] = (value - value.max()) / episode.bound
+        for _ in range(num_users if slot else 0):
+            # The first user may have come from anywhere. It then becomes the last one.
+            by_place = value.reshape(num_servers + 1, -1)
+            value = np.maximum(by_place, (by_place - costs[slot, :, None]).max(axis=0)).T.ravel()
+        yield 1.0
+
+    paid = _paid(costs[0] - np.c_[np.zeros(num_users), episode.refund.T])
+    optimum = float((value - paid).max())
+    if stored:
+        plan = np.empty_like(episode.plan)
+        for slot in range(steps):
+            if slot:
+                paid = _paid(costs[slot] * (np.arange(num_servers + 1) != plan[slot - 1, :, None]))
+            plan[slot] = places[:, (ahead[slot] - paid / episode.bound).argmax()]
+        episode.offer(plan)
+    episode.bound = min(episode.bound, optimum)
+
+
+def _paid(due: np.ndarray) -> np.ndarray:
+    """What each placement costs, given what each user would pay in each place, (K, M + 1)."""
+    paid = np.zeros(1)
+    for each in due[::-1]:
+        paid = np.add.outer(each, paid).ravel()
+    return paid

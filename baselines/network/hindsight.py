@@ -16,13 +16,13 @@ import numpy as np
 from ...model.checks import check_size
 from ...model.frame import Frame
 from ...model.threads import run_batch
+from ...problems.network import network_shape
 from ...problems.rate import allocate_rate
 from ..rate import optimal_rate
 from ..search import SearchResult, UnprovedWarning, seconds_of
-from .episode import Episode
-from .exact_plan import close_the_gap
+from .episode import Episode, close_the_gap
 from .pricing import lower_the_bound
-from .servers import network_shape, sets_of
+from .servers import sets_of
 
 MAX_PLAN_USERS = 1_000
 MAX_PLAN_LINKS = 4_000_000  # steps x M x K of one episode

@@ -4,6 +4,10 @@ Let each server pay a user the price for hosting it, and let both choose freely:
 sets, and the users their paths. Any plan is one such choice, in which the payments cancel. So what
 both sides can earn at most bounds every plan, whatever the prices. A price rises where only the
 server wants the VM and falls where only the user does, until the two nearly agree.
+
+`improve_sets` is the servers' half, by local search: a good set for each slot and server. A set is
+worth its rate less the prices of its users. This search steers the prices. It proves nothing;
+`subset_bound.py` does.
 """
 
 from collections.abc import Iterator
@@ -11,10 +15,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.compiled import inner_kernel
+from ...model.compiled import inner_kernel, subroutine
 from .episode import Episode
+from .servers import offloading_sums
 from .subset_bound import bound_sets, new_scratch
-from .subsets import improve_sets
+
+_ROUNDS_PER_PLAN = 4
+_ROUNDS_PER_PROOF = 25
+_FIRST_PRICE = 0.3  # of the user's rate alone on that server
+_AVERAGING = 0.1  # prices zigzag, so their moving average gives a lower bound than they do
+# Nodes of the exact search for one slot and server: within a stage, and at its end.
+_PATIENCE, _FINAL_PATIENCE = 12, 80
+_LINKS_PER_SLICE = 5_000  # of a proof, between two looks at the clock
+_MAX_MOVES = 6  # in one call; the next one goes on from there
+_LARGEST_SWAPPED_SET = 12  # in larger sets one user matters little, and swaps would cost K^2
 
 
 class Stage(NamedTuple):
@@ -32,13 +46,6 @@ STAGES = (
     Stage(400, 0.01, 1e-4, 1e-3),
     Stage(800, 0.02, 5e-5, 4e-3),
 )
-_ROUNDS_PER_PLAN = 4
-_ROUNDS_PER_PROOF = 25
-_FIRST_PRICE = 0.3  # of the user's rate alone on that server
-_AVERAGING = 0.1  # prices zigzag, so their moving average gives a lower bound than they do
-# Nodes of the exact search for one slot and server: within a stage, and at its end.
-_PATIENCE, _FINAL_PATIENCE = 12, 80
-_LINKS_PER_SLICE = 5_000  # of a proof, between two looks at the clock
 
 
 def lower_the_bound(episode: Episode) -> Iterator[float]:
@@ -119,3 +126,77 @@ def _adjust(
             for user in range(len(price)):
                 price[user] += size * (np.float64(wanted[user]) - (path[user] == server + 1))
                 mean[user] += _AVERAGING * (price[user] - mean[user])
+
+
+@inner_kernel
+def improve_sets(
+    gain: np.ndarray,
+    time: np.ndarray,
+    slow: np.ndarray,
+    prices: np.ndarray,
+    sets: np.ndarray,
+    lists: np.ndarray,
+) -> float:
+    """Improve `sets` (rows, K) by adding, dropping and swapping users, and return their worth.
+
+    `lists` (2, K + 1) is scratch.
+    """
+    total = 0.0
+    for row in range(len(sets)):
+        for _ in range(_MAX_MOVES):
+            worth, moved = _move(gain[row], time[row], slow[row], prices[row], sets[row], lists)
+            if not moved:
+                break
+        total += worth
+    return total
+
+
+@subroutine
+def _move(
+    gain: np.ndarray,
+    time: np.ndarray,
+    slow: np.ndarray,
+    prices: np.ndarray,
+    chosen: np.ndarray,
+    lists: np.ndarray,
+) -> tuple[float, bool]:
+    """Make the best move. Return what the set is then worth at least, and whether it changed."""
+    members, candidates = lists[0], lists[1]
+    size, count, paid = 0, 0, 0.0
+    for user in range(len(chosen)):
+        members[size] = candidates[count] = user
+        size += chosen[user]
+        # Nobody adds more to a set than its own rate alone.
+        count += (not chosen[user]) & (prices[user] * (1.0 + time[user]) < gain[user])
+    for place in range(size):
+        paid += prices[members[place]]
+    all_gain, all_time = offloading_sums(gain, time, members, size, slow[size])
+    rate = all_gain / (slow[size] + all_time)
+
+    best, leaving, joining = rate * (1 + 1e-12) - paid, -1, -1
+    for place in range(-1, size):
+        kept_gain, kept_time, kept_paid, kept, out = all_gain, all_time, paid, size, -1
+        if place >= 0:
+            out = int(members[place])
+            offloads = gain[out] > rate * time[out]
+            kept_gain, kept_time = all_gain - gain[out] * offloads, all_time - time[out] * offloads
+            kept_paid, kept = paid - prices[out], size - 1
+            worth = kept_gain / (slow[kept] + kept_time) - kept_paid
+            if worth > best:
+                best, leaving, joining = worth, out, -1
+            if size > _LARGEST_SWAPPED_SET:
+                continue
+        busy = slow[kept + 1] + kept_time
+        rate_if_idle = kept_gain / busy
+        for candidate in range(count):
+            user = candidates[candidate]
+            needed = best + kept_paid + prices[user]
+            if (kept_gain + gain[user] > needed * (busy + time[user])) | (rate_if_idle > needed):
+                new_rate = max((kept_gain + gain[user]) / (busy + time[user]), rate_if_idle)
+                best, leaving, joining = new_rate - kept_paid - prices[user], out, int(user)
+
+    if leaving >= 0:
+        chosen[leaving] = False
+    if joining >= 0:
+        chosen[joining] = True
+    return best, leaving >= 0 or joining >= 0

@@ -8,8 +8,9 @@ import numpy as np
 
 from ...model.checks import check_size, quantity
 from ...model.frame import Frame
+from ...problems.network import network_shape
 from .best_slot import best_slot
-from .servers import network_shape, start_costs
+from .servers import start_costs
 
 # Chosen by benchmarks/tune_hysteresis.py.
 HYSTERESIS_SHARE = 0.15

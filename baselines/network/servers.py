@@ -8,6 +8,7 @@ from ...model.compiled import inner_kernel, subroutine
 from ...model.frame import Frame
 from ...model.program import AIRTIME, DEGRADATION, SERVICE, VALUE, slowdown
 from ...problems import RATE
+from ...problems.network import network_shape
 
 # Finite, so that 0 times a slowdown stays 0. Past it, a server's rate is nothing anyway.
 _LARGEST_SLOWDOWN = 1e150
@@ -33,18 +34,6 @@ def servers_of(frame: Frame) -> Servers:
     servers = Servers(gain, time, np.empty((rows, num_users + 2)))
     _fill(terms, shared[DEGRADATION], *servers)
     return servers
-
-
-def network_shape(frame: Frame, *needed: str) -> tuple[int, int]:
-    """M and K of a frame that has a server axis and the `needed` fields."""
-    if not isinstance(frame, Frame):
-        raise TypeError(
-            f"Expected a Frame, such as env.unwrapped.frame, got {type(frame).__name__}"
-        )
-    if len(frame.shape) < 2 or not frame.shape[-2]:
-        raise ValueError(f"A network frame has shape (..., servers, users), got {frame.shape}")
-    frame.require(needed, "network")
-    return frame.shape[-2], frame.shape[-1]
 
 
 def start_costs(frame: Frame) -> np.ndarray:

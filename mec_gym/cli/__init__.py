@@ -11,15 +11,15 @@ import typer
 
 from ..extras import MissingExtraError
 from .benchmark import benchmark, evaluate
-from .compile_notice import compile_notice
 from .examples import examples
 from .export import export
 from .listing import list_names
+from .options import TUNING_NAMES
 from .reproduce import reproduce
 from .solve import solve
 from .sweep import sweep
 from .train import train
-from .training_flags import TUNING_NAMES
+from .waiting import compile_notice
 
 app = typer.Typer(
     help="Train offloading schedulers and score them against the exact optimum.",

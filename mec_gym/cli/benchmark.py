@@ -7,13 +7,17 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from .. import report
+from ..evaluation.results import RESULTS_FORMAT
+from ..evaluation.scoring import ScoringNote
 from ..files.writing import csv_text, json_text
 from ..problems import all_keywords
+from ..report.folder import check_out
+from ..report.tables import terminal_tables
 from ..terminal import new_console, show
 from . import options
-from .lists import split_list
-from .options import flag_of
-from .stopping import stoppable
+from .options import flag_of, split_list
+from .waiting import stoppable
 
 Policies = Annotated[
     list[str] | None,
@@ -102,9 +106,6 @@ def evaluate(
     Use this for a quick look while you work: it prints one table and writes no file. For several
     settings, paired differences, or tables and plots for a paper, use benchmark.
     """
-    from .. import report
-    from ..evaluation.scoring import ScoringNote
-
     warnings.simplefilter("ignore", ScoringNote)  # the output has them
     axes = _axes(env, flags)
     for name, values in axes.items():
@@ -112,16 +113,8 @@ def evaluate(
             raise ValueError(
                 f"evaluate takes one value of {flag_of(name)}. For a list, use benchmark."
             )
-    (comparison,) = report.benchmark(
-        policies,
-        axes.pop("env", None),
-        takes=takes,
-        wrap=wrap,
-        episodes=episodes,
-        seed=seed,
-        time_limit=seconds_or_default(time_limit),
-        progress=True,
-        **axes,
+    (comparison,) = _score(
+        policies, axes, time_limit, takes=takes, wrap=wrap, episodes=episodes, seed=seed
     )
     if as_json:
         sys.stdout.write(json_text(comparison.to_dict()))
@@ -154,35 +147,17 @@ def benchmark(
     Several lists give every combination. From a sweep's folder, each setting gets the runs that
     were trained on it, and their seeds are pooled. For a quick look at one setting, use evaluate.
     """
-    from .. import report
-    from ..evaluation.results import RESULTS_FORMAT
-    from ..evaluation.scoring import ScoringNote
-    from ..report.folder import check_out
-    from ..report.tables import terminal_tables
-
     chosen = {"env": env, "episodes": episodes, "seed": seed} | flags
-    if suite is not None and (given := [flag_of(k) for k, v in chosen.items() if v is not None]):
-        raise ValueError(f"--suite fixes the settings and the frames: leave out {', '.join(given)}")
+    if suite is not None and (fixed := [flag_of(k) for k, v in chosen.items() if v is not None]):
+        raise ValueError(f"--suite fixes the settings and the frames: leave out {', '.join(fixed)}")
     target, axes = options.CsvTarget(csv, as_json, overwrite), _axes(env, flags)
     if not target.prints:  # the other outputs have the notes
         warnings.simplefilter("ignore", ScoringNote)
     if out:
         check_out(out, overwrite, bool(suite) or any(len(each) > 1 for each in axes.values()))
+    given = {"takes": takes, "wrap": wrap, "episodes": episodes, "seed": seed, "jobs": jobs}
     with stoppable("Nothing was written."):
-        result = report.benchmark(
-            policies,
-            axes.pop("env", None),
-            suite=suite,
-            against=against,
-            takes=takes,
-            wrap=wrap,
-            episodes=episodes,
-            seed=seed,
-            time_limit=seconds_or_default(time_limit),
-            jobs=jobs,
-            progress=True,
-            **axes,
-        )
+        result = _score(policies, axes, time_limit, suite=suite, against=against, **given)
     if as_json:
         sys.stdout.write(json_text(result.to_dict()))
     elif not target.prints:
@@ -195,6 +170,13 @@ def benchmark(
     if failed := [m for m in result.methods if all(m in each.gaps for each in result.outcomes)]:
         print(f"Error: {', '.join(failed)} could not run at any setting", file=sys.stderr)
         raise Exit(1)
+
+
+def _score(
+    policies: Any, axes: dict[str, Any], limit: float | None, **rest: Any
+) -> report.Benchmark:
+    env, seconds = axes.pop("env", None), seconds_or_default(limit)
+    return report.benchmark(policies, env, time_limit=seconds, progress=True, **rest, **axes)
 
 
 def seconds_or_default(time_limit: float | None) -> Any:

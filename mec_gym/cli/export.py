@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
+from .. import report
 from . import options
 from .benchmark import TimeLimit, seconds_or_default
 
@@ -30,8 +31,6 @@ def export(
     This is for MATLAB or supervised learning. They are the frames that evaluate uses with the same
     flags, so train on one --seed and score on another. An export holds at most 1 GB of arrays.
     """
-    from .. import report
-
     arrays = report.export(
         out,
         env,

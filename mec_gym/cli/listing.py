@@ -9,10 +9,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ..agents.recipes import AGENT_NAMED
+from ..agents.runs.trained_weights import PRETRAINED, shipped_problems
+from ..baselines.catalogue import rivals_of
 from ..envs.registry import ENV_IDS, config_of, known_ids
-from ..files.modules import import_users_module
+from ..evaluation.suites import SUITES
+from ..files.modules import import_for
 from ..files.writing import printable
-from ..model.checks import unknown
+from ..model.checks import one_of
 from ..problems import EnvConfig
 from ..scenarios import BUILT_IN
 
@@ -42,10 +46,7 @@ def list_names(
     """List the env ids, baselines, agents, scenarios and suites."""
     module, _, name = (env or "").rpartition(":")
     if module and not name:
-        try:
-            import_users_module(module)
-        except Exception as error:
-            raise ValueError(f"Cannot import {module}: {type(error).__name__}: {error}") from error
+        import_for("its envs", module)
     chosen = [config_of(env)] if env and name else []
     prefix = f"{module}:" * bool(module)
     configs = {prefix * (each not in ENV_IDS) + each: config_of(each) for each in known_ids()}
@@ -56,9 +57,9 @@ def list_names(
         "scenarios": _scenarios(),
         "suites": _suites(),
     }
-    if what is not None and what.lower() not in kinds:
-        raise unknown("kind of thing to list", what, kinds)
-    wanted = [kinds[what.lower()]] if what else kinds.values()
+    wanted = (
+        kinds.values() if what is None else [kinds[one_of("kind of thing to list", what, kinds)]]
+    )
     print("\n\n".join(_text(*section) for sections in wanted for section in sections))
 
 
@@ -89,8 +90,6 @@ def _envs(configs: dict[str, EnvConfig]) -> Iterator[Section]:
 
 
 def _baselines(configs: list[EnvConfig]) -> Iterator[Section]:
-    from ..baselines.catalogue import rivals_of
-
     by_problem: dict[str, dict[str, str]] = {}
     for config in configs:
         for each in rivals_of(config).baselines:
@@ -102,9 +101,6 @@ def _baselines(configs: list[EnvConfig]) -> Iterator[Section]:
 
 
 def _agents() -> Iterator[Section]:
-    from ..agents.recipes import AGENT_NAMED
-    from ..agents.runs.trained_weights import PRETRAINED, shipped_problems
-
     yield "Agents, for train --agent", {name: each.summary for name, each in AGENT_NAMED.items()}
     if problems := ", ".join(shipped_problems()):
         line = f"Ships with mec-gym, and needs no training: one each for {problems}."
@@ -116,6 +112,4 @@ def _scenarios() -> Iterator[Section]:
 
 
 def _suites() -> Iterator[Section]:
-    from ..evaluation.suites import SUITES
-
     yield "Suites, for benchmark --suite", {name: each.summary for name, each in SUITES.items()}

@@ -1,17 +1,23 @@
-"""Options that several commands share."""
+"""Options that several commands share, and how their texts are read."""
 
 import functools
 import inspect
+import re
 import sys
-from collections.abc import Callable, Collection, Mapping
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from typer import Option
 
+from ..agents.recipes import AGENT_NAMED
+from ..agents.tuning import Tuning
 from ..envs.registry import DEFAULT_ENV
 from ..files.units import UNITS, dimension_of
 from ..files.writing import refuse_existing, write_atomically
+from ..model.checks import about
 from ..problems import PROBLEMS, Keyword, all_keywords
 
 __all__ = ["DEFAULT_ENV"]
@@ -29,6 +35,34 @@ Csv = Annotated[
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that already exist.")]
 
 Command = Callable[..., None]
+AGENTS_HELP = " ".join(f"{name}: {agent.summary}" for name, agent in AGENT_NAMED.items())
+LEARNING_RATE_HELP = "How far one update moves the weights, at most. Default: the agent's own."
+HIDDEN_HELP = "The width of each layer of the network, as in 128,128. Default: the agent's own."
+# click keeps the lines of a paragraph that starts with \b.
+TUNING_NAMES = "\b\nNames for --tune. One that the agent does not use is refused.\n" + "\n".join(
+    f"  {name:<15}{field.description}" for name, field in Tuning.model_fields.items()
+)
+Ranges = Annotated[
+    list[str] | None,
+    Option(
+        "--range",
+        metavar="NAME=LOW:HIGH",
+        help="Let an env setting vary in training, so that one policy suits many: num_users=3:100, "
+        "deadline=25ms:120ms, or a list such as scenario=cell,paper. Repeat it for more settings. "
+        "The run is still scored at the one setting that the other flags give.",
+    ),
+]
+InitFrom = Annotated[
+    str | None,
+    Option(
+        metavar="RUN",
+        help="Start from the weights of a finished run's folder, or of 'pretrained', the policy "
+        "that comes with mec-gym. Default: random weights.",
+    ),
+]
+Value = TypeVar("Value")
+_THOUSANDS = re.compile(r"0\d\d(?!\d).*")  # the 000 of 200,000 is no value of a list
+_UNIT = re.compile(r"[\d.]\s*(?![eE][-+]?\d)([^\d\s.].*)")
 
 
 def with_env_flags(
@@ -88,10 +122,8 @@ def env_keywords(flags: Mapping[str, str]) -> dict[str, Any]:
     """The env's keywords in SI units, from the text of their flags."""
     keywords = {}
     for name, text in flags.items():
-        try:
+        with about(name):
             keywords[name] = all_keywords()[name].parsed(text)
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
     return keywords
 
 
@@ -115,3 +147,70 @@ class CsvTarget:
 def flag_of(name: str) -> str:
     """The flag of a keyword or an argument."""
     return "--" + name.replace("_", "-")
+
+
+def assignments(flag: str, texts: Sequence[str] | None) -> Iterator[tuple[str, str]]:
+    """The name and the value's text in each NAME=VALUE that `flag` was given."""
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise ValueError(f"{flag} takes NAME=VALUE, got {text!r}")
+        yield name.lower().replace("-", "_"), value
+
+
+def once_each(pairs: Iterable[tuple[str, str | None]]) -> dict[str, str]:
+    """The values that were given, by name. A name with two values is refused."""
+    values: dict[str, str] = {}
+    for name, value in pairs:
+        if value is not None and values.setdefault(name, value) != value:
+            raise ValueError(f"{name} is given twice, as {values[name]} and as {value}")
+    return values
+
+
+def split_list(
+    flag: str, texts: Iterable[str], parse: Callable[[str], Value], keep_whole: bool = True
+) -> list[Value]:
+    """The values of a flag, in order and each once.
+
+    Args:
+        flag: its name, for messages.
+        texts: what it was given, each time that it was given.
+        parse: reads one value, or raises ValueError.
+        keep_whole: whether text that reads as one number, such as 0,2 or 20,000,000, stays one.
+            A warning then says how to write a list.
+    """
+    values: list[Value] = []
+    for text in texts:
+        values += _values(flag, text, parse, keep_whole)
+    return list(dict.fromkeys(values))
+
+
+def _values(flag: str, text: str, parse: Callable[[str], Value], keep_whole: bool) -> list[Value]:
+    pieces = [piece.strip() for piece in text.split(",") if piece.strip()]
+    if keep_whole and len(pieces) > 1 and parse is not str:
+        with suppress(ValueError):
+            whole = parse(text)
+            warnings.warn(
+                f"{flag} {text} is read as the one value {whole:,.12g}. For a list, put a space "
+                f'after each comma, as in {flag} "1, 2".',
+                stacklevel=3,
+            )
+            return [whole]
+    if len(pieces) < 2 or any(_THOUSANDS.fullmatch(piece) for piece in pieces[1:]):
+        pieces = pieces if len(pieces) == 1 else [text]
+    values = [_parsed(flag, piece, parse) for piece in pieces]
+    *earlier, unit = [_UNIT.search(piece) for piece in pieces]
+    if unit and not any(earlier) and any(isinstance(each, float) and each for each in values[:-1]):
+        written = ",".join([*(piece + unit[1] for piece in pieces[:-1]), pieces[-1]])
+        raise ValueError(f"{flag} {text} gives only its last value a unit. Is it {written}?")
+    return values
+
+
+def _parsed(flag: str, text: str, parse: Callable[[str], Value]) -> Value:
+    try:
+        return parse(text)
+    except ValueError as error:
+        if parse in (int, float):
+            wanted = "whole numbers" if parse is int else "numbers"
+            raise ValueError(f"{flag} takes {wanted} with commas between, got {text!r}") from None
+        raise ValueError(f"{flag}: {error}") from None

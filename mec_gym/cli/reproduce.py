@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from .. import agents
 from ..envs.config import configure
 from ..files.writing import csv_text, json_text, refuse_existing, write_atomically
 from ..scenarios import load_scenario
@@ -28,9 +29,8 @@ def reproduce(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Draw Figures 2 to 5 of the paper."""
-    from ..drawing.canvas import save
-    from ..evaluation.paper_figures import FIGURES, figure_points
-    from ..report.paper import paper_figure
+    from ..drawing.canvas import save  # Matplotlib is slow to import
+    from ..report.paper import FIGURES, figure_points, paper_figure
 
     files = {
         figure: [out / f"figure{figure.number}.{kind}" for kind in ("csv", "png", "pdf")]
@@ -38,7 +38,7 @@ def reproduce(
     }
     refuse_existing([path for paths in files.values() for path in paths], overwrite)
     loaded = load_scenario(scenario)
-    runs = _load_runs(run or [], loaded)
+    runs = _load_runs(run or [], loaded, FIGURES)
 
     points: dict[Any, list[Any]] = {figure: [] for figure in FIGURES}
     with progress_bar("Solving", sum(len(figure.values) for figure in FIGURES)) as bar:
@@ -62,11 +62,8 @@ def reproduce(
         show(*tables, f"Wrote figure2 to figure5 as PNG, PDF and CSV to {out}")
 
 
-def _load_runs(paths: list[Path], scenario: Any) -> dict[str, Any]:
-    from .. import agents
-    from ..evaluation.paper_figures import FIGURES
-
-    drawn = dict.fromkeys(figure.problem.name for figure in FIGURES)
+def _load_runs(paths: list[Path], scenario: Any, figures: Any) -> dict[str, Any]:
+    drawn = dict.fromkeys(figure.problem.name for figure in figures)
     runs = {f"run {path}": agents.load(path) for path in paths}
     for policy in runs.values():
         objective = policy.settings.objective

@@ -4,16 +4,18 @@ import decimal
 import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import numpy as np
+from rich.console import RenderableType
 from typer import Argument, Option
 
+from ..baselines.catalogue import rivals_of
 from ..drawing.timeline import MAX_ROWS, Timeline
 from ..files.units import DIMENSIONS, UNITS
 from ..files.users import Users, read_users
 from ..files.writing import csv_text, json_text, refuse_existing
-from ..model.checks import unknown
+from ..model.checks import one_of
 from ..model.frame import SHARED_FIELDS, Frame
 from ..model.uncompiled import without_compiling
 from ..problems import PROBLEMS, Problem
@@ -21,9 +23,6 @@ from ..problems.base import new_config
 from ..tables import Table
 from ..terminal import show
 from . import options
-
-if TYPE_CHECKING:
-    from rich.console import RenderableType
 
 SOLUTION_FORMAT = 1
 # Python solves 100 users in under a second, and compiling the search takes more than ten.
@@ -47,9 +46,7 @@ def solve(
 ) -> None:
     """Find the optimal schedule for a table of users."""
     solvable = {name: each for name, each in PROBLEMS.items() if each.independent_frames}
-    if objective.lower() not in solvable:
-        raise unknown("objective", objective, solvable)
-    problem = solvable[objective.lower()]
+    problem = solvable[one_of("objective", objective, solvable)]
     target = options.CsvTarget(csv, as_json, overwrite)
     if plot:
         from ..drawing.canvas import check_format, figure_of, save
@@ -82,8 +79,6 @@ def solve(
 
 
 def _solution(problem: Problem, users: Users, time_limit: float) -> dict[str, Any]:
-    from ..baselines.catalogue import rivals_of
-
     frame = users.frame
     rivals = rivals_of(new_config(problem, {"num_users": frame.num_users}))
     found = rivals.reference.search(frame, time_limit)
@@ -117,9 +112,7 @@ def _heuristic(problem: Problem, frame: Frame, schedule: np.ndarray, best: Any) 
     }
 
 
-def _report(
-    problem: Problem, solution: dict[str, Any], timeline: Timeline
-) -> list["RenderableType"]:
+def _report(problem: Problem, solution: dict[str, Any], timeline: Timeline) -> list[RenderableType]:
     notes = []
     if defaults := solution["defaults"]:
         values = (

@@ -5,22 +5,21 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Exit, Option
 
+from ..agents.sweep import Cell, plan, run_sweep
+from ..baselines.catalogue import main_metric
+from ..evaluation.results import RESULTS_FORMAT
 from ..extras import require_extra
 from ..files.writing import csv_text, json_text
 from ..problems import all_keywords
 from ..tables import Table
 from ..terminal import show
-from . import options, training_flags
-from .lists import split_list
-from .options import flag_of
-from .stopping import stoppable
-
-if TYPE_CHECKING:
-    from ..agents.sweep import Cell
+from . import options
+from .options import flag_of, split_list
+from .waiting import stoppable
 
 
 def _axis(*flags: str, help: str) -> Any:
@@ -39,7 +38,7 @@ def sweep(
     ] = None,
     agents: Annotated[
         list[str] | None,
-        _axis("--agent", "--agents", help=f"{training_flags.AGENTS_HELP} Default: set-ppo."),
+        _axis("--agent", "--agents", help=f"{options.AGENTS_HELP} Default: set-ppo."),
     ] = None,
     seeds: Annotated[
         list[str] | None,
@@ -50,20 +49,18 @@ def sweep(
     *,
     flags: dict[str, list[str]],
     learning_rates: Annotated[
-        list[str] | None, _axis("--learning-rate", help=training_flags.LEARNING_RATE_HELP)
+        list[str] | None, _axis("--learning-rate", help=options.LEARNING_RATE_HELP)
     ] = None,
     hidden: Annotated[
         list[str] | None,
-        Option(
-            metavar="WIDTHS", help=f"{training_flags.HIDDEN_HELP} Repeat the flag to try several."
-        ),
+        Option(metavar="WIDTHS", help=f"{options.HIDDEN_HELP} Repeat the flag to try several."),
     ] = None,
     tune: Annotated[
         list[str] | None,
         Option(metavar="NAME=A,B,...", help="Try values of any name below. Repeat it for more."),
     ] = None,
-    ranges: training_flags.Ranges = None,
-    init_from: training_flags.InitFrom = None,
+    ranges: options.Ranges = None,
+    init_from: options.InitFrom = None,
     steps: options.Steps = None,
     out: Annotated[
         Path, Option(metavar="FOLDER", help="A folder that gets one run per cell.")
@@ -85,9 +82,6 @@ def sweep(
     List the values with commas between, as in --num-users 5,10. Every number of the env takes such
     a list. Each run is called a cell, and repeating the command skips those that are finished.
     """
-    from ..agents.sweep import plan, run_sweep
-    from ..evaluation.results import RESULTS_FORMAT
-
     target = options.CsvTarget(csv, as_json, overwrite)
     axes = {name: _env_axis(name, texts) for name, texts in flags.items()}
     cells = plan(
@@ -99,7 +93,7 @@ def sweep(
         steps,
         axes=axes,
         tuning=_tuning_axes(learning_rates, hidden, tune),
-        ranges=training_flags.once_each(training_flags.assignments("--range", ranges)),
+        ranges=options.once_each(options.assignments("--range", ranges)),
         init_from=init_from,
     )
     require_extra("cluster" if scheduler else "train")
@@ -148,7 +142,7 @@ def _tuning_axes(
     pairs = [("learning_rate", text) for text in learning_rates or ()]
     pairs += [
         *(("hidden", text) for text in hidden or ()),
-        *training_flags.assignments("--tune", tune),
+        *options.assignments("--tune", tune),
     ]
     axes: dict[str, list[str]] = {}
     for name, text in pairs:
@@ -159,9 +153,7 @@ def _tuning_axes(
     return axes
 
 
-def _line(cell: "Cell", result: dict[str, Any]) -> list[str]:
-    from ..baselines.catalogue import main_metric
-
+def _line(cell: Cell, result: dict[str, Any]) -> list[str]:
     assert cell.config is not None
     metric = main_metric(cell.config)
     mean, low, high = (

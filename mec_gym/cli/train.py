@@ -1,20 +1,29 @@
-"""`mec-gym train`."""
+"""`mec-gym train`, and the folder that it uses without --out."""
 
+import itertools
 import os
 import re
 import shlex
 import sys
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
+from .. import agents
+from ..agents.runs.folder import RunFolder
+from ..agents.runs.stored_settings import Settings
+from ..agents.sweep.cells import path_word
+from ..envs.registry import bare_id
 from ..extras import require_extra
-from ..files.writing import json_text
+from ..files.writing import check_folder, json_text
 from ..terminal import show
-from . import options, training_flags
-from .stopping import stoppable
+from . import options
+from .waiting import stoppable
+
+RUNS = Path("runs")
 
 
 @options.with_env_flags()
@@ -22,7 +31,7 @@ def train(
     env: Annotated[
         str, Option(metavar="ID", help="The env to train on. For an id of your own: module:Id.")
     ] = options.DEFAULT_ENV,
-    agent: Annotated[str, Option(metavar="NAME", help=training_flags.AGENTS_HELP)] = "set-ppo",
+    agent: Annotated[str, Option(metavar="NAME", help=options.AGENTS_HELP)] = "set-ppo",
     seed: Annotated[int, Option(help="The same seed gives the same weights.")] = 0,
     steps: options.Steps = None,
     out: Annotated[
@@ -32,32 +41,29 @@ def train(
         bool, Option("--resume", help="Go on with a stopped run that has the same flags.")
     ] = False,
     learning_rate: Annotated[
-        str | None, Option(metavar="NUMBER", help=training_flags.LEARNING_RATE_HELP)
+        str | None, Option(metavar="NUMBER", help=options.LEARNING_RATE_HELP)
     ] = None,
-    hidden: Annotated[str | None, Option(metavar="WIDTHS", help=training_flags.HIDDEN_HELP)] = None,
+    hidden: Annotated[str | None, Option(metavar="WIDTHS", help=options.HIDDEN_HELP)] = None,
     tune: Annotated[
         list[str] | None,
         Option(metavar="NAME=VALUE", help="Set any name of those below. Repeat it for more."),
     ] = None,
-    ranges: training_flags.Ranges = None,
-    init_from: training_flags.InitFrom = None,
+    ranges: options.Ranges = None,
+    init_from: options.InitFrom = None,
     *,
     flags: dict[str, str],
     episodes: options.Episodes = None,
     as_json: options.Json = False,
 ) -> None:
     """Train an agent, and score it beside the paper's algorithms."""
-    from .. import agents
-    from .default_folder import default_folder
-
     tuning = [("learning_rate", learning_rate), ("hidden", hidden)]
     settings = agents.new_settings(
         env,
         agent,
         seed,
         steps,
-        tuning=training_flags.once_each([*tuning, *training_flags.assignments("--tune", tune)]),
-        ranges=training_flags.once_each(training_flags.assignments("--range", ranges)),
+        tuning=options.once_each([*tuning, *options.assignments("--tune", tune)]),
+        ranges=options.once_each(options.assignments("--range", ranges)),
         init_from=init_from,
         **options.env_keywords(flags),
     )
@@ -79,3 +85,60 @@ def shell_line(words: list[str], windows: bool = os.name == "nt") -> str:
     if not windows:
         return shlex.join(words)
     return " ".join(word if re.fullmatch(r"[\w.:/\\-]+", word) else f'"{word}"' for word in words)
+
+
+@contextmanager
+def default_folder(settings: Settings, resume: bool) -> Iterator[Path]:
+    """A new folder in runs/, or with `resume` the run there that has these settings."""
+    stem = path_word(f"{bare_id(settings.env)}_{settings.agent}_seed{settings.seed}")
+    if resume and (found := _to_resume(settings, stem)):
+        yield found
+        return
+    if resume:
+        print(f"There is no run in {RUNS}/ to resume, so a new one starts.", file=sys.stderr)
+    made = [] if RUNS.exists() else [RUNS]
+    folder = _new_folder(stem)
+    try:
+        yield folder
+    finally:
+        for each in (folder, *made):
+            with suppress(OSError):  # only if nothing was written
+                each.rmdir()
+
+
+def _new_folder(stem: str) -> Path:
+    """Making the folder is what takes the name, so two processes cannot both get it."""
+    check_folder(RUNS)
+    for number in itertools.count(1):
+        folder = RUNS / (f"{stem}_{number}" if number > 1 else stem)
+        with suppress(FileExistsError):
+            folder.mkdir(parents=True)
+            break
+    return folder
+
+
+def _to_resume(settings: Settings, stem: str) -> Path | None:
+    """The latest run that fits, or None if there are no runs. If none fits, say how near one is."""
+    runs = []
+    for folder in filter(lambda each: each.started, map(RunFolder, sorted(RUNS.glob("*")))):
+        start, _, number = folder.path.name.rpartition("_")
+        order = int(number) if start == stem and number.isdecimal() else folder.path.name == stem
+        try:
+            stored = folder.settings()
+        except ValueError:
+            if order:  # it may be the run that is meant
+                raise
+            continue
+        differences = stored.differences(settings)
+        # Tuning that is left out fits any, but a run with exactly these settings comes first.
+        rank = len(differences), stored.identity() != settings.identity(), folder.scored, -order
+        runs.append((rank, folder.path, differences))
+    if not runs:
+        return None
+    _, path, differences = min(runs)
+    if differences:
+        raise ValueError(
+            f"No run in {RUNS}/ has these settings. The nearest is {path}: its "
+            f"{'; its '.join(differences)}. Repeat its flags, or leave out --resume to start anew."
+        )
+    return path

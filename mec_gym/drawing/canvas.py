@@ -1,6 +1,5 @@
 """Where a picture ends up: a figure, an array of pixels, a window or a file."""
 
-import io
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,7 @@ from matplotlib import rc_context
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from ..files.writing import write_atomically
+from ..files.writing import replacing
 from . import Picture
 
 FORMATS = (".png", ".pdf", ".svg")
@@ -56,10 +55,10 @@ def check_format(path: Path) -> None:
         raise ValueError(f"Cannot draw to {path}: its name must end in {', '.join(FORMATS)}")
 
 
-def save(figure: Figure, path: Path) -> None:
-    """Write a figure atomically, in the format that the name ends in."""
+def save(figure: Figure, path: Path, dpi: int = 130) -> None:
+    """Write a figure atomically, in the format that the name ends in. A PDF holds no date."""
     check_format(path)
-    content = io.BytesIO()
-    with rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
-        figure.savefig(content, format=path.suffix.lower()[1:], dpi=130)
-    write_atomically(path, content.getvalue())
+    kind = path.suffix.lower()[1:]
+    metadata = {"CreationDate": None} if kind == "pdf" else None
+    with rc_context({"pdf.fonttype": 42}), replacing(path) as file:  # publishers refuse Type 3
+        figure.savefig(file, format=kind, dpi=dpi, metadata=metadata)

@@ -11,7 +11,7 @@ from pettingzoo import ParallelEnv  # type: ignore[import-untyped]
 
 from ..problems import EnvConfig, all_keywords
 from .per_user import agent_names, user_choice, user_observation_space, user_observations
-from .rendering import METADATA
+from .shared import METADATA
 from .single import MecEnv
 
 _RENAMED = {"max_cycles": "episode_length"}  # PettingZoo's name, and ours

@@ -1,17 +1,21 @@
-"""The env ids. A change to an id's frames, observation or reward needs a new version of it."""
+"""The env ids, and Gymnasium's specs. A change to an id's frames or rewards needs a new version."""
 
 import dataclasses
 import os
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from ..files.modules import import_users_module
-from ..model.checks import unknown
+from ..files.modules import import_for
+from ..files.writing import plain, plain_scalar
+from ..model.checks import unknown, whole_number
 from ..problems import PROBLEMS, EnvConfig, Problem
+from ..problems.keywords import EPISODE_LENGTH
+from ..problems.utility import UtilityName
+from ..scenarios import scenario_to_json
 from .config import configure
-from .specs import storable, with_step_limit
 
 ENTRY_POINT = "mec_gym.envs.single:MecEnv"
 ENV_IDS = tuple(env_id for problem in PROBLEMS.values() for env_id in problem.env_ids)
@@ -71,8 +75,10 @@ def known_ids() -> list[str]:
     return [env_id for env_id, spec in gym.registry.items() if _is_ours(spec)]
 
 
-def config_of(env_id: str, **keywords: Any) -> EnvConfig:
+def config_of(env_id: str | EnvConfig, **keywords: Any) -> EnvConfig:
     """What `gym.make(env_id, **keywords)` would simulate. "module:Id" imports the module."""
+    if isinstance(env_id, EnvConfig):
+        return env_id.replace(**keywords)
     config = configure(**_keywords_of(_spec_of(env_id)) | keywords)
     return dataclasses.replace(config, env_id=env_id.removeprefix("mec_gym:"), keywords=keywords)
 
@@ -93,12 +99,7 @@ def _spec_of(env_id: Any) -> EnvSpec:
         raise unknown("env id", env_id, known_ids())
     module, _, name = env_id.rpartition(":")
     if module not in ("", "mec_gym"):
-        try:
-            import_users_module(module)
-        except Exception as error:
-            raise ValueError(
-                f"Cannot import {module} for the env {name}: {type(error).__name__}: {error}"
-            ) from error
+        import_for(f"the env {name}", module)
     if name not in gym.registry:
         hint = "" if module else f" For an id of your own, name its module: my_lab:{name}."
         raise ValueError(f"{unknown('env id', name, known_ids())}{hint}")
@@ -121,3 +122,46 @@ def _is_ours(spec: EnvSpec) -> bool:
 def _keywords_of(spec: EnvSpec) -> dict[str, Any]:
     keywords = {name: value for name, value in spec.kwargs.items() if name != "render_mode"}
     return with_step_limit(keywords, spec.max_episode_steps)
+
+
+def storable(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Keywords that build the same env, as far as possible in JSON's types: Minari stores them."""
+    return {name: _storable(name, value) for name, value in keywords.items()}
+
+
+def _storable(name: str, value: Any) -> Any:
+    with suppress(ValueError):  # it is no scenario, or holds a class of the user's own
+        return scenario_to_json(value)
+    if name == "utility" and callable(value):
+        return UtilityName.of(value)
+    return value if (scalar := plain_scalar(value)) is None else scalar
+
+
+def with_step_limit(keywords: dict[str, Any], max_episode_steps: int | None) -> dict[str, Any]:
+    """The keywords, with episodes cut as Gymnasium's `max_episode_steps` asks."""
+    if max_episode_steps in (None, -1):
+        return keywords
+    limit = whole_number("max_episode_steps", max_episode_steps, 1, int(EPISODE_LENGTH.most))
+    length = EPISODE_LENGTH.checked(keywords.get("episode_length", limit))
+    return keywords | {"episode_length": min(length, limit)}
+
+
+def differences(one: EnvConfig, other: EnvConfig) -> list[str]:
+    """The settings in which two configs differ."""
+    ones, others = (
+        {"objective": each.objective, **each.values, "scenario": each.scenario}
+        for each in (one, other)
+    )
+    return [name for name in ones if not alike(ones[name], others.get(name))]
+
+
+def alike(one: Any, other: Any) -> bool:
+    """Whether two values of a keyword are the same."""
+    return one is other or _content(one) == _content(other)
+
+
+def _content(value: Any) -> Any:
+    """Something that == compares by content, also between copies from different processes."""
+    return plain(
+        _storable("", value), lambda own: getattr(own, "__qualname__", type(own).__qualname__)
+    )

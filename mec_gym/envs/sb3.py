@@ -37,10 +37,7 @@ class SB3VecEnv(VecEnv):
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
-        config = env_id if isinstance(env_id, EnvConfig) else None
-        if not isinstance(env_id, EnvConfig):
-            config, keywords = config_of(env_id, **keywords), {}
-        self.env = MecVectorEnv(num_envs, "SameStep", render_mode, config, **keywords)
+        self.env = MecVectorEnv(num_envs, "SameStep", render_mode, config_of(env_id, **keywords))
         self._length = 0
         self._step_info = step_info
         self._returns = np.zeros(self.env.num_envs)

@@ -1,7 +1,8 @@
-"""What the single env and the vector env have in common besides the simulation."""
+"""What the single env and the vector env have in common: keywords, seeds and rendering."""
 
 import dataclasses
 import difflib
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,51 @@ from ..model.checks import unknown, whole_number
 from ..problems import EnvConfig, all_keywords
 from ..problems.steps import Step
 from ..scenarios import load_scenario
-from .rendering import Renderer
+from .registry import storable
 from .shards import Shards
 from .simulation import Simulation
-from .specs import storable
 
+METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array", "ansi"], "render_fps": 4}
 MAX_ENV_SEED = 2**128
 _FIXED = ("config", "objective", "feature_names")
+
+
+class Renderer:
+    """Imports Matplotlib on first use: SB3 asks for `rgb_array` whether it renders or not."""
+
+    def __init__(self, mode: str | None) -> None:
+        if mode is not None and mode not in METADATA["render_modes"]:
+            raise unknown("render_mode", mode, METADATA["render_modes"])
+        self.mode = mode
+        self._window: Any = None
+
+    def render(self, simulation: Simulation | Shards, env: int) -> Any:
+        """One env's last step as text or as pixels, or None after showing it in a window."""
+        if self.mode is None:
+            warnings.warn(
+                "render() needs a render_mode, as in gym.make(..., render_mode='ansi')",
+                stacklevel=3,
+            )
+            return None
+        picture = simulation.config.problem.picture(simulation.config, simulation.decisions(env))
+        if self.mode == "ansi":
+            return picture.text()
+        from ..drawing.canvas import Window, image_of
+
+        if self.mode == "rgb_array":
+            return image_of(picture)
+        self._window = self._window or Window()
+        self._window.show(picture, 1 / METADATA["render_fps"])
+        return None
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        if self._window is not None:
+            self._window.close()
+            self._window = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_window": None}
 
 
 class SimulatedEnv:

@@ -9,8 +9,7 @@ from ..model.allocation import REWARD
 from ..model.frame import Frame
 from ..problems import Problem, Step
 from .config import EnvConfig, configure
-from .rendering import METADATA
-from .shared import SimulatedEnv, checked_seed, start_frame
+from .shared import METADATA, SimulatedEnv, checked_seed, start_frame
 from .simulation import Simulation
 from .stray_settings import take_stray_settings
 
@@ -34,10 +33,7 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     def __init__(
         self, render_mode: str | None = None, config: EnvConfig | None = None, **keywords: Any
     ) -> None:
-        if config is None:
-            config = configure(**keywords)
-        elif keywords:
-            config = config.replace(**keywords)
+        config = configure(**keywords) if config is None else config.replace(**keywords)
         self._simulation = Simulation(config, 1)
         self.action_space = config.problem.action_space(config)
         self.observation_space = config.problem.observation_space(config)

@@ -11,11 +11,10 @@ from ..model.checks import unknown, whole_number
 from ..model.frame import Frame
 from ..problems.steps import Step
 from .config import EnvConfig, configure
-from .rendering import METADATA
+from .registry import with_step_limit
 from .shards import new_batch
-from .shared import SimulatedEnv, checked_seed, start_frame
+from .shared import METADATA, SimulatedEnv, checked_seed, start_frame
 from .simulation import MAX_BATCH_USERS
-from .specs import with_step_limit
 
 _MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP}
 
@@ -48,10 +47,7 @@ class MecVectorEnv(SimulatedEnv, VectorEnv):
         **keywords: Any,
     ) -> None:
         keywords = with_step_limit(keywords, max_episode_steps)
-        if config is None:
-            config = configure(**keywords)
-        elif keywords:
-            config = config.replace(**keywords)
+        config = configure(**keywords) if config is None else config.replace(**keywords)
         self.num_envs = whole_number("num_envs", num_envs, 1, MAX_BATCH_USERS)
         self._simulation = new_batch(config, self.num_envs)
         self.metadata = METADATA | {"autoreset_mode": _autoreset_mode(autoreset_mode)}

@@ -11,9 +11,16 @@ from ..model.checks import whole_number
 from ..problems import EnvConfig
 from ..problems.metrics import FAIRNESS, Metric, Values
 from ..terminal import progress_bar
-from .episodes import Advance, Record, play, seconds_per_decision
+from .episodes import (
+    Advance,
+    Record,
+    TimeLimit,
+    play,
+    play_reference,
+    seconds_allowed,
+    seconds_per_decision,
+)
 from .policies import Policy
-from .reference import TimeLimit, play_reference, seconds_allowed
 from .results import Evaluation, Yardstick
 from .statistics import Ratio
 

@@ -8,10 +8,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ..envs.registry import bare_id, config_of, known_ids
+from ..envs.registry import alike, bare_id, config_of, differences, known_ids
 from ..envs.shared import SimulatedEnv
 from ..envs.single import MecEnv
-from ..envs.specs import alike, differences
 from ..envs.stray_settings import stray_settings
 from ..extras import require_extra
 from ..files.modules import blaming, imported

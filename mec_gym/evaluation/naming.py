@@ -13,14 +13,14 @@ from .. import baselines
 from ..baselines.catalogue import rivals_of
 from ..files.modules import imported, parameters_of
 from ..problems import EnvConfig
+from .episodes import TimeLimit, seconds_allowed
 from .given_env import GivenEnv
 from .layers import spaces_of
 from .policies import Policy, each_user
-from .reference import TimeLimit, seconds_allowed
 from .sb3_model import is_sb3_model, model_policy
 
 # Named by path, since they live in layers above this one.
-_PRETRAINED, _RUNS_AT = "mec_gym.agents:pretrained", "mec_gym.report.runs:runs_at"
+_PRETRAINED, _RUNS_AT = "mec_gym.agents:pretrained", "mec_gym.report.contestants:runs_at"
 _PICKLES = (".zip", ".pkl", ".pickle", ".pt", ".pth", ".ckpt")
 _BARE = "Baselines, stored runs and pretrained policies play the bare env, without the wrappers."
 _TRUE_VIEW = "This policy sees the true {what}, so the wrappers act on its actions alone."

@@ -11,8 +11,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from ..envs.registry import differences
 from ..envs.simulation import Simulation
-from ..envs.specs import differences
 from ..files.modules import blaming
 from ..model.checks import as_schedule
 from ..problems import EnvConfig, Step

@@ -178,6 +178,8 @@ class Comparison:
 
     def over_seeds(self) -> dict[str, Estimate]:
         """The interquartile mean of each group's score or cost."""
+        if not self.seed_groups:
+            return {}
         main = self.results[0].yardstick.main
         return {
             group: interquartile_mean([self[name].ratios[main.name] for name in names], main.limits)
@@ -191,15 +193,18 @@ class Comparison:
 
     def seed_rows(self) -> list[dict[str, Any]]:
         """A flat dict per group of runs that differ in their seed alone."""
-        metric = f"{self.results[0].main_metric}_iqm"
         return [
-            {"policy": group, "seeds": len(self.seed_groups[group])} | _flat(metric, value)
+            {"policy": group, "seeds": len(self.seed_groups[group])}
+            | _flat(f"{self.results[0].main_metric}_iqm", value)
             for group, value in self.over_seeds().items()
         ]
 
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json."""
-        notes = policy_notes(self.results)
+        notes, references = (
+            policy_notes(self.results),
+            (r.yardstick.reference for r in self.results),
+        )
         keywords = {  # a scenario as a dict may hold whole traces
             name: "dict"
             if isinstance(value, dict)
@@ -213,7 +218,7 @@ class Comparison:
             "num_users": self.num_users,
             "episodes": self.episodes,
             "seed": self.seed,
-            "differences_from": self.against or self.results[0].yardstick.reference,
+            "differences_from": self.against or next(references, None),
             "results": self.rows(),
             "over_seeds": self.seed_rows(),
         } | ({"notes": notes} if notes else {})

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ..envs.registry import DEFAULT_ENV
+from .episodes import TimeLimit
 from .evaluator import Evaluator
 from .given_env import GivenEnv, Wrap, read_env
 from .naming import all_named, usual_baselines
 from .randomness import generators_restored
-from .reference import TimeLimit
 from .results import Comparison, Evaluation, policy_notes
 
 

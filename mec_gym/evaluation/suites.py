@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..model.checks import unknown
-
 # Training's env seeds lie below 2^100, and those of `seed` and of validation below 2^100 + 2^65.
 _FIRST_ENV_SEED = 2**101
 
@@ -66,10 +64,3 @@ SUITES = {
         ),
     ),
 }
-
-
-def suite_named(name: str) -> Suite:
-    """The suite of this name, in any letter case."""
-    if not isinstance(name, str) or name.lower() not in SUITES:
-        raise unknown("suite", name, SUITES)
-    return SUITES[name.lower()]

@@ -23,6 +23,11 @@ def text_of(cell: Any) -> str:
     return "" if cell is None else clean(str(cell))
 
 
+def plain_name(text: str) -> str:
+    """Only the letters and digits, in lower case."""
+    return re.sub(r"[\W_]", "", clean(text).casefold())
+
+
 def width_of(cells: Sequence[Any]) -> int:
     """The number of cells, without the empty ones at the end."""
     return next((at for at in range(len(cells), 0, -1) if text_of(cells[at - 1])), 0)

@@ -37,6 +37,15 @@ def import_users_module(name: str) -> Any:
     return sys.modules[own_name]
 
 
+def import_for(purpose: str, name: str) -> None:
+    """`import_users_module`, with any failure as a ValueError of one line."""
+    try:
+        import_users_module(name)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise ValueError(f"Cannot import {name} for {purpose}: {cause}") from error
+
+
 def imported(name: str) -> Any:
     """What `module:attribute` or `file.py:attribute` names. The current folder is searched too."""
     module_name, _, attribute = name.rpartition(":")

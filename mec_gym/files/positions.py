@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .columns import Key, NoHeaderError, column_key
-from .headers import match_header
+from .columns import Key, NoHeaderError, column_key, match_header
 from .table import Table
 from .text import warn
 

@@ -9,15 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from .cell_formats import Formatted
 from .cells import text_of
 from .columns import Column, Key, count_named, find_columns
 from .numbers import MISSING, clean, decimal_marks, parse_number, quick_number
-from .plausible import si_unit, warn_if_implausible
-from .rows import read_rows
-from .sheets import open_sheet
+from .sheets import open_sheet, read_rows
 from .text import warn
-from .units import SIGNED, DoubtfulUnitError, is_unit, same_unit, unit_factor
+from .units import (
+    SIGNED,
+    DoubtfulUnitError,
+    is_unit,
+    same_unit,
+    si_unit,
+    unit_factor,
+    warn_if_implausible,
+)
+from .workbook import Formatted
 
 MAX_ROWS = 20_000_000
 

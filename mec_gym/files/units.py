@@ -6,6 +6,63 @@ import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
+from .text import warn
+
+SIGNED = ("length", "angle", "clock", "decibels", "dBm")  # the dimensions that may be negative
+_QUANTITIES = {
+    "ratio": "output_ratio degradation weight server_speed job_change_probability "
+    "fading_coefficient",
+    "rate": "uplink_rate downlink_rate service_rate start_cost",
+    "size": "task_bits backlog",
+    "time": "deadline",
+    "frequency": "cpu_frequency bandwidth",
+    "power": "transmit_power",
+    "cycles": "cycles_per_bit",
+    "capacitance": "capacitance",
+    "length": "site_spacing waypoint_radius shadowing_distance nearest farthest",
+    "speed": "speed",
+    "decibels": "shadowing_db path_loss_at_1km_db path_loss_per_decade_db noise_figure_db",
+    "dBm": "uplink_power_dbm downlink_power_dbm",
+}
+# The dimension of each number of a frame, a scenario or a radio.
+DIMENSIONS = {name: each for each, names in _QUANTITIES.items() for name in names.split()}
+_PREFIXES = {
+    "": 1.0,
+    "k": 1e3,
+    "m": 1e6,
+    "g": 1e9,
+    "t": 1e12,
+    "kilo": 1e3,
+    "mega": 1e6,
+    "giga": 1e9,
+}
+_PREFIX = "(kilo|mega|giga|[kmg]i|[kmgt]|)"
+_SIZE = re.compile(_PREFIX + "(bits?|bytes?|b)", re.IGNORECASE)
+_PER_SECOND = re.compile(r"(.+?)(ps|(?:/|_?per_?|_)(?:s|sec|second))", re.IGNORECASE)
+_FREQUENCY = re.compile(_PREFIX + "(?:hz|hertz|cycles?/s(?:ec)?)")
+_DATE_FORMAT = re.compile(r"utc|gmt|local|iso-?(8601)?|(?=.*mm)[-ymdhst:./]{5,}")
+_SPELLED: dict[str, dict[str, float]] = {
+    "time": {"s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3}
+    | {"milliseconds": 1e-3, "us": 1e-6, "\u03bcs": 1e-6},
+    "power": {"w": 1, "watt": 1, "watts": 1, "mw": 1e-3},
+    "cycles": {"cycles": 1, "cycles/bit": 1, "cycle/bit": 1, "1/bit": 1, "cycles/byte": 1 / 8},
+    "ratio": {"%": 0.01, "percent": 0.01, "pct": 0.01, "\u2030": 0.001}
+    | {"bit/bit": 1, "ratio": 1, "-": 1, "1": 1},
+    "capacitance": {"f": 1, "-": 1, "1": 1},
+    "count": {},
+    "length": dict.fromkeys(["m", "metre", "metres", "meter", "meters"], 1.0)
+    | {"km": 1e3, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048},
+    "speed": {"m/s": 1, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "kph": 1 / 3.6, "mph": 0.44704},
+    "angle": dict.fromkeys(["\u00b0", "deg", "degree", "degrees", "dd", "wgs84"], 1.0)
+    | dict.fromkeys(["decimaldegrees", "\u00b0n", "\u00b0e", "degrees_north", "degrees_east"], 1.0)
+    | {"rad": 180 / math.pi},
+    "decibels": {"db": 1},
+    "dBm": {"dbm": 1},
+}
+_SPELLED["clock"] = _SPELLED["time"] | {"ns": 1e-9, "min": 60, "minutes": 60}
+
 
 class Unit(NamedTuple):
     """How the quantities of one dimension are written.
@@ -47,59 +104,7 @@ UNITS = {
     "decibels": Unit("dB", "dB"),
     "dBm": Unit("dBm", "dBm, mW or W"),
 }
-SIGNED = ("length", "angle", "clock", "decibels", "dBm")  # the dimensions that may be negative
-_QUANTITIES = {
-    "ratio": "output_ratio degradation weight server_speed job_change_probability "
-    "fading_coefficient",
-    "rate": "uplink_rate downlink_rate service_rate start_cost",
-    "size": "task_bits backlog",
-    "time": "deadline",
-    "frequency": "cpu_frequency bandwidth",
-    "power": "transmit_power",
-    "cycles": "cycles_per_bit",
-    "capacitance": "capacitance",
-    "length": "site_spacing waypoint_radius shadowing_distance nearest farthest",
-    "speed": "speed",
-    "decibels": "shadowing_db path_loss_at_1km_db path_loss_per_decade_db noise_figure_db",
-    "dBm": "uplink_power_dbm downlink_power_dbm",
-}
-# The dimension of each number of a frame, a scenario or a radio.
-DIMENSIONS = {name: each for each, names in _QUANTITIES.items() for name in names.split()}
-_PREFIXES = {
-    "": 1.0,
-    "k": 1e3,
-    "m": 1e6,
-    "g": 1e9,
-    "t": 1e12,
-    "kilo": 1e3,
-    "mega": 1e6,
-    "giga": 1e9,
-}
 _PREFIXES |= {"ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30}
-_PREFIX = "(kilo|mega|giga|[kmg]i|[kmgt]|)"
-_SIZE = re.compile(_PREFIX + "(bits?|bytes?|b)", re.IGNORECASE)
-_PER_SECOND = re.compile(r"(.+?)(ps|(?:/|_?per_?|_)(?:s|sec|second))", re.IGNORECASE)
-_FREQUENCY = re.compile(_PREFIX + "(?:hz|hertz|cycles?/s(?:ec)?)")
-_DATE_FORMAT = re.compile(r"utc|gmt|local|iso-?(8601)?|(?=.*mm)[-ymdhst:./]{5,}")
-_SPELLED: dict[str, dict[str, float]] = {
-    "time": {"s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3}
-    | {"milliseconds": 1e-3, "us": 1e-6, "\u03bcs": 1e-6},
-    "power": {"w": 1, "watt": 1, "watts": 1, "mw": 1e-3},
-    "cycles": {"cycles": 1, "cycles/bit": 1, "cycle/bit": 1, "1/bit": 1, "cycles/byte": 1 / 8},
-    "ratio": {"%": 0.01, "percent": 0.01, "pct": 0.01, "\u2030": 0.001}
-    | {"bit/bit": 1, "ratio": 1, "-": 1, "1": 1},
-    "capacitance": {"f": 1, "-": 1, "1": 1},
-    "count": {},
-    "length": dict.fromkeys(["m", "metre", "metres", "meter", "meters"], 1.0)
-    | {"km": 1e3, "cm": 0.01, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048},
-    "speed": {"m/s": 1, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "kph": 1 / 3.6, "mph": 0.44704},
-    "angle": dict.fromkeys(["\u00b0", "deg", "degree", "degrees", "dd", "wgs84"], 1.0)
-    | dict.fromkeys(["decimaldegrees", "\u00b0n", "\u00b0e", "degrees_north", "degrees_east"], 1.0)
-    | {"rad": 180 / math.pi},
-    "decibels": {"db": 1},
-    "dBm": {"dbm": 1},
-}
-_SPELLED["clock"] = _SPELLED["time"] | {"ns": 1e-9, "min": 60, "minutes": 60}
 _SPELLED["clock"] |= {"h": 3600, "hours": 3600, "days": 86400}
 
 
@@ -177,3 +182,44 @@ def same_unit(one: str, other: str, dimension: str) -> bool:
         return unit_factor(one, dimension) == unit_factor(other, dimension)
     except ValueError:
         return one.lower() == other.lower()
+
+
+class _Range(NamedTuple):
+    least_median: float
+    least_peak: float
+    most: float
+    likely: str  # the unit that was probably meant
+
+
+_RANGES = {
+    "rate": _Range(5e5, 1e6, 1e11, "Mbit/s"),
+    "frequency": _Range(1e4, 1e4, 1e12, "MHz"),
+    "size": _Range(0, 1e3, np.inf, "kbit"),
+    "time": _Range(0, 0, 10, "ms"),
+    "power": _Range(0, 0, 10, "mW"),
+}
+
+
+def si_unit(dimension: str) -> str | None:
+    """The unit of a bare number of this dimension, if it has one worth naming."""
+    return UNITS[dimension].si if dimension in _RANGES else None
+
+
+def warn_if_implausible(where: str, values: np.ndarray, dimension: str, example: str) -> None:
+    """Warn about `values`, which had no unit. `example` shows how to give one in place of {}."""
+    values = values[values > 0]
+    if dimension not in _RANGES or not len(values):
+        return
+    limits, unit, peak = _RANGES[dimension], UNITS[dimension].si, values.max()
+    likely = "kbit/s" if dimension == "rate" and 5e3 < peak < 1e7 else limits.likely
+    if peak > limits.most:
+        problem = f"values up to {peak:g} {unit} are implausibly high"
+    elif (median := np.median(values)) < limits.least_median or peak < limits.least_peak:
+        larger = "Mbit/s or kbit/s" if dimension == "rate" else "a larger unit"
+        problem = f"values around {median:g} look like {larger}"
+    else:
+        return
+    warn(
+        f"{where}: numbers without a unit are read as {unit}, but {problem}. "
+        f"Give the unit, as in {example.replace('{}', likely)}."
+    )

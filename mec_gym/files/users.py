@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.checks import MAX_USERS
 from ..model.frame import DEFAULTS, SHARED_FIELDS, Frame
-from .headers import plain_name
+from .cells import plain_name
 from .table import Table
 from .text import warn
 from .units import DIMENSIONS

@@ -7,9 +7,9 @@ import io
 import json
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 PARTIAL_SUFFIX = ".partial"
 
@@ -56,8 +56,9 @@ def _partial(folder: Path, name: str) -> Path:
     return folder / f".{name}.{os.getpid()}{PARTIAL_SUFFIX}"
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
-    """Make or replace the file, and any missing folders. Text is written as UTF-8.
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file to write, which then becomes `path`. Missing folders are made.
 
     A reader, or a kill, sees the old file or the new one and never a part.
     """
@@ -65,12 +66,18 @@ def write_atomically(path: Path, content: bytes | str) -> None:
     partial = _partial(path.parent, path.name)
     try:
         with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Make or replace the file, as `replacing` does. Text is written as UTF-8."""
+    with replacing(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
 
 
 def plain(value: Any, other: Callable[[Any], Any] = lambda value: value) -> Any:

@@ -4,7 +4,8 @@ import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -23,15 +24,20 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def quantities(name: str, values: Any, positive: bool = False) -> np.ndarray:
-    """A new float64 array of finite values that are not negative."""
+def floats(name: str, values: Any) -> np.ndarray:
+    """A new float64 array of these numbers."""
     try:
         given = np.asarray(values)
     except ValueError:
         raise ValueError(f"{name} has rows of different lengths") from None
     if given.dtype.kind not in "iuf":
         raise ValueError(f"{name} must be numeric, got {reprlib.repr(values)}")
-    array = given.astype(np.float64, order="C")
+    return given.astype(np.float64, order="C")
+
+
+def quantities(name: str, values: Any, positive: bool = False) -> np.ndarray:
+    """A new float64 array of finite values that are not negative."""
+    array = floats(name, values)
     array += 0.0  # -0.0 would turn a division's +inf into -inf
     valid = (array > 0 if positive else array >= 0) & (array < math.inf)
     if not valid.all():
@@ -55,6 +61,31 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> ValueError:
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
     options = ", ".join(by_lower_case.values())
     return ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {options}.")
+
+
+def one_of(kind: str, name: Any, known: Collection[str]) -> str:
+    """The one of `known`, all in lower case, that `name` spells in any letter case."""
+    if str(name).lower() not in known:
+        raise unknown(kind, name, known)
+    return str(name).lower()
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Within this, a ValueError's message starts with what it is about."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{subject}: {error}") from None
+
+
+def check_version(subject: str, version: Any, newest: int) -> None:
+    """Refuse what was stored in a later format than the `newest` that this release reads."""
+    if whole_number("format_version", version, 1, 10**9) > newest:
+        raise ValueError(
+            f"{subject} has the newer format {version}, and this mec-gym reads up to format "
+            f"{newest}. Upgrade mec-gym."
+        )
 
 
 def check_size(method: str, num_users: int, limit: int, instead: str) -> None:

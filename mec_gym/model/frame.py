@@ -182,6 +182,14 @@ class Frame:
         return Frame._unchecked, (self.as_dict(), self.shape)
 
 
+def check_is_frame(frame: Any) -> None:
+    """Raise a TypeError for anything else, such as an observation."""
+    if not isinstance(frame, Frame):
+        raise TypeError(
+            f"Expected a Frame, such as env.unwrapped.frame, got {type(frame).__name__}"
+        )
+
+
 def _read_only(value: Any, shape: tuple[int, ...]) -> Any:
     if not shape:
         return np.float64(value)

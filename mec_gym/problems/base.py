@@ -26,7 +26,14 @@ from ..model.allocation import (
     pair_up,
 )
 from ..model.checks import as_placement, as_schedule, unknown
-from ..model.frame import FRAME_FIELDS, RATE_FIELDS, SHARED_FIELDS, Frame, declare_field
+from ..model.frame import (
+    FRAME_FIELDS,
+    RATE_FIELDS,
+    SHARED_FIELDS,
+    Frame,
+    check_is_frame,
+    declare_field,
+)
 from ..model.program import Fields, Program, ProgramCache
 from ..scenarios import Sampler, Scenario, load_scenario
 from ..scenarios.noise import Noise
@@ -201,9 +208,7 @@ class Problem(ABC):
         return self._programs.get(frame, self._build_program)
 
     def _build_program(self, frame: Frame) -> Program:
-        if not isinstance(frame, Frame):
-            got = type(frame).__name__
-            raise TypeError(f"Expected a Frame, such as env.unwrapped.frame, got {got}")
+        check_is_frame(frame)
         frame.require(self.fields + self.carried, self.name)
         return self.program(frame.as_dict(), frame.shape)
 
@@ -445,6 +450,8 @@ class EnvConfig:
 
     def replace(self, **changes: Any) -> EnvConfig:
         """The config with these keywords changed. The scenario is not read again."""
+        if not changes:
+            return self
         loaded = None if "scenario" in changes else self.scenario
         changed = new_config(self.problem.base, {**self.given, **changes}, loaded)
         return dataclasses.replace(

@@ -1,19 +1,16 @@
 """A user's own objective, on the frames and the observation of another problem."""
 
 import reprlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..drawing import Picture
 from ..model.frame import Frame
 from ..model.program import Fields, Program
-from ..scenarios.noise import Noise
-from ..scenarios.stream import Stream
 from .base import EnvConfig, Problem
 from .metrics import ANY, EXACT_SHARE, SCORE, Metric, Sums, Values, mean_of
-from .steps import Block, Decision, State, Step
+from .steps import Block, State, Step
 
 MAX_ENUMERATED_USERS = 16
 REGRET = Metric("regret", "regret", higher_is_better=False)
@@ -21,6 +18,11 @@ _HOW_TO_PRICE = (
     "A utility must be finite. An infeasible set has infinite energy, so give it a price: with "
     "allocation = allocate_energy(frame, schedule), return "
     "np.where(allocation.feasible, -allocation.objective, -1.0)"
+)
+# What a utility leaves as its base has it.
+_OF_THE_BASE = (
+    *("keywords", "fields", "carried", "axes", "features", "info_columns"),
+    *("new_stream", "new_block", "observe_program", "observe", "picture"),
 )
 
 Function = Callable[[Frame, np.ndarray], Any]
@@ -77,7 +79,7 @@ class Utility(Problem):
     def __init__(self, base: Problem, function: Function) -> None:
         super().__init__()
         self._base, self.function = base, function
-        for name in ("keywords", "fields", "carried", "axes", "features", "info_columns"):
+        for name in _OF_THE_BASE:
             setattr(self, name, getattr(base, name))
 
     @property
@@ -112,20 +114,6 @@ class Utility(Problem):
     ) -> tuple[np.ndarray, np.ndarray]:
         return self._base.solve(program, rows, schedules)
 
-    def observe_program(self, program: Program) -> np.ndarray:
-        return self._base.observe_program(program)
-
-    def new_stream(self, config: EnvConfig) -> Stream:
-        return self._base.new_stream(config)
-
-    def new_block(
-        self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
-    ) -> Block:
-        return self._base.new_block(config, fields, shape, noise)
-
-    def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
-        return self._base.observe(config, block, step, state)
-
     def judge(
         self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
     ) -> Step:
@@ -134,9 +122,6 @@ class Utility(Problem):
 
     def main_metric(self, config: EnvConfig) -> Metric:
         return REGRET if config.num_users <= MAX_ENUMERATED_USERS else self.objective
-
-    def all_metrics(self) -> tuple[Metric, ...]:
-        return self.metrics
 
     def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
         return {"objective": step.objective}
@@ -154,6 +139,3 @@ class Utility(Problem):
         return {name: mean_of(values[name]) for name in ("objective", "regret", "score")} | {
             "exact_share": mean_of(exact, ~np.isnan(best["bound"]))
         }
-
-    def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
-        return self._base.picture(config, decisions)

@@ -12,21 +12,20 @@ from ..agents.runs.folder import CURVE, RunFolder
 from ..envs.grid import axis, check_grid, grid
 from ..envs.registry import DEFAULT_ENV, bare_id, stored_config
 from ..evaluation import Comparison, Evaluation, Evaluator
+from ..evaluation.episodes import TimeLimit
 from ..evaluation.evaluator import MAX_SEED
 from ..evaluation.given_env import GivenEnv, Wrap, read_env
 from ..evaluation.policies import check_takes
 from ..evaluation.randomness import generators_restored
-from ..evaluation.reference import TimeLimit
 from ..evaluation.scoring import warn_of_notes
-from ..evaluation.suites import Suite, suite_env_seeds, suite_named
-from ..model.checks import unknown, whole_number
+from ..evaluation.suites import SUITES, Suite, suite_env_seeds
+from ..model.checks import one_of, unknown, whole_number
 from ..problems import Problem, all_keywords
 from ..terminal import as_text
-from .contestants import Contestants, Field
+from .contestants import Contestants, Field, Run
 from .folder import write_folder
 from .outcomes import Curve, Outcome, Outcomes, value_label
 from .playing import Scores, play_fields
-from .runs import Run
 from .tables import terminal_tables
 
 MAX_SETTINGS = 1000
@@ -87,7 +86,7 @@ def benchmark(
     """
     given = {name: each for name, each in ({"env": env_id} | keywords).items() if each is not None}
     if suite is not None:
-        fixed = suite_named(suite)
+        fixed = SUITES[suite := one_of("suite", suite, SUITES)]
         chosen = {"env_id": env_id, "episodes": episodes, "seed": seed} | keywords
         if names := [name for name, value in chosen.items() if value is not None]:
             raise ValueError(f"A suite fixes its settings and frames: leave out {', '.join(names)}")
@@ -116,7 +115,7 @@ def benchmark(
             for each in evaluators
         ],
         tuple(name for name, values in axes.items() if len(values) > 1),
-        suite and suite.lower(),
+        suite,
         _curves(contestants.labels, envs[0].config.problem),
     )
     labels = [result.setting_label(outcome) for outcome in result.outcomes]

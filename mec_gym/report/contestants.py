@@ -1,18 +1,147 @@
-"""The policies of each setting of a benchmark, with their labels, seeds and gaps."""
+"""The policies of each setting of a benchmark: their labels and gaps, and which runs to pool."""
 
 import dataclasses
-from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+import os
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path, PurePath
 from typing import Any
 
+from .. import agents
+from ..agents.runs.folder import RunFolder
+from ..agents.runs.stored_settings import Settings
 from ..baselines.catalogue import rivals_of
+from ..envs.registry import bare_id
+from ..evaluation.episodes import TimeLimit
 from ..evaluation.given_env import GivenEnv
-from ..evaluation.naming import Named, all_named, named
+from ..evaluation.naming import Named, all_named, named, usual_baselines
 from ..evaluation.policies import Policy
-from ..evaluation.reference import TimeLimit
 from ..files.modules import blaming
-from .runs import Run, pick, recipe_labels
+from ..problems import all_keywords
+
+# A folder whose runs differ in one of these needs a choice. In others, none means all of its runs.
+_MUST_BE_PICKED = ("env", "num_users", "degradation")
+
+
+@dataclass(eq=False)
+class Run:
+    """A run's folder, with what tables call it and, if the user named them, its fellow seeds."""
+
+    path: str
+    name: str
+    family: str | None = None
+
+    @cached_property
+    def settings(self) -> Settings:
+        """Its stored settings."""
+        return RunFolder(self.path).settings()
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """All that decides it but its seed."""
+        return self.settings.identity()
+
+    @cached_property
+    def policy(self) -> Any:
+        """Its network, loaded."""
+        policy = agents.load(self.path)
+        policy.name = self.name
+        return policy
+
+
+def runs_at(path: str, name: str | None = None) -> list[Run]:
+    """The run at `path`, or those in that folder. Empty if `path` names something else.
+
+    A folder that only shares its name with a baseline, such as random/, is not meant.
+    """
+    if not RunFolder(path).started:
+        within = [each for each in sorted(Path(path).glob("[!.]*")) if RunFolder(each).started]
+        if within or ":" in path or not (os.sep in path or "/" in path):
+            return [Run(str(each), str(each), name) for each in within]
+    path = path.rstrip("/" + os.sep)
+    return [Run(path, name or path, name)]
+
+
+def pick(folder: str, runs: list[Run], wanted: Mapping[str, Any], may_lack: bool) -> list[Run]:
+    """The runs trained on `wanted`, along each keyword in which they differ.
+
+    Args:
+        folder: where they are, for messages.
+        wanted: the env and those keywords that the setting gives.
+        may_lack: whether to return no runs, rather than raise, if none was trained on `wanted`.
+    """
+    for key in dict.fromkeys((*_MUST_BE_PICKED, *all_keywords())):
+        found = {run.identity.get(key) for run in runs}
+        if len(found) < 2:
+            continue
+        if key in wanted:
+            fitting = [run for run in runs if _is_same(key, run.identity.get(key), wanted[key])]
+        else:
+            fitting = [run for run in runs if key not in run.settings.request()]
+        if key not in _MUST_BE_PICKED and not (key in wanted and (fitting or may_lack)):
+            continue
+        if not fitting and not (may_lack and key in wanted):
+            raise _needs_a_choice(folder, key, found - {None})
+        runs = fitting
+    return runs
+
+
+def _is_same(key: str, stored: Any, wanted: Any) -> bool:
+    if key == "env":
+        return stored == bare_id(wanted)
+    if isinstance(wanted, str | PurePath):
+        return str(stored).lower() == PurePath(wanted).name.lower()
+    if isinstance(stored, float) and isinstance(wanted, float):
+        return abs(stored - wanted) <= 1e-12 * abs(wanted)  # 35ms is not quite 0.035
+    return stored == wanted
+
+
+def _needs_a_choice(folder: str, key: str, found: Iterable[Any]) -> ValueError:
+    values, flag = [str(value) for value in sorted(found)], "--" + key.replace("_", "-")
+    return ValueError(
+        f"{folder} holds runs with {key} {', '.join(values)}. Pick one with {flag}, or give "
+        f"benchmark several, as in {flag} {','.join(values)}."
+    )
+
+
+def recipe_labels(picked: Sequence[Sequence[Run]]) -> dict[Run, str]:
+    """A label per run: its agent, and whatever sets it apart from that agent's other runs.
+
+    `picked` has the runs of each setting. Within a setting, runs with one label differ in their
+    seed alone. Across settings a label makes one line, though steps may follow the setting.
+    """
+    stems = {run: run.family or run.settings.agent for runs in picked for run in runs}
+    differing: dict[str, dict[str, None]] = defaultdict(dict)
+    for runs in picked:
+        firsts: dict[str, dict[str, Any]] = {}
+        for run in runs:
+            own, first = run.identity, firsts.setdefault(stems[run], run.identity)
+            keys = (key for key in first | own if first.get(key) != own.get(key))
+            differing[stems[run]] |= dict.fromkeys(keys)
+    labels = {run: _label(stem, run, differing[stem]) for run, stem in stems.items()}
+    for runs in picked:
+        by_seed: dict[tuple[str, int], Run] = {}
+        for run in runs:
+            if (twin := by_seed.setdefault((labels[run], run.settings.seed), run)) is not run:
+                labels[run] = run.name
+                warnings.warn(
+                    f"{run.name} has the settings and the seed of {twin.name}, so it does not "
+                    "count as another seed.",
+                    stacklevel=2,
+                )
+    return labels
+
+
+def _label(stem: str, run: Run, keys: Iterable[str]) -> str:
+    values = {key: run.identity[key] for key in keys if key in run.identity}
+    if "init_from" in values:
+        values["init_from"] = run.settings.init_from
+    if "scenario_sha256" in values:
+        values["scenario_sha256"] = values["scenario_sha256"][:8]
+    return " ".join([stem, *(f"{key}={value}" for key, value in values.items())])
 
 
 @dataclass
@@ -136,17 +265,13 @@ class Contestants:
         return None
 
     def _add_usual(self, fields: list[Field], envs: Sequence[GivenEnv]) -> None:
-        usual = [
-            {
-                each.name: env.config.num_users <= each.usual_up_to
-                for each in rivals_of(env.config).baselines
-            }
-            for env in envs
-        ]
-        listed = dict.fromkeys(name for each in usual for name in each)
-        for name in [name for name in listed if any(each.get(name) for each in usual)]:
-            for field, env, is_usual in zip(fields, envs, usual, strict=True):
-                if name in is_usual and not is_usual[name]:
+        usual = [usual_baselines(env.config) for env in envs]
+        known = [[each.name for each in rivals_of(env.config).baselines] for env in envs]
+        for name in dict.fromkeys(
+            n for names in known for n in names if any(n in u for u in usual)
+        ):
+            for field, env, here, names in zip(fields, envs, usual, known, strict=True):
+                if name in names and name not in here:
                     reason = "It is slow at this size, and runs only if named."
                     field.leave_gap(self._label(None, name), reason)
                 else:

@@ -1,7 +1,7 @@
 """`export`: the evaluation frames and their optima, as a file for other tools."""
 
+import codecs
 import csv
-import io
 import math
 import os
 import warnings
@@ -13,12 +13,11 @@ import numpy as np
 
 from ..envs.registry import DEFAULT_ENV
 from ..evaluation import Evaluator
-from ..evaluation.episodes import Advance, started
+from ..evaluation.episodes import Advance, TimeLimit, guided_episodes, started
 from ..evaluation.evaluator import MAX_SEED
 from ..evaluation.given_env import read_env
 from ..evaluation.layers import is_plain, layers_of, names_of, spaces_of
-from ..evaluation.reference import TimeLimit, guided_episodes
-from ..files.writing import PARTIAL_SUFFIX, refuse_existing
+from ..files.writing import refuse_existing, replacing
 from ..model.checks import whole_number
 from ..model.frame import PER_FRAME
 from ..problems import EnvConfig
@@ -71,14 +70,8 @@ def export(
         arrays = _named_by_reference(_collect(evaluator, bar.advance), evaluator.reference.kind)
     about = {"env": config.env_id, "seed": seed, "feature_names": config.problem.feature_names}
     about["format_version"] = EXPORT_FORMAT
-    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        with partial.open("wb") as file, progress_bar("Writing", evaluator.frames, progress) as bar:
-            write(file, arrays, about, config, bar.advance)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file, progress_bar("Writing", evaluator.frames, progress) as bar:
+        write(file, arrays, about, config, bar.advance)
     return arrays
 
 
@@ -157,15 +150,14 @@ def _write_csv(
     columns = dict(_columns(arrays, config))
     shape = np.broadcast_shapes(*(column.shape for column in columns.values()))
     columns = {name: np.broadcast_to(column, shape) for name, column in columns.items()}
-    with io.TextIOWrapper(file, "utf-8", newline="") as text:
-        writer = csv.writer(text)
-        writer.writerow([*columns, "format_version"])
-        for first in range(0, math.prod(shape), _CSV_ROWS_AT_ONCE):
-            rows = np.arange(first, min(first + _CSV_ROWS_AT_ONCE, math.prod(shape)))
-            index = np.unravel_index(rows, shape)
-            cells = [_cells(column[index]) for column in columns.values()]
-            writer.writerows(zip(*cells, [EXPORT_FORMAT] * len(rows), strict=True))
-            advance(len(rows) / math.prod(shape[2:]))
+    writer = csv.writer(codecs.getwriter("utf-8")(file))
+    writer.writerow([*columns, "format_version"])
+    for first in range(0, math.prod(shape), _CSV_ROWS_AT_ONCE):
+        rows = np.arange(first, min(first + _CSV_ROWS_AT_ONCE, math.prod(shape)))
+        index = np.unravel_index(rows, shape)
+        cells = [_cells(column[index]) for column in columns.values()]
+        writer.writerows(zip(*cells, [EXPORT_FORMAT] * len(rows), strict=True))
+        advance(len(rows) / math.prod(shape[2:]))
 
 
 def _columns(arrays: Arrays, config: EnvConfig) -> Iterator[tuple[str, np.ndarray]]:

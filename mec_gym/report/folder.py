@@ -30,8 +30,9 @@ def _names(metrics: list[str]) -> list[str]:
 
 def write_folder(benchmark: Outcomes, folder: Path, overwrite: bool) -> None:
     """Write the numbers, the tables and the plots. No file of earlier results stays."""
+    from ..drawing.canvas import save
     from .figures import figures  # Matplotlib is slow to import
-    from .style import paper_style, rendered
+    from .style import paper_style
 
     plotted = [metric.name for metric in benchmark.metrics[1:]] if len(benchmark) > 1 else []
     refuse_existing([folder / name for name in _names(plotted)], overwrite)
@@ -48,7 +49,7 @@ def write_folder(benchmark: Outcomes, folder: Path, overwrite: bool) -> None:
     with paper_style([tables[0].title, *tables[0].header, *benchmark.methods, *benchmark.curves]):
         for stem, figure in figures(benchmark):
             for suffix in _PICTURES:
-                write_atomically(folder / f"{stem}.{suffix}", rendered(figure, suffix))
+                save(figure, folder / f"{stem}.{suffix}", dpi=300)
 
 
 def _plotted_before(folder: Path) -> list[str]:

@@ -71,17 +71,8 @@ class Outcome:
 
     def to_dict(self) -> dict[str, Any]:
         """`Comparison.to_dict`, with the gaps under `not_run`."""
-        comparison = self.comparison
-        if comparison.results:
-            content = comparison.to_dict()
-        else:
-            keywords = {name: self.values[name] for name in comparison.env_keywords}
-            content = {"format_version": RESULTS_FORMAT, "env": comparison.env_id}
-            content |= {"env_keywords": keywords, "num_users": comparison.num_users}
-            content |= {"episodes": comparison.episodes, "seed": comparison.seed}
-            content |= {"differences_from": None, "results": [], "over_seeds": []}
         gaps = [{"policy": method, "reason": reason} for method, reason in self.gaps.items()]
-        return content | ({"not_run": gaps} if gaps else {})
+        return self.comparison.to_dict() | ({"not_run": gaps} if gaps else {})
 
 
 @dataclass(eq=False)

@@ -1,6 +1,5 @@
 """Figures for one column of a paper: small, clear in grey, and with their fonts embedded."""
 
-import io
 import math
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
@@ -36,7 +35,6 @@ _STYLE: dict[Any, Any] = {
     "figure.constrained_layout.use": True,
     "text.parse_math": False,  # so that $ and \ in a name are just that
     "text.usetex": False,
-    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
 }
 
 
@@ -127,11 +125,3 @@ def plain_ticks(axis: Any) -> None:
     """Numbers as plain text. A log axis would otherwise write them as maths."""
     axis.set_major_formatter(lambda value, _: f"{value:g}".replace("e-0", "e-").replace("e+0", "e"))
     axis.set_minor_formatter(ticker.NullFormatter())
-
-
-def rendered(figure: Figure, suffix: str) -> bytes:
-    """The figure as "png" or "pdf". The same figure gives the same bytes."""
-    content = io.BytesIO()
-    metadata = {"CreationDate": None} if suffix == "pdf" else None
-    figure.savefig(content, format=suffix, dpi=300, metadata=metadata)
-    return content.getvalue()

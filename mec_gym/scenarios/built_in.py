@@ -1,6 +1,7 @@
 """The scenarios that have a name."""
 
-from . import scenario
 from .network import NETWORK, NetworkScenario
+from .scenario import CELL, PAPER, PAPER_LITERAL, Scenario
 
-BUILT_IN: dict[str, scenario.Scenario | NetworkScenario] = {**scenario.BUILT_IN, "network": NETWORK}
+BUILT_IN: dict[str, Scenario | NetworkScenario]
+BUILT_IN = {"paper": PAPER, "paper-literal": PAPER_LITERAL, "cell": CELL, "network": NETWORK}

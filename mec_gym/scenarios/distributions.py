@@ -12,6 +12,13 @@ from ..model.checks import quantities, quantity, unknown
 from .noise import Noise
 
 
+class Shared:
+    """Data that never changes and may be large, so that copies of an env share it."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Shared":
+        return self
+
+
 class Source(ABC):
     """Something that draws a field's values: a distribution, a radio link or a trace."""
 
@@ -152,3 +159,13 @@ class Choice(Distribution):
     def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
         picks = noise.uniform(channel, 0.0, float(len(self.values))).astype(np.intp)
         return quantities("values", self.values).take(picks, mode="clip")
+
+
+# By their names in scenario files and in JSON.
+DISTRIBUTIONS: dict[str, type[Distribution]] = {
+    "uniform": Uniform,
+    "log-uniform": LogUniform,
+    "normal": Normal,
+    "exponential": Exponential,
+    "choice": Choice,
+}

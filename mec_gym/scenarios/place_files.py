@@ -1,7 +1,5 @@
 """Read real places from tables: the sites of servers, and the tracks that users follow."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +7,13 @@ from numpy.typing import ArrayLike
 
 from ..files.cells import text_of
 from ..files.columns import Key
-from ..files.dates import DATE_ORDERS
-from ..files.paths import Files, expand
 from ..files.positions import PositionTable
-from ..files.text import warn
-from ..files.times import read_times
+from ..files.text import Files, expand, warn
+from ..files.times import DATE_ORDERS, read_times
 from ..files.units import unit_factor
-from ..model.checks import unknown
+from ..model.checks import about, one_of
 from .network import Sites, Tracks
-from .track_checks import check_movement
+from .network.layout import centroid, project
 
 _USERS = ("user", "user_id", "vehicle_id", "vehicle", "person_id", "device_id", "track_id", "id")
 _TRACK_COLUMNS = {
@@ -25,6 +21,9 @@ _TRACK_COLUMNS = {
     "user": (None, _USERS),
     "date": (None, ("date",)),
 }
+_JITTER = 50.0  # m, by which a receiver may be off
+_FASTEST = 350.0  # m/s
+_LONG_GAP = 60.0  # s, if it is also ten times the usual step
 
 
 def read_sites(
@@ -56,7 +55,7 @@ def read_sites(
         for each in tables
     ]
     degrees = _in_degrees(tables)
-    with _about(paths):
+    with about(_named(paths)):
         return Sites(np.concatenate(kept), degrees, near)
 
 
@@ -92,8 +91,7 @@ def read_tracks(
         The tracks of each file in turn, in the order in which they first appear. Rows without a
         time, a position or a user are left out, with a warning.
     """
-    if date_order is not None and (date_order := str(date_order).lower()) not in DATE_ORDERS:
-        raise unknown("date_order", date_order, DATE_ORDERS)
+    date_order = None if date_order is None else one_of("date_order", date_order, DATE_ORDERS)
     if time_unit is not None:
         unit_factor(str(time_unit), "clock")
     columns = {"time": time, "user": user, "date": date}
@@ -113,7 +111,7 @@ def read_tracks(
         times += [seconds[rows] for rows in tracks]
         positions += [each.positions[rows] for rows in tracks]
     in_degrees = _in_degrees(list(degrees.values()))
-    with _about(paths):
+    with about(_named(paths)):
         return Tracks(times, positions, in_degrees)
 
 
@@ -184,9 +182,55 @@ def _in_degrees(tables: list[PositionTable]) -> bool:
     return True in paths
 
 
-@contextmanager
-def _about(paths: list[Path]) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{paths[0]}{' and others' * (len(paths) > 1)}: {error}") from None
+def _named(paths: list[Path]) -> str:
+    return f"{paths[0]}{' and others' * (len(paths) > 1)}"
+
+
+def check_movement(
+    each: PositionTable,
+    seconds: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    user_is_given: bool,
+) -> None:
+    """Raise or warn about the steps from the rows `before` to the rows `after`, given by index."""
+    if not len(before):
+        return
+    table, start, end = each.table, each.positions[before], each.positions[after]
+    if each.degrees:
+        origin = centroid(start, True)
+        start, end = project(start, origin), project(end, origin)
+    metres, steps = np.hypot(*(end - start).T), seconds[after] - seconds[before]
+    jumps = metres > _JITTER + _FASTEST * steps
+
+    def first(which: np.ndarray) -> tuple[str, int]:
+        at = int(np.flatnonzero(which)[after[which].argmin()])
+        return f"rows {table.row_numbers[before[at]]} and {table.row_numbers[after[at]]}", at
+
+    at_once = jumps & (steps == 0)
+    if at_once.sum() > max(len(steps) / 4, 2):
+        rows, at = first(at_once)
+        advice = (
+            "Check the columns user and time."
+            if user_is_given
+            else ('If the file holds several users, name their column, as in user = "...".')
+        )
+        raise ValueError(
+            f"{table.path}: {at_once.sum():,} times, a user is in two places at once, first "
+            f"{metres[at]:,.0f} m apart in {rows}. {advice}"
+        )
+    if jumps.any():
+        rows, at = first(jumps)
+        advice = " Check the units, and the column user." * bool(jumps.mean() > 0.25)
+        warn(
+            f"{table.path}: {jumps.sum():,} jump(s) are replayed as they are, the first of "
+            f"{metres[at]:,.0f} m in {steps[at]:g} s between {rows}.{advice}"
+        )
+    if not steps.any():
+        warn(f"{table.path}: no time passes within any track, so the users stay put.")
+    elif (gaps := steps > max(_LONG_GAP, 10 * np.median(steps[steps > 0]))).any():
+        rows, at = first(gaps)
+        warn(
+            f"{table.path}: {gaps.sum():,} gap(s) are crossed in a straight line, the first of "
+            f"{steps[at]:,.0f} s between {rows}."
+        )

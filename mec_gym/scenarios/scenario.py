@@ -152,5 +152,3 @@ CELL = Scenario(
     cycles_per_bit=Uniform(62.5, 125),
     cpu_frequency=Uniform(0.6e9, 1.8e9),
 )
-
-BUILT_IN = {"paper": PAPER, "paper-literal": PAPER_LITERAL, "cell": CELL}

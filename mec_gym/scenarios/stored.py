@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..files.writing import plain
-from ..model.checks import quantities, unknown, whole_number
-from .distributions import Choice, Exponential, LogUniform, Normal, Uniform
+from ..model.checks import about, check_version, quantities, unknown, whole_number
+from .distributions import DISTRIBUTIONS
 from .network import NetworkScenario, Sites, Tracks
 from .radio import CellLink, Radio
 from .scenario import Scenario
@@ -21,11 +21,7 @@ JSON_FORMAT = 1
 # These names, and those of the classes' fields, are the stored format.
 _SCENARIOS: dict[str, type] = {"scenario": Scenario, "network": NetworkScenario}
 _PARTS: dict[str, type] = {
-    "uniform": Uniform,
-    "log-uniform": LogUniform,
-    "normal": Normal,
-    "exponential": Exponential,
-    "choice": Choice,
+    **DISTRIBUTIONS,
     "cell-link": CellLink,
     "radio": Radio,
     "trace": TraceLink,
@@ -65,12 +61,7 @@ def scenario_from_json(data: Mapping[str, Any]) -> Scenario | NetworkScenario:
             "A scenario given as a dict must come from mec_gym.scenarios.scenario_to_json, with "
             "its format_version and kind. To change some fields, use CELL.replace(**fields)."
         )
-    version = whole_number("format_version", data["format_version"], 1, 10**9)
-    if version > JSON_FORMAT:
-        raise ValueError(
-            f"This scenario has the newer format {version}, and this mec-gym reads up to format "
-            f"{JSON_FORMAT}. Upgrade mec-gym."
-        )
+    check_version("This scenario", data["format_version"], JSON_FORMAT)
     return _decode({key: data[key] for key in data if key != "format_version"}, _SCENARIOS)
 
 
@@ -106,10 +97,8 @@ def _decode(data: Mapping[str, Any], kinds: Mapping[str, type]) -> Any:
             continue
         if name not in fields:
             raise unknown(f"{kind} field", name, fields)
-        try:
+        with about(name):
             arguments[name] = _decode(value, _PARTS) if isinstance(value, Mapping) else value
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
     # A field left out would take the default of whichever version reads it.
     if missing := [name for name in fields if name not in arguments]:
         raise ValueError(f"The stored {kind} lacks {', '.join(missing)}")

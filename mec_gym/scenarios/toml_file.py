@@ -2,24 +2,29 @@
 
 import dataclasses
 import inspect
+import math
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
-from ..files.headers import plain_name
+import numpy as np
+
+from ..files.cells import plain_name
+from ..files.numbers import parse_quantity
 from ..files.text import MIB, decode, read_bytes
-from ..files.units import DIMENSIONS
-from ..model.checks import whole_number
+from ..files.units import DIMENSIONS, unit_factor, warn_if_implausible
+from ..model.checks import about, check_version, unknown
 from .built_in import BUILT_IN
+from .distributions import (
+    DISTRIBUTIONS,
+)
 from .network.scenario import NETWORK_FIELDS, REPLACED_BY, NetworkScenario, check_field_name
 from .place_files import read_sites, read_tracks
 from .radio import CELL_ONLY, CellLink, Radio
 from .scenario import SCENARIO_FIELDS, Scenario
-from .toml_values import field_value, known_keys, known_name, plain_value
 from .trace import read_trace
 
 if sys.version_info >= (3, 11):
@@ -44,10 +49,8 @@ def read_scenario(path: Path) -> Scenario | NetworkScenario:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     if not document:
         raise ValueError(f"{path} is empty")
-    try:
+    with about(path):
         return _ScenarioFile(path, text).scenario(document)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 class _ScenarioFile:
@@ -55,16 +58,11 @@ class _ScenarioFile:
         self._path, self._text = path, text
 
     def scenario(self, document: dict[str, Any]) -> Scenario | NetworkScenario:
-        version = whole_number("format_version", document.get("format_version", 1), 1, 10**9)
-        if version > SCENARIO_FORMAT:
-            raise ValueError(
-                f"it has the newer format {version}, and this mec-gym reads up to format "
-                f"{SCENARIO_FORMAT}. Upgrade mec-gym."
-            )
+        check_version("it", document.get("format_version", 1), SCENARIO_FORMAT)
         name = next(
             (value for key, value in document.items() if plain_name(key) == "base"), "paper"
         )
-        with self._within("base"):
+        with about(self._place("base")):
             scenario = BUILT_IN[known_name(name, BUILT_IN, "scenario")]
         entries = self._entries(document, isinstance(scenario, NetworkScenario))
         # Key by key, so that each error gets its line. The radio comes last, once it is known
@@ -72,7 +70,7 @@ class _ScenarioFile:
         for key in sorted(entries, key=lambda key: (key == "radio", not key.startswith("num_"))):
             if key == "radio":
                 radio = self._radio(entries[key], scenario)
-            with self._within(key):
+            with about(self._place(key)):
                 changes = {key: radio} if key == "radio" else self._changes(key, entries)
                 scenario = scenario.replace(**changes)
         return scenario
@@ -80,7 +78,7 @@ class _ScenarioFile:
     def _entries(self, document: dict[str, Any], is_network: bool) -> dict[str, Any]:
         own = ("format_version", "base", *(NETWORK_FIELDS if is_network else _SINGLE_SERVER_KEYS))
         for key in document:
-            with self._within(key):
+            with about(self._place(key)):
                 name = _spelled(key, _ALL_KEYS) or known_name(key, own, "key")
                 if name not in own and not is_network:
                     raise ValueError('this belongs to the network, so it needs base = "network"')
@@ -90,7 +88,7 @@ class _ScenarioFile:
         for table, replaced in REPLACED_BY.items():
             for key in replaced:
                 if table in entries and key in entries:
-                    with self._within(key):
+                    with about(self._place(key)):
                         raise ValueError(f"it would have no effect, since [{table}] is given")
         return {key: value for key, value in entries.items() if key not in own[:2]}
 
@@ -123,7 +121,7 @@ class _ScenarioFile:
         return reader(**entries)
 
     def _radio(self, table: Any, scenario: Scenario | NetworkScenario) -> Radio:
-        with self._within("radio"):
+        with about(self._place("radio")):
             entries = _table_entries(table, _RADIO_KEYS)
             if scenario.radio is None:
                 raise ValueError(
@@ -132,24 +130,17 @@ class _ScenarioFile:
                     "downlink_rate or a trace replaces them."
                 )
         for key, value in entries.items():
-            with self._within(key):
+            with about(self._place(key)):
                 _check_effect(key, scenario)
                 where = f"{self._path}: {self._place(key)}"
                 entries[key] = plain_value(value, DIMENSIONS[key], where)
-        with self._within("radio"):
+        with about(self._place("radio")):
             return scenario.radio.replace(**entries)
 
     def _place(self, key: str) -> str:
         """The key, after its line if that can be found."""
         found = re.search(rf"(?im)^[ \t\[\"']*{re.escape(key)}\b", self._text)
         return f"line {self._text.count(chr(10), 0, found.start()) + 1}, {key}" if found else key
-
-    @contextmanager
-    def _within(self, key: str) -> Iterator[None]:
-        try:
-            yield
-        except ValueError as error:
-            raise ValueError(f"{self._place(key)}: {error}") from None
 
 
 def _spelled(key: str, options: Iterable[str]) -> str | None:
@@ -176,3 +167,80 @@ def _check_effect(key: str, scenario: Scenario | NetworkScenario) -> None:
         link = key.replace("_power_dbm", "_rate")
         if not isinstance(getattr(scenario, link), CellLink):
             raise ValueError(f"it would have no effect, since {link} does not come from the radio")
+
+
+def known_name(name: Any, options: Iterable[str], kind: str) -> str:
+    """The option that `name` spells, in any letter case and with any separators."""
+    by_plain_name = {plain_name(option): option for option in options}
+    if not isinstance(name, str) or plain_name(name) not in by_plain_name:
+        raise unknown(kind, name, options)
+    return by_plain_name[plain_name(name)]
+
+
+def known_keys(table: Any, options: Iterable[str]) -> dict[str, Any]:
+    """A table of the file, with each key spelled as in `options`."""
+    if not isinstance(table, dict):
+        raise ValueError(f"expected a table with the keys {', '.join(options)}")
+    known = {}
+    for key, value in table.items():
+        name = known_name(key, options, "key")
+        if name in known:
+            raise ValueError(f"{name} is given twice")
+        known[name] = value
+    return known
+
+
+def field_value(value: Any, dimension: str, where: str) -> Any:
+    """A number, a list or a distribution, in SI units. `where` starts any warning."""
+    if not isinstance(value, dict):
+        return plain_value(value, dimension, where)
+    named = {plain_name(key): item for key, item in value.items()}
+    if "distribution" not in named:
+        known_keys(
+            value, ("distribution", "unit", "redraw", "low", "high", "mean", "std", "values")
+        )
+        raise ValueError(f"a table needs the key distribution: {', '.join(DISTRIBUTIONS)}")
+    kind = DISTRIBUTIONS[known_name(named["distribution"], DISTRIBUTIONS, "distribution")]
+    needed = [field.name for field in dataclasses.fields(kind) if field.name != "redraw"]
+    entries = known_keys(value, ("distribution", *needed, "unit", "redraw"))
+    if missing := [name for name in needed if name not in entries]:
+        raise ValueError(f"a {named['distribution']} distribution needs {' and '.join(missing)}")
+    factor = unit_factor(str(entries["unit"]), dimension) if "unit" in entries else 1.0
+    arguments = {name: _numbers(entries[name], dimension, factor) for name in needed}
+    if "redraw" in entries:
+        arguments["redraw"] = known_name(entries["redraw"], ("frame", "episode"), "redraw")
+    if "unit" not in entries:
+        sizes = [entries[name] for name in needed if name != "std"]
+        warn_if_implausible(where, np.array(_bare(sizes, dimension)), dimension, 'unit = "{}"')
+    return kind(**arguments)
+
+
+def plain_value(value: Any, dimension: str, where: str) -> Any:
+    """A number, text with a unit, or a list of those, in SI units. `where` starts any warning."""
+    if dimension == "dBm" and isinstance(value, str) and value.strip().lower().endswith("w"):
+        watts = parse_quantity(value, "power")
+        if watts <= 0:
+            raise ValueError(f"a power must be above 0, got {value}")
+        return 10 * math.log10(watts) + 30
+    numbers = _numbers(value, dimension, 1.0)
+    if bare := _bare(value, dimension):
+        warn_if_implausible(where, np.array(bare), dimension, f'"{bare[0]:g} {{}}"')
+    return numbers
+
+
+def _numbers(value: Any, dimension: str, factor: float) -> Any:
+    if isinstance(value, list):
+        return [_numbers(item, dimension, factor) for item in value]
+    if isinstance(value, str):
+        return parse_quantity(value, dimension, factor)
+    if isinstance(value, bool) or not isinstance(value, int | float) or abs(value) > 1e308:
+        raise ValueError(f"expected a finite number, got {str(value)[:40]}")
+    return value * factor
+
+
+def _bare(value: Any, dimension: str) -> list[float]:
+    """Those of these valid numbers that carry no unit."""
+    if isinstance(value, list):
+        return [number for item in value for number in _bare(item, dimension)]
+    has_unit = isinstance(value, str) and not value.strip()[-1].isdigit()
+    return [] if has_unit else [_numbers(value, dimension, 1.0)]

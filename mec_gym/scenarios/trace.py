@@ -1,4 +1,4 @@
-"""Replay measured link rates."""
+"""Replay measured link rates, from tables or from mahimahi's traces."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 
 from ..files.columns import Key, NoHeaderError, column_key
-from ..files.mahimahi import read_mahimahi
-from ..files.paths import Files, expand
-from ..files.table import Table
-from ..files.text import warn
+from ..files.table import MAX_ROWS, Table
+from ..files.text import Files, expand, warn
 from ..model.checks import unknown, whole_number
-from .distributions import Source
+from .distributions import Shared, Source
 from .noise import TRACE_FILE, TRACE_OFFSET, Noise
 
 _MAHIMAHI_SUFFIXES = {".up": "uplink", ".down": "downlink"}
+PACKET_BITS = 1500 * 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TraceLink(Source):
+class TraceLink(Source, Shared):
     """One column of some files, joined end to end. Both directions read the same row.
 
     Users take the files in turn from a seeded first one, start at a seeded row, and wrap around.
@@ -43,9 +42,6 @@ class TraceLink(Source):
         starts, lengths, offsets = memory[TRACE_OFFSET]
         rows_played = (noise.first_step + np.arange(noise.steps)) // self.frames_per_row
         return self.rates[starts + (offsets + rows_played[:, None, None]) % lengths]
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "TraceLink":
-        return self  # it never changes, and may be large
 
 
 def read_trace(
@@ -201,3 +197,30 @@ def _paired_lengths(
                     f"{rows.min():,}."
                 )
     return lengths.min(axis=0)
+
+
+def read_mahimahi(path: Path) -> np.ndarray:
+    """The rate in each whole second of the trace at `path`, in bit/s.
+
+    It has a line per packet that the link could deliver, with its millisecond.
+    A trace of less than a second gives its mean rate, since mahimahi plays it in a loop.
+    """
+    table = Table(path, {1: "count"}, [1])
+    if table.width > 1 or table.columns[1].header[:1].isalpha():
+        raise ValueError(
+            f"{path} is no mahimahi trace, which has one number per line and no header"
+        )
+    times = table.numbers(1)
+    for wrong, problem in (
+        (times != np.floor(times), "a mahimahi trace holds whole milliseconds"),
+        (np.diff(times, prepend=0) < 0, "the times of a mahimahi trace never fall"),
+        (times > MAX_ROWS * 1000, f"times count from 0, for at most {MAX_ROWS:,} seconds"),
+    ):
+        if wrong.any():
+            raise table.error(int(wrong.argmax()), 1, problem)
+    if times[-1] == 0:
+        raise table.error(len(times) - 1, 1, "the last time must be above 0")
+    seconds = int(times[-1] + 1) // 1000
+    if not seconds:
+        return np.array([len(times) * PACKET_BITS * 1000 / times[-1]])
+    return np.bincount(times.astype(np.int64) // 1000)[:seconds] * float(PACKET_BITS)

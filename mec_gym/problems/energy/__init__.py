@@ -17,9 +17,7 @@ from ..features import Feature
 from ..keywords import DEADLINE, DEGRADATION, EPISODE_LENGTH, NUM_USERS, SCENARIO, UTILITY
 from ..metrics import EXACT_SHARE, INFEASIBLE_SHARE, SCORE, Metric
 from ..utility import with_utility
-from .feasibility import least_deadlines
-from .outcomes import energy_outcomes
-from .terms import LOCAL_ENERGY, energy_program, fill_positive
+from .kernels import LOCAL_ENERGY, energy_outcomes, energy_program, fill_positive, least_deadlines
 
 _MUST_OFFLOAD, _SAVES_ENERGY = Feature("must_offload"), Feature("saves_energy")
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ...drawing.network_map import TRAIL_SLOTS, NetworkMap
 from ...model.allocation import FEASIBLE, OBJECTIVE, Allocation, pair_up
 from ...model.checks import MAX_USERS, as_placement
-from ...model.frame import Frame
+from ...model.frame import Frame, check_is_frame
 from ...model.program import Fields, Program
 from ...scenarios.network import MAX_SERVERS, NetworkScenario, NetworkStream
 from ...scenarios.noise import Noise
@@ -21,16 +21,10 @@ from ..keywords import Keyword
 from ..metrics import ANY, Metric, Sums, Values, mean_of
 from ..rate import RATE
 from ..steps import Block, Decision, State, Step
-from .observation import FEATURES, HOSTED, fill_hosted, observe_slots
-from .outcomes import STARTS, TOTAL_RATE, place
+from .kernels import FEATURES, HOSTED, STARTS, TOTAL_RATE, fill_hosted, observe_slots, place
 
 MAX_LINKS = MAX_USERS  # servers times users
 SHARE_OF_BOUND = Metric("score", "share of bound", limits=(-np.inf, 1.0))
-
-
-class _Slots(NetworkStream):
-    def draw(self, noise: Noise) -> dict[str, np.ndarray]:
-        return super().draw(noise) | {"sites": self.sites, "area": self.area}
 
 
 class Network(Problem):
@@ -99,12 +93,7 @@ class Network(Problem):
 
     def allocate(self, frame: Frame, schedule: ArrayLike) -> Allocation:
         program = RATE.program_of(frame)
-        frame.require(("hosted", "start_cost"), self.name)
-        if len(frame.shape) < 2:
-            raise ValueError(
-                f"A network's frame has shape (..., servers, users), got {frame.shape}"
-            )
-        *batch, servers, users = frame.shape
+        (servers, users), batch = network_shape(frame, "hosted", "start_cost"), frame.shape[:-2]
         placements = as_placement(schedule, "placement", servers)
         slots, placements = pair_up((*batch, users), placements, "placement")
         fields = frame.as_dict()
@@ -140,7 +129,7 @@ class Network(Problem):
                 'base = "network", or mec_gym.scenarios.NETWORK.replace(...)'
             )
         own = {each.name: config[each.name] for each in self.keywords if each.in_scenario}
-        return _Slots(config.scenario.replace(**own))
+        return NetworkStream(config.scenario.replace(**own))
 
     def new_block(
         self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
@@ -179,9 +168,6 @@ class Network(Problem):
 
     def main_metric(self, config: EnvConfig) -> Metric:
         return SHARE_OF_BOUND
-
-    def all_metrics(self) -> tuple[Metric, ...]:
-        return self.metrics
 
     def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
         rate, starts = step.outcomes[:, TOTAL_RATE], step.outcomes[:, STARTS].astype(int)
@@ -235,3 +221,12 @@ def _map_of(decisions: Sequence[Decision], objective: float | None) -> NetworkMa
     )
     sites, area = last.block.fields["sites"], last.block.fields["area"]
     return NetworkMap(title, sites, area, positions, velocities, placement, started)
+
+
+def network_shape(frame: Frame, *needed: str) -> tuple[int, int]:
+    """M and K of a frame that has a server axis and the `needed` fields."""
+    check_is_frame(frame)
+    if len(frame.shape) < 2 or not frame.shape[-2]:
+        raise ValueError(f"A network frame has shape (..., servers, users), got {frame.shape}")
+    frame.require(needed, "network")
+    return frame.shape[-2], frame.shape[-1]

@@ -20,8 +20,7 @@ from ..features import Feature, fill_feature, scaled
 from ..keywords import Keyword
 from ..metrics import SHARE, Metric, Sums, Values, mean_of
 from ..steps import Block, Decision, State, Step
-from .arrivals import poisson_quantiles
-from .outcomes import admit, queue_outcomes
+from .kernels import admit, poisson_quantiles, queue_outcomes
 
 _MOST = 1e18
 _BACKLOG, _BUFFER_FILL = Feature("backlog", 1e5), Feature("buffer_fill")
@@ -131,9 +130,6 @@ class Queue(Problem):
 
     def main_metric(self, config: EnvConfig) -> Metric:
         return COST
-
-    def all_metrics(self) -> tuple[Metric, ...]:
-        return self.metrics
 
     def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
         assert frames is not None

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ...model.compiled import inner_kernel, kernel
+from ..distributions import Shared
 from ..noise import (
     FIRST_TRACK,
     TRACK_TIME,
@@ -81,7 +81,7 @@ def _walk(
 
 
 @dataclass(frozen=True, eq=False)
-class Routes:
+class Routes(Shared):
     """Tracks in metres, joined end to end. Each one's clock starts at 0."""
 
     seconds: np.ndarray  # (rows,)
@@ -108,9 +108,6 @@ class Routes:
         shares = np.tile((np.arange(each) + 0.5) / each, count)
         tracks = np.arange(count, dtype=np.int64).repeat(each)
         return self.follow(tracks, shares, 0, 1)[0].reshape(count, each, 2)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Routes":
-        return self  # it never changes, and may be large
 
 
 class AlongRoutes:

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...model.checks import floats
+from ..distributions import Shared
+
 MAX_METRES = 1e8
 _MAX_SECONDS = 1e15
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Sites:
+class Sites(Shared):
     """Where servers may stand. Use it as in `NETWORK.replace(sites=Sites(...))`.
 
     With more sites than `num_servers`, those nearest to `near` are used, in their given order.
@@ -39,7 +42,7 @@ class Sites:
             raise ValueError("sites must hold at least one position")
         _check_positions("sites", points, degrees)
         if near is not None:
-            point = _numbers("near", near)
+            point = floats("near", near)
             if point.shape != (2,):
                 raise ValueError(f"near must be a pair of numbers, got {reprlib.repr(near)}")
             _check_positions("near", point[None], degrees)
@@ -50,12 +53,9 @@ class Sites:
     def __repr__(self) -> str:
         return f"Sites({len(self.positions):,} in {'degrees' if self.degrees else 'metres'})"
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Sites":
-        return self  # it never changes
-
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Tracks:
+class Tracks(Shared):
     """Recorded movement. Use it as in `NETWORK.replace(mobility=Tracks(...))`.
 
     Users take the tracks in turn, each from a seeded time. They move in a straight line from one
@@ -94,22 +94,9 @@ class Tracks:
     def __repr__(self) -> str:
         return f"Tracks({len(self.times):,} in {'degrees' if self.degrees else 'metres'})"
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Tracks":
-        return self  # it never changes, and may be large
-
-
-def _numbers(name: str, values: Any) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise ValueError(f"{name} has rows of different lengths") from None
-    if array.dtype.kind not in "iuf":
-        raise ValueError(f"{name} must be numeric, got {reprlib.repr(values)}")
-    return array.astype(np.float64, order="C")
-
 
 def _pairs(name: str, values: Any) -> np.ndarray:
-    points = _numbers(name, values)
+    points = floats(name, values)
     if points.size and (points.ndim != 2 or points.shape[1] != 2):
         raise ValueError(f"{name} must have shape (rows, 2), got {points.shape}")
     return points.reshape(-1, 2)
@@ -140,7 +127,7 @@ def _check_positions(name: str, points: np.ndarray, degrees: bool) -> None:
 
 
 def _usable_rows(index: int, track: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
-    seconds = _numbers(f"times[{index}]", track[0])
+    seconds = floats(f"times[{index}]", track[0])
     if seconds.ndim != 1:
         raise ValueError("times must be a list with one array for each track, as in [[0, 1, 2]]")
     points = _pairs(f"positions[{index}]", track[1])

@@ -1,12 +1,13 @@
-"""End long work cleanly on Ctrl-C, and on SIGTERM, which is how SLURM stops a job."""
+"""During long work: explain Numba's wait, and end cleanly on Ctrl-C and on SLURM's SIGTERM."""
 
 import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+from numba.core import event
 from typer import Exit
 
 _SECONDS_TO_STOP = 5
@@ -40,3 +41,21 @@ def stoppable(advice: str) -> Iterator[None]:
         again.cancel()
         if previous is not None:
             signal.signal(signal.SIGTERM, previous)
+
+
+class _Notice(event.Listener):
+    def __init__(self) -> None:
+        self._due = sys.stderr.isatty()
+
+    def on_start(self, _: event.Event) -> None:
+        if self._due:
+            self._due = False
+            print("Compiling kernels for first use, in up to half a minute.", file=sys.stderr)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def compile_notice() -> AbstractContextManager[event.Listener]:
+    """Within this, the first compilation prints a line, if stderr is a terminal."""
+    return event.install_listener("numba:compile", _Notice())

@@ -1,13 +1,17 @@
-"""What an agent sees of the network: some features for each pair of a user and a server."""
+"""The network in compiled code: what an agent sees of each pair, and what placements earn."""
 
 import math
 
 import numpy as np
 
-from ...model.compiled import inner_kernel
-from ...model.program import AIRTIME, Fields, Program
+from ...model.allocation import OUTCOME_COLUMNS, record
+from ...model.compiled import inner_kernel, kernel
+from ...model.program import AIRTIME, DEADLINE, DEGRADATION, Fields, Program
+from ...model.rate import solve_rate
 from .. import features as seen
 from ..features import Feature, Features
+from ..rate import REWARD_UNIT
+from ..steps import Step
 
 HOSTED = Feature("hosted")
 FEATURES = (
@@ -23,6 +27,8 @@ FEATURES = (
 )
 _SPEED, _APPROACH, _HOSTED, _WIDTH = range(6, 10)
 _HALF_SPEED = 10.0  # m/s
+# Further columns of the outcomes.
+TOTAL_RATE, STARTS = OUTCOME_COLUMNS, OUTCOME_COLUMNS + 1
 
 
 def observe_slots(
@@ -90,3 +96,58 @@ def fill_hosted(hosted: np.ndarray, column: int, width: int, observations: np.nd
             for server in range(servers):
                 pair = user * servers + server
                 observations[env, np.uint64(pair * width + column)] = hosted[env, server, user]
+
+
+def place(
+    program: Program,
+    slots: np.ndarray,
+    hosted: np.ndarray,
+    start_cost: np.ndarray,
+    placements: np.ndarray,
+) -> Step:
+    """What placements (n, K) bring about in the given slots.
+
+    Slot s has the program's rows s M to s M + M - 1, and `start_cost[s]`. `hosted` is (n, M, K).
+    """
+    count, servers, users = hosted.shape
+    outcomes, now_hosted = np.empty((count, STARTS + 1)), np.empty(hosted.shape)
+    bits, compute_time = np.zeros((count, users)), np.empty((count, servers))
+    _place(
+        *program, slots, hosted, start_cost, placements, now_hosted, outcomes, bits, compute_time
+    )
+    return Step(outcomes, {"bits": bits, "compute_time": compute_time}, {"hosted": now_hosted})
+
+
+@kernel
+def _place(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    slots: np.ndarray,
+    hosted: np.ndarray,
+    start_cost: np.ndarray,
+    placements: np.ndarray,
+    now_hosted: np.ndarray,
+    outcomes: np.ndarray,
+    bits: np.ndarray,
+    compute_time: np.ndarray,
+) -> None:
+    count, servers, users = hosted.shape
+    schedule, own_bits = np.empty(users, np.bool_), np.empty(users)
+    for item in range(count):
+        total, starts, price = 0.0, 0, 0.0
+        for server in range(servers):
+            row, started = slots[item] * servers + server, 0
+            for user in range(users):
+                schedule[user] = placements[item, user] == server + 1
+                started += schedule[user] & (hosted[item, server, user] == 0)
+                now_hosted[item, server, user] = schedule[user]
+            rate, compute_time[item, server] = solve_rate(
+                terms, row, shared[DEGRADATION, row], shared[DEADLINE, row], schedule, own_bits
+            )
+            for user in range(users):
+                bits[item, user] += own_bits[user]
+            total += rate
+            starts += started
+            price += started * start_cost[slots[item], server]
+        objective, outcomes[item, TOTAL_RATE], outcomes[item, STARTS] = total - price, total, starts
+        record(outcomes[item], objective, 0.0, objective / REWARD_UNIT, True, True)

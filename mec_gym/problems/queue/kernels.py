@@ -1,4 +1,6 @@
-"""The queue problem's batch kernels: serve the backlog, then let tasks arrive."""
+"""The queue in compiled code: serve the backlog, then let a Poisson number of tasks arrive."""
+
+import math
 
 import numpy as np
 
@@ -8,6 +10,8 @@ from ...model.program import DEADLINE, DEGRADATION, HIGH, VALUE, slowdown
 from ...model.walk import Scratch, new_scratch, walk
 
 DROP_PENALTY = 10.0
+# Inversion takes one step per task. Above this mean a corrected normal quantile takes over.
+_LARGEST_INVERTED_MEAN = 500.0
 
 
 @inner_kernel
@@ -66,3 +70,34 @@ def admit(
             left[env, user], dropped[env, user], backlog[env, user] = waiting, offered - kept, kept
             cost += terms[VALUE, env, user] * (waiting + DROP_PENALTY * (offered - kept))
         outcomes[env, REWARD] = 0.0 - cost / (num_users * buffer_bits)
+
+
+def poisson_quantiles(uniforms: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Poisson counts from uniforms (frames, K), with one mean per frame."""
+    counts = np.empty_like(uniforms)
+    large = means > _LARGEST_INVERTED_MEAN
+    _invert_poisson(uniforms, np.where(large, 0.0, means), counts)
+    if large.any():
+        from scipy.special import ndtri  # SciPy is slow to import
+
+        z, mean = ndtri(uniforms[large]), means[large, None]
+        correction = (z**2 - 1) / 6 - (z**3 + 2 * z) / (72 * np.sqrt(mean))  # Cornish-Fisher
+        counts[large] = np.round(mean + np.sqrt(mean) * z + correction)
+    return counts
+
+
+@inner_kernel
+def _invert_poisson(uniforms: np.ndarray, means: np.ndarray, counts: np.ndarray) -> None:
+    for row in range(len(means)):
+        mean = means[row]
+        none = math.exp(-mean)
+        one = none * mean
+        for user in range(uniforms.shape[1]):
+            uniform, below = uniforms[row, user], none + one
+            # The common counts 0 and 1 take no branch.
+            count, probability = int(uniform > none), one
+            while uniform > below and probability > 0:
+                count += 1
+                probability *= mean / count
+                below += probability
+            counts[row, user] = count

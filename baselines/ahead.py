@@ -1,0 +1,324 @@
+"""`look_ahead`, the queue env's rule to beat: local search, and an exact one where few users wait.
+
+A set's *relief* is how much it lowers the look-ahead cost, sum of w (b + max(0, b - r T / 2)).
+Serving l bits of a user lowers it by w (l + min(l, urgent)), where `urgent` is the part of the
+backlog above r T / 2. The bits l are the env's own allocation.
+
+The exact search finds the most relief by trying all sets that a bound cannot rule out.
+Take a set size and a range of solo times x = t_e / slowdown. Each VM then serves at most r x bits,
+and the radio has at most T - t_e seconds. With a price on those seconds, each user has a score of
+its own, and a set's relief is at most its scores plus the price of the seconds. So only sets with
+high scores are tried. Idle VMs are tried too: they change the allocation, now and then for the
+better.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.checks import check_size
+from ..model.compiled import inner_kernel, subroutine
+from ..model.frame import Frame
+from ..model.program import (
+    AIRTIME,
+    DEADLINE,
+    DEGRADATION,
+    HIGH,
+    SERVICE,
+    VALUE,
+    slowdown,
+)
+from ..model.ranking import rank_descending
+from ..model.threads import run_batch
+from ..model.walk import Scratch, can_gain, walk
+from ..problems import QUEUE
+
+MAX_LOOK_AHEAD_USERS = 2_000
+_MAX_PASSES = 30
+_SHORTLIST = 10  # of the users in the set and of those outside, for swaps
+ROUNDING = 1.0 + 1e-12  # a set must beat another by this factor
+MAX_EXACT_USERS = 16
+_CELLS = 64  # the range of solo times is halved down to this many parts
+_PRICES_TRIED = 5
+
+
+class Waiting(NamedTuple):
+    """The users of one frame that can be served, moved to the front, and room to work."""
+
+    terms: np.ndarray  # a program with one row
+    urgent: np.ndarray  # bit
+    users: np.ndarray  # where each one stands in the frame
+    chosen: np.ndarray  # the set being tried
+    bits: np.ndarray
+    scratch: Scratch
+
+
+def look_ahead(frame: Frame) -> np.ndarray:
+    """The set that leaves the least weighted backlog, counting twice the bits that will wait again.
+
+    That is the least sum of w (b + max(0, b - r T / 2)), where b is a user's backlog after the env
+    has served the set. The second term is what its VM could not clear in half of the next frame.
+
+    Up to 16 users the result is as good as the best of all sets. Beyond, it comes from a local
+    search, which docs/baselines.md compares with the exact one.
+
+    Args:
+        frame: with `backlog`, of shape (..., K), and at most 2,000 users.
+
+    Returns:
+        The schedule, booleans of the frame's shape.
+    """
+    program = QUEUE.program_of(frame)
+    check_size("look_ahead", frame.num_users, MAX_LOOK_AHEAD_USERS, "offload_backlogged")
+    schedules = np.zeros(program.terms.shape[1:], np.bool_)
+    batched = (np.arange(len(schedules)), schedules)
+    run_batch(_search, program, batched, 200 * frame.num_users * schedules.size)
+    return schedules.reshape(frame.shape)
+
+
+class _Lists(NamedTuple):
+    keys: np.ndarray  # (2, K)
+    orders: np.ndarray  # (3, K)
+
+
+def _search(terms: np.ndarray, shared: np.ndarray, rows: np.ndarray, schedules: np.ndarray) -> None:
+    num_users = terms.shape[2]
+    waiting, reliefs = new_waiting(len(terms), num_users), np.empty(len(rows))
+    lists = _Lists(np.empty((2, num_users)), np.empty((3, num_users), np.uint32))
+    _search_locally(terms, shared, rows, schedules, reliefs, waiting, lists)
+    search = new_search(min(num_users, MAX_EXACT_USERS))
+    make_exact(terms, shared, rows, schedules, reliefs, waiting, search)
+
+
+@inner_kernel
+def _search_locally(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+    reliefs: np.ndarray,
+    waiting: Waiting,
+    lists: _Lists,
+) -> None:
+    for item, row in enumerate(rows):
+        degradation, deadline = shared[DEGRADATION, row], shared[DEADLINE, row]
+        count = gather(terms, row, deadline, waiting)
+        _rank_by_lone_relief(waiting, count, deadline, lists)
+        reliefs[item] = _climb(waiting, count, degradation, deadline, lists)
+        for user in range(count):
+            schedules[item, waiting.users[user]] = waiting.chosen[user]
+
+
+@subroutine
+def _rank_by_lone_relief(waiting: Waiting, count: int, deadline: float, lists: _Lists) -> None:
+    terms, keys = waiting.terms, lists.keys[0]
+    for user in range(count):
+        time_per_bit = terms[AIRTIME, 0, user] + 1.0 / terms[SERVICE, 0, user]
+        served = min(terms[HIGH, 0, user], deadline / time_per_bit)
+        keys[user] = terms[VALUE, 0, user] * (served + min(served, waiting.urgent[user]))
+    rank_descending(keys, count, lists.orders[0], count)
+
+
+@subroutine
+def _climb(
+    waiting: Waiting, count: int, degradation: float, deadline: float, lists: _Lists
+) -> float:
+    """Add or drop one user at a time. When that no longer helps, swap two of the near misses."""
+    chosen, best, size = waiting.chosen, 0.0, 0
+    if_dropped, if_added = lists.keys[0], lists.keys[1]
+    ranked, weakest, strongest = lists.orders[0], lists.orders[1], lists.orders[2]
+    for _ in range(_MAX_PASSES):
+        before = best
+        for user in ranked[:count]:
+            chosen[user] = not chosen[user]
+            new_size = size + 1 if chosen[user] else size - 1
+            value = relief(waiting, count, slowdown(degradation, new_size), deadline)
+            if value > best * ROUNDING:
+                best, size = value, new_size
+            else:
+                chosen[user] = not chosen[user]
+            if_dropped[user], if_added[user] = (value, -1.0) if chosen[user] else (-1.0, value)
+        if best > before:
+            continue
+
+        inside, outside = min(size, _SHORTLIST), min(count - size, _SHORTLIST)
+        for side in range(2):
+            rank_descending(lists.keys[side], count, lists.orders[side + 1], _SHORTLIST)
+        for pair in range(inside * outside):
+            leaving, joining = weakest[pair // outside], strongest[pair % outside]
+            if chosen[leaving] and not chosen[joining]:
+                chosen[leaving], chosen[joining] = False, True
+                value = relief(waiting, count, slowdown(degradation, size), deadline)
+                if value > best * ROUNDING:
+                    best = value
+                else:
+                    chosen[leaving], chosen[joining] = True, False
+        if best == before:
+            break
+    return best
+
+
+def new_waiting(planes: int, num_users: int) -> Waiting:
+    floats, indices = np.empty((4, num_users)), np.empty((3, num_users), np.uint32)
+    scratch = floats[2], floats[3], indices[1], indices[2]
+    terms, chosen = np.empty((planes, 1, num_users)), np.empty(num_users, np.bool_)
+    return Waiting(terms, floats[0], indices[0], chosen, floats[1], scratch)
+
+
+@subroutine
+def gather(terms: np.ndarray, row: int, deadline: float, waiting: Waiting) -> int:
+    """Fill `waiting` from a frame, with nobody chosen, and return how many users it holds."""
+    count = 0
+    for user in range(terms.shape[2]):
+        if can_gain(terms, row, user):
+            for plane in range(len(terms)):
+                waiting.terms[plane, 0, count] = terms[plane, row, user]
+            half_a_frame = 0.5 * deadline * terms[SERVICE, row, user]
+            waiting.urgent[count] = max(terms[HIGH, row, user] - half_a_frame, 0.0)
+            waiting.users[count], waiting.chosen[count] = user, False
+            count += 1
+    return count
+
+
+@subroutine
+def relief(waiting: Waiting, count: int, slow: float, deadline: float) -> float:
+    """The relief of `waiting.chosen`, in weighted bits."""
+    bits, total = waiting.bits, 0.0
+    walk(waiting.terms, 0, slow, deadline, 0.0, waiting.chosen[:count], bits, waiting.scratch)
+    for user in range(count):
+        served = bits[user]
+        total += waiting.terms[VALUE, 0, user] * (served + min(served, waiting.urgent[user]))
+    return total
+
+
+class Search(NamedTuple):
+    scores: np.ndarray
+    sums: np.ndarray  # of the highest 0, 1, 2... scores
+    order: np.ndarray
+    picks: np.ndarray  # the ranks of the users in the set being built
+    tried: np.ndarray  # for each set, the last frame and size at which it was tried
+
+
+def new_search(num_users: int) -> Search:
+    floats, indices = np.zeros((2, num_users + 1)), np.empty((2, num_users + 1), np.uint32)
+    return Search(floats[0], floats[1], indices[0], indices[1], np.zeros(2**num_users, np.int64))
+
+
+@inner_kernel
+def make_exact(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+    reliefs: np.ndarray,
+    waiting: Waiting,
+    search: Search,
+) -> None:
+    """Replace each schedule, whose relief is given, by the best one. Skips crowded frames."""
+    stamp, most_users = 0, len(search.scores) - 1
+    for item, row in enumerate(rows):
+        degradation, deadline = shared[DEGRADATION, row], shared[DEADLINE, row]
+        count, best, longest = gather(terms, row, deadline, waiting), reliefs[item], 0.0
+        if not 0 < count <= most_users:
+            continue
+        for user in range(count):
+            longest = max(longest, waiting.terms[HIGH, 0, user] / waiting.terms[SERVICE, 0, user])
+        idle = most_users - count if degradation > 0 else 0
+        for size in range(1, count + idle + 1):
+            slow, stamp = slowdown(degradation, size), stamp + 1
+            cell, first, width = min(longest, deadline / slow) / _CELLS, 0, _CELLS
+            while first < _CELLS and cell > 0:
+                seconds, x = deadline - slow * cell * first, cell * (first + width)
+                bound, rent = _bound(waiting, count, min(size, count), x, seconds, best, search)
+                if bound > best * ROUNDING and width > 1:
+                    width //= 2
+                    continue
+                for served in range(max(size - idle, 1), min(size, count) + 1):
+                    best, members = _try_sets(
+                        waiting, count, served, slow, deadline, rent, best, stamp, search
+                    )
+                    if members:
+                        _write(terms, row, members, size - served, schedules[item])
+                first += width
+                width = first & -first
+
+
+@subroutine
+def _bound(
+    waiting: Waiting, count: int, size: int, x: float, seconds: float, best: float, search: Search
+) -> tuple[float, float]:
+    """A bound on the relief, and the part of it that pays for the seconds. Fills the scores.
+
+    The bound is convex in the price, so the next price is where two tangents cross.
+    """
+    terms, scores, order, sums = waiting.terms, search.scores, search.order, search.sums
+    airtimes, price, bound, rent = waiting.bits, 0.0, 0.0, 0.0
+    fall_at, fall, rise_at, rise = 0.0, 0.0, 0.0, seconds
+    for _ in range(_PRICES_TRIED):
+        for user in range(count):
+            weight, airtime = terms[VALUE, 0, user], terms[AIRTIME, 0, user]
+            most = min(terms[HIGH, 0, user], terms[SERVICE, 0, user] * x)
+            urgent = min(most, waiting.urgent[user]) * (2 * weight > price * airtime)
+            bits = most if weight > price * airtime else urgent
+            airtimes[user] = airtime * bits
+            scores[user] = weight * (bits + urgent) - price * airtimes[user]
+        rank_descending(scores, count, order, count)
+        slope, rent = seconds, price * seconds
+        for rank in range(count):
+            sums[rank + 1] = sums[rank] + scores[order[rank]]
+            slope -= airtimes[order[rank]] * (rank < size)
+        bound = sums[size] + rent
+        if bound <= best * ROUNDING or (slope >= 0 and price == 0):
+            break
+        if slope < 0:
+            fall_at, fall = bound - price * slope, slope
+        else:
+            rise_at, rise = bound - price * slope, slope
+        price = max((fall_at - rise_at) / (rise - fall), 0.0)
+    return bound, rent
+
+
+@subroutine
+def _try_sets(
+    waiting: Waiting,
+    count: int,
+    size: int,
+    slow: float,
+    deadline: float,
+    rent: float,
+    best: float,
+    stamp: int,
+    search: Search,
+) -> tuple[float, int]:
+    """Try the sets whose scores could beat `best`. Return the best, and a new set as bits or 0."""
+    picks, order, sums = search.picks, search.order, search.sums
+    depth, rank, score, members, winner = 0, 0, rent, 0, 0
+    while True:
+        end = rank + size - depth
+        if end <= count and score + sums[end] - sums[rank] > best * ROUNDING:
+            if depth < size:
+                score, members = score + search.scores[order[rank]], members | 1 << order[rank]
+                picks[depth], depth, rank = rank, depth + 1, rank + 1
+                continue
+            if search.tried[members] != stamp:
+                search.tried[members] = stamp
+                for user in range(count):
+                    waiting.chosen[user] = members >> user & 1
+                value = relief(waiting, count, slow, deadline)
+                if value > best * ROUNDING:
+                    best, winner = value, members
+        if not depth:
+            return best, winner
+        depth -= 1
+        user, rank = order[picks[depth]], picks[depth] + 1
+        score, members = score - search.scores[user], members ^ 1 << user
+
+
+@subroutine
+def _write(terms: np.ndarray, row: int, members: int, idle: int, schedule: np.ndarray) -> None:
+    """The schedule of those `members` of the waiting users, and of `idle` others."""
+    for user in range(len(schedule)):
+        if can_gain(terms, row, user):
+            schedule[user], members = members & 1, members >> 1
+        else:
+            schedule[user], idle = idle > 0, idle - 1

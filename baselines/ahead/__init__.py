@@ -1,1 +1,0 @@
-"""`look_ahead`, the queue env's rule to beat."""

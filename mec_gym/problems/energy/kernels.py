@@ -1,0 +1,173 @@
+"""The energy problem in compiled code: its terms (7) to (9), its outcomes, and T_min (IV-A)."""
+
+import math
+
+import numpy as np
+
+from ...model.allocation import record
+from ...model.compiled import inner_kernel, kernel
+from ...model.program import (
+    DEADLINE,
+    DEGRADATION,
+    HIGH,
+    LOW,
+    VALUE,
+    Fields,
+    Program,
+    flat,
+    least_bits,
+    new_program,
+    slowdown,
+)
+from ...model.walk import Scratch, least_demand, new_scratch, total_time, walk
+
+# Planes beyond the program's own, in weighted J per bit.
+LOCAL_ENERGY = LOW + 1
+UPLOAD_ENERGY = LOW + 2
+
+
+def energy_program(fields: Fields, shape: tuple[int, ...]) -> Program:
+    """v = -theta, hi = L and lo = L_min, for frames whose fields broadcast to `shape`."""
+    program = new_program(fields, shape, UPLOAD_ENERGY + 1, {HIGH: fields["task_bits"]})
+    names = ("cycles_per_bit", "cpu_frequency", "capacitance", "transmit_power", "uplink_rate")
+    columns = [flat(fields[name], shape) for name in (*names, "weight")]
+    deadline = flat(fields["deadline"][..., None], shape)
+    _fill_terms(program.terms.reshape(len(program.terms), -1), deadline, *columns)
+    return program
+
+
+@inner_kernel
+def _fill_terms(
+    terms: np.ndarray,
+    deadline: np.ndarray,
+    cycles: np.ndarray,
+    frequency: np.ndarray,
+    capacitance: np.ndarray,
+    power: np.ndarray,
+    uplink: np.ndarray,
+    weight: np.ndarray,
+) -> None:
+    """A loop per plane, since the compiler vectorises only loops over a few arrays."""
+    value, high, low = terms[VALUE], terms[HIGH], terms[LOW]
+    local, upload = terms[LOCAL_ENERGY], terms[UPLOAD_ENERGY]
+    for user in range(len(value)):
+        low[user] = least_bits(high[user], cycles[user], frequency[user], deadline[user])
+    for user in range(len(value)):
+        squared = frequency[user] * frequency[user]
+        local[user] = capacitance[user] * (weight[user] * cycles[user] * squared)
+    for user in range(len(value)):
+        # A dead uplink never saves energy, not even at a power or a weight of 0.
+        upload[user] = weight[user] * power[user] / uplink[user] if uplink[user] > 0 else np.inf
+        value[user] = local[user] - upload[user]
+
+
+@inner_kernel
+def fill_positive(plane: np.ndarray, column: int, users: np.ndarray) -> None:
+    """Write whether a plane (frames, K) is above 0 to a column of the features (frames, K, ...)."""
+    for row in range(plane.shape[0]):
+        for user in range(plane.shape[1]):
+            users[row, user, np.uint64(column)] = plane[row, user] > 0
+
+
+@inner_kernel
+def _weighted_energy(terms: np.ndarray, row: int, user: int, bits: float) -> float:
+    """One user's part of (9), as local plus upload energy so that nothing cancels."""
+    upload = terms[UPLOAD_ENERGY, row, user] * bits
+    local = terms[LOCAL_ENERGY, row, user] * (terms[HIGH, row, user] - bits)
+    return local + (upload if bits > 0 else 0.0)
+
+
+@inner_kernel
+def _infeasible_reward(missing_share: float, time_needed: float, deadline: float) -> float:
+    """In [-1, 0): half for the required users left out, half for the time beyond the deadline."""
+    overrun = math.log1p(max(time_needed - deadline, 0.0) / deadline)
+    return -0.5 * (missing_share + (overrun / (1.0 + overrun) if overrun < np.inf else 1.0))
+
+
+@inner_kernel
+def _energy_loop(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+    bits: np.ndarray,
+    outcomes: np.ndarray,
+    scratch: Scratch,
+) -> None:
+    for item in range(len(rows)):
+        row, schedule = rows[item], schedules[item]
+        degradation, deadline = shared[DEGRADATION, row], shared[DEADLINE, row]
+        airtime, solo_time, required = least_demand(terms, row)
+        size, missing = 0, 0
+        for user in range(len(schedule)):
+            size += schedule[user]
+            if required:
+                missing += (terms[LOW, row, user] > 0) & (not schedule[user])
+        slow = slowdown(degradation, size + missing)
+        time_needed = total_time(airtime, solo_time, slow)
+
+        if missing or time_needed > deadline:
+            bits[item] = 0.0
+            possible = total_time(airtime, solo_time, slowdown(degradation, required)) <= deadline
+            reward = _infeasible_reward(missing / required, time_needed, deadline)
+            record(outcomes[item], np.inf, 0.0, reward if possible else 0.0, False, possible)
+            continue
+        time = walk(terms, row, slow, deadline - airtime, solo_time, schedule, bits[item], scratch)
+        energy, energy_at_low = 0.0, 0.0
+        for user in range(len(schedule)):
+            energy += _weighted_energy(terms, row, user, bits[item, user])
+            energy_at_low += _weighted_energy(terms, row, user, terms[LOW, row, user])
+        reward = max(1.0 - energy / energy_at_low, 0.0) if energy_at_low > 0 else 0.0
+        record(outcomes[item], energy, time, reward, True, True)
+
+
+# The loop gets its scratch from outside, since a kernel that allocates counts references.
+@kernel
+def energy_outcomes(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+    bits: np.ndarray,
+    outcomes: np.ndarray,
+) -> None:
+    _energy_loop(terms, shared, rows, schedules, bits, outcomes, new_scratch(terms.shape[2]))
+
+
+def least_deadlines(program: Program, fields: Fields) -> np.ndarray:
+    """T_min of each row, in seconds.
+
+    The left side of (33) jumps when a user stops needing to offload, so T_min need not be a root.
+    """
+    terms, shared = program
+    cycles, frequency = (
+        fields[name].reshape(terms.shape[1:]).copy() for name in ("cycles_per_bit", "cpu_frequency")
+    )
+    return _bisect(terms.copy(), shared[DEGRADATION], cycles, frequency)
+
+
+@kernel
+def _bisect(
+    terms: np.ndarray, degradations: np.ndarray, cycles: np.ndarray, frequency: np.ndarray
+) -> np.ndarray:
+    """Positive floats are ordered as their bit patterns are, so 63 halvings end on neighbours."""
+    deadlines = np.full(len(degradations), np.inf)
+    patterns = deadlines.view(np.int64)
+    for row in range(len(deadlines)):
+        too_short, enough = -1, patterns[row]
+        while enough - too_short > 1:
+            patterns[row] = too_short + (enough - too_short) // 2
+            for user in range(terms.shape[2]):
+                terms[LOW, row, user] = least_bits(
+                    terms[HIGH, row, user], cycles[row, user], frequency[row, user], deadlines[row]
+                )
+            airtime, solo_time, required = least_demand(terms, row)
+            if (
+                total_time(airtime, solo_time, slowdown(degradations[row], required))
+                <= deadlines[row]
+            ):
+                enough = patterns[row]
+            else:
+                too_short = patterns[row]
+        patterns[row] = enough
+    return deadlines
