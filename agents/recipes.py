@@ -1,14 +1,13 @@
 """Every agent, and what suits each problem: two tables of data, which need no torch."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
 from ..model.program import HIGH, VALUE
 from ..problems import Energy, EnvConfig, Network, Problem, Queue
-from .tuning import Tuning
 
 USUAL_LINKS = 10  # users, times servers. The recipes are for this many.
 
@@ -19,14 +18,15 @@ class Recipe:
 
     Attributes:
         learner: its class within `learners/`, which is imported when training starts.
-        tunable: the names of the tuning that have an effect. Others are refused.
-        steps, tuning: the defaults.
+        steps: the default.
+        tuning: the default of each name that has an effect. Other names are refused.
+        fixed: tuning that cannot be changed.
     """
 
     learner: str
-    tunable: tuple[str, ...]
     steps: int
-    tuning: Tuning
+    tuning: Mapping[str, Any]
+    fixed: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -51,109 +51,71 @@ class Agent:
     has_candidates: bool = False
 
 
-def _changed(recipe: Recipe, steps: int, tunable: tuple[str, ...] = (), **tuning: Any) -> Recipe:
-    changed = recipe.tuning.model_copy(update=tuning)
-    return replace(recipe, tunable=tunable or recipe.tunable, steps=steps, tuning=changed)
+_SET = {"hidden": (64,) * 3, "learning_rate": 3e-3, "streams": 256, "logit_penalty": 1e-3}
+_MLP = {"hidden": (128, 128), "learning_rate": 2e-3, "streams": 256}
+_PLAIN = {"network": "plain", "scale_free": False}
+_RESIDUAL = {"network": "residual", "scale_free": False, "hidden": (64,) * 4}
+_PPO = {"samples": 8, "rollout_steps": 8, "minibatches": 8, "epochs": 1, "entropy_bonus": 0.0}
+_FUTURE = {"discount": 0.97, "gae_lambda": 0.6}
+_SEQUENCES = {**_PPO, **_FUTURE, "streams": 128, "samples": 4, "rollout_steps": 50}
+_REINFORCE = {**_SET, "samples": 32, "optimizer": "adam", "greed": 0.0}
 
-
-_BASIC = ("hidden", "learning_rate")
-_ROLLOUT = (*_BASIC, "streams", "rollout_steps", "epochs", "entropy_bonus")
-_SB3 = (*_ROLLOUT, "samples", "minibatches")
-_FUTURE = ("discount", "gae_lambda")
-_SET = ("logit_penalty", "network", "scale_free")
-_SET_TUNING = Tuning(hidden=(64, 64, 64), learning_rate=3e-3, streams=256, logit_penalty=1e-3)
-_RESIDUAL: dict[str, Any] = {"network": "residual", "hidden": (64, 64, 64, 64)}
-_SEQUENCES: dict[str, Any] = {"streams": 128, "samples": 4, "rollout_steps": 50}
-
-_SET_PPO = Recipe(
-    "ppo:Ppo",
-    _SB3 + _SET,
-    6_000_000,
-    _SET_TUNING.model_copy(update={"samples": 8, "rollout_steps": 8, "minibatches": 8}),
-)
-_PPO = Recipe(
-    "ppo:Ppo",
-    _SB3,
-    6_000_000,
-    Tuning(
-        hidden=(128, 128),
-        learning_rate=2e-3,
-        streams=256,
-        samples=4,
-        rollout_steps=16,
-        minibatches=8,
-        entropy_bonus=0.01,
-    ),
-)
-_REINFORCE = Recipe(
-    "reinforce:Reinforce",
-    (*_BASIC, "streams", "samples", *_SET, "optimizer", "greed"),
-    1_600_000,
-    _SET_TUNING.model_copy(update={"samples": 32}),
-)
 AGENT_NAMED = {
     "set-ppo": Agent(
         "PPO with one network shared by all users, so it runs at any number. The default.",
         is_set=True,
-        plain=_SET_PPO,
-        residual=_changed(_SET_PPO, 6_000_000, **_RESIDUAL, learning_rate=1e-3),
-        sequential=_changed(
-            _SET_PPO,
-            5_120_000,
-            (*_SB3, *_FUTURE, "logit_penalty", "tries"),
-            **_SEQUENCES,
-            minibatches=100,
-            discount=0.97,
-            gae_lambda=0.6,
+        plain=Recipe("ppo:Ppo", 6_000_000, {**_SET, **_PPO, **_PLAIN}),
+        residual=Recipe("ppo:Ppo", 6_000_000, {**_SET, **_PPO, **_RESIDUAL, "learning_rate": 1e-3}),
+        sequential=Recipe(
+            "ppo:Ppo", 5_120_000, {**_SET, **_SEQUENCES, "minibatches": 100, "tries": 0}
         ),
         planning=Recipe(
             "planner:Planner",
-            (*_ROLLOUT, *_FUTURE, "logit_penalty", "tries", "optimizer"),
             3_000,  # batches, at up to 24 links. Larger envs and ranges get up to three times that.
-            Tuning(
-                hidden=(32,) * 5,
-                learning_rate=8e-3,
-                optimizer="muon",
-                streams=1536,  # times links
-                tries=12,
-                rollout_steps=8,
-                discount=0.97,
-                gae_lambda=0.6,
-                entropy_bonus=0.2,
-                logit_penalty=1e-3,
-            ),
+            {
+                **_FUTURE,
+                "hidden": (32,) * 5,
+                "learning_rate": 8e-3,
+                "optimizer": "muon",
+                "streams": 1536,  # divided by the links
+                "tries": 12,
+                "rollout_steps": 8,
+                "epochs": 1,
+                "entropy_bonus": 0.2,
+                "logit_penalty": 1e-3,
+            },
         ),
     ),
     "ppo": Agent(
         "PPO with a plain network, for one number of users.",
         is_set=False,
-        plain=_PPO,
-        sequential=_changed(
-            _PPO,
+        plain=Recipe(
+            "ppo:Ppo",
+            6_000_000,
+            {**_MLP, **_PPO, "samples": 4, "rollout_steps": 16, "entropy_bonus": 0.01},
+        ),
+        sequential=Recipe(
+            "ppo:Ppo",
             10_000_000,
-            _SB3 + _FUTURE,
-            **_SEQUENCES,
-            learning_rate=1e-3,
-            minibatches=25,
-            epochs=2,
-            discount=0.95,
-            gae_lambda=0.7,
-            entropy_bonus=0.0,
+            {**_MLP, **_SEQUENCES, "learning_rate": 1e-3, "minibatches": 25, "epochs": 2}
+            | {"discount": 0.95, "gae_lambda": 0.7},
         ),
     ),
     "reinforce": Agent(
         "Tries many schedules per frame, at any number of users. For rate and energy.",
         is_set=True,
-        plain=_REINFORCE,
-        residual=_changed(
-            _REINFORCE, 400_000, **_RESIDUAL, streams=160, optimizer="muon", greed=4.0
+        plain=Recipe("reinforce:Reinforce", 1_600_000, {**_REINFORCE, **_PLAIN}),
+        residual=Recipe(
+            "reinforce:Reinforce",
+            400_000,
+            {**_REINFORCE, **_RESIDUAL, "streams": 160, "optimizer": "muon", "greed": 4.0},
         ),
     ),
     "droo": Agent(
         "Imitates the best of its own candidates (Huang et al., 2020). For rate and energy.",
         is_set=False,
         plain=Recipe(
-            "droo:Droo", _BASIC, 300_000, Tuning(hidden=(120, 80), learning_rate=0.01, streams=10)
+            "droo:Droo", 300_000, {"hidden": (120, 80), "learning_rate": 0.01}, {"streams": 10}
         ),
         has_candidates=True,
     ),

@@ -63,52 +63,48 @@ def new_settings(
     agent, config = one_of("agent", agent, AGENTS), config_of(env, **keywords)
     problem = config.problem
     stored = {name: storable(name, value) for name, value in config.keywords.items()}
-    tunable = tunable_on(config, agent)
+    tunable = _tunable(config, agent)
     spans = read_ranges(ranges, config)
     _check_ranges(config, agent, spans)
     given = read_tuning(tuning, agent, tunable)
     origin, source = (None, None) if init_from is None else find_origin(init_from, config, agent)
     inputs = source.inputs if source else inputs_for(config)
 
-    start = source.tuning if source else None
-    if problem.independent_frames:
-        default_steps, usual = _for_single_frames(agent, config, spans, start, given)
-    else:
-        default_steps, usual = _for_sequences(agent, config, spans, start, given, inputs)
-    default_steps //= 2 if source else 1
-    chosen = usual.model_copy(update=given | _inherited(source, given))
+    recipe = _recipe(agent, config, spans, source, given, inputs)
+    default_steps, usual = _sized(recipe, config, spans)
+    if source:
+        default_steps, usual = default_steps // 2, usual | _going_on(source, config, usual, given)
+    chosen = Tuning.model_validate(usual | given)
     check_together(chosen, given)
     _check_network(config, agent, chosen, inputs)
     _check_size(config, spans, chosen)
 
-    return Settings.model_validate(
-        {
-            "format_version": RUN_FORMAT,
-            "agent": agent,
-            "env": config.env_id,
-            "env_keywords": stored,
-            "objective": config.objective,
-            "num_users": config.num_users,
-            "seed": whole_number("seed", seed, 0, MAX_SEED),
-            "steps": default_steps if steps is None else whole_number("steps", steps, 1, 10**12),
-            "tuning": chosen,
-            "scenario_sha256": scenario_digest(config, spans),
-            "ranges": spans,
-            "init_from": origin,
-            "features": features_of(problem),
-            "observation_shape": problem.observation_shape(config),
-            "choices": problem.choices(config),
-            "picks_server": config.picks_server,
-            "inputs": inputs,
-            "masked": problem.has_masks,
-            "resolved_keywords": resolved(config),
-            "left_out": [name for name in Tuning.model_fields if name not in given]
-            + ["steps"] * (steps is None),
-        }
+    left_out = [name for name in Tuning.model_fields if name not in given]
+    return Settings(
+        format_version=RUN_FORMAT,
+        agent=agent,
+        env=str(config.env_id),
+        env_keywords=stored,
+        objective=config.objective,
+        num_users=config.num_users,
+        seed=whole_number("seed", seed, 0, MAX_SEED),
+        steps=default_steps if steps is None else whole_number("steps", steps, 1, 10**12),
+        tuning=chosen,
+        scenario_sha256=scenario_digest(config, spans),
+        ranges=spans,
+        init_from=origin,
+        features=features_of(problem),
+        observation_shape=problem.observation_shape(config),
+        choices=config.choices,
+        picks_server=config.picks_server,
+        inputs=inputs,
+        masked=problem.has_masks,
+        resolved_keywords=resolved(config),
+        left_out=(*left_out, *["steps"] * (steps is None)),
     )
 
 
-def tunable_on(config: EnvConfig, name: str) -> tuple[str, ...]:
+def _tunable(config: EnvConfig, name: str) -> tuple[str, ...]:
     """The tuning that may have an effect on the agent `name` here. Raises if it cannot learn."""
     agent, problem = AGENT_NAMED[name], config.problem
     if not agent.sequential and not problem.independent_frames:
@@ -122,81 +118,61 @@ def tunable_on(config: EnvConfig, name: str) -> tuple[str, ...]:
             f"{config.choices} choices. Use set-ppo."
         )
     recipes = [agent.plain] if problem.independent_frames else [agent.sequential, agent.planning]
-    return tuple(dict.fromkeys(each for recipe in recipes if recipe for each in recipe.tunable))
+    return tuple(dict.fromkeys(each for recipe in recipes if recipe for each in recipe.tuning))
 
 
-def _for_single_frames(
-    name: str, config: EnvConfig, ranges: Ranges, start: Tuning | None, given: Mapping[str, Any]
-) -> tuple[int, Tuning]:
-    """The default steps and tuning. `start` is the tuning of `init_from`."""
-    agent = AGENT_NAMED[name]
-    usual = start.network if start else "residual" if ranges and config.is_yes_or_no else "plain"
-    recipe = (given.get("network", usual) == "residual" and agent.residual) or agent.plain
-    shrinks = "streams" in recipe.tunable and "num_users" not in ranges
-    steps, tuning = _shrunk(recipe, config) if shrinks else (recipe.steps, recipe.tuning)
-    if start:  # gently, so as not to undo what the weights hold
-        changes = {
-            "learning_rate": tuning.learning_rate / 10,
-            "logit_penalty": tuning.logit_penalty / 10,
-            # A utility may hold a price, which makes absolute sizes matter.
-            "scale_free": start.scale_free and config.problem is config.problem.base,
-        }
-        tuning = tuning.model_copy(update=changes)
-    return steps, tuning
-
-
-def _for_sequences(
+def _recipe(
     name: str,
     config: EnvConfig,
     ranges: Ranges,
-    start: Tuning | None,
+    source: Settings | None,
     given: Mapping[str, Any],
     inputs: Inputs,
-) -> tuple[int, Tuning]:
-    """As `_for_single_frames`. Raises if the user's tuning does not fit the learner."""
-    recipe, planning = AGENT_NAMED[name].sequential, AGENT_NAMED[name].planning
-    assert recipe is not None
-    usual = planning.tuning.tries if planning and inputs.view else 0
-    tries = given.get("tries", start.tries if start else usual)
-    _check_tries(config, tries, start, can_plan=bool(usual))
-    if tries and planning:
-        recipe, streams = planning, max(round(planning.tuning.streams / config.links), 4)
-        batches = round(
-            recipe.steps * (3 if ranges else min(max(config.links / 24, 1) ** (1 / 3), 3))
-        )
-        steps = batches * 2 * streams
-        tuning = recipe.tuning.model_copy(update={**planning_changes(config), "streams": streams})
-    else:
-        steps, tuning = _shrunk(recipe, config)
-    for unused in given.keys() - set(recipe.tunable):
+) -> Recipe:
+    """The agent's recipe for this env, unless the user's tuning or `init_from` ask for another."""
+    agent, asked = AGENT_NAMED[name], {**(source.tuning.model_dump() if source else {}), **given}
+    if config.problem.independent_frames or not agent.sequential:
+        usual = "residual" if ranges and config.is_yes_or_no else "plain"
+        return (asked.get("network", usual) == "residual" and agent.residual) or agent.plain
+    planning = agent.planning if inputs.view else None
+    tries = asked.get("tries", planning.tuning["tries"] if planning else 0)
+    _check_tries(config, tries, source, can_plan=bool(planning))
+    recipe = planning if tries and planning else agent.sequential
+    for unused in given.keys() - recipe.tuning.keys():
         raise ValueError(f"{name} does not use {unused} when tries is {tries}")
-    if start:
-        changes = {
-            "learning_rate": tuning.learning_rate / 5,
-            "entropy_bonus": tuning.entropy_bonus / 2,
-        }
-        tuning = tuning.model_copy(update=changes)
-    return steps, tuning
+    return recipe
 
 
-def _shrunk(recipe: Recipe, config: EnvConfig) -> tuple[int, Tuning]:
-    """A larger frame costs more. Fewer frames keep a run's time about the same."""
-    shrink = max(config.links / USUAL_LINKS, 1)
-    streams = max(round(recipe.tuning.streams / shrink), 4)
-    return round(recipe.steps / shrink), recipe.tuning.model_copy(update={"streams": streams})
+def _sized(recipe: Recipe, config: EnvConfig, ranges: Ranges) -> tuple[int, dict[str, Any]]:
+    """The recipe's steps and tuning on this env. Fewer of larger frames keep the time the same."""
+    tuning, links = {**recipe.tuning, **recipe.fixed}, config.links
+    if tuning.get("tries"):
+        streams = max(round(tuning["streams"] / links), 4)
+        batches = round(recipe.steps * (3 if ranges else min(max(links / 24, 1) ** (1 / 3), 3)))
+        return batches * 2 * streams, {**tuning, **planning_changes(config), "streams": streams}
+    by_draw = "num_users" in ranges and config.problem.independent_frames  # `EnvDraws` shrinks
+    shrink = 1 if by_draw or "streams" in recipe.fixed else max(links / USUAL_LINKS, 1)
+    return round(recipe.steps / shrink), tuning | {
+        "streams": max(round(tuning["streams"] / shrink), 4)
+    }
 
 
-def _inherited(source: Settings | None, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The tuning that the starting weights fix."""
-    if source is None:
-        return {}
-    fixed = {name: getattr(source.tuning, name) for name in ARCHITECTURE}
-    for name, value in fixed.items():
+def _going_on(
+    source: Settings, config: EnvConfig, usual: Mapping[str, Any], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The tuning that the starting weights fix, and gentler steps that do not undo them."""
+    changes = {name: getattr(source.tuning, name) for name in ARCHITECTURE}
+    for name, value in changes.items():
         if given.get(name, value) != value:
             raise ValueError(
                 f"{name} cannot be {given[name]}: the weights of init_from have {name} = {value}"
             )
-    return fixed
+    gentler = {"learning_rate": 5, "entropy_bonus": 2}
+    if config.problem.independent_frames:
+        gentler = {"learning_rate": 10, "logit_penalty": 10}
+        # A utility may hold a price, which makes absolute sizes matter.
+        changes["scale_free"] = source.tuning.scale_free and config.problem is config.problem.base
+    return changes | {name: usual.get(name, 0.0) / factor for name, factor in gentler.items()}
 
 
 def _check_ranges(config: EnvConfig, agent: str, ranges: Ranges) -> None:
@@ -209,11 +185,11 @@ def _check_ranges(config: EnvConfig, agent: str, ranges: Ranges) -> None:
         raise ValueError(f"{name} cannot have a range, as the network's size depends on it")
 
 
-def _check_tries(config: EnvConfig, tries: int, start: Tuning | None, can_plan: bool) -> None:
-    if start and bool(tries) != bool(start.tries):
+def _check_tries(config: EnvConfig, tries: int, source: Settings | None, can_plan: bool) -> None:
+    if source and bool(tries) != bool(source.tuning.tries):
         raise ValueError(
             f"tries cannot be {tries}: the weights of init_from are from a run with tries = "
-            f"{start.tries}, and 0 stands for another network than any other number"
+            f"{source.tuning.tries}, and 0 stands for another network than any other number"
         )
     if tries and not can_plan:
         raise ValueError(f"tries must be 0: set-ppo cannot price tries of {config.problem.name}")
@@ -225,13 +201,11 @@ def _check_tries(config: EnvConfig, tries: int, start: Tuning | None, can_plan: 
 
 def _check_network(config: EnvConfig, agent: str, tuning: Tuning, inputs: Inputs) -> None:
     problem = config.problem.name
-    if (
-        len(set(tuning.hidden)) > 1
-        and agent in SET_AGENTS
-        and (tuning.tries or config.picks_server)
-    ):
-        when = "with several servers" if config.picks_server else "unless tries is 0"
-        raise ValueError(f"hidden needs equal widths {when}, got {tuning.hidden}")
+    by_pair = tuning.tries or (config.picks_server and agent in SET_AGENTS)
+    if (by_pair or tuning.network == "residual") and len(set(tuning.hidden)) > 1:
+        raise ValueError(
+            f"{agent}'s network here needs equal widths in hidden, got {tuning.hidden}"
+        )
     if tuning.network == "residual" and not config.is_yes_or_no:
         raise ValueError(
             f"The residual network only picks a schedule, so it cannot learn {problem}"

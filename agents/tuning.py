@@ -105,8 +105,6 @@ def check_together(tuning: Tuning, given: Mapping[str, Any]) -> None:
             f"minibatches ({tuning.minibatches}) must be at most streams times rollout_steps "
             f"({tuning.streams * tuning.rollout_steps})"
         )
-    if tuning.network == "residual" and len(set(tuning.hidden)) > 1:
-        raise ValueError(f"The residual network needs equal widths in hidden, got {tuning.hidden}")
     if given.get("scale_free") and tuning.network != "residual":
         raise ValueError("scale_free has no effect unless network is residual")
     if "gae_lambda" in given and not tuning.discount:

@@ -1,7 +1,7 @@
 """Schedules for (P2): the exact search, Algorithm 2 and the paper's mixed-integer programs."""
 
+import math
 import time
-import warnings
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ..model.program import (
 )
 from ..model.walk import total_time
 from ..problems import ENERGY
-from .search import TIME_LIMIT, SearchResult, UnprovedWarning, search, seconds_of
+from .search import TIME_LIMIT, SearchResult, search, seconds_of
 
 MAX_SOLVER_USERS = 500
 _OPTIMAL, _OUT_OF_TIME, _INFEASIBLE = range(3)  # statuses of SciPy's `milp`
@@ -127,7 +127,8 @@ def milp_energy(frame: Frame, time_limit: float | None = None) -> np.ndarray:
     """
     check_size("milp_energy", frame.num_users, MAX_SOLVER_USERS, "optimal_energy")
     program, seconds = ENERGY.program_of(frame), seconds_of(time_limit)
-    schedules, unproved = program.terms[LOW] > 0, 0
+    schedules = program.terms[LOW] > 0
+    all_proved = np.ones(len(schedules), np.bool_)
     for row, required in enumerate(schedules):
         if not ENERGY.solve(program, np.array([row]), required[None])[1][0, FEASIBLE]:
             continue
@@ -137,19 +138,13 @@ def milp_energy(frame: Frame, time_limit: float | None = None) -> np.ndarray:
             schedule, proved = _best_of_size(program, row, size, left)
             found += [] if schedule is None else [schedule]
             if not proved:
-                unproved += 1
+                all_proved[row] = False
                 break
         candidates = np.array(found)
         outcomes = ENERGY.solve(program, np.full(len(candidates), row), candidates)[1]
         schedules[row] = candidates[outcomes[:, OBJECTIVE].argmin()]
-    if unproved:
-        warnings.warn(
-            f"The time limit ended milp_energy on {unproved} frame(s) before a proof, so the "
-            "schedule may not be optimal. Raise time_limit, or use optimal_energy.",
-            UnprovedWarning,
-            stacklevel=2,
-        )
-    return schedules.reshape(frame.shape)
+    result = SearchResult(schedules.reshape(frame.shape), math.nan, math.nan, all_proved)
+    return result.schedule_or_warning("search_energy")
 
 
 def _best_of_size(

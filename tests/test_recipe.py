@@ -65,7 +65,7 @@ def stop_after_a_checkpoint(monkeypatch, *arguments, **options):
 
 @pytest.mark.parametrize("agent", agents.AGENTS)
 def test_every_accepted_name_changes_the_weights(agent):
-    used = recipes.AGENT_NAMED[agent].plain.tunable
+    used = recipes.AGENT_NAMED[agent].plain.tuning
     small = TINY | {"rollout_steps": 2, "minibatches": 2}
 
     def weights(**changes):
@@ -144,7 +144,7 @@ def test_on_resume_stored_values_win_over_new_defaults(tmp_path, monkeypatch):
     whole = train(tmp_path / "whole", tuning=TINY)
     stop_after_a_checkpoint(monkeypatch, tmp_path / "run", tuning=TINY)
     agent = recipes.AGENT_NAMED["reinforce"]
-    changed = recipes._changed(agent.plain, 999, learning_rate=0.5)
+    changed = recipes.Recipe(agent.plain.learner, 999, agent.plain.tuning | {"learning_rate": 0.5})
     monkeypatch.setitem(recipes.AGENT_NAMED, "reinforce", dataclasses.replace(agent, plain=changed))
     for options, message in [
         ({"tuning": {"hidden": "4"}}, "hidden is 4,4, not 4"),

@@ -4,7 +4,7 @@ Frames differ far more than good schedules do, and a critic cannot predict that 
 enough. So `samples` envs share each seed, and their mean advantage is taken off.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -47,11 +47,10 @@ class GroupBuffer(RolloutBuffer):
         index = np.arange(self.n_envs * self.buffer_size).reshape(self.n_envs, -1).T
         # SB3 shuffles with NumPy's global generator too.
         order = np.random.permutation(index.reshape(-1, self._samples)).ravel()  # noqa: NPY002
-        return self._batches(order, batch_size or len(order))
-
-    def _batches(self, order: np.ndarray, size: int) -> Iterator[Any]:
-        for first in range(0, len(order), size):
-            yield self._get_samples(order[first : first + size])
+        size = batch_size or len(order)
+        return (
+            self._get_samples(order[first : first + size]) for first in range(0, len(order), size)
+        )
 
 
 class MaskableGroupBuffer(GroupBuffer, MaskableRolloutBuffer):

@@ -5,7 +5,7 @@ import hashlib
 import json
 import os
 from pathlib import Path, PurePath
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Final, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -17,7 +17,7 @@ from ..ranges import Range, Ranges, Value, scenarios_in, storable
 from ..recipes import AGENTS, FLOORS, SET_AGENTS, TERMS, Inputs
 from ..tuning import Tuning
 
-RUN_FORMAT = 3
+RUN_FORMAT: Final = 3
 MAX_TRAINING_USERS = 2_000
 
 

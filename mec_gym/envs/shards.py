@@ -97,7 +97,7 @@ class Shards:
         arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
 
-    def attributes(self, env: slice) -> dict[str, np.ndarray]:
+    def attributes(self, env: int | slice) -> dict[str, np.ndarray]:
         parts = [shard.attributes(env) for shard in self._shards]
         per_env = self.config.problem.per_env
         return parts[0] | {name: np.concatenate([part[name] for part in parts]) for name in per_env}

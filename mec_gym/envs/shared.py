@@ -64,6 +64,7 @@ class SimulatedEnv:
     """An env's keywords as its attributes. Setting one takes effect at the next reset."""
 
     _simulation: Simulation | Shards
+    _rows: int | slice  # of the simulation, that the env shows
     _renderer: Renderer
     np_random: np.random.Generator
     np_random_seed: int
@@ -111,7 +112,7 @@ class SimulatedEnv:
             if name in self.config.values:
                 return self.config[name]
             if name in self.config.problem.attribute_names:
-                return self._attributes()[name]
+                return self._simulation.attributes(self._rows)[name]
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -142,9 +143,6 @@ class SimulatedEnv:
         keywords = [*all_keywords(), *self.config.values]
         is_near = bool(difflib.get_close_matches(name, keywords, 1, cutoff=0.88))
         return is_near or name in _FIXED or name in self.config.problem.attribute_names
-
-    def _attributes(self) -> dict[str, np.ndarray]:
-        raise NotImplementedError
 
     def _first_seed(self) -> int | None:
         """For a reset without a seed: that of `np_random` if it is new, so that it can replay."""

@@ -184,7 +184,7 @@ class Simulation:
         shape = (len(self._rows), *self._shape)
         self._block = None
         noise = self._noise.at(self.elapsed, shape[0])
-        fields = self._stream.draw(noise) | self._constants
+        fields = self._constants | self._stream.draw(noise)
         for name in fields.keys() & first.keys():
             fields[name] = np.full(shape[: -1 if PER_FRAME[name] else None], fields[name])
             fields[name][0] = first[name]

@@ -29,6 +29,7 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     metadata = dict(METADATA)  # noqa: RUF012
     _simulation: Simulation
+    _rows = 0
 
     def __init__(
         self, render_mode: str | None = None, config: EnvConfig | None = None, **keywords: Any
@@ -88,9 +89,6 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     def close(self) -> None:
         """Close the window of `render_mode="human"`."""
         self._renderer.close()
-
-    def _attributes(self) -> dict[str, np.ndarray]:
-        return self._simulation.attributes(0)
 
 
 def _reward_and_info(problem: Problem, step: Step) -> tuple[float, dict[str, Any]]:

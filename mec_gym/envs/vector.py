@@ -35,6 +35,7 @@ class MecVectorEnv(SimulatedEnv, VectorEnv):
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+    _rows = slice(None)
 
     def __init__(
         self,
@@ -143,9 +144,6 @@ class MecVectorEnv(SimulatedEnv, VectorEnv):
         if self.render_mode == "human":
             self.render()
         return self._simulation.take_observations()
-
-    def _attributes(self) -> dict[str, np.ndarray]:
-        return self._simulation.attributes(slice(None))
 
     def _info(self, step: Step) -> dict[str, Any]:
         columns = self._simulation.config.problem.info_columns

@@ -67,11 +67,8 @@ def model_policy(model: Any, name: str, given: GivenEnv) -> Policy:
     env = env if env is None or new_player else at_hand(env)
     bottom = None if env is None else layers_of(env)[-1]
     trained_on = bottom.config if isinstance(bottom, SimulatedEnv) else None
-    if trained_on and tuple(trained_on.problem.features) != tuple(config.problem.features):
-        raise ValueError(
-            f"The {name} model was trained on {_described(trained_on)}, whose observation has "
-            f"other features than {_described(config)}"
-        )
+    if trained_on:
+        _check_features(model, own_spaces(trained_on)[0], own_spaces(config)[0])
     if new_player:
         player, normaliser, notes = _as_given(model, new_player())
     else:
@@ -163,7 +160,7 @@ class _Actor:
         if normaliser is not None:
             check_statistics(normaliser, shown, config)
         space = model.observation_space
-        _check_features(model, shown)
+        _check_features(model, space, shown)
         sees = space.shape == shown.shape or _size(space) == _size(shown) == _size(own[0])
         if shown == own[0]:
             if sees and not is_known:  # an earlier release's file has no label, only bounds
@@ -210,9 +207,9 @@ class _Actor:
         return actions.reshape((*rows, *actions.shape[1:]))[()]
 
 
-def _check_features(model: Any, shown: spaces.Space) -> None:
-    """Refuse a model whose observation space says that it was trained on other features."""
-    trained, given = label_of(model.observation_space), label_of(shown)
+def _check_features(model: Any, trained_on: spaces.Space, shown: spaces.Space) -> None:
+    """Refuse a model if the labels of these two observation spaces show other features."""
+    trained, given = label_of(trained_on), label_of(shown)
     if trained and given and trained[0] != given[0]:
         raise ValueError(
             f"The {type(model).__name__} model was trained on {features_text(trained[0])}, in that "

@@ -1,4 +1,7 @@
-"""A problem, which the envs, the evaluator and the agents ask, and a setting of it."""
+"""A problem, which the envs, the evaluator and the agents ask, and a setting of it.
+
+Each of the two takes the other, so they share a file.
+"""
 
 from __future__ import annotations
 
@@ -162,10 +165,8 @@ class Problem(ABC):
 
     def observation_space(self, config: EnvConfig) -> spaces.Box:
         """The flat observation's bounds."""
-        bounds = np.array([feature.bounds for feature in self.features], np.float32).T
-        low, high = (
-            np.broadcast_to(end, self.observation_shape(config)).flatten() for end in bounds
-        )
+        bounds = np.array([feature.bounds for feature in self.features], np.float32)
+        low, high = np.tile(bounds.T, math.prod(self.observation_shape(config)[:-1]))
         return label_space(spaces.Box(low, high), self.features, config.picks_server)
 
     def choices(self, config: EnvConfig) -> int:
@@ -267,8 +268,9 @@ class Problem(ABC):
         return SamplerStream(scenario, drawn, given, self.name)
 
     def constant_fields(self, config: EnvConfig) -> dict[str, np.ndarray]:
-        """The fields that are keywords."""
-        return {name: np.asarray(config[name], float) for name in self._keyword_fields}
+        """The fields that are keywords, for a stream that does not draw them."""
+        numbers = {name: config[name] for name in self._keyword_fields}
+        return {name: np.asarray(x, float) for name, x in numbers.items() if np.isscalar(x)}
 
     def new_block(
         self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
@@ -288,9 +290,8 @@ class Problem(ABC):
         """
         if not self.independent_frames:
             raise ValueError(f"A {self.name} observation holds more than its frame does")
-        block = self._block_of(
-            frames := frame.take(np.arange(np.prod(frame.shape[:-1], dtype=int)))
-        )
+        frames = frame.take(np.arange(math.prod(frame.shape[:-1])))
+        block = self._block_of(frames)
         block.observations = self.observe_program(block.program).reshape(1, frames.shape[0], -1)
         seen = self.observe(config, block, 0, {}) if config else block.observations[0]
         seen = filled_from(frames, self.features, unfilled(self.features, seen), seen)
@@ -441,12 +442,8 @@ class EnvConfig:
     @property
     def sizes(self) -> dict[str, Any]:
         """The keywords that the spaces depend on."""
-        own = self.problem.keywords
-        return {
-            key.name: self[key.name]
-            for key in own
-            if key.shapes_spaces or key.name in self.problem.axes
-        }
+        shaping = (key.name for key in self.problem.keywords if key.shapes_spaces)
+        return {name: self[name] for name in (*self.problem.axes, *shaping)}
 
     def replace(self, **changes: Any) -> EnvConfig:
         """The config with these keywords changed. The scenario is not read again."""

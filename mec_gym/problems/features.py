@@ -133,7 +133,7 @@ def observe_program(features: Features, planes: tuple[str, ...], program: Progra
 def _of_program(features: Features, planes: tuple[str, ...], count: int) -> Features:
     """The features that show the first of `count` planes, d and T. One left out has no name."""
     names, own = [feature.name for feature in features], list(planes)
-    # Problems written before `planes` list the planes in order ahead of d, under any names.
+    # A problem need not declare `planes`: it may list them in order ahead of d, under other names.
     ahead = names[: names.index("degradation")] if "degradation" in names else []
     for plane, name in enumerate(ahead if len(planes) <= len(ahead) <= count else []):
         is_free = plane == len(own) or (plane < len(own) and own[plane] not in names)
