@@ -207,13 +207,28 @@ def test_help_explains_every_flag_in_words():
 
 def test_takes_user_and_pretrained_work_along_an_axis(cli):
     Path("each_user.py").write_text("def always(observation):\n    return 1\n")
-    policies = ("each_user:always", "pretrained", "all", "--takes", "user")
-    flags = ("--env", "MecQueue-v0", "--num-users", "4,8", *FLAGS, "--csv", "-")
+    policies = ("each_user:always", "pretrained", "all", "max_weight", "--takes", "user")
+    flags = (
+        "--env",
+        "MecQueue-v0",
+        "--num-users",
+        "4,8",
+        *FLAGS,
+        "--episode-length",
+        50,
+        "--csv",
+        "-",
+    )
     rows = rows_of(cli("benchmark", *policies, *flags).out)
     costs = {(row["policy"], int(row["num_users"])): float(row["cost"]) for row in rows}
     for users in (4, 8):
         assert costs["each_user:always", users] == costs["offload_all", users]
         alone = mec_gym.evaluate(
-            agents.pretrained("MecQueue-v0"), "MecQueue-v0", num_users=users, **SHORT
+            agents.pretrained("MecQueue-v0"),
+            "MecQueue-v0",
+            num_users=users,
+            episodes=3,
+            episode_length=50,
         )
         assert costs["pretrained", users] == alone.metrics["cost"].mean
+        assert costs["pretrained", users] < costs["max_weight", users]

@@ -1,3 +1,5 @@
+import time
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -7,8 +9,10 @@ import mec_gym
 from mec_gym import allocate_rate, baselines
 from mec_gym.agents.training import env_seeds
 from mec_gym.envs.registry import config_of
+from mec_gym.envs.simulation import Simulation
 from mec_gym.evaluation import Evaluator
 from mec_gym.evaluation.evaluator import MAX_SEED
+from mec_gym.evaluation.policies import Policy
 from mec_gym.evaluation.statistics import Ratio, interquartile_mean
 from mec_gym.problems.metrics import SCORE
 from mec_gym.scenarios import PAPER
@@ -118,3 +122,36 @@ def test_policies_of_one_name_are_not_taken_for_each_other():
     assert comparison.results[0].score > comparison.results[1].score
     with pytest.raises(KeyError, match="2 policies are named"):
         comparison["<lambda>"]
+
+
+@pytest.mark.parametrize(
+    ("how", "calls"),
+    [
+        ({}, 1),
+        ({"takes": "frame"}, 1),
+        ({"takes": "user"}, 3),
+        ({"wrap": gym.Wrapper}, 1),
+        ({"wrap": lambda env: gym.wrappers.MaxAndSkipObservation(env, 2)}, 0.5),
+        (None, 1),
+    ],
+)
+def test_seconds_per_decision_is_the_policys_own_time_for_one_frame(monkeypatch, how, calls):
+    """On a clock that only the policy and the simulation move."""
+    now, step = [0.0], Simulation.step
+
+    def takes(seconds, result):
+        now[0] += seconds
+        return result
+
+    def policy(seen):
+        return takes(0.25, 1 if how == {"takes": "user"} else np.ones(3))
+
+    def batched(seen):
+        return takes(0.25, np.ones((*seen.shape[:-1], 3)))
+
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(Simulation, "step", lambda *given: takes(8, step(*given)))
+    policy = Policy("batched", batched, batched=True) if how is None else policy
+    result = mec_gym.evaluate(policy, num_users=3, episodes=2, episode_length=4, **how or {})
+    assert result.seconds_per_decision == result.to_dict()["seconds_per_decision"] == 0.25 * calls
+    assert f"{250 * calls:g} ms" in str(result)

@@ -24,6 +24,7 @@ from mec_gym.scenarios import CELL, LogUniform
 
 pytestmark = pytest.mark.filterwarnings("ignore:No schedule can meet")
 OUTSIDE = agents.OutsideTrainingWarning
+RULES = {"rate": "optimal", "energy": "optimal", "queue": "look_ahead", "network": "hysteresis"}
 
 
 def observation(env_id, **keywords):
@@ -42,6 +43,11 @@ def test_a_shipped_policy_is_small_and_at_home_on_its_ids(name):
             shaped = seen.reshape(PROBLEMS[name].observation_shape(config_of(env_id)))
             assert np.array_equal(policy(np.stack([shaped, shaped]))[1], policy(seen))
         assert policy.settings.init_from is None  # so that its settings alone rebuild it
+        assert list(policy.settings.features) == list(env.feature_names)
+        # It reads those features as it was trained to, or it would not keep up with a good rule.
+        results = mec_gym.compare([policy, RULES[name]], env_id, episodes=3, episode_length=40)
+        own, rule = (each.metrics[each.main_metric].mean for each in results.results)
+        assert own < 1.05 * rule if name == "queue" else own > rule - 0.01
 
 
 @pytest.mark.parametrize(

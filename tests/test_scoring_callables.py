@@ -109,7 +109,7 @@ def test_a_wrong_number_is_refused(env_id, action):
 def test_the_time_limit_reaches_rows(name, monkeypatch):
     limits, search = [], baselines.queue.search
     monkeypatch.setattr(
-        baselines.queue, "search", lambda *given: limits.append(given[1]) or search(*given)
+        baselines.queue, "search", lambda *given: limits.append(given[-1]) or search(*given)
     )
     mec_gym.evaluate(name, "MecQueue-v0", episodes=1, time_limit=2.5, **SMALL)
     assert len(limits) > 6 and set(limits) == {2.5}  # more than the reference's own

@@ -151,3 +151,29 @@ def test_a_spec_survives_json(tmp_path):
         stored = json.loads(json.dumps(env.spec.to_json()))
         twin = gym.make(EnvSpec.from_json(stored))
         assert np.array_equal(copy.deepcopy(twin).reset(seed=3)[0], env.reset(seed=3)[0])
+
+
+class ResetsThroughAHelper(gym.Wrapper):
+    def reset(self, **options):
+        return self._start(options)
+
+    def _start(self, options):
+        return self.env.reset(**options)
+
+
+@pytest.mark.parametrize("between", [gym.wrappers.PassiveEnvChecker, ResetsThroughAHelper])
+def test_set_attr_holds_from_the_next_reset_whatever_lies_between(between):
+    env = make_vec_env(lambda: between(gym.make("MecRate-v0")))
+    env.set_attr("degradation", 0.4)
+    env.reset()
+    assert env.get_attr("frame")[0].degradation == 0.4
+
+
+def test_set_attr_holds_from_a_reset_within_a_step():
+    env = gym.wrappers.OrderEnforcing(
+        gym.wrappers.Autoreset(gym.make("MecRate-v0", episode_length=1))
+    )
+    env.reset(seed=0)
+    env.degradation = 0.4
+    steps(env, 2)
+    assert env.unwrapped.frame.degradation == 0.4

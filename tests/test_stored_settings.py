@@ -1,4 +1,4 @@
-"""Runs that version 0.1.0 stored, in format 1."""
+"""Runs that earlier releases stored, in formats 1 and 2."""
 
 import json
 import shutil
@@ -8,29 +8,38 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
+import mec_gym
 from mec_gym import agents
 
-# Each folder is a run stopped halfway. Beside it are the weights that 0.1.0 resumed it to.
-UNFINISHED = Path(__file__).parent / "data" / "unfinished-format-1"
+# Each folder is a run stopped halfway. Beside it are the weights that its release ended on.
+DATA = Path(__file__).parent / "data"
+ENDS = sorted(DATA.glob("unfinished-format-*/*.safetensors"))
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in UNFINISHED.glob("*.safetensors")))
-def test_an_unfinished_run_of_format_1_resumes_to_the_same_weights(tmp_path, name):
-    run = shutil.copytree(UNFINISHED / name, tmp_path / "run")
+@pytest.mark.parametrize("end", ENDS, ids=lambda end: f"{end.parent.name}/{end.stem}")
+def test_an_unfinished_run_resumes_to_the_same_weights(tmp_path, end):
+    run = shutil.copytree(end.with_suffix(""), tmp_path / "run")
     before = (run / "settings.json").read_bytes()
-    agent, env = name.split("_")
+    agent, env = end.stem.split("_")
     # Its steps and tuning are not today's defaults, and win over them.
     settings = agents.new_settings(env, agent, 3, num_users=4, episode_length=10)
     agents.train(settings, run, resume=True, episodes=2, baselines=[])
-    expected = load_file(UNFINISHED / f"{name}.safetensors")
+    expected = load_file(end)
     torch.testing.assert_close(load_file(run / "weights.safetensors"), expected, atol=2e-5, rtol=0)
     assert (run / "settings.json").read_bytes() == before
 
 
 def test_a_run_of_format_1_is_pooled_with_a_new_one_like_it():
-    stored = json.loads((UNFINISHED.parent / "run-format-1" / "settings.json").read_text())
+    stored = json.loads((DATA / "run-format-1" / "settings.json").read_text())
     old = agents.Settings.model_validate(stored)
     assert (stored["format_version"], old.format_version) == (1, 3)
     tuning = {"hidden": "16,16"}
     new = agents.new_settings("MecEnergyCell-v0", "reinforce", 5, 30_000, tuning=tuning)
     assert old.identity() == new.identity() and old.features == new.features
+
+
+@pytest.mark.parametrize("env_id", mec_gym.ENV_IDS)
+def test_a_run_of_format_2_gets_the_network_that_a_new_one_would(env_id):
+    old, new = agents.pretrained(env_id).settings, agents.new_settings(env_id)
+    assert (old.picks_server, old.inputs.view) == (new.picks_server, new.inputs.view)
+    assert old.inputs == new.inputs or old.tuning.tries

@@ -7,14 +7,18 @@ import time
 from pathlib import Path
 
 import gymnasium as gym
+import joblib
 import psutil
 import pytest
 from distributed import Client, LocalCluster
+from filelock import SoftFileLock
 from processes import ENDLESS, STOPS, running, wait_until
 
 from mec_gym import Frame, agents
+from mec_gym.agents.runs import locks
 from mec_gym.agents.sweep import plan, run_sweep
 from mec_gym.envs.registry import config_of
+from mec_gym.processes import in_processes
 
 SHORT = ("--steps", 600, "--episodes", 2, "--episode-length", 5, "--json")
 LAB = """
@@ -221,3 +225,35 @@ def test_dask_sweep_without_a_shared_disk_survives_a_killed_worker(cluster, tmp_
     run_sweep(cells, tmp_path / "out", episodes=2, scheduler=cluster.scheduler.address)
     assert killed and [cell.status for cell in cells] == ["done"] * 6
     assert agents.load(tmp_path / "out" / cells[5].name).settings.num_users == 3
+
+
+@pytest.mark.parametrize("config", [{"backend": "threading"}, {"require": "sharedmem"}])
+def test_a_seed_gives_the_same_weights_however_joblib_is_configured(tmp_path, config):
+    def weights(out, jobs):
+        cells = plan(["MecRate-v0"], ["reinforce"], [3], [None], [0, 1], 9000, episode_length=2)
+        run_sweep(cells, tmp_path / out, episodes=1, jobs=jobs)
+        return [(tmp_path / out / cell.name / "weights.safetensors").read_bytes() for cell in cells]
+
+    with joblib.parallel_config(**config):
+        side_by_side = weights("configured", 2)
+        assert os.getpid() not in in_processes(lambda _: os.getpid(), range(2), 2)
+    assert side_by_side == weights("alone", 1)
+
+
+@pytest.mark.parametrize("left", [".lock", ".sweep-0.lock", "run/.lock"])
+def test_a_lock_that_outlasts_its_process_is_named_and_blocks_nothing_for_long(
+    cli, monkeypatch, left
+):
+    """filelock's own stand-in for `flock`, and a marker as a job on another machine leaves it."""
+    monkeypatch.setattr(locks, "FileLock", SoftFileLock)
+    monkeypatch.setattr(locks, "_SECONDS_TO_LIST", 0.2)
+    Path("out/run").mkdir(parents=True)
+    Path("out/.sweep-0.cells").write_text("MecRateCell-v0_reinforce_K10_seed0")
+    (marker := Path("out", left)).write_text("1\nanother-machine\n")
+    command = (
+        ("train", "--out", "out/run") if "run" in left else ("sweep", "--out", "out", "--jobs", 1)
+    )
+    command += ("--agent", "reinforce", "--seed", 0, *SHORT)
+    assert f"delete {marker}" in cli(*command, code=1).err
+    marker.unlink()
+    assert "score" in cli(*command).out

@@ -27,6 +27,11 @@ MAX_LINKS = MAX_USERS  # servers times users
 SHARE_OF_BOUND = Metric("score", "share of bound", limits=(-np.inf, 1.0))
 
 
+class _Slots(NetworkStream):
+    def draw(self, noise: Noise) -> dict[str, np.ndarray]:
+        return super().draw(noise) | {"sites": self.sites, "area": self.area}
+
+
 class Network(Problem):
     """Each server runs the rate problem, and each VM that starts costs `start_cost`."""
 
@@ -129,7 +134,7 @@ class Network(Problem):
                 'base = "network", or mec_gym.scenarios.NETWORK.replace(...)'
             )
         own = {each.name: config[each.name] for each in self.keywords if each.in_scenario}
-        return NetworkStream(config.scenario.replace(**own))
+        return _Slots(config.scenario.replace(**own))
 
     def new_block(
         self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise

@@ -126,7 +126,6 @@ class NetworkStream:
             (m), which broadcast to (steps, envs, M, K). `degradation`, `deadline` and
             `start_cost`, which broadcast to (steps, envs, M). `position` (m) and `velocity` (the
             metres moved in the last slot, and 0 in the first), of shape (steps, envs, K, 2).
-            And the stream's own `sites` and `area`.
         """
         motion = self._movement.advance(noise)
         position, velocity = motion.reshape(2, noise.steps, *noise.streams.shape, 2)
@@ -139,7 +138,6 @@ class NetworkStream:
             value = getattr(self._scenario, name)
             when = noise if _redraw(value) == "frame" else noise.once()
             fields[name] = _values(value, when.per_frame(), channel)
-        fields |= {"sites": self.sites, "area": self.area}
         return fields | {"deadline": np.ones((1, 1, 1)), "position": position, "velocity": velocity}
 
     def _job_field(self, name: str, noise: Noise, replaced: np.ndarray) -> np.ndarray:

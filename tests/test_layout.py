@@ -1,0 +1,53 @@
+"""How the code is cut into files, and the paths in it that users rely on."""
+
+import graphlib
+import pkgutil
+import subprocess
+import sys
+
+import grimp
+import pytest
+
+# Import paths that a release has named: in its docs, in an `__all__`, or in files that users store.
+RELEASED = {
+    "mec_gym.agents.set_policy": "SetPolicy MaskableSetPolicy",
+    "mec_gym.agents.settings": "AGENTS Settings new_settings",
+    "mec_gym.agents.sweep": "MAX_CELLS Cell plan run_sweep",
+    "mec_gym.baselines.catalogue": "Reference",
+    "mec_gym.cli.options": "DEFAULT_ENV",
+    "mec_gym.envs.config": "EnvConfig configure",
+    "mec_gym.envs.sb3": "SB3VecEnv",
+    "mec_gym.envs.single": "MecEnv",
+    "mec_gym.envs.vector": "MecVectorEnv",
+    "mec_gym.envs.wrappers": "DiscreteActions MultiDiscreteActions PerUserObservation ScoreActions",
+    "mec_gym.evaluation": "Comparison Estimate Evaluation Evaluator compare evaluate",
+    "mec_gym.evaluation.optimum_info": "OptimumInfo",
+    "mec_gym.multi_agent": "parallel_env",
+    "mec_gym.problems": "PROBLEMS Block EnvConfig Feature Keyword Metric Problem Step",
+    "mec_gym.problems.keywords": "SHARED",
+    "mec_gym.report": "SUITES Benchmark benchmark export",
+    "mec_gym.scenarios.network": "MAX_SERVERS NETWORK_FIELDS NetworkStream Sites Tracks",
+}
+
+
+@pytest.mark.parametrize("module", RELEASED)
+def test_released_paths_stay(module):
+    for name in RELEASED[module].split():
+        assert pkgutil.resolve_name(f"{module}:{name}") is not None
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """`lint-imports` compares siblings, and so misses a file that imports its own package."""
+    graph = grimp.build_graph("mec_gym", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    assert "mec_gym.agents.recipes" in imports["mec_gym.agents.settings"]
+    graphlib.TopologicalSorter(imports).prepare()  # raises with the circle
+
+
+def test_settings_and_sweeps_are_planned_without_torch():
+    code = (
+        "import sys; from mec_gym.agents.sweep import plan; "
+        "plan(['MecQueue-v0'], ['set-ppo'], [3], [None], [0], init_from='pretrained'); "
+        "sys.exit('torch' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
