@@ -232,3 +232,16 @@ def test_takes_user_and_pretrained_work_along_an_axis(cli):
         )
         assert costs["pretrained", users] == alone.metrics["cost"].mean
         assert costs["pretrained", users] < costs["max_weight", users]
+
+
+def test_settings_are_labelled_in_handy_units():
+    axes = {"deadline": [0.02, 0.05], "load": [2e7], "task_bits": [5e5]}
+    results = mec_gym.benchmark("all", "MecQueue-v0", **axes, **SHORT)
+    assert [results.setting_label(each) for each in results.outcomes] == ["T = 20 ms", "T = 50 ms"]
+    assert "K = 8" in results.title and "load = 20 Mbit/s, task bits = 0.5 Mbit" in results.title
+
+
+def test_the_time_over_seeds_is_their_median(sweep):
+    (outcome,) = mec_gym.benchmark([sweep, "all"], num_users=3, **SHORT).outcomes
+    times = [outcome.comparison[name].seconds_per_decision for name in outcome.methods["droo"]]
+    assert len(times) == 2 and outcome.seconds("droo") == np.median(times) > 0

@@ -155,3 +155,10 @@ def test_seconds_per_decision_is_the_policys_own_time_for_one_frame(monkeypatch,
     result = mec_gym.evaluate(policy, num_users=3, episodes=2, episode_length=4, **how or {})
     assert result.seconds_per_decision == result.to_dict()["seconds_per_decision"] == 0.25 * calls
     assert f"{250 * calls:g} ms" in str(result)
+
+
+@pytest.mark.parametrize(("env_id", "percentile"), [("MecRate-v0", 1), ("MecQueue-v0", 99)])
+def test_the_worst_percentile_is_on_the_bad_side(env_id, percentile):
+    result = mec_gym.evaluate("random", env_id, episodes=2, episode_length=50)
+    values = result.per_frame[result.main_metric]
+    assert result.worst_percentile == np.percentile(values, percentile)

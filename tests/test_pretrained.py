@@ -140,3 +140,18 @@ def test_rebuilding_trains_from_the_stored_settings(tmp_path):
     assert rebuild(copy, tmp_path / "first") and not rebuild(copy, tmp_path / "second")
     assert RunFolder(copy).settings().ranges == agents.pretrained().settings.ranges
     assert agents.load(copy).settings.tuning.hidden == (4,)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "keywords", "message"),
+    [
+        ("MecQueue-v0", {"load": 2e8}, "load from .* is higher"),
+        ("MecQueue-v0", {"buffer_bits": 3e5}, "buffer_bits from .* is lower"),
+        ("MecNetwork-v0", {"start_cost": 1e12}, "start_cost from .* is higher"),
+        ("MecNetwork-v0", {"num_servers": 40}, "num_servers from .* is higher"),
+    ],
+)
+def test_an_observation_alone_shows_a_problems_own_keywords(env_id, keywords, message):
+    shape = config_of(env_id, **keywords).problem.observation_shape(config_of(env_id, **keywords))
+    with pytest.warns(OUTSIDE, match=message):
+        agents.pretrained(env_id)(observation(env_id, **keywords).reshape(shape))

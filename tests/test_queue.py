@@ -88,3 +88,22 @@ def test_a_light_load_is_served_in_the_next_frame():
 def test_wrong_keywords_are_named(keywords):
     with pytest.raises(ValueError, match=next(iter(keywords))):
         gym.make("MecQueue-v0", **keywords)
+
+
+def test_the_observation_by_hand():
+    env = gym.make("MecQueue-v0", num_users=4, load=4e7, buffer_bits=1e6, task_bits=1e4)
+    env.reset(seed=0)
+    seen, frame = env.step(np.zeros(4))[0], env.frame
+    airtime = 1 / frame.uplink_rate + frame.output_ratio / frame.downlink_rate
+    ratios = [frame.weight, airtime / 1e-8, frame.service_rate / 1e7, frame.backlog / 1e5, 1, 1]
+    wanted = [*map(np.log10, ratios), frame.backlog / 1e6, 1, 0, -1]
+    np.testing.assert_allclose(seen.reshape(4, -1).T, np.broadcast_arrays(*wanted), atol=1e-5)
+
+
+def test_a_search_that_is_cut_short_still_bounds_the_optimum():
+    env = gym.make_vec("MecQueue-v0", 50, num_users=30, load=1e8)
+    env.reset(seed=0)
+    env.step(np.zeros((50, 30)))
+    hurried, best = (baselines.search_queue(env.frame, limit) for limit in (0, None))
+    assert not hurried.proved.all() and (hurried.objective <= best.objective * (1 + 1e-9)).all()
+    assert (hurried.bound >= best.objective * (1 - 1e-9)).all()

@@ -275,3 +275,19 @@ def test_orthogonalising_keeps_the_singular_vectors(shape):
     values = left.T @ orthogonalise(matrix[None])[0] @ right.T
     torch.testing.assert_close(values, values.diag().diag(), atol=1e-4, rtol=0)
     assert ((values.diag() - 1).abs() < 0.35).all()
+
+
+@pytest.mark.parametrize(
+    ("env_id", "agent", "users", "wanted"),
+    [
+        ("MecRate-v0", "set-ppo", 10, {"steps": 6_000_000, "streams": 256, "samples": 8}),
+        ("MecRate-v0", "set-ppo", 40, {"steps": 1_500_000, "streams": 64}),
+        ("MecEnergy-v0", "reinforce", 20, {"steps": 800_000, "streams": 128, "samples": 32}),
+        ("MecRate-v0", "droo", 40, {"steps": 300_000, "streams": 10}),
+        ("MecQueue-v0", "set-ppo", 8, {"streams": 192, "discount": 0.97, "entropy_bonus": 0.2}),
+        ("MecNetwork-v0", "set-ppo", 8, {"streams": 64, "discount": 0.95, "entropy_bonus": 0.15}),
+    ],
+)
+def test_the_defaults_are_those_of_the_docs(env_id, agent, users, wanted):
+    identity = agents.new_settings(env_id, agent, num_users=users).identity()
+    assert {name: identity[name] for name in wanted} == wanted

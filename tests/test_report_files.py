@@ -6,11 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 import mec_gym
 from mec_gym.report import figures
 from mec_gym.report.style import paper_style
+from mec_gym.tables import Table
 
 SHORT = {"episodes": 3, "episode_length": 4}
 NAMES = ["_a_ & 5% | $x$", r"[b] \bf #1 ^~{} <i>", "*c*--d", "=Zoë αβ 中"]
@@ -87,3 +90,12 @@ def test_overwriting_leaves_no_stale_file_and_spares_others(folder, tmp_path):
     for name in ("table.md", "table.tex"):
         text = Path(out / name).read_text()
         assert re.search(r"no online policy can reach 1\.\s+The best plan found is [\d.]+", text)
+
+
+@given(st.integers(1, 12), st.integers(1, 12))
+def test_blocks_hold_each_column_once_beside_the_names(columns, most):
+    numbers = [str(number) for number in range(columns)]
+    blocks = list(Table(["policy", *numbers], [["mine", *numbers]]).blocks(most))
+    assert all(block.rows[0][0] == "mine" and len(block.header) <= 1 + most for block in blocks)
+    assert [label for block in blocks for label in block.header[1:]] == numbers
+    assert [cell for block in blocks for cell in block.rows[0][1:]] == numbers

@@ -142,3 +142,13 @@ def test_a_policy_does_not_move_to_another_problem():
     policy, queue = quiet_model(SB3VecEnv("MecEnergy-v0", 2)).policy, SB3VecEnv("MecQueue-v0", 2)
     with pytest.raises(ValueError, match=r"energy_difference.*backlog"):
         policy.for_spaces(queue.observation_space, queue.action_space)
+
+
+@pytest.mark.parametrize("frames", [1, 3])
+def test_a_new_policy_leaves_vms_where_they_run(frames):
+    env = VecFrameStack(SB3VecEnv("MecNetwork-v0", 2, num_users=4), frames)
+    policy, placements = quiet_model(env, frames=frames).policy, np.array([[1, 0, 3, 2]] * 2)
+    after_steps(env)
+    assert np.array_equal(
+        policy.predict(env.step(placements)[0], deterministic=True)[0], placements
+    )
