@@ -63,15 +63,11 @@ class SavedPolicy:
         config = config or self.settings.env_config()
         problem, users = config.problem, frame.num_users
         self._refuse(self.settings.misfit(config, (users, len(problem.features))))
-        observations = problem.observe_frame(frame, config).reshape(
-            -1, users * len(problem.features)
-        )
-        allowed = allowed_in(
-            self._masking_problem(problem), observations.reshape(len(observations), users, -1)
-        )
+        seen = problem.observe_frame(frame, config).reshape(-1, users, len(problem.features))
+        allowed = allowed_in(self._masking_problem(problem), seen)
         with torch.inference_mode(), one_thread():
-            logits = mask_logits(self.network(torch.from_numpy(observations)), allowed)
-        candidates, rows = quantise(logits, users).numpy(), np.arange(len(observations))
+            logits = mask_logits(self.network(torch.from_numpy(seen).flatten(1)), allowed)
+        candidates, rows = quantise(logits, users).numpy(), np.arange(len(seen))
         rewards = problem.try_on(config, frame.take(rows), candidates).reward
         return candidates[rows, rewards.reshape(len(rows), -1).argmax(axis=1)].reshape(frame.shape)
 
@@ -82,10 +78,8 @@ class SavedPolicy:
     def as_policy(self, config: EnvConfig) -> Policy:
         """For `evaluate`, after checking that the env fits."""
         self._refuse(self.settings.misfit(config))
-        problem, shape = (
-            self._masking_problem(config.problem),
-            config.problem.observation_shape(config),
-        )
+        problem = self._masking_problem(config.problem)
+        shape = config.problem.observation_shape(config)
 
         def decide(observation: ArrayLike) -> np.ndarray:
             flat = np.array(observation, np.float32)
@@ -129,11 +123,8 @@ class SavedPolicy:
         with torch.inference_mode(), one_thread():
             actions = self.network.act(torch.from_numpy(batch), allowed_in(masking, batch))
         is_binary = batch.shape[2] == 1 if self.settings.picks_server else self.choices == 2
-        return (
-            actions.numpy()
-            .astype(np.int8 if is_binary else np.int64)
-            .reshape(*seen.shape[:-axes], -1)
-        )
+        dtype = np.int8 if is_binary else np.int64
+        return actions.numpy().astype(dtype).reshape(*seen.shape[:-axes], -1)
 
     def _masking_problem(self, problem: Problem | None = None) -> Problem | None:
         """The problem whose masks the policy obeys, if it learned with any."""

@@ -71,9 +71,8 @@ def read_layout(
         )
     width = size // places
     features = label[0] if label else ()
-    if not label and (
-        problem := _known_by_bounds(observation_space, size, width // frames, frames)
-    ):
+    problem = None if label else _known_by_bounds(observation_space, size, width // frames, frames)
+    if problem:
         features, picks_server = problem.features, picks_server or "num_servers" in problem.axes
     return UserLayout(
         choices, per_user * picks_server, width, 1 if users_first else frames, features

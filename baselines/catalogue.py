@@ -175,11 +175,8 @@ def _network(config: EnvConfig) -> Rivals:
 
 def _utility(config: EnvConfig) -> Rivals:
     """The base's rules stay, but its oracles maximise something else, so they are not usual."""
-    own = [
-        each
-        for each in _source(config.problem.base)(config).baselines
-        if each.function is not optimal
-    ]
+    of_base = _source(config.problem.base)(config).baselines
+    own = [each for each in of_base if each.function is not optimal]
     oracles = [each for each in own if each.is_oracle]
     rivals = _by_enumeration(config, [each for each in own if each not in oracles])
     named = [Baseline(each.function, _BY_NAME_ONLY) for each in oracles]

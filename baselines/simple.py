@@ -144,10 +144,8 @@ def _best_sets(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each frame's best set and its objective. `objectives(rows, sets)` has those of all pairs."""
     users, count = frame.num_users, math.prod(frame.shape[:-1])
-    sets, sign = (
-        schedules_of_numbers(np.arange(2**users), users),
-        2 * problem.objective.higher_is_better - 1,
-    )
+    sets = schedules_of_numbers(np.arange(2**users), users)
+    sign = 1 if problem.objective.higher_is_better else -1
     best, values = np.empty(count, np.int64), np.empty(count)
     at_once = max(_SETS_AT_ONCE // len(sets), 1)
     for first in range(0, count, at_once):

@@ -81,11 +81,11 @@ class _Resizable(OnPolicyAlgorithm):
 
 
 class _Model(_Resizable, PPO):
-    pass
+    """PPO that can change its size."""
 
 
 class _MaskableModel(_Resizable, MaskablePPO):  # type: ignore[misc]
-    pass
+    """The same with masks."""
 
 
 class _Standardised(BaseFeaturesExtractor):

@@ -80,11 +80,8 @@ def plan(
     """
     keywords = {name: value for name, value in keywords.items() if value is not None}
     env_axes, tuning_axes = _env_axes(axes or {}, keywords), _tuning_axes(tuning or {})
-    main: Any = {
-        "env": envs,
-        "agent": [one_of("agent", each, AGENTS) for each in agents],
-        "num_users": num_users,
-    }
+    agents = [one_of("agent", each, AGENTS) for each in agents]
+    main: Any = {"env": envs, "agent": agents, "num_users": num_users}
     main |= {"degradation": degradations, "seed": seeds}
     main = {name: axis(name, values, MAX_CELLS) for name, values in main.items()}
     check_grid(

@@ -100,9 +100,8 @@ def spaces_of(layer: Any) -> tuple[gym.Space, gym.Space]:
     if is_a(layer, *TEAMS):
         agent = layer.possible_agents[0]
         return layer.observation_space(agent), layer.action_space(agent)
-    if isinstance(layer, VectorEnv) and hasattr(
-        layer, "single_action_space"
-    ):  # SuperSuit's have none
+    # SuperSuit's vector envs have no single spaces.
+    if isinstance(layer, VectorEnv) and hasattr(layer, "single_action_space"):
         return layer.single_observation_space, layer.single_action_space
     return layer.observation_space, layer.action_space
 

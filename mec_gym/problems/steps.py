@@ -14,7 +14,7 @@ State = dict[str, np.ndarray]
 
 @dataclass
 class Block:
-    """Consecutive frames of every env, drawn ahead of time. Nothing in it changes afterwards.
+    """Consecutive frames of every env, drawn ahead of time. No step changes them.
 
     Frames are numbered by rows: the frame of env e at the block's step s is row s * envs + e.
     """

@@ -194,11 +194,8 @@ def _grid_envs(
     for index, keywords in enumerate(points):
         name = keywords.pop("env", None)
         # Along an axis of envs, no env may take keywords that the others lack.
-        if (
-            first
-            and len(axes.get("env", ())) < 2
-            and bare_id(name or first.env) == bare_id(first.env)
-        ):
+        is_one_env = len(axes.get("env", ())) < 2
+        if first and is_one_env and bare_id(name or first.env) == bare_id(first.env):
             keywords = first.env_keywords | keywords
         if name is None and first:
             envs.append(GivenEnv(stored_config(first.env, **keywords)))

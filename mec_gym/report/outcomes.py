@@ -212,6 +212,5 @@ def metric_label(problem: Problem, metric: Metric) -> str:
 
 def value_label(problem: Problem, name: str, value: Any) -> str:
     """The env's id, or a keyword's value such as "K = 30"."""
-    return (
-        str(value) if name == "env" else (all_keywords() | problem.keyword_named)[name].label(value)
-    )
+    keywords = all_keywords() | problem.keyword_named
+    return str(value) if name == "env" else keywords[name].label(value)

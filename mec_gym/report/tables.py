@@ -28,10 +28,8 @@ def _table(
     columns: list[list[Cell]],
     said: list[str],
 ) -> Table:
-    title, names = (
-        f"{benchmark.title}: {what}.".removeprefix(": "),
-        map(benchmark.label, benchmark.methods),
-    )
+    title = f"{benchmark.title}: {what}.".removeprefix(": ")
+    names = map(benchmark.label, benchmark.methods)
     return Table.of_columns(["policy", *header], names, *columns, title=title, notes=said)
 
 
