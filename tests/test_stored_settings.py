@@ -16,6 +16,13 @@ DATA = Path(__file__).parent / "data"
 ENDS = sorted(DATA.glob("unfinished-format-*/*.safetensors"))
 
 
+def torch_draws_as_in_the_releases():
+    """Older versions draw other choices among many from the same seed."""
+    generator = torch.Generator().manual_seed(0)
+    drawn = torch.multinomial(torch.ones(6, 4), 1, generator=generator)
+    return drawn.ravel().tolist() == [2, 2, 3, 0, 1, 2]
+
+
 @pytest.mark.parametrize("end", ENDS, ids=lambda end: f"{end.parent.name}/{end.stem}")
 def test_an_unfinished_run_resumes_to_the_same_weights(tmp_path, end):
     run = shutil.copytree(end.with_suffix(""), tmp_path / "run")
@@ -24,9 +31,11 @@ def test_an_unfinished_run_resumes_to_the_same_weights(tmp_path, end):
     # Its steps and tuning are not today's defaults, and win over them.
     settings = agents.new_settings(env, agent, 3, num_users=4, episode_length=10)
     agents.train(settings, run, resume=True, episodes=2, baselines=[])
+    assert (run / "settings.json").read_bytes() == before
+    if end.stem == "ppo_MecNetwork-v0" and not torch_draws_as_in_the_releases():
+        pytest.skip("the run resumed, but this version of torch draws other servers")
     expected = load_file(end)
     torch.testing.assert_close(load_file(run / "weights.safetensors"), expected, atol=2e-5, rtol=0)
-    assert (run / "settings.json").read_bytes() == before
 
 
 def test_a_run_of_format_1_is_pooled_with_a_new_one_like_it():
