@@ -144,13 +144,16 @@ def _best_sets(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each frame's best set and its objective. `objectives(rows, sets)` has those of all pairs."""
     users, count = frame.num_users, math.prod(frame.shape[:-1])
-    sets = schedules_of_numbers(np.arange(2**users), users)
     sign = 1 if problem.objective.higher_is_better else -1
-    best, values = np.empty(count, np.int64), np.empty(count)
-    at_once = max(_SETS_AT_ONCE // len(sets), 1)
-    for first in range(0, count, at_once):
-        rows = np.arange(first, min(first + at_once, count))
-        parts = np.array_split(sets, max(len(sets) // _SETS_AT_ONCE, 1))
-        gains = sign * np.hstack([objectives(rows, some).reshape(len(rows), -1) for some in parts])
-        best[rows], values[rows] = gains.argmax(axis=1), sign * gains.max(axis=1)
-    return sets[best], values
+    size = min(2**users, _SETS_AT_ONCE)  # of a part of the sets, so that the memory stays small
+    parts, at_once = 2**users // size, _SETS_AT_ONCE // size
+    winners, gains = np.empty((parts, count), np.int64), np.empty((parts, count))
+    for part in range(parts):
+        numbers = part * size + np.arange(size)
+        sets = schedules_of_numbers(numbers, users)
+        for first in range(0, count, at_once):
+            rows = np.arange(first, min(first + at_once, count))
+            found = sign * objectives(rows, sets).reshape(len(rows), size)
+            winners[part, rows], gains[part, rows] = numbers[found.argmax(1)], found.max(1)
+    best = winners[gains.argmax(0), np.arange(count)]
+    return schedules_of_numbers(best, users), sign * gains.max(0)

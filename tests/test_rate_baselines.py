@@ -134,3 +134,9 @@ def test_every_baseline_takes_batches(name):
 def test_slow_methods_refuse_many_users(name, num_users):
     with pytest.raises(ValueError, match=f"at most {num_users - 1:,} users"):
         getattr(baselines, name)(frames_of("MecEnergy-v0", 1, num_users=num_users))
+
+
+@pytest.mark.parametrize("num_users", [12, 13, 14, 16])
+def test_exhaustive_search_takes_the_sets_in_parts_and_misses_none(num_users):
+    frames = frames_of("MecRateCell-v0", 9, num_users=num_users)
+    assert np.array_equal(baselines.exhaustive_rate(frames), baselines.optimal_rate(frames))
