@@ -152,9 +152,8 @@ def _sized(recipe: Recipe, config: EnvConfig, ranges: Ranges) -> tuple[int, dict
         return batches * 2 * streams, {**tuning, **planning_changes(config), "streams": streams}
     by_draw = "num_users" in ranges and config.problem.independent_frames  # `EnvDraws` shrinks
     shrink = 1 if by_draw or "streams" in recipe.fixed else max(links / USUAL_LINKS, 1)
-    return round(recipe.steps / shrink), tuning | {
-        "streams": max(round(tuning["streams"] / shrink), 4)
-    }
+    streams = max(round(tuning["streams"] / shrink), 4)
+    return round(recipe.steps / shrink), tuning | {"streams": streams}
 
 
 def _going_on(

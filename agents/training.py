@@ -73,7 +73,7 @@ def train(
     evaluator = Evaluator(config, episodes)
     names = usual_baselines(config) if baselines is None else baselines
     others = [as_policy(name, config, evaluator.seed) for name in names]
-    metric = main_metric(config).name
+    metric = main_metric(config).name  # here, since learning itself calls nothing of `baselines`
     with folder.held():
         resuming = resume and folder.started
         if resuming:

@@ -103,14 +103,11 @@ def _table(stored: Stored, metric: Metric, key: str, title: str) -> list[str]:
         names = [name for name in methods if methods[name]["competes"] == competes]
         for index in range(len(stored["settings"])):
             estimates = [_estimate(methods[name]["cells"][index], key) for name in names]
-            for name, cell in zip(
-                names, metric.column(estimates, "+" * (key != "value")), strict=True
-            ):
+            cells = metric.column(estimates, "+" * (key != "value"))
+            for name, cell in zip(names, cells, strict=True):
                 rows[name].append(cell._replace(best=cell.best and competes))
-    parts = []
-    for number, block in enumerate(
-        Table(["policy", *stored["settings"]], [*rows.values()]).blocks(4)
-    ):
+    whole, parts = Table(["policy", *stored["settings"]], [*rows.values()]), []
+    for number, block in enumerate(whole.blocks(4)):
         heading = title[0].upper() + title[1:] + (", continued:" if number else ":")
         if key == "value":
             size = len(block.header) - 1

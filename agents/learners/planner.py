@@ -85,9 +85,8 @@ class Twins:
 
     def _start_episodes(self) -> None:
         index, count = self._place
-        first = sorted((self._envs.config() for _ in range(count)), key=lambda each: each.links)[
-            index
-        ]
+        drawn = [self._envs.config() for _ in range(count)]
+        first = sorted(drawn, key=lambda each: each.links)[index]
         streams = max(round(self._size / first.links), 1)
         others = min(_SETTINGS, streams) - 1 if self._envs.varies else 0
         configs = [first, *(self._envs.config(**first.sizes) for _ in range(others))]

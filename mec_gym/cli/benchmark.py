@@ -12,11 +12,12 @@ from ..evaluation.results import RESULTS_FORMAT
 from ..evaluation.scoring import ScoringNote
 from ..files.writing import csv_text, json_text
 from ..problems import all_keywords
+from ..problems.keywords import flag_of
 from ..report.folder import check_out
 from ..report.tables import terminal_tables
 from ..terminal import new_console, show
 from . import options
-from .options import flag_of, split_list
+from .options import split_list
 from .waiting import stoppable
 
 Policies = Annotated[

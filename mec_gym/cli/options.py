@@ -144,11 +144,6 @@ class CsvTarget:
             write_atomically(self.path, text)
 
 
-def flag_of(name: str) -> str:
-    """The flag of a keyword or an argument."""
-    return "--" + name.replace("_", "-")
-
-
 def assignments(flag: str, texts: Sequence[str] | None) -> Iterator[tuple[str, str]]:
     """The name and the value's text in each NAME=VALUE that `flag` was given."""
     for text in texts or ():

@@ -15,10 +15,11 @@ from ..evaluation.results import RESULTS_FORMAT
 from ..extras import require_extra
 from ..files.writing import csv_text, json_text
 from ..problems import all_keywords
+from ..problems.keywords import flag_of
 from ..tables import Table
 from ..terminal import show
 from . import options
-from .options import flag_of, split_list
+from .options import split_list
 from .waiting import stoppable
 
 

@@ -201,10 +201,8 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json."""
-        notes, references = (
-            policy_notes(self.results),
-            (r.yardstick.reference for r in self.results),
-        )
+        notes = policy_notes(self.results)
+        reference = self.results[0].yardstick.reference if self.results else None
         keywords = {  # a scenario as a dict may hold whole traces
             name: "dict"
             if isinstance(value, dict)
@@ -218,7 +216,7 @@ class Comparison:
             "num_users": self.num_users,
             "episodes": self.episodes,
             "seed": self.seed,
-            "differences_from": self.against or next(references, None),
+            "differences_from": self.against or reference,
             "results": self.rows(),
             "over_seeds": self.seed_rows(),
         } | ({"notes": notes} if notes else {})

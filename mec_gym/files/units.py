@@ -38,6 +38,7 @@ _PREFIXES = {
     "mega": 1e6,
     "giga": 1e9,
 }
+_PREFIXES |= {"ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30}
 _PREFIX = "(kilo|mega|giga|[kmg]i|[kmgt]|)"
 _SIZE = re.compile(_PREFIX + "(bits?|bytes?|b)", re.IGNORECASE)
 _PER_SECOND = re.compile(r"(.+?)(ps|(?:/|_?per_?|_)(?:s|sec|second))", re.IGNORECASE)
@@ -62,6 +63,7 @@ _SPELLED: dict[str, dict[str, float]] = {
     "dBm": {"dbm": 1},
 }
 _SPELLED["clock"] = _SPELLED["time"] | {"ns": 1e-9, "min": 60, "minutes": 60}
+_SPELLED["clock"] |= {"h": 3600, "hours": 3600, "days": 86400}
 
 
 class Unit(NamedTuple):
@@ -104,8 +106,6 @@ UNITS = {
     "decibels": Unit("dB", "dB"),
     "dBm": Unit("dBm", "dBm, mW or W"),
 }
-_PREFIXES |= {"ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30}
-_SPELLED["clock"] |= {"h": 3600, "hours": 3600, "days": 86400}
 
 
 class DoubtfulUnitError(ValueError):

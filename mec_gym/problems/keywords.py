@@ -10,6 +10,11 @@ from ..model.checks import MAX_USERS, quantity, whole_number
 from ..model.frame import DEFAULTS
 
 
+def flag_of(name: str) -> str:
+    """The flag of a keyword or an argument."""
+    return "--" + name.replace("_", "-")
+
+
 @dataclass(frozen=True)
 class Keyword:
     """A setting of an env.

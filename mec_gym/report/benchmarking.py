@@ -190,11 +190,11 @@ def _grid_envs(
             given.update(env.config.keywords, env=env.config.env_id)
     picked = [contestants.runs_for(given, may_lack=len(points) > 1) for given in points]
     first = next((run.settings for runs in picked for run in runs), None)
+    # Along an axis of envs, no env may take keywords that the others lack.
+    is_one_env = len(axes.get("env", ())) < 2
     envs = []
     for index, keywords in enumerate(points):
         name = keywords.pop("env", None)
-        # Along an axis of envs, no env may take keywords that the others lack.
-        is_one_env = len(axes.get("env", ())) < 2
         if first and is_one_env and bare_id(name or first.env) == bare_id(first.env):
             keywords = first.env_keywords | keywords
         if name is None and first:

@@ -21,6 +21,7 @@ from ..evaluation.naming import Named, all_named, named, usual_baselines
 from ..evaluation.policies import Policy
 from ..files.modules import blaming
 from ..problems import all_keywords
+from ..problems.keywords import flag_of
 
 # A folder whose runs differ in one of these needs a choice. In others, none means all of its runs.
 _MUST_BE_PICKED = ("env", "num_users", "degradation")
@@ -100,7 +101,7 @@ def _is_same(key: str, stored: Any, wanted: Any) -> bool:
 
 
 def _needs_a_choice(folder: str, key: str, found: Iterable[Any]) -> ValueError:
-    values, flag = [str(value) for value in sorted(found)], "--" + key.replace("_", "-")
+    values, flag = [str(value) for value in sorted(found)], flag_of(key)
     return ValueError(
         f"{folder} holds runs with {key} {', '.join(values)}. Pick one with {flag}, or give "
         f"benchmark several, as in {flag} {','.join(values)}."
@@ -267,9 +268,8 @@ class Contestants:
     def _add_usual(self, fields: list[Field], envs: Sequence[GivenEnv]) -> None:
         usual = [usual_baselines(env.config) for env in envs]
         known = [[each.name for each in rivals_of(env.config).baselines] for env in envs]
-        for name in dict.fromkeys(
-            n for names in known for n in names if any(n in u for u in usual)
-        ):
+        wanted = {name for names in usual for name in names}
+        for name in dict.fromkeys(name for names in known for name in names if name in wanted):
             for field, env, here, names in zip(fields, envs, usual, known, strict=True):
                 if name in names and name not in here:
                     reason = "It is slow at this size, and runs only if named."

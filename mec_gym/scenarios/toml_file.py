@@ -18,9 +18,7 @@ from ..files.text import MIB, decode, read_bytes
 from ..files.units import DIMENSIONS, unit_factor, warn_if_implausible
 from ..model.checks import about, check_version, unknown
 from .built_in import BUILT_IN
-from .distributions import (
-    DISTRIBUTIONS,
-)
+from .distributions import DISTRIBUTIONS
 from .network.scenario import NETWORK_FIELDS, REPLACED_BY, NetworkScenario, check_field_name
 from .place_files import read_sites, read_tracks
 from .radio import CELL_ONLY, CellLink, Radio
@@ -171,10 +169,9 @@ def _check_effect(key: str, scenario: Scenario | NetworkScenario) -> None:
 
 def known_name(name: Any, options: Iterable[str], kind: str) -> str:
     """The option that `name` spells, in any letter case and with any separators."""
-    by_plain_name = {plain_name(option): option for option in options}
-    if not isinstance(name, str) or plain_name(name) not in by_plain_name:
-        raise unknown(kind, name, options)
-    return by_plain_name[plain_name(name)]
+    if isinstance(name, str) and (option := _spelled(name, options)):
+        return option
+    raise unknown(kind, name, options)
 
 
 def known_keys(table: Any, options: Iterable[str]) -> dict[str, Any]:
