@@ -122,7 +122,7 @@ def test_units_are_found_by_name_and_by_position(tmp_path, header):
         ('{"up": 1}\n{"up": 2}\n', 1, "JSON is not read"),
         ("[1, 2, 3]", 2, "JSON is not read"),
         ('<?xml version="1.0"?>\n<up>1</up>', "up", "XML is not read"),
-        (gzip.compress(b"up\n1", mtime=0), "up", "gzip is not read"),
+        (gzip.compress(b"up\n1", mtime=0)[:-9], "up", "damaged gzip file"),
         (b"\x93NUMPY\x01\0", "up", "npy is not read"),
     ],
 )

@@ -39,7 +39,7 @@ def listed(tracks):
 
 def seconds(folder, times, **options):
     text = "time;x;y\n" + "".join(f"{time};{row};500\n" for row, time in enumerate(times))
-    (track,) = read_tracks(write(folder, text), **options).times
+    (track,) = read_tracks(write(folder, text), max_gap=1e9, **options).times
     return (track - track[0]).tolist()
 
 
@@ -155,7 +155,7 @@ def test_dates_in_a_workbook_or_in_a_column_of_their_own(tmp_path):
         book.active.append([stamp.date(), stamp.time(), stamp, day, 500])
     book.save(tmp_path / "gps.xlsx")
     for column in ("Time", "Stamp"):
-        tracks = read_tracks(tmp_path / "gps.xlsx", time=column)
+        tracks = read_tracks(tmp_path / "gps.xlsx", time=column, max_gap=1e9)
         assert listed(tracks) == [[[0, 1, 500], [2 * 86400 + 2, 3, 500]]]
 
 

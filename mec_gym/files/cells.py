@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 from .numbers import MISSING, clean
@@ -23,6 +24,7 @@ def text_of(cell: Any) -> str:
     return "" if cell is None else clean(str(cell))
 
 
+@lru_cache(1024)
 def plain_name(text: str) -> str:
     """Only the letters and digits, in lower case."""
     return re.sub(r"[\W_]", "", clean(text).casefold())

@@ -1,12 +1,17 @@
 """Find the wanted columns in a sheet's header, by name in any spelling or by position."""
 
 import difflib
+import itertools
+import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from .cells import plain_name, text_of
 from .numbers import clean
@@ -39,13 +44,41 @@ class NoHeaderError(ValueError):
 
 @dataclass
 class Column:
-    """One wanted column, and its cells once they are read."""
+    """One column, and its cells once they are read."""
 
     index: int
     header: str
     unit: str
     dimension: str | None  # None for text
-    cells: list[Any] = field(default_factory=list)
+    blocks: list[np.ndarray] = field(default_factory=list)  # as `RowReader` gives them
+
+    def __iter__(self) -> Iterator[Any]:
+        return itertools.chain.from_iterable(block.tolist() for block in self.blocks)
+
+    def text(self, position: int) -> str:
+        """The cell at `position`, from 0, as clean text."""
+        return text_of(next(itertools.islice(self, position, None)))
+
+
+def distinct(blocks: Iterable[np.ndarray], most: float = math.inf) -> tuple[list[Any], np.ndarray]:
+    """The different cells in the order of their appearance, and each cell's index among them.
+
+    It gives up, with no cells, once there are more than `most`.
+    """
+    indices: dict[Any, int] = defaultdict(itertools.count().__next__)
+    parts = []
+    for block in blocks:
+        is_new = np.ones(len(block), bool)  # times come in runs, which are looked up once
+        if block.dtype.kind == "S":
+            is_new[1:] = block[1:] != block[:-1]
+        elif block.dtype == float and np.isnan(block).any():  # no NaN equals another
+            block = np.where(np.isnan(block), "", block.astype(object))
+        cells = block[is_new].tolist()
+        codes = np.fromiter(map(indices.__getitem__, cells), np.int32, len(cells))
+        parts.append(codes if is_new.all() else codes[is_new.cumsum() - 1])
+        if len(indices) > most:
+            return [], parts[0][:0]
+    return list(indices), np.concatenate(parts)
 
 
 def column_key(setting: str, value: Any) -> Key:
@@ -63,10 +96,11 @@ def column_key(setting: str, value: Any) -> Key:
 def count_named(wanted: Mapping[Key, str | None], cells: list[str]) -> int:
     """How many of the columns that are wanted by name these cells head."""
     heads = [cell for cell in cells[:2000] if cell]
+    letters = plain_name(" ".join(cell[:200] for cell in heads))  # to rule most names out at once
     return sum(
         any(match_header(cell, name, dimension) is not None for cell in heads)
         for name, dimension in wanted.items()
-        if isinstance(name, str)
+        if isinstance(name, str) and plain_name(name) in letters
     )
 
 

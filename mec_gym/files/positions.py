@@ -1,13 +1,18 @@
-"""The two columns of a table that give positions: latitude and longitude, or x and y."""
+"""The columns of a table that give positions: latitude and longitude, x and y, or a point."""
 
 import itertools
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..model.checks import one_of
+from .cells import text_of
 from .columns import Key, NoHeaderError, column_key, match_header
+from .numbers import MISSING
+from .sheets import Parser
 from .table import Table
 from .text import warn
 
@@ -17,7 +22,18 @@ _USUAL_NAMES = {
     "x": ("x", "vehicle_x", "pos_x", "easting"),
     "y": ("y", "vehicle_y", "pos_y", "northing"),
 }
-_DEGREES, _METRES = ("latitude", "longitude"), ("x", "y")
+_DEGREES, _METRES, _IN_ONE_CELL = ("latitude", "longitude"), ("x", "y"), ("point",)
+_POINT_ORDERS = ("lon lat", "lat lon", "x y")
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"
+# WKT, with or without a height and PostGIS's prefix, or a pair in any brackets.
+_POINT = re.compile(
+    rf"\s*(?:srid=\d+;\s*)?(?:point\s*(?:zm?\s*|m\s*)?)?(?:[(\[]\s*)?({_NUMBER})[\s,;]+({_NUMBER})"
+    rf"(?:[\s,;]+{_NUMBER}){{0,2}}\s*[)\]]?",
+    re.IGNORECASE,
+)
+_DECIMAL_COMMAS = re.compile(r"\d,\d+[\s;]+[-+]?\d+,\d")
+
+Usual = Mapping[str, tuple[str | None, tuple[str, ...]]]
 
 
 class PositionTable:
@@ -25,11 +41,14 @@ class PositionTable:
 
     Args:
         path: The file.
-        given: The user's column for each setting, or None: latitude, longitude, x, y and others.
+        given: The user's column for each setting, or None: latitude, longitude, x, y, point and
+            others.
         others: For each other setting, its dimension and the names to try if it is not given.
+        point_order: "lon lat", "lat lon" or "x y", for the column `point`.
+        parser: Reads the formats that are no tables.
 
     Attributes:
-        table: The `Table`.
+        table: The `Table`, with all its columns.
         keys: Its column for each setting that has one.
         degrees: Whether positions are (latitude, longitude), and not (x, y) in metres.
         positions: Shape (rows, 2), with NaN where a row has none.
@@ -39,39 +58,58 @@ class PositionTable:
         self,
         path: Path,
         given: Mapping[str, Any],
-        others: Mapping[str, tuple[str | None, tuple[str, ...]]],
+        others: Usual,
+        point_order: str | None,
+        parser: Parser,
     ) -> None:
         named = {name: column_key(name, key) for name, key in given.items() if key is not None}
-        pairs = [pair for pair in (_DEGREES, _METRES) if named.keys() & pair]
-        if len(pairs) == 2:
-            raise ValueError("give latitude and longitude, or x and y, but not both kinds")
-        pairs = pairs or [_DEGREES, _METRES]
-        settings = dict(others) | {
-            name: ("angle" if pair == _DEGREES else "length", _USUAL_NAMES[name])
-            for pair in pairs
-            for name in pair
-        }
-        self._open(path, named, settings)
-        pair = next((pair for pair in pairs if self.keys.keys() >= set(pair)), None)
-        if pair is None:
-            raise self._no_positions(pairs)
-        indices = [self.table.columns[self.keys[name]].index for name in (*pair, *named)]
-        if len(set(indices)) < len({*pair, *named}):
+        ways = [way for way in (_DEGREES, _METRES, _IN_ONE_CELL) if named.keys() & way]
+        if len(ways) > 1:
             raise ValueError(
-                f"{path}: two of {', '.join(dict.fromkeys((*pair, *named)))} name the same column"
+                f"give {', or '.join(map(' and '.join, ways[:2]))}, but not both kinds"
             )
-        self.degrees = pair == _DEGREES
-        self._check_headers(pair)
-        self.positions = np.stack([self.table.numbers(self.keys[name]) for name in pair], 1)
+        if point_order is not None and "point" not in named:
+            raise ValueError('point_order needs the column of the points, as in point = "..."')
+        ways = ways or [_DEGREES, _METRES]
+        dimensions = {_DEGREES: "angle", _METRES: "length", _IN_ONE_CELL: None}
+        usual = {
+            name: (dimensions[way], _USUAL_NAMES.get(name, ())) for way in ways for name in way
+        }
+        self._open(path, named, {**others, **usual}, parser)
+        way = next((way for way in ways if self.keys.keys() >= set(way)), None)
+        if way is None:
+            raise self._no_positions(ways)
+        used = dict.fromkeys((*way, *named))
+        if len({self.table.columns[self.keys[name]].index for name in used}) < len(used):
+            raise ValueError(f"{path}: two of {', '.join(used)} name the same column")
+        if way == _IN_ONE_CELL:
+            self._read_points(point_order)
+        else:
+            self.degrees = way == _DEGREES
+            self._check_headers(way)
+            self.positions = np.stack([self.table.numbers(self.keys[name]) for name in way], 1)
         if self.degrees:
             self._check_degrees()
 
-    def _open(
-        self,
-        path: Path,
-        named: dict[str, Key],
-        settings: dict[str, tuple[str | None, tuple[str, ...]]],
-    ) -> None:
+    @property
+    def has_position(self) -> np.ndarray:
+        """For each row, whether it has both coordinates."""
+        return ~(np.isnan(self.positions[:, 0]) | np.isnan(self.positions[:, 1]))
+
+    def usable(self, is_whole: np.ndarray, what: str) -> np.ndarray:
+        """The indices of the rows that are whole. The others lack `what`, which is warned of."""
+        table, lacking = self.table, ~is_whole
+        if lacking.all():
+            raise ValueError(f"{table.path}: every row lacks a {what}")
+        if lacking.any():
+            row = "feature" if table.format == "GeoJSON" else "row"
+            warn(
+                f"{table.path}: {lacking.sum():,} {row}(s), first {row} "
+                f"{table.row_numbers[lacking.argmax()]}, lack a {what} and are left out."
+            )
+        return np.flatnonzero(is_whole)
+
+    def _open(self, path: Path, named: dict[str, Key], settings: Usual, parser: Parser) -> None:
         tried = {
             name: [named[name]]
             if name in named
@@ -79,8 +117,11 @@ class PositionTable:
             for name, (_, usual) in settings.items()
         }
         wanted = {key: settings[name][0] for name, keys in tried.items() for key in keys}
+        required = list(named.values())
         try:
-            self.table = Table(path, wanted, list(named.values()), blank_short_rows=True)
+            self.table = Table(
+                path, wanted, required, blank_short_rows=True, parser=parser, keep_others=True
+            )
         except NoHeaderError as error:
             example = [name for name in settings if name in ("time", *_METRES, *named)]
             raise error.suggesting(dict.fromkeys(example, "")) from None
@@ -91,16 +132,47 @@ class PositionTable:
             if key in self.table.columns
         }
 
-    def _no_positions(self, pairs: list[tuple[str, str]]) -> ValueError:
-        headers = [column.header for column in self.table.columns.values()] + self.table.ignored
+    def _no_positions(self, ways: Sequence[tuple[str, ...]]) -> ValueError:
+        table = self.table
+        headers = [column.header for column in table.columns.values() if column.header]
+        example = f'{ways[0][0]} = "..."'
+        for key in table.others:
+            if _POINT.fullmatch(text := table.columns[key].text(0)[:200]) and "." in text:
+                example = f"point = {table.setting_for(key)},"
         return ValueError(
-            f"{self.table.path}: no columns for {', or for '.join(map(' and '.join, pairs))}. "
-            f'Name them, as in {pairs[0][0]} = "..." or by position from 1.'
+            f"{table.path}: no columns for {', or for '.join(map(' and '.join, ways))}. "
+            f"Name them, as in {example} or by position from 1."
             + f" The header has {headers[:40]}."
-            * self.table.has_header
+            * table.has_header
         )
 
-    def _check_headers(self, pair: tuple[str, str]) -> None:
+    def _read_points(self, point_order: str | None) -> None:
+        spelled = " ".join(re.findall(r"lat|lon|lng|[xy]", str(point_order or "lon lat").lower()))
+        spelled = spelled.replace("lng", "lon")
+        order = one_of(
+            "point_order", spelled if spelled in _POINT_ORDERS else point_order, _POINT_ORDERS
+        )
+        cells = enumerate(self.table.columns[self.keys["point"]])
+        pairs = itertools.chain.from_iterable(itertools.starmap(self._point, cells))
+        points = np.fromiter(map(float, pairs), float).reshape(-1, 2)
+        self.degrees = order != "x y"
+        self.positions = points[:, ::-1] if order == "lon lat" else points
+
+    def _point(self, position: int, cell: Any) -> tuple[str, ...]:
+        text = str(cell)
+        if len(text) < 200 and "." in text and (found := _POINT.fullmatch(text)):
+            return found.groups()
+        text = text_of(cell)[:200]
+        if text.lower() in MISSING or text.lower().endswith(" empty"):
+            return "nan", "nan"
+        if "." not in text and _DECIMAL_COMMAS.search(text):
+            text = text.replace(",", ".")
+        if found := _POINT.fullmatch(text):
+            return found.groups()
+        problem = f"{text[:40]!r} is no point, such as POINT(12.48 41.89)"
+        raise self.table.error(position, self.keys["point"], problem)
+
+    def _check_headers(self, pair: tuple[str, ...]) -> None:
         """A header that says latitude or longitude may contradict what its column was given as."""
         for name, said in itertools.product(pair, _DEGREES):
             key = self.keys[name]
@@ -117,17 +189,25 @@ class PositionTable:
             warn(f"{self.table.where(key)} is read as the {name}. Are the two swapped?")
 
     def _check_degrees(self) -> None:
-        positions = self.positions
+        positions, sizes = self.positions, np.abs(self.positions)
         for column, limit in enumerate((90, 360)):
-            for at in np.flatnonzero(np.abs(positions[:, column]) > limit)[:1].tolist():
-                if abs(positions[at, 0]) <= 360 and abs(positions[at, 1]) <= 90:
-                    hint = "Are latitude and longitude swapped?"
-                else:
-                    hint = "If positions are in metres, give the columns as x and y."
+            for at in np.flatnonzero(sizes[:, column] > limit)[:1].tolist():
                 name = _DEGREES[column]
+                hint = self._hint(fits_swapped=sizes[at, 0] <= 360 and sizes[at, 1] <= 90)
                 problem = f"{positions[at, column]:g} is no {name} in degrees. {hint}"
-                raise self.table.error(at, self.keys[name], problem)
+                raise self.table.error(at, self.keys.get("point") or self.keys[name], problem)
         # A receiver without a fix writes 0, 0, which is in the Atlantic.
-        at_zero, size = (positions == 0).all(1), np.abs(positions).max(1)
-        if (size > 0).any() and size[size > 0].min() > 1:
-            positions[at_zero] = np.nan
+        size = np.maximum(sizes[:, 0], sizes[:, 1])
+        if (size > 1).any() and not ((size > 0) & (size <= 1)).any():
+            positions[size == 0] = np.nan
+
+    def _hint(self, fits_swapped: bool) -> str:
+        if fits_swapped:
+            return "Are latitude and longitude swapped?" + " Set point_order." * (
+                "point" in self.keys
+            )
+        if "point" in self.keys:
+            return 'If positions are in metres, set point_order = "x y".'
+        if self.table.format:
+            return f"{self.table.format} has to be in degrees (WGS 84), so convert the file."
+        return "If positions are in metres, give the columns as x and y."

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .cells import text_of
 from .columns import Column, Key, count_named, find_columns
 from .numbers import MISSING, clean, decimal_marks, parse_number, quick_number
-from .sheets import open_sheet, read_rows
+from .rows import RowReader
+from .sheets import Parser, open_sheet
 from .text import warn
 from .units import (
     SIGNED,
@@ -26,6 +26,7 @@ from .units import (
 from .workbook import Formatted
 
 MAX_ROWS = 20_000_000
+_MOST_OTHERS = 100
 
 
 class Table:
@@ -38,6 +39,13 @@ class Table:
         max_rows: A longer table is refused.
         encoding: The code page, if the file is not Unicode.
         blank_short_rows: Whether a row that ends before a wanted column counts as missing values.
+        parser: Reads files in other formats.
+        keep_others: Whether to read the other columns too, of the first 100.
+
+    Attributes:
+        columns: Those that were found, by the keys of `wanted`, and the others by their position.
+        others: The keys of those others.
+        format: The name of the format that `parser` has read, or "".
     """
 
     def __init__(
@@ -48,28 +56,42 @@ class Table:
         max_rows: int = MAX_ROWS,
         encoding: str | None = None,
         blank_short_rows: bool = False,
+        parser: Parser | None = None,
+        keep_others: bool = False,
     ) -> None:
         self.path = path
-        self._sheet = sheet = open_sheet(path, partial(count_named, wanted), encoding)
-        self.width, self.has_header = sheet.width, sheet.has_header
+        self._sheet = sheet = open_sheet(path, partial(count_named, wanted), encoding, parser)
+        self.width, self.has_header, self.format = sheet.width, sheet.has_header, sheet.format
         self.columns = find_columns(path, sheet, wanted, required)
         self.assumed_units: dict[Key, str] = {}  # of the columns read so far that gave none
         if sheet.layout.doubt and not sheet.layout.likeness:
             warn(f"{path}: {sheet.layout.doubt}.")
-        cells: dict[int, list[Any]] = {}
+        numeric = {column.index: bool(column.dimension) for column in self.columns.values()}
+        unused = {
+            at: clean(cell) for at, cell in enumerate(sheet.layout.header) if at not in numeric
+        }
+        self.ignored = [header for header in unused.values() if header]
+        others = [at for at in unused if keep_others and at < min(sheet.width, _MOST_OTHERS)]
+        self.others: list[Key] = [at + 1 for at in others]
+        self.columns |= {at + 1: Column(at, unused[at], "", None) for at in others}
+        rows = RowReader(path, sheet, numeric or {0: False}, others, max_rows, blank_short_rows)
+        self.row_numbers = rows.numbers
         for column in self.columns.values():  # a name and a position may mean the same one
-            column.cells = cells.setdefault(column.index, [])
-        unused = (cell for at, cell in enumerate(sheet.layout.header) if at not in cells)
-        self.ignored = [header for header in map(clean, unused) if header]
-        self.row_numbers = read_rows(path, sheet, cells or {0: []}, max_rows, blank_short_rows)
+            column.blocks = rows.blocks[column.index]
         if self._take_row_of_units():
-            for each in (self.row_numbers, *cells.values()):
-                del each[0]
+            self.row_numbers = self.row_numbers[1:]
+            for blocks in rows.blocks.values():
+                blocks[0] = blocks[0][1:]
 
     def where(self, key: Key, row: int | None = None) -> str:
         """The file, the row's number if one is given, and the column, as a message starts."""
         column = self._sheet.label(self.columns[key].index)
         return f"{self.path}, {f'row {row}, ' if row else ''}column {column}"
+
+    def setting_for(self, key: Key) -> str:
+        """How a scenario file names the column: by its header in quotes, or by its position."""
+        column = self.columns[key]
+        return f'"{column.header}"' if column.header else str(column.index + 1)
 
     def error(self, position: int, key: Key, problem: str) -> ValueError:
         """The error for the cell at `position`, from 0, among the column's values."""
@@ -77,7 +99,7 @@ class Table:
 
     def texts(self, key: Key) -> list[str]:
         """A column as text, with "" for empty cells."""
-        texts = ["" if cell is None else str(cell).strip() for cell in self.columns[key].cells]
+        texts = ["" if cell is None else str(cell).strip() for cell in self.columns[key]]
         foreign = next((text for text in texts if not text.isascii()), None)
         if foreign and self._sheet.guessed_encoding:
             message = f"{self.path} is not Unicode and was read as Windows-1252. If {foreign!r}"
@@ -92,22 +114,31 @@ class Table:
         """
         column = self.columns[key]
         dimension, factor = column.dimension or "", self._column_factor(key, default_unit)
-        quick = partial(quick_number, self._mark)
-        values = np.fromiter(map(quick, column.cells), float, len(column.cells))
-        factors, parse = np.zeros(len(values)), lru_cache(4096)(self._parse)
-        for at in np.flatnonzero(np.isnan(values)).tolist():
-            try:
-                values[at], factors[at] = parse(column.cells[at], dimension, factor)
-            except ValueError as error:
-                raise self.error(at, key, str(error)) from None
-        bare = values[factors == 0]
-        with np.errstate(over="ignore"):
-            values = values * np.where(factors > 0, factors, factor or 1.0) + 0.0
+        quick, parse = partial(quick_number, self._mark), lru_cache(4096)(self._parse)
+        values, has_unit = np.empty(len(self.row_numbers)), np.zeros(len(self.row_numbers), bool)
+        start = 0
+        for block in column.blocks:
+            part = values[start : start + len(block)]
+            part[:] = np.fromiter(map(quick, block), float) if block.dtype == object else block
+            factors = np.zeros(len(block))
+            for at in np.flatnonzero(np.isnan(part)).tolist():
+                try:
+                    part[at], factors[at] = parse(block[at], dimension, factor)
+                except ValueError as error:
+                    raise self.error(start + at, key, str(error)) from None
+            has_unit[start : start + len(block)] = factors > 0
+            with np.errstate(over="ignore"):
+                part[:] = part * np.where(factors > 0, factors, factor or 1.0) + 0.0
+            start += len(block)
         wrong = np.isinf(values) if dimension in SIGNED else (values < 0) | np.isinf(values)
         for at in np.flatnonzero(wrong).tolist():
             problem = "infinite" if dimension in SIGNED else "negative or infinite"
-            raise self.error(at, key, f"{text_of(column.cells[at])!r} is {problem}")
-        if factor is None and (unit := si_unit(dimension)) and (bare > 0).any():
+            raise self.error(at, key, f"{column.text(at)!r} is {problem}")
+        if (
+            factor is None
+            and (unit := si_unit(dimension))
+            and ((bare := values[~has_unit]) > 0).any()
+        ):
             self.assumed_units[key] = unit
             example = example or f"'{column.header} ({{}})'"
             warn_if_implausible(self.where(key), bare, dimension, example)
@@ -129,12 +160,14 @@ class Table:
     @cached_property
     def _mark(self) -> str | None:
         """The decimal mark that the numbers show, if they agree on one."""
-        numeric = [column.cells for column in self.columns.values() if column.dimension]
+        numeric = [each for each in self.columns.values() if each.dimension]
+        numeric = [each for each in numeric if ":" not in each.text(0)]  # not clocks
+        written = [block for each in numeric for block in each.blocks if block.dtype == object]
 
         def with_sign(sign: str) -> list[str]:
             # A few thousand settle it, and a number that disagrees is still read by its own form.
             found = (
-                cell for cells in numeric for cell in cells if type(cell) is str and sign in cell
+                cell for cells in written for cell in cells if type(cell) is str and sign in cell
             )
             return list(itertools.islice(found, 5000))
 
@@ -171,14 +204,14 @@ class Table:
         units: dict[Key, tuple[Column, str]] = {
             key: (column, text)
             for key, column in self.columns.items()
-            if column.dimension
-            and (text := text_of(column.cells[0]).strip("()[]")).lower() not in MISSING
+            if column.dimension and (text := column.text(0).strip("()[]")).lower() not in MISSING
         }
         if len(self.row_numbers) < 2:
             return False
         if not units:  # dashes for "no unit", unless they may be missing values
-            names = [each.cells[0] for each in self.columns.values() if not each.dimension]
-            return bool(names) and all(text_of(name) in ("", "-") for name in names)
+            wanted = (column for key, column in self.columns.items() if key not in self.others)
+            names = [column.text(0) for column in wanted if not column.dimension]
+            return bool(names) and all(name in ("", "-") for name in names)
         if all(text[:1].isdigit() for _, text in units.values()):
             return False
         if not all(is_unit(text, column.dimension or "") for column, text in units.values()):

@@ -2,9 +2,12 @@
 
 import codecs
 import glob
+import gzip
+import io
 import os
 import re
 import warnings
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -20,7 +23,7 @@ _MARKS = (
 
 Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _SIGNATURES = {
-    b"\x1f\x8b": "gzip",
+    b"\x1f\x8b": "A file that is gzipped twice",
     b"BZh91AY": "bzip2",
     b"\xfd7zXZ": "xz",
     b"\x28\xb5\x2f\xfd": "Zstandard",
@@ -69,6 +72,21 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
     return data
 
 
+def unpacked(path: Path, data: bytes, max_bytes: int) -> bytes:
+    """`data`, or what it holds if it is gzipped. More than `max_bytes` are refused."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    content, source = io.BytesIO(), gzip.GzipFile(fileobj=io.BytesIO(data))
+    try:
+        while content.tell() <= max_bytes and content.write(source.read(MIB)):
+            pass
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{path} is a damaged gzip file: {error}") from None
+    if content.tell() > max_bytes:
+        raise ValueError(f"{path} unpacks to more than the limit of {max_bytes // MIB:,} MiB")
+    return content.getvalue()
+
+
 def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, bool]:
     """Text with "\\n" line ends, and whether the encoding is only a guess."""
     guessed = False
@@ -88,7 +106,9 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, b
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Save it as text, such as CSV, or as .xlsx.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
+    for line_end in ("\r\n", "\r\n", "\r"):  # twice, for Windows' \r\r\n
+        text = text.replace(line_end, "\n") if "\r" in text else text
+    return text, guessed
 
 
 def _as_windows_1252(data: bytes) -> str:
@@ -162,10 +182,15 @@ def refuse_binary(path: Path, data: bytes) -> None:
             raise not_read(path, name)
 
 
+def suffix_of(path: Path) -> str:
+    """The ending of a file's name before any .gz, in lower case."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
 def refuse_structured(path: Path, text: str) -> None:
     """Raise a ValueError if `text` is JSON, JSON Lines, XML, HTML, YAML or TOML."""
     # A table's title may open with a bracket too, so the end has to agree.
-    end, suffix = text[-1000:].rstrip()[-1:], path.suffix.lower()
+    end, suffix = text[-1000:].rstrip()[-1:], suffix_of(path)
     if _JSON.match(text) and (end in "]}" or "json" in suffix):
         raise not_read(path, "JSON")
     if _MARKUP.match(text) and end == ">":

@@ -1,177 +1,181 @@
 """A column of times, as seconds: numbers, times of day or dates. Nothing doubtful is guessed."""
 
-import datetime
 import re
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .cells import text_of
-from .columns import Key
+from .columns import Key, distinct
+from .moments import DATE_ORDERS, DAY, Moment, day_number, split_moment, to_the_hour
 from .numbers import MISSING
 from .table import Table
 from .text import warn
 from .units import unit_factor
 
-DATE_ORDERS = ("dmy", "mdy", "ymd")
-DAY = 86_400  # s
-
-_MONTHS = "january february march april may june july august september october november december"
-_FILLERS = re.compile(r"(?<=\d)(st|nd|rd|th)\b|\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(at|of)\b")
-# Each gives a date, then hours, minutes and seconds that no colon marks as such.
-_WITHOUT_COLONS = (
-    re.compile(r"((?:19|20)\d{6})[t_ -]?(\d\d)(\d\d)(\d\d)?(?![\d:])"),
-    re.compile(r"(\d+[-./_]\d+[-./_]\d+)[t_ -]+(\d\d?)[-._h](\d\d)(?:[-._m](\d\d)s?)?(?![\d:])"),
-)
-_CLOCK = re.compile(
-    r"(?<!\d)(?P<hours>\d{1,3}):(?P<minutes>\d\d?)(?::(?P<seconds>\d\d?))?(?!\d)"
-    r"(?:[.,](?P<fraction>\d+)|:(?P<milliseconds>\d{3})(?!\d))?\s*(?:(?P<half>[ap])\.?m\b\.?)?"
-    r"\s*(?P<zone>(?:z|utc|gmt|[a-z]{1,3}t)(?![a-z]))?"
-    r"\s*(?:(?P<sign>[-+])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?(?!\d))?"
-)
-_DURATION = re.compile(r"(\d+) days?")
+CLOCK_DIGITS = {"hhmmss": 1, "hhmm": 100}  # time units, with the factor to the first
 _DATE_OR_CLOCK = re.compile(
     r"\d:\d|\d[-/_]\d|\d\.\d\d?\.\d|\d[tT]\d"
     r"|^(19|20)\d\d[01]\d[0-3]\d ?([0-2]\d[0-5]\d)(\d\d)?(\.|$)"
 )
 _SINCE_1970 = {"ms": 1e3, "us": 1e6, "ns": 1e9}
+_MOST_DAYS = 40_000
+
+# The column of dates, if any, for times without one: for a clock's, or else for plain numbers.
+DateFinder = Callable[[bool], Key | None]
 
 
-class Moment(NamedTuple):
-    """The parts of one cell."""
+class Times(NamedTuple):
+    """A column in seconds from any origin, with NaN for missing values."""
 
-    date: str  # "" if it has none
-    seconds: float | None  # since midnight, in UTC where an offset is given
-    zone: str  # "utc" for any offset, a name such as "cet", or ""
-    is_short: bool = False  # 11:49, which may also be minutes and seconds
-
-
-def split_moment(text: str) -> Moment:
-    """The date and the time of day in `text`. A ValueError says why there is no such time."""
-    text = text[:100].lower()
-    for pattern in _WITHOUT_COLONS:
-        if found := pattern.match(text):
-            text = f"{found[1]} {found[2]}:{found[3]}:{found[4] or '00'}{text[found.end() :]}"
-    clock = _CLOCK.search(text)
-    if not clock:
-        return Moment(text, None, "")
-    date = f"{text[: clock.start()].removesuffix('t')} {text[clock.end() :]}".strip(" ,_:[]")
-    hours, minutes, seconds = int(clock["hours"]), int(clock["minutes"]), int(clock["seconds"] or 0)
-    fraction = float(f"0.{clock['fraction'] or clock['milliseconds'] or 0}")
-    if not clock["seconds"] and clock["fraction"]:  # 49:59.5
-        hours, minutes, seconds = 0, hours, minutes
-    elif minutes > 59 or seconds > 60 or hours > (12 if clock["half"] else 24 if date else 999):
-        raise ValueError("no clock shows that time")
-    if clock["half"]:
-        hours = hours % 12 + 12 * (clock["half"] == "p")
-    zone = "utc" if clock["sign"] or clock["zone"] in ("z", "gmt") else clock["zone"] or ""
-    if clock["sign"]:
-        ahead = 60 * int(clock["zone_hours"]) + int(clock["zone_minutes"] or 0)
-        minutes -= ahead if clock["sign"] == "+" else -ahead
-    is_short = not (date or zone or clock["seconds"] or clock["fraction"] or clock["half"])
-    return Moment(date, 3600 * hours + 60 * minutes + seconds + fraction, zone, is_short)
-
-
-def day_number(date: str, order: str) -> int | None:
-    """The day that `date` names, counted from any origin, or None if it names none.
-
-    `order`, one of `DATE_ORDERS`, only settles what the date's own form leaves open.
-    """
-    if duration := _DURATION.fullmatch(date):
-        return int(duration[1])
-    date = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1 \2 \3", _FILLERS.sub(" ", date))
-    parts = re.findall(r"\d+|[^\W\d_\u5e74\u6708\u65e5]+", date)  # not CJK's year, month and day
-    if len(parts) != 3:
-        return None
-    if len(parts[0]) == 4 and parts[0].isdigit():
-        order = "ymd"
-    elif parts[0].isalpha() or parts[1].isalpha():
-        order = "mdy" if parts[0].isalpha() else "dmy"
-    year, month, day = (parts[order.index(part)] for part in "ymd")
-    named = [at for at, name in enumerate(_MONTHS.split(), 1) if name.startswith(month)]
-    if len(year) not in (2, 4) or len(day) > 2:
-        return None
-    try:
-        century = 0 if len(year) == 4 else 1900 if int(year) >= 70 else 2000
-        number = named[0] if named and len(month) > 2 else int(month)
-        return datetime.date(century + int(year), number, int(day)).toordinal()
-    except (ValueError, OverflowError):
-        return None
+    seconds: np.ndarray
+    date: Key | None = None  # the column that gave the days
+    lacks_days: bool = False  # whether they may be times of day, on any days
 
 
 def read_times(
-    table: Table,
-    key: Key,
-    unit: str | None = None,
-    date_key: Key | None = None,
-    date_order: str | None = None,
-) -> np.ndarray:
-    """The column `key` in seconds from any origin, with NaN for missing values.
+    table: Table, key: Key, unit: str | None, date_order: str | None, find_date: DateFinder
+) -> Times:
+    """The times in the column `key`, which has the dimension "clock".
 
     Args:
-        table: It holds the column, with the dimension "clock".
-        key: Its name or position.
-        unit: Of numbers, or of the last part of times such as 11:49.
-        date_key: A column of dates, for times that have none.
+        table, key: The table, and the column's name or position.
+        unit: Of numbers, or of the last part of times such as 11:49. Or one of `CLOCK_DIGITS`.
         date_order: One of `DATE_ORDERS`, for dates such as 01/02/2024.
+        find_date: It is asked only if the times may be those of a day.
     """
-    texts = (text for text in map(text_of, table.columns[key].cells) if text.lower() not in MISSING)
+    texts = (text for text in map(text_of, table.columns[key]) if text.lower() not in MISSING)
     if _DATE_OR_CLOCK.search(next(texts, "")):
-        return _moments(table, key, unit, date_key, date_order)
+        return _from_text(table, key, unit, date_order, find_date)
+    seconds, is_clock = _from_numbers(table, key, unit)
+    of_a_day = not ((seconds < 0) | (seconds > DAY)).any()
+    if of_a_day and (date := find_date(is_clock)) is not None:
+        days = _days_in(table, date, date_order, ~np.isnan(seconds))
+        # A count from the start of a log runs on through midnight.
+        steps = np.abs(np.diff(seconds)[np.diff(days) > 0])
+        if is_clock or not (steps < 3600).all():
+            return Times(days * DAY + seconds, date)
+        return Times(seconds)
     if date_order:
         raise ValueError(f"{table.where(key)} holds numbers, so date_order would have no effect")
+    return Times(_past_midnight(seconds) if is_clock else seconds, None, of_a_day)
+
+
+def _from_numbers(table: Table, key: Key, unit: str | None) -> tuple[np.ndarray, bool]:
+    """Seconds, and whether the numbers are the digits of a clock."""
+    if factor := CLOCK_DIGITS.get(str(unit).lower()):
+        digits = table.numbers(key) * factor
+        for at in np.flatnonzero(_is_no_clock(digits))[:1].tolist():
+            raise table.error(at, key, f"{table.columns[key].text(at)!r} is no time as {unit}")
+        return _on_a_clock(digits), True
     seconds = table.numbers(key, unit)
     given = seconds[~np.isnan(seconds)]
-    if len(given) and not unit and not table.columns[key].unit:
-        steps = np.diff(np.unique(given))
-        if len(steps) and 2e4 < given[0] < 8e4 and (np.median(steps) < 5e-3 or steps.sum() < 0.5):
+    if unit or table.columns[key].unit or not len(given):
+        return seconds, False
+    where, first = table.where(key), given[0]
+    if 2e4 < first < 8e4 and len(steps := np.diff(np.unique(given))):  # noqa: SIM102
+        if np.median(steps) < 5e-3 or steps.sum() < 0.5:
             raise ValueError(
-                f"{table.where(key)}: {given[0]:.12g} looks like a spreadsheet's count of days. "
+                f"{where}: {first:.12g} looks like a spreadsheet's count of days. "
                 'Set time_unit = "days", or "s" if it is in seconds.'
             )
-        for name, per_second in _SINCE_1970.items():
-            if 5e8 < np.median(given) / per_second < 4e9:  # the years 1985 to 2096
-                warn(
-                    f"{table.where(key)}: {given[0]:.0f} is read as {name} since 1970. "
-                    f'Set time_unit = "{name}" to confirm that.'
-                )
-                return (seconds - given.min()) / per_second
-    return seconds
+    typical = np.median(given[:: len(given) // 10_000 + 1])
+    for name, per_second in _SINCE_1970.items():
+        if 5e8 < typical / per_second < 4e9:  # the years 1985 to 2096
+            warn(
+                f"{where}: {first:.0f} is read as {name} since 1970. "
+                f'Set time_unit = "{name}" to confirm that.'
+            )
+            return (seconds - given.min()) / per_second, False
+    if _are_clock_digits(
+        where, given, is_padded=bool(re.match(r"0\d{5}", table.columns[key].text(0)))
+    ):
+        return _on_a_clock(seconds), True
+    return seconds, False
+
+
+def _is_no_clock(digits: np.ndarray) -> np.ndarray:
+    return (digits < 0) | (digits > 240_000) | (digits % 10_000 >= 6000) | (digits % 100 >= 60)
+
+
+def _on_a_clock(digits: np.ndarray) -> np.ndarray:
+    return digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100
+
+
+def _are_clock_digits(where: str, numbers: np.ndarray, is_padded: bool) -> bool:
+    """Whether they count as 125951, 130009. They get a warning if they do, or if they may."""
+    if (numbers[:10_000] % 100 >= 60).any() or (numbers % 100 >= 60).any():
+        return False
+    values = np.unique(numbers)
+    if values[0] // 100 == values[-1] // 100:  # within a minute, both readings agree
+        return False
+    has_hours = (is_padded or values[-1] >= 10_000) and not _is_no_clock(values).any()
+    if has_hours:
+        steps, on_clock = np.diff(values), np.diff(_on_a_clock(values))
+        usual = np.median(on_clock)
+        if ((on_clock < 1.5 * usual) & (steps > 2 * usual)).any():  # a leap that a clock explains
+            warn(
+                f"{where}: {numbers[0]:06.0f} is read as hours, minutes and seconds. Set time_unit "
+                '= "hhmmss" to confirm that, or "s" if it counts seconds.'
+            )
+            return True
+    if (has_hours and values[0] >= 10_000) or len(np.unique(values % 100)) >= 12:
+        warn(
+            f"{where}: {numbers[0]:.15g} is read as seconds, but no time ends in 60 to 99, as on "
+            'a clock. Set time_unit = "hhmmss" or "hhmm" if they are its digits, or else "s".'
+        )
+    return False
+
+
+def _from_text(
+    table: Table, key: Key, unit: str | None, date_order: str | None, find_date: DateFinder
+) -> Times:
+    hours, whole, fractions = zip(*map(to_the_hour, table.columns[key].blocks), strict=True)
+    moments, codes = _moments(table, key, *distinct(hours))
+    _check_alike(table, key, moments)
+
+    def of_rows(values: Sequence[float]) -> np.ndarray:
+        by_first_row = np.full(len(codes), np.nan)
+        by_first_row[list(moments)] = values
+        return by_first_row[codes]
+
+    clock = of_rows([moment.seconds or 0.0 for moment in moments.values()])
+    clock += np.concatenate(whole)
+    clock += np.concatenate(fractions)
+    dates = {at: moment.date for at, moment in moments.items()}
+    date = None if any(dates.values()) else find_date(True)
+    has_dates = date is not None or any(dates.values())
+    if not has_dates and any(moment.is_short for moment in moments.values()):
+        is_short = of_rows([moment.is_short for moment in moments.values()]) == 1
+        clock = _short_clock(table, key, is_short, clock, unit)
+    elif unit:
+        raise ValueError(f"{table.where(key)} holds dates, so time_unit would have no effect")
+    if date is not None:
+        return Times(_days_in(table, date, date_order, ~np.isnan(clock)) * DAY + clock, date)
+    if has_dates:
+        return Times(of_rows(_days(table, key, dates, date_order)) * DAY + clock)
+    if date_order:
+        raise ValueError(f"{table.where(key)} holds no dates, so date_order would have no effect")
+    return Times(_past_midnight(clock), None, True)
 
 
 def _moments(
-    table: Table, key: Key, unit: str | None, date_key: Key | None, date_order: str | None
-) -> np.ndarray:
-    texts = [text_of(cell) for cell in table.columns[key].cells]
-    known: dict[str, Moment] = {}
-    rows = [at for at, text in enumerate(texts) if text.lower() not in MISSING]
-    for at in rows:
-        if texts[at] not in known:
+    table: Table, key: Key, cells: list[Any], codes: np.ndarray
+) -> tuple[dict[int, Moment], np.ndarray]:
+    """Each different moment by its first row, and for each row the first one with its moment."""
+    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    moments = {}
+    for at, cell in zip(firsts.tolist(), cells, strict=True):
+        text = text_of(cell.decode() if isinstance(cell, bytes) else cell)
+        if text.lower() not in MISSING:
             try:
-                known[texts[at]] = split_moment(texts[at])
+                moments[at] = split_moment(text)
             except ValueError as error:
-                raise table.error(at, key, f"{texts[at][:40]!r}: {error}") from None
-    moments = {at: known[texts[at]] for at in rows}
-    _check_alike(table, key, moments)
-    clock = np.array([moment.seconds or 0.0 for moment in moments.values()])
-    dates = {at: moment.date for at, moment in moments.items()}
-    if not dates[rows[0]] and date_key is not None:
-        cells = table.columns[date_key].cells
-        dates = {at: split_moment(text_of(cells[at])).date for at in rows}
-        key = date_key
-    has_dates = any(dates.values())
-    if not has_dates and any(moment.is_short for moment in known.values()):
-        clock = _short_clock(table, key, moments, clock, unit)
-    elif unit:
-        raise ValueError(f"{table.where(key)} holds dates, so time_unit would have no effect")
-    seconds = np.full(len(texts), np.nan)
-    if has_dates:
-        seconds[rows] = _days(table, key, dates, date_order) * DAY + clock
-    elif date_order:
-        raise ValueError(f"{table.where(key)} holds no dates, so date_order would have no effect")
-    else:
-        seconds[rows] = _past_midnight(clock)
-    return seconds
+                raise table.error(
+                    at, key, f"{table.columns[key].text(at)[:40]!r}: {error}"
+                ) from None
+    return moments, firsts[codes]
 
 
 def _check_alike(table: Table, key: Key, moments: dict[int, Moment]) -> None:
@@ -192,16 +196,15 @@ def _check_alike(table: Table, key: Key, moments: dict[int, Moment]) -> None:
 
 
 def _short_clock(
-    table: Table, key: Key, moments: dict[int, Moment], clock: np.ndarray, unit: str | None
+    table: Table, key: Key, is_short: np.ndarray, clock: np.ndarray, unit: str | None
 ) -> np.ndarray:
-    is_short = np.array([moment.is_short for moment in moments.values()])
     factor = unit_factor(unit, "clock") if unit else None
     if factor not in (1, 60):
-        at = list(moments)[is_short.argmax()]
+        at = int(is_short.argmax())
         raise table.error(
             at,
             key,
-            f"{text_of(table.columns[key].cells[at])!r} may be hours and minutes, or minutes and "
+            f"{table.columns[key].text(at)!r} may be hours and minutes, or minutes and "
             'seconds. Give the unit of its last part: time_unit = "min" or "s".',
         )
     return np.where(is_short, clock * (factor or 1) / 60, clock)
@@ -209,10 +212,57 @@ def _short_clock(
 
 def _past_midnight(clock: np.ndarray) -> np.ndarray:
     """A step of almost a day from one row to the next is a short one across midnight."""
-    return clock if clock.max() >= DAY else np.unwrap(clock, discont=20 * 3600, period=DAY)
+    given = ~np.isnan(clock)
+    if given.any() and clock[given].max() < DAY:
+        clock[given] = np.unwrap(clock[given], discont=20 * 3600, period=DAY)
+    return clock
 
 
-def _days(table: Table, key: Key, dates: dict[int, str], date_order: str | None) -> np.ndarray:
+def holds_dates(table: Table, key: Key) -> bool:
+    """Whether each cell of a column is a date with no time of day, or is missing."""
+
+    def is_date(cell: Any) -> bool:
+        try:
+            moment = split_moment(_whole(cell))
+        except ValueError:
+            return False
+        is_any_number = moment.date.isdecimal() and not re.fullmatch(r"(19|20)\d{6}", moment.date)
+        fits = any(day_number(moment.date, order) for order in DATE_ORDERS)
+        return fits and not (moment.seconds or is_any_number)
+
+    def all_are_dates(cells: list[Any]) -> bool:
+        return all(is_date(cell) for cell in cells if text_of(cell).lower() not in MISSING)
+
+    blocks = table.columns[key].blocks
+    if not all_are_dates(blocks[0][:100].tolist()):
+        return False
+    cells = [
+        cell for cell in distinct(blocks, _MOST_DAYS)[0] if text_of(cell).lower() not in MISSING
+    ]
+    return bool(cells) and all_are_dates(cells)
+
+
+def _whole(cell: Any) -> str:
+    return text_of(cell).removesuffix(".0")
+
+
+def _days_in(table: Table, key: Key, date_order: str | None, is_timed: np.ndarray) -> np.ndarray:
+    """Each row's days since the first date, in a column of dates or of numbers of days."""
+    cells, codes = distinct(table.columns[key].blocks)
+    used, firsts = np.unique(codes[is_timed], return_index=True)
+    rows = np.flatnonzero(is_timed)[firsts]
+    dates = {}
+    for at, code in sorted(zip(rows.tolist(), used.tolist(), strict=True)):
+        try:
+            dates[at] = re.sub(r"^\d{1,5}$", r"\g<0> days", split_moment(_whole(cells[code])).date)
+        except ValueError as error:
+            raise table.error(at, key, f"{text_of(cells[code])[:40]!r}: {error}") from None
+    days = np.full(len(cells), np.nan)
+    days[codes[list(dates)]] = _days(table, key, dates, date_order)
+    return days[codes]
+
+
+def _days(table: Table, key: Key, dates: dict[int, str], date_order: str | None) -> list[int]:
     """Days since the first date. Orders that fit all dates must agree on that."""
     first_rows = {date: at for at, date in reversed(dates.items())}
     readings: dict[str, dict[str, int]] = {}
@@ -225,7 +275,7 @@ def _days(table: Table, key: Key, dates: dict[int, str], date_order: str | None)
         else:
             unfit.append(min(at for date, at in first_rows.items() if date not in days))
     if not readings:
-        at, text = max(unfit), text_of(table.columns[key].cells[max(unfit)])[:40]
+        at, text = max(unfit), table.columns[key].text(max(unfit))[:40]
         how = f"in the order {date_order}" if date_order else "like those above it"
         raise table.error(at, key, f"{text!r} is no date {how}; write it as 2024-05-31 14:00:00")
     reading = next(iter(readings.values()))
@@ -242,4 +292,4 @@ def _days(table: Table, key: Key, dates: dict[int, str], date_order: str | None)
             f"in {dates[at]!r}, the order of day, month and year is open. "
             f"Set date_order = {options}.",
         )
-    return np.array([reading[date] for date in dates.values()], float)
+    return [reading[date] for date in dates.values()]

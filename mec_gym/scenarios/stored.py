@@ -17,6 +17,7 @@ from .scenario import Scenario
 from .trace import TraceLink
 
 JSON_FORMAT = 1
+_OPTIONAL = "within"  # written only if it is set, so that other scenarios keep their checksums
 
 # These names, and those of the classes' fields, are the stored format.
 _SCENARIOS: dict[str, type] = {"scenario": Scenario, "network": NetworkScenario}
@@ -83,6 +84,8 @@ def _encode(name: str, part: Any) -> dict[str, Any]:
         raise ValueError(f"{name} is a {type(part).__name__}, which cannot be written as JSON")
     names = [field.name for field in dataclasses.fields(part)]
     fields = {name: plain(getattr(part, name), partial(_encode, name)) for name in names}
+    if fields.get(_OPTIONAL, 0) is None:
+        del fields[_OPTIONAL]
     return {"kind": _KIND_OF[type(part)], **fields}
 
 
@@ -100,7 +103,7 @@ def _decode(data: Mapping[str, Any], kinds: Mapping[str, type]) -> Any:
         with about(name):
             arguments[name] = _decode(value, _PARTS) if isinstance(value, Mapping) else value
     # A field left out would take the default of whichever version reads it.
-    if missing := [name for name in fields if name not in arguments]:
+    if missing := [name for name in fields if name not in (*arguments, _OPTIONAL)]:
         raise ValueError(f"The stored {kind} lacks {', '.join(missing)}")
     return _trace(**arguments) if kinds[kind] is TraceLink else kinds[kind](**arguments)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..files.columns import Key, NoHeaderError, column_key
 from ..files.table import MAX_ROWS, Table
-from ..files.text import Files, expand, warn
+from ..files.text import Files, expand, suffix_of, warn
 from ..model.checks import unknown, whole_number
 from .distributions import Shared, Source
 from .noise import TRACE_FILE, TRACE_OFFSET, Noise
@@ -114,12 +114,12 @@ def _paths(
         raise ValueError("files has no use beside both uplink_files and downlink_files")
     elif is_mahimahi and not named and not paths:
         for path in expand(files):
-            if path.suffix.lower() not in _MAHIMAHI_SUFFIXES:
+            if suffix_of(path) not in _MAHIMAHI_SUFFIXES:
                 raise ValueError(
                     f"{path} ends in neither .up nor .down, so list it under uplink_files or "
                     "downlink_files"
                 )
-            paths.setdefault(_MAHIMAHI_SUFFIXES[path.suffix.lower()], []).append(path)
+            paths.setdefault(_MAHIMAHI_SUFFIXES[suffix_of(path)], []).append(path)
     else:
         paths |= dict.fromkeys(named or separate.keys() - paths.keys(), expand(files))
     counts = [len(paths[way]) for way in separate if way in paths]
@@ -137,7 +137,7 @@ def _read_tables(
     for pair in zip(*paths.values(), strict=True):
         for path in dict.fromkeys(pair):  # a file with both directions is read once
             keys = {way: columns[way] for way, own in zip(paths, pair, strict=True) if own == path}
-            may_be_mahimahi = path.suffix.lower() in _MAHIMAHI_SUFFIXES and not is_declared
+            may_be_mahimahi = suffix_of(path) in _MAHIMAHI_SUFFIXES and not is_declared
             table = _open(path, keys, may_be_mahimahi)
             read = {key: _rates(table, key, unit, may_be_mahimahi) for key in table.columns}
             for way, key in keys.items():

@@ -6,14 +6,15 @@ import warnings
 import numpy as np
 
 from ..radio import Radio
+from .globe import centroid, metres_from, project
 from .movement import Routes
 from .places import Sites, Tracks
 from .scenario import NetworkScenario
+from .trimming import near_sites, to_nearest
 
 _NEAR_LIMIT = 50_000.0  # m. A `near` that is further from every site is a mistake
 _ALWAYS_IN_REACH = 1000.0  # m. Nearer than this, a weak link is the radio's doing
 _SWAPPED = " They would be close with latitude and longitude swapped: check the order of both."
-EARTH_RADIUS = 6_371_008.8  # m, the mean
 
 
 class OutOfReachWarning(UserWarning):
@@ -37,6 +38,8 @@ def lay_out(scenario: NetworkScenario, num_servers: int) -> tuple[np.ndarray, Ro
             return placed, None
     points = np.concatenate(tracks.positions)
     routes = Routes.of(tracks.times, project(points, origin) if tracks.degrees else points)
+    if tracks.within is not None:
+        routes = _kept_near(scenario, placed, routes, tracks.within)
     _check_reach(scenario, placed, routes)
     return placed, routes
 
@@ -83,10 +86,20 @@ def _close_if_swapped(point: np.ndarray, sites: Sites) -> bool:
     return sites.degrees and metres_from(point[::-1], sites.positions, True).min() < _NEAR_LIMIT
 
 
-def _check_reach(scenario: NetworkScenario, placed: np.ndarray, routes: Routes) -> None:
-    from scipy.spatial import KDTree  # SciPy is slow to import
+def _kept_near(
+    scenario: NetworkScenario, placed: np.ndarray, routes: Routes, within: float
+) -> Routes:
+    if near := near_sites(routes, placed, within):
+        return near
+    gap = to_nearest(placed, routes.points).min()
+    raise ValueError(
+        f"No track stays within = {within:g} m of a site in use for a second. Their nearest row "
+        f"is {gap:,.0f} m from one.{_advice(scenario, len(placed), gap)}"
+    )
 
-    metres = KDTree(placed).query(routes.samples())[0]  # (tracks, samples), to the nearest site
+
+def _check_reach(scenario: NetworkScenario, placed: np.ndarray, routes: Routes) -> None:
+    metres = to_nearest(placed, routes.samples())  # (tracks, samples)
     beyond = _out_of_reach(metres, scenario.radio)
     if beyond.all():
         raise ValueError(
@@ -99,7 +112,8 @@ def _check_reach(scenario: NetworkScenario, placed: np.ndarray, routes: Routes) 
         warnings.warn(
             f"Users on these tracks are out of every site's reach for {beyond.mean():.0%} of the "
             f"time, up to {metres.max() / 1000:,.1f} km away"
-            + (f", and {lost:,} of {len(beyond):,} tracks never come within it." if lost else "."),
+            + (f", and {lost:,} of {len(beyond):,} tracks never come within it." if lost else ".")
+            + " To keep only the stretches near the sites, set within, in metres.",
             OutOfReachWarning,
             stacklevel=2,
         )
@@ -136,36 +150,3 @@ def hexagonal_lattice(count: int, spacing: float) -> np.ndarray:
     angle = np.arctan2(points[:, 1], points[:, 0]) % (2 * math.pi)
     chosen = points[np.lexsort((angle, ring))[:count]]
     return (chosen - chosen.mean(0)) * spacing
-
-
-def centroid(points: np.ndarray, degrees: bool) -> np.ndarray:
-    """The mean of `points` (n, 2). For degrees it is taken on the globe, across the date line."""
-    if not degrees:
-        return points.mean(0)
-    x, y, z = _on_globe(points).mean(0)
-    return np.degrees([math.atan2(z, math.hypot(x, y)), math.atan2(y, x)])
-
-
-def project(points: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    """Rows of (latitude, longitude) as metres (east, north) of `origin`.
-
-    The projection is azimuthal equidistant: distances from the origin are those on the globe.
-    """
-    longitude = math.radians(origin[1])
-    up = _on_globe(origin[None])[0]
-    east = np.array([-math.sin(longitude), math.cos(longitude), 0.0])
-    on_globe = _on_globe(points)
-    x, y, z = ((on_globe * axis).sum(1) for axis in (east, np.cross(up, east), up))
-    metres, bearing = EARTH_RADIUS * np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
-    return np.stack([metres * np.cos(bearing), metres * np.sin(bearing)], 1)
-
-
-def metres_from(point: np.ndarray, points: np.ndarray, degrees: bool) -> np.ndarray:
-    """How far each of `points` (n, 2) is from `point`."""
-    return np.hypot(*(project(points, point) if degrees else points - point).T)
-
-
-def _on_globe(points: np.ndarray) -> np.ndarray:
-    latitude, longitude = np.radians(points).T
-    radius = np.cos(latitude)
-    return np.stack([radius * np.cos(longitude), radius * np.sin(longitude), np.sin(latitude)], 1)

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...model.checks import floats
+from ...files.text import warn
+from ...model.checks import floats, quantity
 from ..distributions import Shared
 
 MAX_METRES = 1e8
 _MAX_SECONDS = 1e15
+_WIDEST_IN_DEGREES = 20.0
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -67,6 +69,8 @@ class Tracks(Shared):
         positions: for each track, an array (rows, 2) of (x, y) in metres, or of (latitude,
             longitude).
         degrees: whether the rows are latitude and longitude.
+        within: in metres. Users then follow only the stretches that are so near to a site in use,
+            each of which counts as a track.
 
     Raises:
         ValueError: if the shapes disagree, a position is out of range, or no row is left.
@@ -75,10 +79,16 @@ class Tracks(Shared):
     times: tuple[np.ndarray, ...]
     positions: tuple[np.ndarray, ...]
     degrees: bool
+    within: float | None = None
 
     def __init__(
-        self, times: Sequence[ArrayLike], positions: Sequence[ArrayLike], degrees: bool = False
+        self,
+        times: Sequence[ArrayLike],
+        positions: Sequence[ArrayLike],
+        degrees: bool = False,
+        within: float | None = None,
     ) -> None:
+        within = None if within is None else quantity("within", within, positive=True)
         if not all(isinstance(given, list | tuple | np.ndarray) for given in (times, positions)):
             raise ValueError("times and positions must be lists with one array for each track")
         if len(times) != len(positions):
@@ -89,7 +99,7 @@ class Tracks(Shared):
             raise ValueError("The tracks have no row with both a time and a position")
         _check_positions("tracks", np.concatenate([points for _, points in tracks]), degrees)
         times, positions = zip(*(_in_order(*track, degrees) for track in tracks), strict=True)
-        vars(self).update(times=times, positions=positions, degrees=bool(degrees))
+        vars(self).update(times=times, positions=positions, degrees=bool(degrees), within=within)
 
     def __repr__(self) -> str:
         return f"Tracks({len(self.times):,} in {'degrees' if self.degrees else 'metres'})"
@@ -106,7 +116,7 @@ def _check_positions(name: str, points: np.ndarray, degrees: bool) -> None:
     if not isinstance(degrees, bool | np.bool_):
         raise ValueError(f"degrees must be True or False, got {reprlib.repr(degrees)}")
     limits = (90.0, 360.0) if degrees else (MAX_METRES, MAX_METRES)
-    wrong = ~(np.abs(points) <= limits).all(1)
+    wrong = ~((np.abs(points[:, 0]) <= limits[0]) & (np.abs(points[:, 1]) <= limits[1]))
     if wrong.any():
         first, second = points[wrong.argmax()]
         if not np.isfinite([first, second]).all():
@@ -118,11 +128,31 @@ def _check_positions(name: str, points: np.ndarray, degrees: bool) -> None:
         else:
             reason = "is no latitude and longitude. If it is in metres, give it as x and y."
         raise ValueError(f"{name}: the position ({first:g}, {second:g}) {reason}")
-    size, spread = np.abs(points).max(), np.ptp(points, axis=0).max()
-    if not degrees and 1 < size <= 180 and 0 < spread < 0.5:
+    if not degrees:
+        _check_metres(name, points)
+
+
+def _check_metres(name: str, points: np.ndarray) -> None:
+    """Degrees that are taken for metres make a whole country fit into a room."""
+    some = points[:: len(points) // 100_000 + 1]
+    advice = (
+        "If they are in degrees, give them as latitude and longitude: for a file with the columns "
+        'x and y, set longitude = "x" and latitude = "y".'
+    )
+    size, spread = np.abs(some).max(), np.ptp(some, axis=0).max()
+    if 1 < size <= 180 and 0 < spread < 0.5:
         raise ValueError(
             f"{name}: all positions lie within {spread:.2g} m of ({points[0, 0]:g}, "
-            f"{points[0, 1]:g}). If they are in degrees, give them as latitude and longitude."
+            f"{points[0, 1]:g}). {advice}"
+        )
+    some = some[some.any(1)] if size else some  # a receiver without a fix writes 0, 0
+    low, middle, high = np.quantile(some, [0.05, 0.5, 0.95], axis=0, method="nearest")
+    offsets, spread = np.sort(np.abs(middle)), (high - low).max()
+    fits = offsets[0] <= 90 and offsets[1] <= 360 and (some % 0.5).any()
+    if fits and 0 < spread < min(max(offsets[1], 1.0), _WIDEST_IN_DEGREES):
+        warn(
+            f"{name}: most positions lie within {spread:.2g} m of ({middle[0]:g}, {middle[1]:g}). "
+            + advice
         )
 
 
@@ -135,8 +165,8 @@ def _usable_rows(index: int, track: tuple[Any, Any]) -> tuple[np.ndarray, np.nda
         raise ValueError(f"Track {index} has {len(seconds)} times, but {len(points)} positions")
     if (np.abs(seconds) > _MAX_SECONDS).any():
         raise ValueError(f"times[{index}] must be in seconds, of at most {_MAX_SECONDS:g}")
-    usable = ~(np.isnan(seconds) | np.isnan(points).any(1))
-    return seconds[usable], points[usable]
+    usable = ~(np.isnan(seconds) | np.isnan(points[:, 0]) | np.isnan(points[:, 1]))
+    return (seconds, points) if usable.all() else (seconds[usable], points[usable])
 
 
 def _in_order(

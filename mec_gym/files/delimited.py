@@ -1,0 +1,126 @@
+"""Split text into rows and cells: row by row with `csv`, or a long tidy stretch with pandas."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .cells import COMMENT_STARTS, comment_mark
+from .text import MIB
+
+_STRETCH = 4 * MIB  # characters
+_WORTH_PANDAS = 2 * MIB  # less than this is read before pandas is imported
+_TAIL = 20_000  # characters at the end, where a summary may stand, that no stretch holds
+_COMMENT_LINE = re.compile(rf'\n[ "]*[{"".join(COMMENT_STARTS)}]')
+_BLANKS = ["", "NaN", "nan", "NA"]  # other missing values stay text, which only takes longer
+
+
+class DelimitedText:
+    """An iterator of the rows below the first `skipped` lines, as (row number, cells)."""
+
+    def __init__(self, path: Path, text: str, separator: str, skipped: int) -> None:
+        self._path, self._text, self._separator = path, text, separator
+        self._at, self._lines_read = 0, 0
+        lines = self._lines()
+        for _ in zip(range(skipped), lines, strict=False):
+            pass
+        self._reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+    def __iter__(self) -> "DelimitedText":
+        return self
+
+    def __next__(self) -> tuple[int, list[str]]:
+        first = self._lines_read + 1
+        try:
+            cells = next(self._reader)
+        except csv.Error as error:
+            raise ValueError(f"{self._path}, row {first}: {error}") from None
+        if self._lines_read > first:
+            self._check_quotes(cells, first)
+        return self._lines_read, cells
+
+    def _lines(self) -> Iterator[str]:
+        while (start := self._at) < len(self._text):
+            self._at = self._text.find("\n", start) + 1 or len(self._text)
+            self._lines_read += 1
+            yield self._text[start : self._at]
+        self._text = ""  # it may be large
+
+    def _check_quotes(self, cells: list[str], row: int) -> None:
+        """A cell may span lines, but one that holds whole rows comes from a quote left open."""
+        for column, cell in enumerate(cells, 1):
+            whole_row = 0 if comment_mark(cells) else max(len(cells) - 1, 1)
+            if any(line.count(self._separator) >= whole_row for line in cell.split("\n")[1:]):
+                raise ValueError(
+                    f"{self._path}, row {row}, column {column}: an open quote swallows the next "
+                    "rows"
+                )
+
+    def stretch(self, as_text: Collection[int], decimal: str) -> list[np.ndarray] | None:
+        """The columns of many next rows, which `skip_stretch` then moves past.
+
+        None unless the rows are equally long, with a line each and no comment among them. A
+        column of plain numbers comes as numbers, unless its index is in `as_text`.
+        """
+        if len(self._text) < _WORTH_PANDAS or (end := self._stretch_end()) <= self._at:
+            return None
+        data = self._text[self._at : end].encode()
+        has_mark = any(mark.encode() in data for mark in COMMENT_STARTS)
+        if has_mark and _COMMENT_LINE.search(self._text, self._at - 1, end):
+            return None
+        columns = _columns(data, self._separator, as_text, decimal)
+        if not columns or len(columns[0]) != _count(data, "\n"):
+            return None
+        # pandas fills short rows up, and only a count of separators or a full last column tells.
+        if self._separator != " ":
+            extra = _count(data, self._separator) - len(columns[0]) * (len(columns) - 1)
+            if b'"' not in data:
+                return None if extra else columns
+        last = columns[-1]
+        return None if ((last != last) | (last == "")).any() else columns
+
+    def skip_stretch(self, rows: int) -> np.ndarray:
+        """Move past the stretch of so many rows. Gives their numbers."""
+        self._at, self._lines_read = self._stretch_end(), self._lines_read + rows
+        return np.arange(self._lines_read - rows + 1, self._lines_read + 1, dtype=np.int32)
+
+    def _stretch_end(self) -> int:
+        most = min(self._at + _STRETCH, len(self._text) - _TAIL)
+        return self._text.rfind("\n", self._at, most) + 1
+
+
+def _count(data: bytes, letter: str) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(letter)))
+
+
+def _columns(
+    data: bytes, separator: str, as_text: Collection[int], decimal: str
+) -> list[np.ndarray]:
+    import pandas as pd
+
+    # Before 3.1, the usual way to a float may miss its last bit.
+    is_exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    options: dict[str, Any] = {} if is_exact else {"float_precision": "round_trip"}
+    width = _count(data[: data.index(b"\n")], separator) + 1
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(data),
+            sep=separator,
+            decimal=decimal,
+            header=None,
+            dtype=dict.fromkeys(as_text, object),
+            na_values={index: _BLANKS for index in range(width) if index not in as_text},
+            keep_default_na=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
+            engine="c",
+            **options,
+        )
+    except ValueError:  # a longer row or an open quote, which is then named row by row
+        return []
+    return [column.to_numpy() for _, column in frame.items()]

@@ -1,0 +1,259 @@
+"""The tracks in one file: whose each row is, when it was, and whether that can be movement."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .cells import text_of
+from .columns import Key, distinct
+from .movers import (
+    FASTEST,
+    JITTER,
+    column_changing_at,
+    column_of_movers,
+    in_order_of,
+    labelled,
+    labels_in,
+)
+from .place_formats import MOVER, tracks_sheet
+from .positions import PositionTable
+from .text import warn
+from .times import holds_dates, read_times
+
+_USERS = ("user", "user_id", "vehicle_id", "vehicle", "person_id", "device_id", "track_id", "id")
+_USUAL = {
+    "time": ("clock", ("time", "timestamp", "timestep_time", "datetime", "t", "seconds")),
+    "user": (None, (*_USERS, MOVER)),
+    "date": (None, ("date",)),
+}
+_METRES_PER_DEGREE = 111_195.0
+_LONG_GAP = 60.0  # s, if it is also ten times the usual step
+_ALWAYS_LONG = 3600.0  # s
+
+
+class TrackFile:
+    """The rows of a file, track by track and in the order of time.
+
+    Args:
+        path: The file.
+        columns: The user's column for each setting of `read_tracks`, or None. For user and date,
+            False says that there is none.
+        time_unit, date_order, point_order: As in `read_tracks`.
+        warn_of_gaps: Whether long pauses get a warning.
+
+    Attributes:
+        seconds, positions: Of each usable row.
+        starts: The rows at which the second track and each later one start.
+        degrees, is_timed: Whether positions are latitude and longitude, and whether it has times.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        columns: Mapping[str, Any],
+        time_unit: str | None,
+        date_order: str | None,
+        point_order: str | None,
+        warn_of_gaps: bool,
+    ) -> None:
+        absent = {name for name in ("user", "date") if columns[name] is False}
+        given = {name: key for name, key in columns.items() if name not in absent}
+        usual = {name: each for name, each in _USUAL.items() if name not in absent}
+        self._settled = absent | {name for name, key in given.items() if key is not None}
+        self._file = file = PositionTable(path, given, usual, point_order, tracks_sheet)
+        self._table, self._keys = file.table, dict(file.keys)
+        self.degrees, self.is_timed = file.degrees, "time" in file.keys
+        if self.is_timed:
+            self._read_tracks(time_unit, date_order, warn_of_gaps)
+        else:
+            self._read_untimed(expects_times=bool(time_unit or date_order))
+
+    def _read_untimed(self, expects_times: bool) -> None:
+        table, user = self._table, self._keys.get("user")
+        names = table.texts(user) if user else []
+        has_more = table.width > (1 if "point" in self._keys else 2) + bool(user)
+        if expects_times or len(set(names)) < len(names) or "date" in self._keys or has_more:
+            raise ValueError(
+                f'{table.path}: no column for time. Name it, as in time = "..." or by position '
+                "from 1. Only a table of positions alone is read as users who stay put."
+                + f" The other columns are {table.ignored[:40]}."
+                * bool(table.ignored)
+            )
+        warn(f"{table.path} has no times, so each row is a user who stays put.")
+        self.positions = self._file.positions[
+            self._file.usable(self._file.has_position, "position")
+        ]
+        self.seconds, self.starts = np.zeros(len(self.positions)), np.arange(1, len(self.positions))
+
+    def _read_tracks(self, unit: str | None, date_order: str | None, warn_of_gaps: bool) -> None:
+        file, table = self._file, self._table
+        self._users = users = self._read_users()
+        seconds, date, lacks_days = read_times(
+            table, self._keys["time"], unit, date_order, self._date_column
+        )
+        if date is None and "date" in self._settled & self._keys.keys():
+            warn(f"{table.where(self._keys['date'])} is not used, as the times need no date.")
+        what = "time, position or user" if users.any() else "time or position"
+        rows = file.usable(file.has_position & ~np.isnan(seconds) & (users >= 0), what)
+        rows = rows[in_order_of(users[rows])]
+        goes_on = np.diff(users[rows]) == 0  # from each row to the next
+        self.seconds = seconds[rows]
+        if (turns_back := goes_on & (np.diff(self.seconds) < 0)).any():
+            if lacks_days and "date" not in self._settled:
+                self._check_days(rows[:-1][goes_on], rows[1:][goes_on], turns_back[goes_on])
+            rows = rows[np.lexsort((self.seconds, users[rows]))]
+            self.seconds = seconds[rows]
+        self.positions, self.starts = file.positions.take(rows, 0), np.flatnonzero(~goes_on) + 1
+        del seconds, file.positions
+        if goes_on.any():
+            self._check_movement(rows, goes_on, warn_of_gaps)
+
+    @property
+    def _unused(self) -> list[Key]:
+        columns = self._table.columns
+        used = {columns[key].index for key in self._keys.values()}
+        return [key for key in columns if columns[key].index not in used]
+
+    def _labelled(self) -> Iterator[tuple[Key, np.ndarray]]:
+        return labelled(self._table, self._unused)
+
+    # Whose row it is
+
+    def _read_users(self) -> np.ndarray:
+        """A number for each row's user, from 0 in the order of appearance, or -1."""
+        table = self._table
+        if (key := self._keys.get("user")) is not None:
+            cells, codes = distinct(table.columns[key].blocks)
+            numbers = {"": -1}
+            users = [numbers.setdefault(text_of(cell), len(numbers) - 1) for cell in cells]
+            self._compare_spellings(numbers)
+            is_certain, count = "user" in self._settled or table.format, len(numbers) - 1
+            if is_certain or 2 <= count <= len(codes) / 2:  # else it may number the rows
+                if not is_certain:
+                    warn(
+                        f"{table.where(key)} names {count:,} users, so each gets a track. "
+                        f"Set user = {table.setting_for(key)} to confirm that."
+                    )
+                self._settled.add("user")
+                return np.array(users, np.int32)[codes]
+            del self._keys["user"]
+        return np.zeros(len(table.row_numbers), np.int32)
+
+    def _compare_spellings(self, names: Iterable[str]) -> None:
+        spellings: dict[str, str] = {}
+        for name in names:
+            if (other := spellings.setdefault(name.casefold().rstrip("."), name)) != name:
+                warn(f"{self._table.path}: {other!r} and {name!r} are read as two users.")
+                break
+
+    # Which day it was
+
+    def _date_column(self, is_clock: bool) -> Key | None:
+        """The one that is named, or else one that holds several dates within a user's rows."""
+        table, named = self._table, self._keys.get("date")
+        if "date" in self._settled or (named is not None and is_clock):
+            return named
+        keys = self._unused if named is None else [named]
+        found = [key for key in keys if holds_dates(table, key) and self._varies(key)]
+        if len(found) > 1:
+            options = " or ".join(map(table.setting_for, found))
+            raise ValueError(f"{table.path}: several columns hold dates. Set date = {options}.")
+        if found and named is None:
+            self._keys["date"] = found[0]
+            warn(
+                f"{table.where(found[0])} is read as the date of each time. "
+                f"Set date = {table.setting_for(found[0])} to confirm that, or date = false."
+            )
+        return found[0] if found else None
+
+    def _varies(self, key: Key) -> bool:
+        codes = labels_in(self._table, key)
+        order = in_order_of(self._users + 1)
+        return bool(((np.diff(self._users[order]) == 0) & (np.diff(codes[order]) != 0)).any())
+
+    def _check_days(self, before: np.ndarray, after: np.ndarray, turns_back: np.ndarray) -> None:
+        table = self._table
+        if (key := column_changing_at(self._labelled(), before, after, turns_back)) is not None:
+            setting = table.setting_for(key)
+            raise table.error(
+                int(after[turns_back.argmax()]),
+                key,
+                f"the time starts anew where this column changes. Set date = {setting} if it "
+                f"holds the day, user = {setting} if it tells tracks apart, or else date = false.",
+            )
+
+    # Whether it can be movement
+
+    def _check_movement(self, rows: np.ndarray, goes_on: np.ndarray, warn_of_gaps: bool) -> None:
+        """Raise or warn about the steps from each of `rows` to the next, where a track goes on."""
+        table, steps = self._table, np.diff(self.seconds)
+        places, movers = _on_a_plane(self.positions, self.degrees), None
+        if "user" not in self._settled:
+            columns = ((key, labels[rows]) for key, labels in self._labelled())
+            movers = column_of_movers(columns, self.seconds, places)
+        metres = np.abs(np.diff(places))
+        jumps = goes_on & (metres > JITTER + FASTEST * steps)
+
+        def first(which: np.ndarray) -> tuple[str, int]:
+            at = int(np.flatnonzero(which)[rows[1:][which].argmin()])
+            return f"rows {table.row_numbers[rows[at]]} and {table.row_numbers[rows[at + 1]]}", at
+
+        setting = '"..."' if movers is None else table.setting_for(movers)
+        at_once = jumps & (steps == 0)
+        if at_once.sum() > max(goes_on.sum() / 4, 2):
+            where, at = first(at_once)
+            advice = f"If the file holds several users, name their column, as in user = {setting}."
+            raise ValueError(
+                f"{table.path}: {at_once.sum():,} times, a user is in two places at once, first "
+                f"{metres[at]:,.0f} m apart in {where}. "
+                + ("Check the columns user and time." if "user" in self._settled else advice)
+            )
+        if movers is not None:
+            raise ValueError(
+                f"{table.where(movers)} seems to tell several users apart: as one track, the rows "
+                f"jump about where it changes. Set user = {setting}, or user = false if they are "
+                "one track."
+            )
+        if jumps.any():
+            where, at = first(jumps)
+            advice = " Check the units, and the column user." * bool(jumps[goes_on].mean() > 0.25)
+            warn(
+                f"{table.path}: {jumps.sum():,} jump(s) are replayed as they are, the first of "
+                f"{metres[at]:,.0f} m in {steps[at]:g} s between {where}.{advice}"
+            )
+        passing = steps[goes_on & (steps > 0)]
+        if not len(passing):
+            warn(f"{table.path}: no time passes within any track, so the users stay put.")
+        elif warn_of_gaps and passing.max() > _LONG_GAP:
+            longest = min(max(_LONG_GAP, 10 * np.median(passing)), _ALWAYS_LONG)
+            if (gaps := goes_on & (steps > longest)).any():
+                where, at = first(gaps)
+                warn(
+                    f"{table.path}: {gaps.sum():,} gap(s) are crossed in a straight line, the "
+                    f"first of {steps[at]:,.0f} s between {where}. To cut the tracks there, set "
+                    f"max_gap, in seconds{self._parted_by(rows, gaps)}."
+                )
+
+    def _parted_by(self, rows: np.ndarray, gaps: np.ndarray) -> str:
+        """Movers who take turns may look like one who pauses."""
+        if "user" in self._settled:
+            return ""
+        key = column_changing_at(self._labelled(), rows[:-1], rows[1:], gaps)
+        return "" if key is None else f", or user = {self._table.setting_for(key)}"
+
+
+def _on_a_plane(positions: np.ndarray, degrees: bool) -> np.ndarray:
+    """Complex numbers in metres, quickly. Only the distances within a region are right."""
+    first, second = positions.T
+    places = np.empty(len(positions), complex)
+    if not degrees:
+        places.real, places.imag = first, second
+        return places
+    east = second - np.nanmedian(second[:: len(second) // 1000 + 1])
+    east -= 360 * np.round(east / 360)
+    east *= np.cos(np.radians(first, dtype=np.float32))
+    places.real, places.imag = east, first
+    places *= _METRES_PER_DEGREE
+    return places
