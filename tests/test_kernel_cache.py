@@ -100,6 +100,49 @@ def test_a_kernel_is_compiled_again_just_if_another_file_changes_what_it_does(
     assert bool(caller.stats.cache_hits) == (expected == 113)
 
 
+def doubling():
+    @inner_kernel
+    def double(x):
+        return 2 * x
+
+    return double
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", [lambda _: b"", lambda data: data[:60], lambda data: data[::-1]])
+def test_a_damaged_cache_is_compiled_again_and_mended(suffix, damage, tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "DIRECTORY", str(tmp_path))
+    doubling()(1)
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(damage(file.read_bytes()))
+    for hits in (0, 1):
+        double = doubling()
+        assert double(4) == 8 and sum(double.stats.cache_hits.values()) == hits
+
+
+FULL_DISK = """
+import resource, signal
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, ({0}, {0}))
+from mec_gym.model.compiled import kernel
+
+@kernel
+def double(x):
+    return 2 * x
+
+print(double(4))
+"""
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot limit the size of files")
+@pytest.mark.parametrize("room", [0, 2000])  # bytes: for nothing, and for the index alone
+def test_a_kernel_runs_where_its_cache_cannot_be_written(room, tmp_path):
+    (tmp_path / "full.py").write_text(FULL_DISK.format(room))
+    options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
+    assert subprocess.check_output([sys.executable, "-B", "full.py"], **options).strip() == b"8"
+    assert not list(tmp_path.rglob("*.nbc"))
+
+
 @inner_kernel
 def compiled_power(base, exponent):
     return power(base, exponent)

@@ -4,6 +4,7 @@ In all of them division follows IEEE 754, and the GIL is released.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -67,7 +68,8 @@ class _Kernel(CPUDispatcher):
 
     def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
         """Numba calls this when Python passes new types, and then calls what it returns."""
-        uncompiled = stand_in(self.py_func, lambda: DIRECTORY is None or self._cache.is_empty())
+        has_cache = isinstance(self._cache, KernelCache)
+        uncompiled = stand_in(self.py_func, lambda: not has_cache or self._cache.is_empty())
         return uncompiled or super()._compile_for_args(*args, **kws)  # type: ignore[misc]
 
 
@@ -77,5 +79,6 @@ def _compile(function: Function, **options: Any) -> Function:
     options |= {"nopython": True, "nogil": True, **_OPTIONS}
     compiled = _Kernel(function, locals={}, targetoptions=options)
     if DIRECTORY is not None:
-        compiled._cache = KernelCache(function)
+        with suppress(OSError, RuntimeError):  # Numba finds no folder that takes a file
+            compiled._cache = KernelCache(function)
     return cast(Function, compiled)

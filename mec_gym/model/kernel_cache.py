@@ -9,6 +9,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -57,6 +58,17 @@ class KernelCache(FunctionCache):
             config.CACHE_DIR = previous
         self._cache_file: Any = _FilePerSignature(self.cache_path, function)
 
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """None for a damaged file too, so that Numba compiles."""
+        with suppress(Exception):  # unpickling a damaged file may raise anything
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        """Where the disk is full, the next process compiles again."""
+        with suppress(OSError):
+            super().save_overload(sig, data)
+
     def is_empty(self) -> bool:
         """Whether no process has compiled the function as its source is now."""
         return not self._cache_file.indexes()
@@ -86,7 +98,12 @@ class _FilePerSignature:
         return self._files(key).load(key)
 
     def save(self, key: Any, data: Any) -> None:
-        self._files(key).save(key, data)
+        files = self._files(key)
+        try:
+            files.save(key, data)
+        except Exception:  # it reads the index first, which may be damaged
+            files.flush()
+            files.save(key, data)
 
     def flush(self) -> None:
         for index in self.indexes():
