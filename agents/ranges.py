@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from ..envs.grid import grid
+from ..files.plausible import stated, warn_if_implausible
 from ..files.writing import plain_scalar
 from ..model.checks import about, unknown
 from ..problems import EnvConfig, Keyword
@@ -142,14 +143,16 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
     if "scenario" in ends:
         ends["scenario"] = tuple(scenarios_in(ranges).values())
     for corner in itertools.islice(grid(ends), _MOST_CORNERS):
-        config.replace(**corner)
+        config.replace(**stated(corner))
     return dict(sorted(ranges.items()))
 
 
 def _read(keyword: Keyword, value: Any) -> Value:
     with about(f"In the range of {keyword.name}"):
         value = keyword.parsed(value) if isinstance(value, str) else value
-        return storable(keyword.name, keyword.checked(value))
+        checked = storable(keyword.name, keyword.checked(value))
+    warn_if_implausible(keyword.name, value)
+    return checked
 
 
 def scenarios_in(ranges: Ranges) -> dict[Value, Any]:

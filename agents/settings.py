@@ -19,13 +19,14 @@ from .recipes import (
     inputs_for,
     planning_changes,
 )
+from .runs.probes import probes_of
 from .runs.stored_settings import (
     MAX_TRAINING_USERS,
     RUN_FORMAT,
     Settings,
     features_of,
     resolved,
-    scenario_digest,
+    scenario_record,
 )
 from .runs.trained_weights import find_origin
 from .tuning import ARCHITECTURE, Tuning, check_together, read_tuning
@@ -90,7 +91,8 @@ def new_settings(
         seed=whole_number("seed", seed, 0, MAX_SEED),
         steps=default_steps if steps is None else whole_number("steps", steps, 1, 10**12),
         tuning=chosen,
-        scenario_sha256=scenario_digest(config, spans),
+        **scenario_record(config, spans),
+        probes=probes_of(config),
         ranges=spans,
         init_from=origin,
         features=features_of(problem),

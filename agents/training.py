@@ -29,6 +29,7 @@ from ..terminal import progress_bar
 from .learners.learner import Learner
 from .recipes import AGENT_NAMED
 from .runs.folder import CHECKPOINT, CURVE, SCORES, TENSORBOARD, WEIGHTS, RunFolder
+from .runs.probes import probes_of
 from .runs.stored_settings import Settings
 from .runs.trained_weights import origin_folder
 from .saved_policy import SavedPolicy, load_policy, one_thread
@@ -70,6 +71,7 @@ def train(
     """
     folder, config = RunFolder(out), config or settings.env_config()
     config = dataclasses.replace(config, env_id=settings.env, keywords=settings.env_keywords)
+    settings = settings.model_copy(update={"probes": probes_of(config)})  # of the env as it is now
     evaluator = Evaluator(config, episodes)
     names = usual_baselines(config) if baselines is None else baselines
     others = [as_policy(name, config, evaluator.seed) for name in names]

@@ -7,10 +7,11 @@ import warnings
 
 from ceiling import ceiling
 from env_speed import network, scaling, single_envs, threads, utility, vector_envs
+from reading import trace_loading, track_loading
 from rows import Row
 from scoring_speed import scoring
 from solver_speed import allocations, energy_search
-from waiting import start_up, trace_loading
+from waiting import start_up
 
 from mec_gym.tables import Table
 from mec_gym.terminal import progress_bar, show
@@ -30,6 +31,7 @@ def main() -> None:
         scoring,
         start_up,
         trace_loading,
+        track_loading,
     )
     groups = {group.__name__: group for group in everything}
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,21 +1,18 @@
-"""What users wait for: the first step, the commands, and reading a trace."""
+"""What users wait for: the first step, and the commands."""
 
 import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
-import numpy as np
 from rows import Row, at_most, beside
 from timing import (
     Workload,
     seconds_per_item,
 )
 
-from mec_gym.scenarios import read_trace
 from mec_gym.tables import duration
 
 FIRST_STEP = (
@@ -59,19 +56,3 @@ def start_up() -> Iterator[Row]:
         )
     yield beside("first step, warm / CartPole and one cached kernel", warm, floor)
     yield beside("mec-gym evaluate, warm / a warm first step", evaluate, warm)
-
-
-def trace_loading() -> Iterator[Row]:
-    rates = np.random.default_rng(0).uniform(0, 1e8, (1_000_000, 2))
-    with tempfile.TemporaryDirectory() as folder:
-        for rows in (100_000, 1_000_000):
-            path = Path(folder, f"{rows}.csv")
-            np.savetxt(
-                path, rates[:rows], "%.1f", ",", header="uplink_rate,downlink_rate", comments=""
-            )
-            ours, peer = seconds_per_item(
-                Workload(partial(read_trace, [path]), 1),
-                Workload(partial(np.genfromtxt, path, delimiter=",", skip_header=1), 1),
-                repeats=1,
-            )
-            yield beside(f"trace of {rows:,} rows / numpy.genfromtxt", ours, peer)

@@ -61,5 +61,5 @@ def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
         return importlib.import_module(f".{name}", __name__)
     if name == "__version__":
-        return importlib.import_module("importlib.metadata").version("mec-gym")
+        return importlib.import_module(".extras", __name__).version_of()
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

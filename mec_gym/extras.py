@@ -1,5 +1,7 @@
-"""Say what to install when an optional dependency is missing."""
+"""What is installed, and what to install when an optional dependency is missing."""
 
+from functools import cache
+from importlib import metadata
 from importlib.util import find_spec
 
 _MODULES = {
@@ -21,3 +23,12 @@ def require_extra(extra: str) -> None:
             f"This needs the '{extra}' extra (missing: {', '.join(missing)}). "
             f'In a clone of mec-gym, run: pip install ".[{extra}]"'
         )
+
+
+@cache
+def version_of(package: str = "mec-gym") -> str:
+    """The version that is installed."""
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:  # run from a checkout that is not installed
+        return "unknown"

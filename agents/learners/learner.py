@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ...envs.simulation import Simulation
+from ...files.plausible import stated
 from ...problems import EnvConfig
 from ..networks import Network, allowed_in, new_network
 from ..networks.plain import mask_logits
@@ -49,7 +50,7 @@ class EnvDraws:
         drawn = {name: self.ranges[name].draw(self._rng) for name in sorted(self.ranges)}
         if "scenario" in drawn:
             drawn["scenario"] = self.scenarios[drawn["scenario"]]
-        return self._config.replace(**drawn | fixed)
+        return self._config.replace(**stated(drawn | fixed))
 
     def seeds(self, count: int) -> range:
         """`count` env seeds that the run has not used."""

@@ -5,13 +5,13 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator
-from importlib import metadata
 from pathlib import Path
 from platform import python_version
 from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel, ValidationError
 
+from ...extras import version_of
 from ...files.writing import PARTIAL_SUFFIX, check_folder, json_text, write_atomically
 from ...model.checks import check_version
 from .locks import LOCK, acquired, remove
@@ -96,7 +96,7 @@ class RunFolder:
         check_folder(self.path)
         if any(file.suffix != PARTIAL_SUFFIX and file.name != LOCK for file in self.path.glob("*")):
             raise FileExistsError(f"{self.path} is not empty. Choose a new folder for the run.")
-        versions = {"python": python_version()} | {name: _version(name) for name in _PACKAGES}
+        versions = {"python": python_version()} | {name: version_of(name) for name in _PACKAGES}
         self.write_json(SETTINGS, settings.model_copy(update={"versions": versions}).model_dump())
 
     def tidy(self) -> None:
@@ -196,10 +196,3 @@ def _checksum(tensors: dict[str, "Tensor"], notes: str) -> str:
     for key in sorted(tensors):
         digest.update(key.encode() + tensors[key].numpy().tobytes())
     return digest.hexdigest()
-
-
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:  # run from a checkout that is not installed
-        return "unknown"

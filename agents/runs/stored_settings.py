@@ -4,6 +4,8 @@ import contextlib
 import hashlib
 import json
 import os
+import reprlib
+from collections.abc import Iterator
 from pathlib import Path, PurePath
 from typing import Annotated, Any, Final, Literal
 
@@ -13,12 +15,15 @@ from ...envs.registry import bare_id, stored_config
 from ...problems import PROBLEMS, EnvConfig, Problem
 from ...problems.features import features_text
 from ...scenarios import BUILT_IN, scenario_data, scenario_to_json
+from ...scenarios.stored import scenario_contents
 from ..ranges import Range, Ranges, Value, scenarios_in, storable
 from ..recipes import AGENTS, FLOORS, SET_AGENTS, TERMS, Inputs
 from ..tuning import Tuning
+from .probes import Probes, changes
 
 RUN_FORMAT: Final = 3
 MAX_TRAINING_USERS = 2_000
+_MOST_EDITS_NAMED = 5
 
 
 class Origin(BaseModel):
@@ -48,6 +53,9 @@ class Settings(BaseModel):
     steps: int
     tuning: Tuning
     scenario_sha256: str | None = None  # of scenario files and their traces
+    # What those files held, and what a user's own env did. Formats 1 and 2 have neither.
+    scenarios: list[dict[str, Any]] | None = None
+    probes: Probes | None = None
     versions: dict[str, str] = {}
     ranges: dict[str, Range] = {}
     init_from: Origin | None = None
@@ -159,14 +167,39 @@ class Settings(BaseModel):
             unasked |= {f"{name}_range" for name in self.ranges}
         if self.init_from and other.init_from and self.init_from.sha256 == other.init_from.sha256:
             unasked.add("init_from")
+        edits = self._scenario_edits(other)
+        unasked |= {"scenario_sha256"} if self.has_scenarios_of(other) else set()
         mine["init_from"], theirs["init_from"] = (
             str(each.init_from or "not set") for each in (self, other)
         )
-        return [
+        found = [
             f"{name} is {mine.get(name, 'not set')}, not {theirs.get(name, 'left out')}"
             for name in mine | theirs
             if name not in unasked and mine.get(name) != theirs.get(name)
         ]
+        # Another setting changes the probes too, and says more.
+        return edits + found or changes(self.probes, other.probes)
+
+    def has_scenarios_of(self, other: "Settings") -> bool:
+        """Whether both are known to hold the same, whatever their files' comments and layout."""
+        return self.scenarios is not None and self.scenarios == other.scenarios
+
+    def _scenario_edits(self, other: "Settings") -> list[str]:
+        pairs = zip(self.scenarios or (), other.scenarios or (), strict=False)
+        edits = (edit for pair in pairs for edit in _edits("scenario", *pair))
+        return list(dict.fromkeys(edits))[:_MOST_EDITS_NAMED]
+
+
+def _edits(name: str, old: Any, new: Any) -> Iterator[str]:
+    """Where two scenarios' contents differ, as "radio's bandwidth is 2e+07, not 1e+07"."""
+    if isinstance(old, dict) and isinstance(new, dict) and old.get("kind") == new.get("kind"):
+        if "kind" not in old and old != new:  # a checksum
+            yield f"{name} are other numbers"
+        for key in (key for key in old | new if "kind" in old):
+            owner = "" if key == "radio" else f"{name}'s "
+            yield from _edits(owner + key, old.get(key), new.get(key))
+    elif old != new:
+        yield f"{name} is {reprlib.repr(old)}, not {reprlib.repr(new)}"
 
 
 def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -208,19 +241,23 @@ def resolved(config: EnvConfig) -> dict[str, Value]:
     return {name: value for name, value in values.items() if isinstance(value, Value)}
 
 
-def scenario_digest(config: EnvConfig, ranges: Ranges) -> str | None:
-    """A checksum of a run's scenarios and their traces, or None if they are all built in.
+def scenario_record(config: EnvConfig, ranges: Ranges) -> dict[str, Any]:
+    """`scenario_sha256` and `scenarios`: a checksum and the contents of those not built in.
 
     So a run is not resumed, or a sweep's cell skipped, after those have changed.
     """
-    digest = hashlib.sha256()
-    empty = digest.hexdigest()
+    digest, contents = hashlib.sha256(), []
     for source, scenario in [(config["scenario"], config.scenario), *scenarios_in(ranges).items()]:
         if not isinstance(source, str | os.PathLike):  # an object that came with a user's id
-            with contextlib.suppress(ValueError):  # a class of the user's own has no such form
+            try:
                 digest.update(json.dumps(scenario_to_json(scenario), sort_keys=True).encode())
-        elif storable("scenario", source) not in BUILT_IN:
+            except ValueError:  # a class of the user's own, which the probes judge
+                continue
+        elif storable("scenario", source) in BUILT_IN:
+            continue
+        else:
             digest.update(Path(source).read_bytes())
             for part in scenario_data(scenario):
                 digest.update(part)
-    return digest.hexdigest() if digest.hexdigest() != empty else None
+        contents.append(scenario_contents(scenario))
+    return {"scenario_sha256": digest.hexdigest(), "scenarios": contents} if contents else {}

@@ -4,12 +4,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import metadata
 from typing import Annotated, Any
 
 import typer
 
-from ..extras import MissingExtraError
+from ..extras import MissingExtraError, version_of
 from .benchmark import benchmark, evaluate
 from .examples import examples
 from .export import export
@@ -39,7 +38,7 @@ def _options(
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
     if version:
-        print(f"mec-gym {metadata.version('mec-gym')}")
+        print(f"mec-gym {version_of()}")
         raise typer.Exit
 
 

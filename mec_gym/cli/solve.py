@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 from ..baselines.catalogue import rivals_of
 from ..drawing.timeline import MAX_ROWS, Timeline
+from ..extras import version_of
 from ..files.units import DIMENSIONS, UNITS
 from ..files.users import Users, read_users
 from ..files.writing import csv_text, json_text, refuse_existing
@@ -87,6 +88,7 @@ def _solution(problem: Problem, users: Users, time_limit: float) -> dict[str, An
     allocation = problem.allocate(frame, schedule)
     return {
         "format_version": SOLUTION_FORMAT,
+        "version": version_of(),
         "users": users.names,
         "schedule": schedule,
         **vars(allocation),

@@ -12,7 +12,7 @@ from typer import Exit, Option
 from ..agents.sweep import Cell, plan, run_sweep
 from ..baselines.catalogue import main_metric
 from ..evaluation.results import RESULTS_FORMAT
-from ..extras import require_extra
+from ..extras import require_extra, version_of
 from ..files.writing import csv_text, json_text
 from ..problems import all_keywords
 from ..problems.keywords import flag_of
@@ -109,7 +109,9 @@ def sweep(
         for cell, result in results
     ]
     if as_json:
-        sys.stdout.write(json_text({"format_version": RESULTS_FORMAT, "cells": rows}))
+        sys.stdout.write(
+            json_text({"format_version": RESULTS_FORMAT, "version": version_of(), "cells": rows})
+        )
     elif not target.prints:
         lines = [_line(cell, result) for cell, result in results]
         show(

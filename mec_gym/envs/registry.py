@@ -9,6 +9,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from ..files.modules import import_for
+from ..files.plausible import stated
 from ..files.writing import plain, plain_scalar
 from ..model.checks import unknown, whole_number
 from ..problems import PROBLEMS, EnvConfig, Problem
@@ -91,7 +92,7 @@ def stored_config(env_id: str, **keywords: Any) -> EnvConfig:
             f"The env {name} is not a built-in one, and a stored run never imports a module. Pass "
             f"--env {module or 'MODULE'}:{name}, or in Python import the module that registers it."
         )
-    return dataclasses.replace(config_of(name, **keywords), env_id=env_id)
+    return dataclasses.replace(config_of(name, **stated(keywords)), env_id=env_id)
 
 
 def _spec_of(env_id: Any) -> EnvSpec:

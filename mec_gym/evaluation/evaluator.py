@@ -20,6 +20,7 @@ from .episodes import (
     seconds_allowed,
     seconds_per_decision,
 )
+from .layers import outline_of
 from .policies import Policy
 from .results import Evaluation, Yardstick
 from .statistics import Ratio
@@ -84,6 +85,7 @@ class Evaluator:
             policy.finish()
         values, ratios = self._measure(record)
         main, best = self._yardstick.main, self.best.values
+        layers = policy.player.layers if policy.player else []
         return Evaluation(
             name=policy.name,
             objective=self.config.objective,
@@ -97,6 +99,7 @@ class Evaluator:
             yardstick=self._yardstick,
             values=values,
             notes=policy.notes + record.notes,
+            wrappers=outline_of([*filter(None, [policy.normaliser]), *layers]),
         )
 
     def evaluate_all(self, policies: list[Policy], progress: bool = False) -> list[Evaluation]:

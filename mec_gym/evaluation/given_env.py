@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from ..envs.registry import alike, bare_id, config_of, differences, known_ids
 from ..envs.shared import SimulatedEnv
@@ -18,7 +17,7 @@ from ..problems import EnvConfig
 from ..scenarios import BUILT_IN
 from .copying import at_hand
 from .fitting import fitted_copy
-from .layers import chains_of, has_wrappers, is_blank, is_plain, layers_of, team_of
+from .layers import chains_of, has_wrappers, is_blank, layers_of, outline_of, team_of
 from .player import Player, changes_settings, refusal
 from .policies import check_takes
 from .randomness import generators_restored, seed_generators
@@ -111,12 +110,7 @@ def _blank_statistics(layers: list[Any]) -> list[str]:
 
 
 def _odd_envs(env: Any) -> list[str]:
-    def outline(layer: Any) -> tuple[str, list[Any]]:
-        arguments = vars(layer).get("_saved_kwargs", {}).values()
-        return type(layer).__name__, [each for each in arguments if np.isscalar(each)]
-
-    chains = [] if env is None else chains_of(env)
-    kinds = [[outline(layer) for layer in chain if not is_plain(layer)] for chain in chains]
+    kinds = [] if env is None else [outline_of(chain) for chain in chains_of(env)]
     note = "The envs of the vector env differ in their wrappers. Those of the first were played."
     return [note] * any(kind != kinds[0] for kind in kinds)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium import wrappers
 from gymnasium.vector import SyncVectorEnv, VectorEnv
 from gymnasium.wrappers import vector
@@ -82,6 +83,17 @@ def layers_of(env: Any) -> list[Any]:
 def names_of(layers: Iterable[Any], between: str = ", ") -> str:
     """Their classes' names, for a message."""
     return between.join(type(layer).__name__ for layer in layers)
+
+
+def outline_of(layers: Iterable[Any]) -> tuple[str, ...]:
+    """Those that are not plain, with the numbers and texts that each has recorded as arguments."""
+
+    def outline(layer: Any) -> str:
+        recorded = vars(layer).get("_saved_kwargs", {}).items()
+        arguments = ", ".join(f"{name}={value!s}" for name, value in recorded if np.isscalar(value))
+        return type(layer).__name__ + f"({arguments})" * bool(arguments)
+
+    return tuple(outline(layer) for layer in layers if not is_plain(layer))
 
 
 def has_wrappers(env: Any) -> bool:

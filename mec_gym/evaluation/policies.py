@@ -34,6 +34,7 @@ class Policy:
         wants_masks: whether `decide` is given the env's `action_masks` too.
         is_reference: whether it is the env's reference, whose actions are found once anyway.
         player: the `Player` of the wrapped env that it plays, or None for the bare env.
+        normaliser: a `VecNormalize` that `decide` applies itself, or None.
         notes: what a reader of its score must know.
     """
 
@@ -46,6 +47,7 @@ class Policy:
     wants_masks: bool = False
     is_reference: bool = False
     player: Any = None
+    normaliser: Any = None
     notes: tuple[str, ...] = ()
 
     def act(self, simulation: Any, batched: bool) -> tuple[np.ndarray, float]:

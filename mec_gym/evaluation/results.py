@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from rich.console import RenderableType
 
+from ..extras import version_of
 from ..files.writing import plain, printable
 from ..problems import EnvConfig
 from ..problems.metrics import Metric, Values
+from ..scenarios.stored import scenario_contents
 from ..tables import Table, duration, percent
 from ..terminal import as_text
 from .statistics import Estimate, Ratio, estimate, interquartile_mean, paired_difference
@@ -55,6 +57,7 @@ class Evaluation:
         seconds_per_decision: the median time to decide one frame alone.
         yardstick: what it was measured against, and the metrics' units.
         notes: what a reader must know of the wrappers that it did or did not play behind.
+        wrappers: those that it played through, from the outermost in, less loggers and checkers.
     """
 
     name: str
@@ -69,6 +72,7 @@ class Evaluation:
     yardstick: Yardstick = field(repr=False)
     values: Values = field(repr=False)
     notes: tuple[str, ...] = ()
+    wrappers: tuple[str, ...] = ()
 
     @cached_property
     def metrics(self) -> dict[str, Estimate]:
@@ -148,6 +152,7 @@ class Comparison:
         results: an `Evaluation` per policy, in the order given.
         against: the policy that paired differences are taken from. None is the env's reference.
         seed_groups: the names of runs that differ in their seed alone, by their group's label.
+        scenario: what the scenario held, as in results.json.
     """
 
     env_id: str
@@ -158,15 +163,15 @@ class Comparison:
     results: list[Evaluation]
     against: str | None = None
     seed_groups: dict[str, list[str]] = field(default_factory=dict)
+    scenario: dict[str, Any] | None = field(default=None, repr=False)
 
     @classmethod
     def at(
         cls, config: EnvConfig, episodes: int, seed: int, results: list[Evaluation]
     ) -> "Comparison":
         """The results at a setting."""
-        return cls(
-            str(config.env_id), {**config.keywords}, config.num_users, episodes, seed, results
-        )
+        setting = str(config.env_id), {**config.keywords}, config.num_users
+        return cls(*setting, episodes, seed, results, scenario=scenario_contents(config.scenario))
 
     def __getitem__(self, name: str) -> Evaluation:
         found = [result for result in self.results if result.name == name]
@@ -211,6 +216,7 @@ class Comparison:
         }
         return {
             "format_version": RESULTS_FORMAT,
+            "version": version_of(),
             "env": self.env_id,
             "env_keywords": keywords,
             "num_users": self.num_users,
@@ -219,6 +225,8 @@ class Comparison:
             "differences_from": self.against or reference,
             "results": self.rows(),
             "over_seeds": self.seed_rows(),
+            "wrappers": {each.name: list(each.wrappers) for each in self.results},
+            "scenario": self.scenario,
         } | ({"notes": notes} if notes else {})
 
     def tables(self, detailed: bool = False) -> list[RenderableType]:

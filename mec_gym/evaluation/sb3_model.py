@@ -87,6 +87,7 @@ def model_policy(model: Any, name: str, given: GivenEnv) -> Policy:
         finish=actor.restore_modes,
         wants_masks="action_masks" in parameters_of(model.predict),
         player=player,
+        normaliser=normaliser,
         notes=tuple(notes),
     )
 

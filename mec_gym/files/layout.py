@@ -21,6 +21,9 @@ from .units import is_any_unit
 HEADER_WITHIN = 100  # rows
 _SEPARATORS = ",;\t| "
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?")
+_WKT_POINT = re.compile(
+    r"point[ zm]{0,5}\([^()]{0,200}\)", re.IGNORECASE
+)  # its spaces part nothing
 
 Likeness = Callable[[list[str]], int]  # how many of the wanted columns a row names
 
@@ -145,6 +148,7 @@ def _separator_of_values(lines: list[str]) -> str:
         return sum(len(cell) for cell in cells if _NUMBER.fullmatch(cell[:100]))
 
     data = [line for line in lines if line.strip() and not comment_mark([line])][-30:]
+    data = [_WKT_POINT.sub("point", line[:100_000]) for line in data]
     best = max("\t;|, ", key=score)
     return best if score(best) else ","
 

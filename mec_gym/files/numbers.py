@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from .plausible import Stated
 from .units import unit_factor
 
 MISSING = frozenset(
@@ -107,6 +108,6 @@ def _degrees(angle: re.Match[str]) -> float:
 
 
 def parse_quantity(text: str, dimension: str, default_factor: float = 1.0) -> float:
-    """A lone value such as "20 Mbit/s" or "0,5", in SI units."""
+    """A lone value such as "20 Mbit/s" or "0,5", in SI units. With a unit, it is `Stated`."""
     value, factor = parse_number(clean(text), dimension, None)
-    return value * (factor or default_factor)
+    return Stated(value * factor) if factor else value * default_factor

@@ -11,6 +11,7 @@ import numpy as np
 
 from .columns import Column, Key, count_named, find_columns
 from .numbers import MISSING, clean, decimal_marks, parse_number, quick_number
+from .plausible import assumed_unit, warn_if_implausible
 from .rows import RowReader
 from .sheets import Parser, open_sheet
 from .text import warn
@@ -19,9 +20,7 @@ from .units import (
     DoubtfulUnitError,
     is_unit,
     same_unit,
-    si_unit,
     unit_factor,
-    warn_if_implausible,
 )
 from .workbook import Formatted
 
@@ -136,12 +135,12 @@ class Table:
             raise self.error(at, key, f"{column.text(at)!r} is {problem}")
         if (
             factor is None
-            and (unit := si_unit(dimension))
+            and (unit := assumed_unit(dimension))
             and ((bare := values[~has_unit]) > 0).any()
         ):
             self.assumed_units[key] = unit
             example = example or f"'{column.header} ({{}})'"
-            warn_if_implausible(self.where(key), bare, dimension, example)
+            warn_if_implausible(str(key), bare, self.where(key), example, dimension)
         return values
 
     def _parse(self, cell: Any, dimension: str, column_factor: float | None) -> tuple[float, float]:

@@ -10,6 +10,7 @@ import numpy as np
 from ..model.checks import MAX_USERS
 from ..model.frame import DEFAULTS, SHARED_FIELDS, Frame
 from .cells import plain_name
+from .plausible import warn_if_implausible
 from .table import Table
 from .text import warn
 from .units import DIMENSIONS
@@ -50,6 +51,8 @@ def read_users(
 
     given = {"degradation": degradation, "deadline": deadline}
     values: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    for name, value in values.items():
+        warn_if_implausible(name, value)
     for name in fields:
         if name in table.columns and name not in values:
             values[name] = _shared(table, name) if name in SHARED_FIELDS else _complete(table, name)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 
 from ..drawing import Picture
 from ..drawing.timeline import Timeline, build_timeline
+from ..files.plausible import warn_if_implausible
 from ..model.allocation import (
     COMPUTE_TIME,
     FEASIBLE,
@@ -41,6 +42,7 @@ from ..model.program import Fields, Program, ProgramCache
 from ..scenarios import Sampler, Scenario, load_scenario
 from ..scenarios.noise import Noise
 from ..scenarios.scenario import SCENARIO_FIELDS
+from ..scenarios.slips import check_transmit_power, check_units
 from ..scenarios.stream import SamplerStream, ScenarioStream, Stream
 from .features import Feature, filled_from, label_space, observe_program, unfilled
 from .keywords import SHARED, Keyword
@@ -450,19 +452,28 @@ class EnvConfig:
         if not changes:
             return self
         loaded = None if "scenario" in changes else self.scenario
-        changed = new_config(self.problem.base, {**self.given, **changes}, loaded)
+        changed = new_config(self.problem.base, {**self.given, **changes}, loaded, changes)
         return dataclasses.replace(
             changed, env_id=self.env_id, keywords={**self.keywords, **changes}
         )
 
 
-def new_config(problem: Problem, keywords: Mapping[str, Any], scenario: Any = None) -> EnvConfig:
-    """Keywords win over the scenario, and the scenario over the problem's defaults."""
+def new_config(
+    problem: Problem,
+    keywords: Mapping[str, Any],
+    scenario: Any = None,
+    changed: Collection[str] | None = None,
+) -> EnvConfig:
+    """Keywords win over the scenario, and the scenario over the problem's defaults.
+
+    Every setting passes here, so this is where slips get their warning: in all keywords, or only
+    in those that have `changed`.
+    """
     declared = problem.keyword_named
     for name in keywords.keys() - declared.keys():
         raise _refusal(problem, name)
     given = {name: value for name, value in keywords.items() if value is not None}
-    if scenario is None:
+    if is_new_scenario := scenario is None:
         scenario = load_scenario(given.get("scenario", declared["scenario"].default))
     values = {name: keyword.default for name, keyword in declared.items()}
     for name, keyword in declared.items():
@@ -475,6 +486,13 @@ def new_config(problem: Problem, keywords: Mapping[str, Any], scenario: Any = No
         posed, scenario, values["num_users"], values["episode_length"], given, values
     )
     posed.new_stream(config)  # refuses a scenario that does not fit
+    for name in given if changed is None else (name for name in changed if name in given):
+        if declared[name].kind is float:
+            warn_if_implausible(name, given[name])
+    if is_new_scenario:
+        check_units(scenario, overridden=[name for name in given if declared[name].in_scenario])
+        if "transmit_power" in problem.fields:
+            check_transmit_power(scenario)
     return config
 
 

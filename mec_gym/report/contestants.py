@@ -1,6 +1,7 @@
 """The policies of each setting of a benchmark: their labels and gaps, and which runs to pool."""
 
 import dataclasses
+import hashlib
 import os
 import warnings
 from collections import Counter, defaultdict
@@ -12,6 +13,7 @@ from typing import Any
 
 from .. import agents
 from ..agents.runs.folder import RunFolder
+from ..agents.runs.probes import changes
 from ..agents.runs.stored_settings import Settings
 from ..baselines.catalogue import rivals_of
 from ..envs.registry import bare_id
@@ -43,7 +45,19 @@ class Run:
     @cached_property
     def identity(self) -> dict[str, Any]:
         """All that decides it but its seed."""
-        return self.settings.identity()
+        probes = hashlib.sha256(str(self.settings.probes).encode()).hexdigest()[:8]
+        return self.settings.identity() | {"probes": probes}
+
+    def differing(self, other: "Run") -> list[str]:
+        """The keys of `identity` in which the two runs differ in more than spelling."""
+        mine, theirs = self.settings, other.settings
+        same = {
+            "scenario_sha256": mine.has_scenarios_of(theirs),
+            "probes": mine.identity() != theirs.identity()
+            or not changes(mine.probes, theirs.probes),
+        }
+        keys = (key for key in self.identity | other.identity if not same.get(key))
+        return [key for key in keys if self.identity.get(key) != other.identity.get(key)]
 
     @cached_property
     def policy(self) -> Any:
@@ -117,11 +131,11 @@ def recipe_labels(picked: Sequence[Sequence[Run]]) -> dict[Run, str]:
     stems = {run: run.family or run.settings.agent for runs in picked for run in runs}
     differing: dict[str, dict[str, None]] = defaultdict(dict)
     for runs in picked:
-        firsts: dict[str, dict[str, Any]] = {}
+        firsts: dict[str, Run] = {}
         for run in runs:
-            own, first = run.identity, firsts.setdefault(stems[run], run.identity)
-            keys = (key for key in first | own if first.get(key) != own.get(key))
-            differing[stems[run]] |= dict.fromkeys(keys)
+            differing[stems[run]] |= dict.fromkeys(
+                firsts.setdefault(stems[run], run).differing(run)
+            )
     labels = {run: _label(stem, run, differing[stem]) for run, stem in stems.items()}
     for runs in picked:
         by_seed: dict[tuple[str, int], Run] = {}

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import json
 import math
 import os
 import warnings
@@ -11,16 +12,18 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..envs.registry import DEFAULT_ENV
+from ..envs.registry import DEFAULT_ENV, storable
 from ..evaluation import Evaluator
 from ..evaluation.episodes import Advance, TimeLimit, guided_episodes, started
 from ..evaluation.evaluator import MAX_SEED
 from ..evaluation.given_env import read_env
 from ..evaluation.layers import is_plain, layers_of, names_of, spaces_of
-from ..files.writing import refuse_existing, replacing
+from ..extras import version_of
+from ..files.writing import json_text, plain, refuse_existing, replacing, write_atomically
 from ..model.checks import whole_number
 from ..model.frame import PER_FRAME
 from ..problems import EnvConfig
+from ..scenarios import BUILT_IN
 from ..terminal import progress_bar
 
 EXPORT_FORMAT = 1
@@ -44,7 +47,8 @@ def export(
     """Write the frames that `evaluate` would use, with their observations and best actions.
 
     Args:
-        out: a file that ends in .npz, .mat or .csv.
+        out: a file that ends in .npz, .mat or .csv. What is not an array, such as the seeds that
+            replay the episodes, goes beside a CSV file, into one that ends in .csv.json.
         env_id, episodes, seed, time_limit, progress, **keywords: as in `evaluate`.
         overwrite: whether an existing file may be replaced.
 
@@ -59,20 +63,47 @@ def export(
     path = Path(out)
     if (write := _WRITERS.get(path.suffix.lower())) is None:
         raise ValueError(f"Cannot export to {path}: its name must end in {', '.join(_WRITERS)}")
-    refuse_existing([path], overwrite)
+    beside = path.with_name(f"{path.name}.json")  # so that a CSV file holds only numbers
+    refuse_existing([path, beside] if write is _write_csv else [path], overwrite)
     given = read_env(env_id, keywords)
     config = given.config
     if given.env is not None:
         _leave_wrappers_out(layers_of(given.env))
     evaluator = Evaluator(config, episodes, whole_number("seed", seed, 0, MAX_SEED), time_limit)
     _check_size(evaluator)
+    about = _about(evaluator)
     with progress_bar("Finding the best actions", evaluator.frames, progress) as bar:
         arrays = _named_by_reference(_collect(evaluator, bar.advance), evaluator.reference.kind)
-    about = {"env": config.env_id, "seed": seed, "feature_names": config.problem.feature_names}
-    about["format_version"] = EXPORT_FORMAT
     with replacing(path) as file, progress_bar("Writing", evaluator.frames, progress) as bar:
         write(file, arrays, about, config, bar.advance)
+        if write is _write_csv:
+            write_atomically(beside, json_text(about))
     return arrays
+
+
+def _about(evaluator: Evaluator) -> dict[str, Any]:
+    """Where the frames come from, and all that it takes to play them again."""
+    config, keywords = evaluator.config, dict(evaluator.config.keywords)
+    if keywords.get("scenario") and not any(config.scenario is each for each in BUILT_IN.values()):
+        keywords["scenario"] = config.scenario  # its files may change or be gone
+
+    def name_of(own: Any) -> str:
+        warnings.warn(
+            f"env_keywords cannot hold your {type(own).__name__}, which is code. To replay the "
+            "export, pass it yourself, or export from an id made with mec_gym.register.",
+            stacklevel=2,
+        )
+        return type(own).__name__
+
+    return {
+        "env": config.env_id,
+        "env_keywords": json.dumps(plain(storable(keywords), name_of)),
+        "env_seeds": [str(seed) for seed in evaluator.env_seeds],  # they exceed 64 bits
+        "seed": evaluator.seed,
+        "feature_names": config.problem.feature_names,
+        "version": version_of(),
+        "format_version": EXPORT_FORMAT,
+    }
 
 
 def _leave_wrappers_out(layers: list[Any]) -> None:

@@ -174,11 +174,13 @@ class Outcomes:
         for outcome in self.outcomes:
             content = self._setting_dict(outcome)
             setting = {name: each for name, each in outcome.values.items() if name != "utility"}
-            about = ("episodes", "seed", "suite", "differences_from")
+            about = ("episodes", "seed", "suite", "differences_from", "version")
             setting |= {name: content[name] for name in about if name in content}
             groups = {run: group for group, runs in outcome.methods.items() for run in runs}
             own = [
-                row | ({"group": groups[row["policy"]]} if self.curves else {})
+                row
+                | ({"group": groups[row["policy"]]} if self.curves else {})
+                | {"wrappers": ", ".join(content["wrappers"][row["policy"]])}
                 for row in content["results"]
             ]
             own += content["over_seeds"]

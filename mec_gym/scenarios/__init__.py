@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ..files.plausible import UnitWarning
 from ..model.checks import unknown
 from .built_in import BUILT_IN
 from .distributions import Choice, Exponential, LogUniform, Normal, Uniform
@@ -33,6 +34,7 @@ __all__ = [
     "Sites",
     "Tracks",
     "Uniform",
+    "UnitWarning",
     "load_scenario",
     "read_sites",
     "read_trace",

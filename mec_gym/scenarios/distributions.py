@@ -51,6 +51,11 @@ class Distribution(Source):
         """Whether a draw can be exactly 0."""
         return False
 
+    @property
+    def sizes(self) -> Sequence[float]:
+        """Those of its arguments that say how large its draws are."""
+        return ()
+
 
 @dataclass(frozen=True)
 class Uniform(Distribution):
@@ -72,6 +77,10 @@ class Uniform(Distribution):
     @property
     def can_be_zero(self) -> bool:
         return self.high == 0
+
+    @property
+    def sizes(self) -> Sequence[float]:
+        return self.low, self.high
 
     def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
         return noise.uniform(channel, float(self.low), float(self.high))
@@ -111,6 +120,10 @@ class Normal(Distribution):
         quantity("mean", self.mean)
         quantity("std", self.std, positive=True)
 
+    @property
+    def sizes(self) -> Sequence[float]:
+        return (self.mean or self.std,)
+
     def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
         from scipy.special import ndtr, ndtri  # SciPy is slow to import
 
@@ -131,6 +144,10 @@ class Exponential(Distribution):
 
     def _check(self) -> None:
         quantity("mean", self.mean, positive=True)
+
+    @property
+    def sizes(self) -> Sequence[float]:
+        return (self.mean,)
 
     def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
         return -self.mean * np.log(noise.uniform(channel))
@@ -155,6 +172,10 @@ class Choice(Distribution):
     @property
     def can_be_zero(self) -> bool:
         return min(self.values) == 0
+
+    @property
+    def sizes(self) -> Sequence[float]:
+        return self.values
 
     def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
         picks = noise.uniform(channel, 0.0, float(len(self.values))).astype(np.intp)

@@ -66,6 +66,7 @@ class Scenario:
     degradation: float | Distribution | None = None
     deadline: float | Distribution = DEFAULTS["deadline"]
     num_users: int | None = None
+    is_from_file = False  # whose reader has warned of its numbers, and knew their units
 
     def __post_init__(self) -> None:
         if self.num_users is not None:

@@ -1,14 +1,15 @@
 """A scenario as plain JSON data, with all that its files held, and back."""
 
 import dataclasses
+import hashlib
 import reprlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..files.writing import plain
+from ..files.writing import plain, plain_scalar
 from ..model.checks import about, check_version, quantities, unknown, whole_number
 from .distributions import DISTRIBUTIONS
 from .network import NetworkScenario, Sites, Tracks
@@ -18,6 +19,7 @@ from .trace import TraceLink
 
 JSON_FORMAT = 1
 _OPTIONAL = "within"  # written only if it is set, so that other scenarios keep their checksums
+_MOST_NUMBERS_SHOWN = 2000
 
 # These names, and those of the classes' fields, are the stored format.
 _SCENARIOS: dict[str, type] = {"scenario": Scenario, "network": NetworkScenario}
@@ -79,14 +81,49 @@ def scenario_data(scenario: Any) -> Iterator[bytes]:
                 yield times.tobytes() + points.tobytes()
 
 
+def scenario_contents(scenario: Any) -> dict[str, Any]:
+    """What a scenario holds, for the record. Unless it is large or has code, `scenario_to_json`.
+
+    A long array is given by its size and checksum, and an object of the user's own by its class
+    and its numbers and texts.
+    """
+    contents = _describe(scenario)
+    return {"format_version": JSON_FORMAT, **contents} if type(scenario) in _KIND_OF else contents
+
+
+def _describe(part: Any) -> dict[str, Any]:
+    if (cls := type(part)) in _KIND_OF:
+        return _as_data(part, lambda _, value: _abridged(value))
+    own = getattr(part, "__dict__", {})
+    scalars = {name: plain_scalar(own[name]) for name in own if not name.startswith("_")}
+    return {name: value for name, value in scalars.items() if value is not None} | {
+        "kind": f"{cls.__module__}:{cls.__qualname__}"
+    }
+
+
+def _abridged(value: Any) -> Any:
+    arrays = value if isinstance(value, tuple) else (value,)
+    if (
+        all(isinstance(each, np.ndarray) for each in arrays)
+        and (size := sum(each.size for each in arrays)) > _MOST_NUMBERS_SHOWN
+    ):
+        digest = hashlib.sha256()
+        for each in arrays:
+            digest.update(b"%d " % each.size + each.tobytes())
+        return {"numbers": size, "sha256": digest.hexdigest()}
+    return plain(value, _describe)
+
+
+def _as_data(part: Any, convert: Callable[[str, Any], Any]) -> dict[str, Any]:
+    fields = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
+    names = (name for name in fields if name != _OPTIONAL or fields[name] is not None)
+    return {"kind": _KIND_OF[type(part)], **{name: convert(name, fields[name]) for name in names}}
+
+
 def _encode(name: str, part: Any) -> dict[str, Any]:
     if type(part) not in _KIND_OF:
         raise ValueError(f"{name} is a {type(part).__name__}, which cannot be written as JSON")
-    names = [field.name for field in dataclasses.fields(part)]
-    fields = {name: plain(getattr(part, name), partial(_encode, name)) for name in names}
-    if fields.get(_OPTIONAL, 0) is None:
-        del fields[_OPTIONAL]
-    return {"kind": _KIND_OF[type(part)], **fields}
+    return _as_data(part, lambda field, value: plain(value, partial(_encode, field)))
 
 
 def _decode(data: Mapping[str, Any], kinds: Mapping[str, type]) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..files.plausible import warn_if_implausible
 from ..model.frame import SHARED_FIELDS, Frame
 from .distributions import Distribution, Source
 from .noise import Noise
@@ -71,6 +72,7 @@ class SamplerStream:
     ) -> None:
         self._original, self._names = sampler, fields
         self._overrides, self._problem = overrides, problem
+        self._has_drawn = False
 
     def start(self, noise: Noise) -> None:
         self._num_users = noise.streams.shape[1]
@@ -88,6 +90,10 @@ class SamplerStream:
             name: np.array([[getattr(frame, name) for frame in step] for step in frames])
             for name in self._names
         }
+        if not self._has_drawn:
+            self._has_drawn = True
+            for name in (name for name in self._names if name not in self._overrides):
+                warn_if_implausible(name, fields[name])
         return fields | {name: np.asarray(value) for name, value in self._overrides.items()}
 
     def _sample(self, env: int) -> Frame:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import math
 import re
 import sys
 from collections.abc import Callable, Iterable
@@ -10,12 +9,11 @@ from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..files.cells import plain_name
 from ..files.numbers import parse_quantity
+from ..files.plausible import Stated, to_dbm, warn_if_implausible
 from ..files.text import MIB, decode, read_bytes
-from ..files.units import DIMENSIONS, unit_factor, warn_if_implausible
+from ..files.units import DIMENSIONS, unit_factor
 from ..model.checks import about, check_version, unknown
 from .built_in import BUILT_IN
 from .distributions import DISTRIBUTIONS
@@ -48,7 +46,9 @@ def read_scenario(path: Path) -> Scenario | NetworkScenario:
     if not document:
         raise ValueError(f"{path} is empty")
     with about(path):
-        return _ScenarioFile(path, text).scenario(document)
+        scenario = _ScenarioFile(path, text).scenario(document).replace()
+    object.__setattr__(scenario, "is_from_file", True)
+    return scenario
 
 
 class _ScenarioFile:
@@ -101,7 +101,7 @@ class _ScenarioFile:
             return {key: self._read(read_sites if key == "sites" else read_tracks, value)}
         if key.startswith("num_"):
             return {key: value}
-        return {key: field_value(value, DIMENSIONS[key], f"{self._path}: {self._place(key)}")}
+        return {key: field_value(value, key, f"{self._path}: {self._place(key)}")}
 
     def _read(self, reader: Callable[..., Any], table: Any) -> Any:
         """Call `reader`, whose arguments are the table's keys. Files are relative to this one."""
@@ -131,7 +131,7 @@ class _ScenarioFile:
             with about(self._place(key)):
                 _check_effect(key, scenario)
                 where = f"{self._path}: {self._place(key)}"
-                entries[key] = plain_value(value, DIMENSIONS[key], where)
+                entries[key] = plain_value(value, key, where)
         with about(self._place("radio")):
             return scenario.radio.replace(**entries)
 
@@ -187,10 +187,11 @@ def known_keys(table: Any, options: Iterable[str]) -> dict[str, Any]:
     return known
 
 
-def field_value(value: Any, dimension: str, where: str) -> Any:
+def field_value(value: Any, name: str, where: str) -> Any:
     """A number, a list or a distribution, in SI units. `where` starts any warning."""
     if not isinstance(value, dict):
-        return plain_value(value, dimension, where)
+        return plain_value(value, name, where)
+    dimension = DIMENSIONS[name]
     named = {plain_name(key): item for key, item in value.items()}
     if "distribution" not in named:
         known_keys(
@@ -200,28 +201,29 @@ def field_value(value: Any, dimension: str, where: str) -> Any:
     kind = DISTRIBUTIONS[known_name(named["distribution"], DISTRIBUTIONS, "distribution")]
     needed = [field.name for field in dataclasses.fields(kind) if field.name != "redraw"]
     entries = known_keys(value, ("distribution", *needed, "unit", "redraw"))
-    if missing := [name for name in needed if name not in entries]:
+    if missing := [key for key in needed if key not in entries]:
         raise ValueError(f"a {named['distribution']} distribution needs {' and '.join(missing)}")
     factor = unit_factor(str(entries["unit"]), dimension) if "unit" in entries else 1.0
-    arguments = {name: _numbers(entries[name], dimension, factor) for name in needed}
+    arguments = {key: _numbers(entries[key], dimension, factor) for key in needed}
     if "redraw" in entries:
         arguments["redraw"] = known_name(entries["redraw"], ("frame", "episode"), "redraw")
     if "unit" not in entries:
-        sizes = [entries[name] for name in needed if name != "std"]
-        warn_if_implausible(where, np.array(_bare(sizes, dimension)), dimension, 'unit = "{}"')
+        sizes = [entries[key] for key in needed if key != "std"]
+        warn_if_implausible(name, _bare(sizes, dimension), where, 'unit = "{}"')
     return kind(**arguments)
 
 
-def plain_value(value: Any, dimension: str, where: str) -> Any:
+def plain_value(value: Any, name: str, where: str) -> Any:
     """A number, text with a unit, or a list of those, in SI units. `where` starts any warning."""
+    dimension = DIMENSIONS[name]
     if dimension == "dBm" and isinstance(value, str) and value.strip().lower().endswith("w"):
         watts = parse_quantity(value, "power")
         if watts <= 0:
             raise ValueError(f"a power must be above 0, got {value}")
-        return 10 * math.log10(watts) + 30
+        return to_dbm(watts)
     numbers = _numbers(value, dimension, 1.0)
     if bare := _bare(value, dimension):
-        warn_if_implausible(where, np.array(bare), dimension, f'"{bare[0]:g} {{}}"')
+        warn_if_implausible(name, bare, where, f'"{bare[0]:g} {{}}"')
     return numbers
 
 
@@ -239,5 +241,4 @@ def _bare(value: Any, dimension: str) -> list[float]:
     """Those of these valid numbers that carry no unit."""
     if isinstance(value, list):
         return [number for item in value for number in _bare(item, dimension)]
-    has_unit = isinstance(value, str) and not value.strip()[-1].isdigit()
-    return [] if has_unit else [_numbers(value, dimension, 1.0)]
+    return [] if isinstance(number := _numbers(value, dimension, 1.0), Stated) else [number]

@@ -78,6 +78,7 @@ class NetworkScenario:
     radio: Radio = dataclasses.field(default_factory=Radio)
     sites: Sites | None = None
     mobility: Tracks | None = None
+    is_from_file = False  # whose reader has warned of its numbers, and knew their units
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():

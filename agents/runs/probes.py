@@ -1,0 +1,86 @@
+"""What a user's own env does on a few frames, so that an edit shows and a new comment does not."""
+
+import warnings
+from collections import defaultdict
+
+import numpy as np
+
+from ...envs.registry import ENV_IDS, bare_id
+from ...envs.simulation import Simulation
+from ...evaluation.randomness import generators_restored, seed_generators
+from ...problems import EnvConfig
+from ...scenarios import Sampler
+
+# A few sums of each quantity, by names such as "radio's uplink_rate". One that is random has none.
+Probes = dict[str, list[float]]
+
+_EPISODES, _MOST_STEPS, _MOST_LINKS = 4, 200, 20_000
+_TOLERANCE = 1e-6  # other processors round float32 otherwise
+_OUTCOMES = ("'s observation", "'s reward")
+
+
+def probes_of(config: EnvConfig) -> Probes | None:
+    """None for an env with no code of the user's, and for one that fails, as training will say."""
+    if bare_id(config.env_id) in ENV_IDS and config.problem is config.problem.base:
+        return None
+    try:
+        first, second = _played(config), _played(config)
+    except Exception:
+        return None
+    return {name: sums if _agree(sums, second[name]) else [] for name, sums in first.items()}
+
+
+def changes(before: Probes | None, now: Probes | None) -> list[str]:
+    """What differs, in words. Other frames give other outcomes, which then go unsaid."""
+    if before is None or now is None:
+        return []
+    names = [name for name in now if name not in before or not _agree(before[name], now[name])]
+    names = [name for name in names if not name.endswith(_OUTCOMES)] or names
+    by_source = defaultdict(list)
+    for name in names:
+        source, _, quantity = name.partition("'s ")
+        by_source[source].append(quantity)
+    return [
+        f"{source} has changed, and gives another {' and '.join(quantities)} on probe frames"
+        for source, quantities in by_source.items()
+    ]
+
+
+def _agree(one: list[float], other: list[float]) -> bool:
+    return not (one and other) or np.allclose(one, other, rtol=0, atol=_TOLERANCE * one[0])
+
+
+@generators_restored()
+def _played(config: EnvConfig) -> Probes:
+    seed_generators(0)
+    problem, seen = config.problem, defaultdict(list)
+    rng = np.random.RandomState(0)  # whose numbers no release of NumPy changes
+    simulation = Simulation(config, _EPISODES)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they come again in training
+        simulation.reset(range(_EPISODES))
+        for _ in range(min(config.episode_length, _MOST_STEPS, _MOST_LINKS // config.links + 2)):
+            frames, shape = simulation.frames().as_dict(), (_EPISODES, config.num_users)
+            for name in problem.fields:
+                seen[f"{_source_of(config, name)}'s {name}"].append(np.array(frames[name]))
+            seen["problem's observation"].append(simulation.observations.copy())
+            takes_part = rng.rand(*shape) < rng.rand(_EPISODES, 1)  # sets of every size
+            actions = takes_part * rng.randint(1, config.choices, shape)
+            step = simulation.step(problem.checked_actions(config, actions, "action", shape))
+            judge = "problem" if problem is problem.base else "utility"
+            seen[f"{judge}'s reward"].append(step.reward.copy())
+    return {name: _sums(np.ravel(values)) for name, values in seen.items()}
+
+
+def _source_of(config: EnvConfig, field: str) -> str:
+    if isinstance(config.scenario, Sampler):
+        return "sampler"
+    is_link = field in ("uplink_rate", "downlink_rate")
+    return "radio" if is_link and config.scenario.radio else "scenario"
+
+
+def _sums(values: np.ndarray) -> list[float]:
+    """The mean size, a mean that heeds order and sign, and one that heeds small values."""
+    values = np.where(np.isfinite(values), values, 0.0).astype(float)
+    weights, sizes = np.sin(np.arange(len(values))) + 0.5, np.abs(values)
+    return [float(x) for x in (sizes.mean(), (weights * values).mean(), np.sqrt(sizes).mean() ** 2)]

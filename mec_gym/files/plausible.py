@@ -1,0 +1,112 @@
+"""Which numbers are so far from any real system that they were probably meant in another unit."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .text import warn
+from .units import DIMENSIONS, UNITS, unit_factor
+
+
+class UnitWarning(UserWarning):
+    """A setting is used as it was given, but looks like a slip of the unit."""
+
+
+class Stated(float):
+    """A number in SI units whose unit is not in doubt, such as a flag's 50s."""
+
+
+def stated(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords, with those numbers marked that have been looked at before."""
+    return {name: Stated(x) if isinstance(x, float) else x for name, x in keywords.items()}
+
+
+class _Limits(NamedTuple):
+    likely: str  # the unit that was probably meant
+    least_median: float = 0
+    least_peak: float = 0
+    most: float = math.inf
+
+
+# By a quantity's name, or else by its dimension.
+_LIMITS = {
+    "rate": _Limits("Mbit/s", 1e4, most=1e11),
+    "start_cost": _Limits("Mbit/s", 1e3),
+    "load": _Limits("Mbit/s", 1e4),
+    "size": _Limits("kbit", least_peak=1e3),
+    "time": _Limits("ms", most=9.999),
+    "frequency": _Limits("MHz", 1e4, most=1e12),
+    "cpu_frequency": _Limits("GHz", 1e6, most=1e12),
+    "power": _Limits("mW", most=10),
+    "dBm": _Limits("mW", most=60),
+    **dict.fromkeys(("site_spacing", "waypoint_radius", "farthest"), _Limits("km", 5)),
+    "shadowing_distance": _Limits("km", 1),
+    "nearest": _Limits("km", 0.1),
+    "speed": _Limits("km/h", most=100),
+    "degradation": _Limits("%", most=4.999),
+}
+# Measured rates often come in kbit/s, and a file can give the unit of a link that is this slow.
+_RATES_IN_FILES = _Limits("Mbit/s", 5e5, 1e6, 1e11)
+_IN_WORDS = {"s": "seconds (s)", "m": "metres (m)", "W": "watts (W)", "": "plain ratios"}
+
+
+def assumed_unit(dimension: str) -> str | None:
+    """The unit of a bare number in a column of this dimension, if it has one worth naming."""
+    return UNITS[dimension].si if dimension in _LIMITS else None
+
+
+def warn_if_implausible(
+    name: str, values: ArrayLike, where: str = "", example: str = "", dimension: str = ""
+) -> None:
+    """Warn about numbers that came without a unit, if they were hardly meant in SI units.
+
+    Args:
+        name: the quantity's, such as "deadline". One without limits gets no warning.
+        values: its numbers. Zeros do not count.
+        where: the place in a file, which makes it a `FileContentWarning` and no `UnitWarning`.
+        example: how that file gives a unit, with {} in its place.
+        dimension: of a column, whose name may be any.
+    """
+    dimension = dimension or DIMENSIONS.get(name, "")
+    limits = _LIMITS.get(
+        name if name in _LIMITS and DIMENSIONS.get(name) == dimension else dimension
+    )
+    if limits is None or isinstance(values, Stated):
+        return
+    limits = _RATES_IN_FILES if where and limits is _LIMITS["rate"] else limits
+    numbers = np.asarray(values, float)
+    if not len(numbers := numbers[numbers > 0]):
+        return
+    unit, peak, median = UNITS[dimension].si, numbers.max(), np.median(numbers)
+    likely = "kbit/s" if dimension == "rate" and 5e3 < peak < 1e7 else limits.likely
+    likely = "MHz" if dimension == "frequency" and peak > 20 else likely
+    if is_high := peak > limits.most:
+        problem = f"values up to {peak:g} {unit}".strip() + " are implausibly high"
+    elif median < limits.least_median or peak < limits.least_peak:
+        larger = "Mbit/s or kbit/s" if dimension == "rate" else "a larger unit"
+        problem = f"values around {median:g} look like {larger}"
+    else:
+        return
+    if where:
+        warn(
+            f"{where}: numbers without a unit are read as {unit or _IN_WORDS[unit]}, but "
+            f"{problem}. Give the unit, as in {example.replace('{}', likely)}."
+        )
+        return
+    message = f"{name} is read in {_IN_WORDS.get(unit, unit)}, but {problem}."
+    typical = peak if is_high else median
+    meant = (
+        to_dbm(typical / 1000) if dimension == "dBm" else typical * unit_factor(likely, dimension)
+    )
+    if (meant < typical) == is_high:
+        message += f" For {typical:g} {likely}, write {meant:g}."
+    warnings.warn(message, UnitWarning, stacklevel=2)
+
+
+def to_dbm(watts: float) -> float:
+    """A power in dBm."""
+    return 10 * math.log10(watts) + 30
