@@ -71,12 +71,12 @@ def track_loading() -> Iterator[Row]:
 
 
 def fleet(times: str) -> str:
-    """Taxis that each report every 15 s or so, as CSV of about 64 MB."""
+    """Taxis that each report every 15 s or so, as CSV: 64 MB with seconds, and 78 MB with dates."""
     rng = np.random.default_rng(0)
     seconds = 1_700_000_000 + 15 * np.arange(REPORTS)[:, None] + rng.integers(0, 15, TAXIS)
     walks = rng.normal(0, 5e-4, (2, REPORTS, TAXIS)).cumsum(1) + rng.uniform(0, 0.1, (2, 1, TAXIS))
     table = {
-        "taxi": np.tile([f"A{taxi:03}" for taxi in range(TAXIS)], REPORTS),
+        "taxi": np.tile([f"taxi-A{taxi:04}" for taxi in range(TAXIS)], REPORTS),
         "time": seconds.ravel().astype("M8[s]" if times == "dates" else int),
         "lat": (39.9 + walks[0]).round(6).ravel(),
         "lon": (116.3 + walks[1]).round(6).ravel(),

@@ -23,6 +23,7 @@ _BRACKETS = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]\W*")
 _WORD = re.compile(r"%|[^\s_,.:%-]+")
 # They end the names output_ratio and task_bits, where they leave the unit open.
 _PARTS_OF_NAMES = ("ratio", "bits")
+_FROM_PANDAS = 25_000  # cells: a block this long is worth its import
 
 
 class NoHeaderError(ValueError):
@@ -68,17 +69,25 @@ def distinct(blocks: Iterable[np.ndarray], most: float = math.inf) -> tuple[list
     indices: dict[Any, int] = defaultdict(itertools.count().__next__)
     parts = []
     for block in blocks:
-        is_new = np.ones(len(block), bool)  # times come in runs, which are looked up once
-        if block.dtype.kind == "S":
-            is_new[1:] = block[1:] != block[:-1]
-        elif block.dtype == float and np.isnan(block).any():  # no NaN equals another
-            block = np.where(np.isnan(block), "", block.astype(object))
-        cells = block[is_new].tolist()
-        codes = np.fromiter(map(indices.__getitem__, cells), np.int32, len(cells))
-        parts.append(codes if is_new.all() else codes[is_new.cumsum() - 1])
+        cells, inverse = _fewer(block)
+        codes = np.fromiter(map(indices.__getitem__, cells.tolist()), np.int32, len(cells))
+        parts.append(codes[inverse])
         if len(indices) > most:
             return [], parts[0][:0]
     return list(indices), np.concatenate(parts)
+
+
+def _fewer(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cells to look up in place of a block's, and the index among them of each of its own."""
+    if block.dtype.kind == "S":  # times to the hour, which come in runs
+        is_new = np.concatenate([[True], block[1:] != block[:-1]])[: len(block)]
+        return block[is_new], is_new.cumsum() - 1
+    if block.dtype == object and len(block) < _FROM_PANDAS:
+        return block, np.arange(len(block))
+    from pandas import factorize
+
+    inverse, cells = factorize(block, use_na_sentinel=False)
+    return cells, inverse
 
 
 def column_key(setting: str, value: Any) -> Key:

@@ -116,7 +116,7 @@ def _columns(
             na_values={index: _BLANKS for index in range(width) if index not in as_text},
             keep_default_na=False,
             skip_blank_lines=False,
-            skipinitialspace=True,
+            skipinitialspace=b" " in data,  # it takes time
             low_memory=False,
             engine="c",
             **options,
