@@ -159,6 +159,21 @@ def test_any_other_column_of_days_is_named(tmp_path, days, clock):
         assert durations(tracks) == 2 * TWO_DAYS
 
 
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.filterwarnings("ignore:.*gap\\(s\\)")
+def test_seconds_that_start_anew_each_day(tmp_path, order):
+    rows = [(f"2024-05-0{day}", at, at, 500) for day in (1, 2) for at in (0, 10)][::order]
+    assert durations(read_tracks(write(tmp_path, "date,t,x,y", rows))) == [[0, 10, 86400, 86410]]
+
+
+def test_a_column_of_days_is_named_in_an_untidy_week(tmp_path):
+    hours = {1: 8, 2: 9, 3: 10, 4: 11, 5: 12, 6: 13, 7: 7}
+    rows = [(day, f"{hours[day]}:00:{at:02}", at, 500) for day in hours for at in range(60)]
+    rows[3], rows[4] = rows[4], rows[3]
+    with pytest.raises(ValueError, match='date = "tag"'):
+        read_tracks(write(tmp_path, "tag,time,x,y", rows))
+
+
 def test_dates_that_are_not_those_of_the_times_change_nothing(tmp_path):
     through_midnight = [("2024-05-01", 0, 0, 500), ("2024-05-02", 10, 9, 500)]
     assert durations(read_tracks(write(tmp_path, "date,t,x,y", through_midnight))) == [[0, 10]]
@@ -341,3 +356,11 @@ def test_bad_limits_are_refused_by_name(tmp_path, options, message):
     with pytest.raises(ValueError, match=message), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         stretches(read_tracks(path, **options), [[0, 0]])
+
+
+def test_sites_around_the_middle_of_nowhere_suggest_a_town():
+    towns = [[0, 0], [300, 0], [0, 300], [90_000, 0], [90_400, 0], [90_000, 900]]
+    positions = [*towns, [45_000, 0], [52_000, 9000]]
+    with pytest.warns(UserWarning, match=r"spread over 45 km.*near = \[0, 0\]"):
+        lay_out(NETWORK.replace(sites=Sites(positions)), 3)
+    lay_out(NETWORK.replace(sites=Sites(positions, near=[0, 0])), 3)

@@ -110,13 +110,15 @@ def _spread(labels: np.ndarray, places: np.ndarray) -> float:
 def column_changing_at(
     columns: Iterable[tuple[Key, np.ndarray]], before: np.ndarray, after: np.ndarray, at: np.ndarray
 ) -> Key | None:
-    """The one of `columns` that changes in all steps `at`, and in the fewest and few others.
+    """The one of `columns` that changes in all steps `at`, beyond chance, and least often else.
 
     The steps lead from the rows `before` to the rows `after`.
     """
     counts = {}
     for key, labels in columns:
         changes = labels[before] != labels[after]
-        if changes[at].all() and changes.sum() <= min(4 * at.sum(), len(changes) / 2):
+        share = changes.mean()
+        is_no_chance = changes.sum() <= 4 * at.sum() or share ** at.sum() < 0.02
+        if changes[at].all() and share <= 0.5 and is_no_chance:
             counts[key] = changes.sum()
     return min(counts, key=counts.__getitem__, default=None)

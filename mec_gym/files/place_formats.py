@@ -54,10 +54,11 @@ def _sheet(name: str, header: list[str], rows: Iterator[Row]) -> Sheet:
 
 def _format_of(path: Path, text: str) -> str:
     start = text[:1000].lstrip().lower()
-    if re.match(r"<[?!a-z]", start) and ">" in text[-1000:] + start:
+    if re.match(r"<[?!a-z]", start):
         found = re.search(r"<(?:\w+:)?(gpx|fcd-export)[\s>/]", text[:MIB], re.IGNORECASE)
         return "" if not found else "GPX" if found[1].lower() == "gpx" else "SUMO's XML"
-    if re.match(r'\{\s*"', start) and ('"coordinates"' in text or '"features"' in text):
+    is_json = re.match(r'\{\s*"', start)
+    if suffix_of(path) == ".geojson" or (is_json and re.search('"(coordinates|features)"', text)):
         return "GeoJSON"
     is_plt = suffix_of(path) == ".plt" and start.partition("\n")[2].startswith("wgs 84")
     return "GeoLife's .plt" if is_plt or start.startswith("geolife trajectory") else ""

@@ -72,38 +72,36 @@ def warn_if_implausible(
         dimension: of a column, whose name may be any.
     """
     dimension = dimension or DIMENSIONS.get(name, "")
-    limits = _LIMITS.get(
-        name if name in _LIMITS and DIMENSIONS.get(name) == dimension else dimension
-    )
+    limits = _LIMITS.get(dimension)
+    if name in _LIMITS and DIMENSIONS.get(name) == dimension:
+        limits = _LIMITS[name]
+    elif where and dimension == "rate":
+        limits = _RATES_IN_FILES
     if limits is None or isinstance(values, Stated):
         return
-    limits = _RATES_IN_FILES if where and limits is _LIMITS["rate"] else limits
     numbers = np.asarray(values, float)
     if not len(numbers := numbers[numbers > 0]):
         return
     unit, peak, median = UNITS[dimension].si, numbers.max(), np.median(numbers)
-    likely = "kbit/s" if dimension == "rate" and 5e3 < peak < 1e7 else limits.likely
-    likely = "MHz" if dimension == "frequency" and peak > 20 else likely
-    if is_high := peak > limits.most:
-        problem = f"values up to {peak:g} {unit}".strip() + " are implausibly high"
+    if peak > limits.most:
+        odd, problem = peak, f"values up to {peak:g} {unit}".strip() + " are implausibly high"
     elif median < limits.least_median or peak < limits.least_peak:
         larger = "Mbit/s or kbit/s" if dimension == "rate" else "a larger unit"
-        problem = f"values around {median:g} look like {larger}"
+        odd, problem = median, f"values around {median:g} look like {larger}"
     else:
         return
+    likely = "kbit/s" if dimension == "rate" and 5e3 < peak < 1e7 else limits.likely
+    likely = "MHz" if dimension == "frequency" and peak > 20 else likely
     if where:
         warn(
             f"{where}: numbers without a unit are read as {unit or _IN_WORDS[unit]}, but "
             f"{problem}. Give the unit, as in {example.replace('{}', likely)}."
         )
         return
-    message = f"{name} is read in {_IN_WORDS.get(unit, unit)}, but {problem}."
-    typical = peak if is_high else median
-    meant = (
-        to_dbm(typical / 1000) if dimension == "dBm" else typical * unit_factor(likely, dimension)
-    )
-    if (meant < typical) == is_high:
-        message += f" For {typical:g} {likely}, write {meant:g}."
+    meant = to_dbm(odd / 1000) if dimension == "dBm" else odd * unit_factor(likely, dimension)
+    helps = (meant < odd) == (peak > limits.most)
+    advice = f" For {odd:g} {likely}, write {meant:g}." if helps else ""
+    message = f"{name} is read in {_IN_WORDS.get(unit, unit)}, but {problem}.{advice}"
     warnings.warn(message, UnitWarning, stacklevel=2)
 
 

@@ -109,6 +109,10 @@ class PositionTable:
             )
         return np.flatnonzero(is_whole)
 
+    def all_usable(self) -> np.ndarray:
+        """The positions of the rows that have one."""
+        return self.positions[self.usable(self.has_position, "position")]
+
     def _open(self, path: Path, named: dict[str, Key], settings: Usual, parser: Parser) -> None:
         tried = {
             name: [named[name]]

@@ -52,14 +52,20 @@ def read_times(
     of_a_day = not ((seconds < 0) | (seconds > DAY)).any()
     if of_a_day and (date := find_date(is_clock)) is not None:
         days = _days_in(table, date, date_order, ~np.isnan(seconds))
-        # A count from the start of a log runs on through midnight.
-        steps = np.abs(np.diff(seconds)[np.diff(days) > 0])
-        if is_clock or not (steps < 3600).all():
-            return Times(days * DAY + seconds, date)
-        return Times(seconds)
+        if not is_clock and _runs_through_midnight(seconds, days):
+            return Times(seconds)
+        return Times(days * DAY + seconds, date)
     if date_order:
         raise ValueError(f"{table.where(key)} holds numbers, so date_order would have no effect")
     return Times(_past_midnight(seconds) if is_clock else seconds, None, of_a_day)
+
+
+def _runs_through_midnight(seconds: np.ndarray, days: np.ndarray) -> bool:
+    """Whether each day goes on where the last one ended, as a count from a log's start does."""
+    order = np.lexsort((seconds, days))
+    order = order[~np.isnan(seconds[order])]
+    steps = np.diff(seconds[order])[np.diff(days[order]) > 0]
+    return len(steps) > 0 and bool(((steps >= 0) & (steps < 3600)).all())
 
 
 def _from_numbers(table: Table, key: Key, unit: str | None) -> tuple[np.ndarray, bool]:
@@ -74,12 +80,12 @@ def _from_numbers(table: Table, key: Key, unit: str | None) -> tuple[np.ndarray,
     if unit or table.columns[key].unit or not len(given):
         return seconds, False
     where, first = table.where(key), given[0]
-    if 2e4 < first < 8e4 and len(steps := np.diff(np.unique(given))):  # noqa: SIM102
-        if np.median(steps) < 5e-3 or steps.sum() < 0.5:
-            raise ValueError(
-                f"{where}: {first:.12g} looks like a spreadsheet's count of days. "
-                'Set time_unit = "days", or "s" if it is in seconds.'
-            )
+    steps = np.diff(np.unique(given)) if 2e4 < first < 8e4 else given[:0]
+    if len(steps) and (np.median(steps) < 5e-3 or steps.sum() < 0.5):
+        raise ValueError(
+            f"{where}: {first:.12g} looks like a spreadsheet's count of days. "
+            'Set time_unit = "days", or "s" if it is in seconds.'
+        )
     typical = np.median(given[:: len(given) // 10_000 + 1])
     for name, per_second in _SINCE_1970.items():
         if 5e8 < typical / per_second < 4e9:  # the years 1985 to 2096
@@ -88,9 +94,8 @@ def _from_numbers(table: Table, key: Key, unit: str | None) -> tuple[np.ndarray,
                 f'Set time_unit = "{name}" to confirm that.'
             )
             return (seconds - given.min()) / per_second, False
-    if _are_clock_digits(
-        where, given, is_padded=bool(re.match(r"0\d{5}", table.columns[key].text(0)))
-    ):
+    is_padded = bool(re.match(r"0\d{5}", table.columns[key].text(0)))
+    if _are_clock_digits(where, given, is_padded):
         return _on_a_clock(seconds), True
     return seconds, False
 
@@ -105,7 +110,7 @@ def _on_a_clock(digits: np.ndarray) -> np.ndarray:
 
 def _are_clock_digits(where: str, numbers: np.ndarray, is_padded: bool) -> bool:
     """Whether they count as 125951, 130009. They get a warning if they do, or if they may."""
-    if (numbers[:10_000] % 100 >= 60).any() or (numbers % 100 >= 60).any():
+    if any((part % 100 >= 60).any() for part in (numbers[:10_000], numbers)):  # % is slow
         return False
     values = np.unique(numbers)
     if values[0] // 100 == values[-1] // 100:  # within a minute, both readings agree

@@ -75,16 +75,13 @@ class TrackFile:
         names = table.texts(user) if user else []
         has_more = table.width > (1 if "point" in self._keys else 2) + bool(user)
         if expects_times or len(set(names)) < len(names) or "date" in self._keys or has_more:
+            others = f" The other columns are {table.ignored[:40]}." if table.ignored else ""
             raise ValueError(
                 f'{table.path}: no column for time. Name it, as in time = "..." or by position '
-                "from 1. Only a table of positions alone is read as users who stay put."
-                + f" The other columns are {table.ignored[:40]}."
-                * bool(table.ignored)
+                f"from 1. Only a table of positions alone is read as users who stay put.{others}"
             )
         warn(f"{table.path} has no times, so each row is a user who stays put.")
-        self.positions = self._file.positions[
-            self._file.usable(self._file.has_position, "position")
-        ]
+        self.positions = self._file.all_usable()
         self.seconds, self.starts = np.zeros(len(self.positions)), np.arange(1, len(self.positions))
 
     def _read_tracks(self, unit: str | None, date_order: str | None, warn_of_gaps: bool) -> None:
@@ -93,20 +90,20 @@ class TrackFile:
         seconds, date, lacks_days = read_times(
             table, self._keys["time"], unit, date_order, self._date_column
         )
-        if date is None and "date" in self._settled & self._keys.keys():
-            warn(f"{table.where(self._keys['date'])} is not used, as the times need no date.")
+        self._report_date(date)
         what = "time, position or user" if users.any() else "time or position"
         rows = file.usable(file.has_position & ~np.isnan(seconds) & (users >= 0), what)
         rows = rows[in_order_of(users[rows])]
         goes_on = np.diff(users[rows]) == 0  # from each row to the next
         self.seconds = seconds[rows]
-        if (turns_back := goes_on & (np.diff(self.seconds) < 0)).any():
+        if ((steps := np.diff(self.seconds)[goes_on]) < 0).any():
             if lacks_days and "date" not in self._settled:
-                self._check_days(rows[:-1][goes_on], rows[1:][goes_on], turns_back[goes_on])
+                # A few rows may be a little out of order besides.
+                self._check_days(rows[:-1][goes_on], rows[1:][goes_on], steps < steps.min() / 10)
             rows = rows[np.lexsort((self.seconds, users[rows]))]
             self.seconds = seconds[rows]
         self.positions, self.starts = file.positions.take(rows, 0), np.flatnonzero(~goes_on) + 1
-        del seconds, file.positions
+        del seconds, steps, file.positions  # to keep the peak of memory low
         if goes_on.any():
             self._check_movement(rows, goes_on, warn_of_gaps)
 
@@ -160,13 +157,18 @@ class TrackFile:
         if len(found) > 1:
             options = " or ".join(map(table.setting_for, found))
             raise ValueError(f"{table.path}: several columns hold dates. Set date = {options}.")
-        if found and named is None:
-            self._keys["date"] = found[0]
-            warn(
-                f"{table.where(found[0])} is read as the date of each time. "
-                f"Set date = {table.setting_for(found[0])} to confirm that, or date = false."
-            )
         return found[0] if found else None
+
+    def _report_date(self, used: Key | None) -> None:
+        table, named = self._table, self._keys.get("date")
+        if used is None and named is not None and "date" in self._settled:
+            warn(f"{table.where(named)} is not used, as the times need no date.")
+        elif used is not None and named is None:
+            self._keys["date"] = used
+            warn(
+                f"{table.where(used)} is read as the date of each time. "
+                f"Set date = {table.setting_for(used)} to confirm that, or date = false."
+            )
 
     def _varies(self, key: Key) -> bool:
         codes = labels_in(self._table, key)

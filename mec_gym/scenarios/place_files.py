@@ -57,7 +57,7 @@ def read_sites(
     paths, parts, kinds = expand(file, "file"), [], {}
     for path in paths:
         table = PositionTable(path, columns, {}, point_order, sites_sheet)
-        parts.append(table.positions[table.usable(table.has_position, "position")])
+        parts.append(table.all_usable())
         kinds[table.degrees] = path
     degrees = _in_degrees(kinds)
     with about(_named(paths)):

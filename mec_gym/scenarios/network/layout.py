@@ -6,19 +6,20 @@ import warnings
 import numpy as np
 
 from ..radio import Radio
-from .globe import centroid, metres_from, project
+from .globe import centroid, in_space, metres_from, project
 from .movement import Routes
 from .places import Sites, Tracks
 from .scenario import NetworkScenario
-from .trimming import near_sites, to_nearest
+from .trimming import densest, near_sites, to_nearest
 
 _NEAR_LIMIT = 50_000.0  # m. A `near` that is further from every site is a mistake
 _ALWAYS_IN_REACH = 1000.0  # m. Nearer than this, a weak link is the radio's doing
+_ONE_TOWN = 3000.0  # m between neighbouring sites, at most
 _SWAPPED = " They would be close with latitude and longitude swapped: check the order of both."
 
 
 class OutOfReachWarning(UserWarning):
-    """Users on the given tracks spend much of their time where no site can serve them."""
+    """Users spend much of their time where no site can serve them."""
 
 
 def lay_out(scenario: NetworkScenario, num_servers: int) -> tuple[np.ndarray, Routes | None]:
@@ -34,6 +35,8 @@ def lay_out(scenario: NetworkScenario, num_servers: int) -> tuple[np.ndarray, Ro
         chosen = _choose(sites, num_servers)
         origin = centroid(chosen, sites.degrees)
         placed = project(chosen, origin) if sites.degrees else chosen
+        if sites.near is None and num_servers < len(sites.positions):
+            _check_together(sites, placed)
         if tracks is None:
             return placed, None
     points = np.concatenate(tracks.positions)
@@ -80,6 +83,18 @@ def _choose(sites: Sites, count: int) -> np.ndarray:
         )
     # Rounded, so that the choice among equally distant sites does not hang on the last bit.
     return points[np.sort(np.argsort(metres.round(6), kind="stable")[:count])]
+
+
+def _check_together(sites: Sites, placed: np.ndarray) -> None:
+    """The centroid of a country's sites may lie in a field."""
+    if (width := np.ptp(placed, axis=0).max()) > _ONE_TOWN * math.sqrt(len(placed)):
+        dense = sites.positions[densest(in_space(sites.positions, sites.degrees), len(placed))]
+        warnings.warn(
+            f"The {len(placed)} sites nearest to the centroid are spread over {width / 1000:,.0f} "
+            f"km. Pick a place with near, such as near = [{dense[0]:.8g}, {dense[1]:.8g}].",
+            OutOfReachWarning,
+            stacklevel=2,
+        )
 
 
 def _close_if_swapped(point: np.ndarray, sites: Sites) -> bool:

@@ -21,6 +21,13 @@ def to_nearest(sites: np.ndarray, points: np.ndarray) -> np.ndarray:
     return _tree(sites).query(points)[0]
 
 
+def densest(points: np.ndarray, count: int) -> int:
+    """The index of a point around which `count` different ones lie close together."""
+    different, firsts = np.unique(points, axis=0, return_index=True)
+    some = slice(None, None, len(different) // 1000 + 1)
+    return int(firsts[some][_tree(different).query(different[some], [count])[0].argmin()])
+
+
 def count_crowded(points: np.ndarray, metres: float) -> int:
     """How many of `points` (n, 2 or 3) are nearer than `metres` to another."""
     # A tree is slow among many equal points.
