@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from ..envs.grid import grid
-from ..files.plausible import stated, warn_if_implausible
+from ..files.plausible import stated
 from ..files.writing import plain_scalar
 from ..model.checks import about, unknown
 from ..problems import EnvConfig, Keyword
@@ -151,7 +151,7 @@ def _read(keyword: Keyword, value: Any) -> Value:
     with about(f"In the range of {keyword.name}"):
         value = keyword.parsed(value) if isinstance(value, str) else value
         checked = storable(keyword.name, keyword.checked(value))
-    warn_if_implausible(keyword.name, value)
+    keyword.look_over(value)
     return checked
 
 

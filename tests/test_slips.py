@@ -9,6 +9,7 @@ import mec_gym
 from mec_gym import Frame, agents
 from mec_gym.envs.sb3 import SB3VecEnv
 from mec_gym.multi_agent import parallel_env
+from mec_gym.problems import Keyword
 from mec_gym.scenarios import (
     BUILT_IN,
     CELL,
@@ -147,6 +148,11 @@ def test_a_sampler_warns_of_its_first_frames():
 )
 def test_legitimate_values_stay_quiet(env_id, keywords):
     assert made(env_id, **keywords) == []
+
+
+def test_a_keyword_of_another_meaning_is_left_alone():
+    assert said(lambda: Keyword("load", 0.5, "The share of time in use.").look_over(0.7)) == []
+    assert len(said(lambda: Keyword("load", 1e6, "The traffic.", "bit/s").look_over(0.7))) == 1
 
 
 def test_a_unit_in_a_file_ends_the_doubt(tmp_path):

@@ -19,7 +19,6 @@ from numpy.typing import ArrayLike
 
 from ..drawing import Picture
 from ..drawing.timeline import Timeline, build_timeline
-from ..files.plausible import warn_if_implausible
 from ..model.allocation import (
     COMPUTE_TIME,
     FEASIBLE,
@@ -486,9 +485,9 @@ def new_config(
         posed, scenario, values["num_users"], values["episode_length"], given, values
     )
     posed.new_stream(config)  # refuses a scenario that does not fit
-    for name in given if changed is None else (name for name in changed if name in given):
-        if declared[name].kind is float:
-            warn_if_implausible(name, given[name])
+    for name, value in given.items():
+        if changed is None or name in changed:
+            declared[name].look_over(value)
     if is_new_scenario:
         check_units(scenario, overridden=[name for name in given if declared[name].in_scenario])
         if "transmit_power" in problem.fields:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..files.numbers import parse_quantity
-from ..files.units import UNITS, dimension_of, unit_factor
+from ..files.plausible import warn_if_implausible
+from ..files.units import DIMENSIONS, UNITS, dimension_of, unit_factor
 from ..model.checks import MAX_USERS, quantity, whole_number
 from ..model.frame import DEFAULTS
 
@@ -85,6 +86,12 @@ class Keyword:
                 f"{self.name} must be between {self.least:g} and {self.most:g}, got {number:g}"
             )
         return number
+
+    def look_over(self, value: Any) -> None:
+        """Warn if a valid value was probably meant in another unit."""
+        # A user's problem may have a `load` that is no rate.
+        if self.kind is float and DIMENSIONS.get(self.name) == dimension_of(self.unit):
+            warn_if_implausible(self.name, value)
 
 
 SCENARIO = Keyword(

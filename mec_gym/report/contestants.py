@@ -51,13 +51,10 @@ class Run:
     def differing(self, other: "Run") -> list[str]:
         """The keys of `identity` in which the two runs differ in more than spelling."""
         mine, theirs = self.settings, other.settings
-        same = {
-            "scenario_sha256": mine.has_scenarios_of(theirs),
-            "probes": mine.identity() != theirs.identity()
-            or not changes(mine.probes, theirs.probes),
-        }
-        keys = (key for key in self.identity | other.identity if not same.get(key))
-        return [key for key in keys if self.identity.get(key) != other.identity.get(key)]
+        one, two = self.identity, other.identity
+        spelling = ("probes", "scenario_sha256") if mine.has_scenarios_of(theirs) else ("probes",)
+        keys = [key for key in one | two if key not in spelling and one.get(key) != two.get(key)]
+        return keys or ["probes"] * bool(changes(mine.probes, theirs.probes))
 
     @cached_property
     def policy(self) -> Any:
@@ -133,9 +130,8 @@ def recipe_labels(picked: Sequence[Sequence[Run]]) -> dict[Run, str]:
     for runs in picked:
         firsts: dict[str, Run] = {}
         for run in runs:
-            differing[stems[run]] |= dict.fromkeys(
-                firsts.setdefault(stems[run], run).differing(run)
-            )
+            first = firsts.setdefault(stems[run], run)
+            differing[stems[run]] |= dict.fromkeys(first.differing(run))
     labels = {run: _label(stem, run, differing[stem]) for run, stem in stems.items()}
     for runs in picked:
         by_seed: dict[tuple[str, int], Run] = {}
