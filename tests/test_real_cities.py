@@ -65,6 +65,8 @@ def fleet(movers, step, rows, speed=10.0, city=5000.0, in_turn=False, seed=0):
         {"movers": 8, "step": 600, "rows": 30},  # so sparse that no jump is impossible
         {"movers": 2, "step": 30, "rows": 40, "speed": 1.4, "city": 600},
         {"movers": 50, "step": 30, "rows": 6},
+        {"movers": 8, "step": 60, "rows": 3},
+        {"movers": 5, "step": 1, "rows": 30, "speed": 3, "city": 200, "in_turn": True},
         {"movers": 8, "step": 10, "rows": 50, "in_turn": True},
         {"movers": 10, "step": 1, "rows": 100, "speed": 1, "city": 20},
     ],
@@ -95,6 +97,16 @@ def test_one_mover_stays_one_whatever_else_it_logs(tmp_path, step, speed, rows):
     for seed in range(3):
         table = fleet(1, step, rows, speed, seed=seed)
         assert len(read_tracks(write(tmp_path, "time,speed,busy,cell,kind,x,y", table)).times) == 1
+
+
+def test_a_phone_with_two_sources_of_positions_is_one_mover(tmp_path):
+    rows = [(2 * at, 48 + at / 1e5 + (at % 4 == 0) * 3e-4, 11, at % 4 == 0) for at in range(80)]
+    assert len(read_tracks(write(tmp_path, "t,lat,lon,network", rows)).times) == 1
+
+
+def test_the_pages_of_one_log_may_come_in_any_order(tmp_path):
+    rows = [(at, page, 9 * at, 500) for page in (2, 1, 0) for at in range(9 * page, 9 * page + 9)]
+    assert durations(read_tracks(write(tmp_path, "t,page,x,y", rows))) == [list(range(27))]
 
 
 def test_a_bus_is_not_parted_by_its_stops(tmp_path):
@@ -174,6 +186,16 @@ def test_a_column_of_days_is_named_in_an_untidy_week(tmp_path):
         read_tracks(write(tmp_path, "tag,time,x,y", rows))
 
 
+@pytest.mark.filterwarnings("ignore:.*gap\\(s\\)")
+def test_days_that_only_a_header_tells_of_and_days_of_two_months(tmp_path):
+    rows = [(day, f"08:0{at}:00", at, 500) for at, day in enumerate([31, 31, 1, 1])]
+    path = write(tmp_path, "Day,time,x,y", rows)
+    with pytest.warns(FileContentWarning, match='is not used. Set date = "Day"'):
+        read_tracks(path)
+    with pytest.raises(ValueError, match="days of two months"):
+        read_tracks(path, date="Day")
+
+
 def test_dates_that_are_not_those_of_the_times_change_nothing(tmp_path):
     through_midnight = [("2024-05-01", 0, 0, 500), ("2024-05-02", 10, 9, 500)]
     assert durations(read_tracks(write(tmp_path, "date,t,x,y", through_midnight))) == [[0, 10]]
@@ -199,6 +221,8 @@ def timed(folder, times, **options):
         (["095958.50", "095959.50", "100000.50"], [0, 1, 2]),
         (["000058", "000059", "000100"], [0, 1, 2]),
         ([235940, 235950, 0, 10, 20, 30, 40, 50, 100], list(range(0, 90, 10))),
+        ([235950, 235955, 0, 5], [0, 5, 10, 15]),
+        (["080000", "080100"], [0, 60]),
         ([81500, 81530, 81600, 81630], [0, 30, 60, 90]),
     ],
 )
@@ -209,9 +233,20 @@ def test_the_digits_of_a_clock(tmp_path, times, expected):
     assert timed(tmp_path, times, time_unit="HHMMSS") == expected
 
 
+@pytest.mark.parametrize(
+    ("times", "unit"),
+    [([125951000, 130009000], "hhmmssfff"), ([240229235951, 240301000009], "yymmddhhmmss")],
+)
+def test_more_digits_of_a_clock(tmp_path, times, unit):
+    with pytest.warns(FileContentWarning, match=f'time_unit = "{unit}"'):
+        assert timed(tmp_path, times) == [0, 18]
+    assert timed(tmp_path, times, time_unit=unit) == [0, 18]
+
+
 def test_digits_that_may_be_a_clocks_are_asked_about(tmp_path):
     minutes = [100 * (at // 60) + at % 60 for at in range(770, 790)]
-    for times in ([120000, 120100, 120200], minutes):
+    after_midnight = [100 * (at // 6) + 10 * (at % 6) for at in range(3, 30)]
+    for times in ([120000, 120100, 120200], minutes, after_midnight):
         with pytest.warns(FileContentWarning, match="read as seconds.*time_unit"):
             assert timed(tmp_path, times, max_gap=1e9)[-1] == times[-1] - times[0]
     assert timed(tmp_path, minutes, time_unit="hhmm") == list(range(0, 1200, 60))
@@ -221,7 +256,9 @@ def test_digits_that_may_be_a_clocks_are_asked_about(tmp_path):
 
 
 @given(
-    st.integers(0, 2 * 10**9), st.sampled_from([1, 2, 5, 10, 30, 50, 100, 300]), st.integers(2, 99)
+    st.sampled_from([0, 10_000, 43_200, 10**5]) | st.integers(0, 2 * 10**9),
+    st.sampled_from([1, 2, 5, 10, 30, 50, 100, 300, 1000, 3600, 10_000, 40_000, 10**5, 10**7]),
+    st.integers(2, 5) | st.integers(2, 99),
 )
 @pytest.mark.filterwarnings("ignore:.*read as seconds")
 def test_evenly_counted_seconds_stay_seconds(tmp_path, start, step, rows):
@@ -259,6 +296,12 @@ def test_a_long_pause_is_always_warned_of_or_cut(tmp_path):
         tracks = read_tracks(path, user="who", max_gap="10 min")
     assert durations(tracks) == [[0, 10, 610], [0, 5], [0], [0, 1]]
     assert tracks.positions[1].tolist() == [[0, 500], [5, 500]]
+
+
+@pytest.mark.parametrize("start", [0, 1_700_000_000])
+def test_a_step_of_just_max_gap_is_no_pause(tmp_path, start):
+    rows = [(f"{start + 0.4 * at:.1f}", at, 500) for at in range(30)]
+    assert len(read_tracks(write(tmp_path, "t,x,y", rows), max_gap=0.4).times[0]) == 30
 
 
 def stretches(tracks, sites):

@@ -49,13 +49,14 @@ def _value_of(cell: Any) -> Any:
 
 
 def column_of_movers(
-    columns: Iterable[tuple[Key, np.ndarray]], seconds: np.ndarray, places: np.ndarray
+    columns: Iterable[tuple[Key, np.ndarray]], seconds: np.ndarray, places: np.ndarray, noise: float
 ) -> Key | None:
     """The one of `columns` that best parts the rows into movers, if they are more than one.
 
-    The rows are in the order of time. A place is a complex number, in metres.
+    The rows are in the order of time. A place is a complex number, in metres. A step of up to
+    `noise` metres shows nothing.
     """
-    partings = {key: _parted(labels, seconds, places) for key, labels in columns}
+    partings = {key: _parted(labels, seconds, places, noise) for key, labels in columns}
     found = {key: parting for key, parting in partings.items() if parting}
     # Finer parts are shorter, so each one has to save a leap.
     leap = max((parting.leap for parting in found.values()), default=0.0)
@@ -68,7 +69,9 @@ def in_order_of(labels: np.ndarray) -> np.ndarray:
     return np.argsort(small, kind="stable")
 
 
-def _parted(labels: np.ndarray, seconds: np.ndarray, places: np.ndarray) -> _Parting | None:
+def _parted(
+    labels: np.ndarray, seconds: np.ndarray, places: np.ndarray, noise: float
+) -> _Parting | None:
     """What comes of taking each label for a mover. None if one mover explains as much.
 
     Where the label changes, a single mover is nearest to the row just before. One of several
@@ -89,11 +92,13 @@ def _parted(labels: np.ndarray, seconds: np.ndarray, places: np.ndarray) -> _Par
     mixed, elapsed = np.abs(places[changes] - places[changes - 1]), np.diff(seconds)[changes - 1]
 
     # A label that stays in one place may be the name of a stop, so only a jump speaks for it.
-    travels = _spread(labels, places) > own_steps.mean() and own_times.any()
-    some = np.flatnonzero(own_times)[:: len(own_times) // 50_000 + 1]
-    speed = np.quantile(own_steps[some] / own_times[some], 0.99) if travels else FASTEST
-    in_reach = np.minimum(mixed, JITTER + speed * elapsed)
-    saved = mixed - (np.where(np.isnan(own), in_reach, own) if travels else np.fmax(own, in_reach))
+    if _travels(labels[order], places[order], own_steps.mean()) and own_times.any():
+        some = np.flatnonzero(own_times)[:: len(own_times) // 50_000 + 1]
+        step, speed = np.quantile([own_steps[some], own_steps[some] / own_times[some]], 0.99, 1)
+        own = np.where(np.isnan(own), np.minimum(mixed, min(step, JITTER) + speed * elapsed), own)
+    else:
+        own = np.fmax(own, np.minimum(mixed, JITTER + FASTEST * elapsed))
+    saved = np.where(mixed > noise, mixed, np.minimum(mixed, own)) - own
     beyond_chance = max(4 * np.linalg.norm(saved), mixed.sum() / 10)
     beyond_a_glitch = max(own_steps.max(), mixed.sum() / 2)
     if saved.sum() <= min(beyond_chance, beyond_a_glitch):
@@ -101,10 +106,12 @@ def _parted(labels: np.ndarray, seconds: np.ndarray, places: np.ndarray) -> _Par
     return _Parting(own_steps.sum() / len(labels), 1 - len(own_steps) / len(labels), mixed.mean())
 
 
-def _spread(labels: np.ndarray, places: np.ndarray) -> float:
-    """The mean distance of a row from the middle of those with its label."""
-    sums = np.bincount(labels, places.real) + 1j * np.bincount(labels, places.imag)
-    return float(np.abs(places - (sums / np.bincount(labels).clip(1))[labels]).mean())
+def _travels(labels: np.ndarray, places: np.ndarray, step: float) -> bool:
+    """Whether labels, which are sorted, have several rows and get well over a step away."""
+    starts = np.flatnonzero(np.diff(labels, prepend=-1))
+    counts = np.diff(starts, append=len(labels))
+    away = np.abs(places - places[starts].repeat(counts)).sum() / (len(labels) - len(starts))
+    return bool(away > 1.3 * step and np.median(counts) >= 3)
 
 
 def column_changing_at(

@@ -9,6 +9,7 @@ from xml.parsers import expat
 
 from .delimited import DelimitedText
 from .layout import Layout
+from .moments import DAY
 from .sheets import Sheet
 from .text import MIB, suffix_of
 
@@ -137,6 +138,9 @@ def _sumo(path: Path, text: str) -> Iterator[Row]:
         nonlocal time
         if name == "timestep":
             time = attributes.get("time", "")
+            if re.fullmatch(r"(\d+:){2,3}\d+(\.\d*)?", time):  # --human-readable-time
+                parts = zip(time.split(":")[::-1], (1, 60, 3600, DAY), strict=False)
+                time = str(sum(float(part) * seconds for part, seconds in parts))
         elif name in ("vehicle", "person"):
             mover = f"{name} {attributes['id']}" if "id" in attributes else ""
             xml.add([mover, time, attributes.get("x", ""), attributes.get("y", "")])

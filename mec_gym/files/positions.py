@@ -156,7 +156,13 @@ class PositionTable:
         order = one_of(
             "point_order", spelled if spelled in _POINT_ORDERS else point_order, _POINT_ORDERS
         )
-        cells = enumerate(self.table.columns[self.keys["point"]])
+        column = self.table.columns[self.keys["point"]]
+        if point_order is None and re.search("lat.*(lon|lng)", column.header.lower()):
+            warn(
+                f"{self.table.where(self.keys['point'])} is read with the longitude first. If its "
+                'header is right, set point_order = "lat lon".'
+            )
+        cells = enumerate(column)
         pairs = itertools.chain.from_iterable(itertools.starmap(self._point, cells))
         points = np.fromiter(map(float, pairs), float).reshape(-1, 2)
         self.degrees = order != "x y"

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .cells import text_of
+from .clock_digits import CLOCK_UNITS, clock_seconds, clock_unit_of
 from .columns import Key, distinct
 from .moments import DATE_ORDERS, DAY, Moment, day_number, split_moment, to_the_hour
 from .numbers import MISSING
@@ -14,7 +15,6 @@ from .table import Table
 from .text import warn
 from .units import unit_factor
 
-CLOCK_DIGITS = {"hhmmss": 1, "hhmm": 100}  # time units, with the factor to the first
 _DATE_OR_CLOCK = re.compile(
     r"\d:\d|\d[-/_]\d|\d\.\d\d?\.\d|\d[tT]\d"
     r"|^(19|20)\d\d[01]\d[0-3]\d ?([0-2]\d[0-5]\d)(\d\d)?(\.|$)"
@@ -32,6 +32,7 @@ class Times(NamedTuple):
     seconds: np.ndarray
     date: Key | None = None  # the column that gave the days
     lacks_days: bool = False  # whether they may be times of day, on any days
+    is_clock: bool = False  # whether they are
 
 
 def read_times(
@@ -41,7 +42,7 @@ def read_times(
 
     Args:
         table, key: The table, and the column's name or position.
-        unit: Of numbers, or of the last part of times such as 11:49. Or one of `CLOCK_DIGITS`.
+        unit: Of numbers, or of the last part of times such as 11:49. Or one of `CLOCK_UNITS`.
         date_order: One of `DATE_ORDERS`, for dates such as 01/02/2024.
         find_date: It is asked only if the times may be those of a day.
     """
@@ -57,7 +58,7 @@ def read_times(
         return Times(days * DAY + seconds, date)
     if date_order:
         raise ValueError(f"{table.where(key)} holds numbers, so date_order would have no effect")
-    return Times(_past_midnight(seconds) if is_clock else seconds, None, of_a_day)
+    return Times(_past_midnight(seconds) if is_clock else seconds, None, of_a_day, is_clock)
 
 
 def _runs_through_midnight(seconds: np.ndarray, days: np.ndarray) -> bool:
@@ -70,11 +71,11 @@ def _runs_through_midnight(seconds: np.ndarray, days: np.ndarray) -> bool:
 
 def _from_numbers(table: Table, key: Key, unit: str | None) -> tuple[np.ndarray, bool]:
     """Seconds, and whether the numbers are the digits of a clock."""
-    if factor := CLOCK_DIGITS.get(str(unit).lower()):
-        digits = table.numbers(key) * factor
-        for at in np.flatnonzero(_is_no_clock(digits))[:1].tolist():
+    if (spelled := str(unit).lower()) in CLOCK_UNITS:
+        seconds = clock_seconds(numbers := table.numbers(key), spelled)
+        for at in np.flatnonzero(np.isnan(seconds) & ~np.isnan(numbers))[:1].tolist():
             raise table.error(at, key, f"{table.columns[key].text(at)!r} is no time as {unit}")
-        return _on_a_clock(digits), True
+        return seconds, True
     seconds = table.numbers(key, unit)
     given = seconds[~np.isnan(seconds)]
     if unit or table.columns[key].unit or not len(given):
@@ -95,42 +96,13 @@ def _from_numbers(table: Table, key: Key, unit: str | None) -> tuple[np.ndarray,
             )
             return (seconds - given.min()) / per_second, False
     is_padded = bool(re.match(r"0\d{5}", table.columns[key].text(0)))
-    if _are_clock_digits(where, given, is_padded):
-        return _on_a_clock(seconds), True
-    return seconds, False
-
-
-def _is_no_clock(digits: np.ndarray) -> np.ndarray:
-    return (digits < 0) | (digits > 240_000) | (digits % 10_000 >= 6000) | (digits % 100 >= 60)
-
-
-def _on_a_clock(digits: np.ndarray) -> np.ndarray:
-    return digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100
-
-
-def _are_clock_digits(where: str, numbers: np.ndarray, is_padded: bool) -> bool:
-    """Whether they count as 125951, 130009. They get a warning if they do, or if they may."""
-    if any((part % 100 >= 60).any() for part in (numbers[:10_000], numbers)):  # % is slow
-        return False
-    values = np.unique(numbers)
-    if values[0] // 100 == values[-1] // 100:  # within a minute, both readings agree
-        return False
-    has_hours = (is_padded or values[-1] >= 10_000) and not _is_no_clock(values).any()
-    if has_hours:
-        steps, on_clock = np.diff(values), np.diff(_on_a_clock(values))
-        usual = np.median(on_clock)
-        if ((on_clock < 1.5 * usual) & (steps > 2 * usual)).any():  # a leap that a clock explains
-            warn(
-                f"{where}: {numbers[0]:06.0f} is read as hours, minutes and seconds. Set time_unit "
-                '= "hhmmss" to confirm that, or "s" if it counts seconds.'
-            )
-            return True
-    if (has_hours and values[0] >= 10_000) or len(np.unique(values % 100)) >= 12:
+    if unit := clock_unit_of(where, given, is_padded):
         warn(
-            f"{where}: {numbers[0]:.15g} is read as seconds, but no time ends in 60 to 99, as on "
-            'a clock. Set time_unit = "hhmmss" or "hhmm" if they are its digits, or else "s".'
+            f"{where}: {table.columns[key].text(0)} is read as hours, minutes and seconds. Set "
+            f'time_unit = "{unit}" to confirm that, or "s" if it counts seconds.'
         )
-    return False
+        return clock_seconds(seconds, unit), True
+    return seconds, False
 
 
 def _from_text(
@@ -162,7 +134,7 @@ def _from_text(
         return Times(of_rows(_days(table, key, dates, date_order)) * DAY + clock)
     if date_order:
         raise ValueError(f"{table.where(key)} holds no dates, so date_order would have no effect")
-    return Times(_past_midnight(clock), None, True)
+    return Times(_past_midnight(clock), None, True, True)
 
 
 def _moments(
@@ -262,6 +234,18 @@ def _days_in(table: Table, key: Key, date_order: str | None, is_timed: np.ndarra
             dates[at] = re.sub(r"^\d{1,5}$", r"\g<0> days", split_moment(_whole(cells[code])).date)
         except ValueError as error:
             raise table.error(at, key, f"{text_of(cells[code])[:40]!r}: {error}") from None
+    numbers = sorted(
+        {int(date.split()[0]) for date in dates.values() if re.fullmatch(r"\d+ days", date)}
+    )
+    if (
+        len(numbers) > 1
+        and 28 <= numbers[-1] <= 31
+        and numbers[0] == 1
+        and max(np.diff(numbers)) > 14
+    ):
+        raise ValueError(
+            f"{table.where(key)} seems to hold the days of two months. Give whole dates."
+        )
     days = np.full(len(cells), np.nan)
     days[codes[list(dates)]] = _days(table, key, dates, date_order)
     return days[codes]
@@ -281,7 +265,13 @@ def _days(table: Table, key: Key, dates: dict[int, str], date_order: str | None)
             unfit.append(min(at for date, at in first_rows.items() if date not in days))
     if not readings:
         at, text = max(unfit), table.columns[key].text(max(unfit))[:40]
-        how = f"in the order {date_order}" if date_order else "like those above it"
+        how = (
+            f"in the order {date_order}"
+            if date_order
+            else "like those above it"
+            if at > min(dates)
+            else "that is known"
+        )
         raise table.error(at, key, f"{text!r} is no date {how}; write it as 2024-05-31 14:00:00")
     reading = next(iter(readings.values()))
     if any(other != reading for other in readings.values()):

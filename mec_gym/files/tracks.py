@@ -1,5 +1,6 @@
 """The tracks in one file: whose each row is, when it was, and whether that can be movement."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ _USUAL = {
     "user": (None, (*_USERS, MOVER)),
     "date": (None, ("date",)),
 }
+_SAYS_DAY = re.compile(r"(?<![a-z])(week)?da(y|te)s?(?![a-z])", re.IGNORECASE)
 _METRES_PER_DEGREE = 111_195.0
 _LONG_GAP = 60.0  # s, if it is also ten times the usual step
 _ALWAYS_LONG = 3600.0  # s
@@ -87,25 +89,29 @@ class TrackFile:
     def _read_tracks(self, unit: str | None, date_order: str | None, warn_of_gaps: bool) -> None:
         file, table = self._file, self._table
         self._users = users = self._read_users()
-        seconds, date, lacks_days = read_times(
+        seconds, date, lacks_days, is_clock = read_times(
             table, self._keys["time"], unit, date_order, self._date_column
         )
         self._report_date(date)
+        self._lacks_days = lacks_days and "date" not in self._settled
         what = "time, position or user" if users.any() else "time or position"
         rows = file.usable(file.has_position & ~np.isnan(seconds) & (users >= 0), what)
         rows = rows[in_order_of(users[rows])]
         goes_on = np.diff(users[rows]) == 0  # from each row to the next
         self.seconds = seconds[rows]
-        if ((steps := np.diff(self.seconds)[goes_on]) < 0).any():
-            if lacks_days and "date" not in self._settled:
-                # A few rows may be a little out of order besides.
-                self._check_days(rows[:-1][goes_on], rows[1:][goes_on], steps < steps.min() / 10)
-            rows = rows[np.lexsort((self.seconds, users[rows]))]
+        if (np.diff(self.seconds)[goes_on] < 0).any():
+            as_written, rows = rows, rows[np.lexsort((self.seconds, users[rows]))]
+            if self._lacks_days and (
+                is_clock or not self._sorting_mends(as_written, rows, seconds)
+            ):
+                self._check_days(as_written[:-1][goes_on], as_written[1:][goes_on], seconds)
             self.seconds = seconds[rows]
         self.positions, self.starts = file.positions.take(rows, 0), np.flatnonzero(~goes_on) + 1
-        del seconds, steps, file.positions  # to keep the peak of memory low
+        del seconds, file.positions  # to keep the peak of memory low
         if goes_on.any():
             self._check_movement(rows, goes_on, warn_of_gaps)
+        if self._lacks_days:
+            self._report_unused_days()
 
     @property
     def _unused(self) -> list[Key]:
@@ -175,15 +181,34 @@ class TrackFile:
         order = in_order_of(self._users + 1)
         return bool(((np.diff(self._users[order]) == 0) & (np.diff(codes[order]) != 0)).any())
 
-    def _check_days(self, before: np.ndarray, after: np.ndarray, turns_back: np.ndarray) -> None:
+    def _report_unused_days(self) -> None:
+        """Where the clock happens to go on from day to day, only a header can tell."""
         table = self._table
+        for key in (*self._unused, *filter(None, [self._keys.get("date")])):
+            if _SAYS_DAY.search(table.columns[key].header) and self._varies(key):
+                warn(
+                    f"{table.where(key)} changes within a track, but is not used. Set date = "
+                    f"{table.setting_for(key)} if it holds the day, or else date = false."
+                )
+
+    def _sorting_mends(self, before: np.ndarray, after: np.ndarray, seconds: np.ndarray) -> bool:
+        """Whether the rows are parts of one log, whose way is shorter in the order `after`."""
+        places = _on_a_plane(self._file.positions, self.degrees)
+        written, by_time = (np.abs(np.diff(places[rows])).sum() for rows in (before, after))
+        return by_time < written and np.diff(seconds[after]).all()
+
+    def _check_days(self, before: np.ndarray, after: np.ndarray, seconds: np.ndarray) -> None:
+        """Of the steps from the rows `before` to the rows `after`, in the file's own order."""
+        table, steps = self._table, seconds[after] - seconds[before]
+        turns_back = steps < steps.min() / 10  # a few rows may be a little out of order besides
         if (key := column_changing_at(self._labelled(), before, after, turns_back)) is not None:
             setting = table.setting_for(key)
             raise table.error(
                 int(after[turns_back.argmax()]),
                 key,
                 f"the time starts anew where this column changes. Set date = {setting} if it "
-                f"holds the day, user = {setting} if it tells tracks apart, or else date = false.",
+                f"holds dates or numbers of days, user = {setting} if it tells tracks apart, "
+                "or else date = false.",
             )
 
     # Whether it can be movement
@@ -194,7 +219,7 @@ class TrackFile:
         places, movers = _on_a_plane(self.positions, self.degrees), None
         if "user" not in self._settled:
             columns = ((key, labels[rows]) for key, labels in self._labelled())
-            movers = column_of_movers(columns, self.seconds, places)
+            movers = column_of_movers(columns, self.seconds, places, JITTER * self.degrees)
         metres = np.abs(np.diff(places))
         jumps = goes_on & (metres > JITTER + FASTEST * steps)
 
@@ -216,7 +241,7 @@ class TrackFile:
             raise ValueError(
                 f"{table.where(movers)} seems to tell several users apart: as one track, the rows "
                 f"jump about where it changes. Set user = {setting}, or user = false if they are "
-                "one track."
+                "one track." + f" If it holds the day, set date = {setting}." * self._lacks_days
             )
         if jumps.any():
             where, at = first(jumps)

@@ -6,13 +6,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..files.clock_digits import CLOCK_UNITS
 from ..files.columns import Key
 from ..files.moments import DATE_ORDERS
 from ..files.numbers import parse_quantity
 from ..files.place_formats import sites_sheet
 from ..files.positions import PositionTable
 from ..files.text import Files, expand, warn
-from ..files.times import CLOCK_DIGITS
 from ..files.tracks import TrackFile
 from ..files.units import unit_factor
 from ..model.checks import about, one_of, quantity
@@ -119,7 +119,7 @@ def read_tracks(
         time, a position or a user are left out, with a warning.
     """
     date_order = None if date_order is None else one_of("date_order", date_order, DATE_ORDERS)
-    if time_unit is not None and str(time_unit).lower() not in CLOCK_DIGITS:
+    if time_unit is not None and str(time_unit).lower() not in CLOCK_UNITS:
         unit_factor(str(time_unit), "clock")
     longest, reach = _amount("max_gap", max_gap, "clock"), _amount("within", within, "length")
     columns = {"time": time, "user": user, "date": date, "point": point}

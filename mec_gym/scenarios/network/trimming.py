@@ -7,6 +7,7 @@ import numpy as np
 from .movement import Routes
 
 _SLOT = 1.0  # s. A user would be nowhere on a shorter stretch for more than one step
+_ROUNDING = 1e-6  # s, of a time since 1970
 _STEPS_AT_ONCE = 100_000
 
 
@@ -59,7 +60,7 @@ def cut_at_gaps(
     """
     old_ends = np.zeros(len(seconds) + 1, bool)
     old_ends[[0, *starts, -1]] = True
-    ends = np.flatnonzero(old_ends | np.pad(np.diff(seconds) > max_gap, 1))
+    ends = np.flatnonzero(old_ends | np.pad(np.diff(seconds) > max_gap + _ROUNDING, 1))
     was_whole = old_ends[ends[:-1]] & old_ends[ends[1:]]
     stays, lengths = was_whole | (seconds[ends[1:] - 1] > seconds[ends[:-1]]), np.diff(ends)
     return stays.repeat(lengths), lengths[stays].cumsum()[:-1]
