@@ -258,7 +258,7 @@ def test_in_bulk_a_table_reads_as_it_does_row_by_row(tmp_path, monkeypatch, mark
         lines.insert(at, line)
     text = "\n".join(lines).replace(",", marks[0]).replace(".", marks[1:] or ".")
     (tmp_path / "t.csv").write_text(text, encoding="utf-8")
-    monkeypatch.setattr(rows, "_BATCH", 5)
+    monkeypatch.setattr(rows, "_BATCH", 2)
     monkeypatch.setattr(delimited, "_WORTH_PANDAS", 10**9)
     expected = outcome(tmp_path / "t.csv")
     for name, value in (("_WORTH_PANDAS", 0), ("_STRETCH", letters), ("_TAIL", 200)):

@@ -73,15 +73,15 @@ class DelimitedText:
         if has_mark and _COMMENT_LINE.search(self._text, self._at - 1, end):
             return None
         columns = _columns(data, self._separator, as_text, decimal)
-        if not columns or len(columns[0]) != _count(data, "\n"):
+        has_quotes = b'"' in data
+        if not columns or (has_quotes and len(columns[0]) != _count(data, "\n")):
             return None
         # pandas fills short rows up, and only a count of separators or a full last column tells.
-        if self._separator != " ":
-            extra = _count(data, self._separator) - len(columns[0]) * (len(columns) - 1)
-            if b'"' not in data:
-                return None if extra else columns
-        last = columns[-1]
-        return None if ((last != last) | (last == "")).any() else columns
+        if has_quotes or self._separator == " ":
+            is_full = not ((columns[-1] != columns[-1]) | (columns[-1] == "")).any()
+        else:
+            is_full = _count(data, self._separator) == len(columns[0]) * (len(columns) - 1)
+        return columns if is_full else None
 
     def skip_stretch(self, rows: int) -> np.ndarray:
         """Move past the stretch of so many rows. Gives their numbers."""

@@ -28,7 +28,7 @@ from .units import is_any_unit
 from .workbook import Uncalculated
 
 Row = tuple[int, Sequence[Any]]  # its number, and its cells
-_BATCH = 5000  # rows
+_BATCH = 1000  # rows at first, and 20 times that between stretches
 _SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average", "avg", "median")
 _UNUSUAL_ENDS = frozenset(["", *RULE_SIGNS])
 
@@ -69,7 +69,7 @@ class RowReader:
             self._keep_rows(self._data_among(batch))
             if self._numbers and isinstance(sheet.rows, DelimitedText):
                 self._keep_stretches(sheet.rows)
-            batch = list(itertools.islice(sheet.rows, 4 * _BATCH))
+            batch = list(itertools.islice(sheet.rows, 20 * _BATCH))
         if not self._numbers:
             raise ValueError(f"{path} has no rows below its header in row {sheet.layout.skipped}")
         self.numbers = np.concatenate(self._numbers)

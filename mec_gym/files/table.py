@@ -119,16 +119,16 @@ class Table:
         for block in column.blocks:
             part = values[start : start + len(block)]
             part[:] = np.fromiter(map(quick, block), float) if block.dtype == object else block
-            factors = np.zeros(len(block))
             for at in np.flatnonzero(np.isnan(part)).tolist():
                 try:
-                    part[at], factors[at] = parse(block[at], dimension, factor)
+                    value, own_factor = parse(block[at], dimension, factor)
                 except ValueError as error:
                     raise self.error(start + at, key, str(error)) from None
-            has_unit[start : start + len(block)] = factors > 0
-            with np.errstate(over="ignore"):
-                part[:] = part * np.where(factors > 0, factors, factor or 1.0) + 0.0
+                part[at], has_unit[start + at] = value * (own_factor or 1.0), own_factor > 0
             start += len(block)
+        with np.errstate(over="ignore"):
+            np.multiply(values, factor or 1.0, values, where=~has_unit)
+        values += 0.0  # no -0.0
         wrong = np.isinf(values) if dimension in SIGNED else (values < 0) | np.isinf(values)
         for at in np.flatnonzero(wrong).tolist():
             problem = "infinite" if dimension in SIGNED else "negative or infinite"

@@ -279,8 +279,9 @@ def _on_a_plane(positions: np.ndarray, degrees: bool) -> np.ndarray:
         places.real, places.imag = first, second
         return places
     east = second - np.nanmedian(second[:: len(second) // 1000 + 1])
-    east -= 360 * np.round(east / 360)
-    east *= np.cos(np.radians(first, dtype=np.float32))
-    places.real, places.imag = east, first
+    east[east > 180] -= 360  # across the date line
+    east[east < -180] += 360
+    np.multiply(east, np.cos(np.radians(first, dtype=np.float32)), places.real)
+    places.imag = first
     places *= _METRES_PER_DEGREE
     return places
