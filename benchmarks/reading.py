@@ -57,7 +57,7 @@ def track_loading() -> Iterator[Row]:
         for times in ("seconds", "dates"):
             header, _, body = fleet(times).partition("\n")
             path.write_text(f"{header}\n{body}")
-            ours, peer = np.median([[cost(OURS, path), cost(PANDAS, path)] for _ in range(5)], 0)
+            ours, peer = np.median([[cost(OURS, path), cost(PANDAS, path)] for _ in range(7)], 0)
             what = f"tracks of {rows:,} rows with {times}"
             yield at_most(f"{what} / pandas.read_csv", ours[0], peer[0], 5)
             yield at_most(f"{what}, peak memory / pandas'", ours[1], peer[1], 2.5, mebibytes)
