@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.checks import one_of
+from ..model.checks import unknown
 from .cells import text_of
 from .columns import Key, NoHeaderError, column_key, match_header
 from .numbers import MISSING
@@ -143,19 +143,16 @@ class PositionTable:
         for key in table.others:
             if _POINT.fullmatch(text := table.columns[key].text(0)[:200]) and "." in text:
                 example = f"point = {table.setting_for(key)},"
+        listed = f" The header has {headers[:40]}." if table.has_header else ""
         return ValueError(
             f"{table.path}: no columns for {', or for '.join(map(' and '.join, ways))}. "
-            f"Name them, as in {example} or by position from 1."
-            + f" The header has {headers[:40]}."
-            * table.has_header
+            f"Name them, as in {example} or by position from 1.{listed}"
         )
 
     def _read_points(self, point_order: str | None) -> None:
-        spelled = " ".join(re.findall(r"lat|lon|lng|[xy]", str(point_order or "lon lat").lower()))
-        spelled = spelled.replace("lng", "lon")
-        order = one_of(
-            "point_order", spelled if spelled in _POINT_ORDERS else point_order, _POINT_ORDERS
-        )
+        given = "lon lat" if point_order is None else str(point_order).lower().replace("lng", "lon")
+        if (order := " ".join(re.findall("lat|lon|[xy]", given))) not in _POINT_ORDERS:
+            raise unknown("point_order", point_order, _POINT_ORDERS)
         column = self.table.columns[self.keys["point"]]
         if point_order is None and re.search("lat.*(lon|lng)", column.header.lower()):
             warn(
@@ -212,11 +209,10 @@ class PositionTable:
             positions[size == 0] = np.nan
 
     def _hint(self, fits_swapped: bool) -> str:
+        is_point = "point" in self.keys
         if fits_swapped:
-            return "Are latitude and longitude swapped?" + " Set point_order." * (
-                "point" in self.keys
-            )
-        if "point" in self.keys:
+            return "Are latitude and longitude swapped?" + " Set point_order." * is_point
+        if is_point:
             return 'If positions are in metres, set point_order = "x y".'
         if self.table.format:
             return f"{self.table.format} has to be in degrees (WGS 84), so convert the file."

@@ -133,11 +133,8 @@ class Table:
         for at in np.flatnonzero(wrong).tolist():
             problem = "infinite" if dimension in SIGNED else "negative or infinite"
             raise self.error(at, key, f"{column.text(at)!r} is {problem}")
-        if (
-            factor is None
-            and (unit := assumed_unit(dimension))
-            and ((bare := values[~has_unit]) > 0).any()
-        ):
+        unit = None if factor else assumed_unit(dimension)
+        if unit and ((bare := values[~has_unit]) > 0).any():
             self.assumed_units[key] = unit
             example = example or f"'{column.header} ({{}})'"
             warn_if_implausible(str(key), bare, self.where(key), example, dimension)

@@ -127,12 +127,8 @@ def read_tracks(
     paths, times, positions, kinds = expand(files), [], [], {}
     for path in paths:
         file = TrackFile(path, columns, time_unit, date_order, point_order, longest is None)
-        seconds, points, starts, kinds[file.degrees] = (
-            file.seconds,
-            file.positions,
-            file.starts,
-            path,
-        )
+        seconds, points, starts = file.seconds, file.positions, file.starts
+        kinds[file.degrees] = path
         if longest is not None:
             if not file.is_timed:
                 raise ValueError(f"{path} has no times, so max_gap would have no effect")
