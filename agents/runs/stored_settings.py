@@ -192,14 +192,16 @@ class Settings(BaseModel):
 
 def _edits(name: str, old: Any, new: Any) -> Iterator[str]:
     """Where two scenarios' contents differ, as "radio's bandwidth is 2e+07, not 1e+07"."""
-    if isinstance(old, dict) and isinstance(new, dict) and old.get("kind") == new.get("kind"):
-        if "kind" not in old and old != new:  # a checksum
-            yield f"{name} are other numbers"
-        for key in (key for key in old | new if "kind" in old):
+    if old == new:
+        return
+    if not (isinstance(old, dict) and isinstance(new, dict)) or old.get("kind") != new.get("kind"):
+        yield f"{name} is {reprlib.repr(old)}, not {reprlib.repr(new)}"
+    elif "kind" not in old:  # checksums
+        yield f"{name} are other numbers"
+    else:
+        for key in old | new:
             owner = "" if key == "radio" else f"{name}'s "
             yield from _edits(owner + key, old.get(key), new.get(key))
-    elif old != new:
-        yield f"{name} is {reprlib.repr(old)}, not {reprlib.repr(new)}"
 
 
 def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:

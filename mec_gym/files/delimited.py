@@ -60,13 +60,18 @@ class DelimitedText:
                     "rows"
                 )
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it is worth reading in stretches."""
+        return len(self._text) >= _WORTH_PANDAS
+
     def stretch(self, as_text: Collection[int], decimal: str) -> list[np.ndarray] | None:
         """The columns of many next rows, which `skip_stretch` then moves past.
 
         None unless the rows are equally long, with a line each and no comment among them. A
         column of plain numbers comes as numbers, unless its index is in `as_text`.
         """
-        if len(self._text) < _WORTH_PANDAS or (end := self._stretch_end()) <= self._at:
+        if (end := self._stretch_end()) <= self._at:
             return None
         data = self._text[self._at : end].encode()
         has_mark = any(mark.encode() in data for mark in COMMENT_STARTS)

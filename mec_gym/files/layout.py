@@ -21,9 +21,8 @@ from .units import is_any_unit
 HEADER_WITHIN = 100  # rows
 _SEPARATORS = ",;\t| "
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?")
-_WKT_POINT = re.compile(
-    r"point[ zm]{0,5}\([^()]{0,200}\)", re.IGNORECASE
-)  # its spaces part nothing
+# The spaces within it separate no columns.
+_WKT_POINT = re.compile(r"point[ zm]{0,5}\([^()]{0,200}\)", re.IGNORECASE)
 
 Likeness = Callable[[list[str]], int]  # how many of the wanted columns a row names
 

@@ -82,8 +82,9 @@ def _parted(
         changes, end = changes[:_ENOUGH_CHANGES], changes[_ENOUGH_CHANGES]
         labels, seconds, places = labels[:end], seconds[:end], places[:end]
     order = in_order_of(labels)
-    own_steps = np.abs(np.diff(places[order]))
-    follows, own_times = np.diff(labels[order]) == 0, np.diff(seconds[order])
+    own_labels, own_places = labels[order], places[order]
+    own_steps = np.abs(np.diff(own_places))
+    follows, own_times = np.diff(own_labels) == 0, np.diff(seconds[order])
     if not len(changes) or not follows.any():
         return None
     own = np.full(len(labels), np.nan)
@@ -92,7 +93,7 @@ def _parted(
     mixed, elapsed = np.abs(places[changes] - places[changes - 1]), np.diff(seconds)[changes - 1]
 
     # A label that stays in one place may be the name of a stop, so only a jump speaks for it.
-    if _travels(labels[order], places[order], own_steps.mean()) and own_times.any():
+    if _travels(own_labels, own_places, own_steps.mean()) and own_times.any():
         some = np.flatnonzero(own_times)[:: len(own_times) // 50_000 + 1]
         step, speed = np.quantile([own_steps[some], own_steps[some] / own_times[some]], 0.99, 1)
         own = np.where(np.isnan(own), np.minimum(mixed, min(step, JITTER) + speed * elapsed), own)

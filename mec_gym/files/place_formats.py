@@ -10,15 +10,13 @@ from xml.parsers import expat
 from .delimited import DelimitedText
 from .layout import Layout
 from .moments import DAY
-from .sheets import Sheet
-from .text import MIB, suffix_of
+from .sheets import Row, Sheet
+from .text import MARKUP, MIB, suffix_of
 
 MOVER = "mover"  # the column of whose row it is, in the formats that tell
 MAX_GEOJSON_LETTERS = 256 * MIB  # parsed, it takes ten times that
 _PLT_HEADER = ["latitude", "longitude", "code", "altitude", "days", "date", "time"]
 _PLT_PREAMBLE = 6  # lines
-
-Row = tuple[int, list[str]]
 
 
 def tracks_sheet(path: Path, text: str) -> Sheet | None:
@@ -55,7 +53,7 @@ def _sheet(name: str, header: list[str], rows: Iterator[Row]) -> Sheet:
 
 def _format_of(path: Path, text: str) -> str:
     start = text[:1000].lstrip().lower()
-    if re.match(r"<[?!a-z]", start):
+    if MARKUP.match(start):
         found = re.search(r"<(?:\w+:)?(gpx|fcd-export)[\s>/]", text[:MIB], re.IGNORECASE)
         return "" if not found else "GPX" if found[1].lower() == "gpx" else "SUMO's XML"
     is_json = re.match(r'\{\s*"', start)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .text import warn
-from .units import DIMENSIONS, UNITS, unit_factor
+from .units import DIMENSIONS, UNITS, to_dbm, unit_factor
 
 
 class UnitWarning(UserWarning):
@@ -103,8 +103,3 @@ def warn_if_implausible(
     advice = f" For {odd:g} {likely}, write {meant:g}." if helps else ""
     message = f"{name} is read in {_IN_WORDS.get(unit, unit)}, but {problem}.{advice}"
     warnings.warn(message, UnitWarning, stacklevel=2)
-
-
-def to_dbm(watts: float) -> float:
-    """A power in dBm."""
-    return 10 * math.log10(watts) + 30

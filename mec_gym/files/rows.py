@@ -22,12 +22,11 @@ from .cells import (
 )
 from .delimited import DelimitedText
 from .numbers import MISSING, decimal_marks
-from .sheets import Sheet
+from .sheets import Row, Sheet
 from .text import warn
 from .units import is_any_unit
 from .workbook import Uncalculated
 
-Row = tuple[int, Sequence[Any]]  # its number, and its cells
 _BATCH = 1000  # rows at first, and 20 times that between stretches
 _SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average", "avg", "median")
 _UNUSUAL_ENDS = frozenset(["", *RULE_SIGNS])
@@ -67,7 +66,7 @@ class RowReader:
         self._unusual = _UnusualRows(path, sheet, list(wanted), [row for _, row in batch[:100]])
         while batch:
             self._keep_rows(self._data_among(batch))
-            if self._numbers and isinstance(sheet.rows, DelimitedText):
+            if self._numbers and isinstance(sheet.rows, DelimitedText) and sheet.rows.is_long:
                 self._keep_stretches(sheet.rows)
             batch = list(itertools.islice(sheet.rows, 20 * _BATCH))
         if not self._numbers:
@@ -82,12 +81,12 @@ class RowReader:
         if sheet.format:  # its parser gives only data
             return rows
         first, last = next(iter(self._wanted)), max(self._wanted)
-        first_header, is_text = sheet.layout.header[first].strip(), bool(sheet.layout.separator)
+        first_header, is_csv = sheet.layout.header[first].strip(), bool(sheet.layout.separator)
         kept: list[Row] = []
         for number, cells in rows:
             # Most rows pass this one test.
             if (
-                not is_text
+                not is_csv
                 or len(cells) != width
                 or cells[0][:1] in COMMENT_STARTS
                 or (text := cells[first].strip())[-1:] in _UNUSUAL_ENDS
@@ -98,7 +97,7 @@ class RowReader:
                     continue
                 if self._blank_short and len(cells) <= last:
                     cells = []
-                elif is_text and len(cells) != width:
+                elif is_csv and len(cells) != width:
                     self._unusual.check_width(number, cells)
                 cells = [*cells, *[""] * (max(self.blocks) + 1 - len(cells))]
             kept.append((number, cells))

@@ -15,12 +15,14 @@ from .workbook import Uncalculated, Workbook
 MAX_TABLE_BYTES = 1024 * MIB  # for gzip and .xlsx, once unpacked
 _SAMPLE = HEADER_WITHIN + 30  # rows
 
+Row = tuple[int, Sequence[Any]]  # its number, as an editor or a spreadsheet shows it, and its cells
+
 
 class Sheet(NamedTuple):
     """A table whose header is known, and whose rows are yet to be read."""
 
     layout: Layout
-    rows: Iterator[tuple[int, Sequence[Any]]]  # numbered as an editor or a spreadsheet shows them
+    rows: Iterator[Row]
     guessed_encoding: bool = False
     format: str = ""  # such as "GPX", if a parser has made the rows and named their columns
 

@@ -44,7 +44,7 @@ _SIGNATURES = {
 }
 _SUFFIXES = {".yaml": "YAML", ".yml": "YAML", ".toml": "TOML"}
 _JSON = re.compile(r'\s*(\{\s*["\'}]|\[\s*[-\d\[\]{"])')
-_MARKUP = re.compile(r"\s*<[?!a-zA-Z]")
+MARKUP = re.compile(r"\s*<[?!a-zA-Z]")
 
 
 class FileContentWarning(UserWarning):
@@ -193,7 +193,7 @@ def refuse_structured(path: Path, text: str) -> None:
     end, suffix = text[-1000:].rstrip()[-1:], suffix_of(path)
     if _JSON.match(text) and (end in "]}" or "json" in suffix):
         raise not_read(path, "JSON")
-    if _MARKUP.match(text) and end == ">":
+    if MARKUP.match(text) and end == ">":
         raise not_read(path, "HTML" if "<html" in text[:1000].lower() else "XML")
     if suffix in _SUFFIXES:
         raise not_read(path, _SUFFIXES[suffix])

@@ -1,7 +1,7 @@
 """A column of times, as seconds: numbers, times of day or dates. Nothing doubtful is guessed."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -197,26 +197,25 @@ def _past_midnight(clock: np.ndarray) -> np.ndarray:
 
 def holds_dates(table: Table, key: Key) -> bool:
     """Whether each cell of a column is a date with no time of day, or is missing."""
-
-    def is_date(cell: Any) -> bool:
-        try:
-            moment = split_moment(_whole(cell))
-        except ValueError:
-            return False
-        is_any_number = moment.date.isdecimal() and not re.fullmatch(r"(19|20)\d{6}", moment.date)
-        fits = any(day_number(moment.date, order) for order in DATE_ORDERS)
-        return fits and not (moment.seconds or is_any_number)
-
-    def all_are_dates(cells: list[Any]) -> bool:
-        return all(is_date(cell) for cell in cells if text_of(cell).lower() not in MISSING)
-
     blocks = table.columns[key].blocks
-    if not all_are_dates(blocks[0][:100].tolist()):
+    if not all(map(_is_date, _given(blocks[0][:100]))):
         return False
-    cells = [
-        cell for cell in distinct(blocks, _MOST_DAYS)[0] if text_of(cell).lower() not in MISSING
-    ]
-    return bool(cells) and all_are_dates(cells)
+    cells = _given(distinct(blocks, _MOST_DAYS)[0])
+    return bool(cells) and all(map(_is_date, cells))
+
+
+def _given(cells: Iterable[Any]) -> list[Any]:
+    return [cell for cell in cells if text_of(cell).lower() not in MISSING]
+
+
+def _is_date(cell: Any) -> bool:
+    try:
+        moment = split_moment(_whole(cell))
+    except ValueError:
+        return False
+    is_any_number = moment.date.isdecimal() and not re.fullmatch(r"(19|20)\d{6}", moment.date)
+    fits = any(day_number(moment.date, order) for order in DATE_ORDERS)
+    return fits and not (moment.seconds or is_any_number)
 
 
 def _whole(cell: Any) -> str:
@@ -234,21 +233,19 @@ def _days_in(table: Table, key: Key, date_order: str | None, is_timed: np.ndarra
             dates[at] = re.sub(r"^\d{1,5}$", r"\g<0> days", split_moment(_whole(cells[code])).date)
         except ValueError as error:
             raise table.error(at, key, f"{text_of(cells[code])[:40]!r}: {error}") from None
-    numbers = sorted(
-        {int(date.split()[0]) for date in dates.values() if re.fullmatch(r"\d+ days", date)}
-    )
-    if (
-        len(numbers) > 1
-        and 28 <= numbers[-1] <= 31
-        and numbers[0] == 1
-        and max(np.diff(numbers)) > 14
-    ):
+    if _span_two_months(dates.values()):
         raise ValueError(
             f"{table.where(key)} seems to hold the days of two months. Give whole dates."
         )
     days = np.full(len(cells), np.nan)
     days[codes[list(dates)]] = _days(table, key, dates, date_order)
     return days[codes]
+
+
+def _span_two_months(dates: Iterable[str]) -> bool:
+    """Whether numbers of days are those of a month's end and of the next one's start."""
+    days = sorted({int(date.split()[0]) for date in dates if re.fullmatch(r"\d+ days", date)})
+    return len(days) > 1 and days[0] == 1 and 28 <= days[-1] <= 31 and int(max(np.diff(days))) > 14
 
 
 def _days(table: Table, key: Key, dates: dict[int, str], date_order: str | None) -> list[int]:
@@ -265,13 +262,8 @@ def _days(table: Table, key: Key, dates: dict[int, str], date_order: str | None)
             unfit.append(min(at for date, at in first_rows.items() if date not in days))
     if not readings:
         at, text = max(unfit), table.columns[key].text(max(unfit))[:40]
-        how = (
-            f"in the order {date_order}"
-            if date_order
-            else "like those above it"
-            if at > min(dates)
-            else "that is known"
-        )
+        compared = "like those above it" if at > min(dates) else "that is known"
+        how = f"in the order {date_order}" if date_order else compared
         raise table.error(at, key, f"{text!r} is no date {how}; write it as 2024-05-31 14:00:00")
     reading = next(iter(readings.values()))
     if any(other != reading for other in readings.values()):

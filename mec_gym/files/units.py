@@ -155,6 +155,11 @@ def _size_factor(text: str, unit: str, is_bps: bool, shouted: bool = False) -> f
     return scale * (8 if base == "B" else 1)
 
 
+def to_dbm(watts: float) -> float:
+    """A power in dBm."""
+    return 10 * math.log10(watts) + 30
+
+
 def is_unit(text: str, dimension: str) -> bool:
     """Whether `text` is a unit of this dimension, be it a doubtful one."""
     try:

@@ -11,9 +11,9 @@ from typing import Any
 
 from ..files.cells import plain_name
 from ..files.numbers import parse_quantity
-from ..files.plausible import Stated, to_dbm, warn_if_implausible
+from ..files.plausible import Stated, warn_if_implausible
 from ..files.text import MIB, decode, read_bytes
-from ..files.units import DIMENSIONS, unit_factor
+from ..files.units import DIMENSIONS, to_dbm, unit_factor
 from ..model.checks import about, check_version, unknown
 from .built_in import BUILT_IN
 from .distributions import DISTRIBUTIONS
@@ -46,7 +46,7 @@ def read_scenario(path: Path) -> Scenario | NetworkScenario:
     if not document:
         raise ValueError(f"{path} is empty")
     with about(path):
-        scenario = _ScenarioFile(path, text).scenario(document).replace()
+        scenario = _ScenarioFile(path, text).scenario(document).replace()  # never a built-in itself
     object.__setattr__(scenario, "is_from_file", True)
     return scenario
 
@@ -208,8 +208,8 @@ def field_value(value: Any, name: str, where: str) -> Any:
     if "redraw" in entries:
         arguments["redraw"] = known_name(entries["redraw"], ("frame", "episode"), "redraw")
     if "unit" not in entries:
-        sizes = [entries[key] for key in needed if key != "std"]
-        warn_if_implausible(name, _bare(sizes, dimension), where, 'unit = "{}"')
+        sizes = [arguments[key] for key in needed if key != "std"]
+        warn_if_implausible(name, _bare(sizes), where, 'unit = "{}"')
     return kind(**arguments)
 
 
@@ -222,7 +222,7 @@ def plain_value(value: Any, name: str, where: str) -> Any:
             raise ValueError(f"a power must be above 0, got {value}")
         return to_dbm(watts)
     numbers = _numbers(value, dimension, 1.0)
-    if bare := _bare(value, dimension):
+    if bare := _bare(numbers):
         warn_if_implausible(name, bare, where, f'"{bare[0]:g} {{}}"')
     return numbers
 
@@ -237,8 +237,8 @@ def _numbers(value: Any, dimension: str, factor: float) -> Any:
     return value * factor
 
 
-def _bare(value: Any, dimension: str) -> list[float]:
-    """Those of these valid numbers that carry no unit."""
-    if isinstance(value, list):
-        return [number for item in value for number in _bare(item, dimension)]
-    return [] if isinstance(number := _numbers(value, dimension, 1.0), Stated) else [number]
+def _bare(numbers: Any) -> list[float]:
+    """Those of the results of `_numbers` that carried no unit."""
+    if isinstance(numbers, list):
+        return [number for item in numbers for number in _bare(item)]
+    return [] if isinstance(numbers, Stated) else [numbers]
