@@ -109,6 +109,8 @@ def read_range(name: str, given: Any, read: Callable[[Any], Value], numeric: boo
             f"The range of {name} must rise, as LOW:HIGH or LOW:PEAK:HIGH, "
             f"got {':'.join(map(_text, values))}"
         )
+    if float(values[0]) < 0:
+        raise ValueError(f"LOW:HIGH is on a log scale, so give {name} a list to go below 0")
     peak = values[1] if len(values) == 3 else None
     return Span.model_validate({"low": values[0], "high": values[-1], "peak": peak})
 
@@ -127,7 +129,7 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
         raise ValueError(f"ranges must be a dict such as {{'num_users': (3, 100)}}, got {given!r}")
     keywords = {
         keyword.name: keyword
-        for keyword in config.problem.keywords
+        for keyword in config.problem.settable.values()
         if keyword.kind is not object and keyword.name != "episode_length"
     }
     ranges = {}

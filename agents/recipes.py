@@ -39,7 +39,7 @@ class Agent:
         plain, residual: for frames that stand alone, by the tuning's `network`.
         sequential: for any other problem. Without one, it learns only whom to schedule in a frame.
         planning: in its place where the problem has a `view`, unless `tries` is 0.
-        has_candidates: whether it is scored a second time, as the best of its candidates.
+        modes: the ways in which it is scored, as what each adds to its name.
     """
 
     summary: str
@@ -48,7 +48,7 @@ class Agent:
     residual: Recipe | None = None
     sequential: Recipe | None = None
     planning: Recipe | None = None
-    has_candidates: bool = False
+    modes: tuple[str, ...] = ("",)
 
 
 _SET = {"hidden": (64,) * 3, "learning_rate": 3e-3, "streams": 256, "logit_penalty": 1e-3}
@@ -117,7 +117,7 @@ AGENT_NAMED = {
         plain=Recipe(
             "droo:Droo", 300_000, {"hidden": (120, 80), "learning_rate": 0.01}, {"streams": 10}
         ),
-        has_candidates=True,
+        modes=("", " (best of candidates)"),
     ),
 }
 AGENTS = tuple(AGENT_NAMED)

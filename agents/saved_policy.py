@@ -89,11 +89,13 @@ class SavedPolicy:
 
     def as_policies(self, config: EnvConfig) -> list[Policy]:
         """`as_policy`, and for DROO its best of candidates as well."""
-        policies = [self.as_policy(config)]
-        if AGENT_NAMED[self.settings.agent].has_candidates:
-            decide = partial(self.best_of_candidates, config=config)
-            policies.append(Policy(f"{self.name} (best of candidates)", decide, "frame"))
-        return policies
+        return [self.in_mode(mode, config) for mode in AGENT_NAMED[self.settings.agent].modes]
+
+    def in_mode(self, mode: str, config: EnvConfig) -> Policy:
+        """One of `as_policies`, by what its name ends in."""
+        policy = self.as_policy(config)
+        decide = partial(self.best_of_candidates, config=config)
+        return Policy(self.name + mode, decide, "frame") if mode else policy
 
     def _shaped(self, observation: ArrayLike) -> np.ndarray:
         """Checked observations, of shape (..., K, features) or (..., K, M, features)."""

@@ -18,10 +18,10 @@ import torch
 from stable_baselines3.common.utils import set_random_seed
 from torch.utils.tensorboard import SummaryWriter
 
-from ..baselines.catalogue import main_metric, rivals_of
+from ..baselines.catalogue import main_metric
 from ..envs.simulation import Simulation
 from ..evaluation import Comparison, Evaluator
-from ..evaluation.evaluator import VALIDATION_SEED
+from ..evaluation.learning_curve import validation
 from ..evaluation.naming import as_policy, usual_baselines
 from ..problems import EnvConfig
 from ..problems.utility import REGRET
@@ -162,14 +162,12 @@ def _learn(
 
 def _validator(policy: SavedPolicy, config: EnvConfig) -> Callable[[], float]:
     """A quick score for the learning curve. Nothing of it reaches the agent."""
-    episodes, seconds = 32, 0.1
-    if rivals_of(config).reference.whole_episodes:  # cut short, it leaves the bound far too high
-        episodes, seconds = min(max(1000 // config.links, 2), episodes), 10.0
-    if config.problem.independent_frames:
+    episodes = None
+    if config.problem.independent_frames:  # and our networks have no memory
         config, episodes = config.replace(episode_length=1), max(10_000 // config.num_users, 10)
-    if config.problem.main_metric(config) == REGRET:  # whose optimum takes 2^K schedules a frame
-        episodes = min(episodes, 2**22 >> config.num_users)
-    evaluator = Evaluator(config, episodes, VALIDATION_SEED, time_limit=seconds)
+        if config.problem.main_metric(config) == REGRET:  # whose optimum takes 2^K sets a frame
+            episodes = min(episodes, 2**22 >> config.num_users)
+    evaluator = validation(config, episodes)
 
     def validate() -> float:
         result = evaluator.evaluate(policy.as_policy(config), timed=False)

@@ -20,13 +20,15 @@ from .scenarios import Scenario
 
 if TYPE_CHECKING:
     from .baselines.catalogue import register_problem
-    from .evaluation import compare, evaluate
+    from .evaluation import LearningCurve, Method, compare, evaluate
     from .report import benchmark, export
 
 __all__ = [
     "ENV_IDS",
     "Allocation",
     "Frame",
+    "LearningCurve",
+    "Method",
     "Scenario",
     "allocate_energy",
     "allocate_network",
@@ -44,6 +46,8 @@ __all__ = [
 # What stepping an env does not need is loaded on first use.
 _SUBMODULES = ("agents", "baselines", "evaluation", "multi_agent", "report", "wrappers")
 _HOMES = {
+    "LearningCurve": "evaluation",
+    "Method": "evaluation",
     "benchmark": "report",
     "compare": "evaluation",
     "evaluate": "evaluation",
@@ -63,3 +67,7 @@ def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module(".extras", __name__).version_of()
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES, "problems", "scenarios", "__version__"]

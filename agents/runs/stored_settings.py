@@ -249,7 +249,7 @@ def scenario_record(config: EnvConfig, ranges: Ranges) -> dict[str, Any]:
     So a run is not resumed, or a sweep's cell skipped, after those have changed.
     """
     digest, contents = hashlib.sha256(), []
-    for source, scenario in [(config["scenario"], config.scenario), *scenarios_in(ranges).items()]:
+    for source, scenario in [(config["scenario"], config.loaded), *scenarios_in(ranges).items()]:
         if not isinstance(source, str | os.PathLike):  # an object that came with a user's id
             try:
                 digest.update(json.dumps(scenario_to_json(scenario), sort_keys=True).encode())

@@ -8,15 +8,15 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from .. import report
-from ..evaluation.results import RESULTS_FORMAT
-from ..evaluation.scoring import ScoringNote
+from ..evaluation.results import RESULTS_FORMAT, ScoringNote
+from ..files.modules import parameters_of
 from ..files.writing import csv_text, json_text
 from ..problems import all_keywords
-from ..problems.keywords import flag_of
 from ..report.folder import check_out
 from ..report.tables import terminal_tables
 from ..terminal import new_console, show
 from . import options
+from .env_flags import env_axes, spelled, with_env_flags
 from .options import split_list
 from .waiting import stoppable
 
@@ -25,7 +25,8 @@ Policies = Annotated[
     Argument(
         metavar="[POLICY]...",
         help="A run's folder, a folder of runs, pretrained, a baseline's name (see mec-gym list), "
-        "or your own code as module:function. If no baseline is named, the usual ones are added.",
+        "or your own function, model or Method as module:name. If no baseline is named, the usual "
+        "ones are added.",
     ),
 ]
 Env = Annotated[
@@ -63,8 +64,8 @@ Against = Annotated[
     str | None,
     Option(
         metavar="POLICY",
-        help="The policy that each other one is compared with, episode by episode. Default: the "
-        "optimum.",
+        help="The policy, or group of seeds, that each other one is compared with, episode by "
+        "episode. Default: the optimum.",
     ),
 ]
 SuiteName = Annotated[
@@ -89,7 +90,7 @@ Jobs = Annotated[
 Seed = Annotated[int | None, Option(help="Picks the frames, which no training sees. Default: 0.")]
 
 
-@options.with_env_flags()
+@with_env_flags()
 def evaluate(
     policies: Policies = None,
     env: Env = None,
@@ -111,9 +112,8 @@ def evaluate(
     axes = _axes(env, flags)
     for name, values in axes.items():
         if len(values) > 1:
-            raise ValueError(
-                f"evaluate takes one value of {flag_of(name)}. For a list, use benchmark."
-            )
+            flag = spelled(name, flags.get(name, ""))
+            raise ValueError(f"evaluate takes one value of {flag}. For a list, use benchmark.")
     (comparison,) = _score(
         policies, axes, time_limit, takes=takes, wrap=wrap, episodes=episodes, seed=seed
     )
@@ -123,7 +123,7 @@ def evaluate(
         show(*comparison.tables())
 
 
-@options.with_env_flags()
+@with_env_flags()
 def benchmark(
     policies: Policies = None,
     env: Env = None,
@@ -145,11 +145,13 @@ def benchmark(
     """Compare policies over settings, with tables and plots.
 
     Give any env flag but --scenario a list, as in --num-users 5,10,20,30, to score at each value.
+    So does --set bandwidth=5MHz,10MHz, for any number of the scenario or parameter of --wrap.
     Several lists give every combination. From a sweep's folder, each setting gets the runs that
     were trained on it, and their seeds are pooled. For a quick look at one setting, use evaluate.
     """
-    chosen = {"env": env, "episodes": episodes, "seed": seed} | flags
-    if suite is not None and (fixed := [flag_of(k) for k, v in chosen.items() if v is not None]):
+    chosen: dict[str, Any] = {"env": env, "episodes": episodes, "seed": seed}
+    chosen |= {name: text for name, text in flags.items() if name in all_keywords()}
+    if suite is not None and (fixed := [spelled(k, v) for k, v in chosen.items() if v is not None]):
         raise ValueError(f"--suite fixes the settings and the frames: leave out {', '.join(fixed)}")
     target, axes = options.CsvTarget(csv, as_json, overwrite), _axes(env, flags)
     if not target.prints:  # the other outputs have the notes
@@ -186,9 +188,7 @@ def seconds_or_default(time_limit: float | None) -> Any:
 
 
 def _axes(env: str | None, flags: dict[str, str]) -> dict[str, Any]:
-    axes: dict[str, Any] = {} if env is None else {"env": split_list("--env", [env], str)}
-    for name, text in flags.items():
-        keyword = all_keywords()[name]
-        is_name = keyword.kind is str  # a file's name may hold a comma
-        axes[name] = [text] if is_name else split_list(flag_of(name), [text], keyword.parsed)
-    return axes
+    for name in flags.keys() & {"env", *parameters_of(report.benchmark)}:
+        raise ValueError(f"--set is for the keywords of the env and of --wrap, not for {name}")
+    envs = [] if env is None else split_list("--env", [env], str)
+    return ({} if env is None else {"env": envs}) | env_axes(flags, envs)

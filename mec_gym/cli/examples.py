@@ -14,7 +14,7 @@ def examples(
     folder: Annotated[Path, Argument(help="Where to put them.")] = Path("examples"),
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Copy the example tables and scenario files to a folder."""
+    """Copy the example tables, scenario files and scripts to a folder."""
     wanted = {folder / name: content for name, content in example_files().items()}
     missing = [
         path
@@ -34,5 +34,5 @@ def example_files() -> dict[Path, bytes]:
     home = package / "examples"
     if not home.is_dir():  # in a clone they stand beside the package
         home = package.parent / "examples"
-    files = (path for path in sorted(home.rglob("*")) if path.is_file())
+    files = (path for path in sorted(home.rglob("*")) if path.is_file() and path.suffix != ".pyc")
     return {path.relative_to(home): path.read_bytes() for path in files}

@@ -9,9 +9,10 @@ from typer import Option
 from .. import report
 from . import options
 from .benchmark import TimeLimit, seconds_or_default
+from .env_flags import env_keywords, with_env_flags
 
 
-@options.with_env_flags()
+@with_env_flags()
 def export(
     out: Annotated[
         Path, Option(metavar="FILE", help="Where to write. Its name ends in .npz, .mat or .csv.")
@@ -39,7 +40,7 @@ def export(
         time_limit=seconds_or_default(time_limit),
         overwrite=overwrite,
         progress=True,
-        **options.env_keywords(flags),
+        **env_keywords(flags, env),
     )
     count, steps = arrays["objective"].shape
     print(f"Wrote {count:,} episode(s) of {steps:,} frame(s) to {out}", file=sys.stderr)

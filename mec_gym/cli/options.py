@@ -1,24 +1,19 @@
 """Options that several commands share, and how their texts are read."""
 
-import functools
-import inspect
 import re
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
 from typer import Option
 
 from ..agents.recipes import AGENT_NAMED
 from ..agents.tuning import Tuning
 from ..envs.registry import DEFAULT_ENV
-from ..files.units import UNITS, dimension_of
 from ..files.writing import refuse_existing, write_atomically
-from ..model.checks import about
-from ..problems import PROBLEMS, Keyword, all_keywords
 
 __all__ = ["DEFAULT_ENV"]
 
@@ -34,7 +29,6 @@ Csv = Annotated[
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that already exist.")]
 
-Command = Callable[..., None]
 AGENTS_HELP = " ".join(f"{name}: {agent.summary}" for name, agent in AGENT_NAMED.items())
 LEARNING_RATE_HELP = "How far one update moves the weights, at most. Default: the agent's own."
 HIDDEN_HELP = "The width of each layer of the network, as in 128,128. Default: the agent's own."
@@ -65,68 +59,6 @@ _THOUSANDS = re.compile(r"0\d\d(?!\d).*")  # the 000 of 200,000 is no value of a
 _UNIT = re.compile(r"[\d.]\s*(?![eE][-+]?\d)([^\d\s.].*)")
 
 
-def with_env_flags(
-    only: Collection[str] | None = None, repeatable: bool = False
-) -> Callable[[Command], Command]:
-    """Give a command a flag for each of the envs' keywords, in place of its parameter `flags`.
-
-    `flags` gets the text of those that were given, by keyword: for `env_keywords`, or with
-    `repeatable` a list of texts, of which `Keyword.parsed` reads one value.
-    """
-    keywords = [each for each in all_keywords().values() if each.kind is not object]
-    keywords = [each for each in keywords if only is None or each.name in only]
-
-    def decorate(command: Command) -> Command:
-        @functools.wraps(command)
-        def with_flags(**arguments: Any) -> None:
-            texts = {each.name: arguments.pop(each.name) for each in keywords}
-            command(
-                flags={name: text for name, text in texts.items() if text not in (None, [])},
-                **arguments,
-            )
-
-        parameters = []
-        for name, parameter in inspect.signature(command).parameters.items():
-            own = [_flag(each, repeatable) for each in keywords] if name == "flags" else [parameter]
-            parameters += [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in own]
-        with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
-        return with_flags
-
-    return decorate
-
-
-def _flag(keyword: Keyword, repeatable: bool) -> inspect.Parameter:
-    """Its help names the problems that take it, and their defaults."""
-    by_default: dict[Any, list[str]] = {}
-    for problem in PROBLEMS.values():
-        for each in filter(lambda each: each.name == keyword.name, problem.keywords):
-            by_default.setdefault(each.default, []).append(problem.name)
-    owners = [name for names in by_default.values() for name in names]
-    text = f"{keyword.help} {UNITS[dimension_of(keyword.unit)].hint}".strip()
-    if len(owners) < len(PROBLEMS):
-        text += f" Only for {', '.join(owners)}."
-    if keyword.kind is str or len(by_default) > 1:
-        text += " Default: the env's own."
-    else:
-        text += f" Default: {keyword.default:g}" + ", or the env's own" * keyword.in_scenario + "."
-    option = Option(help=text, metavar="NAME" if keyword.kind is str else "NUMBER")
-    annotation = (
-        Annotated[list[str] | None, option] if repeatable else Annotated[str | None, option]
-    )
-    kind = inspect.Parameter.KEYWORD_ONLY
-    return inspect.Parameter(keyword.name, kind, default=None, annotation=annotation)
-
-
-def env_keywords(flags: Mapping[str, str]) -> dict[str, Any]:
-    """The env's keywords in SI units, from the text of their flags."""
-    keywords = {}
-    for name, text in flags.items():
-        with about(name):
-            keywords[name] = all_keywords()[name].parsed(text)
-    return keywords
-
-
 class CsvTarget:
     """The --csv option. It is checked before the work starts."""
 
@@ -144,13 +76,15 @@ class CsvTarget:
             write_atomically(self.path, text)
 
 
-def assignments(flag: str, texts: Sequence[str] | None) -> Iterator[tuple[str, str]]:
+def assignments(
+    flag: str, texts: Sequence[str] | None, keep_case: bool = False
+) -> Iterator[tuple[str, str]]:
     """The name and the value's text in each NAME=VALUE that `flag` was given."""
     for text in texts or ():
         name, _, value = (part.strip() for part in text.partition("="))
         if not name or not value:
             raise ValueError(f"{flag} takes NAME=VALUE, got {text!r}")
-        yield name.lower().replace("-", "_"), value
+        yield (name if keep_case else name.lower()).replace("-", "_"), value
 
 
 def once_each(pairs: Iterable[tuple[str, str | None]]) -> dict[str, str]:

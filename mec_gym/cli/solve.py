@@ -24,13 +24,14 @@ from ..problems.base import new_config
 from ..tables import Table
 from ..terminal import show
 from . import options
+from .env_flags import env_keywords, with_env_flags
 
 SOLUTION_FORMAT = 1
 # Python solves 100 users in under a second, and compiling the search takes more than ten.
 _SMALL_TABLE, _SECONDS_UNCOMPILED = 300, 5.0
 
 
-@options.with_env_flags(only=SHARED_FIELDS)
+@with_env_flags(only=SHARED_FIELDS)
 def solve(
     file: Annotated[Path, Argument(help="A CSV or .xlsx table with a row per user.")],
     objective: Annotated[str, Option(help="What to optimise: rate or energy.")] = "rate",
@@ -54,7 +55,7 @@ def solve(
 
         check_format(plot)
         refuse_existing([plot], overwrite)
-    users = read_users(file, problem.fields, encoding=encoding, **options.env_keywords(flags))
+    users = read_users(file, problem.fields, encoding=encoding, **env_keywords(flags))
 
     def work() -> tuple[dict[str, Any], Timeline]:
         solution = _solution(problem, users, time_limit)

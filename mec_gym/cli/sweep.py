@@ -11,14 +11,15 @@ from typer import Exit, Option
 
 from ..agents.sweep import Cell, plan, run_sweep
 from ..baselines.catalogue import main_metric
+from ..envs.registry import keywords_for
 from ..evaluation.results import RESULTS_FORMAT
 from ..extras import require_extra, version_of
 from ..files.writing import csv_text, json_text
-from ..problems import all_keywords
-from ..problems.keywords import flag_of
+from ..model.checks import unknown
 from ..tables import Table
 from ..terminal import show
 from . import options
+from .env_flags import env_axes, spelled, with_env_flags
 from .options import split_list
 from .waiting import stoppable
 
@@ -27,7 +28,7 @@ def _axis(*flags: str, help: str) -> Any:
     return Option(*flags, metavar="A,B,...", help=help)
 
 
-@options.with_env_flags(repeatable=True)
+@with_env_flags(repeatable=True)
 def sweep(
     envs: Annotated[
         list[str] | None,
@@ -84,9 +85,10 @@ def sweep(
     a list. Each run is called a cell, and repeating the command skips those that are finished.
     """
     target = options.CsvTarget(csv, as_json, overwrite)
-    axes = {name: _env_axis(name, texts) for name, texts in flags.items()}
+    envs = _values("--env", envs, str) or [options.DEFAULT_ENV]
+    axes = {name: _env_axis(name, texts, envs) for name, texts in flags.items()}
     cells = plan(
-        _values("--env", envs, str) or [options.DEFAULT_ENV],
+        envs,
         _values("--agent", agents, str) or ["set-ppo"],
         axes.pop("num_users", [None]),
         axes.pop("degradation", [None]),
@@ -129,14 +131,16 @@ def _values(flag: str, given: list[str] | None, kind: Callable[[str], Any]) -> l
     return split_list(flag, [text for text in given or () if text.strip()], kind, keep_whole=False)
 
 
-def _env_axis(name: str, texts: list[str]) -> list[Any]:
+def _env_axis(name: str, texts: list[str], envs: list[str]) -> list[Any]:
     """The values of an env's keyword. Scripts rely on what a repeat and a comma always meant."""
-    flag, keyword = flag_of(name), all_keywords()[name]
+    flag, keywords = spelled(name, texts[0]), keywords_for(envs)
+    if name not in keywords:
+        raise unknown("keyword", name, keywords)
     if name in ("num_users", "degradation"):
-        return _values(flag, texts, keyword.parsed) or [None]
+        return _values(flag, texts, keywords[name].parsed) or [None]
     if len(set(texts)) > 1:
         warnings.warn(f"{flag} is given more than once, and the last counts.", stacklevel=1)
-    return texts[-1:] if keyword.kind is str else split_list(flag, texts[-1:], keyword.parsed)
+    return env_axes({name: texts[-1]}, envs)[name]
 
 
 def _tuning_axes(

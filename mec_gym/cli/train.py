@@ -21,12 +21,13 @@ from ..extras import require_extra
 from ..files.writing import check_folder, json_text
 from ..terminal import show
 from . import options
+from .env_flags import env_keywords, with_env_flags
 from .waiting import stoppable
 
 RUNS = Path("runs")
 
 
-@options.with_env_flags()
+@with_env_flags()
 def train(
     env: Annotated[
         str, Option(metavar="ID", help="The env to train on. For an id of your own: module:Id.")
@@ -65,7 +66,7 @@ def train(
         tuning=options.once_each([*tuning, *options.assignments("--tune", tune)]),
         ranges=options.once_each(options.assignments("--range", ranges)),
         init_from=init_from,
-        **options.env_keywords(flags),
+        **env_keywords(flags, env),
     )
     require_extra("train")
     with (

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..files.modules import import_for
 from ..files.plausible import stated
 from ..files.writing import plain, plain_scalar
 from ..model.checks import unknown, whole_number
-from ..problems import PROBLEMS, EnvConfig, Problem
+from ..problems import PROBLEMS, EnvConfig, Keyword, Problem, all_keywords, problem_named
 from ..problems.keywords import EPISODE_LENGTH
 from ..problems.utility import UtilityName
 from ..scenarios import scenario_to_json
@@ -84,6 +85,13 @@ def config_of(env_id: str | EnvConfig, **keywords: Any) -> EnvConfig:
     return dataclasses.replace(config, env_id=env_id.removeprefix("mec_gym:"), keywords=keywords)
 
 
+def keywords_for(envs: Iterable[Any]) -> dict[str, Keyword]:
+    """`all_keywords`, as the problems of those `envs` that are ids declare them."""
+    specs = [_spec_of(env) for env in envs if isinstance(env, str)]  # which imports their modules
+    problems = [problem_named(spec.kwargs.get("objective", "")) for spec in specs]
+    return all_keywords() | {each.name: each for problem in problems for each in problem.keywords}
+
+
 def stored_config(env_id: str, **keywords: Any) -> EnvConfig:
     """`config_of` for an id that was read from a file, and so must not import anything."""
     module, _, name = env_id.rpartition(":")
@@ -150,10 +158,10 @@ def with_step_limit(keywords: dict[str, Any], max_episode_steps: int | None) -> 
 def differences(one: EnvConfig, other: EnvConfig) -> list[str]:
     """The settings in which two configs differ."""
     ones, others = (
-        {"objective": each.objective, **each.values, "scenario": each.scenario}
+        {"objective": each.objective, **each.values, "scenario": each.loaded}
         for each in (one, other)
     )
-    return [name for name in ones if not alike(ones[name], others.get(name))]
+    return [name for name in ones | others if not alike(ones.get(name), others.get(name))]
 
 
 def alike(one: Any, other: Any) -> bool:

@@ -11,6 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 from ..model.allocation import FEASIBLE, FRAME_FEASIBLE
 from ..model.checks import unknown, whole_number
 from ..problems import EnvConfig, all_keywords
+from ..problems.keywords import SCENARIO_NUMBERS
 from ..problems.steps import Step
 from ..scenarios import load_scenario
 from .registry import storable
@@ -109,22 +110,24 @@ class SimulatedEnv:
     def __getattr__(self, name: str) -> Any:
         # No properties, since one class serves all problems, and each has keywords of its own.
         if not name.startswith("_") and "_simulation" in vars(self):
-            if name in self.config.values:
+            if name in self.config.all_values:
                 return self.config[name]
             if name in self.config.problem.attribute_names:
                 return self._simulation.attributes(self._rows)[name]
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name.startswith("_") or not self._is_setting(name):
+        if name.startswith("_") or not self._is_setting(name) or self._is_of_subclass(name):
             super().__setattr__(name, value)
-        elif name in _FIXED or name in self.config.problem.attribute_names:
-            raise ValueError(f"{name} cannot be set on an env. Make a new one with gym.make.")
         else:
-            self._simulation.next_config = _changed(self.config, name, value)
-            if self._spec is not None:
-                kwargs = self._spec.kwargs | {name: value}
-                self.spec = dataclasses.replace(self._spec, kwargs=kwargs)
+            self._change(name, value)
+
+    def _change(self, name: str, value: Any) -> None:
+        if name in _FIXED or name in self.config.problem.attribute_names:
+            raise ValueError(f"{name} cannot be set on an env. Make a new one with gym.make.")
+        self._simulation.next_config = _changed(self.config, name, value)
+        if self._spec is not None:
+            self.spec = dataclasses.replace(self._spec, kwargs=self._spec.kwargs | {name: value})
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         """Set a keyword, such as "degradation", from the next reset on; or any other attribute.
@@ -132,7 +135,10 @@ class SimulatedEnv:
         Raises:
             ValueError: for a bad value, another env's keyword, or one that changes the spaces.
         """
-        if settable := force or self._is_setting(name) or hasattr(self, name):
+        if self._is_setting(name) and name not in vars(self):
+            self._change(name, value)
+            return True
+        if settable := force or hasattr(self, name):
             setattr(self, name, value)
         return settable
 
@@ -140,9 +146,15 @@ class SimulatedEnv:
         """Also true of a name so near to a keyword's that it is surely a slip."""
         if "_simulation" not in vars(self):
             return False
-        keywords = [*all_keywords(), *self.config.values]
-        is_near = bool(difflib.get_close_matches(name, keywords, 1, cutoff=0.88))
-        return is_near or name in _FIXED or name in self.config.problem.attribute_names
+        # A scenario's numbers are such common words that `weights` may well be the user's own.
+        declared = [*all_keywords().keys() - SCENARIO_NUMBERS.keys(), *self.config.values]
+        is_near = bool(difflib.get_close_matches(name, declared, 1, cutoff=0.88))
+        return is_near or name in (*SCENARIO_NUMBERS, *_FIXED, *self.config.problem.attribute_names)
+
+    def _is_of_subclass(self, name: str) -> bool:
+        """A user's subclass may keep a `speed` or a `weight` of its own."""
+        is_number = name in SCENARIO_NUMBERS and name not in self.config.problem.keyword_named
+        return is_number and not type(self).__module__.startswith("mec_gym.")
 
     def _first_seed(self) -> int | None:
         """For a reset without a seed: that of `np_random` if it is new, so that it can replay."""

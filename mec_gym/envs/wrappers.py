@@ -1,41 +1,86 @@
 """Other action and observation spaces, for clients that cannot use the env's own."""
 
+import math
 import reprlib
+from copy import copy
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.error import ResetNeeded
 from gymnasium.utils import RecordConstructorArgs
 
-from ..model.allocation import schedules_of_numbers
-from ..model.checks import check_size, whole_number
+from ..model.checks import whole_number
+from ..problems import EnvConfig
 from ..problems.features import label_space
 
-MAX_DISCRETE_USERS = 16
+MAX_DISCRETE_ACTIONS = 2**16
 
 
-def schedules_of_scores(scores: Any) -> np.ndarray:
-    """A user is scheduled where its score is above 0."""
-    array = np.asarray(scores)
+def count_of_actions(config: EnvConfig) -> int | None:
+    """How many actions there are for all users together, or None if int64 cannot number them."""
+    fits = config.num_users * math.log2(config.choices) <= 62
+    return config.choices**config.num_users if fits else None
+
+
+def digit_values(config: EnvConfig) -> np.ndarray:
+    """What each user's choice is worth in the number of an action: user i is digit i."""
+    return config.choices ** np.arange(config.num_users)
+
+
+def actions_of_numbers(numbers: Any, config: EnvConfig) -> np.ndarray:
+    """The actions (..., K) that these numbers stand for."""
+    digits = np.asarray(numbers, np.int64)[..., None] // digit_values(config) % config.choices
+    return digits > 0 if config.is_yes_or_no else digits
+
+
+def discrete_masks(masks: np.ndarray, config: EnvConfig) -> np.ndarray:
+    """From masks per user (..., K * choices) to a flag for each action's number."""
+    batch = masks.shape[:-1]
+    flags = np.ones((*batch, 1), np.bool_)
+    for allowed in np.moveaxis(masks.reshape(*batch, config.num_users, -1), -2, 0):
+        flags = np.logical_and(allowed[..., None], flags[..., None, :]).reshape(*batch, -1)
+    return flags
+
+
+def score_space(config: EnvConfig) -> spaces.Box:
+    """A score per user, or where a user has more to say than yes or no, one per choice."""
+    per_user = 1 if config.is_yes_or_no else config.choices
+    return spaces.Box(-1.0, 1.0, (config.num_users * per_user,), np.float32)
+
+
+def actions_of_scores(scores: Any, config: EnvConfig) -> np.ndarray:
+    """The actions (..., K) that scores in `score_space` stand for."""
+    array, shape = np.asarray(scores), (config.num_users, config.choices)
     if array.dtype.kind not in "biuf" or np.isnan(array).any():
         raise ValueError(f"action must hold real scores and no NaN, got {reprlib.repr(scores)}")
-    return array > 0
+    if config.is_yes_or_no:
+        return array > 0
+    if array.shape[-1:] != (math.prod(shape),):
+        raise ValueError(
+            f"action must have shape {(math.prod(shape),)}, a score for each of the {shape[1]} "
+            f"choices of {shape[0]} users, got {array.shape}"
+        )
+    return array.reshape(*array.shape[:-1], *shape).argmax(-1)
 
 
-class _OtherActions(gym.ActionWrapper, RecordConstructorArgs):
+def _checked_number(action: Any, count: int) -> int:
+    number = action.item() if isinstance(action, np.ndarray) and not action.ndim else action
+    return whole_number("action", number, 0, count - 1)
+
+
+class _OtherActions(gym.Wrapper, RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
-        gym.ActionWrapper.__init__(self, env)
-        config = env.get_wrapper_attr("config")
-        self._num_users: int = config.num_users
-        self._choices: int = config.choices
+        gym.Wrapper.__init__(self, env)
+        self._config: EnvConfig = env.get_wrapper_attr("config")  # whose sizes never change
         self.action_space = self._space()
 
     @property
     def num_users(self) -> int:
         """K."""
-        return self._num_users
+        return self._config.num_users
 
     @num_users.setter
     def num_users(self, value: int) -> None:
@@ -44,45 +89,37 @@ class _OtherActions(gym.ActionWrapper, RecordConstructorArgs):
     def _space(self) -> spaces.Space:
         raise NotImplementedError
 
-    def _require_two_choices(self) -> None:
-        if not isinstance(self.unwrapped.action_space, spaces.MultiBinary):
-            raise ValueError(
-                f"{type(self).__name__} needs a yes or a no for each user, but here each picks a "
-                "server. This env's own action space is MultiDiscrete."
-            )
 
+class DiscreteActions(_OtherActions, gym.ActionWrapper):
+    """One number for all users, for DQN: `Discrete(2**K)`, where bit i schedules user i.
 
-class DiscreteActions(_OtherActions):
-    """`Discrete(2**K)`, for DQN. Bit i of the action schedules user i. K is at most 16.
+    On the network user i is digit i in base M + 1. Past 65,536 actions, use `OneUserAtATime`.
 
     Args:
-        env: a single env with one server.
+        env: any single env.
     """
 
     def _space(self) -> spaces.Space:
-        self._require_two_choices()
-        check_size("DiscreteActions", self._num_users, MAX_DISCRETE_USERS, "MultiDiscreteActions")
-        return spaces.Discrete(2**self._num_users)
+        count, choices = count_of_actions(self._config), self._config.choices
+        if count is None or count > MAX_DISCRETE_ACTIONS:
+            raise ValueError(
+                f"DiscreteActions handles at most {MAX_DISCRETE_ACTIONS:,} actions, which here is "
+                f"at most {int(math.log(MAX_DISCRETE_ACTIONS + 0.5, choices))} users, got "
+                f"{self.num_users:,}. For DQN with more users, use OneUserAtATime."
+            )
+        self._count = count
+        return spaces.Discrete(count)
 
     def action(self, action: Any) -> np.ndarray:
-        """The schedule whose users are the set bits of the number."""
-        number = action.item() if isinstance(action, np.ndarray) and not action.ndim else action
-        checked = whole_number("action", number, 0, 2**self._num_users - 1)
-        return schedules_of_numbers(checked, self._num_users)
+        """Each user's digit of the number."""
+        return actions_of_numbers(_checked_number(action, self._count), self._config)
 
     def action_masks(self) -> np.ndarray:
-        """One flag for each of the 2**K actions."""
-        return discrete_masks(self.env.get_wrapper_attr("action_masks")())
+        """One flag for each action."""
+        return discrete_masks(self.env.get_wrapper_attr("action_masks")(), self._config)
 
 
-def discrete_masks(masks: np.ndarray) -> np.ndarray:
-    """From masks per user (..., 2K) to one flag per schedule (..., 2**K)."""
-    num_users = masks.shape[-1] // 2
-    schedules = schedules_of_numbers(np.arange(2**num_users), num_users)
-    return np.asarray(masks[..., 2 * np.arange(num_users) + schedules].all(axis=-1))
-
-
-class MultiDiscreteActions(_OtherActions):
+class MultiDiscreteActions(_OtherActions, gym.ActionWrapper):
     """`MultiDiscrete([2] * K)`, for RecurrentPPO and RLlib.
 
     Args:
@@ -90,27 +127,106 @@ class MultiDiscreteActions(_OtherActions):
     """
 
     def _space(self) -> spaces.Space:
-        return spaces.MultiDiscrete([self._choices] * self._num_users)
+        return spaces.MultiDiscrete([self._config.choices] * self.num_users)
 
     def action(self, action: Any) -> Any:
         """The action as it is: the env takes these numbers too."""
         return action
 
 
-class ScoreActions(_OtherActions):
-    """A real score per user, for SAC and TD3. Above 0 means scheduled.
+class ScoreActions(_OtherActions, gym.ActionWrapper):
+    """Real scores, for SAC and TD3: `Box(-1, 1, (K,))`, where above 0 means scheduled.
+
+    On the network it is `Box(-1, 1, (K * (M + 1),))`. Reshaped to (K, M + 1), each user takes the
+    choice with its highest score, and of equal ones the first.
 
     Args:
-        env: a single env with one server. Its action space becomes `Box(-1, 1, (K,))`.
+        env: any single env.
     """
 
     def _space(self) -> spaces.Space:
-        self._require_two_choices()
-        return spaces.Box(-1.0, 1.0, (self._num_users,), np.float32)
+        return score_space(self._config)
 
     def action(self, action: Any) -> np.ndarray:
-        """The schedule of the users whose score is above 0."""
-        return schedules_of_scores(action)
+        """What the scores pick for each user."""
+        return actions_of_scores(action, self._config)
+
+
+class OneUserAtATime(_OtherActions):
+    """A step decides one user, in order, so that DQN can take any number of them.
+
+    The action is `Discrete(2)`, or on the network `Discrete(M + 1)`. A frame takes K steps. The
+    last has the env's reward and `info`; the others have 0, and the `info` of a reset. So the
+    discount must be above 0 even where frames stand alone.
+
+    The flat observation has four parts: the env's own; K flags for whose turn it is; that user's
+    features again; and the choices so far, as a flag for each user and server.
+
+    Args:
+        env: any single env, with an action and a row of the observation for each user.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        config, users, seen = self._config, self.num_users, env.observation_space
+        size = math.prod(config.problem.observation_shape(config))
+        takes_choices = isinstance(env.action_space, spaces.MultiBinary | spaces.MultiDiscrete)
+        if not (takes_choices and isinstance(seen, spaces.Box) and seen.low.size == size):
+            raise ValueError(
+                f"OneUserAtATime needs a choice and a row of features for each user, but {env} has "
+                "other spaces. Put it below the wrappers that change them."
+            )
+        low, high = seen.low.reshape(users, -1), seen.high.reshape(users, -1)
+        turns, taken = np.ones(users), np.ones(users * (config.choices - 1))
+        self.observation_space = spaces.Box(
+            np.concatenate([low.ravel(), 0 * turns, low.min(0), 0 * taken], dtype=np.float32),
+            np.concatenate([high.ravel(), turns, high.max(0), taken], dtype=np.float32),
+        )
+        self._chosen: list[int] = []  # by the users whose turn is over
+        self._rows: np.ndarray | None = None
+
+    def _space(self) -> spaces.Space:
+        return spaces.Discrete(self._config.choices)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start an episode, at the first user."""
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._waiting_info = {name: copy(value) for name, value in info.items()}
+        return self._start_frame(observation), info
+
+    def step(self, action: Any) -> tuple[np.ndarray, Any, bool, bool, dict[str, Any]]:
+        """Decide the user whose turn it is. After the last, the env takes its step."""
+        if self._rows is None:
+            raise ResetNeeded("No episode is under way: call reset() first")
+        choice, user = _checked_number(action, self._config.choices), len(self._chosen)
+        if user + 1 == self.num_users:
+            joint = np.array([*self._chosen, choice], self.env.action_space.dtype)
+            observation, reward, terminated, truncated, info = self.env.step(joint)
+            return self._start_frame(observation), reward, terminated, truncated, info
+        self._chosen.append(choice)
+        if choice:
+            self._taken[user, choice - 1] = 1
+        info = {name: copy(value) for name, value in self._waiting_info.items()}
+        return self._observation(), 0.0, False, False, info
+
+    def action_masks(self) -> np.ndarray:
+        """A flag for each choice of the user whose turn it is."""
+        masks = self.env.get_wrapper_attr("action_masks")()
+        return masks.reshape(self.num_users, -1)[len(self._chosen)]
+
+    def _start_frame(self, observation: np.ndarray) -> np.ndarray:
+        users = self.num_users
+        self._rows, self._chosen = np.array(observation, np.float32).reshape(users, -1), []
+        self._taken = np.zeros((users, self._config.choices - 1), np.float32)
+        return self._observation()
+
+    def _observation(self) -> np.ndarray:
+        assert self._rows is not None
+        user, turns = len(self._chosen), np.zeros(len(self._rows), np.float32)
+        turns[user] = 1
+        return np.concatenate((self._rows.ravel(), turns, self._rows[user], self._taken.ravel()))
 
 
 class PerUserObservation(gym.wrappers.ReshapeObservation):

@@ -1,8 +1,19 @@
 """Score policies on frames that depend on the seed alone."""
 
 from .evaluator import Evaluator
+from .learning_curve import LearningCurve
+from .method import Method
 from .results import Comparison, Evaluation
 from .scoring import compare, evaluate
 from .statistics import Estimate
 
-__all__ = ["Comparison", "Estimate", "Evaluation", "Evaluator", "compare", "evaluate"]
+__all__ = [
+    "Comparison",
+    "Estimate",
+    "Evaluation",
+    "Evaluator",
+    "LearningCurve",
+    "Method",
+    "compare",
+    "evaluate",
+]

@@ -9,7 +9,7 @@ import numpy as np
 from ..baselines.catalogue import main_metric, rivals_of
 from ..model.checks import whole_number
 from ..problems import EnvConfig
-from ..problems.metrics import FAIRNESS, Metric, Values
+from ..problems.metrics import FAIRNESS, Metric, Values, mean_of
 from ..terminal import progress_bar
 from .episodes import (
     Advance,
@@ -135,10 +135,18 @@ class Evaluator:
             kind=reference.kind,
             note=reference.note,
             gap=1 - float(self._reference_ratios["score"].over()) if is_bound else None,
+            bound=self._mean_bound(),
             main=main_metric(self.config),
             shown=problem.metrics,
             units={each.name: each for each in (*problem.all_metrics(), FAIRNESS)},
         )
+
+    def _mean_bound(self) -> float:
+        """With queues, a frame's optimum bounds nothing: another policy meets other backlogs."""
+        best = self.best.values
+        if self.reference.kind not in ("optimum", "bound"):
+            return math.nan
+        return float(Ratio(*mean_of(best["bound"], best.get("frame_feasible"))).over())
 
 
 _OF_THE_SEARCH = ("bound", "proved", "timed_out")

@@ -1,19 +1,20 @@
 """What a user names as the env to score on: its settings, and the wrappers to play."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
-from ..envs.registry import alike, bare_id, config_of, differences, known_ids
+from ..envs.registry import alike, bare_id, config_of, differences, keywords_for, known_ids
 from ..envs.shared import SimulatedEnv
 from ..envs.single import MecEnv
 from ..envs.stray_settings import stray_settings
 from ..extras import require_extra
-from ..files.modules import blaming, imported
+from ..files.modules import blaming, imported, signature_of
 from ..problems import EnvConfig
+from ..problems.keywords import SCENARIO_NUMBERS
 from ..scenarios import BUILT_IN
 from .copying import at_hand
 from .fitting import fitted_copy
@@ -23,7 +24,7 @@ from .policies import check_takes
 from .randomness import generators_restored, seed_generators
 
 # From an env to a wrapped one, or the "module:name" of such a function.
-Wrap = Callable[[Any], Any] | str | None
+Wrap = Callable[..., Any] | str | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,32 +34,48 @@ class GivenEnv:
     Attributes:
         config: the setting.
         env: the user's, if it has wrappers that matter.
-        takes: as in `evaluate`.
+        takes, wrap: as in `evaluate`.
         new_player: builds the wrapped env for one policy. None if there are no wrappers.
+        extras: the keywords for the parameters of wrap functions, and a scenario's given name.
     """
 
     config: EnvConfig
     env: Any = None
     takes: str = "observation"
+    wrap: Wrap = None
     new_player: Callable[[], Player] | None = None
+    extras: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def setting(self) -> dict[str, Any]:
+        """All that a user's function may ask for by name."""
+        return {"env": self.config.env_id, **self.config.all_values, **self.extras}
 
     def played(self, takes: str, wrap: Wrap) -> "GivenEnv":
         """With these two arguments of `evaluate`. A `TimeLimit` in `wrap` cuts the episodes."""
         check_takes(takes)
         if wrap is None:
             build = None if self.env is None else partial(copy_player, self.env, self.config)
-            return dataclasses.replace(self, takes=takes, new_player=build)
-        wrap = imported(wrap) if isinstance(wrap, str) else wrap
-        if not callable(wrap):
-            raise ValueError(f"wrap must be a function from an env to a wrapped one, got {wrap!r}")
-        build = partial(self._wrap_player, wrap, takes == "user")
+            return dataclasses.replace(self, takes=takes, wrap=None, new_player=build)
+        function, setting = _function_of(wrap), self.setting
+        # Where a parameter that is named like a keyword of the env has a default, that is meant.
+        wanted = {
+            name: setting[name]
+            for name, has_default in _further_parameters(function).items()
+            if name in (self.extras if has_default else setting)
+        }
+        build = partial(self._wrap_player, partial(function, **wanted), takes == "user")
         try:
             ready = [build()]
         except ValueError:  # it comes again for each policy concerned, and the others can run
             ready = []
         cut = _cut(ready[0].layers, self.config.episode_length) if ready else {}
         config = self.config.replace(**cut) if cut else self.config
-        return GivenEnv(config, self.env, takes, lambda: ready.pop() if ready else build())
+
+        def new_player() -> Player:
+            return ready.pop() if ready else build()
+
+        return GivenEnv(config, self.env, takes, wrap, new_player, self.extras)
 
     def _wrap_player(self, wrap: Callable[[Any], Any], by_user: bool) -> Player:
         config = self.config
@@ -92,6 +109,45 @@ class GivenEnv:
         if self.env is None:  # closing a copy might finish the original's files
             player.close = made.close
         return player
+
+
+def _function_of(wrap: Wrap) -> Callable[..., Any]:
+    function = imported(wrap) if isinstance(wrap, str) else wrap
+    if not callable(function):
+        raise ValueError(f"wrap must be a function from an env to a wrapped one, got {function!r}")
+    return function
+
+
+def _further_parameters(function: Callable[..., Any]) -> dict[str, bool]:
+    """Those after the env that a keyword can set, and whether each has a default."""
+    return {
+        each.name: each.default is not each.empty
+        for each in signature_of(function)[1:]
+        if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+    }
+
+
+def wrap_keywords(given: Iterable[str], wraps: Iterable[Wrap], envs: Iterable[Any]) -> list[str]:
+    """Those of the `given` keywords that are for the functions in `wraps`, and not for `envs`."""
+    functions = [_function_of(wrap) for wrap in wraps if wrap is not None]
+    asked = {name for function in functions for name in _further_parameters(function)}
+    names, known = [name for name in given if name in asked], keywords_for(envs)
+    for name in names:
+        if name in known and known[name] is SCENARIO_NUMBERS.get(name):
+            raise ValueError(
+                f"{name} is both a parameter of wrap and a number of the scenario. Rename the "
+                f"parameter. A wrapper reads the scenario's as env.get_wrapper_attr({name!r})."
+            )
+    return [name for name in names if name not in known]
+
+
+def read_call(
+    env: Any, keywords: dict[str, Any], takes: str, wrap: Wrap, others: Iterable[Wrap] = ()
+) -> GivenEnv:
+    """From these arguments of `evaluate`. The `others` are the wraps of its methods."""
+    extras = {name: keywords[name] for name in wrap_keywords(keywords, [wrap, *others], [env])}
+    given = read_env(env, {name: keywords[name] for name in keywords if name not in extras})
+    return dataclasses.replace(given, extras=extras).played(takes, wrap)
 
 
 def copy_player(env: Any, config: EnvConfig, overrules: bool = False) -> Player:
@@ -165,6 +221,6 @@ def _keywords(env: SimulatedEnv, config: EnvConfig) -> dict[str, Any]:
     if "scenario" in given and not isinstance(given["scenario"], str):
         named = [name for name, each in BUILT_IN.items() if each is given["scenario"]]
         stated = env.spec.kwargs.get("scenario") if env.spec else None
-        if named or (isinstance(stated, str) and config.scenario is env.config.scenario):
+        if named or (isinstance(stated, str) and config.loaded is env.config.loaded):
             given["scenario"] = named[0] if named else stated
     return {name: value for name, value in given.items() if not alike(value, usual.get(name))}

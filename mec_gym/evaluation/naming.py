@@ -4,83 +4,161 @@ import math
 import os
 import pkgutil
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from gymnasium import spaces
 
 from .. import baselines
 from ..baselines.catalogue import rivals_of
-from ..files.modules import imported, parameters_of
+from ..files.modules import blaming, imported, parameters_of, signature_of
+from ..model.checks import about, unknown
 from ..problems import EnvConfig
 from .episodes import TimeLimit, seconds_allowed
-from .given_env import GivenEnv
+from .given_env import GivenEnv, Wrap
 from .layers import spaces_of
+from .method import Method, PerSetting, check_curves, listed
 from .policies import Policy, each_user
 from .sb3_model import is_sb3_model, model_policy
 
 # Named by path, since they live in layers above this one.
-_PRETRAINED, _RUNS_AT = "mec_gym.agents:pretrained", "mec_gym.report.contestants:runs_at"
+_PRETRAINED, _RUNS_AT = "mec_gym.agents:pretrained", "mec_gym.report.runs:runs_at"
 _PICKLES = (".zip", ".pkl", ".pickle", ".pt", ".pth", ".ckpt")
 _BARE = "Baselines, stored runs and pretrained policies play the bare env, without the wrappers."
+NO_POLICY = "It has no policy for this setting."
 _TRUE_VIEW = "This policy sees the true {what}, so the wrappers act on its actions alone."
 
 
 @dataclass(frozen=True, eq=False)
 class Named:
-    """A policy as the user named it, before it meets an env.
+    """A policy or a method as the user named it, before it meets an env.
 
     Attributes:
-        kind: "runs" are those at a path, and "stored" is whatever has `as_policy(config)`.
-        source: a baseline's name, the runs, or the object.
+        kind: "stored" is whatever has `as_policy(config)`. The last three stand for any number of
+            `members`: the runs at a path, a list of `Named`, and a function of the setting.
+        source: a baseline's name, or the object.
         label: what the user calls it, if anything.
         text: the name or path that it was given by, if it was.
+        options, curves: those of its `Method`.
     """
 
-    kind: Literal["baseline", "pretrained", "runs", "stored", "model", "function"]
+    kind: Literal[
+        "baseline", "pretrained", "stored", "model", "function", "runs", "seeds", "per_setting"
+    ]
     source: Any
     label: str | None = None
     text: str = ""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    curves: list[Any] | None = None
 
     @property
     def name(self) -> str:
         """What it is called if it has no label."""
+        if self.kind == "seeds" and not self.text:
+            return self.source[0].name
         return self.text or getattr(self.source, "__name__", type(self.source).__name__)
 
     @property
+    def title(self) -> str:
+        """Its label, or else its name."""
+        return self.name if self.label is None else self.label
+
+    @property
     def is_own(self) -> bool:
-        """Whether it is the user's code, to which `takes` and wrappers apply."""
+        """Whether it is the user's code, to which the call's `takes` and wrappers apply."""
         return self.kind in ("model", "function")
 
+    def parts(self) -> list["Named"]:
+        """Itself and what it holds, as far as that is known without a setting."""
+        inner = self.source if self.kind == "seeds" else ()
+        return [self, *(part for each in inner for part in each.parts())]
+
+    def members(self, given: GivenEnv) -> list["Named"]:
+        """Its single policies at this setting, one for each seed. None of them is a gap."""
+        if self.kind == "runs":
+            found = [Named("stored", run, run.name, curves=run.curves) for run in self.source]
+        elif self.kind in ("seeds", "per_setting"):
+            inner = self.source if self.kind == "seeds" else self._made_for(given.setting)
+            found = [member for each in inner for member in each.members(given)]
+            found = [
+                replace(each, label=f"{self.title} #{number}" if found[1:] else self.title)
+                for number, each in enumerate(found, 1)
+            ]
+        else:
+            return [self]
+        if found and self.curves is not None:
+            check_curves(self.curves, len(found))
+            found = [replace(x, curves=[y]) for x, y in zip(found, self.curves, strict=True)]
+        return [replace(each, options={**self.options, **each.options}) for each in found]
+
+    def _made_for(self, setting: Mapping[str, Any]) -> list["Named"]:
+        wanted: dict[str, Any] = {}
+        for each in signature_of(self.source):
+            if each.kind is each.VAR_KEYWORD:
+                wanted |= setting
+            elif each.name in setting:
+                wanted[each.name] = setting[each.name]
+            elif each.default is each.empty:
+                raise unknown(f"keyword in the function of {self.title}:", each.name, setting)
+        made = blaming(f"The function of {self.title}", self.source)(**wanted)
+        return [] if made is None else [named(made)]
+
+    def only_member(self, given: GivenEnv) -> "Named":
+        """The one policy that it stands for, or a ValueError."""
+        if len(members := self.members(given)) > 1:
+            what = "runs" if self.kind == "runs" else "policies"
+            raise ValueError(
+                f"{self.title} holds {len(members)} {what}. Name one, or use compare or benchmark."
+            )
+        if not members:
+            raise ValueError(f"{self.title} was not run. {NO_POLICY}")
+        return members[0]
+
     def on(self, given: GivenEnv, seed: int, time_limit: TimeLimit = "auto") -> Policy:
-        """The policy for this env. `seed` is for the baselines that draw at random."""
+        """The policy of a member for this env. `seed` is for the baselines that draw at random."""
         source, name, config = self.source, self.name, given.config
+        deterministic, given = self.options.get("deterministic", True), self._as_played(given)
         if self.kind == "model":
-            policy = _checked(model_policy(source, name, given), config)
+            policy = _checked(model_policy(source, name, given, deterministic), config)
         elif self.kind == "function":
             policy = _checked(_of_function(source, name, given), config)
-        elif self.kind == "baseline":
-            policy = _of_baseline(source, config, seed, time_limit)
+        elif self.options.get("wrap") is not None:
+            policy = _checked(_behind(self._ours(config, seed, time_limit), given), config)
         else:
-            policy = self._of_stored(config)
-        notes = (_BARE,) if given.new_player and not self.is_own else policy.notes
-        return replace(policy, name=policy.name if self.label is None else self.label, notes=notes)
+            policy = self._ours(config, seed, time_limit)
+            policy = replace(policy, notes=(_BARE,)) if given.new_player else policy
+        return policy if self.label is None else replace(policy, name=self.label)
 
-    def _of_stored(self, config: EnvConfig) -> Policy:
+    def _as_played(self, given: GivenEnv) -> GivenEnv:
+        """With its own `takes` and `wrap`. Raises for an option that would have no effect."""
+        options = {"takes": given.takes, "wrap": given.wrap, **self.options}
+        if "deterministic" in options and self.kind != "model":
+            raise ValueError(f"deterministic=False samples an SB3 model, but {self.title} is none")
+        if "takes" in self.options and not self.is_own and self.options.get("wrap") is None:
+            raise ValueError(f"takes is for your own code, and has no effect on {self.title}")
+        if (options["takes"], options["wrap"]) == (given.takes, given.wrap):
+            return given
+        played = given.played(options["takes"], options["wrap"])
+        if played.config is not given.config:
+            raise ValueError(
+                f"The TimeLimit in the wrap of {self.title} would score it on other frames than "
+                "its rivals. Pass episode_length to the call."
+            )
+        return played
+
+    def _ours(self, config: EnvConfig, seed: int, time_limit: TimeLimit) -> Policy:
         stored = self.source
+        if self.kind == "baseline":
+            return _of_baseline(stored, config, seed, time_limit)
         if self.kind == "pretrained":
             stored = pkgutil.resolve_name(_PRETRAINED)(config)
-        elif self.kind == "runs":
-            if len(stored) > 1:
-                raise ValueError(
-                    f"{self.text} holds {len(stored)} runs. Name one, or use benchmark."
-                )
-            stored = stored[0].policy
         return stored if isinstance(stored, Policy) else stored.as_policy(config)
 
 
 def named(policy: Any, label: str | None = None) -> Named:
-    """Read a policy as `evaluate` takes it. A path wins over a name."""
+    """Read a policy as `evaluate` takes it, a `Method`, or a list. A path wins over a name."""
+    if isinstance(policy, Method):
+        return _of_method(policy, label)
     if isinstance(policy, str | os.PathLike):
         text = os.fspath(policy)
         if not os.path.isdir(text):
@@ -100,24 +178,44 @@ def named(policy: Any, label: str | None = None) -> Named:
         return Named("stored", policy, label)
     if is_sb3_model(model := getattr(policy, "__self__", None) if name == "predict" else policy):
         return Named("model", model, label)
-    if not callable(policy):
-        raise ValueError(
-            f"policy must be a callable, an SB3 model or a baseline's name, got {policy!r}"
-        )
-    return Named("function", policy, label)
+    if callable(policy):
+        return Named("function", policy, label)
+    if isinstance(policy, list | tuple):
+        with about(label or "policies"):
+            method = Method(policy)
+        return _of_method(method, label)
+    raise ValueError(
+        f"policy must be a callable, an SB3 model or a baseline's name, got {policy!r}"
+    )
+
+
+def _of_method(method: Method, label: str | None) -> Named:
+    if isinstance(method.policies, PerSetting):
+        inner = Named("per_setting", method.policies.function, label)
+    elif len(method.policies) == 1:
+        inner = named(method.policies[0], label)
+    else:
+        inner = Named("seeds", [named(each) for each in method.policies], label)
+    options = {**method.options, **inner.options}
+    return replace(inner, options=options, curves=method.curves or inner.curves)
 
 
 def all_named(policies: Any) -> list[Named]:
     """Read one policy, a list, or a mapping from labels to policies."""
     if isinstance(policies, Mapping):
         return [named(policy, label) for label, policy in policies.items()]
-    is_one = isinstance(policies, str) or callable(policies) or not isinstance(policies, Iterable)
-    return [named(policy) for policy in ([policies] if is_one else policies)]
+    return [named(policy) for policy in listed(policies)]
+
+
+def wraps_of(entries: Iterable[Named]) -> list[Wrap]:
+    """Those that their methods have."""
+    return [part.options.get("wrap") for entry in entries for part in entry.parts()]
 
 
 def as_policy(policy: Any, config: EnvConfig, seed: int, time_limit: TimeLimit = "auto") -> Policy:
     """`named(policy)` on a bare env."""
-    return named(policy).on(GivenEnv(config), seed, time_limit)
+    given = GivenEnv(config)
+    return named(policy).only_member(given).on(given, seed, time_limit)
 
 
 def usual_baselines(config: EnvConfig) -> list[str]:
@@ -144,6 +242,22 @@ def _of_function(function: Any, name: str, given: GivenEnv) -> Policy:
         wants_masks="action_masks" in parameters_of(function),
         player=given.new_player and given.new_player(),
     )
+
+
+def _behind(policy: Policy, given: GivenEnv) -> Policy:
+    """One of our policies behind the user's wrappers."""
+    assert given.new_player is not None
+    player, config = given.new_player(), given.config
+    if policy.is_reference and rivals_of(config).reference.whole_episodes:
+        raise ValueError(f"{policy.name} plans whole episodes, so it cannot play behind wrappers")
+    if policy.takes == "observation" and not player.driver.team:
+        seen, own = spaces_of(player.driver.env)[0], config.problem.observation_space(config)
+        if seen.shape != own.shape:
+            raise ValueError(
+                f"{policy.name} takes observations of shape {own.shape}, but behind its wrap they "
+                f"have {seen.shape}"
+            )
+    return replace(policy, player=player, batched=False, is_reference=False)
 
 
 def _checked(policy: Policy, config: EnvConfig) -> Policy:

@@ -13,8 +13,8 @@ from gymnasium import spaces
 
 from ..envs.registry import differences
 from ..envs.simulation import Simulation
+from ..envs.wrappers import count_of_actions, digit_values
 from ..files.modules import blaming
-from ..model.checks import as_schedule
 from ..problems import EnvConfig, Step
 from .drivers import driver_of
 from .episodes import MOST_TIMES_KEPT, Advance, Record, Recording, joined
@@ -223,8 +223,9 @@ class Player:
         if driver.team:
             action = action if policy.takes == "user" else policy.joint_action(action, config)
         elif isinstance(space, spaces.Discrete):
-            if np.shape(action) == (users,) and space.n == 2**users:
-                action = int(as_schedule(action, "action") @ 2 ** np.arange(users))
+            if np.shape(action) == (users,) and space.n == count_of_actions(config):
+                digits = config.problem.checked_actions(config, action, "action", (users,))
+                action = int(digits @ digit_values(config))
         elif space.shape == (users,):
             is_scores = isinstance(space, spaces.Box)
             action = action if is_scores else policy.joint_action(action, config)

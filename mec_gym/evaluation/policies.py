@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
 from ..envs.per_user import agent_names, user_choice, user_observations
+from ..envs.wrappers import actions_of_numbers, count_of_actions
 from ..files.modules import parameters_of
-from ..model.allocation import schedules_of_numbers
 from ..model.checks import unknown, whole_number
 from ..problems import EnvConfig
 
@@ -86,12 +85,9 @@ class Policy:
         is_scalar = isinstance(action, int) or getattr(action, "ndim", None) == 0
         if not is_scalar or np.asarray(action).dtype.kind not in "iuO":
             return action
-        if not isinstance(config.problem.action_space(config), spaces.MultiBinary):
-            raise ValueError("it is one integer, but here each user needs a server of its own")
-        if config.num_users > 62:
+        if (count := count_of_actions(config)) is None:
             raise ValueError(f"it is one integer, which cannot hold {config.num_users} users")
-        number = whole_number("action", int(action), 0, 2**config.num_users - 1)
-        return schedules_of_numbers(number, config.num_users)
+        return actions_of_numbers(whole_number("action", int(action), 0, count - 1), config)
 
 
 def each_user(function: Callable[..., Any]) -> Callable[..., list[Any]]:

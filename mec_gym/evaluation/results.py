@@ -1,10 +1,12 @@
 """What `evaluate` and `compare` return, and how it prints."""
 
 import math
-from collections.abc import Sequence
+import pkgutil
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from rich.console import RenderableType
@@ -15,11 +17,29 @@ from ..problems import EnvConfig
 from ..problems.metrics import Metric, Values
 from ..scenarios.stored import scenario_contents
 from ..tables import Table, duration, percent
+from ..tables.html import html_of
 from ..terminal import as_text
 from .statistics import Estimate, Ratio, estimate, interquartile_mean, paired_difference
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 RESULTS_FORMAT = 1
 INFEASIBLE_NOTE = "An infeasible schedule scores 0 and is left out of the mean"
+_PLOT = "mec_gym.report.figures:plot_comparison"  # by path, as it lives in a layer above this one
+
+
+class ScoringNote(UserWarning):
+    """A note that also stands under the table of results."""
+
+
+class Curve(NamedTuple):
+    """One training's values of `metric` on validation frames, and the env and keywords it had."""
+
+    steps: list[int]
+    values: list[float | None]
+    metric: str
+    setting: dict[str, Any]
 
 
 class Yardstick(NamedTuple):
@@ -28,6 +48,7 @@ class Yardstick(NamedTuple):
     Attributes:
         reference, kind, note: the name, the kind and the note of the env's `Reference`.
         gap: where the reference is a bound, the share of it that the best plan found misses.
+        bound: the mean objective that no policy can pass, or NaN if there is none.
         main: the metric that policies are ranked by.
         shown: the columns of a table.
         units: every metric, by name.
@@ -37,6 +58,7 @@ class Yardstick(NamedTuple):
     kind: str
     note: str
     gap: float | None
+    bound: float
     main: Metric
     shown: tuple[Metric, ...]
     units: dict[str, Metric]
@@ -98,14 +120,11 @@ class Evaluation:
     @cached_property
     def differences(self) -> dict[str, Estimate]:
         """Each metric less that of the env's reference, such as the optimum, paired by episode."""
-        return self._less(self.reference_ratios)
+        return self.difference_from(None)
 
-    def difference_from(self, other: "Evaluation") -> dict[str, Estimate]:
-        """Each metric less that of another policy on the same episodes."""
-        return self._less(other.ratios)
-
-    def _less(self, ratios: dict[str, Ratio]) -> dict[str, Estimate]:
-        return {name: paired_difference(ratio, ratios[name]) for name, ratio in self.ratios.items()}
+    def difference_from(self, other: "Rival") -> dict[str, Estimate]:
+        """Each metric less that of another policy on the same episodes, or of a list of seeds."""
+        return {name: difference_of([self], other, name) for name in self.ratios}
 
     @property
     def main_metric(self) -> str:
@@ -122,13 +141,12 @@ class Evaluation:
         """The 95% interval of `score`."""
         return self.metrics["score"][1:] if "score" in self.ratios else (math.nan, math.nan)
 
-    def to_dict(self, against: "Evaluation | None" = None) -> dict[str, Any]:
+    def to_dict(self, against: "Rival" = None) -> dict[str, Any]:
         """Flat: a metric `m` gives m, m_low, m_high and the same three for m_difference."""
-        differences = self.differences if against is None else self.difference_from(against)
         row: dict[str, Any] = {"policy": self.name}
         for name, value in self.metrics.items():
             row |= _flat(name, value)
-        for name, value in differences.items():
+        for name, value in self.difference_from(against).items():
             row |= _flat(f"{name}_difference", value)
         counts = ("frames", "infeasible_frames", "unproved_frames")
         if self.yardstick.gap is not None:
@@ -141,6 +159,19 @@ class Evaluation:
     def __str__(self) -> str:
         return as_text(result_tables([self]))
 
+    def _repr_html_(self) -> str:
+        return html_of(result_tables([self]))
+
+
+Rival = Evaluation | Sequence[Evaluation] | None  # a policy, a method's seeds, or the reference
+
+
+def difference_of(seeds: Sequence[Evaluation], rival: Rival, metric: str) -> Estimate:
+    """A metric over these seeds, less that of the rival."""
+    rivals = [rival] if isinstance(rival, Evaluation) else rival or []
+    theirs = [each.ratios[metric] for each in rivals] or [seeds[0].reference_ratios[metric]]
+    return paired_difference([each.ratios[metric] for each in seeds], theirs)
+
 
 @dataclass(eq=False)
 class Comparison:
@@ -150,9 +181,12 @@ class Comparison:
         env_id, env_keywords, num_users: the setting, with the keywords that were given.
         episodes, seed: which episodes were played.
         results: an `Evaluation` per policy, in the order given.
-        against: the policy that paired differences are taken from. None is the env's reference.
-        seed_groups: the names of runs that differ in their seed alone, by their group's label.
+        against: the policy or group that paired differences are taken from. None is the env's
+            reference.
+        seed_groups: the names of each method's policies, where it has several seeds.
         scenario: what the scenario held, as in results.json.
+        gaps: why a method was not run.
+        wrap_keywords: those keywords that were for a `wrap` function.
     """
 
     env_id: str
@@ -164,14 +198,25 @@ class Comparison:
     against: str | None = None
     seed_groups: dict[str, list[str]] = field(default_factory=dict)
     scenario: dict[str, Any] | None = field(default=None, repr=False)
+    gaps: dict[str, str] = field(default_factory=dict)
+    wrap_keywords: dict[str, Any] = field(default_factory=dict)
+    curves: dict[str, list[Curve]] = field(default_factory=dict, repr=False)
+    config: EnvConfig | None = field(default=None, repr=False)
 
     @classmethod
     def at(
-        cls, config: EnvConfig, episodes: int, seed: int, results: list[Evaluation]
+        cls,
+        config: EnvConfig,
+        episodes: int,
+        seed: int,
+        results: list[Evaluation],
+        extras: Mapping[str, Any] | None = None,
     ) -> "Comparison":
-        """The results at a setting."""
-        setting = str(config.env_id), {**config.keywords}, config.num_users
-        return cls(*setting, episodes, seed, results, scenario=scenario_contents(config.scenario))
+        """The results at a setting, whose `extras` are those of its `GivenEnv`."""
+        setting = str(config.env_id), {**config.keywords}, config.num_users, episodes, seed
+        own = {name: x for name, x in (extras or {}).items() if name not in config.values}
+        scenario = scenario_contents(config.scenario)
+        return cls(*setting, results, scenario=scenario, wrap_keywords=own, config=config)
 
     def __getitem__(self, name: str) -> Evaluation:
         found = [result for result in self.results if result.name == name]
@@ -180,6 +225,15 @@ class Comparison:
         if not found:
             raise KeyError(f"{name!r} is none of {[result.name for result in self.results]}")
         return found[0]
+
+    def seeds_of(self, name: str) -> list[Evaluation]:
+        """The results of a group's seeds, or of the one policy of this name."""
+        return [self[each] for each in self.seed_groups.get(name, [name])]
+
+    @property
+    def rival(self) -> list[Evaluation] | None:
+        """Those of `against`."""
+        return self.seeds_of(self.against) if self.against else None
 
     def over_seeds(self) -> dict[str, Estimate]:
         """The interquartile mean of each group's score or cost."""
@@ -191,34 +245,39 @@ class Comparison:
             for group, names in self.seed_groups.items()
         }
 
+    def _group_difference(self, group: str) -> Estimate:
+        return difference_of(self.seeds_of(group), self.rival, self.results[0].main_metric)
+
     def rows(self) -> list[dict[str, Any]]:
         """A flat dict per policy, as `Evaluation.to_dict` gives it."""
-        against = self[self.against] if self.against else None
-        return [result.to_dict(against) for result in self.results]
+        return [result.to_dict(self.rival) for result in self.results]
 
     def seed_rows(self) -> list[dict[str, Any]]:
-        """A flat dict per group of runs that differ in their seed alone."""
+        """A flat dict per group: its `seeds`, and such as `score_iqm` and `score_difference`."""
         return [
             {"policy": group, "seeds": len(self.seed_groups[group])}
             | _flat(f"{self.results[0].main_metric}_iqm", value)
+            | _flat(f"{self.results[0].main_metric}_difference", self._group_difference(group))
             for group, value in self.over_seeds().items()
         ]
 
+    def plot(self, name: str | None = None) -> "Figure":
+        """A Matplotlib figure: of the main metric, of another, "cdf" or "learning_curves"."""
+        return pkgutil.resolve_name(_PLOT)(self, name)
+
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json."""
-        notes = policy_notes(self.results)
         reference = self.results[0].yardstick.reference if self.results else None
-        keywords = {  # a scenario as a dict may hold whole traces
-            name: "dict"
-            if isinstance(value, dict)
-            else plain(value, lambda own: type(own).__name__)
-            for name, value in self.env_keywords.items()
+        optional = {
+            "notes": policy_notes(self.results),
+            "wrap_keywords": _plain_keywords(self.wrap_keywords),
+            "not_run": [{"policy": name, "reason": why} for name, why in self.gaps.items()],
         }
         return {
             "format_version": RESULTS_FORMAT,
             "version": version_of(),
             "env": self.env_id,
-            "env_keywords": keywords,
+            "env_keywords": _plain_keywords(self.env_keywords),
             "num_users": self.num_users,
             "episodes": self.episodes,
             "seed": self.seed,
@@ -227,27 +286,50 @@ class Comparison:
             "over_seeds": self.seed_rows(),
             "wrappers": {each.name: list(each.wrappers) for each in self.results},
             "scenario": self.scenario,
-        } | ({"notes": notes} if notes else {})
+        } | {key: value for key, value in optional.items() if value}
+
+    def gap_notes(self) -> list[str]:
+        """A sentence or two on each method that was not run."""
+        return [f"{name} was not run. {why.rstrip('.')}." for name, why in self.gaps.items()]
 
     def tables(self, detailed: bool = False) -> list[RenderableType]:
         """What is printed. `detailed` adds paired differences and the worst percentile."""
-        first, against = self.results[0], self[self.against] if self.against else None
+        if not self.results:
+            return [*self.gap_notes()]
+        first, detailed = self.results[0], detailed or bool(self.against)
         parts: list[RenderableType] = [
             f"{self.env_id}, {self.num_users} users: {first.frames:,} frames in "
             f"{self.episodes:,} episodes, with 95% intervals",
-            *result_tables(self.results, against, detailed),
+            *result_tables(self.results, self.rival, detailed, self.against),
         ]
         if self.seed_groups and first.infeasible_frames < first.frames:
-            main = first.yardstick.main
-            rows = [
-                [group, str(len(self.seed_groups[group])), main.interval(value)]
-                for group, value in self.over_seeds().items()
-            ]
-            parts.append(Table(["over seeds", "runs", f"{main.label}, interquartile mean"], rows))
-        return parts
+            parts.append(self._seeds_table())
+        return [*parts, *self.gap_notes()]
+
+    def _seeds_table(self) -> Table:
+        main, groups = self.results[0].yardstick.main, self.seed_groups
+        columns: dict[str, Any] = {
+            "over seeds": groups,
+            "runs": [str(len(names)) for names in groups.values()],
+            f"{main.label}, interquartile mean": map(main.cell, self.over_seeds().values()),
+        }
+        if self.against:
+            differences = map(self._group_difference, groups)
+            columns[f"less that of {self.against}"] = [main.cell(x, "+") for x in differences]
+        return Table.of_columns(list(columns), *columns.values())
 
     def __str__(self) -> str:
         return as_text(self.tables())
+
+    def _repr_html_(self) -> str:
+        return html_of(self.tables())
+
+
+def _plain_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    return {  # a scenario as a dict may hold whole traces
+        name: "dict" if isinstance(value, dict) else plain(value, lambda own: type(own).__name__)
+        for name, value in keywords.items()
+    }
 
 
 def _flat(name: str, value: Estimate) -> dict[str, float]:
@@ -255,7 +337,10 @@ def _flat(name: str, value: Estimate) -> dict[str, float]:
 
 
 def result_tables(
-    results: Sequence[Evaluation], against: Evaluation | None = None, detailed: bool = False
+    results: Sequence[Evaluation],
+    rival: Rival = None,
+    detailed: bool = False,
+    rival_name: str | None = None,
 ) -> list[RenderableType]:
     """A row per policy, paired differences where they are needed or asked for, and notes."""
     first, yardstick = results[0], results[0].yardstick
@@ -265,12 +350,13 @@ def result_tables(
             "is no score. Raise the deadline or change the scenario."
         ]
     parts: list[RenderableType] = [_summary(results)]
+    title = f"paired difference from {rival_name or yardstick.reference}"
     if yardstick.kind == "per-frame optimum":  # with no score, differences are all there is
         for first_of_two in range(0, len(yardstick.shown), 2):
             two = yardstick.shown[first_of_two : first_of_two + 2]
-            parts.append(_differences(results, two, against, detailed and not first_of_two))
+            parts.append(_differences(title, results, two, rival, detailed and not first_of_two))
     elif detailed or yardstick.kind == "rule":
-        parts.append(_differences(results, [yardstick.main], against, detailed))
+        parts.append(_differences(title, results, [yardstick.main], rival, detailed))
     return parts + notes(results)
 
 
@@ -305,6 +391,12 @@ def policy_notes(results: Sequence[Evaluation]) -> list[str]:
     return [f"{', '.join(about)}: {note}" for note, about in names.items()]
 
 
+def warn_of_notes(results: Sequence[Evaluation], stacklevel: int) -> None:
+    """A warning for each note, however many policies and settings it is about."""
+    for note in policy_notes(results):
+        warnings.warn(note, ScoringNote, stacklevel)
+
+
 def _summary(results: Sequence[Evaluation]) -> Table:
     main, shown = results[0].yardstick.main, results[0].yardstick.shown
     return Table.of_columns(
@@ -316,14 +408,14 @@ def _summary(results: Sequence[Evaluation]) -> Table:
 
 
 def _differences(
+    title: str,
     results: Sequence[Evaluation],
     metrics: Sequence[Metric],
-    against: Evaluation | None,
+    rival: Rival,
     detailed: bool,
 ) -> Table:
     yardstick = results[0].yardstick
-    less = [each.difference_from(against) if against else each.differences for each in results]
-    title = f"paired difference from {against.name if against else yardstick.reference}"
+    less = [each.difference_from(rival) for each in results]
     return Table.of_columns(
         [title, *(metric.label for metric in metrics), *["its own worst 1%"] * detailed],
         [result.name for result in results],

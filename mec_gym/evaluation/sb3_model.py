@@ -11,9 +11,15 @@ from gymnasium import spaces
 from ..envs.per_user import user_observation_space
 from ..envs.shared import SimulatedEnv
 from ..envs.single import MecEnv
-from ..envs.wrappers import PerUserObservation, discrete_masks, schedules_of_scores
+from ..envs.wrappers import (
+    PerUserObservation,
+    actions_of_numbers,
+    actions_of_scores,
+    count_of_actions,
+    discrete_masks,
+    score_space,
+)
 from ..files.modules import parameters_of
-from ..model.allocation import schedules_of_numbers
 from ..problems import EnvConfig
 from ..problems.features import features_text, label_of
 from .copying import USE_WRAP, at_hand, copy_of, vector_like
@@ -56,7 +62,7 @@ def is_sb3_model(policy: Any) -> bool:
     return hasattr(policy, "predict") and hasattr(policy, "action_space")
 
 
-def model_policy(model: Any, name: str, given: GivenEnv) -> Policy:
+def model_policy(model: Any, name: str, given: GivenEnv, deterministic: bool = True) -> Policy:
     """The model behind the given wrappers, or else behind those of its own env."""
     config, env, space = given.config, getattr(model, "env", None), model.action_space
     # A comparison may hold central models too, whatever its functions take.
@@ -77,7 +83,7 @@ def model_policy(model: Any, name: str, given: GivenEnv) -> Policy:
     _check_normalised(model, layers)
     if not new_player:
         notes += _if_loaded(model, layers) + [_CENTRAL] * bool(given.new_player)
-    actor = _Actor(model, config, player, normaliser, per_user, is_known=bool(trained_on))
+    actor = _Actor(model, config, player, normaliser, per_user, bool(trained_on), deterministic)
     return Policy(
         name,
         actor,
@@ -137,7 +143,7 @@ def _if_loaded(model: Any, layers: list[Any]) -> list[str]:
 
 
 class _Actor:
-    """Calls `predict`, deterministically, on what a player's env or the bare one shows.
+    """Calls `predict` on what a player's env or the bare one shows.
 
     A loaded model may take the env's numbers in another shape, or act as behind our wrappers.
     """
@@ -150,6 +156,7 @@ class _Actor:
         normaliser: Any,
         per_user: bool,
         is_known: bool,
+        deterministic: bool,
     ) -> None:
         own: Any = own_spaces(config)
         if per_user:
@@ -157,7 +164,7 @@ class _Actor:
         shown, taken = own
         if player and per_user == bool(player.driver.team):  # it decides for whom the env asks
             shown, taken = spaces_of(player.driver.env)
-        self._shape, self._normaliser, self._users = shown.shape, normaliser, config.num_users
+        self._shape, self._normaliser, self._config = shown.shape, normaliser, config
         if normaliser is not None:
             check_statistics(normaliser, shown, config)
         space = model.observation_space
@@ -177,6 +184,7 @@ class _Actor:
         modules = network.modules() if hasattr(network, "modules") else ()
         self._modes = [(module, module.training) for module in modules]
         self._state: Any = None
+        self._deterministic = deterministic
 
     def forget(self) -> None:
         """Empty a recurrent model's memory."""
@@ -199,12 +207,14 @@ class _Actor:
         by_number = self._converts and isinstance(space, spaces.Discrete)
         if masks:
             flags = masks["action_masks"].reshape(math.prod(rows), -1)
-            masks["action_masks"] = discrete_masks(flags) if by_number else flags
-        actions, self._state = model.predict(batch, self._state, deterministic=True, **masks)
+            masks["action_masks"] = discrete_masks(flags, self._config) if by_number else flags
+        actions, self._state = model.predict(
+            batch, self._state, deterministic=self._deterministic, **masks
+        )
         if by_number:
-            actions = schedules_of_numbers(actions, self._users)
+            actions = actions_of_numbers(actions, self._config)
         elif self._converts and isinstance(space, spaces.Box):
-            actions = schedules_of_scores(actions)
+            actions = actions_of_scores(actions, self._config)
         return actions.reshape((*rows, *actions.shape[1:]))[()]
 
 
@@ -252,19 +262,16 @@ def _described(config: EnvConfig) -> str:
 
 def _joint_space_like(space: spaces.Space, config: EnvConfig) -> spaces.Space | None:
     """The space of that kind for this env, as our wrappers give it, or None if there is none."""
-    users, choices = config.num_users, config.choices
-    own = config.problem.action_space(config)
     if isinstance(space, spaces.MultiDiscrete):
-        return spaces.MultiDiscrete([choices] * users)
-    if not isinstance(own, spaces.MultiBinary):
-        return None
+        return spaces.MultiDiscrete([config.choices] * config.num_users)
     if isinstance(space, spaces.Discrete):
-        return spaces.Discrete(2**users) if users < 63 else None
+        return spaces.Discrete(count) if (count := count_of_actions(config)) else None
     if isinstance(space, spaces.Box):
         # Any bounds around 0 will do for scores, as in the space that ClipAction gives.
-        around_0 = space.shape == (users,) and (space.low < 0).all() and (space.high > 0).all()
-        return space if around_0 else spaces.Box(-1.0, 1.0, (users,), np.float32)
-    return own if isinstance(space, spaces.MultiBinary) else None
+        scores, around_0 = score_space(config), (space.low < 0).all() and (space.high > 0).all()
+        return space if around_0 and space.shape == scores.shape else scores
+    own = config.problem.action_space(config)
+    return own if type(space) is type(own) else None
 
 
 def _check_normalised(model: Any, layers: list[Any]) -> None:

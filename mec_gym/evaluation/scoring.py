@@ -1,20 +1,19 @@
 """`evaluate` and `compare`."""
 
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..envs.registry import DEFAULT_ENV
+from ..model.checks import unknown
 from .episodes import TimeLimit
 from .evaluator import Evaluator
-from .given_env import GivenEnv, Wrap, read_env
-from .naming import all_named, usual_baselines
+from .given_env import GivenEnv, Wrap, read_call
+from .learning_curve import by_method
+from .naming import NO_POLICY, Named, all_named, named, usual_baselines, wraps_of
 from .randomness import generators_restored
-from .results import Comparison, Evaluation, policy_notes
+from .results import Comparison, Evaluation, ScoringNote, warn_of_notes
 
-
-class ScoringNote(UserWarning):
-    """A note that also stands under the table of results."""
+__all__ = ["ScoringNote", "compare", "evaluate"]
 
 
 @generators_restored()
@@ -34,10 +33,10 @@ def evaluate(
 
     Args:
         policy: a baseline or its name, "pretrained", a run or its path, an SB3 model or its
-            `predict`, a callable that returns an action, or the "module:name" of one of these. A
-            callable sees each episode whole and in order. Its `reset()` is called before each, if
-            it has one, and a parameter `action_masks` gets the env's masks. It may return one
-            integer, which is read as `DiscreteActions` would.
+            `predict`, a callable that returns an action, a `Method` with one of these, or the
+            "module:name" of any. A callable sees each episode whole and in order. Its `reset()` is
+            called before each, if it has one, and a parameter `action_masks` gets the env's masks.
+            It may return one integer, which is read as `DiscreteActions` would.
         env_id: an env id, or an env of Gymnasium, SB3 or PettingZoo. Its settings are used, and
             your own function or model plays a copy of it, with its wrappers.
         takes: what a callable is given: one "observation", one "frame" in SI units, or with "user"
@@ -49,13 +48,15 @@ def evaluate(
         time_limit: seconds that any search may take per frame, or for the network per episode.
             "auto" is 10 and 600, and None is no limit.
         progress: whether to show a progress bar.
-        **keywords: the env's, such as `num_users`.
+        **keywords: the env's, such as `num_users` or `bandwidth`, and further parameters of `wrap`.
 
     Returns:
         An `Evaluation`. Print it, or read its `score`, `interval`, `metrics` and `per_frame`.
     """
-    given = read_env(env_id, keywords).played(takes, wrap)
-    return _compared([policy], given, episodes, seed, time_limit, progress).results[0]
+    entry = named(policy)
+    given = read_call(env_id, keywords, takes, wrap, wraps_of([entry]))
+    members = [entry.only_member(given)]
+    return _compared(members, given, episodes, seed, time_limit, progress).results[0]
 
 
 @generators_restored()
@@ -63,6 +64,7 @@ def compare(
     policies: Mapping[str, Any] | Iterable[Any] | None = None,
     env_id: Any = DEFAULT_ENV,
     *,
+    against: str | None = None,
     takes: str = "observation",
     wrap: Wrap = None,
     episodes: int | None = None,
@@ -74,28 +76,63 @@ def compare(
     """Score several policies on the same episodes.
 
     Args:
-        policies: a list, or a mapping from names to policies. By default, the usual baselines.
+        policies: a list, or a mapping from names to policies. By default, the usual baselines. The
+            seeds of a `Method`, of a list in a policy's place or of a folder of runs are pooled.
+        against: the policy or method to take paired differences from. By default, the optimum.
         env_id, takes, wrap, episodes, seed, time_limit, progress, **keywords: as in `evaluate`.
 
     Returns:
         A `Comparison`. Print it, or index it by a policy's name for its `Evaluation`.
     """
-    given = read_env(env_id, keywords).played(takes, wrap)
-    policies = usual_baselines(given.config) if policies is None else policies
-    return _compared(policies, given, episodes, seed, time_limit, progress)
+    entries = [] if policies is None else all_named(policies)
+    given = read_call(env_id, keywords, takes, wrap, wraps_of(entries))
+    entries = all_named(usual_baselines(given.config)) if policies is None else entries
+    if not entries:
+        raise ValueError("policies is empty. Give at least one, or None for the usual baselines.")
+    return _compared(entries, given, episodes, seed, time_limit, progress, against)
 
 
 def _compared(
-    policies: Any, given: GivenEnv, episodes: int | None, seed: int, limit: TimeLimit, shown: bool
+    entries: list[Named],
+    given: GivenEnv,
+    episodes: int | None,
+    seed: int,
+    time_limit: TimeLimit,
+    progress: bool,
+    against: str | None = None,
 ) -> Comparison:
-    evaluator = Evaluator(given.config, episodes, seed, limit)
-    played = [entry.on(given, seed, limit) for entry in all_named(policies)]
-    results = evaluator.evaluate_all(played, shown)
-    warn_of_notes(results, stacklevel=5)
-    return Comparison.at(given.config, evaluator.episodes, seed, results)
+    evaluator = Evaluator(given.config, episodes, seed, time_limit)
+    comparison = Comparison.at(given.config, evaluator.episodes, seed, [], given.extras)
+    played, curves = [], []
+    names: dict[str, str] = {}  # what `against` may be, and what that stands for
+    for entry in entries:
+        members = entry.members(given)
+        played += (policies := [each.on(given, seed, time_limit) for each in members])
+        name = policies[0].name if len(policies) == 1 else entry.title
+        names |= {entry.text: name, name: name} | {each.name: each.name for each in policies}
+        curves += [(name, curve) for each in members for curve in each.curves or ()]
+        if len(policies) > 1:
+            _check_one_method(entry, comparison)
+            comparison.seed_groups[name] = [each.name for each in policies]
+        elif not policies:
+            comparison.gaps[name] = NO_POLICY
+    if against is not None and (not against or against not in names.keys() - comparison.gaps):
+        raise unknown("policy to compare against", against, [each.title for each in entries])
+    comparison.against = None if against is None else names[against]
+    comparison.curves = by_method(curves, given.config)
+    comparison.results = evaluator.evaluate_all(played, progress)
+    warn_of_notes(comparison.results, stacklevel=5)
+    return comparison
 
 
-def warn_of_notes(results: Sequence[Evaluation], stacklevel: int) -> None:
-    """A warning for each note, however many policies and settings it is about."""
-    for note in policy_notes(results):
-        warnings.warn(note, ScoringNote, stacklevel)
+def _check_one_method(entry: Named, comparison: Comparison) -> None:
+    """Raise unless its members can be pooled under its title."""
+    if entry.title in comparison.seed_groups:
+        raise ValueError(f"Two methods are named {entry.title!r}. Name them with a mapping.")
+    runs = entry.source if entry.kind == "runs" else []
+    is_seed_twice = len({run.settings.seed for run in runs}) < len(runs)
+    if is_seed_twice or any(runs[0].differing(run) for run in runs):
+        raise ValueError(
+            f"{entry.text} holds {len(runs)} runs that differ in more than their seed. Name one, "
+            "or use benchmark."
+        )

@@ -68,20 +68,7 @@ def estimate(ratio: Ratio, limits: Limits = ANY) -> Estimate:
     return _within(limits, value, below, above)
 
 
-def paired_difference(ratio: Ratio, reference: Ratio) -> Estimate:
-    """`ratio` less `reference`, with its 95% interval. Both must be of the same episodes."""
-    if len(ratio.numerators) != len(reference.numerators):
-        raise ValueError(
-            "A paired difference needs the same episodes on both sides, got "
-            f"{len(ratio.numerators):,} and {len(reference.numerators):,}"
-        )
-    value = float(ratio.over()) - float(reference.over())
-    return _within(ANY, value, *_margins(ratio.deviations() - reference.deviations()))
-
-
-def interquartile_mean(
-    runs: Sequence[Ratio], limits: Limits = ANY, less: Ratio | None = None
-) -> Estimate:
+def interquartile_mean(runs: Sequence[Ratio], limits: Limits = ANY) -> Estimate:
     """The mean of the middle half of runs that differ in their seed, with its 95% interval.
 
     The interval adds, in squares, that of the seeds (Tukey and McLaughlin's t for a trimmed mean)
@@ -90,20 +77,38 @@ def interquartile_mean(
     Args:
         runs: the metric of each run, on the same episodes.
         limits: the least and the most that the metric can be.
-        less: a rival's metric on those episodes, for the paired difference from it.
     """
-    values = np.array([run.over() for run in runs]) - (less.over() if less else 0)
-    cut = len(runs) // 4
+    value, deviations, by_seeds = _pooled(runs)
+    return _within(limits, value, *map(math.hypot, _margins(deviations), by_seeds))
+
+
+def paired_difference(own: Ratio | Sequence[Ratio], other: Ratio | Sequence[Ratio]) -> Estimate:
+    """`own` less `other` on the same episodes, with its 95% interval.
+
+    Each is a policy's metric, or those of a method's seeds, for their `interquartile_mean`. The
+    interval adds, in squares, that of the paired episodes and those of both sides' seeds.
+    """
+    runs, rivals = ([side] if isinstance(side, Ratio) else side for side in (own, other))
+    if len(runs[0].numerators) != len(rivals[0].numerators):
+        raise ValueError(
+            "A paired difference needs the same episodes on both sides, got "
+            f"{len(runs[0].numerators):,} and {len(rivals[0].numerators):,}"
+        )
+    (ours, deviations, by_seeds), (theirs, less, by_rivals) = _pooled(runs), _pooled(rivals)
+    margins = [_margins(deviations - less)]
+    if list(map(id, runs)) != list(map(id, rivals)):  # a method less itself is just 0
+        margins += [by_seeds, by_rivals[::-1]]
+    return _within(ANY, ours - theirs, *map(math.hypot, *margins))
+
+
+def _pooled(runs: Sequence[Ratio]) -> tuple[float, np.ndarray, tuple[float, float]]:
+    """Their interquartile mean, how far each episode pulls it, and its margins by the seeds."""
+    values, cut = np.array([run.over() for run in runs]), len(runs) // 4
     kept = np.argsort(values)[cut : len(runs) - cut]
     value = float(values[kept].mean()) if not np.isnan(values).any() else math.nan
     deviations = sum(runs[index].deviations() for index in kept) / np.array(len(kept))
-    by_episodes = _margins(deviations - (less.deviations() if less else 0))
-    by_seeds = (0.0, 0.0)
-    if len(runs) > 1:
-        winsorised = np.clip(values, values[kept[0]], values[kept[-1]])
-        by_seeds = _margins(winsorised, kept=len(kept))
-    below, above = map(math.hypot, by_episodes, by_seeds)
-    return _within(limits, value, below, above)
+    winsorised = np.clip(values, values[kept[0]], values[kept[-1]])
+    return value, deviations, _margins(winsorised, len(kept)) if runs[1:] else (0.0, 0.0)
 
 
 def _margins(sample: np.ndarray, kept: int | None = None) -> tuple[float, float]:

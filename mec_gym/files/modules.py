@@ -76,7 +76,12 @@ def blaming(who: str, function: Callable[..., Any], frame_hint: str = "") -> Cal
 
 def parameters_of(function: Any) -> list[str]:
     """The names of its parameters. For a PyTorch module, those of `forward`."""
+    return [each.name for each in signature_of(function)]
+
+
+def signature_of(function: Any) -> list[inspect.Parameter]:
+    """Those parameters themselves."""
     try:
-        return list(inspect.signature(getattr(function, "forward", function)).parameters)
+        return list(inspect.signature(getattr(function, "forward", function)).parameters.values())
     except (TypeError, ValueError):  # compiled code may have no signature
         return []

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from .plausible import Stated
-from .units import unit_factor
+from .units import to_dbm, unit_factor
 
 MISSING = frozenset(
     ["", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "#n/a", "nan", "null", "none"]
@@ -109,5 +109,9 @@ def _degrees(angle: re.Match[str]) -> float:
 
 def parse_quantity(text: str, dimension: str, default_factor: float = 1.0) -> float:
     """A lone value such as "20 Mbit/s" or "0,5", in SI units. With a unit, it is `Stated`."""
+    if dimension == "dBm" and clean(text).lower().endswith("w"):
+        if (watts := parse_quantity(text, "power")) <= 0:
+            raise ValueError(f"a power must be above 0, got {text}")
+        return Stated(to_dbm(watts))
     value, factor = parse_number(clean(text), dimension, None)
     return Stated(value * factor) if factor else value * default_factor

@@ -92,7 +92,7 @@ UNITS = {
     ),
     "time": Unit("s", "s, ms or us", "ms", "In seconds, or with a unit, as in 35ms."),
     "clock": Unit("s", "s, ms, us, ns, min, h or days"),
-    "frequency": Unit("Hz", "Hz, MHz or GHz"),
+    "frequency": Unit("Hz", "Hz, MHz or GHz", "MHz"),
     "power": Unit("W", "W or mW"),
     "cycles": Unit("cycles/bit", "cycles/bit or cycles/byte"),
     "capacitance": Unit("", "F or no unit"),
@@ -158,6 +158,11 @@ def _size_factor(text: str, unit: str, is_bps: bool, shouted: bool = False) -> f
 def to_dbm(watts: float) -> float:
     """A power in dBm."""
     return 10 * math.log10(watts) + 30
+
+
+def from_dbm(dbm: float) -> float:
+    """A power in W."""
+    return 10 ** (dbm / 10) / 1000
 
 
 def is_unit(text: str, dimension: str) -> bool:

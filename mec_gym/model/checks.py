@@ -54,6 +54,14 @@ def quantity(name: str, value: Any, positive: bool = False) -> float:
     return float(array)
 
 
+def finite(name: str, value: Any) -> float:
+    """The value as one finite float, of any sign."""
+    array = floats(name, value)
+    if array.ndim or not math.isfinite(array):
+        raise ValueError(f"{name} must be a single finite number, got {reprlib.repr(value)}")
+    return float(array)
+
+
 def unknown(kind: str, name: Any, known: Iterable[str]) -> ValueError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     by_lower_case = {option.lower(): option for option in known}

@@ -4,7 +4,7 @@ from ..model.checks import unknown
 from .base import PROBLEMS, EnvConfig, Problem
 from .energy import ENERGY, Energy
 from .features import Feature
-from .keywords import Keyword
+from .keywords import SCENARIO_NUMBERS, Keyword
 from .metrics import Metric
 from .network import NETWORK, Network
 from .queue import QUEUE, Queue
@@ -43,9 +43,15 @@ def problem_named(name: str) -> Problem:
 
 
 def all_keywords() -> dict[str, Keyword]:
-    """The keywords of all problems by name, each as the first problem with it declares it."""
+    """By name: all problems' keywords, each as first declared, and then the scenarios' numbers."""
     found: dict[str, Keyword] = {}
     for problem in PROBLEMS.values():
         for keyword in problem.keywords:
             found.setdefault(keyword.name, keyword)
-    return found
+    return found | SCENARIO_NUMBERS | found
+
+
+def value_label(problem: Problem, name: str, value: object) -> str:
+    """The env's id, or the value of any keyword, such as "K = 30"."""
+    keywords = all_keywords() | problem.keyword_named
+    return str(value) if name == "env" else keywords.get(name, Keyword(name, None, "")).label(value)

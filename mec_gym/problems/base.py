@@ -40,11 +40,12 @@ from ..model.frame import (
 from ..model.program import Fields, Program, ProgramCache
 from ..scenarios import Sampler, Scenario, load_scenario
 from ..scenarios.noise import Noise
+from ..scenarios.numbers import number_of, with_numbers
 from ..scenarios.scenario import SCENARIO_FIELDS
 from ..scenarios.slips import check_transmit_power, check_units
 from ..scenarios.stream import SamplerStream, ScenarioStream, Stream
 from .features import Feature, filled_from, label_space, observe_program, unfilled
-from .keywords import SHARED, Keyword
+from .keywords import SCENARIO_NUMBERS, SHARED, Keyword
 from .metrics import (
     EXACT,
     EXACT_SHARE,
@@ -129,6 +130,11 @@ class Problem(ABC):
     def keyword_named(self) -> dict[str, Keyword]:
         """Its keywords by name."""
         return {each.name: each for each in self.keywords}
+
+    @property
+    def settable(self) -> dict[str, Keyword]:
+        """`keyword_named`, and after those the numbers that a scenario may have."""
+        return self.keyword_named | SCENARIO_NUMBERS | self.keyword_named
 
     def declare_fields(self) -> tuple[str, ...]:
         """Let `Frame` hold those of `fields` and `carried` that it lacks, and return them."""
@@ -395,12 +401,14 @@ class EnvConfig:
 
     Attributes:
         problem: the `Problem`.
-        scenario: the scenario, loaded.
+        scenario: the scenario, loaded, with the numbers that keywords set.
         num_users, episode_length: those two keywords.
         given: the keywords that the id or the user set, as they gave them.
-        values: every keyword's value. One that the scenario draws is a distribution.
+        values: the value of each of the problem's keywords, and of the scenario's numbers that
+            were given. One that the scenario draws is a distribution.
         env_id: the id that this came from, or None.
         keywords: those of `given` that change the id, which results and runs store beside it.
+        loaded: the scenario before any keyword changed its numbers.
     """
 
     problem: Problem
@@ -411,9 +419,16 @@ class EnvConfig:
     values: Mapping[str, Any]
     env_id: str | None = None
     keywords: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    loaded: Any = dataclasses.field(default=None, repr=False)
 
     def __getitem__(self, name: str) -> Any:
-        return self.values[name]
+        return self.values[name] if name in self.values else self.all_values[name]
+
+    @cached_property
+    def all_values(self) -> dict[str, Any]:
+        """`values`, and the other numbers that the scenario has."""
+        numbers = {name: number_of(self.scenario, name) for name in SCENARIO_NUMBERS}
+        return {name: x for name, x in numbers.items() if x is not None} | {**self.values}
 
     @property
     def objective(self) -> str:
@@ -450,7 +465,7 @@ class EnvConfig:
         """The config with these keywords changed. The scenario is not read again."""
         if not changes:
             return self
-        loaded = None if "scenario" in changes else self.scenario
+        loaded = None if "scenario" in changes else self.loaded
         changed = new_config(self.problem.base, {**self.given, **changes}, loaded, changes)
         return dataclasses.replace(
             changed, env_id=self.env_id, keywords={**self.keywords, **changes}
@@ -468,30 +483,32 @@ def new_config(
     Every setting passes here, so this is where slips get their warning: in all keywords, or only
     in those that have `changed`.
     """
-    declared = problem.keyword_named
-    for name in keywords.keys() - declared.keys():
-        raise _refusal(problem, name)
+    declared, settable = problem.keyword_named, problem.settable
+    for name in keywords:
+        if name not in declared and (name not in settable or name in problem.refused):
+            raise _refusal(problem, name)
     given = {name: value for name, value in keywords.items() if value is not None}
     if is_new_scenario := scenario is None:
         scenario = load_scenario(given.get("scenario", declared["scenario"].default))
     values = {name: keyword.default for name, keyword in declared.items()}
-    for name, keyword in declared.items():
+    for name, keyword in settable.items():
         if name in given:
             values[name] = keyword.checked(given[name])
         elif keyword.in_scenario and (own := getattr(scenario, name, None)) is not None:
             values[name] = keyword.checked(own) if keyword.kind is int else own
     posed = problem.posed_with(values)
-    config = EnvConfig(
-        posed, scenario, values["num_users"], values["episode_length"], given, values
-    )
+    numbers = {name: values[name] for name in given if name not in declared}
+    drawn = with_numbers(scenario, numbers, posed.fields)
+    sizes = values["num_users"], values["episode_length"]
+    config = EnvConfig(posed, drawn, *sizes, given, values, loaded=scenario)
     posed.new_stream(config)  # refuses a scenario that does not fit
-    for name, value in given.items():
-        if changed is None or name in changed:
-            declared[name].look_over(value)
+    new = [name for name in given if changed is None or name in changed]
+    for name in new:
+        settable[name].look_over(given[name])
     if is_new_scenario:
-        check_units(scenario, overridden=[name for name in given if declared[name].in_scenario])
-        if "transmit_power" in problem.fields:
-            check_transmit_power(scenario)
+        check_units(scenario, [n for n in given if n in numbers or declared[n].in_scenario])
+    if "transmit_power" in problem.fields and (is_new_scenario or "transmit_power" in new):
+        check_transmit_power(drawn)
     return config
 
 
@@ -503,5 +520,5 @@ def _refusal(problem: Problem, name: str) -> UnknownKeywordError:
     elif owners:
         reason = f"{name} is a keyword of {ids} only."
     else:
-        reason = str(unknown("keyword", name, problem.keyword_named))
+        reason = str(unknown("keyword", name, problem.settable))
     return UnknownKeywordError(f"The env got an unexpected keyword argument {name!r}: {reason}")

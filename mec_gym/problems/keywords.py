@@ -7,8 +7,9 @@ from typing import Any
 from ..files.numbers import parse_quantity
 from ..files.plausible import warn_if_implausible
 from ..files.units import DIMENSIONS, UNITS, dimension_of, unit_factor
-from ..model.checks import MAX_USERS, quantity, whole_number
+from ..model.checks import MAX_USERS, finite, quantity, whole_number
 from ..model.frame import DEFAULTS
+from ..scenarios.numbers import NUMBERS
 
 
 def flag_of(name: str) -> str:
@@ -63,16 +64,21 @@ class Keyword:
 
     def label(self, value: Any) -> str:
         """Such as "K = 30" or "load = 20 Mbit/s"."""
-        if isinstance(value, int | float):
+        if isinstance(value, int | float) and not isinstance(value, bool):
             unit, scale = self.shown_unit
             value = f"{value * scale:.10g} {unit}".strip()
-        return f"{self.symbol or self.name.replace('_', ' ')} = {value}"
+        return f"{self.symbol or self._words} = {value}"
 
     @property
     def axis_label(self) -> str:
         """Such as "number of users K" or "deadline T (ms)"."""
-        words, unit = self.name.replace("num_", "number of ").replace("_", " "), self.shown_unit[0]
+        words, unit = self._words.replace("num ", "number of "), self.shown_unit[0]
         return f"{words} {self.symbol}".strip() + f" ({unit})" * bool(unit)
+
+    @property
+    def _words(self) -> str:
+        """The name, less a unit at its end."""
+        return self.name.removesuffix(f"_{self.unit.lower()}").replace("_", " ")
 
     def checked(self, value: Any) -> Any:
         """The value as a Python number, or a ValueError that names the keyword."""
@@ -80,7 +86,10 @@ class Keyword:
             return whole_number(self.name, value, int(self.least), int(min(self.most, 2**62)))
         if self.kind is not float:
             return value
-        number = quantity(self.name, value, self.positive)
+        if self.least < 0 and not self.positive:
+            number = finite(self.name, value)
+        else:
+            number = quantity(self.name, value, self.positive)
         if not self.least <= number <= self.most:
             raise ValueError(
                 f"{self.name} must be between {self.least:g} and {self.most:g}, got {number:g}"
@@ -134,3 +143,16 @@ UTILITY = Keyword(
     "utility", None, "Your own objective: a function of (frame, schedule).", kind=object
 )
 SHARED = (SCENARIO, NUM_USERS, DEGRADATION, DEADLINE, EPISODE_LENGTH)
+
+# Every env takes those of these that it uses, unless its problem declares a keyword of that name.
+SCENARIO_NUMBERS = {
+    name: Keyword(
+        name,
+        None,
+        "Replaces the scenario's, for all users.",
+        UNITS[DIMENSIONS[name]].si,
+        least=-math.inf if DIMENSIONS[name] == "dBm" else 0,
+    )
+    for name in NUMBERS
+    if name not in (DEGRADATION.name, DEADLINE.name, "start_cost")
+}

@@ -1,170 +1,31 @@
-"""The policies of each setting of a benchmark: their labels and gaps, and which runs to pool."""
+"""The policies of each setting of a benchmark, with their labels and gaps."""
 
 import dataclasses
-import hashlib
-import os
-import warnings
-from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path, PurePath
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from .. import agents
-from ..agents.runs.folder import RunFolder
-from ..agents.runs.probes import changes
-from ..agents.runs.stored_settings import Settings
 from ..baselines.catalogue import rivals_of
-from ..envs.registry import bare_id
 from ..evaluation.episodes import TimeLimit
 from ..evaluation.given_env import GivenEnv
-from ..evaluation.naming import Named, all_named, named, usual_baselines
+from ..evaluation.naming import NO_POLICY, Named, all_named, usual_baselines
 from ..evaluation.policies import Policy
 from ..files.modules import blaming
-from ..problems import all_keywords
-from ..problems.keywords import flag_of
-
-# A folder whose runs differ in one of these needs a choice. In others, none means all of its runs.
-_MUST_BE_PICKED = ("env", "num_users", "degradation")
-
-
-@dataclass(eq=False)
-class Run:
-    """A run's folder, with what tables call it and, if the user named them, its fellow seeds."""
-
-    path: str
-    name: str
-    family: str | None = None
-
-    @cached_property
-    def settings(self) -> Settings:
-        """Its stored settings."""
-        return RunFolder(self.path).settings()
-
-    @cached_property
-    def identity(self) -> dict[str, Any]:
-        """All that decides it but its seed."""
-        probes = hashlib.sha256(str(self.settings.probes).encode()).hexdigest()[:8]
-        return self.settings.identity() | {"probes": probes}
-
-    def differing(self, other: "Run") -> list[str]:
-        """The keys of `identity` in which the two runs differ in more than spelling."""
-        mine, theirs = self.settings, other.settings
-        one, two = self.identity, other.identity
-        spelling = ("probes", "scenario_sha256") if mine.has_scenarios_of(theirs) else ("probes",)
-        keys = [key for key in one | two if key not in spelling and one.get(key) != two.get(key)]
-        return keys or ["probes"] * bool(changes(mine.probes, theirs.probes))
-
-    @cached_property
-    def policy(self) -> Any:
-        """Its network, loaded."""
-        policy = agents.load(self.path)
-        policy.name = self.name
-        return policy
-
-
-def runs_at(path: str, name: str | None = None) -> list[Run]:
-    """The run at `path`, or those in that folder. Empty if `path` names something else.
-
-    A folder that only shares its name with a baseline, such as random/, is not meant.
-    """
-    if not RunFolder(path).started:
-        within = [each for each in sorted(Path(path).glob("[!.]*")) if RunFolder(each).started]
-        if within or ":" in path or not (os.sep in path or "/" in path):
-            return [Run(str(each), str(each), name) for each in within]
-    path = path.rstrip("/" + os.sep)
-    return [Run(path, name or path, name)]
-
-
-def pick(folder: str, runs: list[Run], wanted: Mapping[str, Any], may_lack: bool) -> list[Run]:
-    """The runs trained on `wanted`, along each keyword in which they differ.
-
-    Args:
-        folder: where they are, for messages.
-        wanted: the env and those keywords that the setting gives.
-        may_lack: whether to return no runs, rather than raise, if none was trained on `wanted`.
-    """
-    for key in dict.fromkeys((*_MUST_BE_PICKED, *all_keywords())):
-        found = {run.identity.get(key) for run in runs}
-        if len(found) < 2:
-            continue
-        if key in wanted:
-            fitting = [run for run in runs if _is_same(key, run.identity.get(key), wanted[key])]
-        else:
-            fitting = [run for run in runs if key not in run.settings.request()]
-        if key not in _MUST_BE_PICKED and not (key in wanted and (fitting or may_lack)):
-            continue
-        if not fitting and not (may_lack and key in wanted):
-            raise _needs_a_choice(folder, key, found - {None})
-        runs = fitting
-    return runs
-
-
-def _is_same(key: str, stored: Any, wanted: Any) -> bool:
-    if key == "env":
-        return stored == bare_id(wanted)
-    if isinstance(wanted, str | PurePath):
-        return str(stored).lower() == PurePath(wanted).name.lower()
-    if isinstance(stored, float) and isinstance(wanted, float):
-        return abs(stored - wanted) <= 1e-12 * abs(wanted)  # 35ms is not quite 0.035
-    return stored == wanted
-
-
-def _needs_a_choice(folder: str, key: str, found: Iterable[Any]) -> ValueError:
-    values, flag = [str(value) for value in sorted(found)], flag_of(key)
-    return ValueError(
-        f"{folder} holds runs with {key} {', '.join(values)}. Pick one with {flag}, or give "
-        f"benchmark several, as in {flag} {','.join(values)}."
-    )
-
-
-def recipe_labels(picked: Sequence[Sequence[Run]]) -> dict[Run, str]:
-    """A label per run: its agent, and whatever sets it apart from that agent's other runs.
-
-    `picked` has the runs of each setting. Within a setting, runs with one label differ in their
-    seed alone. Across settings a label makes one line, though steps may follow the setting.
-    """
-    stems = {run: run.family or run.settings.agent for runs in picked for run in runs}
-    differing: dict[str, dict[str, None]] = defaultdict(dict)
-    for runs in picked:
-        firsts: dict[str, Run] = {}
-        for run in runs:
-            first = firsts.setdefault(stems[run], run)
-            differing[stems[run]] |= dict.fromkeys(first.differing(run))
-    labels = {run: _label(stem, run, differing[stem]) for run, stem in stems.items()}
-    for runs in picked:
-        by_seed: dict[tuple[str, int], Run] = {}
-        for run in runs:
-            if (twin := by_seed.setdefault((labels[run], run.settings.seed), run)) is not run:
-                labels[run] = run.name
-                warnings.warn(
-                    f"{run.name} has the settings and the seed of {twin.name}, so it does not "
-                    "count as another seed.",
-                    stacklevel=2,
-                )
-    return labels
-
-
-def _label(stem: str, run: Run, keys: Iterable[str]) -> str:
-    values = {key: run.identity[key] for key in keys if key in run.identity}
-    if "init_from" in values:
-        values["init_from"] = run.settings.init_from
-    if "scenario_sha256" in values:
-        values["scenario_sha256"] = values["scenario_sha256"][:8]
-    return " ".join([stem, *(f"{key}={value}" for key, value in values.items())])
+from .runs import Run, pick, recipe_labels
 
 
 @dataclass
 class Field:
-    """The contestants at one setting. A method is a row of a table: a policy, or a recipe's seeds.
+    """The contestants at one setting. A method is a row of a table: a policy, or several seeds.
 
     Attributes:
         policies: by name.
         methods: the names of each method's policies. A gap has none.
         gaps: why a method cannot run here.
-        own: the names of the policies that are the user's code.
-        aliases: the name of a policy that the user gave in a short form.
+        own: the names of the policies that are, or play through, the user's code.
+        aliases: the name of a method that the user gave in a short form.
+        curves: each learning curve after its method's name.
     """
 
     policies: dict[str, Policy] = dataclasses.field(default_factory=dict)
@@ -172,12 +33,21 @@ class Field:
     gaps: dict[str, str] = dataclasses.field(default_factory=dict)
     own: set[str] = dataclasses.field(default_factory=set)
     aliases: dict[str, str] = dataclasses.field(default_factory=dict)
+    curves: list[tuple[str, Any]] = dataclasses.field(default_factory=list)
 
-    def add(self, method: str, policy: Policy) -> None:
-        """Enter a policy, unless it is entered already."""
-        if policy.name not in self.policies:
-            self.policies[policy.name] = policy
-            self.methods.setdefault(method, []).append(policy.name)
+    def add(self, method: str, member: Named, policy: Policy) -> None:
+        """Enter the policy of one of a method's members, unless it is entered already."""
+        if policy.name in self.policies:
+            return
+        if member.is_own:
+            who, hint = f"Policy {policy.name!r}", " If it takes a Frame, pass --takes frame."
+            decide, reset = blaming(who, policy.decide, hint), blaming(who, policy.start_episodes)
+            policy = replace(policy, decide=decide, start_episodes=reset)
+        if member.is_own or policy.player:
+            self.own.add(policy.name)
+        self.policies[policy.name] = policy
+        self.methods.setdefault(method, []).append(policy.name)
+        self.curves += [(method, curve) for curve in member.curves or ()]
 
     def leave_gap(self, method: str, reason: object) -> None:
         """Note that a method cannot run, and why."""
@@ -191,42 +61,61 @@ class Contestants:
         self._options = seed, time_limit
         if isinstance(policies, Mapping):
             policies = {str(label): policy for label, policy in policies.items()}
-        self._entries = all_named(() if policies is None else policies)
         self._runs: dict[Hashable, Run] = {}  # one that is named twice is scored once
         self._taken: dict[Hashable, str] = {}
-        self.labels: dict[Run, str] = {}  # each scored run's recipe, once `fields` has been called
+        self.entries = [
+            self._once(each) for each in all_named(() if policies is None else policies)
+        ]
+
+    def _once(self, entry: Named) -> Named:
+        if entry.kind != "runs" or entry.options or entry.curves:
+            return entry
+        runs = [self._runs.setdefault((run.path, run.family), run) for run in entry.source]
+        return replace(entry, source=runs)
 
     def runs_for(self, wanted: Mapping[str, Any], may_lack: bool) -> list[Run]:
         """The runs to score at the setting with these keywords and `env`. See `pick`."""
-        each = (pick(entry.text, self._runs_of(entry), wanted, may_lack) for entry in self._entries)
+        folders = (part for entry in self.entries for part in entry.parts() if part.kind == "runs")
+        each = (pick(folder.text, folder.source, wanted, may_lack) for folder in folders)
         return list(dict.fromkeys(run for runs in each for run in runs))
 
     def fields(self, envs: Sequence[GivenEnv], picked: Sequence[list[Run]]) -> list[Field]:
         """Each setting's field, given its runs. Raises for an entry that can run at none."""
-        self.labels = recipe_labels(picked)
-        sizes = Counter(self.labels.values())  # how many runs each recipe has
-        fields = [Field() for _ in envs]
-        for entry in self._entries:
+        fields, recipes = [Field() for _ in envs], self._recipes(picked)
+        for entry in self.entries:
             failures = [
-                self._add_runs(entry, field, env, runs, sizes)
-                if entry.kind == "runs"
-                else self._add_policy(entry, field, env)
+                self._add(method, identity, field, env)
                 for field, env, runs in zip(fields, envs, picked, strict=True)
+                for method, identity in _methods_of(entry, runs, recipes)
             ]
+            if not failures:
+                raise ValueError(f"No run in {entry.text} was trained on any of these settings")
             if all(failures):
                 raise failures[0] or ValueError()
-        if not any(entry.kind == "baseline" for entry in self._entries):
+        if not any(entry.kind == "baseline" for entry in self.entries):
             self._add_usual(fields, envs)
         for method in dict.fromkeys(method for field in fields for method in field.methods):
             for field in fields:
                 if method not in field.methods:
-                    cause = (why for each, why in field.gaps.items() if method.startswith(each))
-                    field.leave_gap(method, next(cause, "No such run was trained on this setting."))
+                    field.leave_gap(method, "No such run was trained on this setting.")
         return fields
 
-    def _runs_of(self, entry: Named) -> list[Run]:
-        runs = entry.source if entry.kind == "runs" else []
-        return [self._runs.setdefault((run.path, run.family), run) for run in runs]
+    def _recipes(self, picked: Sequence[list[Run]]) -> dict[Run, tuple[str, Hashable]]:
+        """The label and the identity of each run's method. A run that is alone keeps its name.
+
+        Runs are pooled across entries, but only those that are played alike.
+        """
+        alike: dict[Hashable, set[Run]] = {}
+        for entry in (each for each in self.entries if each.kind == "runs"):
+            alike.setdefault(repr(entry.options), set()).update(entry.source)
+        recipes = {}
+        for how, together in alike.items():
+            labels = recipe_labels([[run for run in runs if run in together] for runs in picked])
+            sizes = Counter(labels.values())
+            for run, label in labels.items():
+                run.policy  # noqa: B018  a damaged run is no mere gap
+                recipes[run] = (label, how) if sizes[label] > 1 else (run.name, run)
+        return recipes
 
     def _label(self, identity: Hashable, wanted: object) -> str:
         """A label of its own, the same at every setting: `wanted`, with primes if that is taken."""
@@ -235,44 +124,27 @@ class Contestants:
             label += "'"
         return self._taken.setdefault((identity, wanted), label)
 
-    def _add_runs(
-        self, entry: Named, field: Field, env: GivenEnv, picked: list[Run], sizes: Counter[str]
+    def _add(
+        self, method: Named, identity: Hashable, field: Field, env: GivenEnv
     ) -> ValueError | None:
-        """Enter what can run at a setting. Returns the cause if nothing can."""
-        runs, failures = [run for run in self._runs_of(entry) if run in picked], []
-        for run, saved in [(run, run.policy) for run in runs]:  # a damaged run is no mere gap
-            recipe = self.labels[run]  # a run that is alone keeps its own name
-            owner, method = (run, run.name) if sizes[recipe] < 2 else ("recipe", recipe)
-            try:
-                for policy in saved.as_policies(env.config):
-                    row = self._label(owner, method + policy.name.removeprefix(run.name))
-                    field.add(row, named(policy, self._label(run, policy.name)).on(env, 0))
-            except ValueError as error:
-                field.leave_gap(self._label(owner, method), error)
-                failures.append(error)
-        if not runs:
-            return ValueError(f"No run in {entry.text} was trained on any of these settings")
-        return failures[0] if len(failures) == len(runs) else None
-
-    def _add_policy(self, entry: Named, field: Field, env: GivenEnv) -> ValueError | None:
-        # A baseline under two of its names is one policy, and two objects are never one.
-        identity = entry if not entry.text else entry.label and entry.text
-        wanted = entry.label or getattr(entry.source, "name", None)
+        """Enter a method at a setting, or leave a gap. Returns the cause if it cannot run."""
+        wanted = method.label or getattr(method.source, "name", None)
         try:
-            policy = entry.on(env, *self._options)
+            members = method.members(env)
+            policies = [member.on(env, *self._options) for member in members]
         except ValueError as error:
-            field.leave_gap(self._label(identity, wanted or entry.name), error)
+            field.leave_gap(self._label(identity, wanted or method.name), error)
             return error
-        label = self._label(identity, wanted or policy.name)
-        if entry.text:
-            field.aliases[entry.text] = label
-        policy = dataclasses.replace(policy, name=label)
-        if entry.is_own:
-            field.own.add(label)
-            who, hint = f"Policy {label!r}", " If it takes a Frame, pass --takes frame."
-            decide, reset = blaming(who, policy.decide, hint), blaming(who, policy.start_episodes)
-            policy = dataclasses.replace(policy, decide=decide, start_episodes=reset)
-        field.add(label, policy)
+        is_single = members == [method]
+        label = self._label(identity, wanted or (policies[0].name if is_single else method.name))
+        if not members:
+            field.leave_gap(label, NO_POLICY)
+        if method.text:
+            field.aliases.setdefault(method.text, label)
+        for member, policy in zip(members, policies, strict=True):
+            owner = member.source if method.kind == "runs" else identity
+            name = label if is_single else self._label(owner, policy.name)
+            field.add(label, member, replace(policy, name=name))
         return None
 
     def _add_usual(self, fields: list[Field], envs: Sequence[GivenEnv]) -> None:
@@ -285,4 +157,23 @@ class Contestants:
                     reason = "It is slow at this size, and runs only if named."
                     field.leave_gap(self._label(None, name), reason)
                 else:
-                    self._add_policy(Named("baseline", name, text=name), field, env)
+                    self._add(Named("baseline", name, text=name), None, field, env)
+
+
+def _methods_of(
+    entry: Named, picked: list[Run], recipes: Mapping[Run, tuple[str, Hashable]]
+) -> Iterator[tuple[Named, Hashable]]:
+    """An entry's methods at a setting, each with its identity. A folder has one per recipe."""
+    if entry.kind != "runs":
+        # A baseline under two of its names is one policy, and two objects are never one.
+        yield entry, entry if entry.options or not entry.text else entry.label and entry.text
+        return
+    seeds: dict[tuple[str, Hashable], list[Run]] = {}
+    for run in (run for run in entry.source if run in picked):
+        label, identity = recipes[run]
+        for each in run.modes:
+            key = label + each.mode, each if identity is run else identity
+            seeds.setdefault(key, []).append(each)
+    for (label, identity), runs in seeds.items():
+        curves = None if runs[0].mode else entry.curves
+        yield replace(entry, source=runs, label=label, curves=curves), identity

@@ -84,8 +84,8 @@ def export(
 def _about(evaluator: Evaluator) -> dict[str, Any]:
     """Where the frames come from, and all that it takes to play them again."""
     config, keywords = evaluator.config, dict(evaluator.config.keywords)
-    if keywords.get("scenario") and not any(config.scenario is each for each in BUILT_IN.values()):
-        keywords["scenario"] = config.scenario  # its files may change or be gone
+    if keywords.get("scenario") and not any(config.loaded is each for each in BUILT_IN.values()):
+        keywords["scenario"] = config.loaded  # its files may change or be gone
 
     def name_of(own: Any) -> str:
         warnings.warn(

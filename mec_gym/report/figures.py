@@ -2,34 +2,72 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..problems.metrics import Metric
+from ..evaluation.results import Comparison, Curve
+from ..model.checks import unknown
+from ..problems import Keyword
+from ..problems.metrics import Metric, Values
 from ..tables import percent
 from .outcomes import Outcome, Outcomes, is_relative, metric_label
-from .style import COLUMN_INCHES, add_legend, gap_scale, lettered, line_style, plain_ticks
+from .style import (
+    COLUMN_INCHES,
+    Plot,
+    add_legend,
+    gap_scale,
+    lettered,
+    line_style,
+    paper_style,
+    plain_ticks,
+)
 
-_PANELS_PER_COLUMN = 3
+CDF, CURVES = "cdf", "learning_curves"
+_PANELS_PER_COLUMN, _MOST_CDFS, _CDF_POINTS = 3, 12, 400
+_WIDEST_BAND = 0.2  # of the plot's height. A wider interval is only a bar.
+_BOUND: dict[str, Any] = {"color": "0.55", "linewidth": 2.5, "zorder": 1.5}
 
 
 def figures(benchmark: Outcomes) -> Iterator[tuple[str, Figure]]:
-    """Each plot with its file's stem. Call this within `paper_style`."""
-    main = benchmark.main_metric
-    if len(benchmark.outcomes) == 1:
-        yield "scores", _ranking(benchmark, main)
-    else:
-        draw = _lines if _numeric_axis(benchmark) else _by_setting
-        yield "scores", draw(benchmark, main)
-        for metric in benchmark.metrics:
-            values = _points(benchmark, benchmark.outcomes, metric)
-            if metric != main and np.isfinite(values).any():
-                yield metric.name, draw(benchmark, metric)
-    if benchmark.curves:
-        yield "learning_curves", _learning_curves(benchmark, main)
+    """Each plot that is saved, with its file's stem."""
+    yield "scores", plot(benchmark)
+    for metric in benchmark.metrics[1:] if len(benchmark) > 1 else ():
+        if np.isfinite(_points(benchmark, benchmark.outcomes, metric)).any():
+            yield metric.name, plot(benchmark, metric.name)
+    for name in (CDF, CURVES) if benchmark.curves else (CDF,):
+        yield name, plot(benchmark, name)
+
+
+def plot(benchmark: Outcomes, name: str | None = None) -> Figure:
+    """What `Benchmark.plot` returns."""
+    units = (each.results[0].yardstick.units for each in benchmark if each.results)
+    measured = next((each.results[0].ratios for each in benchmark if each.results), {})
+    metrics = {key: unit for key, unit in next(units, {}).items() if key in measured}
+    metrics |= {metric.name: metric for metric in benchmark.metrics}
+    if name not in (None, *metrics, CDF, CURVES):
+        raise unknown("plot", name, [*metrics, CDF, CURVES])
+    if name == CURVES and not benchmark.curves:
+        raise ValueError("There are no learning curves. Pass yours as Method(..., curves=...).")
+    texts = [benchmark.title, *map(benchmark.setting_label, benchmark.outcomes)]
+    with paper_style([*texts, *benchmark.methods, *benchmark.curves]):
+        if name in (CDF, CURVES):
+            figure = _cdf(benchmark) if name == CDF else _learning_curves(benchmark)
+        else:
+            draw = _lines if _numeric_axis(benchmark) else _by_setting
+            metric = metrics[name or benchmark.main_metric.name]
+            figure = (draw if len(benchmark) > 1 else _ranking)(benchmark, metric)
+        for axes in figure.axes:  # ticks are made on first use, and take the style of that time
+            axes.get_xticklabels(), axes.get_yticklabels()
+    return figure
+
+
+def plot_comparison(comparison: Comparison, name: str | None) -> Figure:
+    """What `Comparison.plot` returns."""
+    return plot(Outcomes([Outcome.of(comparison)], curves=comparison.curves), name)
 
 
 def _shown(metric: Metric, values: np.ndarray) -> np.ndarray:
@@ -48,18 +86,39 @@ def _points(benchmark: Outcomes, outcomes: list[Outcome], metric: Metric) -> np.
     return _shown(metric, np.array(estimates, float))
 
 
+def _bounds(outcomes: Sequence[Outcome], metric: Metric) -> np.ndarray | None:
+    """For a plot of the objective: at each setting, the value that no policy can pass."""
+    results = [outcome.comparison.results for outcome in outcomes]
+    values = np.array([each[0].yardstick.bound if each else math.nan for each in results])
+    is_known = metric.name == "objective" and np.isfinite(values).any()
+    return values * metric.scale if is_known else None
+
+
+def _bound_label(benchmark: Outcomes) -> str:
+    kinds = {each.results[0].yardstick.kind for each in benchmark if each.results}
+    label = "bound" if "bound" in kinds else "optimum"
+    return f"{label} (reference)" if label in benchmark.methods else label
+
+
 def _scale(benchmark: Outcomes, axes: Axes, along: str, metric: Metric, shown: np.ndarray) -> None:
-    label = metric_label(benchmark.problem, metric)
+    """Label an axis for `shown` (..., 3), each a mean and its ends."""
+    label, means = metric_label(benchmark.problem, metric), shown[..., 0]
+    means = means[np.isfinite(means)]
+    if along == "y" and means.size and (room := np.ptp(means)):
+        # Intervals from few episodes would squeeze all lines into one.
+        shown = np.clip(shown, means.min() - room, means.max() + room)
+        low, high = np.nanmin(shown), np.nanmax(shown)
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
     if is_relative(metric):
         label = f"gap: {metric.best:g} \u2212 {label}" if metric.higher_is_better else label
         gap_scale(axes, along, shown)
     getattr(axes, f"set_{along}label")(lettered(label, 34))
-    if not np.isfinite(shown).any():
+    if not means.size:
         axes.text(0.5, 0.5, "nothing to score", ha="center", transform=axes.transAxes)
 
 
 def _new_figure(benchmark: Outcomes, metric: Metric, height: float, columns: int = 1) -> Figure:
-    figure = Figure(figsize=(COLUMN_INCHES * columns, height))
+    figure = Plot(figsize=(COLUMN_INCHES * columns, height))
     yardsticks = [each.results[0].yardstick for each in benchmark if each.results]
     said = [benchmark.title]
     if is_relative(metric) and (gaps := [each.gap for each in yardsticks if each.gap is not None]):
@@ -92,6 +151,8 @@ def _ranking(benchmark: Outcomes, metric: Metric) -> Figure:
     numbers.tick_params(length=0)
     if is_relative(metric):  # the other axis shows the gap
         numbers.set_ylabel(lettered(metric.label, max(int(14 * heights.sum()), 10)), fontsize=7)
+    if (bounds := _bounds([outcome], metric)) is not None:
+        add_legend(figure, {_bound_label(benchmark): axes.axvline(bounds[0], **_BOUND)})
     _scale(benchmark, axes, "x", metric, points)
     return figure
 
@@ -105,36 +166,61 @@ def _numeric_axis(benchmark: Outcomes) -> str | None:
     return max(numeric, key=lambda axis: len(values[axis]), default=None)
 
 
+def _panels(benchmark: Outcomes, metric: Metric, count: int) -> list[Axes]:
+    """Those of a new figure, in columns of at most three. They share their y axis."""
+    columns = math.ceil(count / _PANELS_PER_COLUMN)
+    rows = math.ceil(count / columns)
+    figure = _new_figure(benchmark, metric, 0.4 + 2.0 * rows, columns)
+    first = figure.add_subplot(rows, columns, 1)
+    return [
+        first,
+        *(figure.add_subplot(rows, columns, n + 1, sharey=first) for n in range(1, count)),
+    ]
+
+
 def _lines(benchmark: Outcomes, metric: Metric) -> Figure:
-    """A line and its band per method against one axis, in a panel per setting of the others."""
+    """A line per method against one axis, in a panel per setting of the others."""
     along = _numeric_axis(benchmark) or ""
     panels: dict[str, list[Outcome]] = defaultdict(list)
-    for outcome in benchmark.outcomes:
+    for outcome in sorted(benchmark.outcomes, key=lambda outcome: outcome.values[along]):
         panels[benchmark.setting_label(outcome, without=along)].append(outcome)
-    columns = math.ceil(len(panels) / _PANELS_PER_COLUMN)
-    rows = math.ceil(len(panels) / columns)
-    figure = _new_figure(benchmark, metric, 0.4 + 2.0 * rows, columns)
     everything = _points(benchmark, benchmark.outcomes, metric)
-    keyword = benchmark.problem.keyword_named[along]
-    lines = {}
-    for number, (title, outcomes) in enumerate(panels.items(), 1):
-        axes = figure.add_subplot(rows, columns, number, sharey=next(iter(figure.axes), None))
-        outcomes.sort(key=lambda outcome: outcome.values[along])
+    if (bounds := _bounds(benchmark.outcomes, metric)) is not None:
+        everything = np.vstack([everything, bounds[None, :, None].repeat(3, 2)])
+    keyword = benchmark.problem.settable.get(along, Keyword(along, None, ""))
+    all_axes, lines = _panels(benchmark, metric, len(panels)), {}
+    for axes, (title, outcomes) in zip(all_axes, panels.items(), strict=True):
         x = np.array([outcome.values[along] for outcome in outcomes]) * keyword.shown_unit[1]
+        if x[0] > 0 and x[-1] >= 15 * x[0] and "dB" not in keyword.unit:
+            axes.set_xscale("log")
+        _scale(benchmark, axes, "y", metric, everything)
         for index, points in enumerate(_points(benchmark, outcomes, metric)):
             style, (mean, low, high) = line_style(index), points.T
-            (lines[index],) = axes.plot(x, mean, **style)
-            axes.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
-            axes.vlines(x, low, high, color=style["color"], linewidth=0.6)
-        if x[0] > 0 and x[-1] >= 15 * x[0]:
-            axes.set_xscale("log")
+            label = _legend_label(benchmark, benchmark.methods[index])
+            (lines[label],) = axes.plot(x, mean, **style)
+            axes.vlines(x, low, high, color=style["color"], linewidth=0.5, alpha=0.7, zorder=1.8)
+            _band(axes, x, low, high, style["color"])
+        if (bounds := _bounds(outcomes, metric)) is not None:
+            (lines[_bound_label(benchmark)],) = axes.plot(x, bounds, **_BOUND)
         if len(x) <= 8:
             axes.set_xticks(x)
         plain_ticks(axes.xaxis)
-        axes.set(xlabel=keyword.axis_label, title=lettered(title, 45))
-        _scale(benchmark, axes, "y", metric, everything)
-    labels = [_legend_label(benchmark, method) for method in benchmark.methods]
-    add_legend(figure, dict(zip(labels, lines.values(), strict=True)))
+        axes.set(xlabel=lettered(keyword.axis_label, 55), title=lettered(title, 45))
+    return _with_legend(all_axes[0], lines)
+
+
+def _band(axes: Axes, x: np.ndarray, low: np.ndarray, high: np.ndarray, colour: str) -> None:
+    """Shade between the two, unless that would cover much of the plot. Call it after `_scale`."""
+    scaled = axes.yaxis.get_transform().transform
+    widths = np.abs(scaled(high) - scaled(low)) / np.ptp(scaled(np.array(axes.get_ylim())))
+    if not (widths > _WIDEST_BAND).any():
+        axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+
+
+def _with_legend(axes: Axes, lines: dict[str, Any]) -> Figure:
+    figure = axes.get_figure()
+    assert isinstance(figure, Figure)
+    add_legend(figure, lines)
     return figure
 
 
@@ -150,11 +236,14 @@ def _by_setting(benchmark: Outcomes, metric: Metric) -> Figure:
     points, count = _points(benchmark, benchmark.outcomes, metric), len(benchmark.methods)
     rows = np.arange(len(benchmark.outcomes))
     figure = _new_figure(benchmark, metric, 0.5 + len(rows) * max(0.055 * count, 0.3))
-    axes, lines = figure.add_subplot(), {}
+    axes = figure.add_subplot()
+    lines: dict[str, Any] = {}
     for index, method in enumerate(benchmark.methods):
         style, y = line_style(index, linestyle=""), rows + 0.85 * ((index + 0.5) / count - 0.5)
         (lines[_legend_label(benchmark, method)],) = axes.plot(points[index, :, 0], y, **style)
         axes.hlines(y, points[index, :, 1], points[index, :, 2], color=style["color"])
+    if (bounds := _bounds(benchmark.outcomes, metric)) is not None:
+        lines[_bound_label(benchmark)] = axes.vlines(bounds, rows - 0.45, rows + 0.45, **_BOUND)
     labels = [benchmark.setting_label(outcome).split(", ") for outcome in benchmark.outcomes]
     axes.set_yticks(rows, ["\n".join(lettered(part, 24) for part in each) for each in labels])
     axes.set_yticks(rows + 0.5, minor=True)
@@ -167,19 +256,69 @@ def _by_setting(benchmark: Outcomes, metric: Metric) -> Figure:
     return figure
 
 
-def _learning_curves(benchmark: Outcomes, metric: Metric) -> Figure:
-    """A line per run, in one style per recipe."""
-    figure = _new_figure(benchmark, metric, 2.4)
-    axes, lines, everything = figure.add_subplot(), {}, []
-    for index, (recipe, curves) in enumerate(benchmark.curves.items()):
-        for steps, values in curves:
-            everything.append(_shown(metric, np.array(values, float)))
-            style = line_style(index, markevery=0.15, linewidth=0.8)
-            (lines[recipe],) = axes.plot(steps, everything[-1], **style)
-    axes.set(xscale="log", xlabel="env steps trained", title="on each run's validation frames")
+def _cdf(benchmark: Outcomes) -> Figure:
+    """The share of frames with at most each objective, over all seeds, in a panel per setting."""
+    metric, count = benchmark.problem.objective, min(len(benchmark), _MOST_CDFS)
+    shown = [benchmark.outcomes[round(n)] for n in np.linspace(0, len(benchmark) - 1, count)]
+    all_axes, lines = _panels(benchmark, metric, count), {}
+    for axes, outcome in zip(all_axes, shown, strict=True):
+        for index, method in enumerate(benchmark.methods):
+            seeds = [outcome.comparison[name].values for name in outcome.methods[method]]
+            style = line_style(index, markevery=(0.03 * index % 0.15, 0.15))
+            label = _legend_label(benchmark, method)
+            (lines[label],) = axes.plot(*_quantiles(seeds, "objective", metric), **style)
+        first = [each.values for each in outcome.comparison.results[:1] if "optimum" in each.values]
+        if first and _bounds([outcome], metric) is not None:
+            (line,) = axes.plot(*_quantiles(first, "optimum", metric), **_BOUND)
+            lines[_bound_label(benchmark)] = line
+        title = benchmark.setting_label(outcome) if len(benchmark) > 1 else ""
+        if count < len(benchmark):
+            title += f" (one of {len(benchmark):,})"
+        label = lettered(f"{metric_label(benchmark.problem, metric)}, per frame", 55)
+        axes.set(xlabel=label, ylabel="CDF", ylim=(0, 1.02), title=lettered(title, 45))
+    return _with_legend(all_axes[0], lines)
+
+
+def _quantiles(seeds: Sequence[Values], name: str, metric: Metric) -> tuple[np.ndarray, np.ndarray]:
+    """Points of a CDF. An infeasible schedule's energy is infinite, so its line ends below 1."""
+    scored = [each[name][each.get("frame_feasible", ...)].ravel() for each in seeds]
+    values = np.sort(np.concatenate([[], *scored])) * metric.scale
+    finite = np.flatnonzero(np.isfinite(values))
+    picks = finite[np.linspace(0, len(finite) - 1, min(len(finite), _CDF_POINTS)).astype(int)]
+    return values[picks], (picks + 1) / max(len(values), 1)
+
+
+def _learning_curves(benchmark: Outcomes) -> Figure:
+    """A line per method, in the style that it has in the other plots."""
+    metric = benchmark.main_metric
+    (axes,), lines = _panels(benchmark, metric, 1), {}
+    pooled = {label: _over_seeds(curves, metric) for label, curves in benchmark.curves.items()}
+    _scale(benchmark, axes, "y", metric, np.vstack([points for _, points in pooled.values()]))
+    styles = list(dict.fromkeys([*benchmark.methods, *pooled]))
+    for label, (steps, points) in pooled.items():
+        style, seeds = line_style(styles.index(label), markevery=0.15), len(benchmark.curves[label])
+        (lines[label + f", {seeds} seeds" * (seeds > 1)],) = axes.plot(steps, points[:, 0], **style)
+        axes.fill_between(steps, *points[:, 1:].T, color=style["color"], alpha=0.15, linewidth=0)
+    steps = np.concatenate([steps for steps, _ in pooled.values()])
+    if steps.min() > 0 and steps.max() > 30 * steps.min():
+        axes.set_xscale("log")
+    else:
+        axes.locator_params(axis="x", nbins=4)
     plain_ticks(axes.xaxis)
-    first, last = axes.get_xlim()
-    axes.set_xlim(10 ** math.floor(math.log10(first)), max(last, 10.5 * first))
-    _scale(benchmark, axes, "y", metric, np.concatenate(everything)[:, None])
-    add_legend(figure, lines)
-    return figure
+    has_seeds = any(curves[1:] for curves in benchmark.curves.values())
+    title = "on validation frames" + ", shaded from worst seed to best" * has_seeds
+    axes.set(xlabel="env steps trained", title=title)
+    return _with_legend(axes, lines)
+
+
+def _over_seeds(curves: Sequence[Curve], metric: Metric) -> tuple[np.ndarray, np.ndarray]:
+    """All their steps, and at each the mean, the least and the most of the seeds that reach it."""
+    steps = np.unique(np.concatenate([curve.steps for curve in curves]))
+    values = np.ma.masked_invalid(
+        [
+            np.interp(steps, curve.steps, np.array(curve.values, float), math.nan, math.nan)
+            for curve in curves
+        ]
+    )
+    shown = _shown(metric, values)
+    return steps, np.ma.stack([shown.mean(0), shown.min(0), shown.max(0)], 1).filled(math.nan)

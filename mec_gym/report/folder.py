@@ -24,7 +24,7 @@ def check_out(folder: Path, overwrite: bool, several_settings: bool) -> None:
 
 
 def _names(metrics: list[str]) -> list[str]:
-    stems = ["scores", "learning_curves", *metrics]
+    stems = ["scores", "cdf", "learning_curves", *metrics]
     return [*_TEXTS, *(f"{stem}.{suffix}" for stem in stems for suffix in _PICTURES)]
 
 
@@ -32,7 +32,6 @@ def write_folder(benchmark: Outcomes, folder: Path, overwrite: bool) -> None:
     """Write the numbers, the tables and the plots. No file of earlier results stays."""
     from ..drawing.canvas import save
     from .figures import figures  # Matplotlib is slow to import
-    from .style import paper_style
 
     plotted = [metric.name for metric in benchmark.metrics[1:]] if len(benchmark) > 1 else []
     refuse_existing([folder / name for name in _names(plotted)], overwrite)
@@ -46,10 +45,9 @@ def write_folder(benchmark: Outcomes, folder: Path, overwrite: bool) -> None:
     if benchmark.difference and len(benchmark) > 1:
         differences = metric_table(benchmark, benchmark.difference)
         write_atomically(folder / "differences.tex", latex_table(differences))
-    with paper_style([tables[0].title, *tables[0].header, *benchmark.methods, *benchmark.curves]):
-        for stem, figure in figures(benchmark):
-            for suffix in _PICTURES:
-                save(figure, folder / f"{stem}.{suffix}", dpi=300)
+    for stem, figure in figures(benchmark):
+        for suffix in _PICTURES:
+            save(figure, folder / f"{stem}.{suffix}", dpi=300)
 
 
 def _plotted_before(folder: Path) -> list[str]:

@@ -1,7 +1,7 @@
 """A benchmark's numbers, and the words for its settings and metrics."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..baselines.catalogue import main_metric
-from ..evaluation.results import RESULTS_FORMAT, Comparison
-from ..evaluation.statistics import Estimate, interquartile_mean, paired_difference
+from ..evaluation.results import RESULTS_FORMAT, Comparison, Curve, difference_of
+from ..evaluation.statistics import Estimate, interquartile_mean
 from ..files.writing import plain_scalar
-from ..problems import EnvConfig, Problem, all_keywords
+from ..problems import EnvConfig, Problem, value_label
 from ..problems.metrics import FAIRNESS, SCORE, Metric
 from ..problems.utility import REGRET
-
-Curve = tuple[Sequence[int], Sequence[float | None]]  # steps, and the validation value at each
 
 DIFFERENCE = "_difference"  # what a metric's name ends in, as a paired difference
 _NOTHING = Estimate(math.nan, math.nan, math.nan)
@@ -29,21 +27,38 @@ class Outcome:
     Attributes:
         config: the setting.
         comparison: the policies that ran.
-        methods: the policies behind each row of a table: one, a recipe's seeds, or none.
-        gaps: why a method did not run.
-        against: the policy that differences are taken from; None is the env's reference.
+        methods: the policies behind each row of a table: one, several seeds, or none.
+        against: the policy or method that differences are taken from; None is the env's reference.
+        names: what the values of axes are called that are no number or text.
     """
 
     config: EnvConfig
     comparison: Comparison
     methods: dict[str, list[str]]
-    gaps: dict[str, str]
     against: str | None = None
+    names: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, comparison: Comparison) -> "Outcome":
+        """That of a comparison alone."""
+        assert comparison.config is not None
+        groups = {run: group for group, runs in comparison.seed_groups.items() for run in runs}
+        methods: dict[str, list[str]] = {}
+        for result in comparison.results:
+            methods.setdefault(groups.get(result.name, result.name), []).append(result.name)
+        methods |= {name: [] for name in comparison.gaps}
+        return cls(comparison.config, comparison, methods, comparison.against)
+
+    @property
+    def gaps(self) -> dict[str, str]:
+        """Why a method did not run."""
+        return self.comparison.gaps
 
     @cached_property
     def values(self) -> dict[str, Any]:
-        """The env and each keyword, with defaults. One that is no number or text is None."""
-        values = {name: plain_scalar(value) for name, value in self.config.values.items()}
+        """The env and each keyword, with defaults. One that has no number, text or name is None."""
+        given = {**self.config.values, **self.comparison.wrap_keywords} | self.names
+        values = {name: plain_scalar(value) for name, value in given.items() if name != "env"}
         return {"env": self.comparison.env_id} | values
 
     def estimate(self, method: str, metric: str) -> Estimate:
@@ -52,27 +67,20 @@ class Outcome:
         `metric` may end in "_difference". All is NaN where the method did not run.
         """
         results = [self.comparison[name] for name in self.methods[method]]
-        name = metric.removesuffix(DIFFERENCE)
-        if not results or (name != metric and self.against != self.comparison.against):
+        name, rival = metric.removesuffix(DIFFERENCE), self.comparison.rival
+        if not results or (name != metric and self.against and not rival):
             return _NOTHING
-        ratios, first = [result.ratios[name] for result in results], results[0]
-        if name == metric:
-            limits = first.yardstick.units[name].limits
-            return interquartile_mean(ratios, limits) if results[1:] else first.metrics[name]
-        other = self.comparison[self.against].ratios if self.against else first.reference_ratios
-        if results[1:]:
-            return interquartile_mean(ratios, less=other[name])
-        return paired_difference(ratios[0], other[name])
+        if name != metric:
+            return difference_of(results, rival, name)
+        if len(results) == 1:
+            return results[0].metrics[name]
+        limits = results[0].yardstick.units[name].limits
+        return interquartile_mean([each.ratios[name] for each in results], limits)
 
     def seconds(self, method: str) -> float:
         """A method's time per decision: the median over its seeds."""
         times = [self.comparison[name].seconds_per_decision for name in self.methods[method]]
         return float(np.median(times)) if times else math.nan
-
-    def to_dict(self) -> dict[str, Any]:
-        """`Comparison.to_dict`, with the gaps under `not_run`."""
-        gaps = [{"policy": method, "reason": reason} for method, reason in self.gaps.items()]
-        return self.comparison.to_dict() | ({"not_run": gaps} if gaps else {})
 
 
 @dataclass(eq=False)
@@ -83,7 +91,7 @@ class Outcomes:
         outcomes: one per setting.
         axes: the keywords that were given several values.
         suite: the suite's name, if the settings are a suite's.
-        curves: the learning curves of the runs, by recipe.
+        curves: the learning curves, by method.
     """
 
     outcomes: list[Outcome]
@@ -107,7 +115,7 @@ class Outcomes:
 
     @cached_property
     def methods(self) -> list[str]:
-        """The rows of a table: each policy, with runs that differ in their seed alone as one."""
+        """The rows of a table: each policy, with a method's seeds as one."""
         whole = sorted(self.outcomes, key=lambda outcome: len(outcome.gaps))
         return list(dict.fromkeys(method for outcome in whole for method in outcome.methods))
 
@@ -139,7 +147,8 @@ class Outcomes:
         first = self.outcomes[0]
         if self.suite:
             return f"Suite {self.suite}"
-        shared = dict.fromkeys(["env", "num_users", *first.comparison.env_keywords])
+        given = [*first.comparison.env_keywords, *first.comparison.wrap_keywords]
+        shared = dict.fromkeys(["env", "num_users", *given])
         return self._describe(first, [name for name in shared if name not in self.axes])
 
     def setting_label(self, outcome: Outcome, without: str = "") -> str:
@@ -147,16 +156,18 @@ class Outcomes:
         names = self.axes
         if self.suite:
             several = len({each.env_id for each in self}) > 1
-            names = (*["env"] * several, *outcome.comparison.env_keywords)
+            names = (*["env"] * several, *outcome.comparison.env_keywords, *names)
         return self._describe(outcome, [name for name in names if name != without])
 
     def _describe(self, outcome: Outcome, names: list[str]) -> str:
-        values = {name: outcome.values.get(name) for name in names}
-        return ", ".join(
-            value_label(self.problem, name, value)
-            for name, value in values.items()
-            if value is not None
-        )
+        said = []
+        for name in names:
+            called = outcome.names.get(name, "")
+            if " = " in called or called.startswith(name):  # it says what it is
+                said.append(called)
+            elif (value := called or outcome.values.get(name)) is not None:
+                said.append(value_label(self.problem, name, value))
+        return ", ".join(said)
 
     def label(self, method: str) -> str:
         """A method's name, with its number of seeds if it has several."""
@@ -168,18 +179,18 @@ class Outcomes:
     def rows(self) -> list[dict[str, Any]]:
         """The content of results.csv, for `pandas.DataFrame`: a row per policy and setting.
 
-        Runs that differ in their seed alone have a further row together, with `seeds` in it.
+        A method's seeds have a further row together, with `seeds` in it.
         """
-        rows = []
+        rows, has_groups = [], self.curves or any(each.seed_groups for each in self)
         for outcome in self.outcomes:
             content = self._setting_dict(outcome)
-            setting = {name: each for name, each in outcome.values.items() if name != "utility"}
+            setting = self._setting_columns(outcome)
             about = ("episodes", "seed", "suite", "differences_from", "version")
             setting |= {name: content[name] for name in about if name in content}
             groups = {run: group for group, runs in outcome.methods.items() for run in runs}
             own = [
                 row
-                | ({"group": groups[row["policy"]]} if self.curves else {})
+                | ({"group": groups[row["policy"]]} if has_groups else {})
                 | {"wrappers": ", ".join(content["wrappers"][row["policy"]])}
                 for row in content["results"]
             ]
@@ -189,6 +200,19 @@ class Outcomes:
             rows += [first | row | setting for row in own]
         return rows
 
+    def _setting_columns(self, outcome: Outcome) -> dict[str, Any]:
+        clashing = self._result_columns & outcome.comparison.wrap_keywords.keys()  # such as delay
+        return {
+            f"wrap_{name}" if name in clashing else name: value
+            for name, value in outcome.values.items()
+            if name != "utility" or name in self.axes
+        }
+
+    @cached_property
+    def _result_columns(self) -> set[str]:
+        first = next((each.results[0].to_dict() for each in self if each.results), {})
+        return {*first, "group", "wrappers", "seeds", "version", "env"}
+
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json: that of the one setting, or a list `settings` of such."""
         settings = [self._setting_dict(outcome) for outcome in self.outcomes]
@@ -197,7 +221,8 @@ class Outcomes:
         return {"format_version": RESULTS_FORMAT, "settings": settings}
 
     def _setting_dict(self, outcome: Outcome) -> dict[str, Any]:
-        return outcome.to_dict() | ({"seed": None, "suite": self.suite} if self.suite else {})
+        content = outcome.comparison.to_dict() | ({"names": outcome.names} if outcome.names else {})
+        return content | ({"seed": None, "suite": self.suite} if self.suite else {})
 
 
 def is_relative(metric: Metric) -> bool:
@@ -210,9 +235,3 @@ def metric_label(problem: Problem, metric: Metric) -> str:
     what = problem.quantity if metric.name == "objective" else metric.name.split("_")[0]
     says_it = what in metric.label or what == SCORE.name or metric.name.endswith(DIFFERENCE)
     return metric.label if says_it else f"{what} ({metric.label})"
-
-
-def value_label(problem: Problem, name: str, value: Any) -> str:
-    """The env's id, or a keyword's value such as "K = 30"."""
-    keywords = all_keywords() | problem.keyword_named
-    return str(value) if name == "env" else keywords[name].label(value)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..drawing.style import COLOURS, literal
+from ..drawing.style import literal
 from ..evaluation.episodes import play
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.naming import as_policy
@@ -18,6 +18,7 @@ from ..evaluation.statistics import Estimate, Ratio, estimate
 from ..problems import ENERGY, RATE, EnvConfig, Problem
 from ..problems.base import new_config
 from ..scenarios import Scenario
+from .style import line_style
 
 NO_INTERFERENCE = "optimal at d = 0"
 _DEGRADATIONS = tuple(step / 40 for step in range(13))
@@ -141,12 +142,11 @@ def paper_figure(figure: PaperFigure, points: Sequence[Point], scenario: str) ->
     panels = drawing.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]
     curves = dict.fromkeys(point.curve for point in points)
     # Curves often coincide, so their markers are hollow and differ in size.
-    markers = cycle([("o", 10), ("s", 6), ("^", 7), ("x", 5), ("D", 4), ("v", 5)])
-    for curve, colour, (marker, size) in zip(curves, cycle(COLOURS[:-1]), markers):
+    for index, (curve, size) in enumerate(zip(curves, cycle([10, 6, 7, 5, 4, 5]))):
         own = [point for point in points if point.curve == curve]
         x = [point.x * along.shown_unit[1] for point in own]
         mean, low, high = np.array([point.value for point in own]).T * unit.scale
-        style = {"color": colour, "marker": marker, "markersize": size, "fillstyle": "none"}
+        style = line_style(index, markersize=size)
         if curve == NO_INTERFERENCE:
             style = {"color": "black", "linestyle": "--"}
         panels[0].plot(x, mean, label=literal(curve), **style)

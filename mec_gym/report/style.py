@@ -1,5 +1,6 @@
 """Figures for one column of a paper: small, clear in grey, and with their fonts embedded."""
 
+import io
 import math
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
@@ -20,6 +21,7 @@ COLUMN_INCHES = 3.5
 _FONT = "DejaVu Sans"  # matplotlib's own
 _MARKERS = "os^vDP<>X*h"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_FILLS = ("none", "full", "left")
 _LEAST_GAP = 1e-7
 _STYLE: dict[Any, Any] = {
     "font.size": 8,
@@ -36,6 +38,15 @@ _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # so that $ and \ in a name are just that
     "text.usetex": False,
 }
+
+
+class Plot(Figure):
+    """A figure that shows in a notebook, whether or not pyplot has been used there."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=150)
+        return picture.getvalue()
 
 
 @contextmanager
@@ -68,12 +79,15 @@ def lettered(text: str, width: int) -> str:
 
 
 def line_style(index: int, **changes: Any) -> dict[str, Any]:
-    """Marker and dashes differ along with the colour. Markers are hollow, as lines may coincide."""
+    """Marker and dashes differ along with the colour, so that lines differ in grey too.
+
+    The first markers are hollow, as lines may coincide.
+    """
     return {
         "color": COLOURS[index % len(COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
         "linestyle": _DASHES[index % len(_DASHES)],
-        "fillstyle": "none",
+        "fillstyle": _FILLS[index // len(_MARKERS) % len(_FILLS)],
         **changes,
     }
 
@@ -123,5 +137,5 @@ def gap_scale(axes: Axes, along: str, gaps: np.ndarray) -> None:
 
 def plain_ticks(axis: Any) -> None:
     """Numbers as plain text. A log axis would otherwise write them as maths."""
-    axis.set_major_formatter(lambda value, _: f"{value:g}".replace("e-0", "e-").replace("e+0", "e"))
+    axis.set_major_formatter(lambda value, _: f"{value:,.10g}".replace("e-0", "e-"))
     axis.set_minor_formatter(ticker.NullFormatter())

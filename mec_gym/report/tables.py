@@ -99,7 +99,7 @@ def all_notes(benchmark: Outcomes) -> list[str]:
     """What a reader must know to read a benchmark's tables right."""
     by_setting = [
         (notes(outcome.comparison.results) if outcome.comparison.results else [])
-        + [f"{name} was not run. {why.rstrip('.')}." for name, why in outcome.gaps.items()]
+        + outcome.comparison.gap_notes()
         for outcome in benchmark.outcomes
     ]
     said = merged_notes([benchmark.setting_label(each) for each in benchmark.outcomes], by_setting)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..files.plausible import UnitWarning, warn_if_implausible
+from ..files.units import from_dbm
 from .distributions import Distribution
 from .network import NetworkScenario
 from .radio import CellLink
@@ -31,7 +32,7 @@ def check_transmit_power(scenario: Any) -> None:
     if not isinstance(scenario, Scenario) or not isinstance(scenario.uplink_rate, CellLink):
         return
     dbm = scenario.uplink_rate.radio.uplink_power_dbm
-    watts, same = np.unique(_sizes(scenario.transmit_power)), 10 ** (dbm / 10) / 1000
+    watts, same = np.unique(_sizes(scenario.transmit_power)), from_dbm(dbm)
     if not np.allclose(watts, same, rtol=_ROUNDING, atol=0):
         given = " to ".join(dict.fromkeys(f"{each:g}" for each in watts[[0, -1]]))
         warnings.warn(

@@ -13,13 +13,14 @@ from ..files.cells import plain_name
 from ..files.numbers import parse_quantity
 from ..files.plausible import Stated, warn_if_implausible
 from ..files.text import MIB, decode, read_bytes
-from ..files.units import DIMENSIONS, to_dbm, unit_factor
+from ..files.units import DIMENSIONS, unit_factor
 from ..model.checks import about, check_version, unknown
 from .built_in import BUILT_IN
 from .distributions import DISTRIBUTIONS
 from .network.scenario import NETWORK_FIELDS, REPLACED_BY, NetworkScenario, check_field_name
+from .numbers import RADIO_NUMBERS, why_unused
 from .place_files import read_sites, read_tracks
-from .radio import CELL_ONLY, CellLink, Radio
+from .radio import Radio
 from .scenario import SCENARIO_FIELDS, Scenario
 from .trace import read_trace
 
@@ -32,7 +33,6 @@ SCENARIO_FORMAT = 1
 MAX_SCENARIO_BYTES = 16 * MIB
 
 _SINGLE_SERVER_KEYS = ("num_users", *SCENARIO_FIELDS, "radio", "trace")
-_RADIO_KEYS = tuple(field.name for field in dataclasses.fields(Radio))
 _ALL_KEYS = ("format_version", "base", *_SINGLE_SERVER_KEYS, *NETWORK_FIELDS)
 
 
@@ -120,7 +120,7 @@ class _ScenarioFile:
 
     def _radio(self, table: Any, scenario: Scenario | NetworkScenario) -> Radio:
         with about(self._place("radio")):
-            entries = _table_entries(table, _RADIO_KEYS)
+            entries = _table_entries(table, RADIO_NUMBERS)
             if scenario.radio is None:
                 raise ValueError(
                     f"{', '.join(entries) or 'it'} would have no effect, since no link of this "
@@ -129,7 +129,8 @@ class _ScenarioFile:
                 )
         for key, value in entries.items():
             with about(self._place(key)):
-                _check_effect(key, scenario)
+                if reason := why_unused(scenario, key):
+                    raise ValueError(f"it would have no effect, since {reason}")
                 where = f"{self._path}: {self._place(key)}"
                 entries[key] = plain_value(value, key, where)
         with about(self._place("radio")):
@@ -152,19 +153,6 @@ def _table_entries(table: Any, keys: Iterable[str]) -> dict[str, Any]:
                 f"{key} does not belong in this table. Put it above the first [table]."
             )
     return known_keys(table, keys)
-
-
-def _check_effect(key: str, scenario: Scenario | NetworkScenario) -> None:
-    if isinstance(scenario, NetworkScenario):
-        if key in CELL_ONLY:
-            raise ValueError(
-                "it would have no effect in the network, whose users move among the sites, with "
-                "shadowing in place of fading"
-            )
-    elif key.endswith("_power_dbm"):
-        link = key.replace("_power_dbm", "_rate")
-        if not isinstance(getattr(scenario, link), CellLink):
-            raise ValueError(f"it would have no effect, since {link} does not come from the radio")
 
 
 def known_name(name: Any, options: Iterable[str], kind: str) -> str:
@@ -215,13 +203,7 @@ def field_value(value: Any, name: str, where: str) -> Any:
 
 def plain_value(value: Any, name: str, where: str) -> Any:
     """A number, text with a unit, or a list of those, in SI units. `where` starts any warning."""
-    dimension = DIMENSIONS[name]
-    if dimension == "dBm" and isinstance(value, str) and value.strip().lower().endswith("w"):
-        watts = parse_quantity(value, "power")
-        if watts <= 0:
-            raise ValueError(f"a power must be above 0, got {value}")
-        return to_dbm(watts)
-    numbers = _numbers(value, dimension, 1.0)
+    numbers = _numbers(value, DIMENSIONS[name], 1.0)
     if bare := _bare(numbers):
         warn_if_implausible(name, bare, where, f'"{bare[0]:g} {{}}"')
     return numbers

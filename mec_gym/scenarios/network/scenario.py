@@ -26,7 +26,7 @@ _RANGES = {
 # The settings that real places take over from.
 REPLACED_BY = {"sites": ("site_spacing",), "mobility": ("speed", "waypoint_radius")}
 _FROM_THE_RADIO = "its links follow from the radio and from where the users are"
-_WHY_NOT = dict.fromkeys(SCENARIO_FIELDS, "that field belongs to the energy problem") | {
+WHY_NOT = dict.fromkeys(SCENARIO_FIELDS, "that field belongs to the energy problem") | {
     "deadline": "a step is always a slot of 1 s",
     "uplink_rate": _FROM_THE_RADIO,
     "downlink_rate": _FROM_THE_RADIO,
@@ -161,8 +161,8 @@ def check_field_name(name: str) -> None:
     """Raise a ValueError that says why, unless `name` is a field of `NetworkScenario`."""
     if name in NETWORK_FIELDS:
         return
-    if name in _WHY_NOT:
-        raise ValueError(f"The network's scenario has no {name}: {_WHY_NOT[name]}")
+    if name in WHY_NOT:
+        raise ValueError(f"The network's scenario has no {name}: {WHY_NOT[name]}")
     raise unknown("network scenario field", name, NETWORK_FIELDS)
 
 

@@ -1,0 +1,138 @@
+"""The flags for an env's keywords: one for each that a problem declares, and --set for any."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Annotated, Any
+
+from typer import Option
+
+from ..envs.registry import keywords_for
+from ..files.units import UNITS, dimension_of
+from ..model.checks import about, unknown
+from ..problems import PROBLEMS, Keyword
+from ..problems.keywords import flag_of
+from .options import assignments, once_each, split_list
+
+Command = Callable[..., None]
+_SET_HELP = (
+    "Set any keyword of the env, such as a number of its scenario: bandwidth=10MHz. Repeat it for "
+    "more. Where the command takes lists, commas separate their values."
+)
+
+
+class Assigned(str):
+    """A text that came by --set, in which a comma is never a decimal mark."""
+
+
+def with_env_flags(
+    only: Collection[str] | None = None, repeatable: bool = False
+) -> Callable[[Command], Command]:
+    """Give a command those flags, in place of its parameter `flags`.
+
+    `flags` gets the text of each keyword that was given, for `env_keywords` or `env_axes`. With
+    `repeatable` it gets a list of texts.
+    """
+    declared = {each.name: None for problem in PROBLEMS.values() for each in problem.keywords}
+    keywords = [keywords_for([])[name] for name in declared if only is None or name in only]
+    keywords = [each for each in keywords if each.kind is not object]
+    options = [_flag(each, repeatable) for each in keywords]
+    text = _SET_HELP if only is None else f"Another way to give {' or '.join(only)}."
+    option = Option("--set", metavar="NAME=VALUE", help=text)
+    options.append(_parameter("assigned", Annotated[list[str] | None, option]))
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_flags(assigned: list[str] | None, **arguments: Any) -> None:
+            flags = {each.name: arguments.pop(each.name) for each in keywords}
+            flags = {name: text for name, text in flags.items() if text not in (None, [])}
+            for name, text in once_each(assignments("--set", assigned, keep_case=True)).items():
+                name = name.lower() if name.lower() in keywords_for([]) else name
+                if name in flags:
+                    raise ValueError(f"{name} is given twice. Leave out one of the two flags.")
+                if only is not None and name not in only:
+                    raise unknown("name for this command's --set", name, only)
+                flags[name] = [Assigned(text)] if repeatable else Assigned(text)
+            command(flags=flags, **arguments)
+
+        parameters = []
+        for name, parameter in inspect.signature(command).parameters.items():
+            own = options if name == "flags" else [parameter]
+            parameters += [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in own]
+        with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+        return with_flags
+
+    return decorate
+
+
+def _parameter(name: str, annotation: Any) -> inspect.Parameter:
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=None, annotation=annotation)
+
+
+def _flag(keyword: Keyword, repeatable: bool) -> inspect.Parameter:
+    """Its help names the problems that take it, and their defaults."""
+    defaults = {
+        problem.name: problem.settable[keyword.name].default
+        for problem in PROBLEMS.values()
+        if keyword.name in (*problem.keyword_named, *problem.fields)
+        and keyword.name not in problem.refused
+    }
+    text = f"{keyword.help} {UNITS[dimension_of(keyword.unit)].hint}".strip()
+    if len(defaults) < len(PROBLEMS):
+        text += f" Only for {', '.join(defaults)}."
+    if keyword.kind is str or len(set(defaults.values())) > 1:
+        text += " Default: the env's own."
+    else:
+        text += f" Default: {keyword.default:g}" + ", or the env's own" * keyword.in_scenario + "."
+    option = Option(help=text, metavar="NAME" if keyword.kind is str else "NUMBER")
+    annotation = (
+        Annotated[list[str] | None, option] if repeatable else Annotated[str | None, option]
+    )
+    return _parameter(keyword.name, annotation)
+
+
+def spelled(name: str, text: str) -> str:
+    """The flag that gave this text, for messages."""
+    return f"--set {name}" if isinstance(text, Assigned) else flag_of(name)
+
+
+def env_keywords(flags: Mapping[str, str], env: str | None = None) -> dict[str, Any]:
+    """The env's keywords in SI units, for a command that takes one value of each."""
+    keywords, values = keywords_for([env]), {}
+    for name, text in flags.items():
+        if name not in keywords:
+            raise unknown("keyword", name, keywords)
+        if isinstance(text, Assigned) and len(_axis(name, text, keywords)) > 1:
+            raise ValueError(f"This command takes one value of {name}, got {text}")
+        with about(name):
+            values[name] = _parser(keywords[name])(text)
+    return values
+
+
+def env_axes(flags: Mapping[str, str], envs: Iterable[str]) -> dict[str, list[Any]]:
+    """Each keyword's values in SI units. One that no env has may be for the user's own code."""
+    keywords = keywords_for(envs)
+    return {name: _axis(name, text, keywords) for name, text in flags.items()}
+
+
+def _axis(name: str, text: str, keywords: Mapping[str, Keyword]) -> list[Any]:
+    keyword, is_flag = keywords.get(name), not isinstance(text, Assigned)
+    if is_flag and keywords[name].kind is str:  # a file's name may hold a comma
+        return [text]
+    return split_list(spelled(name, text), [str(text)], _parser(keyword), keep_whole=is_flag)
+
+
+def _parser(keyword: Keyword | None) -> Callable[[str], Any]:
+    return _plain_value if keyword is None or keyword.kind is object else keyword.parsed
+
+
+def _plain_value(text: str) -> Any:
+    """A number, true or false, or else the text."""
+    for read in (int, float):
+        try:
+            return read(text)
+        except ValueError:
+            continue
+    return {"true": True, "false": False}.get(text.lower(), str(text))

@@ -1,0 +1,193 @@
+"""Learning curves: a policy's result on validation frames as its training goes on."""
+
+import json
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ..baselines.catalogue import main_metric, rivals_of
+from ..envs.registry import DEFAULT_ENV, bare_id
+from ..extras import require_extra, version_of
+from ..files.text import MIB, decode, read_bytes
+from ..files.writing import json_text, plain_scalar, refuse_existing, write_atomically
+from ..model.checks import check_version, whole_number
+from ..problems import EnvConfig, value_label
+from .evaluator import VALIDATION_SEED, Evaluator
+from .given_env import Wrap, read_call
+from .naming import named
+from .randomness import generators_restored
+from .results import Curve, warn_of_notes
+
+CURVE_FORMAT = 1
+MAX_CURVE_BYTES = 16 * MIB
+_KIND = "learning curve"
+
+
+class LearningCurve:
+    """How a policy does as it learns. Pass it to `Method(policy, curves=...)` to have it plotted.
+
+    It scores on validation frames: the same each time, and never those of `evaluate` or of a suite.
+    So a model may be picked by its curve.
+
+    Args:
+        env_id, takes, wrap, **keywords: as in `evaluate`.
+        episodes: how many each point takes. By default at most 32, and fewer for a large env.
+
+    Attributes:
+        steps, values: lists with an entry for each point.
+        metric: the name of what the values are: "score", or for the queue "cost", in SI units.
+        setting: the env's id and keywords.
+    """
+
+    def __init__(
+        self,
+        env_id: Any = DEFAULT_ENV,
+        *,
+        takes: str = "observation",
+        wrap: Wrap = None,
+        episodes: int | None = None,
+        **keywords: Any,
+    ) -> None:
+        self._given = given = read_call(env_id, keywords, takes, wrap)
+        self._evaluator: Evaluator | None = validation(given.config, episodes)
+        self.steps: list[int] = []
+        self.values: list[float] = []
+        self.metric = main_metric(given.config).name
+        setting = {"env": bare_id(given.config.env_id), **given.config.values, **given.extras}
+        self.setting = {name: plain_scalar(value) for name, value in setting.items()}
+
+    @generators_restored()
+    def record(self, step: int, policy: Any) -> float:
+        """Score a policy, as `evaluate` takes it, after so many steps. Returns the new value.
+
+        The global random generators go on as if nothing had happened, and so does the training.
+        """
+        if self._evaluator is None:
+            raise ValueError("A loaded curve has no env to score on. Make a new LearningCurve.")
+        step = whole_number("step", step, 0, 2**62)
+        if self.steps and step <= self.steps[-1]:
+            raise ValueError(
+                f"step must rise, but {step:,} follows {self.steps[-1]:,}. Each training needs a "
+                "LearningCurve of its own."
+            )
+        played = named(policy).only_member(self._given).on(self._given, VALIDATION_SEED)
+        result = self._evaluator.evaluate(played, timed=False)
+        warn_of_notes([result], stacklevel=4)
+        self.steps.append(step)
+        self.values.append(float(result.ratios[self.metric].over()))
+        return self.values[-1]
+
+    def callback(self, every: int) -> Any:
+        """For `learn(callback=...)` of Stable-Baselines3: a point after each `every` env steps."""
+        every = whole_number("every", every, 1, 2**62)
+        require_extra("train")
+        from stable_baselines3.common.callbacks import BaseCallback
+
+        record = self.record
+
+        class Recorder(BaseCallback):
+            def _on_step(self) -> bool:
+                now = self.num_timesteps
+                if now // every > (now - self.model.n_envs) // every:
+                    record(now, self.model)
+                return True
+
+        return Recorder()
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the curve as JSON.
+
+        Raises:
+            FileExistsError: if the file exists, unless `overwrite` is set.
+        """
+        refuse_existing([Path(path)], overwrite)
+        about = {"format_version": CURVE_FORMAT, "kind": _KIND, "version": version_of()}
+        write_atomically(Path(path), json_text(about | _points_of(self)._asdict()))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "LearningCurve":
+        """The curve that `save` wrote. It takes no further points."""
+        curve = cls.__new__(cls)
+        vars(curve).update(_read(Path(path))._asdict(), _evaluator=None)
+        return curve
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, as from a worker process, is like a loaded curve: `wrap` may be a lambda."""
+        return _points_of(self)._asdict() | {"_evaluator": None}
+
+    def __repr__(self) -> str:
+        last = f", {self.metric} {self.values[-1]:.4g} at {self.steps[-1]:,}" if self.steps else ""
+        return f"<LearningCurve on {self.setting.get('env')}: {len(self.steps)} points{last}>"
+
+
+def validation(config: EnvConfig, episodes: int | None = None) -> Evaluator:
+    """The episodes of a learning curve, by default few enough to be quick."""
+    usual, seconds = 32, 0.1
+    if rivals_of(config).reference.whole_episodes:  # cut short, it leaves the bound far too high
+        usual, seconds = min(max(1000 // config.links, 2), usual), 10.0
+    elif config.problem.independent_frames:
+        usual = min(max(32_000 // (config.num_users * config.episode_length), 4), usual)
+    chosen = usual if episodes is None else episodes
+    return Evaluator(config, chosen, VALIDATION_SEED, time_limit=seconds)
+
+
+def _points_of(curve: LearningCurve) -> Curve:
+    return Curve([*curve.steps], [*curve.values], curve.metric, curve.setting)
+
+
+def _read(path: Path) -> Curve:
+    from pydantic import TypeAdapter, ValidationError  # slow to import
+
+    text, _ = decode(read_bytes(path, MAX_CURVE_BYTES), path)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid JSON: {error}") from None
+    if not isinstance(content, dict) or content.get("kind") != _KIND:
+        raise ValueError(f"{path} is no curve that LearningCurve.save wrote")
+    check_version(str(path), content.get("format_version"), CURVE_FORMAT)
+    try:
+        curve = TypeAdapter(Curve).validate_python([content.get(key) for key in Curve._fields])
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = Curve._fields[int(first["loc"][0])]
+        raise ValueError(f"{path} is damaged. In {key}: {first['msg']}") from None
+    if len(curve.steps) != len(curve.values) or curve.steps != sorted(set(curve.steps)):
+        raise ValueError(f"{path} is damaged: it needs rising steps, and a value for each")
+    return curve._replace(values=[math.nan if each is None else each for each in curve.values])
+
+
+def by_method(given: Iterable[tuple[str, Any]], config: EnvConfig) -> dict[str, list[Curve]]:
+    """Curves or their paths by method, and where one trained at several settings, by those too."""
+    methods: dict[str, list[Curve]] = {}
+    for method, each in given:
+        if (curve := _checked(each, method, config)) not in methods.setdefault(method, []):
+            methods[method].append(curve)
+    lines: dict[str, list[Curve]] = {}
+    for method, curves in methods.items():
+        for curve in curves:
+            said = [
+                value_label(config.problem, name, value)
+                for name, value in curve.setting.items()
+                if any(other.setting.get(name) != value for other in curves)
+            ]
+            lines.setdefault(", ".join([method, *said]), []).append(curve)
+    return lines
+
+
+def _checked(given: Any, method: str, config: EnvConfig) -> Curve:
+    if isinstance(given, Curve):  # a stored run's
+        return given
+    curve = LearningCurve.load(given) if isinstance(given, str | os.PathLike) else given
+    if not isinstance(curve, LearningCurve):
+        raise ValueError(f"The curves of {method} must be LearningCurves, got {given!r}")
+    if not curve.steps:
+        raise ValueError(f"A curve of {method} has no points. Was `every` above the steps trained?")
+    if curve.metric != (wanted := main_metric(config).name):
+        raise ValueError(
+            f"A curve of {method} shows the {curve.metric} on {curve.setting.get('env')}, but "
+            f"these results are ranked by {wanted}"
+        )
+    return _points_of(curve)

@@ -1,0 +1,178 @@
+"""Stored runs as contestants: which to score at a setting, and which are seeds of one recipe."""
+
+import hashlib
+import os
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path, PurePath
+from typing import Any
+
+from .. import agents
+from ..agents.recipes import AGENT_NAMED
+from ..agents.runs.folder import CURVE, RunFolder
+from ..agents.runs.probes import changes
+from ..agents.runs.stored_settings import Settings
+from ..envs.registry import bare_id
+from ..evaluation.policies import Policy
+from ..evaluation.results import Curve
+from ..problems import EnvConfig, all_keywords
+from ..problems.keywords import flag_of
+
+# A folder whose runs differ in one of these needs a choice. In others, none means all of its runs.
+_MUST_BE_PICKED = ("env", "num_users", "degradation")
+
+
+@dataclass(eq=False)
+class Run:
+    """A run's folder.
+
+    Attributes:
+        name: what tables call it.
+        family: the user's name for it and its fellow seeds, if there is one.
+        mode: empty, or what sets another way to play its network apart in its name.
+    """
+
+    path: str
+    name: str
+    family: str | None = None
+    mode: str = ""
+
+    @cached_property
+    def settings(self) -> Settings:
+        """Its stored settings."""
+        return RunFolder(self.path).settings()
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """All that decides it but its seed."""
+        probes = hashlib.sha256(str(self.settings.probes).encode()).hexdigest()[:8]
+        return self.settings.identity() | {"probes": probes}
+
+    def differing(self, other: "Run") -> list[str]:
+        """The keys of `identity` in which the two runs differ in more than spelling."""
+        mine, theirs = self.settings, other.settings
+        one, two = self.identity, other.identity
+        spelling = ("probes", "scenario_sha256") if mine.has_scenarios_of(theirs) else ("probes",)
+        keys = [key for key in one | two if key not in spelling and one.get(key) != two.get(key)]
+        return keys or ["probes"] * bool(changes(mine.probes, theirs.probes))
+
+    @cached_property
+    def policy(self) -> Any:
+        """Its network, loaded."""
+        policy = agents.load(self.path)
+        policy.name = self.name.removesuffix(self.mode)
+        return policy
+
+    def as_policy(self, config: EnvConfig) -> Policy:
+        """Its network on this env."""
+        return self.policy.in_mode(self.mode, config)
+
+    @cached_property
+    def modes(self) -> list["Run"]:
+        """Itself, and for DROO its best of candidates."""
+        _, *others = AGENT_NAMED[self.settings.agent].modes
+        return [self, *(replace(self, name=self.name + mode, mode=mode) for mode in others)]
+
+    @cached_property
+    def curves(self) -> list[Curve]:
+        """Its learning curve, if it has one."""
+        folder = RunFolder(self.path)
+        if self.mode or not (folder.path / CURVE).exists() or not (points := folder.curve()):
+            return []
+        setting = {key: self.identity.get(key) for key in ("env", *all_keywords())}
+        setting = {key: value for key, value in setting.items() if value is not None}
+        return [Curve([p.steps for p in points], [p.validation for p in points], "", setting)]
+
+
+def runs_at(path: str, name: str | None = None) -> list[Run]:
+    """The run at `path`, or those in that folder. Empty if `path` names something else.
+
+    A folder that only shares its name with a baseline, such as random/, is not meant.
+    """
+    if not RunFolder(path).started:
+        within = [each for each in sorted(Path(path).glob("[!.]*")) if RunFolder(each).started]
+        if within or ":" in path or not (os.sep in path or "/" in path):
+            return [Run(str(each), str(each), name) for each in within]
+    path = path.rstrip("/" + os.sep)
+    return [Run(path, name or path, name)]
+
+
+def pick(folder: str, runs: list[Run], wanted: Mapping[str, Any], may_lack: bool) -> list[Run]:
+    """The runs trained on `wanted`, along each keyword in which they differ.
+
+    Args:
+        folder: where they are, for messages.
+        wanted: the env and those keywords that the setting gives.
+        may_lack: whether to return no runs, rather than raise, if none was trained on `wanted`.
+    """
+    for key in dict.fromkeys((*_MUST_BE_PICKED, *all_keywords())):
+        found = {run.identity.get(key) for run in runs}
+        if len(found) < 2:
+            continue
+        if key in wanted:
+            fitting = [run for run in runs if _is_same(key, run.identity.get(key), wanted[key])]
+        else:
+            fitting = [run for run in runs if key not in run.settings.request()]
+        if key not in _MUST_BE_PICKED and not (key in wanted and (fitting or may_lack)):
+            continue
+        if not fitting and not (may_lack and key in wanted):
+            raise _needs_a_choice(folder, key, found - {None})
+        runs = fitting
+    return runs
+
+
+def _is_same(key: str, stored: Any, wanted: Any) -> bool:
+    if key == "env":
+        return stored == bare_id(wanted)
+    if isinstance(wanted, str | PurePath):
+        return str(stored).lower() == PurePath(wanted).name.lower()
+    if isinstance(stored, float) and isinstance(wanted, float):
+        return abs(stored - wanted) <= 1e-12 * abs(wanted)  # 35ms is not quite 0.035
+    return stored == wanted
+
+
+def _needs_a_choice(folder: str, key: str, found: Iterable[Any]) -> ValueError:
+    values, flag = [str(value) for value in sorted(found)], flag_of(key)
+    return ValueError(
+        f"{folder} holds runs with {key} {', '.join(values)}. Pick one with {flag}, or give "
+        f"benchmark several, as in {flag} {','.join(values)}."
+    )
+
+
+def recipe_labels(picked: Sequence[Sequence[Run]]) -> dict[Run, str]:
+    """A label per run: its agent, and whatever sets it apart from that agent's other runs.
+
+    `picked` has the runs of each setting. Within a setting, runs with one label differ in their
+    seed alone. Across settings a label makes one line, though steps may follow the setting.
+    """
+    stems = {run: run.family or run.settings.agent for runs in picked for run in runs}
+    differing: dict[str, dict[str, None]] = defaultdict(dict)
+    for runs in picked:
+        firsts: dict[str, Run] = {}
+        for run in runs:
+            first = firsts.setdefault(stems[run], run)
+            differing[stems[run]] |= dict.fromkeys(first.differing(run))
+    labels = {run: _label(stem, run, differing[stem]) for run, stem in stems.items()}
+    for runs in picked:
+        by_seed: dict[tuple[str, int], Run] = {}
+        for run in runs:
+            if (twin := by_seed.setdefault((labels[run], run.settings.seed), run)) is not run:
+                labels[run] = run.name
+                warnings.warn(
+                    f"{run.name} has the settings and the seed of {twin.name}, so it does not "
+                    "count as another seed.",
+                    stacklevel=2,
+                )
+    return labels
+
+
+def _label(stem: str, run: Run, keys: Iterable[str]) -> str:
+    values = {key: run.identity[key] for key in keys if key in run.identity}
+    if "init_from" in values:
+        values["init_from"] = run.settings.init_from
+    if "scenario_sha256" in values:
+        values["scenario_sha256"] = values["scenario_sha256"][:8]
+    return " ".join([stem, *(f"{key}={value}" for key, value in values.items())])
