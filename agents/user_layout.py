@@ -56,6 +56,11 @@ def read_layout(
     picks_server = label[1] if label else choices > 2
     per_user = choices - 1 if picks_server else 1  # a choice for each server, and one for none
     places = users * per_user
+    if isinstance(action_space, spaces.Box) and label and size != users * len(label[0]):
+        raise ValueError(
+            "SetPolicy makes one choice for each user, and no score for each choice. Leave out "
+            'ScoreActions, or use "MlpPolicy".'
+        )
     if size % (places * frames):
         raise ValueError(
             f"SetPolicy cannot share an input of {size} numbers evenly among {users} users"

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from rows import Row, at_least, beside, growth, mebibytes
+from rows import Row, at_least, at_most, beside, growth, mebibytes
 from timing import (
     Workload,
     each_frame,
@@ -20,6 +20,7 @@ from timing import (
 import mec_gym
 from mec_gym import Frame, allocate_rate, baselines
 from mec_gym.tables import duration
+from mec_gym.wrappers import OneUserAtATime
 
 RATE, NETWORK = "MecRate-v0", "MecNetwork-v0"
 ONE_SERVER = (RATE, "MecRateCell-v0", "MecEnergy-v0", "MecEnergyCell-v0", "MecQueue-v0")
@@ -39,6 +40,22 @@ def single_envs() -> Iterator[Row]:
     for env_id, seconds in zip(others[:3], rest, strict=False):
         yield at_least(f"{env_id} step / {RATE}", seconds, rate, 1 / 3)
     yield Row("MecQueue-v0 step", duration(rest[3]))
+
+
+def one_user_at_a_time() -> Iterator[Row]:
+    def frames(count: int, users: int) -> Workload:
+        steps = single_env("MecRateCell-v0", count * users, OneUserAtATime, num_users=users)
+        return Workload(steps.run, count)
+
+    cart_pole, bare, small, large = seconds_per_item(
+        single_env("CartPole-v1", 20_000),
+        single_env("MecRateCell-v0", 20_000),
+        frames(2000, 10),
+        frames(200, 100),
+    )
+    what = "OneUserAtATime, a frame of K = 10 / ten CartPole steps and one of ours"
+    yield at_most(what, small, 10 * cart_pole + bare, 1)
+    yield from growth("OneUserAtATime, a frame of K", (10, 100), [small, large])
 
 
 def vector_envs() -> Iterator[Row]:

@@ -6,7 +6,15 @@ import platform
 import warnings
 
 from ceiling import ceiling
-from env_speed import network, scaling, single_envs, threads, utility, vector_envs
+from env_speed import (
+    network,
+    one_user_at_a_time,
+    scaling,
+    single_envs,
+    threads,
+    utility,
+    vector_envs,
+)
 from reading import trace_loading, track_loading
 from rows import Row
 from scoring_speed import scoring
@@ -20,6 +28,7 @@ from mec_gym.terminal import progress_bar, show
 def main() -> None:
     everything = (
         single_envs,
+        one_user_at_a_time,
         vector_envs,
         allocations,
         scaling,

@@ -43,8 +43,8 @@ def _random_actions(env: Any, steps: int) -> list[Any]:
     return actions
 
 
-def single_env(env_id: str, steps: int, **keywords: Any) -> Workload:
-    env = gym.make(env_id, **keywords)
+def single_env(env_id: str, steps: int, wrap: Any = lambda env: env, **keywords: Any) -> Workload:
+    env = wrap(gym.make(env_id, **keywords))
     actions = _random_actions(env, steps)
 
     def run() -> None:

@@ -1,5 +1,7 @@
 """TorchRL, Minari and the recipes of the docs. `make test-clients` runs this file, by name."""
 
+import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -151,3 +153,12 @@ def test_the_recipes(cli, own_ids, monkeypatch):
     assert envs.single_action_space == gym.spaces.Discrete(64)
     everyone = mec_gym.evaluate(lambda seen: torch.tensor(63), gym.make(env_id), episodes=2)
     assert everyone.score == mec_gym.evaluate("offload_all", num_users=6, episodes=2).score
+
+
+@pytest.mark.filterwarnings("ignore:PettingZoo in TorchRL is tested using")
+def test_the_mappo_recipe_trains_and_is_scored(capsys):
+    recipe = runpy.run_path(str(ROOT / "examples/mappo.py"))
+    recipe["main"](minutes=0.02, episodes=2)
+    out, err = capsys.readouterr()
+    assert "mean reward" in err and "hysteresis" in out
+    assert re.search(r"mappo +-?\d+\.\d+ ", out)

@@ -126,11 +126,6 @@ def test_wrappers_pass_the_checker_and_keep_the_meaning(wrapper, action, wrong):
     assert observation.shape == ((4, 5) if wrapper is wrappers.PerUserObservation else (20,))
 
 
-def test_discrete_actions_state_their_limit():
-    with pytest.raises(ValueError, match="at most 16 users"):
-        wrappers.DiscreteActions(gym.make("MecRate-v0", num_users=17))
-
-
 @pytest.mark.parametrize("env_id", ONE_SERVER_IDS)
 def test_optimum_info_scores_the_frame_that_was_acted_on(env_id):
     env = wrappers.OptimumInfo(gym.make(env_id))

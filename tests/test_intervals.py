@@ -16,6 +16,7 @@ from mec_gym.evaluation.statistics import (
     estimate,
     interquartile_mean,
     paired_difference,
+    rare_share,
 )
 
 COUNTS = (3, 5, 10, 50)
@@ -37,10 +38,12 @@ def coverage(interval, truth, population, count):
         ("MecRateCell-v0", ["greedy", "best_prefix_by_transmission"], "score"),
         ("MecEnergyCell-v0", ["greedy", "all"], "score"),
         ("MecQueue-v0", ["max_weight", "offload_backlogged"], "cost"),
+        ("MecNetwork-v0", ["hysteresis", "nearest_server"], "score"),
     ],
 )
 def test_coverage_of_means_and_paired_differences(env_id, policies, metric):
-    first, second = mec_gym.compare(policies, env_id, episodes=400, episode_length=50).results
+    length = 15 if env_id == "MecNetwork-v0" else 50  # whose bound takes long
+    first, second = mec_gym.compare(policies, env_id, episodes=400, episode_length=length).results
     one, other = first.ratios[metric], second.ratios[metric]
 
     def mean(picks):
@@ -54,15 +57,48 @@ def test_coverage_of_means_and_paired_differences(env_id, policies, metric):
         assert 0.92 <= coverage(difference, one.over() - other.over(), 400, count) < 0.99
 
 
-@pytest.fixture(scope="module")
-def many_runs():
+@pytest.mark.parametrize("length", [50, 200])
+def test_coverage_of_the_drop_rate(length):
+    result = mec_gym.evaluate("max_weight", "MecQueue-v0", episodes=400, episode_length=length)
+    ratio = result.ratios["drop_rate"]
+    assert result.metrics["drop_rate"] == rare_share(ratio, result.frames)
+    assert (
+        result.metrics["drop_rate"].high < 1.1 * estimate(ratio).high
+    )  # with many, it adds little
+    for count in COUNTS:
+
+        def interval(picks):
+            return rare_share(part(ratio, picks), len(picks) * length)
+
+        assert coverage(interval, ratio.over(), 400, count) >= 0.92
+
+
+def seeds_of_a_rule(usual, spread):
     """Rules that differ by chance in a threshold, as runs do by their seed."""
     evaluator = Evaluator(config_of("MecRateCell-v0", episode_length=10), 300)
     rules = [
         Policy("rule", lambda frame, least=least: frame.uplink_rate > least, "frame", True)
-        for least in np.random.default_rng(0).lognormal(np.log(3e7), 0.4, 40)
+        for least in np.random.default_rng(0).lognormal(np.log(usual), spread, 40)
     ]
     return [evaluator.evaluate(rule, timed=False).ratios["score"] for rule in rules]
+
+
+@pytest.fixture(scope="module")
+def many_runs():
+    return seeds_of_a_rule(3e7, 0.4)
+
+
+@pytest.mark.parametrize("spread", [0.02, 0.5])
+def test_coverage_of_a_difference_between_two_methods(many_runs, spread):
+    methods, rng = (many_runs, seeds_of_a_rule(4e7, spread)), np.random.default_rng(2)
+    ours, theirs = (stats.trim_mean([run.over() for run in runs], 0.25) for runs in methods)
+    for seeds, count in [(3, 5), (3, 50), (5, 5), (5, 50)]:
+
+        def interval(picks, seeds=seeds):
+            drawn = ([runs[n] for n in rng.integers(len(runs), size=seeds)] for runs in methods)
+            return paired_difference(*([part(run, picks) for run in runs] for runs in drawn))
+
+        assert coverage(interval, ours - theirs, 300, count) >= 0.92
 
 
 @pytest.mark.parametrize(("seeds", "count"), [(3, 3), (5, 10), (10, 50)])

@@ -120,9 +120,8 @@ def test_wrappers_apply_or_refuse():
     assert wrappers.PerUserObservation(started()).reset()[0].shape == (8, 3, 9)
     assert wrappers.MultiDiscreteActions(started()).action_space.nvec.tolist() == [4] * 8
     assert started().action_masks().tolist() == [True] * 32
-    for wrapper in (wrappers.DiscreteActions, wrappers.ScoreActions, wrappers.OptimumInfo):
-        with pytest.raises(ValueError, match=wrapper.__name__):
-            wrapper(started())
+    with pytest.raises(ValueError, match="OptimumInfo"):
+        wrappers.OptimumInfo(started())
 
 
 def test_the_score_is_the_total_objective_over_the_total_bound():

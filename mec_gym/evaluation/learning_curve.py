@@ -159,12 +159,21 @@ def _read(path: Path) -> Curve:
     return curve._replace(values=[math.nan if each is None else each for each in curve.values])
 
 
-def by_method(given: Iterable[tuple[str, Any]], config: EnvConfig) -> dict[str, list[Curve]]:
-    """Curves or their paths by method, and where one trained at several settings, by those too."""
+def by_method(
+    settings: Iterable[Iterable[tuple[str, Any]]], config: EnvConfig
+) -> dict[str, list[Curve]]:
+    """The curves of each method, and where one trained at several settings, of each of those.
+
+    `settings` has for each setting that is scored its curves, or their paths, after their method.
+    """
     methods: dict[str, list[Curve]] = {}
-    for method, each in given:
-        if (curve := _checked(each, method, config)) not in methods.setdefault(method, []):
-            methods[method].append(curve)
+    for given in settings:
+        earlier = [(method, curve) for method, curves in methods.items() for curve in curves]
+        for method, each in given:
+            if (pair := (method, _checked(each, method, config))) in earlier:
+                earlier.remove(pair)  # two seeds may have equal curves
+            else:
+                methods.setdefault(method, []).append(pair[1])
     lines: dict[str, list[Curve]] = {}
     for method, curves in methods.items():
         for curve in curves:

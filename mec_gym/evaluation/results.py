@@ -19,7 +19,7 @@ from ..scenarios.stored import scenario_contents
 from ..tables import Table, duration, percent
 from ..tables.html import html_of
 from ..terminal import as_text
-from .statistics import Estimate, Ratio, estimate, interquartile_mean, paired_difference
+from .statistics import Estimate, Ratio, estimate, interquartile_mean, paired_difference, rare_share
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -105,7 +105,12 @@ class Evaluation:
         and a utility has objective, regret, score and exact_share. All have fairness.
         """
         units = self.yardstick.units
-        return {name: estimate(ratio, units[name].limits) for name, ratio in self.ratios.items()}
+        return {
+            name: rare_share(ratio, self.frames)
+            if units[name].is_rare
+            else estimate(ratio, units[name].limits)
+            for name, ratio in self.ratios.items()
+        }
 
     @property
     def per_frame(self) -> dict[str, np.ndarray]:

@@ -1,5 +1,7 @@
 """A Stable-Baselines3 model as a policy, behind the wrappers that it was trained with."""
 
+import copy
+import itertools
 import math
 from itertools import dropwhile
 from typing import Any
@@ -40,6 +42,7 @@ from .layers import (
 )
 from .player import Player
 from .policies import Policy
+from .randomness import seed_generators
 
 _LOADED = (
     "A loaded model does not show what it was trained behind. This one was scored {where}. If it "
@@ -184,11 +187,18 @@ class _Actor:
         modules = network.modules() if hasattr(network, "modules") else ()
         self._modes = [(module, module.training) for module in modules]
         self._state: Any = None
-        self._deterministic = deterministic
+        self._deterministic, self._seeds = deterministic, itertools.count()
+        self._seeds_itself = not deterministic and player is None  # a player seeds each episode
+        if not deterministic:  # DQN explores with its space's generator
+            self._model = copy.copy(self._model)
+            self._model.action_space = copy.deepcopy(self._model.action_space)
+            self._model.action_space.seed(0)
 
     def forget(self) -> None:
-        """Empty a recurrent model's memory."""
+        """Empty a recurrent model's memory, and let one that samples score the same each time."""
         self._state = None
+        if self._seeds_itself:
+            seed_generators(next(self._seeds))
 
     def restore_modes(self) -> None:
         """Undo `predict`'s switch out of training mode."""

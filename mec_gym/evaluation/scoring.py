@@ -119,7 +119,7 @@ def _compared(
     if against is not None and (not against or against not in names.keys() - comparison.gaps):
         raise unknown("policy to compare against", against, [each.title for each in entries])
     comparison.against = None if against is None else names[against]
-    comparison.curves = by_method(curves, given.config)
+    comparison.curves = by_method([curves], given.config)
     comparison.results = evaluator.evaluate_all(played, progress)
     warn_of_notes(comparison.results, stacklevel=5)
     return comparison

@@ -82,6 +82,22 @@ def interquartile_mean(runs: Sequence[Ratio], limits: Limits = ANY) -> Estimate:
     return _within(limits, value, *map(math.hypot, _margins(deviations), by_seeds))
 
 
+def rare_share(ratio: Ratio, frames: int) -> Estimate:
+    """`estimate` for a share that comes in bursts, which a few episodes may all have missed.
+
+    They then show too small a spread as well. So the upper end is Wilson's, where the variance
+    grows with the share, and at least the binomial one over the `frames`.
+    """
+    value, low, high = estimate(ratio, SHARE)
+    if math.isnan(high):
+        return Estimate(value, low, high)
+    below, above = _margins(ratio.deviations())
+    pull = min(below, above) ** 2 / (2 * value) if value else 0.0
+    wilson = value + pull + math.sqrt(pull**2 + 2 * pull * value)
+    unseen = _binomial_interval(value * frames, frames)[1]
+    return Estimate(value, low, min(max(high, wilson, float(unseen)), 1.0))
+
+
 def paired_difference(own: Ratio | Sequence[Ratio], other: Ratio | Sequence[Ratio]) -> Estimate:
     """`own` less `other` on the same episodes, with its 95% interval.
 
@@ -127,7 +143,7 @@ def _margins(sample: np.ndarray, kept: int | None = None) -> tuple[float, float]
     return margin * (1 + max(-longer, 0)), margin * (1 + max(longer, 0))
 
 
-def _binomial_interval(events: int, trials: int) -> tuple[float, float]:
+def _binomial_interval(events: float, trials: int) -> tuple[float, float]:
     """Clopper and Pearson's, which holds if frames are independent and so is a least width."""
     from scipy.special import betaincinv
 

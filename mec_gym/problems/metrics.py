@@ -24,6 +24,7 @@ class Metric(NamedTuple):
         digits: the decimals shown.
         higher_is_better: False for a cost.
         limits: the least and the most that it can be. Its intervals stay within them.
+        is_rare: whether it is a share of something that many episodes have none of.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Metric(NamedTuple):
     digits: int = 4
     higher_is_better: bool = True
     limits: tuple[float, float] = (0.0, math.inf)
+    is_rare: bool = False
 
     @property
     def best(self) -> float:

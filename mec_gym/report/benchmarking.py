@@ -139,7 +139,7 @@ def benchmark(
     fields = contestants.fields(envs, picked)
     rival = None if against is None else _rival(against, fields)
 
-    curves = by_method((each for field in fields for each in field.curves), envs[0].config)
+    curves = by_method((field.curves for field in fields), envs[0].config)
     result = Benchmark(outcomes, tuple(name for name in axes if axes[name][1:]), suite, curves)
     played = play_fields(evaluators, fields, [*map(result.setting_label, outcomes)], jobs, progress)
     for outcome, field, scores in zip(outcomes, fields, played, strict=True):
@@ -167,7 +167,7 @@ def _fill(outcome: Outcome, field: Field, scores: Scores, against: str | None) -
     results = (scores[name] for name in field.policies if name in kept)
     comparison.results = [each for each in results if isinstance(each, Evaluation)]
     comparison.seed_groups = {each: runs for each, runs in field.methods.items() if len(runs) > 1}
-    comparison.gaps, comparison.curves = field.gaps, by_method(field.curves, outcome.config)
+    comparison.gaps, comparison.curves = field.gaps, by_method([field.curves], outcome.config)
     if against in kept or against in comparison.seed_groups:
         comparison.against = against
     else:  # a recipe may have one run here, under its own name

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from ..evaluation.results import Comparison, Curve
 from ..model.checks import unknown
-from ..problems import Keyword
+from ..problems import Keyword, value_label
 from ..problems.metrics import Metric, Values
 from ..tables import percent
 from .outcomes import Outcome, Outcomes, is_relative, metric_label
@@ -29,7 +29,7 @@ from .style import (
 CDF, CURVES = "cdf", "learning_curves"
 _PANELS_PER_COLUMN, _MOST_CDFS, _CDF_POINTS = 3, 12, 400
 _WIDEST_BAND = 0.2  # of the plot's height. A wider interval is only a bar.
-_BOUND: dict[str, Any] = {"color": "0.55", "linewidth": 2.5, "zorder": 1.5}
+_BOUND: dict[str, Any] = {"color": "0.7", "linewidth": 2.5, "zorder": 1.5}
 
 
 def figures(benchmark: Outcomes) -> Iterator[tuple[str, Figure]]:
@@ -305,9 +305,13 @@ def _learning_curves(benchmark: Outcomes) -> Figure:
     else:
         axes.locator_params(axis="x", nbins=4)
     plain_ticks(axes.xaxis)
-    has_seeds = any(curves[1:] for curves in benchmark.curves.values())
-    title = "on validation frames" + ", shaded from worst seed to best" * has_seeds
-    axes.set(xlabel="env steps trained", title=title)
+    curves = [curve for each in benchmark.curves.values() for curve in each]
+    title = ["on validation frames"]
+    for name in benchmark.axes:  # which the figure's title leaves out
+        if len(values := {curve.setting.get(name) for curve in curves}) == 1 and None not in values:
+            title.append(value_label(benchmark.problem, name, values.pop()))
+    shaded = "\nshaded from the worst seed to the best" * (len(curves) > len(pooled))
+    axes.set(xlabel="env steps trained", title=lettered(", ".join(title), 50) + shaded)
     return _with_legend(axes, lines)
 
 

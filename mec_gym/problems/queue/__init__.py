@@ -56,7 +56,7 @@ class Queue(Problem):
     metrics = (
         COST,
         Metric("delay", "delay (ms)", 1e3, 1, higher_is_better=False),
-        Metric("drop_rate", "dropped %", 100, 2, False, SHARE),
+        Metric("drop_rate", "dropped %", 100, 2, False, SHARE, is_rare=True),
         Metric("throughput", "Mbit/s", 1e-6, 2),
     )
 

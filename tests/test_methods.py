@@ -1,0 +1,315 @@
+"""`Method` and `LearningCurve`: the user's own method gets what stored runs get."""
+
+import json
+import pickle
+import runpy
+import shutil
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from matplotlib.image import imread
+from scipy import stats
+from stable_baselines3 import DQN, PPO
+
+import mec_gym
+from mec_gym import LearningCurve, Method, agents
+from mec_gym.wrappers import OneUserAtATime
+
+SHORT = {"episodes": 3, "episode_length": 4}
+DATA = Path(__file__).parent / "data"
+pytestmark = pytest.mark.filterwarnings("ignore::mec_gym.evaluation.scoring.ScoringNote")
+
+
+def rules(*thresholds):
+    return [lambda frame, least=least: frame.service_rate > least for least in thresholds]
+
+
+def everyone(observation):
+    return np.ones(observation.size // 5)
+
+
+def stale(env, lag):
+    return gym.wrappers.DelayObservation(env, lag)
+
+
+def without_times(comparison):
+    rows = [row | {"policy": 0, "seconds_per_decision": 0} for row in comparison.rows()]
+    return json.dumps(rows)
+
+
+@pytest.fixture
+def runs(trained, tmp_path):
+    for seed in range(3):
+        shutil.copytree(trained(seed=seed), tmp_path / "runs" / str(seed))
+    return tmp_path / "runs"
+
+
+def test_own_seeds_are_pooled_as_stored_runs_are(runs):
+    loaded = [agents.load(run) for run in sorted(runs.iterdir())]
+    own = [lambda observation, policy=policy: policy(observation) for policy in loaded]
+    seen = []
+    for method in (runs, own, Method(loaded), sorted(runs.iterdir())):
+        policies = {"Ours": method, "all": "all"}
+        for comparison in (
+            mec_gym.compare(policies, **SHORT),
+            *mec_gym.benchmark(policies, **SHORT),
+        ):
+            seen.append((comparison.seed_rows(), without_times(comparison)))
+    assert all(each == seen[0] for each in seen)
+    (row,) = seen[0][0]
+    assert (row["policy"], row["seeds"]) == ("Ours", 3)
+    scores = [mec_gym.evaluate(policy, **SHORT).score for policy in own]
+    assert row["score_iqm"] == pytest.approx(np.mean(scores))
+
+
+def test_against_a_group():
+    groups = {"A": rules(5e6, 8e6, 9e6, 1e7, 4e7), "B": rules(1e7, 2e7, 3e7), "all": "all"}
+    results = mec_gym.benchmark(groups, takes="frame", against="B", num_users=[4, 6], **SHORT)
+    comparison = mec_gym.compare(groups, takes="frame", against="B", num_users=6, **SHORT)
+    assert results[1].seed_rows() == comparison.seed_rows()
+    a, b = ([each.score for each in comparison.seeds_of(name)] for name in "AB")
+    rows = {row["policy"]: row for row in results.rows() if row["num_users"] == 6}
+    assert rows["A"]["score_difference"] == pytest.approx(stats.trim_mean(a, 0.25) - np.mean(b))
+    assert [rows["B"][f"score_difference{end}"] for end in ("", "_low", "_high")] == [0, 0, 0]
+    assert (rows["A #2"]["group"], rows["A"]["differences_from"]) == ("A", "B")
+    # A single policy's interval counts the rival's seeds too.
+    width = rows["all"]["score_difference_high"] - rows["all"]["score_difference_low"]
+    assert width > 2 * stats.t.ppf(0.975, 2) * stats.sem(b)
+    assert "less that of B" in str(comparison) and "less that of B" in str(results)
+
+
+def test_a_methods_takes_and_wrap_replace_the_calls():
+    def strong(observation):
+        return observation.reshape(-1, 5)[:, 2] > 0
+
+    comparison = mec_gym.compare(
+        {
+            "call's": strong,
+            "inherits": Method(strong),
+            "bare": Method(strong, wrap=None),
+            "own": Method(strong, wrap=lambda env: stale(env, 2)),
+            "frame": Method(rules(1e7), takes="frame", wrap=None),
+            "by seed": [strong, Method(strong, wrap=None)],
+        },
+        wrap=stale,
+        lag=1,
+        **SHORT,
+    )
+    at = [mec_gym.evaluate(strong, wrap=stale, lag=lag, **SHORT).score for lag in range(3)]
+    assert len(set(at)) == 3
+    assert [each.score for each in comparison.results] == [at[i] for i in (1, 1, 0, 2, 0, 1, 0)]
+
+
+def test_our_policies_go_behind_a_wrapper_on_purpose(trained):
+    def nobody(env):
+        return gym.wrappers.TransformAction(env, np.zeros_like, None)
+
+    for name, policy in [("pretrained", agents.pretrained()), (trained(), agents.load(trained()))]:
+        by_hand = mec_gym.evaluate(lambda x, f=policy: f(x), wrap=stale, lag=2, **SHORT)
+        results = mec_gym.benchmark([name, Method(name, wrap=stale), "all"], lag=[0, 2], **SHORT)
+        fresh, behind, _ = results[1].results
+        assert (behind.score, fresh.score) == (by_hand.score, results[0].results[1].score)
+        assert behind.wrappers and not behind.notes
+        assert behind.score < fresh.score or name != "pretrained"  # a short run hardly looks
+    assert mec_gym.evaluate(Method("optimal", wrap=nobody), **SHORT).score == 0
+
+
+def test_a_wrappers_parameter_is_an_axis(cli):
+    Path("lab.py").write_text(
+        "import gymnasium as gym, mec_gym\n"
+        "def stale(env, delay, num_users):\n"
+        "    assert num_users == 8\n"
+        "    return gym.wrappers.DelayObservation(env, delay)\n"
+        "OURS = mec_gym.Method(['pretrained', 'pretrained'], wrap=stale)\n"
+    )
+    flags = "--env", "MecQueue-v0", "--episodes", 2, "--episode-length", 9, "--out", "out"
+    assert "delay = 5" in cli("benchmark", "lab:OURS", "all", "--set", "delay=0,5", *flags).out
+    fresh, late = json.loads(Path("out/results.json").read_text())["settings"]
+    assert late["wrap_keywords"] == {"delay": 5} and "delay" not in late["env_keywords"]
+    assert fresh["over_seeds"][0]["cost_iqm"] < late["over_seeds"][0]["cost_iqm"]
+    assert {"delay", "wrap_delay"} <= set(Path("out/results.csv").read_text().split(","))
+
+
+def test_a_default_that_is_named_like_a_keyword_stays():
+    seen = []
+    mec_gym.evaluate(everyone, wrap=lambda e, num_users=1: seen.append(num_users) or e, num_users=3)
+    assert seen == [1]
+
+
+def test_per_setting_gets_what_it_names_and_may_leave_a_gap():
+    asked = []
+
+    def make(num_users, bandwidth, scenario, env, unrelated=None):
+        asked.append((num_users, bandwidth, scenario, env))
+        return {3: rules(1e7, 2e7), 4: rules(1e7)[0], 5: None}[num_users]
+
+    policies = {"Ours": Method.per_setting(make, takes="frame"), "all": "all"}
+    axes = {"num_users": [3, 4, 5], "scenario": {"town": "cell"}}
+    results = mec_gym.benchmark(policies, against="Ours", **axes, **SHORT)
+    assert asked == [(users, 20e6, "town", "MecRateCell-v0") for users in (3, 4, 5)]
+    assert [[each.name for each in comparison.results] for comparison in results] == [
+        ["Ours #1", "Ours #2", "all"],
+        ["Ours", "all"],
+        ["all"],
+    ]
+    assert "not run" in str(results) and results.rows()[-1]["not_run"]
+    assert "Ours was not run" in str(mec_gym.compare(policies, num_users=5, **SHORT))
+
+
+@pytest.mark.parametrize("learner", [PPO, DQN])
+def test_a_sampled_model_scores_otherwise_but_the_same_each_time(learner):
+    env = gym.make("MecRateCell-v0")
+    model = learner("MlpPolicy", OneUserAtATime(env) if learner is DQN else env, seed=0)
+    model.exploration_rate = 0.5
+    scores = []
+    for seed in range(2):
+        model.set_random_seed(seed)
+        scores.append(mec_gym.evaluate(Method(model, deterministic=False), **SHORT).score)
+    assert scores[0] == scores[1] != mec_gym.evaluate(model, **SHORT).score
+
+
+def curve_of(*points, env_id="MecRateCell-v0", **keywords):
+    curve = LearningCurve(env_id, episodes=2, episode_length=4, **keywords)
+    for step, policy in points:
+        curve.record(step, policy)
+    return curve
+
+
+def cut(env):
+    return gym.wrappers.TimeLimit(env, 2)
+
+
+@pytest.mark.parametrize(
+    ("make", "keywords", "message"),
+    [
+        (lambda: {"Ours": []}, {}, "Ours: .*list is empty"),
+        (lambda: Method([everyone] * 3, curves=[curve_of()] * 2), {}, "2 curve.* for 3 policies"),
+        (lambda: Method.per_setting(lambda: [everyone] * 2, curves=curve_of()), {}, "for 2 pol"),
+        (lambda: Method(everyone, curves=curve_of()), {}, "has no points"),
+        (lambda: Method(everyone, curves=[0.5]), {}, "must be LearningCurves"),
+        (
+            lambda: Method(everyone, curves=curve_of((1, "all"), env_id="MecQueue-v0")),
+            {},
+            "shows the cost on MecQueue-v0",
+        ),
+        (lambda: Method({"a": everyone}), {}, "not a mapping"),
+        (lambda: Method(everyone, takes="state"), {}, "value of takes"),
+        (lambda: Method(everyone, deterministic=False), {}, "samples an SB3 model"),
+        (lambda: Method("greedy", takes="frame"), {}, "no effect on greedy"),
+        (lambda: Method(everyone, wrap=cut), {}, "Pass episode_length"),
+        (lambda: Method("pretrained", wrap=OneUserAtATime), {}, r"behind its wrap they have \(75"),
+        (lambda: Method.per_setting(lambda users: everyone), {}, "Did you mean 'num_users'"),
+        (lambda: Method.per_setting(lambda num_users: {}[num_users]), {}, "KeyError: 10"),
+        (lambda: Method(everyone, wrap=stale), {}, "missing .*'lag'"),
+        (lambda: Method(everyone, wrap=stale), {"lag": 1, "lags": 1}, "keyword argument 'lags'"),
+        (lambda: Method(everyone, wrap=lambda env, weight: env), {"weight": 1}, "is both"),
+        (lambda: {"Ours": [everyone] * 2}, {"against": "Our"}, "Did you mean 'Ours'"),
+    ],
+)
+@pytest.mark.parametrize("score", [mec_gym.compare, mec_gym.benchmark])
+def test_bad_input_names_its_cause(score, make, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        score(make(), **keywords, **SHORT)
+
+
+def test_what_cannot_be_pooled_or_scored_alone_is_refused(runs, trained):
+    with pytest.raises(ValueError, match=r"holds 2 policies.*compare"):
+        mec_gym.evaluate(Method([everyone] * 2))
+    with pytest.raises(ValueError, match="Two methods are named 'everyone'"):
+        mec_gym.compare([Method([everyone] * 2)] * 2)
+    with pytest.raises(ValueError, match="plans whole episodes"):
+        mec_gym.evaluate(Method("plan_in_hindsight", wrap=lambda env: env), "MecNetwork-v0")
+    shutil.copytree(trained("droo"), runs / "other")
+    with pytest.raises(ValueError, match="differ in more than their seed"):
+        mec_gym.compare([runs])
+
+
+def test_a_curve_has_frames_of_its_own_and_plays_the_wrappers():
+    def met(score):
+        frames = set()
+        score(lambda frame: frames.add(frame.uplink_rate[0]) or np.ones(10))
+        return frames
+
+    on_curve = [met(lambda rule: curve_of((1, rule), takes="frame")) for _ in range(2)]
+    in_test = met(lambda rule: mec_gym.evaluate(rule, takes="frame", episode_length=4))
+    assert on_curve[0] == on_curve[1] and len(on_curve[0]) == 8 and not on_curve[0] & in_test
+    assert curve_of((0, "optimal")).values == [1]
+    policy = agents.pretrained()
+    fresh, late = (curve_of((1, lambda x: policy(x)), wrap=stale, lag=lag) for lag in (0, 2))
+    assert late.values[0] < 0.9 < fresh.values[0]
+    with pytest.raises(ValueError, match="step must rise"):
+        late.record(1, "all")
+
+
+def test_the_callback_leaves_the_training_as_it_was():
+    curve, weights = curve_of(wrap=OneUserAtATime), []
+    for callback in (curve.callback(every=50), None):
+        env = OneUserAtATime(gym.make("MecRateCell-v0"))
+        model = DQN("MlpPolicy", env, seed=0, learning_starts=20).learn(160, callback)
+        weights.append(torch.nn.utils.parameters_to_vector(model.policy.parameters()))
+    assert curve.steps == [50, 100, 150] and len(curve.values) == 3
+    assert torch.equal(*weights)
+
+
+def test_a_curve_is_saved_loaded_and_pickled(tmp_path):
+    curve = curve_of((10, "all"), (20, "greedy"), bandwidth=5e6, wrap=lambda env: env)
+    curve.save(path := tmp_path / "curve.json")
+    with pytest.raises(FileExistsError):
+        curve.save(path)
+    stored = DATA / "learning-curve-format-1.json"
+    for again in (*map(LearningCurve.load, (path, stored)), pickle.loads(pickle.dumps(curve))):
+        assert (again.steps, again.metric, again.setting) == ([10, 20], "score", curve.setting)
+        assert again.values == pytest.approx(curve.values)
+    with pytest.raises(ValueError, match="loaded curve"):
+        LearningCurve.load(path).record(30, "all")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 2}, "newer format"),
+        ({"kind": "scenario"}, "is no curve"),
+        ({"steps": [20, 10]}, "rising steps"),
+        ({"values": [1]}, "a value for each"),
+        ({"values": ["high", 1]}, "In values"),
+    ],
+)
+def test_a_damaged_curve_is_refused(change, message, tmp_path):
+    content = json.loads((DATA / "learning-curve-format-1.json").read_text()) | change
+    (tmp_path / "curve.json").write_text(json.dumps(content))
+    with pytest.raises(ValueError, match=message):
+        LearningCurve.load(tmp_path / "curve.json")
+
+
+def test_own_curves_share_the_figure_of_stored_runs(runs, tmp_path):
+    curves = [curve_of((10, "all"), (30, "greedy")), curve_of((20, "optimal"), (30, "optimal"))]
+    curves[1].save(tmp_path / "curve.json")
+    ours = Method([everyone] * 2, curves=[curves[0], tmp_path / "curve.json"])
+    for score in (mec_gym.compare, mec_gym.benchmark):
+        figure = score({"Ours": ours, "Runs": runs, "all": "all"}, **SHORT).plot("learning_curves")
+        texts = [each.get_text() for each in figure.legends[0].get_texts()]
+        assert texts == ["Ours, 2 seeds", "Runs, 3 seeds"]
+        first, last = 1 - np.array(curves[0].values)
+        steps, gaps = figure.axes[0].lines[0].get_data()
+        assert steps.tolist() == [10, 20, 30]
+        assert gaps == pytest.approx([first, (first + last) / 4, last / 2])
+
+
+@pytest.mark.filterwarnings("ignore:The pretrained rate policy")
+def test_the_example_writes_a_whole_evaluation_section(tmp_path, own_ids):
+    path = Path(__file__).parents[1] / "examples/evaluation_section.py"
+    main = runpy.run_path(str(path))["main"]
+    short = {"FRAMES": 32, "POINTS": 1, "EPISODES": 2, "SEEDS": [0, 1], "OUT": tmp_path / "out"}
+    main.__globals__.update(
+        short, USERS=[2, 3], USUAL_USERS=2, BANDWIDTHS=[5e6, 2e7], ENV="Brief-v0"
+    )
+    mec_gym.register("Brief-v0", episode_length=3)
+    main()
+    for folder in ("users", "bandwidth"):
+        table = (tmp_path / "out" / folder / "table.tex").read_text()
+        assert all(name in table for name in ("DQN, 2 seeds", "SAC, 2 seeds", "pretrained"))
+        for name in ("scores", "cdf", "learning_curves"):
+            assert imread(tmp_path / "out" / folder / f"{name}.png").std() > 0
