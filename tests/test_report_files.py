@@ -85,7 +85,8 @@ def test_overwriting_leaves_no_stale_file_and_spares_others(folder, tmp_path):
     with pytest.raises(FileExistsError):
         one.save(out)
     one.save(out, overwrite=True)
-    names = "mine.png results.csv results.json scores.pdf scores.png table.md table.tex"
+    names = "cdf.pdf cdf.png mine.png results.csv results.json scores.pdf scores.png "
+    names += "table.md table.tex"
     assert sorted(file.name for file in out.iterdir()) == names.split()
     for name in ("table.md", "table.tex"):
         text = Path(out / name).read_text()

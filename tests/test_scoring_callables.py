@@ -98,7 +98,7 @@ def test_integers_and_tensors_are_actions(convert):
 
 
 @pytest.mark.parametrize(
-    ("env_id", "action"), [(ID, 16), (ID, -1), (ID, 1.0), (ID, True), ("MecNetwork-v0", 1)]
+    ("env_id", "action"), [(ID, 16), (ID, -1), (ID, 1.0), (ID, True), ("MecNetwork-v0", 4**8)]
 )
 def test_a_wrong_number_is_refused(env_id, action):
     with pytest.raises(ValueError, match="bad action"):

@@ -34,8 +34,10 @@ def test_an_unfinished_run_resumes_to_the_same_weights(tmp_path, end):
     assert (run / "settings.json").read_bytes() == before
     if end.stem == "ppo_MecNetwork-v0" and not torch_draws_as_in_the_releases():
         pytest.skip("the run resumed, but this version of torch draws other servers")
+    # In this run another processor's rounding grows to 1.5e-4. Other random numbers give 7e-3.
+    most = 5e-4 if end.stem == "ppo_MecNetwork-v0" else 2e-5
     expected = load_file(end)
-    torch.testing.assert_close(load_file(run / "weights.safetensors"), expected, atol=2e-5, rtol=0)
+    torch.testing.assert_close(load_file(run / "weights.safetensors"), expected, atol=most, rtol=0)
 
 
 def test_a_run_of_format_1_is_pooled_with_a_new_one_like_it():
