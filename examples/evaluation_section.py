@@ -1,7 +1,7 @@
 """A paper's whole evaluation section: two learners of your own, beside a rule and our policy.
 
-Needs `pip install "mec-gym[train]"`, and about half an hour on one core. It writes tables and plots
-to evaluation/users and evaluation/bandwidth.
+Needs mec-gym's extra `train`, and about half an hour on one core. It writes tables and plots to
+evaluation/users and evaluation/bandwidth.
 """
 
 from pathlib import Path
@@ -19,7 +19,6 @@ USERS, USUAL_USERS, BANDWIDTHS = [5, 10, 20], 10, [5e6, 10e6, 20e6, 40e6]
 FRAMES, POINTS, EPISODES = 80_000, 10, 50  # of training, of a learning curve, and of scoring
 
 WRAPPERS = {DQN: OneUserAtATime, SAC: ScoreActions}
-SHARED = {"batch_size": 256, "policy_kwargs": {"net_arch": [128, 128]}}
 SETTINGS = {
     DQN: {
         "gamma": 0.9,  # the reward comes with a frame's last user
@@ -41,7 +40,8 @@ def trained(learner: type, num_users: int) -> Method:
     for seed in SEEDS:
         print(f"Training {learner.__name__} for {num_users} users, seed {seed}", flush=True)
         envs = make_vec_env(ENV, 16, seed, wrapper_class=wrap, env_kwargs={"num_users": num_users})
-        model = learner("MlpPolicy", envs, seed=seed, **SHARED, **SETTINGS[learner])
+        shared = {"seed": seed, "batch_size": 256, "policy_kwargs": {"net_arch": [128, 128]}}
+        model = learner("MlpPolicy", envs, **shared, **SETTINGS[learner])
         curve = LearningCurve(ENV, wrap=wrap, num_users=num_users)
         callback = curve.callback(every=steps // POINTS) if num_users == USUAL_USERS else None
         models.append(model.learn(steps, callback=callback))
