@@ -70,4 +70,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_SUBMODULES, "problems", "scenarios", "__version__"]
+    return [*__all__, *_SUBMODULES, "envs", "problems", "scenarios", "__version__"]

@@ -252,5 +252,7 @@ def rent(frame, schedule):
 def test_no_axis_has_a_blank_or_a_repeated_label():
     envs = [gym.make("MecRateCell-v0", num_users=users) for users in (3, 4)]
     assert labels_of(env_id=envs)[0] == ["K = 3", "K = 4"]
+    assert labels_of(bandwidth=[None, 5e6])[0] == ["bandwidth = 20 MHz", "bandwidth = 5 MHz"]
+    assert labels_of(weight=[None, 2])[0] == ["weight = default", "weight = 2"]
     labels, _ = labels_of(utility=[rent, lambda f, s: rent(f, s), lambda f, s: 2 * rent(f, s)])
     assert len(set(labels)) == 3 and all(labels) and "rent" in labels[0]

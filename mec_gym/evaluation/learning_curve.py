@@ -65,7 +65,10 @@ class LearningCurve:
         The global random generators go on as if nothing had happened, and so does the training.
         """
         if self._evaluator is None:
-            raise ValueError("A loaded curve has no env to score on. Make a new LearningCurve.")
+            raise ValueError(
+                "A loaded curve, or a copy, has no env to score on. To go on, give its steps and "
+                "values to a new LearningCurve."
+            )
         step = whole_number("step", step, 0, 2**62)
         if self.steps and step <= self.steps[-1]:
             raise ValueError(

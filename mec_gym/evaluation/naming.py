@@ -76,6 +76,7 @@ class Named:
     def members(self, given: GivenEnv) -> list["Named"]:
         """Its single policies at this setting, one for each seed. None of them is a gap."""
         if self.kind == "runs":
+            self._check_seeds_of_one_recipe()
             found = [Named("stored", run, run.name, curves=run.curves) for run in self.source]
         elif self.kind in ("seeds", "per_setting"):
             inner = self.source if self.kind == "seeds" else self._made_for(given.setting)
@@ -90,6 +91,15 @@ class Named:
             check_curves(self.curves, len(found))
             found = [replace(x, curves=[y]) for x, y in zip(found, self.curves, strict=True)]
         return [replace(each, options={**self.options, **each.options}) for each in found]
+
+    def _check_seeds_of_one_recipe(self) -> None:
+        first, *others = runs = self.source
+        is_seed_twice = others and len({run.settings.seed for run in runs}) < len(runs)
+        if is_seed_twice or any(map(first.differing, others)):
+            raise ValueError(
+                f"{self.text} holds {len(runs)} runs that differ in more than their seed. Name "
+                "one, or give the folder itself to benchmark."
+            )
 
     def _made_for(self, setting: Mapping[str, Any]) -> list["Named"]:
         wanted: dict[str, Any] = {}

@@ -1,9 +1,8 @@
 """A Stable-Baselines3 model as a policy, behind the wrappers that it was trained with."""
 
 import copy
-import itertools
 import math
-from itertools import dropwhile
+from itertools import count, dropwhile
 from typing import Any
 
 import gymnasium as gym
@@ -187,7 +186,7 @@ class _Actor:
         modules = network.modules() if hasattr(network, "modules") else ()
         self._modes = [(module, module.training) for module in modules]
         self._state: Any = None
-        self._deterministic, self._seeds = deterministic, itertools.count()
+        self._deterministic, self._seeds = deterministic, count()
         self._seeds_itself = not deterministic and player is None  # a player seeds each episode
         if not deterministic:  # DQN explores with its space's generator
             self._model = copy.copy(self._model)
@@ -275,7 +274,7 @@ def _joint_space_like(space: spaces.Space, config: EnvConfig) -> spaces.Space | 
     if isinstance(space, spaces.MultiDiscrete):
         return spaces.MultiDiscrete([config.choices] * config.num_users)
     if isinstance(space, spaces.Discrete):
-        return spaces.Discrete(count) if (count := count_of_actions(config)) else None
+        return spaces.Discrete(actions) if (actions := count_of_actions(config)) else None
     if isinstance(space, spaces.Box):
         # Any bounds around 0 will do for scores, as in the space that ClipAction gives.
         scores, around_0 = score_space(config), (space.low < 0).all() and (space.high > 0).all()

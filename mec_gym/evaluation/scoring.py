@@ -112,7 +112,8 @@ def _compared(
         names |= {entry.text: name, name: name} | {each.name: each.name for each in policies}
         curves += [(name, curve) for each in members for curve in each.curves or ()]
         if len(policies) > 1:
-            _check_one_method(entry, comparison)
+            if name in comparison.seed_groups:
+                raise ValueError(f"Two methods are named {name!r}. Name them with a mapping.")
             comparison.seed_groups[name] = [each.name for each in policies]
         elif not policies:
             comparison.gaps[name] = NO_POLICY
@@ -123,16 +124,3 @@ def _compared(
     comparison.results = evaluator.evaluate_all(played, progress)
     warn_of_notes(comparison.results, stacklevel=5)
     return comparison
-
-
-def _check_one_method(entry: Named, comparison: Comparison) -> None:
-    """Raise unless its members can be pooled under its title."""
-    if entry.title in comparison.seed_groups:
-        raise ValueError(f"Two methods are named {entry.title!r}. Name them with a mapping.")
-    runs = entry.source if entry.kind == "runs" else []
-    is_seed_twice = len({run.settings.seed for run in runs}) < len(runs)
-    if is_seed_twice or any(runs[0].differing(run) for run in runs):
-        raise ValueError(
-            f"{entry.text} holds {len(runs)} runs that differ in more than their seed. Name one, "
-            "or use benchmark."
-        )

@@ -1,12 +1,15 @@
 """The axes of a benchmark: each keyword's values, and names for those that need one."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..envs.grid import axis, check_grid
-from ..evaluation.given_env import read_env
+from ..envs.grid import axis, check_grid, grid
+from ..evaluation.given_env import GivenEnv, read_env
 from ..evaluation.layers import layers_of, outline_of
 from ..files.writing import plain_scalar
 from ..problems import Problem, value_label
@@ -15,14 +18,14 @@ from ..scenarios.distributions import Distribution
 from ..scenarios.numbers import NUMBERS, number_of
 
 MAX_SETTINGS = 1000
-_LONGEST_NAME = 60
+_LONGEST_NAME, _DEFAULT = 60, "default"
 
 
 def axes_of(given: Mapping[str, Any]) -> dict[str, list[Any]]:
     """Each keyword's values, once each and in order. A lone value is a list of one."""
     axes = {}
     for name, value in given.items():
-        if names_scenarios(name, value):
+        if _names_scenarios(name, value):
             axes[name] = [value[label] for label in axis(name, value, MAX_SETTINGS)]
         else:
             is_list = isinstance(value, list | tuple | range) or np.ndim(value) > 0
@@ -31,48 +34,63 @@ def axes_of(given: Mapping[str, Any]) -> dict[str, list[Any]]:
     return axes
 
 
-def names_scenarios(name: str, value: Any) -> bool:
+def _names_scenarios(name: str, value: Any) -> bool:
     """Whether this is a mapping from names to scenarios, and not one scenario as JSON."""
     return name == "scenario" and isinstance(value, Mapping) and "format_version" not in value
 
 
-def names_along(name: str, given: Any, values: Sequence[Any], problem: Problem) -> list[str | None]:
-    """What to call each value of an axis: as the user does, or by what sets it apart.
+def named_settings(
+    envs: Sequence[GivenEnv], given: Mapping[str, Any], axes: Mapping[str, Sequence[Any]]
+) -> Iterator[tuple[GivenEnv, dict[str, str]]]:
+    """Each env with the names of those of its values that need one. Envs follow `grid(axes)`."""
+    problem, are_named = envs[0].config.problem, _names_scenarios("scenario", given.get("scenario"))
+    along = {name: _names_along(name, values, problem) for name, values in axes.items()}
+    if are_named:
+        along["scenario"] = _distinct("scenario", [str(each).strip() for each in given["scenario"]])
+    for env, names in zip(envs, itertools.cycle(grid(along))):  # a suite repeats the grid
+        shown = {name for name in names if plain_scalar(env.setting.get(name)) is not None}
+        names = {k: x for k, x in names.items() if x and not (x == _DEFAULT and k in shown)}
+        extras = {**env.extras, "scenario": names["scenario"]} if are_named else env.extras
+        yield replace(env, extras=extras), names
 
-    A number or a text needs no name, and has None.
-    """
-    if names_scenarios(name, given):
-        labels = [str(label).strip() for label in given]
-    elif len(values) < 2:
-        return [None]
-    else:
-        traits = [_traits(name, value) for value in values]
-        known = [each for each in traits if each]
-        labels = [_label(each, known, problem) for each in traits]
-        for index, value in enumerate(values):
-            labels[index] = next((n for n in BUILT_IN if BUILT_IN[n] is value), labels[index])
-            labels[index] *= len(labels[index]) <= _LONGEST_NAME
-            labels[index] = labels[index] if plain_scalar(value) is None else str(value)
-    numbered = [
-        label if label and labels.count(label) == 1 else f"{label or name} #{number}"
+
+def _names_along(name: str, values: Sequence[Any], problem: Problem) -> list[str]:
+    """What sets each value of an axis apart. A number or a text needs no name, and has ""."""
+    if len(values) < 2:
+        return [""]
+    traits = [_traits(name, value) for value in values]
+    labels = [_label(*each, traits, problem) for each in zip(values, traits, strict=True)]
+    named = zip(_distinct(name, labels), values, strict=True)
+    return [label if plain_scalar(value) is None else "" for label, value in named]
+
+
+def _distinct(name: str, labels: list[str]) -> list[str]:
+    counts = Counter(labels)
+    return [
+        label if label and counts[label] == 1 else f"{label or name} #{number}"
         for number, label in enumerate(labels, 1)
     ]
-    return [
-        label if names_scenarios(name, given) or plain_scalar(value) is None else None
-        for label, value in zip(numbered, values, strict=True)
-    ]
 
 
-def _label(own: dict[str, Any], everyones: list[dict[str, Any]], problem: Problem) -> str:
-    differing = [key for key in own if any(other.get(key) != own[key] for other in everyones)]
-    return ", ".join(
-        own[key] if key == "name" else value_label(problem, key, own[key]) for key in differing
-    )
+def _label(
+    value: Any, own: dict[str, Any], all_traits: list[dict[str, Any]], problem: Problem
+) -> str:
+    if value is None or plain_scalar(value) is not None:
+        return _DEFAULT if value is None else str(value)
+    if built_in := [name for name, scenario in BUILT_IN.items() if scenario is value]:
+        return built_in[0]
+    others = [each for each in all_traits if each and each is not own]
+    keys = [key for key in own if any(other.get(key) != own[key] for other in others)]
+    said = [own[key] if key == "name" else value_label(problem, key, own[key]) for key in keys]
+    label = ", ".join(said) or own.get("name", "")
+    return label if len(label) <= _LONGEST_NAME else ""
 
 
 def _traits(name: str, value: Any) -> dict[str, Any]:
     """What a value is made of, as numbers and texts."""
-    if plain_scalar(value) is not None:  # a scenario's file is not read twice for this
+    if (
+        value is None or plain_scalar(value) is not None
+    ):  # a scenario's file is not read twice for this
         is_built_in = name == "scenario" and value in BUILT_IN
         return _traits(name, BUILT_IN[value]) if is_built_in else {}
     if name == "env":
@@ -90,7 +108,7 @@ def _traits(name: str, value: Any) -> dict[str, Any]:
 def _text(value: Any) -> Any:
     if (scalar := plain_scalar(value)) is not None:
         return scalar
-    kind = "None" if value is None else getattr(value, "__name__", type(value).__name__)
+    kind = "none" if value is None else getattr(value, "__name__", type(value).__name__)
     if isinstance(value, Distribution):
         return f"{kind}({' '.join(f'{size:g}' for size in np.ravel(value.sizes))})"
     return kind

@@ -21,7 +21,7 @@ from ..evaluation.suites import SUITES, Suite, suite_env_seeds
 from ..model.checks import one_of, unknown, whole_number
 from ..tables.html import html_of
 from ..terminal import as_text
-from .axes import axes_of, names_along, names_scenarios
+from .axes import axes_of, named_settings
 from .contestants import Contestants, Field
 from .folder import write_folder
 from .outcomes import Outcome, Outcomes
@@ -120,14 +120,8 @@ def benchmark(
         bare, picked = _suite_envs(fixed, points, contestants)
         counts = [setting.episodes for setting in fixed.settings for _ in points]
 
-    problem, envs, evaluators, outcomes = bare[0].config.problem, [], [], []
-    called = list(
-        grid({name: names_along(name, given[name], axes[name], problem) for name in axes})
-    )
-    for index, (each, count) in enumerate(zip(bare, counts, strict=True)):
-        labels = {name: label for name, label in called[index % len(called)].items() if label}
-        if names_scenarios("scenario", given.get("scenario")):
-            each = replace(each, extras={**each.extras, "scenario": labels["scenario"]})
+    envs, evaluators, outcomes = [], [], []
+    for (each, labels), count in zip(named_settings(bare, given, axes), counts, strict=True):
         envs.append(env := each.played(takes, wrap))
         evaluators.append(evaluator := Evaluator(env.config, count, seeded, time_limit))
         if suite:

@@ -57,7 +57,9 @@ class Outcome:
     @cached_property
     def values(self) -> dict[str, Any]:
         """The env and each keyword, with defaults. One that has no number, text or name is None."""
-        given = {**self.config.values, **self.comparison.wrap_keywords} | self.names
+        config = self.config
+        given = {name: config.all_values.get(name) for name in (*config.values, *config.keywords)}
+        given |= self.comparison.wrap_keywords | self.names
         values = {name: plain_scalar(value) for name, value in given.items() if name != "env"}
         return {"env": self.comparison.env_id} | values
 
