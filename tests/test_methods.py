@@ -133,6 +133,15 @@ def test_a_wrappers_parameter_is_an_axis(cli):
     assert {"delay", "wrap_delay"} <= set(Path("out/results.csv").read_text().split(","))
 
 
+def test_none_reaches_a_wrappers_parameter():
+    seen = []
+    for lag in (None, [None, 1]):
+        mec_gym.benchmark(
+            [everyone, "all"], wrap=lambda e, lag=3: seen.append(lag) or e, lag=lag, **SHORT
+        )
+    assert seen == [None, None, 1]
+
+
 def test_a_default_that_is_named_like_a_keyword_stays():
     seen = []
     mec_gym.evaluate(everyone, wrap=lambda e, num_users=1: seen.append(num_users) or e, num_users=3)
@@ -198,12 +207,15 @@ def cut(env):
         (lambda: Method({"a": everyone}), {}, "not a mapping"),
         (lambda: Method(everyone, takes="state"), {}, "value of takes"),
         (lambda: Method(everyone, deterministic=False), {}, "samples an SB3 model"),
-        (lambda: Method("greedy", takes="frame"), {}, "no effect on greedy"),
+        (lambda: Method("greedy", takes="observation"), {}, "no effect on greedy"),
+        (lambda: Method(PPO("MlpPolicy", "MecRateCell-v0"), takes="frame"), {}, "no effect on PPO"),
+        (lambda: Method(everyone, wrap=None), {"wrap": stale, "lag": 1}, "argument 'lag'"),
+        (lambda: {"A": Method.per_setting(lambda: None)}, {"against": "A"}, "against names A"),
         (lambda: Method(everyone, wrap=cut), {}, "Pass episode_length"),
         (lambda: Method("pretrained", wrap=OneUserAtATime), {}, r"behind its wrap they have \(75"),
         (lambda: Method.per_setting(lambda users: everyone), {}, "Did you mean 'num_users'"),
         (lambda: Method.per_setting(lambda num_users: {}[num_users]), {}, "KeyError: 10"),
-        (lambda: Method(everyone, wrap=stale), {}, "missing .*'lag'"),
+        (lambda: Method(everyone, wrap=stale), {}, "lacks the keyword lag"),
         (lambda: Method(everyone, wrap=stale), {"lag": 1, "lags": 1}, "keyword argument 'lags'"),
         (lambda: Method(everyone, wrap=lambda env, weight: env), {"weight": 1}, "is both"),
         (lambda: {"Ours": [everyone] * 2}, {"against": "Our"}, "Did you mean 'Ours'"),
@@ -225,6 +237,10 @@ def test_what_cannot_be_pooled_or_scored_alone_is_refused(runs, trained):
     shutil.copytree(trained("droo"), runs / "other")
     with pytest.raises(ValueError, match="differ in more than their seed"):
         mec_gym.compare([runs])
+    with pytest.raises(ValueError, match="differ in more than their seed"):
+        mec_gym.benchmark({"Ours": [runs, everyone]})
+    with pytest.raises(ValueError, match="bring their own curves"):
+        mec_gym.compare(Method(trained(), curves=curve_of()))
 
 
 def test_a_curve_has_frames_of_its_own_and_plays_the_wrappers():
@@ -252,6 +268,16 @@ def test_the_callback_leaves_the_training_as_it_was():
         weights.append(torch.nn.utils.parameters_to_vector(model.policy.parameters()))
     assert curve.steps == [50, 100, 150] and len(curve.values) == 3
     assert torch.equal(*weights)
+
+
+def test_a_point_shows_the_model_after_its_update():
+    curve = curve_of()
+    model = PPO(
+        "MlpPolicy", "MecRateCell-v0", n_steps=32, batch_size=32, learning_rate=0.05, seed=0
+    )
+    before = curve_of((0, model)).values
+    model.learn(32, curve.callback(every=32))
+    assert curve.steps == [32] and curve.values == curve_of((0, model)).values != before
 
 
 def test_a_curve_is_saved_loaded_and_pickled(tmp_path):
@@ -294,8 +320,11 @@ def test_own_curves_share_the_figure_of_stored_runs(runs, tmp_path):
         assert texts == ["Ours, 2 seeds", "Runs, 3 seeds"]
         first, last = 1 - np.array(curves[0].values)
         steps, gaps = figure.axes[0].lines[0].get_data()
-        assert steps.tolist() == [10, 20, 30]
-        assert gaps == pytest.approx([first, (first + last) / 4, last / 2])
+        assert steps.tolist() == [20, 30]
+        assert gaps == pytest.approx([(first + last) / 4, last / 2])
+    small = Method("all", curves=curve_of((1, "all"), num_users=3))
+    figure = mec_gym.compare({"Ours": ours, "Small": small}, **SHORT).plot("learning_curves")
+    assert figure.legends[0].get_texts()[1].get_text() == "Small, K = 3"
 
 
 @pytest.mark.filterwarnings("ignore:The pretrained rate policy")

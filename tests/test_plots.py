@@ -34,6 +34,14 @@ def test_every_plot_is_a_figure_that_draws_outside_our_style(by_users):
             results.plot("learning_curves")
 
 
+def test_any_names_that_compare_takes_can_be_plotted():
+    for policies, names in [
+        ({1: "all", 2: ["all"] * 2}, ["1", "2, 2 seeds"]),
+        (["all"] * 2, ["offload_all", "offload_all'"]),
+    ]:
+        assert legend_of(mec_gym.compare(policies, **SHORT).plot("cdf"))[:2] == names
+
+
 def test_a_plot_of_the_objective_shows_the_optimum_or_the_bound(by_users):
     figure = by_users.plot("objective")
     best = [mec_gym.evaluate("optimal", num_users=k, **SHORT).metrics["objective"] for k in (4, 8)]

@@ -180,6 +180,7 @@ def test_set_reaches_every_command(cli):
         "bandwidth": 5e6,
         "episode_length": 3,
     }
+    cli("evaluate", "run", "all", "--scenario", "paper", *FLAGS)  # which has no bandwidth
     cli("export", "--out", "frames.npz", *narrow, *FLAGS)
     assert json.loads(str(np.load("frames.npz")["env_keywords"]))["bandwidth"] == 5e6
     both = "--set", "bandwidth=5MHz,10MHz"
@@ -241,7 +242,7 @@ def test_scenarios_are_named_or_labelled_by_what_differs():
     assert [row["scenario"] for row in results.rows()] == ["urban", "rural"]
     assert results[0]["offload_all"].score == mec_gym.evaluate("all", bandwidth=5e6, **SHORT).score
     assert labels_of(scenario=[narrow, CELL])[0] == ["bandwidth = 5 MHz", "scenario = cell"]
-    assert labels_of(scenario=["cell", light])[0] == ["scenario = cell", "weight = Uniform(1 3)"]
+    assert labels_of(scenario=["cell", light])[0] == ["scenario = cell", "weight = Uniform(1,3)"]
     assert labels_of(scenario=[light, light.replace()])[0] == ["scenario #1", "scenario #2"]
 
 
@@ -253,6 +254,6 @@ def test_no_axis_has_a_blank_or_a_repeated_label():
     envs = [gym.make("MecRateCell-v0", num_users=users) for users in (3, 4)]
     assert labels_of(env_id=envs)[0] == ["K = 3", "K = 4"]
     assert labels_of(bandwidth=[None, 5e6])[0] == ["bandwidth = 20 MHz", "bandwidth = 5 MHz"]
-    assert labels_of(weight=[None, 2])[0] == ["weight = default", "weight = 2"]
+    assert labels_of(weight=[None, 2])[0] == ["weight = None", "weight = 2"]
     labels, _ = labels_of(utility=[rent, lambda f, s: rent(f, s), lambda f, s: 2 * rent(f, s)])
     assert len(set(labels)) == 3 and all(labels) and "rent" in labels[0]

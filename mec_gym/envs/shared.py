@@ -110,10 +110,10 @@ class SimulatedEnv:
     def __getattr__(self, name: str) -> Any:
         # No properties, since one class serves all problems, and each has keywords of its own.
         if not name.startswith("_") and "_simulation" in vars(self):
-            if name in self.config.all_values:
-                return self.config[name]
             if name in self.config.problem.attribute_names:
                 return self._simulation.attributes(self._rows)[name]
+            if name in self.config.all_values:
+                return self.config[name]
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:

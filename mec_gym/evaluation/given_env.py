@@ -14,7 +14,7 @@ from ..envs.stray_settings import stray_settings
 from ..extras import require_extra
 from ..files.modules import blaming, imported, signature_of
 from ..problems import EnvConfig
-from ..problems.keywords import SCENARIO_NUMBERS
+from ..problems.keywords import is_of_scenario
 from ..scenarios import BUILT_IN
 from .copying import at_hand
 from .fitting import fitted_copy
@@ -58,13 +58,17 @@ class GivenEnv:
             build = None if self.env is None else partial(copy_player, self.env, self.config)
             return dataclasses.replace(self, takes=takes, wrap=None, new_player=build)
         function, setting = _function_of(wrap), self.setting
+        further = _further_parameters(function)
         # Where a parameter that is named like a keyword of the env has a default, that is meant.
         wanted = {
             name: setting[name]
-            for name, has_default in _further_parameters(function).items()
+            for name, has_default in further.items()
             if name in (self.extras if has_default else setting)
         }
-        build = partial(self._wrap_player, partial(function, **wanted), takes == "user")
+        lacking = [name for name in further if not further[name] and name not in wanted]
+        who = f"wrap, which lacks the keyword {lacking[0]}," if lacking else "wrap"
+        bound = blaming(who, partial(function, **wanted))
+        build = partial(self._wrap_player, bound, takes == "user")
         try:
             ready = [build()]
         except ValueError:  # it comes again for each policy concerned, and the others can run
@@ -97,7 +101,7 @@ class GivenEnv:
                 env.spec = dataclasses.replace(spec, kwargs=spec.kwargs | {**config.given})
         with generators_restored():
             seed_generators(0)
-            made = blaming("wrap", wrap)(env)
+            made = wrap(env)
         wrapped = at_hand(made) if hasattr(made, "step") else None
         if wrapped is None or not isinstance(layers_of(wrapped)[-1], SimulatedEnv):
             raise ValueError(f"wrap must return an env around the one that it gets, not {made!r}")
@@ -133,7 +137,7 @@ def wrap_keywords(given: Iterable[str], wraps: Iterable[Wrap], envs: Iterable[An
     asked = {name for function in functions for name in _further_parameters(function)}
     names, known = [name for name in given if name in asked], keywords_for(envs)
     for name in names:
-        if name in known and known[name] is SCENARIO_NUMBERS.get(name):
+        if is_of_scenario(known.get(name)):
             raise ValueError(
                 f"{name} is both a parameter of wrap and a number of the scenario. Rename the "
                 f"parameter. A wrapper reads the scenario's as env.get_wrapper_attr({name!r})."
@@ -142,10 +146,10 @@ def wrap_keywords(given: Iterable[str], wraps: Iterable[Wrap], envs: Iterable[An
 
 
 def read_call(
-    env: Any, keywords: dict[str, Any], takes: str, wrap: Wrap, others: Iterable[Wrap] = ()
+    env: Any, keywords: dict[str, Any], takes: str, wrap: Wrap, in_use: Iterable[Wrap]
 ) -> GivenEnv:
-    """From these arguments of `evaluate`. The `others` are the wraps of its methods."""
-    extras = {name: keywords[name] for name in wrap_keywords(keywords, [wrap, *others], [env])}
+    """From these arguments of `evaluate`. `in_use` are the wraps that policies will play behind."""
+    extras = {name: keywords[name] for name in wrap_keywords(keywords, in_use, [env])}
     given = read_env(env, {name: keywords[name] for name in keywords if name not in extras})
     return dataclasses.replace(given, extras=extras).played(takes, wrap)
 

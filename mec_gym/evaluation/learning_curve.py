@@ -13,7 +13,7 @@ from ..extras import require_extra, version_of
 from ..files.text import MIB, decode, read_bytes
 from ..files.writing import json_text, plain_scalar, refuse_existing, write_atomically
 from ..model.checks import check_version, whole_number
-from ..problems import EnvConfig, value_label
+from ..problems import EnvConfig
 from .evaluator import VALIDATION_SEED, Evaluator
 from .given_env import Wrap, read_call
 from .naming import named
@@ -50,7 +50,7 @@ class LearningCurve:
         episodes: int | None = None,
         **keywords: Any,
     ) -> None:
-        self._given = given = read_call(env_id, keywords, takes, wrap)
+        self._given = given = read_call(env_id, keywords, takes, wrap, [wrap])
         self._evaluator: Evaluator | None = validation(given.config, episodes)
         self.steps: list[int] = []
         self.values: list[float] = []
@@ -91,11 +91,18 @@ class LearningCurve:
         record = self.record
 
         class Recorder(BaseCallback):
+            due = 0  # a point waits for the update that may follow its step
+
             def _on_step(self) -> bool:
+                self._on_training_end()
                 now = self.num_timesteps
-                if now // every > (now - self.model.n_envs) // every:
-                    record(now, self.model)
+                self.due = now if now // every > (now - self.model.n_envs) // every else 0
                 return True
+
+            def _on_training_end(self) -> None:
+                if self.due:
+                    record(self.due, self.model)
+                self.due = 0
 
         return Recorder()
 
@@ -165,7 +172,7 @@ def _read(path: Path) -> Curve:
 def by_method(
     settings: Iterable[Iterable[tuple[str, Any]]], config: EnvConfig
 ) -> dict[str, list[Curve]]:
-    """The curves of each method, and where one trained at several settings, of each of those.
+    """The curves of each method, once each.
 
     `settings` has for each setting that is scored its curves, or their paths, after their method.
     """
@@ -177,16 +184,7 @@ def by_method(
                 earlier.remove(pair)  # two seeds may have equal curves
             else:
                 methods.setdefault(method, []).append(pair[1])
-    lines: dict[str, list[Curve]] = {}
-    for method, curves in methods.items():
-        for curve in curves:
-            said = [
-                value_label(config.problem, name, value)
-                for name, value in curve.setting.items()
-                if any(other.setting.get(name) != value for other in curves)
-            ]
-            lines.setdefault(", ".join([method, *said]), []).append(curve)
-    return lines
+    return methods
 
 
 def _checked(given: Any, method: str, config: EnvConfig) -> Curve:

@@ -18,10 +18,10 @@ class Method:
     Args:
         policies: one policy as `evaluate` takes it, or a list with one for each seed. A seed that
             needs wrappers of its own may be a `Method` itself.
-        takes, wrap: as in `evaluate`. Each replaces the call's, and `wrap=None` is no wrapper.
+        takes, wrap: as in `evaluate`. Each replaces the call's, and `wrap=None` drops it.
             This `wrap` also applies to a baseline, a stored run or "pretrained".
         curves: a `LearningCurve`, or the path of a saved one, for each policy.
-        deterministic: False samples the actions of an SB3 model.
+        deterministic: False samples an SB3 model's actions. By default it takes the likeliest.
 
     Raises:
         ValueError: for an empty list, or another number of curves than of policies.
@@ -34,7 +34,7 @@ class Method:
         takes: str | None = None,
         wrap: Wrap | EllipsisType = ...,
         curves: Any = None,
-        deterministic: bool = True,
+        deterministic: bool | None = None,
     ) -> None:
         if isinstance(policies, Mapping):
             raise ValueError("A Method takes a list with a policy for each seed, not a mapping")
@@ -46,11 +46,11 @@ class Method:
             check_curves(self.curves, len(self.policies))
         if takes is not None:
             check_takes(takes)
-        if deterministic not in (True, False):
+        if deterministic not in (True, False, None):
             raise ValueError(f"deterministic must be True or False, got {deterministic!r}")
         self.options: dict[str, Any] = {} if takes is None else {"takes": takes}
         self.options |= {} if wrap is ... else {"wrap": wrap}
-        self.options |= {} if deterministic else {"deterministic": False}
+        self.options |= {} if deterministic is None else {"deterministic": deterministic}
 
     @classmethod
     def per_setting(cls, function: Callable[..., Any], **options: Any) -> "Method":

@@ -3,7 +3,7 @@
 import math
 import os
 import pkgutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -137,15 +137,17 @@ class Named:
         else:
             policy = self._ours(config, seed, time_limit)
             policy = replace(policy, notes=(_BARE,)) if given.new_player else policy
+        # For one of ours, "user" only says that its wrap gets the PettingZoo env.
+        is_for_wrap = given.takes == "user" and policy.player and not self.is_own
+        if "takes" in self.options and given.takes != policy.takes and not is_for_wrap:
+            raise ValueError(f"takes={given.takes!r} has no effect on {self.title}")
         return policy if self.label is None else replace(policy, name=self.label)
 
     def _as_played(self, given: GivenEnv) -> GivenEnv:
-        """With its own `takes` and `wrap`. Raises for an option that would have no effect."""
+        """With its own `takes` and `wrap`. Raises if they cannot be honoured."""
         options = {"takes": given.takes, "wrap": given.wrap, **self.options}
-        if "deterministic" in options and self.kind != "model":
+        if not options.get("deterministic", True) and self.kind != "model":
             raise ValueError(f"deterministic=False samples an SB3 model, but {self.title} is none")
-        if "takes" in self.options and not self.is_own and self.options.get("wrap") is None:
-            raise ValueError(f"takes is for your own code, and has no effect on {self.title}")
         if (options["takes"], options["wrap"]) == (given.takes, given.wrap):
             return given
         played = given.played(options["takes"], options["wrap"])
@@ -206,6 +208,8 @@ def _of_method(method: Method, label: str | None) -> Named:
         inner = named(method.policies[0], label)
     else:
         inner = Named("seeds", [named(each) for each in method.policies], label)
+    if inner.kind == "runs" and method.curves:
+        raise ValueError(f"Stored runs bring their own curves, so give none for {inner.text}")
     options = {**method.options, **inner.options}
     return replace(inner, options=options, curves=method.curves or inner.curves)
 
@@ -217,9 +221,10 @@ def all_named(policies: Any) -> list[Named]:
     return [named(policy) for policy in listed(policies)]
 
 
-def wraps_of(entries: Iterable[Named]) -> list[Wrap]:
-    """Those that their methods have."""
-    return [part.options.get("wrap") for entry in entries for part in entry.parts()]
+def wraps_of(entries: Sequence[Named], calls: Wrap) -> list[Wrap]:
+    """Those that their methods have, and the call's unless each replaces it."""
+    own = [part.options.get("wrap") for entry in entries for part in entry.parts()]
+    return own if entries and all("wrap" in each.options for each in entries) else [calls, *own]
 
 
 def as_policy(policy: Any, config: EnvConfig, seed: int, time_limit: TimeLimit = "auto") -> Policy:

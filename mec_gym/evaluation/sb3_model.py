@@ -258,6 +258,7 @@ def _fitted(model: Any, config: EnvConfig, shown: Any, taken: Any, sees: bool) -
         fault = f"takes observations with other bounds than those of {env}, so of other features"
     else:
         fault = f"takes observations of shape {space.shape}, but {env} gives {shown.shape}"
+        hints = " For a model at each size of env, use Method.per_setting." + hints
     raise ValueError(f"The {type(model).__name__} model {fault}.{hints}")
 
 

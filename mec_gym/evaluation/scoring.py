@@ -54,7 +54,7 @@ def evaluate(
         An `Evaluation`. Print it, or read its `score`, `interval`, `metrics` and `per_frame`.
     """
     entry = named(policy)
-    given = read_call(env_id, keywords, takes, wrap, wraps_of([entry]))
+    given = read_call(env_id, keywords, takes, wrap, wraps_of([entry], wrap))
     members = [entry.only_member(given)]
     return _compared(members, given, episodes, seed, time_limit, progress).results[0]
 
@@ -85,7 +85,7 @@ def compare(
         A `Comparison`. Print it, or index it by a policy's name for its `Evaluation`.
     """
     entries = [] if policies is None else all_named(policies)
-    given = read_call(env_id, keywords, takes, wrap, wraps_of(entries))
+    given = read_call(env_id, keywords, takes, wrap, wraps_of(entries, wrap))
     entries = all_named(usual_baselines(given.config)) if policies is None else entries
     if not entries:
         raise ValueError("policies is empty. Give at least one, or None for the usual baselines.")
@@ -117,7 +117,9 @@ def _compared(
             comparison.seed_groups[name] = [each.name for each in policies]
         elif not policies:
             comparison.gaps[name] = NO_POLICY
-    if against is not None and (not against or against not in names.keys() - comparison.gaps):
+    if against in comparison.gaps:
+        raise ValueError(f"against names {against}, which has no policy for this setting")
+    if against is not None and (not against or against not in names):
         raise unknown("policy to compare against", against, [each.title for each in entries])
     comparison.against = None if against is None else names[against]
     comparison.curves = by_method([curves], given.config)

@@ -156,3 +156,8 @@ SCENARIO_NUMBERS = {
     for name in NUMBERS
     if name not in (DEGRADATION.name, DEADLINE.name, "start_cost")
 }
+
+
+def is_of_scenario(keyword: Keyword | None) -> bool:
+    """Whether it is one of those, and not a problem's own of that name."""
+    return keyword in SCENARIO_NUMBERS.values()

@@ -18,7 +18,7 @@ from ..scenarios.distributions import Distribution
 from ..scenarios.numbers import NUMBERS, number_of
 
 MAX_SETTINGS = 1000
-_LONGEST_NAME, _DEFAULT = 60, "default"
+_LONGEST_NAME = 60
 
 
 def axes_of(given: Mapping[str, Any]) -> dict[str, list[Any]]:
@@ -48,8 +48,9 @@ def named_settings(
     if are_named:
         along["scenario"] = _distinct("scenario", [str(each).strip() for each in given["scenario"]])
     for env, names in zip(envs, itertools.cycle(grid(along))):  # a suite repeats the grid
+        # None for a keyword of the env is its default, which needs no name if it is a number.
         shown = {name for name in names if plain_scalar(env.setting.get(name)) is not None}
-        names = {k: x for k, x in names.items() if x and not (x == _DEFAULT and k in shown)}
+        names = {k: x for k, x in names.items() if x and not (x == "None" and k in shown)}
         extras = {**env.extras, "scenario": names["scenario"]} if are_named else env.extras
         yield replace(env, extras=extras), names
 
@@ -76,7 +77,7 @@ def _label(
     value: Any, own: dict[str, Any], all_traits: list[dict[str, Any]], problem: Problem
 ) -> str:
     if value is None or plain_scalar(value) is not None:
-        return _DEFAULT if value is None else str(value)
+        return str(value)
     if built_in := [name for name, scenario in BUILT_IN.items() if scenario is value]:
         return built_in[0]
     others = [each for each in all_traits if each and each is not own]
@@ -110,5 +111,5 @@ def _text(value: Any) -> Any:
         return scalar
     kind = "none" if value is None else getattr(value, "__name__", type(value).__name__)
     if isinstance(value, Distribution):
-        return f"{kind}({' '.join(f'{size:g}' for size in np.ravel(value.sizes))})"
+        return f"{kind}({','.join(f'{size:g}' for size in np.ravel(value.sizes))})"
     return kind

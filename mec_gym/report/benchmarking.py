@@ -19,6 +19,8 @@ from ..evaluation.randomness import generators_restored
 from ..evaluation.results import warn_of_notes
 from ..evaluation.suites import SUITES, Suite, suite_env_seeds
 from ..model.checks import one_of, unknown, whole_number
+from ..problems import all_keywords
+from ..problems.keywords import is_of_scenario
 from ..tables.html import html_of
 from ..terminal import as_text
 from .axes import axes_of, named_settings
@@ -102,15 +104,17 @@ def benchmark(
     Returns:
         A `Benchmark`. Where a policy cannot run at some of the settings, it has a marked gap.
     """
-    given = {name: each for name, each in ({"env": env_id} | keywords).items() if each is not None}
     seeded = whole_number("seed", 0 if seed is None else seed, 0, MAX_SEED)
     jobs = None if jobs is None else whole_number("jobs", jobs, 1, 4096)
     check_takes(takes)
-    contestants, axes = Contestants(policies, seeded, time_limit), axes_of(given)
-    own = wrap_keywords(keywords, [wrap, *wraps_of(contestants.entries)], axes.get("env", ()))
+    contestants = Contestants(policies, seeded, time_limit)
+    ids = [] if env_id is None else axes_of({"env": env_id})["env"]
+    own = wrap_keywords(keywords, wraps_of(contestants.entries, wrap), ids)
+    given = {k: x for k, x in ({"env": env_id} | keywords).items() if x is not None or k in own}
+    axes = axes_of(given)
     points = list(grid(axes))
     if suite is None:
-        bare, picked = _grid_envs(points, own, contestants, len(axes.get("env", ())) < 2)
+        bare, picked = _grid_envs(points, own, contestants, len(ids) < 2)
         counts = [episodes] * len(bare)
     else:
         fixed = SUITES[suite := one_of("suite", suite, SUITES)]
@@ -146,6 +150,8 @@ def _rival(against: str, fields: Sequence[Field]) -> str:
     methods = [name for field in fields for name, seeds in field.methods.items() if seeds]
     names = {name: name for name in methods + [name for field in fields for name in field.policies]}
     known = {short: name for field in fields for short, name in field.aliases.items()} | names
+    if against not in names and (gaps := [f.gaps[against] for f in fields if against in f.gaps]):
+        raise ValueError(f"against names {against}, which runs at no setting. {gaps[0]}")
     if (name := known.get(against, known.get(str(against).rstrip("/")))) not in names:
         raise unknown("--against policy", against, names)
     return str(name)
@@ -197,7 +203,13 @@ def _grid_envs(
     for index, keywords in enumerate(points):
         name = keywords.pop("env", None)
         if first and is_one_env and bare_id(name or first.env) == bare_id(first.env):
-            keywords = first.env_keywords | keywords
+            stored = first.env_keywords.items()  # whose scenario's numbers go with that scenario
+            kept = {
+                k: x
+                for k, x in stored
+                if "scenario" not in keywords or not is_of_scenario(all_keywords().get(k))
+            }
+            keywords = kept | keywords
         if name is None and first:
             env = GivenEnv(stored_config(first.env, **keywords))
         else:

@@ -68,7 +68,7 @@ class Contestants:
         ]
 
     def _once(self, entry: Named) -> Named:
-        if entry.kind != "runs" or entry.options or entry.curves:
+        if entry.kind != "runs" or entry.options:
             return entry
         runs = [self._runs.setdefault((run.path, run.family), run) for run in entry.source]
         return replace(entry, source=runs)
@@ -175,5 +175,4 @@ def _methods_of(
             key = label + each.mode, each if identity is run else identity
             seeds.setdefault(key, []).append(each)
     for (label, identity), runs in seeds.items():
-        curves = None if runs[0].mode else entry.curves
-        yield replace(entry, source=runs, label=label, curves=curves), identity
+        yield replace(entry, source=runs, label=label), identity

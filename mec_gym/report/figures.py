@@ -1,5 +1,6 @@
 """Plots of a benchmark. They draw the standings that its tables print."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -9,7 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..envs.registry import bare_id
 from ..evaluation.results import Comparison, Curve
+from ..files.writing import plain_scalar
 from ..model.checks import unknown
 from ..problems import Keyword, value_label
 from ..problems.metrics import Metric, Values
@@ -67,7 +70,8 @@ def plot(benchmark: Outcomes, name: str | None = None) -> Figure:
 
 def plot_comparison(comparison: Comparison, name: str | None) -> Figure:
     """What `Comparison.plot` returns."""
-    return plot(Outcomes([Outcome.of(comparison)], curves=comparison.curves), name)
+    curves = {str(method): each for method, each in comparison.curves.items()}
+    return plot(Outcomes([Outcome.of(comparison)], curves=curves), name)
 
 
 def _shown(metric: Metric, values: np.ndarray) -> np.ndarray:
@@ -104,7 +108,7 @@ def _scale(benchmark: Outcomes, axes: Axes, along: str, metric: Metric, shown: n
     """Label an axis for `shown` (..., 3), each a mean and its ends."""
     label, means = metric_label(benchmark.problem, metric), shown[..., 0]
     means = means[np.isfinite(means)]
-    if along == "y" and means.size and (room := np.ptp(means)):
+    if along == "y" and means.size and (room := np.ptp(means) / 2):
         # Intervals from few episodes would squeeze all lines into one.
         shown = np.clip(shown, means.min() - room, means.max() + room)
         low, high = np.nanmin(shown), np.nanmax(shown)
@@ -235,7 +239,10 @@ def _by_setting(benchmark: Outcomes, metric: Metric) -> Figure:
     """A row per setting, for settings that lie along no axis, such as a suite's."""
     points, count = _points(benchmark, benchmark.outcomes, metric), len(benchmark.methods)
     rows = np.arange(len(benchmark.outcomes))
-    figure = _new_figure(benchmark, metric, 0.5 + len(rows) * max(0.055 * count, 0.3))
+    parts = [benchmark.setting_label(outcome).split(", ") for outcome in benchmark.outcomes]
+    labels = ["\n".join(lettered(part, 24) for part in each) for each in parts]
+    tallest = max(0.055 * count, 0.3, *(0.12 * (label.count("\n") + 1.5) for label in labels))
+    figure = _new_figure(benchmark, metric, 0.5 + len(rows) * tallest)
     axes = figure.add_subplot()
     lines: dict[str, Any] = {}
     for index, method in enumerate(benchmark.methods):
@@ -244,8 +251,7 @@ def _by_setting(benchmark: Outcomes, metric: Metric) -> Figure:
         axes.hlines(y, points[index, :, 1], points[index, :, 2], color=style["color"])
     if (bounds := _bounds(benchmark.outcomes, metric)) is not None:
         lines[_bound_label(benchmark)] = axes.vlines(bounds, rows - 0.45, rows + 0.45, **_BOUND)
-    labels = [benchmark.setting_label(outcome).split(", ") for outcome in benchmark.outcomes]
-    axes.set_yticks(rows, ["\n".join(lettered(part, 24) for part in each) for each in labels])
+    axes.set_yticks(rows, labels)
     axes.set_yticks(rows + 0.5, minor=True)
     axes.grid(False, axis="y")
     axes.grid(True, axis="y", which="minor", color="0.6")
@@ -289,15 +295,23 @@ def _quantiles(seeds: Sequence[Values], name: str, metric: Metric) -> tuple[np.n
 
 
 def _learning_curves(benchmark: Outcomes) -> Figure:
-    """A line per method, in the style that it has in the other plots."""
-    metric = benchmark.main_metric
+    """A line per method, in its style of the other plots, and per setting that it trained at."""
+    metric, groups = benchmark.main_metric, defaultdict(list)
+    for method, curves in benchmark.curves.items():
+        for curve in curves:
+            groups[method, _trained_at(curve, benchmark)].append(curve)
+    places = {where for _, where in groups}
+    shared = places.pop() if len(places) == 1 else ""
+    pooled = {key: _over_seeds(curves, metric) for key, curves in groups.items()}
     (axes,), lines = _panels(benchmark, metric, 1), {}
-    pooled = {label: _over_seeds(curves, metric) for label, curves in benchmark.curves.items()}
     _scale(benchmark, axes, "y", metric, np.vstack([points for _, points in pooled.values()]))
-    styles = list(dict.fromkeys([*benchmark.methods, *pooled]))
-    for label, (steps, points) in pooled.items():
-        style, seeds = line_style(styles.index(label), markevery=0.15), len(benchmark.curves[label])
-        (lines[label + f", {seeds} seeds" * (seeds > 1)],) = axes.plot(steps, points[:, 0], **style)
+    unused, spare = list(benchmark.methods), itertools.count(len(benchmark.methods))
+    for (method, where), (steps, points) in pooled.items():
+        index = benchmark.methods.index(method) if method in unused else next(spare)
+        unused = [each for each in unused if each != method]
+        style, seeds = line_style(index, markevery=0.15), len(groups[method, where])
+        label = [method, "" if shared else where, f"{seeds} seeds" * (seeds > 1)]
+        (lines[", ".join(filter(None, label))],) = axes.plot(steps, points[:, 0], **style)
         axes.fill_between(steps, *points[:, 1:].T, color=style["color"], alpha=0.15, linewidth=0)
     steps = np.concatenate([steps for steps, _ in pooled.values()])
     if steps.min() > 0 and steps.max() > 30 * steps.min():
@@ -305,19 +319,36 @@ def _learning_curves(benchmark: Outcomes) -> Figure:
     else:
         axes.locator_params(axis="x", nbins=4)
     plain_ticks(axes.xaxis)
-    curves = [curve for each in benchmark.curves.values() for curve in each]
-    title = ["on validation frames"]
-    for name in benchmark.axes:  # which the figure's title leaves out
-        if len(values := {curve.setting.get(name) for curve in curves}) == 1 and None not in values:
-            title.append(value_label(benchmark.problem, name, values.pop()))
-    shaded = "\nshaded from the worst seed to the best" * (len(curves) > len(pooled))
-    axes.set(xlabel="env steps trained", title=lettered(", ".join(title), 50) + shaded)
+    title = lettered("on validation frames" + f" of {shared}" * bool(shared), 50)
+    title += "\nshaded from the worst seed to the best" * any(x[1:] for x in groups.values())
+    axes.set(xlabel="env steps trained", title=title)
     return _with_legend(axes, lines)
 
 
+def _trained_at(curve: Curve, benchmark: Outcomes) -> str:
+    """What sets a curve's setting apart from any that was scored."""
+    scored = [
+        {**each.config.all_values, **each.comparison.wrap_keywords}
+        | {"env": bare_id(each.config.env_id)}
+        for each in benchmark.outcomes
+    ]
+    return ", ".join(
+        value_label(benchmark.problem, name, value)
+        for name, value in curve.setting.items()
+        if value is not None
+        and name != "episode_length"
+        and any(plain_scalar(each.get(name)) != value for each in scored)
+    )
+
+
 def _over_seeds(curves: Sequence[Curve], metric: Metric) -> tuple[np.ndarray, np.ndarray]:
-    """All their steps, and at each the mean, the least and the most of the seeds that reach it."""
+    """Steps, and at each the mean, the least and the most of the seeds.
+
+    They are those that all seeds span, if any, or the mean would jump where one ends.
+    """
     steps = np.unique(np.concatenate([curve.steps for curve in curves]))
+    first, last = max(x.steps[0] for x in curves), min(x.steps[-1] for x in curves)
+    steps = steps[(first <= steps) & (steps <= last)] if first <= last else steps
     values = np.ma.masked_invalid(
         [
             np.interp(steps, curve.steps, np.array(curve.values, float), math.nan, math.nan)

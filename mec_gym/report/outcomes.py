@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..baselines.catalogue import main_metric
-from ..evaluation.results import RESULTS_FORMAT, Comparison, Curve, difference_of
+from ..evaluation.results import RESULTS_FORMAT, Comparison, Curve, Evaluation, difference_of
 from ..evaluation.statistics import Estimate, interquartile_mean
 from ..files.writing import plain_scalar
 from ..problems import EnvConfig, Problem, value_label
@@ -40,14 +40,20 @@ class Outcome:
 
     @classmethod
     def of(cls, comparison: Comparison) -> "Outcome":
-        """That of a comparison alone."""
+        """That of a comparison alone. If two policies have one name, the second gets a prime."""
         assert comparison.config is not None
         groups = {run: group for group, runs in comparison.seed_groups.items() for run in runs}
         methods: dict[str, list[str]] = {}
+        results: dict[str, Evaluation] = {}
         for result in comparison.results:
-            methods.setdefault(groups.get(result.name, result.name), []).append(result.name)
+            name = str(result.name)
+            while name in results:
+                name += "'"
+            results[name] = replace(result, name=name)
+            methods.setdefault(str(groups.get(name, name)), []).append(name)
+        renamed = replace(comparison, results=list(results.values()))
         methods |= {name: [] for name in comparison.gaps}
-        return cls(comparison.config, comparison, methods, comparison.against)
+        return cls(comparison.config, renamed, methods, comparison.against)
 
     @property
     def gaps(self) -> dict[str, str]:
@@ -57,8 +63,8 @@ class Outcome:
     @cached_property
     def values(self) -> dict[str, Any]:
         """The env and each keyword, with defaults. One that has no number, text or name is None."""
-        config = self.config
-        given = {name: config.all_values.get(name) for name in (*config.values, *config.keywords)}
+        known, named = self.config.all_values, (*self.config.values, *self.config.keywords)
+        given = {name: known[name] for name in named if name in known}
         given |= self.comparison.wrap_keywords | self.names
         values = {name: plain_scalar(value) for name, value in given.items() if name != "env"}
         return {"env": self.comparison.env_id} | values
