@@ -108,7 +108,7 @@ def _scale(benchmark: Outcomes, axes: Axes, along: str, metric: Metric, shown: n
     """Label an axis for `shown` (..., 3), each a mean and its ends."""
     label, means = metric_label(benchmark.problem, metric), shown[..., 0]
     means = means[np.isfinite(means)]
-    if along == "y" and means.size and (room := np.ptp(means) / 2):
+    if along == "y" and means.size and (room := np.ptp(means) / 2) > 1e-6 * abs(means[0]):
         # Intervals from few episodes would squeeze all lines into one.
         shown = np.clip(shown, means.min() - room, means.max() + room)
         low, high = np.nanmin(shown), np.nanmax(shown)
