@@ -92,7 +92,7 @@ def train(minutes: float, seed: int = 0) -> nn.Module:
 
 
 def main(minutes: float = 10, episodes: int | None = None) -> None:
-    """Train, and score the actor beside two rules that see all users."""
+    """Train, and score the actor beside three rules that see all users."""
     torch.set_num_threads(1)
     network = train(minutes)
 

@@ -62,9 +62,8 @@ def test_coverage_of_the_drop_rate(length):
     result = mec_gym.evaluate("max_weight", "MecQueue-v0", episodes=400, episode_length=length)
     ratio = result.ratios["drop_rate"]
     assert result.metrics["drop_rate"] == rare_share(ratio, result.frames)
-    assert (
-        result.metrics["drop_rate"].high < 1.1 * estimate(ratio).high
-    )  # with many, it adds little
+    # With many episodes it adds little.
+    assert result.metrics["drop_rate"].high < 1.1 * estimate(ratio).high
     for count in COUNTS:
 
         def interval(picks):

@@ -10,7 +10,7 @@ from typer import Option
 from ..envs.registry import keywords_for
 from ..files.units import UNITS, dimension_of
 from ..model.checks import about, unknown
-from ..problems import PROBLEMS, Keyword
+from ..problems import PROBLEMS, Keyword, all_keywords
 from ..problems.keywords import flag_of
 from .options import assignments, once_each, split_list
 
@@ -33,8 +33,9 @@ def with_env_flags(
     `flags` gets the text of each keyword that was given, for `env_keywords` or `env_axes`. With
     `repeatable` it gets a list of texts.
     """
+    known = all_keywords()
     declared = {each.name: None for problem in PROBLEMS.values() for each in problem.keywords}
-    keywords = [keywords_for([])[name] for name in declared if only is None or name in only]
+    keywords = [known[name] for name in declared if only is None or name in only]
     keywords = [each for each in keywords if each.kind is not object]
     options = [_flag(each, repeatable) for each in keywords]
     text = _SET_HELP if only is None else f"Another way to give {' or '.join(only)}."
@@ -47,7 +48,7 @@ def with_env_flags(
             flags = {each.name: arguments.pop(each.name) for each in keywords}
             flags = {name: text for name, text in flags.items() if text not in (None, [])}
             for name, text in once_each(assignments("--set", assigned, keep_case=True)).items():
-                name = name.lower() if name.lower() in keywords_for([]) else name
+                name = name.lower() if name.lower() in all_keywords() else name
                 if name in flags:
                     raise ValueError(f"{name} is given twice. Leave out one of the two flags.")
                 if only is not None and name not in only:

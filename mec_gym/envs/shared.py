@@ -11,7 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 from ..model.allocation import FEASIBLE, FRAME_FEASIBLE
 from ..model.checks import unknown, whole_number
 from ..problems import EnvConfig, all_keywords
-from ..problems.keywords import SCENARIO_NUMBERS
+from ..problems.keywords import SCENARIO_NUMBERS, is_of_scenario
 from ..problems.steps import Step
 from ..scenarios import load_scenario
 from .registry import storable
@@ -153,7 +153,7 @@ class SimulatedEnv:
 
     def _is_of_subclass(self, name: str) -> bool:
         """A user's subclass may keep a `speed` or a `weight` of its own."""
-        is_number = name in SCENARIO_NUMBERS and name not in self.config.problem.keyword_named
+        is_number = is_of_scenario(self.config.problem.settable.get(name))
         return is_number and not type(self).__module__.startswith("mec_gym.")
 
     def _first_seed(self) -> int | None:

@@ -11,6 +11,7 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from gymnasium.utils import RecordConstructorArgs
 
+from ..model.allocation import schedules_of_numbers
 from ..model.checks import whole_number
 from ..problems import EnvConfig
 from ..problems.features import label_space
@@ -31,8 +32,9 @@ def digit_values(config: EnvConfig) -> np.ndarray:
 
 def actions_of_numbers(numbers: Any, config: EnvConfig) -> np.ndarray:
     """The actions (..., K) that these numbers stand for."""
-    digits = np.asarray(numbers, np.int64)[..., None] // digit_values(config) % config.choices
-    return digits > 0 if config.is_yes_or_no else digits
+    if config.is_yes_or_no:
+        return schedules_of_numbers(numbers, config.num_users)
+    return np.asarray(numbers, np.int64)[..., None] // digit_values(config) % config.choices
 
 
 def discrete_masks(masks: np.ndarray, config: EnvConfig) -> np.ndarray:

@@ -1,6 +1,5 @@
 """`Method`: what one row of a table stands for."""
 
-import os
 from collections.abc import Callable, Iterable, Mapping
 from types import EllipsisType
 from typing import Any
@@ -79,7 +78,7 @@ class PerSetting:
 
 def listed(given: Any) -> list[Any]:
     """One policy or curve as a list of one. A PyTorch `Sequential` can be iterated, but is one."""
-    is_one = isinstance(given, str | os.PathLike) or callable(given)
+    is_one = isinstance(given, str) or callable(given)
     return [given] if is_one or not isinstance(given, Iterable) else list(given)
 
 

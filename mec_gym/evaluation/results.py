@@ -148,10 +148,11 @@ class Evaluation:
 
     def to_dict(self, against: "Rival" = None) -> dict[str, Any]:
         """Flat: a metric `m` gives m, m_low, m_high and the same three for m_difference."""
+        differences = self.difference_from(against) if against else self.differences
         row: dict[str, Any] = {"policy": self.name}
         for name, value in self.metrics.items():
             row |= _flat(name, value)
-        for name, value in self.difference_from(against).items():
+        for name, value in differences.items():
             row |= _flat(f"{name}_difference", value)
         counts = ("frames", "infeasible_frames", "unproved_frames")
         if self.yardstick.gap is not None:
@@ -420,7 +421,7 @@ def _differences(
     detailed: bool,
 ) -> Table:
     yardstick = results[0].yardstick
-    less = [each.difference_from(rival) for each in results]
+    less = [each.difference_from(rival) if rival else each.differences for each in results]
     return Table.of_columns(
         [title, *(metric.label for metric in metrics), *["its own worst 1%"] * detailed],
         [result.name for result in results],

@@ -51,7 +51,11 @@ def all_keywords() -> dict[str, Keyword]:
     return found | SCENARIO_NUMBERS | found
 
 
+def keyword_for_labels(problem: Problem, name: str) -> Keyword:
+    """The keyword of this name. One that no problem has, such as a wrap's, has no unit."""
+    return (all_keywords() | problem.keyword_named).get(name, Keyword(name, None, ""))
+
+
 def value_label(problem: Problem, name: str, value: object) -> str:
     """The env's id, or the value of any keyword, such as "K = 30"."""
-    keywords = all_keywords() | problem.keyword_named
-    return str(value) if name == "env" else keywords.get(name, Keyword(name, None, "")).label(value)
+    return str(value) if name == "env" else keyword_for_labels(problem, name).label(value)

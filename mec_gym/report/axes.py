@@ -44,9 +44,12 @@ def named_settings(
 ) -> Iterator[tuple[GivenEnv, dict[str, str]]]:
     """Each env with the names of those of its values that need one. Envs follow `grid(axes)`."""
     problem, are_named = envs[0].config.problem, _names_scenarios("scenario", given.get("scenario"))
-    along = {name: _names_along(name, values, problem) for name, values in axes.items()}
-    if are_named:
-        along["scenario"] = _distinct("scenario", [str(each).strip() for each in given["scenario"]])
+    along = {
+        name: _distinct(name, [str(label).strip() for label in given[name]])
+        if _names_scenarios(name, given[name])
+        else _names_along(name, values, problem)
+        for name, values in axes.items()
+    }
     for env, names in zip(envs, itertools.cycle(grid(along))):  # a suite repeats the grid
         # None for a keyword of the env is its default, which needs no name if it is a number.
         shown = {name for name in names if plain_scalar(env.setting.get(name)) is not None}
@@ -89,9 +92,7 @@ def _label(
 
 def _traits(name: str, value: Any) -> dict[str, Any]:
     """What a value is made of, as numbers and texts."""
-    if (
-        value is None or plain_scalar(value) is not None
-    ):  # a scenario's file is not read twice for this
+    if value is None or plain_scalar(value) is not None:  # a file is not read twice for this
         is_built_in = name == "scenario" and value in BUILT_IN
         return _traits(name, BUILT_IN[value]) if is_built_in else {}
     if name == "env":

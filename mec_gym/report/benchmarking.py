@@ -133,11 +133,13 @@ def benchmark(
             if env.config is not each.config:
                 raise ValueError("A suite fixes its frames: leave the TimeLimit out of wrap")
         comparison = Comparison.at(env.config, evaluator.episodes, seeded, [], env.extras)
-        outcomes.append(Outcome(env.config, comparison, {}, names=labels))
+        outcomes.append(Outcome(comparison, {}, names=labels))
     fields = contestants.fields(envs, picked)
     rival = None if against is None else _rival(against, fields)
 
     curves = by_method((field.curves for field in fields), envs[0].config)
+    for outcome, field in zip(outcomes, fields, strict=True):
+        outcome.comparison.curves = by_method([field.curves], outcome.config)
     result = Benchmark(outcomes, tuple(name for name in axes if axes[name][1:]), suite, curves)
     played = play_fields(evaluators, fields, [*map(result.setting_label, outcomes)], jobs, progress)
     for outcome, field, scores in zip(outcomes, fields, played, strict=True):
@@ -167,7 +169,7 @@ def _fill(outcome: Outcome, field: Field, scores: Scores, against: str | None) -
     results = (scores[name] for name in field.policies if name in kept)
     comparison.results = [each for each in results if isinstance(each, Evaluation)]
     comparison.seed_groups = {each: runs for each, runs in field.methods.items() if len(runs) > 1}
-    comparison.gaps, comparison.curves = field.gaps, by_method([field.curves], outcome.config)
+    comparison.gaps = field.gaps
     if against in kept or against in comparison.seed_groups:
         comparison.against = against
     else:  # a recipe may have one run here, under its own name

@@ -14,7 +14,7 @@ from ..envs.registry import bare_id
 from ..evaluation.results import Comparison, Curve
 from ..files.writing import plain_scalar
 from ..model.checks import unknown
-from ..problems import Keyword, value_label
+from ..problems import keyword_for_labels, value_label
 from ..problems.metrics import Metric, Values
 from ..tables import percent
 from .outcomes import Outcome, Outcomes, is_relative, metric_label
@@ -170,16 +170,14 @@ def _numeric_axis(benchmark: Outcomes) -> str | None:
     return max(numeric, key=lambda axis: len(values[axis]), default=None)
 
 
-def _panels(benchmark: Outcomes, metric: Metric, count: int) -> list[Axes]:
-    """Those of a new figure, in columns of at most three. They share their y axis."""
+def _panels(benchmark: Outcomes, metric: Metric, count: int) -> Figure:
+    """A figure with so many axes, in columns of at most three. They share their y axis."""
     columns = math.ceil(count / _PANELS_PER_COLUMN)
     rows = math.ceil(count / columns)
     figure = _new_figure(benchmark, metric, 0.4 + 2.0 * rows, columns)
-    first = figure.add_subplot(rows, columns, 1)
-    return [
-        first,
-        *(figure.add_subplot(rows, columns, n + 1, sharey=first) for n in range(1, count)),
-    ]
+    for number in range(1, count + 1):
+        figure.add_subplot(rows, columns, number, sharey=next(iter(figure.axes), None))
+    return figure
 
 
 def _lines(benchmark: Outcomes, metric: Metric) -> Figure:
@@ -191,9 +189,9 @@ def _lines(benchmark: Outcomes, metric: Metric) -> Figure:
     everything = _points(benchmark, benchmark.outcomes, metric)
     if (bounds := _bounds(benchmark.outcomes, metric)) is not None:
         everything = np.vstack([everything, bounds[None, :, None].repeat(3, 2)])
-    keyword = benchmark.problem.settable.get(along, Keyword(along, None, ""))
-    all_axes, lines = _panels(benchmark, metric, len(panels)), {}
-    for axes, (title, outcomes) in zip(all_axes, panels.items(), strict=True):
+    keyword = keyword_for_labels(benchmark.problem, along)
+    figure, lines = _panels(benchmark, metric, len(panels)), {}
+    for axes, (title, outcomes) in zip(figure.axes, panels.items(), strict=True):
         x = np.array([outcome.values[along] for outcome in outcomes]) * keyword.shown_unit[1]
         if x[0] > 0 and x[-1] >= 15 * x[0] and "dB" not in keyword.unit:
             axes.set_xscale("log")
@@ -210,7 +208,8 @@ def _lines(benchmark: Outcomes, metric: Metric) -> Figure:
             axes.set_xticks(x)
         plain_ticks(axes.xaxis)
         axes.set(xlabel=lettered(keyword.axis_label, 55), title=lettered(title, 45))
-    return _with_legend(all_axes[0], lines)
+    add_legend(figure, lines)
+    return figure
 
 
 def _band(axes: Axes, x: np.ndarray, low: np.ndarray, high: np.ndarray, colour: str) -> None:
@@ -219,13 +218,6 @@ def _band(axes: Axes, x: np.ndarray, low: np.ndarray, high: np.ndarray, colour: 
     widths = np.abs(scaled(high) - scaled(low)) / np.ptp(scaled(np.array(axes.get_ylim())))
     if not (widths > _WIDEST_BAND).any():
         axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
-
-
-def _with_legend(axes: Axes, lines: dict[str, Any]) -> Figure:
-    figure = axes.get_figure()
-    assert isinstance(figure, Figure)
-    add_legend(figure, lines)
-    return figure
 
 
 def _legend_label(benchmark: Outcomes, method: str) -> str:
@@ -266,8 +258,8 @@ def _cdf(benchmark: Outcomes) -> Figure:
     """The share of frames with at most each objective, over all seeds, in a panel per setting."""
     metric, count = benchmark.problem.objective, min(len(benchmark), _MOST_CDFS)
     shown = [benchmark.outcomes[round(n)] for n in np.linspace(0, len(benchmark) - 1, count)]
-    all_axes, lines = _panels(benchmark, metric, count), {}
-    for axes, outcome in zip(all_axes, shown, strict=True):
+    figure, lines = _panels(benchmark, metric, count), {}
+    for axes, outcome in zip(figure.axes, shown, strict=True):
         for index, method in enumerate(benchmark.methods):
             seeds = [outcome.comparison[name].values for name in outcome.methods[method]]
             style = line_style(index, markevery=(0.03 * index % 0.15, 0.15))
@@ -282,7 +274,8 @@ def _cdf(benchmark: Outcomes) -> Figure:
             title += f" (one of {len(benchmark):,})"
         label = lettered(f"{metric_label(benchmark.problem, metric)}, per frame", 55)
         axes.set(xlabel=label, ylabel="CDF", ylim=(0, 1.02), title=lettered(title, 45))
-    return _with_legend(all_axes[0], lines)
+    add_legend(figure, lines)
+    return figure
 
 
 def _quantiles(seeds: Sequence[Values], name: str, metric: Metric) -> tuple[np.ndarray, np.ndarray]:
@@ -303,7 +296,8 @@ def _learning_curves(benchmark: Outcomes) -> Figure:
     places = {where for _, where in groups}
     shared = places.pop() if len(places) == 1 else ""
     pooled = {key: _over_seeds(curves, metric) for key, curves in groups.items()}
-    (axes,), lines = _panels(benchmark, metric, 1), {}
+    figure, lines = _panels(benchmark, metric, 1), {}
+    (axes,) = figure.axes
     _scale(benchmark, axes, "y", metric, np.vstack([points for _, points in pooled.values()]))
     unused, spare = list(benchmark.methods), itertools.count(len(benchmark.methods))
     for (method, where), (steps, points) in pooled.items():
@@ -322,7 +316,8 @@ def _learning_curves(benchmark: Outcomes) -> Figure:
     title = lettered("on validation frames" + f" of {shared}" * bool(shared), 50)
     title += "\nshaded from the worst seed to the best" * any(x[1:] for x in groups.values())
     axes.set(xlabel="env steps trained", title=title)
-    return _with_legend(axes, lines)
+    add_legend(figure, lines)
+    return figure
 
 
 def _trained_at(curve: Curve, benchmark: Outcomes) -> str:

@@ -25,14 +25,12 @@ class Outcome:
     """The results at one setting.
 
     Attributes:
-        config: the setting.
         comparison: the policies that ran.
         methods: the policies behind each row of a table: one, several seeds, or none.
         against: the policy or method that differences are taken from; None is the env's reference.
         names: what the values of axes are called that are no number or text.
     """
 
-    config: EnvConfig
     comparison: Comparison
     methods: dict[str, list[str]]
     against: str | None = None
@@ -41,7 +39,6 @@ class Outcome:
     @classmethod
     def of(cls, comparison: Comparison) -> "Outcome":
         """That of a comparison alone. If two policies have one name, the second gets a prime."""
-        assert comparison.config is not None
         groups = {run: group for group, runs in comparison.seed_groups.items() for run in runs}
         methods: dict[str, list[str]] = {}
         results: dict[str, Evaluation] = {}
@@ -53,7 +50,13 @@ class Outcome:
             methods.setdefault(str(groups.get(name, name)), []).append(name)
         renamed = replace(comparison, results=list(results.values()))
         methods |= {name: [] for name in comparison.gaps}
-        return cls(comparison.config, renamed, methods, comparison.against)
+        return cls(renamed, methods, comparison.against)
+
+    @property
+    def config(self) -> EnvConfig:
+        """The setting."""
+        assert self.comparison.config is not None
+        return self.comparison.config
 
     @property
     def gaps(self) -> dict[str, str]:

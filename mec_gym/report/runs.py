@@ -33,12 +33,14 @@ class Run:
         name: what tables call it.
         family: the user's name for it and its fellow seeds, if there is one.
         mode: empty, or what sets another way to play its network apart in its name.
+        plain: with a mode, the run without one, which loads the network for both.
     """
 
     path: str
     name: str
     family: str | None = None
     mode: str = ""
+    plain: "Run | None" = None
 
     @cached_property
     def settings(self) -> Settings:
@@ -63,18 +65,18 @@ class Run:
     def policy(self) -> Any:
         """Its network, loaded."""
         policy = agents.load(self.path)
-        policy.name = self.name.removesuffix(self.mode)
+        policy.name = self.name
         return policy
 
     def as_policy(self, config: EnvConfig) -> Policy:
         """Its network on this env."""
-        return self.policy.in_mode(self.mode, config)
+        return (self.plain or self).policy.in_mode(self.mode, config)
 
     @cached_property
     def modes(self) -> list["Run"]:
         """Itself, and for DROO its best of candidates."""
         _, *others = AGENT_NAMED[self.settings.agent].modes
-        return [self, *(replace(self, name=self.name + mode, mode=mode) for mode in others)]
+        return [self, *(replace(self, name=self.name + x, mode=x, plain=self) for x in others)]
 
     @cached_property
     def curves(self) -> list[Curve]:
