@@ -2,6 +2,8 @@
 
 from ..problems.energy import minimum_deadline, user_classes
 from .ahead import look_ahead
+from .delay.exact import exhaustive_delay, milp_delay, optimal_delay, search_delay
+from .delay.rules import all_local, greedy_delay, slowest_first
 from .energy import greedy_energy, milp_energy, optimal_energy, search_energy
 from .network.hindsight import PlanResult, plan_in_hindsight
 from .network.rules import (
@@ -35,12 +37,15 @@ __all__ = [
     "PlanResult",
     "SearchResult",
     "UnprovedWarning",
+    "all_local",
     "best_prefix_by_service",
     "best_prefix_by_transmission",
     "dinkelbach",
+    "exhaustive_delay",
     "exhaustive_energy",
     "exhaustive_queue",
     "exhaustive_rate",
+    "greedy_delay",
     "greedy_energy",
     "greedy_rate",
     "homogeneous_transmission",
@@ -49,6 +54,7 @@ __all__ = [
     "look_ahead",
     "lp_relaxation",
     "max_weight",
+    "milp_delay",
     "milp_energy",
     "minimum_deadline",
     "myopic_network",
@@ -57,13 +63,16 @@ __all__ = [
     "no_interference",
     "offload_all",
     "offload_backlogged",
+    "optimal_delay",
     "optimal_energy",
     "optimal_queue",
     "optimal_rate",
     "plan_in_hindsight",
     "random_placement",
     "random_schedule",
+    "search_delay",
     "search_energy",
     "search_queue",
+    "slowest_first",
     "user_classes",
 ]

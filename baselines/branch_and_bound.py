@@ -1,4 +1,4 @@
-"""The best schedule for the bounded program (energy and queue), by branch and bound.
+"""The best schedule for the bounded program, by branch and bound.
 
 Users with lo > 0 are in, those with nothing to gain are out, and the rest are open. A node fixes
 some open users, and limits the set's size and the solo time x to ranges. Its bound prices the
@@ -6,6 +6,10 @@ deadline: at a price per second the best set is simply the most profitable users
 min(hi, r x) replaced by a line above it, that relaxation is convex in x and peaks at an end of the
 range. The best price is found by cutting planes, and mixes one choice that misses the deadline
 with one that meets it. Branching separates the two.
+
+For the delay problem the frame may also end early, by up to EARLY seconds that each earn a WAGE.
+Such a second takes a second of the budget, and raises each lo by its user's pace. The solo time
+that this needs grows to EARLY_X, so on either side of that the relaxation is still convex in x.
 
 Values are counted from the allocation in which everyone offloads lo.
 """
@@ -26,7 +30,7 @@ OUT, OPEN, IN = -1, 0, 1
 # Columns of a node. USER, if not -1, becomes STATUS on entering it.
 MIN_SIZE, MAX_SIZE, MIN_X, MAX_X, BOUND, DEPTH, USER, STATUS = range(8)
 # Entries of `Tree.totals`.
-BEST_VALUE, STACK_SIZE, BUDGET, LEAST_AIRTIME, LEAST_X = range(5)
+BEST_VALUE, STACK_SIZE, BUDGET, LEAST_AIRTIME, LEAST_X, EARLY, EARLY_X, WAGE = range(8)
 # Rows of `Tree.choices`. TRIAL has two, one for each end of the range of x.
 LATE, IN_TIME, TRIAL = range(3)
 
@@ -41,6 +45,7 @@ class Tree(NamedTuple):
     best_set: np.ndarray
     choices: np.ndarray  # sets picked by the relaxation
     extra_bits: np.ndarray  # above lo, at the two ends of the node's range of x
+    paces: np.ndarray  # above 0 for the users who must offload if the frame ends early
     profits: np.ndarray
     users: np.ndarray
     order: np.ndarray
@@ -54,12 +59,13 @@ def new_tree(num_users: int) -> Tree:
     # A path splits the size at most 21 times, and x and the set once per user.
     return Tree(
         np.empty((2 * num_users + 32, 8)),
-        np.empty(5),
+        np.zeros(8),
         np.empty(num_users, np.int64),
         np.empty(num_users, np.int64),
         np.empty(num_users, np.bool_),
         np.empty((4, num_users), np.bool_),
         np.empty((2, num_users)),
+        np.zeros(num_users),
         np.empty(num_users),
         np.empty(num_users, np.int64),
         np.empty(num_users, np.int64),
@@ -82,30 +88,36 @@ def search_batch(
     for item in range(len(rows)):
         plant(terms, shared, rows[item], tree)
         proved[item] = explore(terms, shared, rows[item], tree, nodes)
-        _copy(tree.best_set, schedules[item])
+        copy(tree.best_set, schedules[item])
 
 
 @inner_kernel
 def plant(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree) -> None:
     """Start a search. An infeasible frame leaves nothing to explore."""
-    airtime, least_x, required = least_demand(terms, row)
+    airtime, least_x, _ = least_demand(terms, row)
     degradation, deadline = shared[DEGRADATION, row], shared[DEADLINE, row]
-    most, last_x, ceiling = required, least_x, 0.0
+    totals, root = tree.totals, tree.stack[0]
+    required, most, last_x, ceiling = 0, 0, least_x, totals[WAGE] * totals[EARLY]
     for user in range(terms.shape[2]):
-        must, gains = terms[LOW, row, user] > 0, can_gain(terms, row, user)
+        must = terms[LOW, row, user] > 0 or tree.paces[user] > 0
+        gains = can_gain(terms, row, user)
         tree.status[user] = IN if must else OPEN if gains else OUT
         tree.fixed_at[user], tree.best_set[user] = -1, must
+        required, most = required + must, most + (must or gains)
         if gains:
-            most += not must
             last_x = max(last_x, terms[HIGH, row, user] / terms[SERVICE, row, user])
             ceiling += terms[VALUE, row, user] * (terms[HIGH, row, user] - terms[LOW, row, user])
-    totals, root = tree.totals, tree.stack[0]
     totals[BEST_VALUE], totals[BUDGET] = 0.0, deadline - airtime
     totals[LEAST_AIRTIME], totals[LEAST_X] = airtime, least_x
     totals[STACK_SIZE] = total_time(airtime, least_x, slowdown(degradation, required)) <= deadline
     # Without interference one more user never hurts.
     root[MIN_SIZE], root[MAX_SIZE] = most if degradation == 0 else required, most
     root[MIN_X], root[MAX_X], root[BOUND], root[DEPTH], root[USER] = least_x, last_x, ceiling, 0, -1
+    if totals[STACK_SIZE] and totals[EARLY_X] > least_x:
+        totals[STACK_SIZE], first = 2, tree.stack[1]
+        copy(root, first)
+        root[MAX_X] = first[MIN_X] = totals[EARLY_X]
+        first[MAX_X] = max(last_x, totals[EARLY_X])
 
 
 @inner_kernel
@@ -123,10 +135,10 @@ def explore(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, nodes: 
     for _ in range(nodes):
         if tree.totals[STACK_SIZE] == 0:
             break
-        tree.totals[STACK_SIZE] -= 1
-        node = tree.stack[int(tree.totals[STACK_SIZE])]
-        if not _beaten(tree, node[BOUND]):
-            _expand(terms, shared, row, tree, node)
+        if pop_and_bound(terms, shared, row, tree):
+            for choice in (LATE, IN_TIME):
+                _try_set(terms, shared, row, tree, tree.choices[choice])
+            branch(terms, row, tree)
     return tree.totals[STACK_SIZE] == 0
 
 
@@ -144,42 +156,53 @@ def _size(schedule: np.ndarray) -> int:
 
 
 @subroutine
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
+def copy(source: np.ndarray, target: np.ndarray) -> None:
+    """`target[:] = source`, which Numba would do through a new array."""
     for index in range(len(source)):
         target[index] = source[index]
 
 
 @subroutine
-def _expand(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> None:
-    """Bound the node just popped, and push its two children if it may hold a better set."""
+def pop_and_bound(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree) -> bool:
+    """Take the next node, and say whether it may hold a better set.
+
+    If so, try the choices LATE and IN_TIME, and then call `branch`.
+    """
+    tree.totals[STACK_SIZE] -= 1
+    node = tree.stack[int(tree.totals[STACK_SIZE])]
+    if _beaten(tree, node[BOUND]):
+        return False
     chosen, undecided = _enter(terms, row, tree, node)
     min_size = max(int(node[MIN_SIZE]), chosen)
     max_size = min(int(node[MAX_SIZE]), chosen + undecided)
     slow = slowdown(shared[DEGRADATION, row], min_size)
     if min_size > max_size or slow == np.inf:
-        return
+        return False
     # The margin keeps a size that is feasible with no time to spare.
     latest_x = (tree.totals[BUDGET] + 1e-15 * shared[DEADLINE, row]) / slow
     node[MIN_SIZE], node[MAX_SIZE], node[MAX_X] = min_size, max_size, min(node[MAX_X], latest_x)
     if node[MIN_X] > node[MAX_X]:
-        return
+        return False
 
     _linearise(terms, row, tree, node)
     node[BOUND] = min(node[BOUND], _bound(terms, row, tree, node, slow, max_size - chosen))
-    if _beaten(tree, node[BOUND]):
-        return
-    for choice in (LATE, IN_TIME):
-        _try_set(terms, shared, row, tree, tree.choices[choice])
-    if _beaten(tree, node[BOUND]):
-        return
+    return not _beaten(tree, node[BOUND])
 
+
+@subroutine
+def branch(terms: np.ndarray, row: int, tree: Tree) -> None:
+    """Push the two children of the node just taken, if it may still hold a better set."""
+    node = tree.stack[int(tree.totals[STACK_SIZE])]
+    if _beaten(tree, node[BOUND]):
+        return
+    min_size, max_size = int(node[MIN_SIZE]), int(node[MAX_SIZE])
     kink, user = _kink_within(terms, row, tree, node), _disputed_user(terms, row, tree)
     if min_size == max_size and kink < 0 and user < 0:
         return  # the bound is the value of a set just tried, up to rounding
     # The popped node's slot becomes the child that is explored second.
     node[DEPTH], node[USER] = node[DEPTH] + 1, -1
     first = tree.stack[int(tree.totals[STACK_SIZE]) + 1]
-    _copy(node, first)
+    copy(node, first)
     tree.totals[STACK_SIZE] += 2
     if min_size < max_size:
         middle = (min_size + max_size) // 2
@@ -255,6 +278,9 @@ def _bound(
         best, value, slack, best_end = -np.inf, 0.0, 0.0, 0
         for end in range(2):
             end_value, airtime = _most_profitable(terms, row, tree, end, price, slots)
+            if tree.totals[EARLY] > 0:
+                wages, seconds = _end_early(terms, row, tree, node[MIN_X + end], price)
+                end_value, airtime = end_value + wages, airtime + seconds
             end_slack = tree.totals[BUDGET] - slow * node[MIN_X + end] - airtime
             if end_value + price * end_slack > best:
                 best, value, slack, best_end = (
@@ -266,7 +292,7 @@ def _bound(
         bound = min(bound, best)
         if _beaten(tree, bound) or best <= (time_value + price * time_slack) * _TOLERANCE:
             break
-        _copy(tree.choices[TRIAL + best_end], tree.choices[LATE if slack < 0 else IN_TIME])
+        copy(tree.choices[TRIAL + best_end], tree.choices[LATE if slack < 0 else IN_TIME])
         if slack < 0:
             late_value, late_slack = value, slack
         else:
@@ -303,6 +329,22 @@ def _most_profitable(
         value += terms[VALUE, row, user] * extra_bits[user]
         airtime += terms[AIRTIME, row, user] * extra_bits[user]
     return value, airtime
+
+
+@subroutine
+def _end_early(
+    terms: np.ndarray, row: int, tree: Tree, x: float, price: float
+) -> tuple[float, float]:
+    """The value of ending as early as x allows and the time that it takes, if that pays."""
+    least_x, early_x = tree.totals[LEAST_X], tree.totals[EARLY_X]
+    seconds = tree.totals[EARLY] * ((x - least_x) / (early_x - least_x) if x < early_x else 1.0)
+    value, time = tree.totals[WAGE], 1.0
+    for user, pace in enumerate(tree.paces):
+        # A user who profits at this price sends all that it can anyway.
+        if pace > 0 and terms[VALUE, row, user] <= price * terms[AIRTIME, row, user]:
+            value += pace * terms[VALUE, row, user]
+            time += pace * terms[AIRTIME, row, user]
+    return (value * seconds, time * seconds) if value > price * time else (0.0, 0.0)
 
 
 @subroutine

@@ -18,6 +18,8 @@ from ..problems.metrics import SCORE, Metric
 from ..problems.utility import MAX_ENUMERATED_USERS
 from . import energy, queue, rate, rate_rules, relaxation, simple
 from .ahead import look_ahead
+from .delay import exact as delay
+from .delay import rules as delay_rules
 from .network import hindsight, rules
 from .search import TIME_LIMIT, SearchResult
 from .simple import optimal, search_all_sets
@@ -137,6 +139,19 @@ def _energy(config: EnvConfig) -> Rivals:
     return Rivals(Reference("optimal_energy", energy.search_energy), baselines)
 
 
+def _delay(config: EnvConfig) -> Rivals:
+    baselines = (
+        _oracle(delay.optimal_delay),
+        Baseline(delay_rules.greedy_delay, usual_up_to=1000),
+        Baseline(delay_rules.slowest_first, usual_up_to=1000),
+        *_NAIVE,
+        Baseline(delay_rules.all_local),
+        _oracle(delay.milp_delay, _BY_NAME_ONLY),
+        _oracle(delay.exhaustive_delay, _BY_NAME_ONLY),
+    )
+    return Rivals(Reference("optimal_delay", delay.search_delay), baselines)
+
+
 def _queue(config: EnvConfig) -> Rivals:
     baselines = (
         _oracle(queue.optimal_queue),
@@ -214,6 +229,7 @@ CATALOGUE: dict[str, Callable[[EnvConfig], Rivals]] = {
     "energy": _energy,
     "queue": _queue,
     "network": _network,
+    "delay": _delay,
     "utility": _utility,
 }
 

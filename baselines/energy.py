@@ -1,12 +1,7 @@
 """Schedules for (P2): the exact search, Algorithm 2 and the paper's mixed-integer programs."""
 
-import math
-import time
-
 import numpy as np
 
-from ..model.allocation import FEASIBLE, OBJECTIVE
-from ..model.checks import check_size
 from ..model.compiled import inner_kernel
 from ..model.frame import Frame
 from ..model.program import (
@@ -22,10 +17,8 @@ from ..model.program import (
 )
 from ..model.walk import total_time
 from ..problems import ENERGY
-from .search import TIME_LIMIT, SearchResult, search, seconds_of
-
-MAX_SOLVER_USERS = 500
-_OPTIMAL, _OUT_OF_TIME, _INFEASIBLE = range(3)  # statuses of SciPy's `milp`
+from .milp import Milp, best_of_all_sizes
+from .search import TIME_LIMIT, SearchResult, search
 
 
 def search_energy(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
@@ -125,38 +118,17 @@ def milp_energy(frame: Frame, time_limit: float | None = None) -> np.ndarray:
     Warns:
         UnprovedWarning: if the time ran out before a proof.
     """
-    check_size("milp_energy", frame.num_users, MAX_SOLVER_USERS, "optimal_energy")
-    program, seconds = ENERGY.program_of(frame), seconds_of(time_limit)
-    schedules = program.terms[LOW] > 0
-    all_proved = np.ones(len(schedules), np.bool_)
-    for row, required in enumerate(schedules):
-        if not ENERGY.solve(program, np.array([row]), required[None])[1][0, FEASIBLE]:
-            continue
-        found, end = [required], time.perf_counter() + seconds
-        for size in range(max(required.sum(), 1), frame.num_users + 1):
-            left = end - time.perf_counter()
-            schedule, proved = _best_of_size(program, row, size, left)
-            found += [] if schedule is None else [schedule]
-            if not proved:
-                all_proved[row] = False
-                break
-        candidates = np.array(found)
-        outcomes = ENERGY.solve(program, np.full(len(candidates), row), candidates)[1]
-        schedules[row] = candidates[outcomes[:, OBJECTIVE].argmin()]
-    result = SearchResult(schedules.reshape(frame.shape), math.nan, math.nan, all_proved)
+    required = ENERGY.program_of(frame).terms[LOW] > 0
+    result = best_of_all_sizes(ENERGY, frame, time_limit, _milp_of_size, required)
     return result.schedule_or_warning("search_energy")
 
 
-def _best_of_size(
-    program: Program, row: int, size: int, seconds: float
-) -> tuple[np.ndarray | None, bool]:
-    """The best set of this size that was found, if any, and whether the search ended in time.
+def _milp_of_size(program: Program, row: int, size: int) -> Milp | None:
+    """The variables are x, each user's bits as a share of the most it could send, and t_e / T.
 
-    The variables are x, each user's bits as a share of the most it could send, and t_e / T.
     In joules and bits the coefficients would fall outside HiGHS's tolerances.
     """
     from scipy import sparse
-    from scipy.optimize import Bounds, LinearConstraint, milp
 
     value, airtime, service, high, low = (
         program.terms[term, row] for term in (VALUE, AIRTIME, SERVICE, HIGH, LOW)
@@ -165,9 +137,7 @@ def _best_of_size(
     computable = service * deadline / slowdown(program.shared[DEGRADATION, row], size)
     most = np.minimum(np.minimum(high, deadline / airtime), computable)
     if (low > most).any():
-        return None, True
-    if seconds <= 0:
-        return None, False
+        return None
     most = np.where(value > 0, most, low)
     with np.errstate(invalid="ignore"):
         gain, air_share, compute_share, least = np.where(
@@ -181,18 +151,12 @@ def _best_of_size(
             [-each, each, None],  # only the scheduled offload
             [None, sparse.diags(compute_share), -ones.T],  # (10c)
             [None, air_share[None], np.ones((1, 1))],  # (10b)
-            [ones, None, None],  # the set's size
         ]
     )
-    upper = np.r_[np.zeros(2 * count), 1.0, size]
-    result = milp(
-        # HiGHS stops at an absolute gap of 1e-6, which this scale makes negligible.
-        np.r_[np.zeros(count), -1e4 * gain / (gain.max() or 1.0), 0.0],
-        constraints=LinearConstraint(matrix, np.r_[np.full(2 * count + 1, -np.inf), size], upper),
-        integrality=np.r_[np.ones(count), np.zeros(count + 1)],
-        bounds=Bounds(np.r_[low > 0, least, 0.0], 1.0),
-        options={"mip_rel_gap": 1e-9, "time_limit": seconds},
+    return Milp(
+        costs=np.r_[np.zeros(count), -gain / (gain.max() or 1.0), 0.0],
+        matrix=matrix,
+        limits=np.r_[np.zeros(2 * count), 1.0],
+        least=np.r_[low > 0, least, 0.0],
+        most=1.0,
     )
-    if result.status not in (_OPTIMAL, _OUT_OF_TIME, _INFEASIBLE):
-        raise RuntimeError(f"HiGHS could not solve the MILP of size {size}: {result.message}")
-    return None if result.x is None else result.x[:count] > 0.5, result.status != _OUT_OF_TIME

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..model.checks import quantity
 from ..model.frame import Frame
 from ..model.threads import run_batch
 from ..problems import Problem
-from .branch_and_bound import explore, gap, new_tree, plant, search_batch
+from . import branch_and_bound
 
 TIME_LIMIT = 10.0  # s per frame
 # Nodes times users between two looks at the clock: a few milliseconds.
@@ -67,25 +68,30 @@ def seconds_of(time_limit: float | None) -> float:
     return math.inf if unlimited else quantity("time_limit", time_limit)
 
 
-def search(problem: Problem, frame: Frame, time_limit: float | None) -> SearchResult:
-    """The best schedule found for a problem with bounds on the bits, and how far the proof got."""
+def search(
+    problem: Problem, frame: Frame, time_limit: float | None, way: ModuleType = branch_and_bound
+) -> SearchResult:
+    """The best schedule found, and how far the proof got.
+
+    `way` has the five functions that are called here. The default's are for the bounded program.
+    """
     program, seconds = problem.program_of(frame), seconds_of(time_limit)
     frames, num_users = program.terms.shape[1:]
     nodes = max(_WORK_PER_SLICE // num_users, 1) if seconds else 1
     schedules, proved = np.empty((frames, num_users), np.bool_), np.empty(frames, np.bool_)
     batched = (np.arange(frames), schedules, proved)
-    run_batch(search_batch, (*program, nodes), batched, 200 * num_users * schedules.size)
+    run_batch(way.search_batch, (*program, nodes), batched, 200 * num_users * schedules.size)
 
     # The few frames that need more than one slice start again, with an eye on the clock.
     gaps = np.zeros(frames)
     for row in np.flatnonzero(~proved).tolist():
-        tree = new_tree(num_users)
-        plant(*program, row, tree)
-        proved[row] = explore(*program, row, tree, nodes)
+        tree = way.new_tree(num_users)
+        way.plant(*program, row, tree)
+        proved[row] = way.explore(*program, row, tree, nodes)
         end = time.perf_counter() + seconds
         while not proved[row] and time.perf_counter() < end:
-            proved[row] = explore(*program, row, tree, nodes)
-        schedules[row], gaps[row] = tree.best_set, gap(tree)
+            proved[row] = way.explore(*program, row, tree, nodes)
+        schedules[row], gaps[row] = tree.best_set, way.gap(tree)
     found = np.ravel(problem.allocate(frame, schedules.reshape(frame.shape)).objective)
     bounds = found + gaps if problem.objective.higher_is_better else np.maximum(found - gaps, 0.0)
     return SearchResult.of(frame, schedules, found, bounds, proved)

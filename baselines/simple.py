@@ -70,7 +70,7 @@ def exhaustive_rate(frame: Frame) -> np.ndarray:
     Returns:
         The schedule, booleans of the frame's shape.
     """
-    return _exhaustive(RATE, frame)
+    return exhaustive(RATE, frame)
 
 
 def exhaustive_energy(frame: Frame) -> np.ndarray:
@@ -83,7 +83,7 @@ def exhaustive_energy(frame: Frame) -> np.ndarray:
         The schedule, booleans of the frame's shape. On an infeasible frame, the users who must
         offload.
     """
-    return _exhaustive(ENERGY, frame, fallback=ENERGY.program_of(frame).terms[LOW] > 0)
+    return exhaustive(ENERGY, frame, fallback=ENERGY.program_of(frame).terms[LOW] > 0)
 
 
 def exhaustive_queue(frame: Frame) -> np.ndarray:
@@ -95,10 +95,11 @@ def exhaustive_queue(frame: Frame) -> np.ndarray:
     Returns:
         The schedule, booleans of the frame's shape.
     """
-    return _exhaustive(QUEUE, frame)
+    return exhaustive(QUEUE, frame)
 
 
-def _exhaustive(problem: Problem, frame: Frame, fallback: np.ndarray | bool = False) -> np.ndarray:
+def exhaustive(problem: Problem, frame: Frame, fallback: np.ndarray | bool = False) -> np.ndarray:
+    """The best of all sets, or `fallback` (frames, K) where none is feasible."""
     num_users = frame.num_users
     check_size("Exhaustive search", num_users, MAX_EXHAUSTIVE_USERS, f"optimal_{problem.name}")
     program = problem.program_of(frame)

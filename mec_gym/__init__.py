@@ -12,6 +12,7 @@ from .model.allocation import Allocation
 from .model.frame import Frame
 from .model.threads import set_num_threads
 from .problems import PROBLEMS
+from .problems.delay import allocate_delay
 from .problems.energy import allocate_energy
 from .problems.network import allocate_network
 from .problems.queue import allocate_queue
@@ -30,6 +31,7 @@ __all__ = [
     "LearningCurve",
     "Method",
     "Scenario",
+    "allocate_delay",
     "allocate_energy",
     "allocate_network",
     "allocate_queue",

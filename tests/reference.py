@@ -82,6 +82,61 @@ def assert_meets_constraints(objective, frame, schedule, allocation):
     np.testing.assert_allclose(allocation.objective, objective_of(objective, frame, bits), 1e-11)
 
 
+def local_times(frame):
+    cycles = frame.task_bits * frame.cycles_per_bit
+    return np.divide(cycles, frame.cpu_frequency, out=np.zeros(frame.shape), where=cycles > 0)
+
+
+def highs_delay(frame, schedule):
+    """The least cost, with its delay and energy. At b = 0 or 1, the other of the two breaks ties.
+
+    The variables are each task's share that is offloaded, t_e / T_local and T / T_local.
+    """
+    schedule, weight, times = np.asarray(schedule, bool), frame.energy_weight, local_times(frame)
+    u, q, local_delay = airtime(frame), vm_speed(frame, schedule), times.max()
+    local_energy = objective_of("energy", frame, np.zeros(frame.shape))
+    live = schedule & (times > 0) & (u < np.inf) & (q > 0)
+    if not live.any():
+        return 1.0, local_delay, local_energy
+    task, count = frame.task_bits[live], live.sum()
+    local = frame.capacitance * frame.cycles_per_bit * frame.cpu_frequency**2
+    extra = frame.weight[live] * (
+        frame.transmit_power[live] / frame.uplink_rate[live] - local[live]
+    )
+    ones, own = np.ones((count, 1)), times[live] / local_delay
+    rows = np.block(
+        [
+            [u[live] * task / local_delay, 1, -1],
+            [np.diag(task / q[live] / local_delay), -ones, 0 * ones],
+            [-np.diag(own), 0 * ones, -ones],
+        ]
+    )
+    limits = np.r_[np.zeros(count + 1), -own]
+    bounds = [(0, 1)] * count + [(0, None), (times[~live].max(initial=0) / local_delay, None)]
+    delay, energy = np.r_[np.zeros(count + 1), 1], np.r_[extra * task / (local_energy or 1), 0, 0]
+
+    def least(costs):
+        tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+        scale = 1e4 / (np.abs(costs).max() or 1)
+        result = linprog(scale * costs, 1e3 * rows, 1e3 * limits, bounds=bounds, options=tight)
+        assert result.success, result.message
+        return result.x
+
+    if weight == 0:
+        bounds[-1] = (least(delay)[-1] * (1 + 1e-15),) * 2
+        best = least(energy)
+    elif weight == 1 or not local_energy:
+        bounds[:count] = [(each < 0, each <= 0) for each in extra.tolist()]
+        best = least(delay)
+    else:
+        best = least((1 - weight) * delay + weight * energy)
+    bits = np.zeros(frame.shape)
+    bits[live] = best[:count].clip(0, 1) * task
+    joules = objective_of("energy", frame, bits)
+    cost = (1 - weight) * best[-1] + weight * (joules / local_energy if local_energy else 1)
+    return cost, best[-1] * local_delay, joules
+
+
 def all_schedules(num_users):
     return np.array(list(itertools.product([False, True], repeat=num_users)))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -43,10 +43,11 @@ class Timeline:
     names: Sequence[str]
     schedule: np.ndarray
     bits: np.ndarray
-    phases: dict[str, Phase]  # upload, compute, download, and local for energy
+    phases: dict[str, Phase]  # upload, compute, download, and perhaps local
     deadline: float
     backlog: np.ndarray | None = None  # before service
     buffer_bits: float | None = None
+    deadline_name: str = "deadline"
 
     @property
     def shown(self) -> np.ndarray:
@@ -57,7 +58,7 @@ class Timeline:
     def end(self) -> float:
         """The time axis shows work that misses the deadline, but not far beyond it."""
         latest = max(float((phase.start + phase.length).max()) for phase in self.phases.values())
-        return min(max(latest, self.deadline), 2 * self.deadline)
+        return min(max(latest, self.deadline), 2 * self.deadline) or 1e-3  # if there is no work
 
     @property
     def heading(self) -> str:
@@ -95,6 +96,16 @@ def build_timeline(
     return Timeline(title, names, schedule, bits, phases, float(frame.deadline))
 
 
+def with_local_computing(timeline: Timeline, frame: Frame) -> Timeline:
+    """The timeline, and on each user's CPU the rest of its task, as in (6)."""
+    fields = frame.as_dict()
+    cycles = fields["cycles_per_bit"] * (fields["task_bits"] - timeline.bits)
+    with np.errstate(all="ignore"):
+        seconds = np.where(cycles > 0, cycles / fields["cpu_frequency"], 0.0)
+    local = Phase(np.zeros_like(seconds), seconds)
+    return replace(timeline, phases=timeline.phases | {"local": local})
+
+
 def _as_text(timeline: Timeline) -> str:
     seconds_per_column = timeline.end / _COLUMNS
     deadline_column = min(round(timeline.deadline / seconds_per_column), _COLUMNS)
@@ -118,9 +129,8 @@ def _as_text(timeline: Timeline) -> str:
             line += f"{timeline.backlog[user] / 1e3:8.1f} kbit"
         lines.append(line)
     legend = "  ".join(f"{_MARKS[name]} {name}" for name in timeline.phases)
-    return "\n".join(
-        [*lines, f"* scheduled  {legend}  | deadline {timeline.deadline * 1e3:g} ms\n"]
-    )
+    limit = f"{timeline.deadline_name} {timeline.deadline * 1e3:g} ms"
+    return "\n".join([*lines, f"* scheduled  {legend}  | {limit}\n"])
 
 
 def _inches(timeline: Timeline) -> tuple[float, float]:
@@ -155,9 +165,8 @@ def _draw_phases(axes: Axes, timeline: Timeline) -> list[Any]:
         busy = length > 0
         axes.barh(rows[busy] + offset, length[busy] * 1e3, height, start[busy] * 1e3, color=colour)
         handles.append(Patch(color=colour, label=label))
-    handles.append(
-        axes.axvline(timeline.deadline * 1e3, color=COLOURS[3], ls="--", label="deadline")
-    )
+    limit = timeline.deadline * 1e3
+    handles.append(axes.axvline(limit, color=COLOURS[3], ls="--", label=timeline.deadline_name))
     size = 9 if len(users) <= 25 else 6.5
     axes.set_yticks(rows, [literal(timeline.names[user], 24) for user in users], fontsize=size)
     for text, scheduled in zip(axes.get_yticklabels(), timeline.schedule[users], strict=True):

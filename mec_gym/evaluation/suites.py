@@ -48,6 +48,15 @@ SUITES = {
         "The least energy: 10 to 100 users, weak and strong slowdown, both scenarios.",
         _one_server("MecEnergyCell-v0", "MecEnergy-v0"),
     ),
+    "delay": Suite(
+        "The least delay and energy: 10 to 100 users, three weights, both scenarios.",
+        (
+            *(Setting("MecDelayCell-v0", {"num_users": users}, 50) for users in (10, 30, 100)),
+            *(Setting("MecDelayCell-v0", {"energy_weight": weight}, 50) for weight in (0.0, 0.8)),
+            Setting("MecDelayCell-v0", {"degradation": 0.4}, 50),
+            *(Setting("MecDelay-v0", {"num_users": users}, 50) for users in (10, 50)),
+        ),
+    ),
     "queue": Suite(
         "The shortest queues: light, usual and heavy load, and 16 users.",
         (

@@ -27,7 +27,7 @@ class Allocation:
     Attributes:
         bits: what each user offloads, of shape (..., K).
         compute_time: t_e, the seconds for which the VMs run. The network has one per server.
-        objective: weighted bit/s (rate and network), weighted J (energy) or weighted bits (queue).
+        objective: in the problem's unit, which its `allocate_` function names.
         feasible: whether every task is done by the deadline. Only energy schedules can fail.
     """
 
@@ -57,9 +57,10 @@ def run_kernel(
     program: Program,
     rows: np.ndarray,
     schedules: np.ndarray,
+    further: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The bits (n, K) and outcomes (n, 5) of boolean schedules (n, K) on the given rows."""
-    bits, outcomes = np.empty(schedules.shape), np.empty((len(rows), OUTCOME_COLUMNS))
+    """The bits (n, K) and outcomes (n, 5 + further) of boolean schedules (n, K) on those rows."""
+    bits, outcomes = np.empty(schedules.shape), np.empty((len(rows), OUTCOME_COLUMNS + further))
     if len(rows) == 1:
         kernel(*program, rows, schedules, bits, outcomes)
     else:

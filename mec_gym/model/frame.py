@@ -26,12 +26,15 @@ DEFAULTS = {
 _NEVER_NONE = (*RATE_FIELDS, *DEFAULTS)
 # Whether each field is one number per frame, and not per user. Problems add their own.
 PER_FRAME = {name: name not in USER_FIELDS for name in FRAME_FIELDS}
+_MOST: dict[str, float] = {}  # of those fields that have an upper limit
 
 
-def declare_field(name: str, per_frame: bool) -> None:
+def declare_field(name: str, per_frame: bool, most: float | None = None) -> None:
     """Let frames hold a further field, or raise if its name has another meaning."""
     if hasattr(Frame, name) or PER_FRAME.setdefault(name, per_frame) != per_frame:
         raise ValueError(f"A field cannot be named {name!r}, as that is in use. Choose another.")
+    if most is not None:
+        _MOST[name] = most
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
@@ -49,14 +52,14 @@ class Frame:
         weight: how much the user counts in the objective.
         degradation: d. Each further VM slows all of them by the factor 1 + d.
         deadline: T, the frame's length in seconds.
-        task_bits, cycles_per_bit, cpu_frequency: for energy, the task in bits, the CPU cycles
-            that a bit takes, and the user's own CPU in Hz.
-        transmit_power, capacitance: for energy, the radio's power in W, and kappa in J s^2.
+        task_bits, cycles_per_bit, cpu_frequency: for energy and delay, the task in bits, the CPU
+            cycles that a bit takes, and the user's own CPU in Hz.
+        transmit_power, capacitance: for those two, the radio's power in W, and kappa in J s^2.
         backlog: for queues, the bits that wait.
         hosted: for the network, 1 where the server ran the user's VM in the last slot, else 0.
         distance: for the network, metres from the server's site to the user.
         start_cost: for the network, the price of starting a VM, in weighted bit/s.
-        **own: further fields that a problem declares.
+        **own: further fields that a problem declares, such as the delay problem's `energy_weight`.
 
     Raises:
         ValueError: naming a field that is negative, not finite or of the wrong shape.
@@ -110,6 +113,9 @@ class Frame:
             for name in PER_FRAME
             if given.get(name) is not None or name in _NEVER_NONE
         }
+        for name in arrays.keys() & _MOST.keys():
+            if (top := arrays[name].max(initial=0)) > _MOST[name]:
+                raise ValueError(f"{name} must be between 0 and {_MOST[name]:g}, got {top:g}")
         self._store(arrays, _common_shape(arrays))
 
     @classmethod

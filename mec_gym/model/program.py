@@ -22,7 +22,7 @@ SERVICE = 2  # r, bit/s
 HIGH = 3  # hi, bit
 LOW = 4  # lo, bit
 
-# Planes of `Program.shared`.
+# Planes of `Program.shared`. Here too a problem may add its own.
 DEGRADATION = 0
 DEADLINE = 1
 
@@ -33,7 +33,7 @@ class Program(NamedTuple):
     """The terms of many frames, a row each."""
 
     terms: np.ndarray  # (planes, frames, K)
-    shared: np.ndarray  # (2, frames)
+    shared: np.ndarray  # (planes, frames)
 
 
 @inner_kernel

@@ -67,10 +67,11 @@ def walk(
     schedule: np.ndarray,
     bits: np.ndarray,
     scratch: Scratch,
-) -> float:
-    """Fill `bits` for a feasible schedule, and return t_e.
+) -> tuple[float, float, float]:
+    """Fill `bits` for a feasible schedule, and return t_e and two prices.
 
-    `budget` is the deadline less the airtime of the bits lo.
+    `budget` is the deadline less the airtime of the bits lo. The prices are the value of a second
+    more of that, and of a second less of `least_solo_time`.
     """
     efficiency, done_at, users, order = scratch
     value, airtime, service = terms[VALUE, row], terms[AIRTIME, row], terms[SERVICE, row]
@@ -81,7 +82,7 @@ def walk(
         users[count] = user
         count += schedule[user] & can_gain(terms, row, user)
     if slow == np.inf:
-        return 0.0
+        return 0.0, 0.0, 0.0
 
     all_airtime, all_done, most_time_per_x = 0.0, least_solo_time, slow
     for position in range(count):
@@ -94,7 +95,7 @@ def walk(
     if total_time(all_airtime, all_done, slow) <= budget:
         for position in range(count):
             bits[users[position]] = high[users[position]]
-        return all_done * slow
+        return all_done * slow, 0.0, 0.0
 
     rank_descending(efficiency, count, order, count)
     for rank in range(count):
@@ -108,31 +109,34 @@ def walk(
         for _ in range(_BISECTIONS):
             middle = 0.5 * (x + beyond)
             full, spare = _pack(terms, row, ranked, done_at, middle, budget - slow * middle)
-            if _look_ahead(terms, row, ranked, done_at, middle, full, slow)[0]:
+            if _look_ahead(terms, row, ranked, done_at, middle, full, slow)[0] > 0:
                 x = middle
             else:
                 beyond = middle
 
     full, spare = _pack(terms, row, ranked, done_at, x, budget - slow * x)
-    while True:
-        rising, time_per_x, next_done = _look_ahead(terms, row, ranked, done_at, x, full, slow)
-        if not rising:
-            break
+    slope, price, time_per_x, next_done = _look_ahead(terms, row, ranked, done_at, x, full, slow)
+    prices = price, -slope
+    while slope > 0:
         if (next_done - x) * time_per_x <= spare:
             spare -= (next_done - x) * time_per_x
-            x = next_done
+            x, prices = next_done, (price, 0.0)
         else:
+            prices = price + slope / time_per_x, 0.0  # at which the slope up to here is 0
             x += spare / time_per_x
             full -= 1
             user = ranked[full]
             spare = airtime[user] * (_capacity(terms, row, user, done_at, x) - low[user])
+        slope, price, time_per_x, next_done = _look_ahead(
+            terms, row, ranked, done_at, x, full, slow
+        )
 
     for rank in range(min(full + 1, count)):
         user = ranked[rank]
         bits[user] = _capacity(terms, row, user, done_at, x)
         if rank == full and spare < airtime[user] * (bits[user] - low[user]):
             bits[user] = min(bits[user], low[user] + spare / airtime[user])
-    return x * slow
+    return x * slow, prices[0], prices[1]
 
 
 @subroutine
@@ -167,8 +171,8 @@ def _look_ahead(
     x: float,
     full: int,
     slow: float,
-) -> tuple[bool, float, float]:
-    """Whether the value rises with x, the time one unit of x takes, and the next x to reach a hi.
+) -> tuple[float, float, float, float]:
+    """The value's slope in x, a second's price, the time per unit of x, and the next x at a hi.
 
     The sums are taken afresh: running ones lose all precision when a large term leaves them.
     """
@@ -183,4 +187,4 @@ def _look_ahead(
         slope += service * (terms[VALUE, row, user] - price * airtime)
         time_per_x += service * airtime
         next_done = min(next_done, done_at[user] if growing else np.inf)
-    return slope > 0, time_per_x, next_done
+    return slope, price, time_per_x, next_done

@@ -2,6 +2,7 @@
 
 from ..model.checks import unknown
 from .base import PROBLEMS, EnvConfig, Problem
+from .delay import DELAY, Delay
 from .energy import ENERGY, Energy
 from .features import Feature
 from .keywords import SCENARIO_NUMBERS, Keyword
@@ -12,12 +13,14 @@ from .rate import RATE, Rate
 from .steps import Block, Step
 
 __all__ = [
+    "DELAY",
     "ENERGY",
     "NETWORK",
     "PROBLEMS",
     "QUEUE",
     "RATE",
     "Block",
+    "Delay",
     "Energy",
     "EnvConfig",
     "Feature",
@@ -32,7 +35,7 @@ __all__ = [
     "problem_named",
 ]
 
-PROBLEMS.update({each.name: each for each in (RATE, ENERGY, QUEUE, NETWORK)})
+PROBLEMS.update({each.name: each for each in (RATE, ENERGY, QUEUE, NETWORK, DELAY)})
 
 
 def problem_named(name: str) -> Problem:

@@ -24,7 +24,6 @@ from ..model.allocation import (
     FEASIBLE,
     FRAME_FEASIBLE,
     OBJECTIVE,
-    OUTCOME_COLUMNS,
     Allocation,
     pair_up,
 )
@@ -77,9 +76,10 @@ class Problem(ABC):
         carried: further fields, a number per user, that start at 0 and that `judge` passes on.
         axes: the keywords that size the observation's axes, before the last one of `features`.
         features: what the agent sees of a user, or with an axis of servers of each pair.
-        planes: the features that show the planes of `program`, in the planes' order.
+        planes, shared_planes: the features that show the planes of `program`, in their order.
         objective, quantity: the unit and direction of `info["objective"]`, and it in words.
         metrics: the columns of a table of results.
+        trade_off: a keyword and two of `metrics`, if that keyword trades one for the other.
     """
 
     name: str
@@ -93,9 +93,11 @@ class Problem(ABC):
     axes: tuple[str, ...] = ("num_users",)
     features: tuple[Feature, ...]
     planes: tuple[str, ...] = ("weight", "airtime", "service_rate")
+    shared_planes: tuple[str, str] = SHARED_FIELDS
     objective: Metric
     quantity: str
     metrics: tuple[Metric, ...]
+    trade_off: tuple[str, str, str] | None = None
     has_masks = False
     has_infeasible_frames = False
     attribute_names: tuple[str, ...] = ()  # what `attributes` gives
@@ -147,6 +149,16 @@ class Problem(ABC):
     def _keyword_fields(self) -> list[str]:
         own = (name for name in self.fields if name not in SCENARIO_FIELDS)
         return [name for name in own if name in self.keyword_named]
+
+    @cached_property
+    def drawn_fields(self) -> tuple[str, ...]:
+        """Those of `fields` that no keyword stands for."""
+        return tuple(name for name in self.fields if name not in self._keyword_fields)
+
+    @cached_property
+    def field_defaults(self) -> dict[str, np.ndarray]:
+        """What the other fields are, on a frame that leaves them out."""
+        return _scalars({name: self.keyword_named[name].default for name in self._keyword_fields})
 
     def column_of(self, feature: Feature) -> int | None:
         """Where the observation has this feature, at whatever reference. None if it is left out."""
@@ -217,8 +229,9 @@ class Problem(ABC):
 
     def _build_program(self, frame: Frame) -> Program:
         check_is_frame(frame)
-        frame.require(self.fields + self.carried, self.name)
-        return self.program(frame.as_dict(), frame.shape)
+        needed = (name for name in self.fields + self.carried if name not in self.field_defaults)
+        frame.require(tuple(needed), self.name)
+        return self.program(self.field_defaults | frame.as_dict(), frame.shape)
 
     def solve_frame(self, frame: Frame, schedule: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Bits (..., K) and outcomes (..., 5). The batch axes of frame and schedule broadcast."""
@@ -229,7 +242,7 @@ class Problem(ABC):
         rows, schedules = pair_up(frame.shape, schedules)
         batch = schedules.shape[:-1]
         bits, outcomes = self.solve(program, rows, schedules.reshape(-1, frame.num_users))
-        return bits.reshape(schedules.shape), outcomes.reshape(*batch, OUTCOME_COLUMNS)
+        return bits.reshape(schedules.shape), outcomes.reshape(*batch, outcomes.shape[-1])
 
     def allocate(self, frame: Frame, schedule: ArrayLike) -> Allocation:
         """The best allocation for a given action."""
@@ -264,20 +277,20 @@ class Problem(ABC):
 
     def new_stream(self, config: EnvConfig) -> Stream:
         """What draws the fields. Raises if the scenario does not fit."""
-        scenario, shared = config.scenario, {name: config[name] for name in SHARED_FIELDS}
-        drawn = tuple(name for name in self.fields if name not in self._keyword_fields)
+        scenario, drawn = config.scenario, self.drawn_fields
+        shared = {name: config[name] for name in SHARED_FIELDS if name in self.keyword_named}
         if isinstance(scenario, Scenario):
             filled = scenario.replace(num_users=config.num_users, **shared)
             return ScenarioStream(filled, drawn, self.kept_for_episode, self.name)
         if not isinstance(scenario, Sampler):
             raise ValueError(f"The {self.name} problem has one server, but this scenario a network")
-        given = {name: value for name, value in shared.items() if name in config.given}
-        return SamplerStream(scenario, drawn, given, self.name)
+        constants = self.constant_fields(config)
+        given = {name: x for name, x in (shared | constants).items() if name in config.given}
+        return SamplerStream(scenario, drawn, given, self.name, constants)
 
     def constant_fields(self, config: EnvConfig) -> dict[str, np.ndarray]:
         """The fields that are keywords, for a stream that does not draw them."""
-        numbers = {name: config[name] for name in self._keyword_fields}
-        return {name: np.asarray(x, float) for name, x in numbers.items() if np.isscalar(x)}
+        return _scalars({name: config[name] for name in self._keyword_fields})
 
     def new_block(
         self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
@@ -288,7 +301,7 @@ class Problem(ABC):
 
     def observe_program(self, program: Program) -> np.ndarray:
         """The features (frames, K, features) that follow from a program. The others are NaN."""
-        return observe_program(tuple(self.features), self.planes, program)
+        return observe_program(tuple(self.features), self.planes, self.shared_planes, program)
 
     def observe_frame(self, frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
         """The flat observation (..., size) of a frame. Only for frames that stand alone.
@@ -305,7 +318,7 @@ class Problem(ABC):
         return seen.reshape(*frame.shape[:-1], -1)
 
     def _block_of(self, frames: Frame) -> Block:
-        fields, own = frames.as_dict(), self.declare_fields()
+        fields, own = self.field_defaults | frames.as_dict(), self.declare_fields()
         return Block(fields, self.program_of(frames), np.empty(0), (1, *frames.shape), own)
 
     def keywords_shown(self, seen: np.ndarray) -> dict[str, tuple[float, float]]:
@@ -319,7 +332,7 @@ class Problem(ABC):
 
     def check_start_frame(self, config: EnvConfig, frame: Frame) -> None:
         """Raise if an episode cannot start on this frame."""
-        frame.require(self.fields, self.name)
+        frame.require(self.drawn_fields, self.name)
 
     def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
         """The observations (envs, size) at a step of the block. They may be the block's own.
@@ -389,6 +402,10 @@ class Problem(ABC):
             "exact_share": mean_of(scores >= EXACT, ~np.isnan(scores)),
             "infeasible_share": mean_of(~values["feasible"], counted),
         }
+
+
+def _scalars(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return {name: np.asarray(x, float) for name, x in values.items() if np.isscalar(x)}
 
 
 class UnknownKeywordError(ValueError, TypeError):

@@ -14,7 +14,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from ..model.compiled import inner_kernel
-from ..model.frame import PER_FRAME, SHARED_FIELDS, Frame
+from ..model.frame import PER_FRAME, Frame
 from ..model.program import Program
 
 BOUND = 6.0
@@ -121,16 +121,20 @@ def filled_from(
     return out
 
 
-def observe_program(features: Features, planes: tuple[str, ...], program: Program) -> np.ndarray:
-    """Shape (frames, K, features): those named like one of `planes`, d or T. The rest are NaN."""
-    shown = _of_program(features, planes, len(program.terms))
+def observe_program(
+    features: Features, planes: tuple[str, ...], shared: tuple[str, str], program: Program
+) -> np.ndarray:
+    """Shape (frames, K, features): those named in `planes` or `shared`. The rest are NaN."""
+    shown = _of_program(features, planes, shared, len(program.terms))
     if features[: len(shown)] == shown:
         return _logarithms(shown, program, len(features))
     return arranged(_logarithms(shown, program, len(shown)), shown, features)
 
 
 @cache
-def _of_program(features: Features, planes: tuple[str, ...], count: int) -> Features:
+def _of_program(
+    features: Features, planes: tuple[str, ...], shared: tuple[str, str], count: int
+) -> Features:
     """The features that show the first of `count` planes, d and T. One left out has no name."""
     names, own = [feature.name for feature in features], list(planes)
     # A problem need not declare `planes`: it may list them in order ahead of d, under other names.
@@ -140,15 +144,15 @@ def _of_program(features: Features, planes: tuple[str, ...], count: int) -> Feat
         if is_free and name not in (*planes, *PER_FRAME):
             own[plane : plane + 1] = [name]
     logarithmic = {feature.name: feature for feature in features if feature.reference}
-    return tuple(logarithmic.get(name, Feature("", 1.0)) for name in (*own, *SHARED_FIELDS))
+    return tuple(logarithmic.get(name, Feature("", 1.0)) for name in (*own, *shared))
 
 
 def _logarithms(shown: Features, program: Program, width: int) -> np.ndarray:
     offsets = tuple(feature.offset for feature in shown)
-    terms = program.terms[: len(offsets) - 2]
-    logs = np.empty(terms.size + program.shared.size, np.float32)
+    terms, shared = program.terms[: len(offsets) - 2], program.shared[:2]
+    logs = np.empty(terms.size + shared.size, np.float32)
     _magnitudes(terms.ravel(), logs[: terms.size])
-    _magnitudes(program.shared.ravel(), logs[terms.size :])
+    _magnitudes(shared.ravel(), logs[terms.size :])
     with np.errstate(divide="ignore"):
         np.log(logs, out=logs)  # NumPy's is vectorised, and Numba's is not
     out = np.empty((*terms.shape[1:], width), np.float32)

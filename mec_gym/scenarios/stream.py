@@ -61,16 +61,20 @@ class ScenarioStream:
 
 
 class SamplerStream:
-    """Frames of a user's own `Sampler`. Each env has its own copy of it and its own generator."""
+    """Frames of a user's own `Sampler`. Each env has its own copy of it and its own generator.
+
+    They must have `fields`. They may have those of `defaults`, and `overrides` win over both.
+    """
 
     def __init__(
         self,
         sampler: Sampler,
         fields: tuple[str, ...],
-        overrides: Mapping[str, float],
+        overrides: Mapping[str, Any],
         problem: str,
+        defaults: Mapping[str, np.ndarray],
     ) -> None:
-        self._original, self._names = sampler, fields
+        self._original, self._names, self._defaults = sampler, fields, dict(defaults)
         self._overrides, self._problem = overrides, problem
         self._has_drawn = False
 
@@ -87,8 +91,8 @@ class SamplerStream:
         envs = range(len(self._rngs))
         frames = [[self._sample(env) for env in envs] for _ in range(noise.steps)]
         fields = {
-            name: np.array([[getattr(frame, name) for frame in step] for step in frames])
-            for name in self._names
+            name: np.array([[frame[name] for frame in step] for step in frames])
+            for name in (*self._names, *self._defaults)
         }
         if not self._has_drawn:
             self._has_drawn = True
@@ -96,7 +100,7 @@ class SamplerStream:
                 warn_if_implausible(name, fields[name])
         return fields | {name: np.asarray(value) for name, value in self._overrides.items()}
 
-    def _sample(self, env: int) -> Frame:
+    def _sample(self, env: int) -> dict[str, np.ndarray]:
         frame = self._samplers[env].sample(self._rngs[env], self._num_users)
         if not isinstance(frame, Frame) or frame.shape != (self._num_users,):
             got = f"shape {frame.shape}" if isinstance(frame, Frame) else type(frame).__name__
@@ -105,4 +109,4 @@ class SamplerStream:
                 f"{self._num_users} users (num_users), got {got}"
             )
         frame.require(self._names, self._problem)
-        return frame
+        return self._defaults | frame.as_dict()

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...drawing.timeline import Phase, Timeline
+from ...drawing.timeline import Timeline, with_local_computing
 from ...model.allocation import FRAME_FEASIBLE, Allocation, run_kernel
 from ...model.frame import RATE_FIELDS, SHARED_FIELDS, TASK_FIELDS, Frame
 from ...model.program import LOW, VALUE, Fields, Program
@@ -95,12 +95,7 @@ class Energy(Problem):
     def timeline(
         self, frame: Frame, schedule: np.ndarray | None, names: Sequence[str] | None = None
     ) -> Timeline:
-        timeline, fields = super().timeline(frame, schedule, names), frame.as_dict()
-        cycles = fields["cycles_per_bit"] * (fields["task_bits"] - timeline.bits)  # (6)
-        with np.errstate(all="ignore"):
-            seconds = np.where(cycles > 0, cycles / fields["cpu_frequency"], 0.0)
-        local = Phase(np.zeros_like(seconds), seconds)
-        return dataclasses.replace(timeline, phases=timeline.phases | {"local": local})
+        return with_local_computing(super().timeline(frame, schedule, names), frame)
 
 
 ENERGY = Energy()

@@ -26,20 +26,39 @@ LOCAL_ENERGY = LOW + 1
 UPLOAD_ENERGY = LOW + 2
 
 
-def energy_program(fields: Fields, shape: tuple[int, ...]) -> Program:
-    """v = -theta, hi = L and lo = L_min, for frames whose fields broadcast to `shape`."""
+def energy_terms(fields: Fields, shape: tuple[int, ...]) -> Program:
+    """v = -theta and hi = L, for frames whose fields broadcast to `shape`. lo is left to fill."""
     program = new_program(fields, shape, UPLOAD_ENERGY + 1, {HIGH: fields["task_bits"]})
     names = ("cycles_per_bit", "cpu_frequency", "capacitance", "transmit_power", "uplink_rate")
     columns = [flat(fields[name], shape) for name in (*names, "weight")]
-    deadline = flat(fields["deadline"][..., None], shape)
-    _fill_terms(program.terms.reshape(len(program.terms), -1), deadline, *columns)
+    _fill_energies(program.terms.reshape(len(program.terms), -1), *columns)
+    return program
+
+
+def energy_program(fields: Fields, shape: tuple[int, ...]) -> Program:
+    """`energy_terms`, with lo = L_min."""
+    program = energy_terms(fields, shape)
+    cycles, frequency = (flat(fields[name], shape) for name in ("cycles_per_bit", "cpu_frequency"))
+    high, low = program.terms[HIGH].ravel(), program.terms[LOW].ravel()
+    _fill_least_bits(high, cycles, frequency, flat(fields["deadline"][..., None], shape), low)
     return program
 
 
 @inner_kernel
-def _fill_terms(
-    terms: np.ndarray,
+def _fill_least_bits(
+    high: np.ndarray,
+    cycles: np.ndarray,
+    frequency: np.ndarray,
     deadline: np.ndarray,
+    low: np.ndarray,
+) -> None:
+    for user in range(len(low)):
+        low[user] = least_bits(high[user], cycles[user], frequency[user], deadline[user])
+
+
+@inner_kernel
+def _fill_energies(
+    terms: np.ndarray,
     cycles: np.ndarray,
     frequency: np.ndarray,
     capacitance: np.ndarray,
@@ -48,10 +67,7 @@ def _fill_terms(
     weight: np.ndarray,
 ) -> None:
     """A loop per plane, since the compiler vectorises only loops over a few arrays."""
-    value, high, low = terms[VALUE], terms[HIGH], terms[LOW]
-    local, upload = terms[LOCAL_ENERGY], terms[UPLOAD_ENERGY]
-    for user in range(len(value)):
-        low[user] = least_bits(high[user], cycles[user], frequency[user], deadline[user])
+    value, local, upload = terms[VALUE], terms[LOCAL_ENERGY], terms[UPLOAD_ENERGY]
     for user in range(len(value)):
         squared = frequency[user] * frequency[user]
         local[user] = capacitance[user] * (weight[user] * cycles[user] * squared)
@@ -70,7 +86,7 @@ def fill_positive(plane: np.ndarray, column: int, users: np.ndarray) -> None:
 
 
 @inner_kernel
-def _weighted_energy(terms: np.ndarray, row: int, user: int, bits: float) -> float:
+def weighted_energy(terms: np.ndarray, row: int, user: int, bits: float) -> float:
     """One user's part of (9), as local plus upload energy so that nothing cancels."""
     upload = terms[UPLOAD_ENERGY, row, user] * bits
     local = terms[LOCAL_ENERGY, row, user] * (terms[HIGH, row, user] - bits)
@@ -112,11 +128,12 @@ def _energy_loop(
             reward = _infeasible_reward(missing / required, time_needed, deadline)
             record(outcomes[item], np.inf, 0.0, reward if possible else 0.0, False, possible)
             continue
-        time = walk(terms, row, slow, deadline - airtime, solo_time, schedule, bits[item], scratch)
+        budget = deadline - airtime
+        time = walk(terms, row, slow, budget, solo_time, schedule, bits[item], scratch)[0]
         energy, energy_at_low = 0.0, 0.0
         for user in range(len(schedule)):
-            energy += _weighted_energy(terms, row, user, bits[item, user])
-            energy_at_low += _weighted_energy(terms, row, user, terms[LOW, row, user])
+            energy += weighted_energy(terms, row, user, bits[item, user])
+            energy_at_low += weighted_energy(terms, row, user, terms[LOW, row, user])
         reward = max(1.0 - energy / energy_at_low, 0.0) if energy_at_low > 0 else 0.0
         record(outcomes[item], energy, time, reward, True, True)
 

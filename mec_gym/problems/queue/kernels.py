@@ -28,7 +28,7 @@ def _queue_loop(
     for item in range(len(rows)):
         row, schedule = rows[item], schedules[item]
         slow = slowdown(shared[DEGRADATION, row], schedule.sum())
-        time = walk(terms, row, slow, shared[DEADLINE, row], 0.0, schedule, bits[item], scratch)
+        time = walk(terms, row, slow, shared[DEADLINE, row], 0.0, schedule, bits[item], scratch)[0]
         served = 0.0
         for user in range(len(schedule)):
             served += terms[VALUE, row, user] * bits[item, user]

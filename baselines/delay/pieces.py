@@ -1,0 +1,198 @@
+"""The best schedule for the delay problem: the branch and bound, on one piece of T at a time.
+
+Within a piece the same users must offload, and the same one of them needs the longest solo time.
+So it is the bounded program at the piece's end, in a frame that may end early for a wage. The
+pieces run from the longest frame that could pay down to T_min, and share their best set.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.compiled import inner_kernel, kernel, subroutine
+from ...model.program import DEADLINE, DEGRADATION, HIGH, LOW, SERVICE, VALUE, Program
+from ...problems.delay.kernels import (
+    ALONE,
+    ENERGY_WEIGHT,
+    LOCAL_DELAY,
+    LOCAL_TIME,
+    LOCAL_TOTAL,
+    LONGEST,
+    PACE,
+    Members,
+    can_offload,
+    cost_of,
+    enlist,
+    new_members,
+    set_floors,
+    solve_set,
+)
+from ...problems.energy.kernels import least_deadlines, weighted_energy
+from .. import branch_and_bound as bounded
+from ..branch_and_bound import BEST_VALUE, EARLY, EARLY_X, IN_TIME, LATE, STACK_SIZE, WAGE, Tree
+
+# Entries of `Pieces.totals`. The tree counts its values down from BASE_COST. START is where the
+# piece begins, and no frame is shorter than FLOOR, the time of those who cannot offload.
+BEST_COST, BASE_COST, START, FLOOR = range(4)
+
+
+class Pieces(NamedTuple):
+    """The whole state of a search, so that it can pause and go on."""
+
+    tree: Tree
+    everyone: Members  # its terms are the piece's, with values in units of cost
+    shared: np.ndarray
+    tried: Members
+    totals: np.ndarray
+    best_set: np.ndarray
+
+
+@kernel
+def new_tree(num_users: int) -> Pieces:
+    """Room for one search over this many users. `plant` starts it."""
+    return Pieces(
+        bounded.new_tree(num_users),
+        new_members(num_users),
+        np.empty((2, 1)),
+        new_members(num_users),
+        np.empty(4),
+        np.empty(num_users, np.bool_),
+    )
+
+
+@kernel
+def search_batch(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    nodes: int,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+    proved: np.ndarray,
+) -> None:
+    """Search each of a program's `rows` for up to `nodes` nodes, into `schedules` and `proved`."""
+    pieces = new_tree(terms.shape[2])
+    for item in range(len(rows)):
+        plant(terms, shared, rows[item], pieces)
+        proved[item] = explore(terms, shared, rows[item], pieces, nodes)
+        bounded.copy(pieces.best_set, schedules[item])
+
+
+@kernel
+def plant(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces) -> None:
+    """Start a search, ahead of its first piece."""
+    weight, local_delay = shared[ENERGY_WEIGHT, row], shared[LOCAL_DELAY, row]
+    own, local_energy, floor = pieces.everyone.terms, shared[LOCAL_TOTAL, row], 0.0
+    for user in range(terms.shape[2]):
+        enlist(terms, row, user, pieces.everyone, user)
+        own[VALUE, 0, user] *= weight / local_energy if local_energy > 0 else 0.0
+        is_too_dear = weight > 0 and local_energy == 0 and terms[VALUE, row, user] < 0
+        if is_too_dear or not can_offload(terms, row, user):
+            own[VALUE, 0, user] = own[HIGH, 0, user] = own[ALONE, 0, user] = 0.0
+            floor = max(floor, terms[LOCAL_TIME, row, user])
+        pieces.best_set[user] = False
+    pieces.shared[DEGRADATION, 0] = shared[DEGRADATION, row]
+    pieces.tree.totals[STACK_SIZE], pieces.tree.totals[WAGE] = 0, (1 - weight) / local_delay
+    # A longer frame costs more for its length alone than it does to offload nothing.
+    pieces.totals[START] = min(local_delay / (1 - weight), LONGEST) if local_delay > 0 else 0.0
+    pieces.totals[BEST_COST], pieces.totals[FLOOR] = 1.0, floor
+    _next_piece(terms, shared, row, pieces)
+
+
+def gap(pieces: Pieces) -> float:
+    """The most by which an unexplored set could beat the best one found.
+
+    A shorter frame never takes less energy, so the pieces to come can gain at most their wages.
+    """
+    terms, tree, totals = pieces.everyone.terms, pieces.tree, pieces.totals
+    paces = {"cycles_per_bit": np.ones_like(terms[PACE]), "cpu_frequency": terms[PACE]}
+    shortest = max(least_deadlines(Program(terms, pieces.shared), paces)[0], totals[FLOOR])
+    return float(bounded.gap(tree) + tree.totals[WAGE] * max(totals[START] - shortest, 0.0))
+
+
+@kernel
+def explore(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces, nodes: int) -> bool:
+    """Expand up to `nodes` nodes, and say whether the search is complete."""
+    return _explore(terms, shared, row, pieces, nodes)
+
+
+@inner_kernel
+def _explore(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces, nodes: int) -> bool:
+    tree, own = pieces.tree, pieces.everyone.terms
+    for _ in range(nodes):
+        if tree.totals[STACK_SIZE] == 0:
+            break
+        if bounded.pop_and_bound(own, pieces.shared, 0, tree):
+            for choice in (LATE, IN_TIME):
+                _try_set(terms, shared, row, pieces, tree.choices[choice])
+            bounded.branch(own, 0, tree)
+        if tree.totals[STACK_SIZE] == 0:
+            _next_piece(terms, shared, row, pieces)
+    return tree.totals[STACK_SIZE] == 0
+
+
+@kernel
+def _next_piece(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces) -> None:
+    """Plant the piece that ends where the last one began. The tree stays empty if there is none."""
+    tree, own, end = pieces.tree, pieces.everyone.terms, pieces.totals[START]
+    users, start = own.shape[2], pieces.totals[FLOOR]
+    if end <= start:
+        return
+    for user in range(users):
+        alone = own[ALONE, 0, user]
+        tree.paces[user] = own[PACE, 0, user] if alone >= end else 0.0
+        start = max(start, alone if alone < end else 0.0)
+    start = _without_kink(own, start, end)
+    pieces.totals[START], tree.totals[EARLY] = start, end - start
+    tree.totals[EARLY_X] = set_floors(own, users, start)[2]
+    set_floors(own, users, end)
+    pieces.shared[DEADLINE, 0], energy = end, 0.0
+    for user in range(users):
+        energy += weighted_energy(terms, row, user, own[LOW, 0, user])
+    bounded.plant(own, pieces.shared, 0, tree)
+    pieces.totals[BASE_COST] = cost_of(shared, row, end, energy)
+    _keep_up(pieces)
+
+
+@subroutine
+def _without_kink(terms: np.ndarray, start: float, end: float) -> float:
+    """`start`, or a later one from which on the longest solo time is that of one user."""
+    last_solo, last_fall = _solo_line(terms, end)
+    while True:
+        solo, fall = _solo_line(terms, start)
+        crossing = (solo - last_solo) / (fall - last_fall)
+        if not start < crossing < end:  # NaN, if the two are one line
+            return start
+        start = crossing
+
+
+@subroutine
+def _solo_line(terms: np.ndarray, length: float) -> tuple[float, float]:
+    """The tangent to the longest solo time at this T: its value at T = 0, and its fall."""
+    user = set_floors(terms, terms.shape[2], length)[3]
+    if user < 0:
+        return 0.0, 0.0
+    service = terms[SERVICE, 0, user]
+    return terms[HIGH, 0, user] / service, terms[PACE, 0, user] / service
+
+
+@subroutine
+def _try_set(
+    terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces, schedule: np.ndarray
+) -> None:
+    """Solve a set exactly, at its own best T, and keep it if it is the best so far."""
+    bits = pieces.tree.bits
+    delay, energy, _ = solve_set(terms, shared, row, schedule, bits, pieces.tried)
+    cost = cost_of(shared, row, delay, energy)
+    if cost < pieces.totals[BEST_COST]:
+        pieces.totals[BEST_COST] = cost
+        for user in range(len(schedule)):
+            pieces.best_set[user] = bits[user] > 0
+        _keep_up(pieces)
+
+
+@subroutine
+def _keep_up(pieces: Pieces) -> None:
+    """Show the tree the best set so far. The margin makes rounding errors count as ties."""
+    best = pieces.totals[BEST_COST] * (1 - 1e-13)
+    pieces.tree.totals[BEST_VALUE] = pieces.totals[BASE_COST] - best
+    bounded.copy(pieces.best_set, pieces.tree.best_set)

@@ -1,0 +1,165 @@
+"""Problem (P3), the least delay, and its weighted sum with the energy. See docs/delay.md."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...drawing.timeline import Timeline, with_local_computing
+from ...model.allocation import COMPUTE_TIME, FEASIBLE, OBJECTIVE, Allocation, run_kernel
+from ...model.frame import RATE_FIELDS, TASK_FIELDS, Frame, declare_field
+from ...model.program import VALUE, Fields, Program
+from .. import features as seen
+from ..base import EnvConfig, Problem
+from ..energy import Energy
+from ..energy.kernels import LOCAL_ENERGY, fill_positive
+from ..features import Feature
+from ..keywords import DEGRADATION, EPISODE_LENGTH, NUM_USERS, SCENARIO, UTILITY, Keyword
+from ..metrics import EXACT_SHARE, SCORE, SHARE, Metric, Sums, Values, mean_of
+from ..steps import Step
+from ..utility import with_utility
+from .kernels import (
+    DELAY_COLUMN,
+    ENERGY_COLUMN,
+    ENERGY_WEIGHT,
+    LOCAL_TIME,
+    delay_outcomes,
+    delay_program,
+)
+
+_WEIGHT = Keyword(
+    "energy_weight",
+    0.5,
+    "How much the energy counts against the delay (b): from 0, not at all, to 1, alone.",
+    most=1,
+    symbol="b",
+)
+_SAVES_ENERGY, _SEEN_WEIGHT = Feature("saves_energy"), Feature(_WEIGHT.name)
+_PARTS = {"delay": DELAY_COLUMN, "energy": ENERGY_COLUMN}
+declare_field(_WEIGHT.name, per_frame=True, most=_WEIGHT.most)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DelayAllocation(Allocation):
+    """An `Allocation` whose objective is the cost, with the two things that the cost weighs.
+
+    Attributes:
+        delay: the seconds until the last bit is done, on a CPU or back from the server.
+        energy: the weighted energy in J.
+    """
+
+    delay: Any
+    energy: Any
+
+
+class Delay(Problem):
+    """The frame lasts until all tasks are done, and its length costs, as the energy does."""
+
+    name = "delay"
+    summary = "Finish all tasks soonest, or weigh that delay against the energy."
+    env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+        "MecDelay-v0": {"scenario": "paper"},
+        "MecDelayCell-v0": {"scenario": "cell"},
+    }
+    keywords = (
+        *(SCENARIO, NUM_USERS, dataclasses.replace(DEGRADATION, default=0.2)),
+        *(_WEIGHT, EPISODE_LENGTH, UTILITY),
+    )
+    refused: ClassVar[Mapping[str, str]] = {
+        "deadline": "a frame of the delay problem lasts until all tasks are done"
+    }
+    fields = (*RATE_FIELDS, *TASK_FIELDS, "degradation", _WEIGHT.name)
+    features = (
+        *Energy.features[:LOCAL_TIME],
+        Feature("local_time", 0.01),  # s
+        Energy.features[LOCAL_ENERGY],
+        seen.DEGRADATION,
+        Feature("local_delay", 0.01),  # s
+        _SAVES_ENERGY,
+        _SEEN_WEIGHT,
+    )
+    planes = tuple(feature.name for feature in features[: LOCAL_ENERGY + 1])
+    shared_planes = ("degradation", "local_delay")
+    info_columns = (*Problem.info_columns, *((name, _PARTS[name], float) for name in _PARTS))
+    objective = Metric("objective", "cost", higher_is_better=False, limits=SHARE)
+    quantity = "cost"
+    metrics = (
+        objective,
+        SCORE,
+        Metric("delay", "delay (ms)", 1e3, 2, higher_is_better=False),
+        Metric("energy", "energy (mJ)", 1e3, 3, higher_is_better=False),
+        EXACT_SHARE,
+    )
+    trade_off = (_WEIGHT.name, "delay", "energy")
+
+    def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
+        program = delay_program(fields, shape)
+        if (times := program.terms[LOCAL_TIME]).max(initial=0) == np.inf:
+            raise ValueError(
+                f"User {times.argmax() % shape[-1]}, counted from 0, has a task but no CPU. In the "
+                "delay problem, cpu_frequency must be above 0 wherever task_bits is: the cost is "
+                "a share of the time that the tasks take on their users' CPUs."
+            )
+        return program
+
+    def solve(
+        self, program: Program, rows: np.ndarray, schedules: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return run_kernel(delay_outcomes, 40, program, rows, schedules, len(_PARTS))
+
+    def allocate(self, frame: Frame, schedule: ArrayLike) -> DelayAllocation:
+        bits, outcomes = self.solve_frame(frame, schedule)
+        columns = outcomes.tolist() if bits.ndim == 1 else np.moveaxis(outcomes, -1, 0)
+        usual = columns[COMPUTE_TIME], columns[OBJECTIVE], columns[FEASIBLE] > 0
+        return DelayAllocation(bits, *usual, *(columns[part] for part in _PARTS.values()))
+
+    def posed_with(self, values: Mapping[str, Any]) -> Problem:
+        return with_utility(self, values.get("utility"))
+
+    def observe_program(self, program: Program) -> np.ndarray:
+        users = super().observe_program(program)
+        if (column := self.column_of(_SAVES_ENERGY)) is not None:
+            fill_positive(program.terms[VALUE], column, users)
+        if (column := self.column_of(_SEEN_WEIGHT)) is not None:
+            users[..., column] = program.shared[ENERGY_WEIGHT, :, None]
+        return users
+
+    def timeline(
+        self, frame: Frame, schedule: np.ndarray | None, names: Sequence[str] | None = None
+    ) -> Timeline:
+        timeline = with_local_computing(super().timeline(frame, schedule, names), frame)
+        delay = self.allocate(frame, timeline.schedule).delay
+        return dataclasses.replace(timeline, deadline=delay, deadline_name="delay")
+
+    def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
+        parts = {name: step.outcomes[:, column] for name, column in _PARTS.items()}
+        return super().record(config, frames, step) | parts
+
+    def measure(self, values: Values, best: Values) -> dict[str, Sums]:
+        return super().measure(values, best) | {name: mean_of(values[name]) for name in _PARTS}
+
+
+DELAY = Delay()
+
+
+def allocate_delay(frame: Frame, schedule: ArrayLike) -> DelayAllocation:
+    """The bits and the frame's length of the least cost, for a given set of users.
+
+    The cost is (1 - b) T / T_local + b E / E_local. T is the delay and E the weighted energy,
+    T_local and E_local are the same if nobody offloads, and b is the frame's `energy_weight`.
+
+    Args:
+        frame: one frame or a batch, with `task_bits`, `cycles_per_bit` and `cpu_frequency`.
+            Without an `energy_weight`, that is 0.5. Its `deadline` is not used.
+        schedule: 1 for each user who gets a VM, else 0. Its batch axes broadcast with the frame's.
+
+    Returns:
+        The best `Allocation`. Its objective is the cost, and it also has the `delay` in s and the
+        `energy` in J. Every schedule is feasible.
+
+    Raises:
+        ValueError: if a user has a task and no CPU.
+    """
+    return DELAY.allocate(frame, schedule)

@@ -1,0 +1,268 @@
+"""The delay problem in compiled code: the energy problem, with the frame's length T left free.
+
+For one set, the least energy is convex and piecewise linear in T. `walk` gives its value at a T,
+and the walk's prices give its slope there. So T starts at the least that the set can meet, and
+moves to where the tangents on either side of the optimum cross, until the energy lies on them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.allocation import OUTCOME_COLUMNS, record
+from ...model.compiled import inner_kernel, kernel, subroutine
+from ...model.program import (
+    AIRTIME,
+    DEADLINE,
+    DEGRADATION,
+    HIGH,
+    LOW,
+    SERVICE,
+    VALUE,
+    Fields,
+    Program,
+    flat,
+    least_bits,
+    slowdown,
+)
+from ...model.walk import Scratch, new_scratch, total_time, walk
+from ..energy.kernels import energy_terms, weighted_energy
+
+# Neither lo nor T is given, so their planes hold the seconds that a task takes on its user's CPU,
+# and the most of those.
+LOCAL_TIME, LOCAL_DELAY = LOW, DEADLINE
+ENERGY_WEIGHT, LOCAL_TOTAL = DEADLINE + 1, DEADLINE + 2  # b, and E_local in J
+# Further planes of `Members.terms`: the seconds above, and the bit/s of the user's CPU.
+ALONE, PACE = LOW + 1, LOW + 2
+# Further columns of `outcomes`.
+DELAY_COLUMN, ENERGY_COLUMN = OUTCOME_COLUMNS, OUTCOME_COLUMNS + 1
+
+LONGEST = 1e300  # s. At b = 1, a huge set would wait past the range of floats.
+_NEXT_FLOAT = 1 + 2.0**-52
+_TOLERANCE = 1e-13
+_MAX_TANGENTS = 1000
+
+
+def delay_program(fields: Fields, shape: tuple[int, ...]) -> Program:
+    """The energy problem's terms, and what it takes if nobody offloads."""
+    terms, given = energy_terms({**fields, "deadline": np.zeros(())}, shape)
+    shared = np.empty((LOCAL_TOTAL + 1, terms.shape[1]))
+    shared[DEGRADATION] = given[DEGRADATION]
+    shared[ENERGY_WEIGHT] = flat(fields["energy_weight"], shape[:-1])
+    cycles, frequency = (flat(fields[name], shape) for name in ("cycles_per_bit", "cpu_frequency"))
+    _fill_local_times(terms[HIGH].ravel(), cycles, frequency, terms[LOCAL_TIME].ravel())
+    _fill_local_totals(terms, shared)
+    return Program(terms, shared)
+
+
+@inner_kernel
+def _fill_local_times(
+    task: np.ndarray, cycles: np.ndarray, frequency: np.ndarray, seconds: np.ndarray
+) -> None:
+    """(6) with nothing offloaded. Infinite for a task without a CPU."""
+    for user in range(len(task)):
+        time = task[user] * cycles[user] / frequency[user] if frequency[user] > 0 else np.inf
+        seconds[user] = time if task[user] > 0 else 0.0
+
+
+@inner_kernel
+def _fill_local_totals(terms: np.ndarray, shared: np.ndarray) -> None:
+    for row in range(terms.shape[1]):
+        delay, energy = 0.0, 0.0
+        for user in range(terms.shape[2]):
+            delay = max(delay, terms[LOCAL_TIME, row, user])
+            energy += weighted_energy(terms, row, user, 0.0)
+        shared[LOCAL_DELAY, row], shared[LOCAL_TOTAL, row] = delay, energy
+
+
+class Members(NamedTuple):
+    """The users of one set who can offload, as a program of one row whose lo follows T."""
+
+    terms: np.ndarray
+    chosen: np.ndarray  # all True
+    bits: np.ndarray
+    users: np.ndarray
+    scratch: Scratch
+
+
+@kernel
+def new_members(num_users: int) -> Members:
+    """Room for a set of up to this many users."""
+    return Members(
+        np.empty((PACE + 1, 1, num_users)),
+        np.ones(num_users, np.bool_),
+        np.empty(num_users),
+        np.empty(num_users, np.uint32),
+        new_scratch(num_users),
+    )
+
+
+@subroutine
+def can_offload(terms: np.ndarray, row: int, user: int) -> bool:
+    """Whether the user has a task that takes time, a link and a VM."""
+    return (
+        (terms[LOCAL_TIME, row, user] > 0)
+        & (terms[AIRTIME, row, user] < np.inf)
+        & (terms[SERVICE, row, user] > 0)
+    )
+
+
+@subroutine
+def enlist(terms: np.ndarray, row: int, user: int, members: Members, position: int) -> None:
+    """Put a user at this position among the members."""
+    for plane in range(HIGH + 1):
+        members.terms[plane, 0, position] = terms[plane, row, user]
+    members.terms[ALONE, 0, position] = terms[LOCAL_TIME, row, user]
+    members.terms[PACE, 0, position] = terms[HIGH, row, user] / terms[LOCAL_TIME, row, user]
+    members.users[position] = user
+
+
+@subroutine
+def set_floors(terms: np.ndarray, count: int, length: float) -> tuple[float, float, float, int]:
+    """Set lo of the first `count` members, for a frame of this length.
+
+    Returns the airtime of those bits, its fall per further second of length, their solo time, and
+    the member who needs that, or -1.
+    """
+    airtime, fall, solo_time, slowest = 0.0, 0.0, 0.0, -1
+    for member in range(count):
+        pace, low = terms[PACE, 0, member], 0.0
+        if length < terms[ALONE, 0, member]:  # so that no rounding error is left at its end
+            low = least_bits(terms[HIGH, 0, member], 1.0, pace, length)
+        terms[LOW, 0, member] = low
+        if low > 0:
+            airtime += low * terms[AIRTIME, 0, member]
+            fall += pace * terms[AIRTIME, 0, member]
+            if low / terms[SERVICE, 0, member] > solo_time:
+                solo_time, slowest = low / terms[SERVICE, 0, member], member
+    return airtime, fall, solo_time, slowest
+
+
+@inner_kernel
+def solve_members(
+    shared: np.ndarray, row: int, members: Members, count: int, size: int, others: float
+) -> tuple[float, float]:
+    """Fill `members.bits` for the first `count` members, and return T and t_e.
+
+    `size` VMs run, and the other users take `others` seconds. Where several allocations cost the
+    same, it is that of the least energy at b = 0, and of the least delay at b = 1.
+    """
+    terms, slow = members.terms, slowdown(shared[DEGRADATION, row], size)
+    weight = shared[ENERGY_WEIGHT, row]
+    # The joules that a second costs. NaN, like inf, keeps the frame at its shortest.
+    wage = (1 - weight) * shared[LOCAL_TOTAL, row] / (weight * shared[LOCAL_DELAY, row])
+    # Two tangents, each a length, the energy above its least, and the energy's fall per second.
+    short, short_excess, short_fall = -1.0, 0.0, 0.0
+    long, long_excess, long_fall = LONGEST, 0.0, 0.0
+    length, tangents = others, 0
+    while True:
+        airtime, air_fall, solo_time, slowest = set_floors(terms, count, length)
+        solo_fall = terms[PACE, 0, slowest] / terms[SERVICE, 0, slowest] if slowest >= 0 else 0.0
+        late = total_time(airtime, solo_time, slow) - length
+        if late > 0:  # Newton's method, which on a convex function never passes the root
+            root = length + late / (1 + total_time(air_fall, solo_fall, slow))
+            until = terms[ALONE, 0, slowest]
+            length = max(root if root < until else until, length * _NEXT_FLOAT)
+            continue
+
+        chosen, budget = members.chosen[:count], length - airtime
+        time, price, solo_price = walk(
+            terms, 0, slow, budget, solo_time, chosen, members.bits, members.scratch
+        )
+        excess, fall = _excess_energy(members, count, price)
+        fall += solo_price * solo_fall
+        on_tangents = long_excess + long_fall * (long - length)
+        if short >= 0 and excess - on_tangents <= _TOLERANCE * (wage * length + excess):
+            return length, time
+        if fall > wage:
+            short, short_excess, short_fall = length, excess, fall
+        else:
+            long, long_excess, long_fall = length, excess, fall
+        above = short_excess - long_excess - long_fall * (long - short)
+        crossing = min(max(short + above / (short_fall - long_fall), short * _NEXT_FLOAT), long)
+        tangents += 1
+        if short < 0 or crossing == length or tangents == _MAX_TANGENTS:
+            return length, time
+        length = crossing
+
+
+@subroutine
+def _excess_energy(members: Members, count: int, price: float) -> tuple[float, float]:
+    """The energy above that of a frame without end, and its fall per second at a fixed solo time.
+
+    A further second is worth its `price`, and lets those who are held at lo send fewer bits.
+    """
+    terms, excess, fall = members.terms, 0.0, price
+    for member in range(count):
+        value, bits = terms[VALUE, 0, member], members.bits[member]
+        excess += value * ((terms[HIGH, 0, member] if value > 0 else 0.0) - bits)
+        if terms[LOW, 0, member] > 0:
+            fall += terms[PACE, 0, member] * max(price * terms[AIRTIME, 0, member] - value, 0.0)
+    return excess, fall
+
+
+@subroutine
+def cost_of(shared: np.ndarray, row: int, delay: float, energy: float) -> float:
+    """The cost of a best allocation. A share of 0 in 0 is 1, so offloading nothing costs 1."""
+    weight = shared[ENERGY_WEIGHT, row]
+    local_delay, local_energy = shared[LOCAL_DELAY, row], shared[LOCAL_TOTAL, row]
+    delay_part = (1 - weight) * (delay / local_delay if local_delay > 0 and weight < 1 else 1.0)
+    return delay_part + weight * (energy / local_energy if local_energy > 0 else 1.0)
+
+
+@inner_kernel
+def solve_set(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    row: int,
+    schedule: np.ndarray,
+    bits: np.ndarray,
+    members: Members,
+) -> tuple[float, float, float]:
+    """Fill `bits` with a schedule's best allocation, and return its delay, energy and t_e."""
+    size, count, others = 0, 0, 0.0
+    for user in range(len(schedule)):
+        is_member = schedule[user] & can_offload(terms, row, user)
+        members.users[count], bits[user] = user, 0.0
+        size, count = size + schedule[user], count + is_member
+        others = max(others, terms[LOCAL_TIME, row, user] * (not is_member))
+    for member in range(count):
+        enlist(terms, row, members.users[member], members, member)
+    delay, time = solve_members(shared, row, members, count, size, others)
+    for member in range(count):
+        bits[members.users[member]] = members.bits[member]
+    energy = 0.0
+    for user in range(len(schedule)):
+        energy += weighted_energy(terms, row, user, bits[user])
+    return delay, energy, time
+
+
+@inner_kernel
+def _delay_loop(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+    bits: np.ndarray,
+    outcomes: np.ndarray,
+    members: Members,
+) -> None:
+    for item in range(len(rows)):
+        row = rows[item]
+        delay, energy, time = solve_set(terms, shared, row, schedules[item], bits[item], members)
+        cost = min(cost_of(shared, row, delay, energy), 1.0)  # also after rounding
+        record(outcomes[item], cost, time, 1.0 - cost, True, True)
+        outcomes[item, DELAY_COLUMN], outcomes[item, ENERGY_COLUMN] = delay, energy
+
+
+# The loop gets its scratch from outside, since a kernel that allocates counts references.
+@kernel
+def delay_outcomes(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+    bits: np.ndarray,
+    outcomes: np.ndarray,
+) -> None:
+    _delay_loop(terms, shared, rows, schedules, bits, outcomes, new_members(terms.shape[2]))
