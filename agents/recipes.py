@@ -7,7 +7,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict
 
 from ..model.program import HIGH, VALUE
-from ..problems import Energy, EnvConfig, Network, Problem, Queue
+from ..problems import Delay, Energy, EnvConfig, Network, Problem, Queue
 
 USUAL_LINKS = 10  # users, times servers. The recipes are for this many.
 
@@ -102,7 +102,7 @@ AGENT_NAMED = {
         ),
     ),
     "reinforce": Agent(
-        "Tries many schedules per frame, at any number of users. For rate and energy.",
+        "Tries many schedules per frame, at any number of users. Not for queue or network.",
         is_set=True,
         plain=Recipe("reinforce:Reinforce", 1_600_000, {**_REINFORCE, **_PLAIN}),
         residual=Recipe(
@@ -112,7 +112,7 @@ AGENT_NAMED = {
         ),
     ),
     "droo": Agent(
-        "Imitates the best of its own candidates (Huang et al., 2020). For rate and energy.",
+        "Imitates the best of its own candidates (Huang et al., 2020). Not for queue or network.",
         is_set=False,
         plain=Recipe(
             "droo:Droo", 300_000, {"hidden": (120, 80), "learning_rate": 0.01}, {"streams": 10}
@@ -132,11 +132,13 @@ class Suited:
 
     Attributes:
         floors: whether some users must offload, which caps a schedule's size.
+        local_times: whether those stand in for a deadline. It takes all of the problem's features.
         view: the planning network's, which reads all of the problem's features and no other.
         planning: its changes to the planning recipe's tuning.
     """
 
     floors: bool = False
+    local_times: bool = False
     view: ViewName | None = None
     planning: Mapping[str, Any] = field(default_factory=dict)
 
@@ -145,6 +147,7 @@ class Suited:
 SUITED: dict[type, Suited] = {
     Problem: Suited(),
     Energy: Suited(floors=True),
+    Delay: Suited(local_times=True),
     Queue: Suited(view="backlogs"),
     Network: Suited(view="placements", planning={"discount": 0.95, "entropy_bonus": 0.15}),
 }
@@ -158,7 +161,7 @@ class Inputs(BaseModel):
     Attributes:
         value: the feature that says what a bit is worth. None if the program's terms are not seen.
         supply: the one that says how many bits a user can offload at most.
-        floors, view: as in `Suited`.
+        floors, local_times, view: as in `Suited`.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -166,6 +169,7 @@ class Inputs(BaseModel):
     value: str | None = None
     supply: str | None = None
     floors: bool = False
+    local_times: bool = False
     view: ViewName | None = None
 
 
@@ -185,10 +189,13 @@ def inputs_for(config: EnvConfig) -> Inputs:
         and problem.axes == base.axes
         and not problem.has_masks
     )
+    local_times = suited.local_times and None not in map(problem.column_of, base.features)
+    has_terms = config.is_yes_or_no and (local_times or logarithmic >= TERMS)
     return Inputs(
-        value=planes.get(VALUE) if config.is_yes_or_no and logarithmic >= TERMS else None,
+        value=planes.get(VALUE) if has_terms else None,
         supply=planes.get(HIGH),
         floors=suited.floors and FLOORS.issubset(problem.feature_names),
+        local_times=local_times,
         view=suited.view if plans else None,
     )
 

@@ -72,6 +72,18 @@ def vector_envs() -> Iterator[Row]:
     yield at_least("batched optimal_rate / vector step", optimum, rate, 1)
 
 
+def delay_envs() -> Iterator[Row]:
+    for label, workload in (("step", partial(single_env, steps=20_000)), ("vector", vector_env)):
+        for cell in ("", "Cell"):
+            ids = f"MecDelay{cell}-v0", f"MecEnergy{cell}-v0"
+            delay, energy = seconds_per_item(*map(workload, ids))
+            yield at_least(f"{label} of {' / '.join(ids)}", delay, energy, 1 / 2)
+    sizes, env_id = (100, 1_000, 10_000), "MecDelayCell-v0"
+    # At the usual d, half of so many users slow the VMs to a halt, which is cheap to judge.
+    steps = [single_env(env_id, 400_000 // n, num_users=n, degradation=2 / n) for n in sizes]
+    yield from growth("delay step, K", sizes, seconds_per_item(*steps))
+
+
 def network() -> Iterator[Row]:
     importlib.import_module("mobile_env")
     mobile, single, vector = seconds_per_item(

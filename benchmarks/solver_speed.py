@@ -49,20 +49,35 @@ def allocations() -> Iterator[Row]:
 
 def energy_search() -> Iterator[Row]:
     for num_users, count, target in ((10, 20, 300), (30, 5, 100)):
-        frames = frames_of("MecEnergyCell-v0", count, num_users=num_users)
-        ours, peer = seconds_per_item(
-            each_frame(baselines.optimal_energy, frames),
-            each_frame(baselines.milp_energy, frames),
-            repeats=1,
-        )
-        yield at_least(f"optimal_energy / milp_energy, K = {num_users}", ours, peer, target)
-    frames = frames_of("MecEnergyCell-v0", 500, num_users=100)
+        yield _against_milp("energy", num_users, count, target)
+    yield from _proofs("energy", 100, 500)
+
+
+def delay_search() -> Iterator[Row]:
+    for num_users, count in ((10, 20), (30, 5)):
+        yield _against_milp("delay", num_users, count, 100)
+    yield from _proofs("delay", 100, 500)
+    yield from _proofs("delay", 1000, 100)
+
+
+def _against_milp(problem: str, num_users: int, count: int, target: float) -> Row:
+    frames = frames_of(f"Mec{problem.title()}Cell-v0", count, num_users=num_users)
+    names = f"optimal_{problem}", f"milp_{problem}"
+    ours, peer = seconds_per_item(
+        *(each_frame(getattr(baselines, name), frames) for name in names), repeats=1
+    )
+    return at_least(f"{' / '.join(names)}, K = {num_users}", ours, peer, target)
+
+
+def _proofs(problem: str, num_users: int, count: int) -> Iterator[Row]:
+    frames = frames_of(f"Mec{problem.title()}Cell-v0", count, num_users=num_users)
+    search, what = getattr(baselines, f"search_{problem}"), f"search_{problem}, K = {num_users:,}"
     seconds, proved = [], []
-    for index in range(500):
+    for index in range(count):
         started = time.perf_counter()
-        result = baselines.search_energy(frames[index], time_limit=1.0)
+        result = search(frames[index], time_limit=1.0)
         seconds.append(time.perf_counter() - started)
         proved.append(result.proved and seconds[-1] <= 1)
-    yield Row("search_energy, K = 100: proved within 1 s", f"{np.mean(proved):.1%}")
-    yield Row("search_energy, K = 100: mean", duration(float(np.mean(seconds))))
-    yield Row("search_energy, K = 100: slowest of 500", duration(max(seconds)))
+    yield Row(f"{what}: proved within 1 s", f"{np.mean(proved):.1%}")
+    yield Row(f"{what}: mean", duration(float(np.mean(seconds))))
+    yield Row(f"{what}: slowest of {count}", duration(max(seconds)))

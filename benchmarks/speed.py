@@ -7,6 +7,7 @@ import warnings
 
 from ceiling import ceiling
 from env_speed import (
+    delay_envs,
     network,
     one_user_at_a_time,
     scaling,
@@ -18,7 +19,7 @@ from env_speed import (
 from reading import trace_loading, track_loading
 from rows import Row
 from scoring_speed import scoring
-from solver_speed import allocations, energy_search
+from solver_speed import allocations, delay_search, energy_search
 from waiting import start_up
 
 from mec_gym.tables import Table
@@ -30,6 +31,7 @@ def main() -> None:
         single_envs,
         one_user_at_a_time,
         vector_envs,
+        delay_envs,
         allocations,
         scaling,
         network,
@@ -37,6 +39,7 @@ def main() -> None:
         utility,
         threads,
         energy_search,
+        delay_search,
         scoring,
         start_up,
         trace_loading,

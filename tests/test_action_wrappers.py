@@ -12,7 +12,7 @@ import mec_gym
 from mec_gym.agents import SetPolicy
 from mec_gym.wrappers import DiscreteActions, OneUserAtATime, PerUserObservation, ScoreActions
 
-IDS = ("MecRateCell-v0", "MecEnergyCell-v0", "MecQueue-v0", "MecNetwork-v0")
+IDS = ("MecRateCell-v0", "MecEnergyCell-v0", "MecQueue-v0", "MecNetwork-v0", "MecDelay-v0")
 USERS = 3
 pytestmark = pytest.mark.filterwarnings("ignore::mec_gym.evaluation.scoring.ScoringNote")
 

@@ -12,7 +12,7 @@ from mec_gym import Frame, agents, baselines
 from mec_gym.agents.sweep import plan, run_sweep
 from mec_gym.envs.sb3 import SB3VecEnv
 from mec_gym.multi_agent import parallel_env
-from mec_gym.problems import Energy, Feature, Keyword, Network, Queue, Rate, Step
+from mec_gym.problems import Delay, Energy, Feature, Keyword, Network, Queue, Rate, Step
 from mec_gym.problems.keywords import SHARED
 
 pytestmark = [
@@ -20,7 +20,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:No schedule can meet"),
 ]
 BASES = {Rate: "MecRateCell-v0", Energy: "MecEnergyCell-v0", Queue: "MecQueue-v0"}
-BASES |= {Network: "MecNetwork-v0"}
+BASES |= {Network: "MecNetwork-v0", Delay: "MecDelayCell-v0"}
 OWN, SHORT = "Own-v0", {"episodes": 2, "episode_length": 5}
 UPLINK = Feature("uplink_rate", 1e7)
 CHANGES = {

@@ -7,7 +7,7 @@ import mec_gym
 from mec_gym import Frame, baselines
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation import Evaluator
-from mec_gym.model.frame import FRAME_FIELDS
+from mec_gym.model.frame import PER_FRAME
 
 SMALL = {"num_users": 4, "episode_length": 3}
 
@@ -16,7 +16,7 @@ SMALL = {"num_users": 4, "episode_length": 3}
 def test_stepping_the_env_with_the_stored_actions_gives_the_stored_frames(env_id, tmp_path):
     mec_gym.export(tmp_path / "a.npz", env_id, episodes=2, seed=5, **SMALL)
     data, env = np.load(tmp_path / "a.npz"), gym.make(env_id, **SMALL)
-    frames = Frame(**{name: data[name] for name in FRAME_FIELDS if name in data})
+    frames = Frame(**{name: data[name] for name in PER_FRAME if name in data})
     actions = data["plan" if "plan" in data else "optimal_schedule"]
     for episode, seed in enumerate(Evaluator(config_of(env_id), 2, seed=5).env_seeds):
         observation, _ = env.reset(seed=seed)

@@ -37,6 +37,7 @@ def coverage(interval, truth, population, count):
     [
         ("MecRateCell-v0", ["greedy", "best_prefix_by_transmission"], "score"),
         ("MecEnergyCell-v0", ["greedy", "all"], "score"),
+        ("MecDelayCell-v0", ["greedy", "all"], "score"),
         ("MecQueue-v0", ["max_weight", "offload_backlogged"], "cost"),
         ("MecNetwork-v0", ["hysteresis", "nearest_server"], "score"),
     ],

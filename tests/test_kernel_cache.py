@@ -188,8 +188,9 @@ def test_a_cold_solve_compiles_nothing_and_prints_what_the_kernels_would(cli, mo
         columns["uplink_rate"][0] *= seed % 4 > 0  # a dead link
         rows = np.column_stack(list(columns.values()))
         np.savetxt(f"{seed}.csv", rows, delimiter=",", header=",".join(columns), comments="")
-        for objective, deadline in (("rate", 0.035), ("energy", 0.035), ("energy", 0.008)):
-            flags = f"--objective {objective} --deadline {deadline} --json"
+        weight = [0.5, 0, 0.9, 1, 0.5][seed % 5]
+        for asked in ("rate", "energy", "energy --deadline 8ms", f"delay --energy-weight {weight}"):
+            flags = f"--objective {asked} --json"
             degradation = rng.uniform(0, 0.3) * (seed != 3)
             commands.append(f"solve {seed}.csv {flags} --degradation {degradation}".split())
     env = os.environ | {"NUMBA_CACHE_DIR": os.getcwd()}

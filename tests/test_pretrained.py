@@ -24,7 +24,7 @@ from mec_gym.scenarios import CELL, LogUniform
 
 pytestmark = pytest.mark.filterwarnings("ignore:No schedule can meet")
 OUTSIDE = agents.OutsideTrainingWarning
-RULES = {"rate": "optimal", "energy": "optimal", "queue": "look_ahead", "network": "hysteresis"}
+RULES = {"queue": "look_ahead", "network": "hysteresis"}
 
 
 def observation(env_id, **keywords):
@@ -45,7 +45,8 @@ def test_a_shipped_policy_is_small_and_at_home_on_its_ids(name):
         assert policy.settings.init_from is None  # so that its settings alone rebuild it
         assert list(policy.settings.features) == list(env.feature_names)
         # It reads those features as it was trained to, or it would not keep up with a good rule.
-        results = mec_gym.compare([policy, RULES[name]], env_id, episodes=3, episode_length=40)
+        rival = RULES.get(name, "optimal")
+        results = mec_gym.compare([policy, rival], env_id, episodes=3, episode_length=40)
         own, rule = (each.metrics[each.main_metric].mean for each in results.results)
         assert own < 1.05 * rule if name == "queue" else own > rule - 0.01
 
@@ -58,6 +59,8 @@ def test_a_shipped_policy_is_small_and_at_home_on_its_ids(name):
         ("MecRate-v0", {"num_users": 70, "deadline": 0.12}, 0.999),
         ("MecEnergyCell-v0", {"num_users": 20, "deadline": 0.08}, 0.995),
         ("MecEnergy-v0", {"num_users": 40, "degradation": 0.3}, 0.995),
+        ("MecDelayCell-v0", {"num_users": 20, "energy_weight": 0.25}, 0.995),
+        ("MecDelay-v0", {"num_users": 40, "degradation": 0.3, "energy_weight": 0.75}, 0.995),
     ],
 )
 def test_it_is_near_the_optimum_across_its_range(env_id, keywords, least):

@@ -30,7 +30,9 @@ def test_phases_follow_each_other_within_the_deadline():
 
 
 @pytest.mark.parametrize("num_users", [1, 100, 300])
-@pytest.mark.parametrize("env_id", ["MecRateCell-v0", "MecEnergyCell-v0", "MecQueue-v0"])
+@pytest.mark.parametrize(
+    "env_id", ["MecRateCell-v0", "MecEnergyCell-v0", "MecQueue-v0", "MecDelayCell-v0"]
+)
 def test_pictures_keep_their_size_and_show_the_vms(env_id, num_users):
     keywords = {"load": 1e9} if "Queue" in env_id else {}
     env = gym.make(env_id, num_users=num_users, render_mode="rgb_array", **keywords)

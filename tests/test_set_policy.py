@@ -15,7 +15,7 @@ from mec_gym.agents import MaskableSetPolicy, SetPolicy
 from mec_gym.agents.user_layout import UnknownObservationWarning
 from mec_gym.envs.sb3 import SB3VecEnv
 
-IDS = ["MecRate-v0", "MecEnergy-v0", "MecQueue-v0", "MecNetwork-v0"]
+IDS = ["MecRate-v0", "MecEnergy-v0", "MecQueue-v0", "MecNetwork-v0", "MecDelay-v0"]
 
 
 def quiet_model(env, algorithm=PPO, policy=SetPolicy, **policy_kwargs):

@@ -22,6 +22,7 @@ CHANGES = [
     ("MecRate-v0", "episode_length", 2),
     ("MecRate-v0", "utility", lambda frame, schedule: schedule.sum(-1)),
     ("MecEnergyCell-v0", "deadline", 0.05),
+    ("MecDelayCell-v0", "energy_weight", 0.9),
     ("MecQueue-v0", "load", 9e7),
     ("MecQueue-v0", "buffer_bits", 3e5),
     ("MecNetwork-v0", "start_cost", 1e6),

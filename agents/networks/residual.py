@@ -1,11 +1,5 @@
-"""The larger set network, for one policy over many settings.
+"""The larger set network, for one policy over many settings. Its inputs come from `terms.py`."""
 
-It works out inputs from the observation: ratios, ranks and running sums. They apply to any problem
-that observes the terms of the paper's linear program. None depends on the units of bits, seconds or
-weights, and none solves an allocation.
-"""
-
-import math
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -13,101 +7,7 @@ from torch import Tensor, nn
 
 from ..recipes import Inputs
 from .plain import Network, Standardise
-
-_MARGIN = 2e-5  # of the deadline, for the observation's rounding to float32
-_SPAN = 8.0  # natural logarithms are cut off here
-
-
-class Terms:
-    """The terms of observed frames, from `users` of shape (batch, K, features).
-
-    `amounts` (batch, K, n) are what a schedule adds up over its users: worth and airtime.
-    `most_users` (batch, 1) is the size of the largest schedule that meets the deadline.
-    """
-
-    def __init__(self, features: Mapping[str, float | None], inputs: Inputs, users: Tensor) -> None:
-        assert inputs.value is not None
-        self._references = features
-        self._columns = dict(zip(features, users.unbind(-1), strict=True))
-        value = self._log(inputs.value)
-        airtime, service = self._log("airtime"), self._log("service_rate")
-        deadline, self._degradation = self._log("deadline"), self._log("degradation")[:, :1].exp()
-        self._growth = self._degradation.log1p()  # of the slowdown's logarithm, per VM
-
-        self.required = torch.zeros_like(value, dtype=torch.bool)
-        self.useful = ~self.required
-        self.most_users = torch.full_like(self._growth, users.shape[1])
-        self._more: list[Tensor] = []
-        if inputs.floors:
-            self._add_floors(airtime - deadline, -service - deadline)
-
-        # Bits in a frame, if only the VM, only the link or only the task limited them.
-        limits = [service + deadline, deadline - airtime]
-        alone = -torch.logaddexp(-limits[0], -limits[1])
-        sums = [value + limits[0], airtime + service]
-        if inputs.supply:
-            supply = self._log(inputs.supply)
-            limits.append(supply)
-            alone = alone.minimum(supply)
-            sums += [value + supply, supply - limits[1]]
-            self._more += [_cut(supply - limits[0]), _cut(supply - limits[1])]
-        value = value.where(self.useful, -100.0)
-        best = (value + alone).amax(1, keepdim=True)
-        self._worths = [value + bits - best for bits in (alone, *limits)]
-        sums[::2] = [(worth - best).where(self.useful, -100.0) for worth in sums[::2]]
-        self._more.append(_cut(sums[1]))
-        self.amounts = torch.stack(sums, -1).clamp(-2 * _SPAN, _SPAN).exp()
-
-    def inputs(self) -> Tensor:
-        """What each user starts with, (batch, K, n)."""
-        worths = torch.stack(self._worths, 1)
-        ranks = _ranks(worths.argsort(dim=-1, descending=True, stable=True))
-        count = self.useful.sum(1, keepdim=True) + 1.0
-        shared = [(self._degradation + 0.004).log() / 2 + 1, 4 * self._growth, count.log() / 2 - 1]
-        columns = [*_cut(worths).unbind(1), *(ranks.log1p() / 2 - 1).unbind(1), *self._more]
-        columns += [*worths[:, :2].clamp(max=1).exp().unbind(1), *shared]
-        return torch.stack(torch.broadcast_tensors(*columns), -1)
-
-    def settle(self, guess: Tensor) -> Tensor:
-        """Logits (batch, K) in which the users without a choice are certain."""
-        return guess.where(self.useful, -30.0).where(~self.required, 30.0)
-
-    def hints(self, guess: Tensor) -> Tensor:
-        """Each user's place in a guess at the logits, and the guess's totals: (batch, K, n)."""
-        chances = guess.sigmoid()
-        size = chances.sum(1, keepdim=True)
-        totals = ((chances[:, None] @ self.amounts) + 1e-3).log() / 2
-        order = guess.detach().argsort(dim=1, descending=True, stable=True)
-        ranks, index = _ranks(order), order[..., None].expand_as(self.amounts)
-        running = self.amounts.gather(1, index).cumsum(1)
-        ahead = (torch.empty_like(running).scatter_(1, index, running) + 1e-3).log() / 2
-        columns = [
-            ranks.log1p() / 2 - 1,
-            _cut(ranks * self._growth),
-            _cut(size * self._growth),
-            ((size - ranks - 0.5) / 2).tanh(),
-            (self.most_users - ranks - 0.5).tanh(),
-        ]
-        own = torch.stack(torch.broadcast_tensors(*columns), -1)
-        return torch.cat([own, ahead, totals.expand_as(ahead)], -1)
-
-    def _add_floors(self, link_share: Tensor, vm_share: Tensor) -> None:
-        """The left side of (33) grows with the schedule's size alone, so it caps that size."""
-        self.required = self._columns["must_offload"] > 0.5
-        self.useful = self._columns["saves_energy"] > 0.5
-        least = self._log("least_bits").where(self.required, -math.inf)
-        on_link, on_vm = least + link_share, least + vm_share
-        spare = (1 - _MARGIN - on_link.exp().sum(1, keepdim=True)).clamp(min=1e-9).log()
-        slowest, count = on_vm.amax(1, keepdim=True), self.required.sum(1, keepdim=True)
-        fitting = ((spare - slowest - _MARGIN) / self._growth).floor() + 1
-        self.most_users = fitting.maximum(count).minimum(self.most_users)
-        room = (self.most_users - count).log1p() / 2
-        self._more += [self.required.float(), self.useful.float(), _cut(on_link), _cut(on_vm)]
-        self._more += [_cut(spare), _cut(slowest), room, count.log1p(), _cut(count * self._growth)]
-
-    def _log(self, name: str) -> Tensor:
-        """The natural logarithm of a feature in SI units."""
-        return self._columns[name] * math.log(10) + math.log(self._references[name] or 1)
+from .terms import DelayTerms, Terms
 
 
 def normalise(members: Tensor) -> Tensor:
@@ -174,8 +74,9 @@ class ResidualSetNetwork(Network):
         """The program's terms in observations (batch, K * features), if they hold them."""
         if self._inputs.value is None:
             return None
-        return Terms(
-            self.features, self._inputs, observations.unflatten(-1, (-1, len(self.features)))
+        users = observations.unflatten(-1, (-1, len(self.features)))
+        return (DelayTerms if self._inputs.local_times else Terms)(
+            self.features, self._inputs, users
         )
 
     def embed(self, observations: Tensor) -> Tensor:
@@ -211,15 +112,3 @@ class ResidualSetNetwork(Network):
         ranked = schedules.gather(2, order)
         ranked &= ranked.cumsum(2) <= terms.most_users[..., None]
         return torch.empty_like(schedules).scatter_(2, order, ranked)
-
-
-def _cut(logarithm: Tensor) -> Tensor:
-    return logarithm.clamp(-_SPAN, _SPAN) / 2
-
-
-def _ranks(order: Tensor) -> Tensor:
-    """From the users in order, to each user's place from 0."""
-    places = torch.arange(order.shape[-1], dtype=torch.float32, device=order.device).expand_as(
-        order
-    )
-    return torch.empty_like(places).scatter_(-1, order, places)

@@ -34,6 +34,7 @@ from ..branch_and_bound import BEST_VALUE, EARLY, EARLY_X, IN_TIME, LATE, STACK_
 # Entries of `Pieces.totals`. The tree counts its values down from BASE_COST. START is where the
 # piece begins, and no frame is shorter than FLOOR, the time of those who cannot offload.
 BEST_COST, BASE_COST, START, FLOOR = range(4)
+_FIRST_TRIES = 24
 
 
 class Pieces(NamedTuple):
@@ -95,7 +96,22 @@ def plant(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces) -> No
     # A longer frame costs more for its length alone than it does to offload nothing.
     pieces.totals[START] = min(local_delay / (1 - weight), LONGEST) if local_delay > 0 else 0.0
     pieces.totals[BEST_COST], pieces.totals[FLOOR] = 1.0, floor
+    _try_the_slowest(terms, shared, row, pieces)
     _next_piece(terms, shared, row, pieces)
+
+
+@subroutine
+def _try_the_slowest(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces) -> None:
+    """A good set early on spares most of the search of the first pieces."""
+    schedule, times = pieces.tree.choices[LATE], terms[LOCAL_TIME, row]
+    bounded.copy(pieces.best_set, schedule)
+    for _ in range(min(len(schedule), _FIRST_TRIES)):
+        slowest = -1
+        for user in range(len(schedule)):
+            if not schedule[user] and (slowest < 0 or times[user] > times[slowest]):
+                slowest = user
+        schedule[slowest] = True
+        _try_set(terms, shared, row, pieces, schedule)
 
 
 def gap(pieces: Pieces) -> float:
@@ -159,8 +175,8 @@ def _without_kink(terms: np.ndarray, start: float, end: float) -> float:
     last_solo, last_fall = _solo_line(terms, end)
     while True:
         solo, fall = _solo_line(terms, start)
-        crossing = (solo - last_solo) / (fall - last_fall)
-        if not start < crossing < end:  # NaN, if the two are one line
+        crossing = (solo - last_solo) / (fall - last_fall) if fall > last_fall else end
+        if not start < crossing < end:
             return start
         start = crossing
 

@@ -9,6 +9,7 @@ from typer import Argument, Exit, Option
 
 from .. import report
 from ..evaluation.results import RESULTS_FORMAT, ScoringNote
+from ..evaluation.suites import SUITES
 from ..files.modules import parameters_of
 from ..files.writing import csv_text, json_text
 from ..problems import all_keywords
@@ -73,7 +74,7 @@ SuiteName = Annotated[
     Option(
         metavar="NAME",
         help="Score on a fixed list of settings and frames, to report results that others can "
-        "compare with: rate, energy, queue or network. Not with env flags, --seed or --episodes.",
+        f"compare with: {', '.join(SUITES)}. Not with env flags, --seed or --episodes.",
     ),
 ]
 Out = Annotated[

@@ -17,7 +17,7 @@ from ..files.units import DIMENSIONS, UNITS
 from ..files.users import Users, read_users
 from ..files.writing import csv_text, json_text, refuse_existing
 from ..model.checks import one_of
-from ..model.frame import SHARED_FIELDS, Frame
+from ..model.frame import DEFAULTS, PER_FRAME, Frame
 from ..model.uncompiled import without_compiling
 from ..problems import PROBLEMS, Problem
 from ..problems.base import new_config
@@ -31,15 +31,25 @@ SOLUTION_FORMAT = 1
 _SMALL_TABLE, _SECONDS_UNCOMPILED = 300, 5.0
 
 
-@with_env_flags(only=SHARED_FIELDS)
+def _solvable() -> dict[str, Problem]:
+    return {name: each for name, each in PROBLEMS.items() if each.independent_frames}
+
+
+def _shared_fields(*problems: Problem) -> list[str]:
+    """Their fields that are one number per frame."""
+    held = {name for problem in problems for name in problem.fields}
+    return [name for name, per_frame in PER_FRAME.items() if per_frame and name in held]
+
+
+@with_env_flags(only=_shared_fields(*_solvable().values()))
 def solve(
     file: Annotated[Path, Argument(help="A CSV or .xlsx table with a row per user.")],
-    objective: Annotated[str, Option(help="What to optimise: rate or energy.")] = "rate",
+    objective: Annotated[str, Option(help=f"What to optimise: {', '.join(_solvable())}.")] = "rate",
     *,
     flags: dict[str, str],
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw to PNG, PDF or SVG.")] = None,
     time_limit: Annotated[
-        float, Option(help="Seconds that the search for the least energy may take.")
+        float, Option(help="Seconds that the search for the optimum may take.")
     ] = 10.0,
     encoding: Annotated[str | None, Option(help="The file's code page, such as cp1251.")] = None,
     csv: options.Csv = None,
@@ -47,15 +57,16 @@ def solve(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Find the optimal schedule for a table of users."""
-    solvable = {name: each for name, each in PROBLEMS.items() if each.independent_frames}
-    problem = solvable[one_of("objective", objective, solvable)]
+    problem = PROBLEMS[one_of("objective", objective, _solvable())]
+    new_config(problem, dict.fromkeys(flags))  # refuses a flag of another problem
     target = options.CsvTarget(csv, as_json, overwrite)
     if plot:
         from ..drawing.canvas import check_format, figure_of, save
 
         check_format(plot)
         refuse_existing([plot], overwrite)
-    users = read_users(file, problem.fields, encoding=encoding, **env_keywords(flags))
+    defaults = DEFAULTS | problem.field_defaults
+    users = read_users(file, problem.fields, encoding, defaults, **env_keywords(flags))
 
     def work() -> tuple[dict[str, Any], Timeline]:
         solution = _solution(problem, users, time_limit)
@@ -98,8 +109,7 @@ def _solution(problem: Problem, users: Users, time_limit: float) -> dict[str, An
             rule.name: _heuristic(problem, frame, rule.function(frame), allocation.objective)
             for rule in rivals.rules
         },
-        "degradation": frame.degradation,
-        "deadline": frame.deadline,
+        **{name: getattr(frame, name) for name in _shared_fields(problem)},
         "defaults": users.defaults,
         "assumed_units": users.assumed_units,
         "ignored_columns": users.ignored_columns,

@@ -30,7 +30,7 @@ def register(id: str, base: str = DEFAULT_ENV, utility: Any = None, **keywords: 
     Args:
         id: the new id, such as "Crowded-v0". On the command line it is `--env module:Crowded-v0`.
         base: the id to start from.
-        utility: your own objective, on a rate or energy base. It is called as
+        utility: your own objective, on a rate, energy or delay base. It is called as
             `utility(frame, schedule)` on batches of shape (n, K), and returns n finite numbers.
             They are the reward and the objective, which is maximised.
         **keywords: the env's keywords that differ from those of `base`.

@@ -100,9 +100,10 @@ class Evaluation:
     def metrics(self) -> dict[str, Estimate]:
         """Each metric by name, as (mean, low, high) with its 95% interval.
 
-        Rate and energy have score, objective, exact_share and infeasible_share; the queue has
-        cost, delay, drop_rate and throughput; the network has score, objective, rate and starts;
-        and a utility has objective, regret, score and exact_share. All have fairness.
+        Rate and energy have score, objective, exact_share and infeasible_share, and the delay
+        problem also delay and energy. The queue has cost, delay, drop_rate and throughput; the
+        network has score, objective, rate and starts; and a utility has objective, regret, score
+        and exact_share. All have fairness.
         """
         units = self.yardstick.units
         return {

@@ -9,7 +9,7 @@ from typing import NamedTuple
 SIGNED = ("length", "angle", "clock", "decibels", "dBm")  # the dimensions that may be negative
 _QUANTITIES = {
     "ratio": "output_ratio degradation weight server_speed job_change_probability "
-    "fading_coefficient",
+    "fading_coefficient energy_weight",
     "rate": "uplink_rate downlink_rate service_rate start_cost load",
     "size": "task_bits backlog buffer_bits",
     "time": "deadline",

@@ -1,6 +1,7 @@
 """A table with a row per user, as a frame."""
 
 import difflib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..model.checks import MAX_USERS
-from ..model.frame import DEFAULTS, SHARED_FIELDS, Frame
+from ..model.frame import DEFAULTS, PER_FRAME, Frame
 from .cells import plain_name
 from .plausible import warn_if_implausible
 from .table import Table
@@ -30,35 +31,35 @@ class Users:
 def read_users(
     path: Path,
     fields: tuple[str, ...],
-    degradation: float | None = None,
-    deadline: float | None = None,
     encoding: str | None = None,
+    defaults: Mapping[str, Any] = DEFAULTS,
+    **given: float,
 ) -> Users:
     """Read a CSV or .xlsx file with a row per user.
 
     Args:
         path: The file.
         fields: The fields of `Frame` to look for. Those without a default must be there.
-        degradation, deadline: d, and T in seconds. They win over columns of those names.
         encoding: The code page, if the file is not Unicode.
+        defaults: The values of fields that may be left out.
+        **given: Fields that are one number per frame. They win over columns of those names.
 
     Returns:
         The frame in SI units, with the users' names from the column `user` or counted from 1.
     """
     wanted: dict[str, str | None] = {name: DIMENSIONS[name] for name in fields}
-    required = [name for name in fields if name not in DEFAULTS]
+    required = [name for name in fields if name not in defaults]
     table = Table(path, wanted | {"user": None}, required, MAX_USERS, encoding)
 
-    given = {"degradation": degradation, "deadline": deadline}
-    values: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    values: dict[str, Any] = dict(given)
     for name, value in values.items():
         warn_if_implausible(name, value)
     for name in fields:
         if name in table.columns and name not in values:
-            values[name] = _shared(table, name) if name in SHARED_FIELDS else _complete(table, name)
-    defaults = {name: DEFAULTS[name] for name in fields if name not in values}
+            values[name] = _shared(table, name) if PER_FRAME[name] else _complete(table, name)
+    assumed = {name: float(defaults[name]) for name in fields if name not in values}
     for header in table.ignored:
-        for name in defaults:
+        for name in assumed:
             plain = plain_name(header.split("(")[0])
             if plain.startswith(plain_name(name)) or difflib.get_close_matches(
                 plain, [plain_name(name)], cutoff=0.8
@@ -68,7 +69,7 @@ def read_users(
     labels = table.texts("user") if "user" in table.columns else [""] * len(table.row_numbers)
     names = [label or str(number) for number, label in enumerate(labels, 1)]
     units = {str(name): unit for name, unit in table.assumed_units.items()}
-    return Users(Frame(**values), names, defaults, table.ignored, units)
+    return Users(Frame(**values, **assumed), names, assumed, table.ignored, units)
 
 
 def _complete(table: Table, name: str) -> np.ndarray:

@@ -54,7 +54,8 @@ class Benchmark(Outcomes):
 
         Args:
             name: a metric such as "objective", "cdf" for the distribution of the objective per
-                frame, or "learning_curves". By default the main metric.
+                frame, "learning_curves", or over `energy_weight` "trade_off". By default the main
+                metric.
         """
         from .figures import plot  # Matplotlib is slow to import
 
@@ -91,7 +92,7 @@ def benchmark(
             usual baselines are added.
         env_id: an env id, a list of ids of one problem, or an env as in `evaluate`. By default
             that of the first run, with its keywords, or else MecRateCell-v0.
-        suite: "rate", "energy", "queue" or "network": fixed settings on frames of their own. It
+        suite: a name in `SUITES`, such as "rate": fixed settings on frames of their own. It
             excludes `env_id`, `episodes`, `seed` and the env's keywords.
         against: the policy or method to take paired differences from. By default, the optimum.
         takes, wrap, episodes, seed, time_limit, progress: as in `evaluate`.

@@ -29,7 +29,7 @@ from .style import (
     plain_ticks,
 )
 
-CDF, CURVES = "cdf", "learning_curves"
+CDF, CURVES, TRADE_OFF = "cdf", "learning_curves", "trade_off"
 _PANELS_PER_COLUMN, _MOST_CDFS, _CDF_POINTS = 3, 12, 400
 _WIDEST_BAND = 0.2  # of the plot's height. A wider interval is only a bar.
 _BOUND: dict[str, Any] = {"color": "0.7", "linewidth": 2.5, "zorder": 1.5}
@@ -41,7 +41,7 @@ def figures(benchmark: Outcomes) -> Iterator[tuple[str, Figure]]:
     for metric in benchmark.metrics[1:] if len(benchmark) > 1 else ():
         if np.isfinite(_points(benchmark, benchmark.outcomes, metric)).any():
             yield metric.name, plot(benchmark, metric.name)
-    for name in (CDF, CURVES) if benchmark.curves else (CDF,):
+    for name in (CDF, *[CURVES] * bool(benchmark.curves), *[TRADE_OFF] * benchmark.has_trade_off):
         yield name, plot(benchmark, name)
 
 
@@ -51,14 +51,16 @@ def plot(benchmark: Outcomes, name: str | None = None) -> Figure:
     measured = next((each.results[0].ratios for each in benchmark if each.results), {})
     metrics = {key: unit for key, unit in next(units, {}).items() if key in measured}
     metrics |= {metric.name: metric for metric in benchmark.metrics}
-    if name not in (None, *metrics, CDF, CURVES):
-        raise unknown("plot", name, [*metrics, CDF, CURVES])
+    others = {CDF: _cdf, CURVES: _learning_curves}
+    others |= {TRADE_OFF: _trade_off} if benchmark.problem.trade_off else {}
+    if name not in (None, *metrics, *others):
+        raise unknown("plot", name, [*metrics, *others])
     if name == CURVES and not benchmark.curves:
         raise ValueError("There are no learning curves. Pass yours as Method(..., curves=...).")
     texts = [benchmark.title, *map(benchmark.setting_label, benchmark.outcomes)]
     with paper_style([*texts, *benchmark.methods, *benchmark.curves]):
-        if name in (CDF, CURVES):
-            figure = _cdf(benchmark) if name == CDF else _learning_curves(benchmark)
+        if name in others:
+            figure = others[name](benchmark)
         else:
             draw = _lines if _numeric_axis(benchmark) else _by_setting
             metric = metrics[name or benchmark.main_metric.name]
@@ -170,22 +172,29 @@ def _numeric_axis(benchmark: Outcomes) -> str | None:
     return max(numeric, key=lambda axis: len(values[axis]), default=None)
 
 
-def _panels(benchmark: Outcomes, metric: Metric, count: int) -> Figure:
-    """A figure with so many axes, in columns of at most three. They share their y axis."""
+def _panels(benchmark: Outcomes, metric: Metric, count: int, share: bool = True) -> Figure:
+    """A figure with so many axes, in columns of at most three. They `share` their y axis."""
     columns = math.ceil(count / _PANELS_PER_COLUMN)
     rows = math.ceil(count / columns)
     figure = _new_figure(benchmark, metric, 0.4 + 2.0 * rows, columns)
     for number in range(1, count + 1):
-        figure.add_subplot(rows, columns, number, sharey=next(iter(figure.axes), None))
+        first = figure.axes[0] if share and figure.axes else None
+        figure.add_subplot(rows, columns, number, sharey=first)
     return figure
+
+
+def _by_panel(benchmark: Outcomes, along: str) -> dict[str, list[Outcome]]:
+    """The outcomes in the order of one axis, by the setting of the others."""
+    panels = defaultdict(list)
+    for outcome in sorted(benchmark.outcomes, key=lambda outcome: outcome.values[along]):
+        panels[benchmark.setting_label(outcome, without=along)].append(outcome)
+    return panels
 
 
 def _lines(benchmark: Outcomes, metric: Metric) -> Figure:
     """A line per method against one axis, in a panel per setting of the others."""
     along = _numeric_axis(benchmark) or ""
-    panels: dict[str, list[Outcome]] = defaultdict(list)
-    for outcome in sorted(benchmark.outcomes, key=lambda outcome: outcome.values[along]):
-        panels[benchmark.setting_label(outcome, without=along)].append(outcome)
+    panels = _by_panel(benchmark, along)
     everything = _points(benchmark, benchmark.outcomes, metric)
     if (bounds := _bounds(benchmark.outcomes, metric)) is not None:
         everything = np.vstack([everything, bounds[None, :, None].repeat(3, 2)])
@@ -208,6 +217,34 @@ def _lines(benchmark: Outcomes, metric: Metric) -> Figure:
             axes.set_xticks(x)
         plain_ticks(axes.xaxis)
         axes.set(xlabel=lettered(keyword.axis_label, 55), title=lettered(title, 45))
+    add_legend(figure, lines)
+    return figure
+
+
+def _trade_off(benchmark: Outcomes) -> Figure:
+    """One metric against another, with a line per method over the keyword that trades them."""
+    assert benchmark.problem.trade_off is not None
+    along, *names = benchmark.problem.trade_off
+    if not benchmark.has_trade_off:
+        raise ValueError(f"A trade-off needs a benchmark over several values of {along}.")
+    across, up = ({each.name: each for each in benchmark.metrics}[name] for name in names)
+    panels = _by_panel(benchmark, along)
+    figure, lines = _panels(benchmark, up, len(panels), share=False), {}
+    for axes, (title, outcomes) in zip(figure.axes, panels.items(), strict=True):
+        x, y = (_points(benchmark, outcomes, metric) for metric in (across, up))
+        for index, method in enumerate(benchmark.methods):
+            (mean_x, *ends_x), (mean_y, *ends_y), style = x[index].T, y[index].T, line_style(index)
+            (lines[_legend_label(benchmark, method)],) = axes.plot(mean_x, mean_y, **style)
+            axes.hlines(mean_y, *ends_x, color=style["color"], linewidth=0.5)
+            axes.vlines(mean_x, *ends_y, color=style["color"], linewidth=0.5)
+        means = x[..., 0][np.isfinite(x[..., 0])]
+        if means.size and 0 < 15 * means.min() <= means.max():
+            axes.set_xscale("log")
+        plain_ticks(axes.xaxis)
+        values = ", ".join(f"{outcome.values[along]:g}" for outcome in outcomes)
+        said = ", ".join(filter(None, [title, value_label(benchmark.problem, along, values)]))
+        said += " from left to right"
+        axes.set(xlabel=f"mean {across.label}", ylabel=f"mean {up.label}", title=lettered(said, 45))
     add_legend(figure, lines)
     return figure
 

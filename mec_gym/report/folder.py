@@ -24,7 +24,7 @@ def check_out(folder: Path, overwrite: bool, several_settings: bool) -> None:
 
 
 def _names(metrics: list[str]) -> list[str]:
-    stems = ["scores", "cdf", "learning_curves", *metrics]
+    stems = ["scores", "cdf", "learning_curves", "trade_off", *metrics]
     return [*_TEXTS, *(f"{stem}.{suffix}" for stem in stems for suffix in _PICTURES)]
 
 

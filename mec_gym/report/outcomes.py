@@ -153,6 +153,11 @@ class Outcomes:
         return [metric for metric in dict.fromkeys(each) if metric]
 
     @property
+    def has_trade_off(self) -> bool:
+        """Whether the keyword that trades two of the problem's metrics is an axis."""
+        return self.problem.trade_off is not None and self.problem.trade_off[0] in self.axes
+
+    @property
     def title(self) -> str:
         """What all settings have in common."""
         first = self.outcomes[0]

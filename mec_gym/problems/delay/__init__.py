@@ -11,6 +11,8 @@ from ...drawing.timeline import Timeline, with_local_computing
 from ...model.allocation import COMPUTE_TIME, FEASIBLE, OBJECTIVE, Allocation, run_kernel
 from ...model.frame import RATE_FIELDS, TASK_FIELDS, Frame, declare_field
 from ...model.program import VALUE, Fields, Program
+from ...scenarios import Scenario
+from ...scenarios.stream import Stream
 from .. import features as seen
 from ..base import EnvConfig, Problem
 from ..energy import Energy
@@ -96,12 +98,7 @@ class Delay(Problem):
 
     def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
         program = delay_program(fields, shape)
-        if (times := program.terms[LOCAL_TIME]).max(initial=0) == np.inf:
-            raise ValueError(
-                f"User {times.argmax() % shape[-1]}, counted from 0, has a task but no CPU. In the "
-                "delay problem, cpu_frequency must be above 0 wherever task_bits is: the cost is "
-                "a share of the time that the tasks take on their users' CPUs."
-            )
+        _refuse_users(program.terms[LOCAL_TIME] == np.inf)
         return program
 
     def solve(
@@ -115,8 +112,24 @@ class Delay(Problem):
         usual = columns[COMPUTE_TIME], columns[OBJECTIVE], columns[FEASIBLE] > 0
         return DelayAllocation(bits, *usual, *(columns[part] for part in _PARTS.values()))
 
+    def facts(self, frame: Frame) -> dict[str, Any]:
+        local = self.allocate(frame, np.zeros(frame.shape, np.bool_))
+        return {"local_delay": local.delay, "local_energy": local.energy}
+
+    def describe(self, value: float) -> str:
+        return f"{value:.5g}"
+
     def posed_with(self, values: Mapping[str, Any]) -> Problem:
         return with_utility(self, values.get("utility"))
+
+    def new_stream(self, config: EnvConfig) -> Stream:
+        stream, scenario = super().new_stream(config), config.scenario
+        if isinstance(scenario, Scenario):  # what is not drawn is known before the first frame
+            _refuse_users(np.equal(scenario.cpu_frequency, 0) & np.not_equal(scenario.task_bits, 0))
+        return stream
+
+    def check_start_frame(self, config: EnvConfig, frame: Frame) -> None:
+        self.program_of(frame)
 
     def observe_program(self, program: Program) -> np.ndarray:
         users = super().observe_program(program)
@@ -130,8 +143,12 @@ class Delay(Problem):
         self, frame: Frame, schedule: np.ndarray | None, names: Sequence[str] | None = None
     ) -> Timeline:
         timeline = with_local_computing(super().timeline(frame, schedule, names), frame)
-        delay = self.allocate(frame, timeline.schedule).delay
-        return dataclasses.replace(timeline, deadline=delay, deadline_name="delay")
+        best, title = self.allocate(frame, timeline.schedule), timeline.title
+        if schedule is not None:
+            title += f", delay {best.delay * 1e3:.5g} ms, energy {best.energy * 1e3:.5g} mJ"
+        return dataclasses.replace(
+            timeline, title=title, deadline=best.delay, deadline_name="delay"
+        )
 
     def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
         parts = {name: step.outcomes[:, column] for name, column in _PARTS.items()}
@@ -142,6 +159,16 @@ class Delay(Problem):
 
 
 DELAY = Delay()
+
+
+def _refuse_users(without_cpu: np.ndarray) -> None:
+    if without_cpu.any():
+        user = np.atleast_1d(without_cpu).nonzero()[-1][0]
+        raise ValueError(
+            f"User {user}, counted from 0, has a task but no CPU. In the delay problem, "
+            "cpu_frequency must be above 0 wherever task_bits is: the cost is a share of the time "
+            "that the tasks take on their users' CPUs."
+        )
 
 
 def allocate_delay(frame: Frame, schedule: ArrayLike) -> DelayAllocation:

@@ -176,12 +176,14 @@ def solve_members(
             return length, time
         if fall > wage:
             short, short_excess, short_fall = length, excess, fall
+        elif short < 0:
+            return length, time
         else:
             long, long_excess, long_fall = length, excess, fall
         above = short_excess - long_excess - long_fall * (long - short)
         crossing = min(max(short + above / (short_fall - long_fall), short * _NEXT_FLOAT), long)
         tangents += 1
-        if short < 0 or crossing == length or tangents == _MAX_TANGENTS:
+        if crossing == length or tangents == _MAX_TANGENTS:
             return length, time
         length = crossing
 
