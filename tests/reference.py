@@ -118,13 +118,14 @@ def highs_delay(frame, schedule):
     def least(costs):
         tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
         scale = 1e4 / (np.abs(costs).max() or 1)
-        result = linprog(scale * costs, 1e3 * rows, 1e3 * limits, bounds=bounds, options=tight)
-        assert result.success, result.message
-        return result.x
+        return linprog(scale * costs, 1e3 * rows, 1e3 * limits, bounds=bounds, options=tight).x
 
     if weight == 0:
-        bounds[-1] = (least(delay)[-1] * (1 + 1e-15),) * 2
-        best = least(energy)
+        shortest = least(delay)[-1]
+        for slack in (1e-15, 1e-14, 1e-13):  # as little as HiGHS accepts: the energy can be steep
+            bounds[-1] = (shortest * (1 + slack),) * 2
+            if (best := least(energy)) is not None:
+                break
     elif weight == 1 or not local_energy:
         bounds[:count] = [(each < 0, each <= 0) for each in extra.tolist()]
         best = least(delay)

@@ -233,18 +233,24 @@ def _trade_off(benchmark: Outcomes) -> Figure:
     for axes, (title, outcomes) in zip(figure.axes, panels.items(), strict=True):
         x, y = (_points(benchmark, outcomes, metric) for metric in (across, up))
         for index, method in enumerate(benchmark.methods):
-            (mean_x, *ends_x), (mean_y, *ends_y), style = x[index].T, y[index].T, line_style(index)
-            (lines[_legend_label(benchmark, method)],) = axes.plot(mean_x, mean_y, **style)
-            axes.hlines(mean_y, *ends_x, color=style["color"], linewidth=0.5)
-            axes.vlines(mean_x, *ends_y, color=style["color"], linewidth=0.5)
+            label, style = _legend_label(benchmark, method), line_style(index)
+            (lines[label],) = axes.plot(x[index, :, 0], y[index, :, 0], **style)
         means = x[..., 0][np.isfinite(x[..., 0])]
-        if means.size and 0 < 15 * means.min() <= means.max():
+        if means.size and 0 < 5 * means.min() <= means.max():
             axes.set_xscale("log")
+            is_wide = means.max() > 100 * means.min()
+            axes.locator_params(axis="x", **{"numticks": 4} if is_wide else {"subs": (1, 2, 5)})
+        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())  # as the means set them
+        for line, (mean_x, *ends_x), (mean_y, *ends_y) in zip(
+            axes.lines, x.swapaxes(1, 2), y.swapaxes(1, 2), strict=True
+        ):
+            axes.hlines(mean_y, *ends_x, color=line.get_color(), linewidth=0.5)
+            axes.vlines(mean_x, *ends_y, color=line.get_color(), linewidth=0.5)
         plain_ticks(axes.xaxis)
         values = ", ".join(f"{outcome.values[along]:g}" for outcome in outcomes)
-        said = ", ".join(filter(None, [title, value_label(benchmark.problem, along, values)]))
-        said += " from left to right"
-        axes.set(xlabel=f"mean {across.label}", ylabel=f"mean {up.label}", title=lettered(said, 45))
+        said = title, f"left to right: {value_label(benchmark.problem, along, values)}"
+        axes.set_title("\n".join(lettered(each, 55) for each in said if each), fontsize=7)
+        axes.set(xlabel=f"mean {across.label}", ylabel=f"mean {up.label}")
     add_legend(figure, lines)
     return figure
 

@@ -42,9 +42,9 @@ class Scenario:
         output_ratio: bits of result per bit offloaded.
         service_rate: the speed of a user's VM when it runs alone, in bit/s.
         weight: how much a user counts in the objective.
-        task_bits, cycles_per_bit, cpu_frequency: for energy, the task in bits, the CPU cycles
-            that a bit takes, and the user's own CPU in Hz.
-        transmit_power, capacitance: for energy, the radio's power in W, and kappa in J s^2.
+        task_bits, cycles_per_bit, cpu_frequency: for energy and delay, the task in bits, the CPU
+            cycles that a bit takes, and the user's own CPU in Hz.
+        transmit_power, capacitance: for those two, the radio's power in W, and kappa in J s^2.
         degradation: d, one for all users. None leaves it to the env.
         deadline: T in seconds, one for all users.
         num_users: K. None leaves it to the env, or to the length of a per-user list.
