@@ -132,7 +132,7 @@ class Suited:
 
     Attributes:
         floors: whether some users must offload, which caps a schedule's size.
-        local_times: whether those stand in for a deadline. It takes all of the problem's features.
+        local_times: whether the users' own times stand in for a deadline. It reads all features.
         view: the planning network's, which reads all of the problem's features and no other.
         planning: its changes to the planning recipe's tuning.
     """
@@ -151,7 +151,7 @@ SUITED: dict[type, Suited] = {
     Queue: Suited(view="backlogs"),
     Network: Suited(view="placements", planning={"discount": 0.95, "entropy_bonus": 0.15}),
 }
-TERMS = frozenset(["airtime", "service_rate", "degradation", "deadline"])  # that `Terms` reads
+TERMS = frozenset(["airtime", "service_rate", "degradation", "deadline"])  # `DeadlineTerms` reads
 FLOORS = frozenset(["least_bits", "must_offload", "saves_energy"])  # and for its floors
 
 

@@ -142,8 +142,8 @@ def _energy(config: EnvConfig) -> Rivals:
 def _delay(config: EnvConfig) -> Rivals:
     baselines = (
         _oracle(delay.optimal_delay),
-        Baseline(delay_rules.greedy_delay, usual_up_to=1000),
-        Baseline(delay_rules.slowest_first, usual_up_to=1000),
+        Baseline(delay_rules.greedy_delay, usual_up_to=delay_rules.MAX_RULE_USERS),
+        Baseline(delay_rules.slowest_first, usual_up_to=delay_rules.MAX_RULE_USERS),
         *_NAIVE,
         Baseline(delay_rules.all_local),
         _oracle(delay.milp_delay, _BY_NAME_ONLY),

@@ -91,7 +91,7 @@ def search(
         end = time.perf_counter() + seconds
         while not proved[row] and time.perf_counter() < end:
             proved[row] = way.explore(*program, row, tree, nodes)
-        schedules[row], gaps[row] = tree.best_set, way.gap(tree)
+        schedules[row], gaps[row] = tree.best_set, 0.0 if proved[row] else way.gap(tree)
     found = np.ravel(problem.allocate(frame, schedules.reshape(frame.shape)).objective)
     bounds = found + gaps if problem.objective.higher_is_better else np.maximum(found - gaps, 0.0)
     return SearchResult.of(frame, schedules, found, bounds, proved)

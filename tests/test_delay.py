@@ -232,6 +232,13 @@ def test_solve(cli):
     assert "MecDelay-v0" in cli("solve", USERS, "--energy-weight", 0.5, code=1).err
 
 
+def test_solve_leaves_out_the_rules_that_refuse_its_size(cli):
+    header, *rows = USERS.read_text().splitlines()
+    Path("many.csv").write_text("\n".join([header, *rows * 400]))
+    result = json.loads(cli("solve", "many.csv", "--objective", "delay", "--json").out)
+    assert result["proved"] and list(result["heuristics"]) == ["offload_all", "all_local"]
+
+
 def test_a_benchmark_over_the_weight_draws_the_trade_off(tmp_path):
     weights, policies = [0.9, 0, 0.5], ["optimal", "all_local"]
     results = mec_gym.benchmark(policies, ID, energy_weight=weights, num_users=[3, 6], **SHORT)

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from reference import all_schedules, frames_of, highs_delay, local_times, wild_frame
 
 from mec_gym import allocate_delay, baselines
+from mec_gym.baselines.delay import pieces
+from mec_gym.problems import DELAY
 
 SEEDS = st.integers(0, 2**32)
 WEIGHTS = st.sampled_from([0, 1e-9, 0.2, 0.5, 0.5, 0.8, 0.97, 1 - 1e-9, 1])
@@ -30,6 +32,16 @@ def test_the_search_finds_the_best_of_all_sets_and_its_bound_holds(seed, users, 
     assert result.proved and result.bound == result.objective == cost(frame, result.schedule)
     assert result.objective == pytest.approx(least, abs=1e-11)
     assert hurried.bound - 1e-11 <= least <= hurried.objective + 1e-11
+
+
+@given(SEEDS, st.integers(2, 9), DECADES, WEIGHTS)
+def test_the_bound_holds_wherever_the_search_pauses(seed, users, decades, weight):
+    frame = wild(seed, users, decades, weight)
+    least, program = cost(frame, all_schedules(users)).min(), DELAY.program_of(frame)
+    tree = pieces.new_tree(users)
+    pieces.plant(*program, 0, tree)
+    while not pieces.explore(*program, 0, tree, 1):
+        assert cost(frame, tree.best_set) - pieces.gap(tree) <= least + 1e-11
 
 
 @pytest.mark.parametrize("env_id", ["MecDelay-v0", "MecDelayCell-v0"])
@@ -94,8 +106,8 @@ def test_the_rules_do_what_they_say(seed, num_users, decades, weight):
 @pytest.mark.parametrize(
     ("name", "num_users"),
     [
-        ("greedy_delay", 10_001),
-        ("slowest_first", 10_001),
+        ("greedy_delay", 2001),
+        ("slowest_first", 2001),
         ("milp_delay", 501),
         ("exhaustive_delay", 21),
     ],

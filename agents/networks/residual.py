@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..recipes import Inputs
 from .plain import Network, Standardise
-from .terms import DelayTerms, Terms
+from .terms import DeadlineTerms, DelayTerms, Terms
 
 
 def normalise(members: Tensor) -> Tensor:
@@ -75,9 +75,9 @@ class ResidualSetNetwork(Network):
         if self._inputs.value is None:
             return None
         users = observations.unflatten(-1, (-1, len(self.features)))
-        return (DelayTerms if self._inputs.local_times else Terms)(
-            self.features, self._inputs, users
-        )
+        if self._inputs.local_times:
+            return DelayTerms(self.features, users)
+        return DeadlineTerms(self.features, self._inputs, users)
 
     def embed(self, observations: Tensor) -> Tensor:
         """From (batch, K * features) to each user's state, (batch, K, width)."""

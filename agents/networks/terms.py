@@ -4,6 +4,7 @@ None depends on the units of bits, seconds or weights, and none solves an alloca
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 import torch
@@ -16,55 +17,27 @@ _SPAN = 8.0  # natural logarithms are cut off here
 _SLOWEST = 32  # users whose VMs count in (33), so that memory does not grow with K squared
 
 
-class Terms:
+class Terms(ABC):
     """The terms of observed frames, from `users` of shape (batch, K, features).
 
     `amounts` (batch, K, n) are what a schedule adds up over its users: worth and airtime.
     `most_users` (batch, 1) is the size of the largest schedule that meets the deadline.
     """
 
-    def __init__(self, features: Mapping[str, float | None], inputs: Inputs, users: Tensor) -> None:
-        assert inputs.value is not None
+    amounts: Tensor
+
+    def __init__(self, features: Mapping[str, float | None], users: Tensor) -> None:
         self._references = features
         self._columns = dict(zip(features, users.unbind(-1), strict=True))
-        value = self._log(inputs.value)
-        airtime, service = self._log("airtime"), self._log("service_rate")
-        deadline, self._degradation = self._log("deadline"), self._log("degradation")[:, :1].exp()
+        self._degradation = self._log("degradation")[:, :1].exp()
         self._growth = self._degradation.log1p()  # of the slowdown's logarithm, per VM
-
-        self.required = torch.zeros_like(value, dtype=torch.bool)
+        self.required = torch.zeros_like(users[..., 0], dtype=torch.bool)
         self.useful = ~self.required
         self.most_users = torch.full_like(self._growth, users.shape[1])
-        self._more: list[Tensor] = []
-        if inputs.floors:
-            self._add_floors(airtime - deadline, -service - deadline)
 
-        # Bits in a frame, if only the VM, only the link or only the task limited them.
-        limits = [service + deadline, deadline - airtime]
-        alone = -torch.logaddexp(-limits[0], -limits[1])
-        sums = [value + limits[0], airtime + service]
-        if inputs.supply:
-            supply = self._log(inputs.supply)
-            limits.append(supply)
-            alone = alone.minimum(supply)
-            sums += [value + supply, supply - limits[1]]
-            self._more += [_cut(supply - limits[0]), _cut(supply - limits[1])]
-        value = value.where(self.useful, -100.0)
-        best = (value + alone).amax(1, keepdim=True)
-        self._worths = [value + bits - best for bits in (alone, *limits)]
-        sums[::2] = [(worth - best).where(self.useful, -100.0) for worth in sums[::2]]
-        self._more.append(_cut(sums[1]))
-        self.amounts = torch.stack(sums, -1).clamp(-2 * _SPAN, _SPAN).exp()
-
+    @abstractmethod
     def inputs(self) -> Tensor:
         """What each user starts with, (batch, K, n)."""
-        worths = torch.stack(self._worths, 1)
-        ranks = _ranks(worths.argsort(dim=-1, descending=True, stable=True))
-        count = self.useful.sum(1, keepdim=True) + 1.0
-        shared = [(self._degradation + 0.004).log() / 2 + 1, 4 * self._growth, count.log() / 2 - 1]
-        columns = [*_cut(worths).unbind(1), *(ranks.log1p() / 2 - 1).unbind(1), *self._more]
-        columns += [*worths[:, :2].clamp(max=1).exp().unbind(1), *shared]
-        return torch.stack(torch.broadcast_tensors(*columns), -1)
 
     def settle(self, guess: Tensor) -> Tensor:
         """Logits (batch, K) in which the users without a choice are certain."""
@@ -89,6 +62,51 @@ class Terms:
         own = torch.stack(torch.broadcast_tensors(*columns), -1)
         return torch.cat([own, ahead, totals.expand_as(ahead)], -1)
 
+    def _of_the_frame(self, count: Tensor) -> list[Tensor]:
+        return [(self._degradation + 0.004).log() / 2 + 1, 4 * self._growth, count.log() / 2 - 1]
+
+    def _log(self, name: str) -> Tensor:
+        """The natural logarithm of a feature in SI units."""
+        return self._columns[name] * math.log(10) + math.log(self._references[name] or 1)
+
+
+class DeadlineTerms(Terms):
+    """For any problem that observes the terms of the paper's linear program."""
+
+    def __init__(self, features: Mapping[str, float | None], inputs: Inputs, users: Tensor) -> None:
+        super().__init__(features, users)
+        assert inputs.value is not None
+        value, deadline = self._log(inputs.value), self._log("deadline")
+        airtime, service = self._log("airtime"), self._log("service_rate")
+        self._more: list[Tensor] = []
+        if inputs.floors:
+            self._add_floors(airtime - deadline, -service - deadline)
+
+        # Bits in a frame, if only the VM, only the link or only the task limited them.
+        limits = [service + deadline, deadline - airtime]
+        alone = -torch.logaddexp(-limits[0], -limits[1])
+        sums = [value + limits[0], airtime + service]
+        if inputs.supply:
+            supply = self._log(inputs.supply)
+            limits.append(supply)
+            alone = alone.minimum(supply)
+            sums += [value + supply, supply - limits[1]]
+            self._more += [_cut(supply - limits[0]), _cut(supply - limits[1])]
+        value = value.where(self.useful, -100.0)
+        best = (value + alone).amax(1, keepdim=True)
+        self._worths = [value + bits - best for bits in (alone, *limits)]
+        sums[::2] = [(worth - best).where(self.useful, -100.0) for worth in sums[::2]]
+        self._more.append(_cut(sums[1]))
+        self.amounts = torch.stack(sums, -1).clamp(-2 * _SPAN, _SPAN).exp()
+
+    def inputs(self) -> Tensor:
+        worths = torch.stack(self._worths, 1)
+        ranks = _ranks(worths.argsort(dim=-1, descending=True, stable=True))
+        shared = self._of_the_frame(self.useful.sum(1, keepdim=True) + 1.0)
+        columns = [*_cut(worths).unbind(1), *(ranks.log1p() / 2 - 1).unbind(1), *self._more]
+        columns += [*worths[:, :2].clamp(max=1).exp().unbind(1), *shared]
+        return torch.stack(torch.broadcast_tensors(*columns), -1)
+
     def _add_floors(self, link_share: Tensor, vm_share: Tensor) -> None:
         """The left side of (33) grows with the schedule's size alone, so it caps that size."""
         self.required = self._columns["must_offload"] > 0.5
@@ -103,22 +121,13 @@ class Terms:
         self._more += [self.required.float(), self.useful.float(), _cut(on_link), _cut(on_vm)]
         self._more += [_cut(spare), _cut(slowest), room, count.log1p(), _cut(count * self._growth)]
 
-    def _log(self, name: str) -> Tensor:
-        """The natural logarithm of a feature in SI units."""
-        return self._columns[name] * math.log(10) + math.log(self._references[name] or 1)
-
 
 class DelayTerms(Terms):
-    """The same for a frame without a deadline. Times are shares of T_local, and gains are costs."""
+    """For a frame without a deadline. Times are shares of T_local, and gains are in cost."""
 
-    def __init__(self, features: Mapping[str, float | None], inputs: Inputs, users: Tensor) -> None:
-        self._references = features
-        self._columns = dict(zip(features, users.unbind(-1), strict=True))
-        self._degradation = self._log("degradation")[:, :1].exp()
-        self._growth = self._degradation.log1p()
+    def __init__(self, features: Mapping[str, float | None], users: Tensor) -> None:
+        super().__init__(features, users)
         self._weight = self._columns["energy_weight"][:, :1]
-        self.most_users = torch.full_like(self._growth, users.shape[1])
-
         task, local_delay = self._log("task_bits"), self._log("local_delay")
         self._alone = (self._log("local_time") - local_delay).exp()
         self._on_link = (task + self._log("airtime") - local_delay).exp()
@@ -134,7 +143,6 @@ class DelayTerms(Terms):
         self.amounts = torch.stack(amounts, -1).clamp(max=math.exp(_SPAN))
 
     def inputs(self) -> Tensor:
-        """What each user starts with, (batch, K, n)."""
         wage, gain, alone = 1 - self._weight, self._gain, self._alone
         net = gain - wage * self._on_link
         worths = torch.stack([net, net / self._on_vm, gain / self._on_vm, gain / self._on_link], 1)
@@ -150,12 +158,7 @@ class DelayTerms(Terms):
         columns += [_share(self._on_link / alone), _share(self._on_vm / alone), 2 * alone - 1]
         columns += [self._time_ranks.log1p() / 2 - 1, _cut(self._time_ranks * self._growth)]
         columns += [self._to_users(each) for each in self._of_the_slower()]
-        users = torch.full_like(wage, alone.shape[1])
-        columns += [
-            (self._degradation + 0.004).log() / 2 + 1,
-            4 * self._growth,
-            users.log() / 2 - 1,
-        ]
+        columns += self._of_the_frame(self.most_users)
         columns += [2 * self._weight - 1, _share(self._weight), _share(wage)]
         return torch.stack(torch.broadcast_tensors(*columns), -1)
 
@@ -177,10 +180,6 @@ class DelayTerms(Terms):
         step = alone - nn.functional.pad(alone[:, 1:], (0, 1))
         shares = [_share(link / alone), _share(vm / alone), _share(step)]
         return [*shares, spare.clamp(min=-2), (20 * spare).tanh(), _signed(20 * gain.cumsum(1))]
-
-    def settle(self, guess: Tensor) -> Tensor:
-        """Every user has a choice."""
-        return guess
 
     def hints(self, guess: Tensor) -> Tensor:
         """The usual ones, and how each user stands to the frame's length under the guess."""

@@ -117,12 +117,15 @@ def _try_the_slowest(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pi
 def gap(pieces: Pieces) -> float:
     """The most by which an unexplored set could beat the best one found.
 
-    A shorter frame never takes less energy, so the pieces to come can gain at most their wages.
+    A shorter frame never takes less energy. So frames shorter than this piece's start can gain no
+    more on it than the wages of the time saved. The same goes for its end, which is searched.
     """
     terms, tree, totals = pieces.everyone.terms, pieces.tree, pieces.totals
     paces = {"cycles_per_bit": np.ones_like(terms[PACE]), "cpu_frequency": terms[PACE]}
     shortest = max(least_deadlines(Program(terms, pieces.shared), paces)[0], totals[FLOOR])
-    return float(bounded.gap(tree) + tree.totals[WAGE] * max(totals[START] - shortest, 0.0))
+    wage, end = tree.totals[WAGE], pieces.shared[DEADLINE, 0]
+    from_start = bounded.gap(tree) + wage * max(totals[START] - shortest, 0.0)
+    return float(min(from_start, wage * max(end - shortest, 0.0) if end < LONGEST else np.inf))
 
 
 @kernel

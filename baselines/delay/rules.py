@@ -21,7 +21,7 @@ from ...problems.delay.kernels import (
     solve_members,
 )
 
-MAX_RULE_USERS = 10_000
+MAX_RULE_USERS = 2_000
 _GAIN = 1e-13  # of the cost. Less is a rounding error.
 
 
@@ -41,7 +41,7 @@ def greedy_delay(frame: Frame) -> np.ndarray:
     """Add the user who lowers the cost most, for as long as one does.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 10,000 users.
+        frame: with the task fields, of shape (..., K), with at most 2,000 users.
 
     Returns:
         The schedule, booleans of the frame's shape.
@@ -55,7 +55,7 @@ def slowest_first(frame: Frame) -> np.ndarray:
     At an `energy_weight` of 0 that is the optimum.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 10,000 users.
+        frame: with the task fields, of shape (..., K), with at most 2,000 users.
 
     Returns:
         The schedule, booleans of the frame's shape.

@@ -108,6 +108,7 @@ def _solution(problem: Problem, users: Users, time_limit: float) -> dict[str, An
         "heuristics": {
             rule.name: _heuristic(problem, frame, rule.function(frame), allocation.objective)
             for rule in rivals.rules
+            if frame.num_users <= rule.usual_up_to
         },
         **{name: getattr(frame, name) for name in _shared_fields(problem)},
         "defaults": users.defaults,

@@ -150,12 +150,12 @@ class Problem(ABC):
         own = (name for name in self.fields if name not in SCENARIO_FIELDS)
         return [name for name in own if name in self.keyword_named]
 
-    @cached_property
+    @property
     def drawn_fields(self) -> tuple[str, ...]:
         """Those of `fields` that no keyword stands for."""
         return tuple(name for name in self.fields if name not in self._keyword_fields)
 
-    @cached_property
+    @property
     def field_defaults(self) -> dict[str, np.ndarray]:
         """What the other fields are, on a frame that leaves them out."""
         return _scalars({name: self.keyword_named[name].default for name in self._keyword_fields})
@@ -229,9 +229,9 @@ class Problem(ABC):
 
     def _build_program(self, frame: Frame) -> Program:
         check_is_frame(frame)
-        needed = (name for name in self.fields + self.carried if name not in self.field_defaults)
-        frame.require(tuple(needed), self.name)
-        return self.program(self.field_defaults | frame.as_dict(), frame.shape)
+        defaults = self.field_defaults
+        frame.require(tuple(x for x in self.fields + self.carried if x not in defaults), self.name)
+        return self.program(defaults | frame.as_dict(), frame.shape)
 
     def solve_frame(self, frame: Frame, schedule: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Bits (..., K) and outcomes (..., 5). The batch axes of frame and schedule broadcast."""

@@ -45,7 +45,9 @@ class Metric(NamedTuple):
         digits = self.digits
         while self.best == 1 and value < EXACT and round(value * self.scale, digits) == self.scale:
             digits += 1  # what falls short of the optimum must not read as 1.0000
-        return f"{value * self.scale:{sign}.{digits}f}" if math.isfinite(value) else "-"
+        shown = value * self.scale
+        form = "f" if abs(shown) < 1e15 else "e"
+        return f"{shown:{sign}.{digits}{form}}" if math.isfinite(value) else "-"
 
     def cell(self, estimate: tuple[float, float, float], sign: str = "") -> Cell:
         """An estimate (mean, low, high) as a table shows it."""

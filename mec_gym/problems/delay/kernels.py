@@ -154,7 +154,7 @@ def solve_members(
     # Two tangents, each a length, the energy above its least, and the energy's fall per second.
     short, short_excess, short_fall = -1.0, 0.0, 0.0
     long, long_excess, long_fall = LONGEST, 0.0, 0.0
-    length, tangents = others, 0
+    length, tangents = max(others, _time_for_all(terms, count, slow)) if wage == 0 else others, 0
     while True:
         airtime, air_fall, solo_time, slowest = set_floors(terms, count, length)
         solo_fall = terms[PACE, 0, slowest] / terms[SERVICE, 0, slowest] if slowest >= 0 else 0.0
@@ -186,6 +186,17 @@ def solve_members(
         if crossing == length or tangents == _MAX_TANGENTS:
             return length, time
         length = crossing
+
+
+@subroutine
+def _time_for_all(terms: np.ndarray, count: int, slow: float) -> float:
+    """How long those take who save energy, if they send all. If time is free, T is no shorter."""
+    airtime, solo_time = 0.0, 0.0
+    for member in range(count):
+        if terms[VALUE, 0, member] > 0:
+            airtime += terms[AIRTIME, 0, member] * terms[HIGH, 0, member]
+            solo_time = max(solo_time, terms[HIGH, 0, member] / terms[SERVICE, 0, member])
+    return min(total_time(airtime, solo_time, slow), LONGEST) if slow < np.inf else 0.0
 
 
 @subroutine
