@@ -1,4 +1,4 @@
-"""The larger set network, for one policy over many settings. Its inputs come from `terms.py`."""
+"""The larger set network, for one policy over many settings. Its inputs are a `Terms`."""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from ..recipes import Inputs
+from .delay_terms import DelayTerms
 from .plain import Network, Standardise
-from .terms import DeadlineTerms, DelayTerms, Terms
+from .terms import DeadlineTerms, Terms
 
 
 def normalise(members: Tensor) -> Tensor:

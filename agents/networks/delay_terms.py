@@ -1,0 +1,150 @@
+"""What the residual network works out from an observation of the delay problem.
+
+Times are shares of T_local, and gains are in units of cost.
+"""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .terms import SPAN, Terms, cut, ranks_of
+
+# So that memory does not grow with K squared, tables hold this many of the slowest users and of
+# those who save most.
+_SLOWEST, _THRIFTIEST = 24, 16
+
+
+class DelayTerms(Terms):
+    """For frames that last until their slowest user is done."""
+
+    def __init__(self, features: Mapping[str, float | None], users: Tensor) -> None:
+        super().__init__(features, users)
+        self._weight = self._columns["energy_weight"][:, :1]
+        task, local_delay = self._log("task_bits"), self._log("local_delay")
+        self._alone = (self._log("local_time") - local_delay).exp()
+        self._on_link = (task + self._log("airtime") - local_delay).exp()
+        self._on_vm = (task - self._log("service_rate") - local_delay).exp()
+        local_energy = (task + self._log("local_energy")).logsumexp(1, keepdim=True)
+        saving = (task + self._log("energy_difference") - local_energy).exp()
+        self._gain = self._weight * saving * (2 * self._columns["saves_energy"] - 1)
+        self._by_time = self._alone.argsort(dim=1, descending=True, stable=True)
+
+        worth = self._gain.clamp(min=0)
+        amounts = [worth / self._on_vm, self._on_link / self._on_vm, worth, self._on_link]
+        self.amounts = torch.stack(amounts, -1).clamp(max=math.exp(SPAN))
+
+    def inputs(self) -> Tensor:
+        alone, on_link, on_vm, gain = own = self._alone, self._on_link, self._on_vm, self._gain
+        wage, places = 1 - self._weight, ranks_of(self._by_time)
+        net = gain - wage * on_link
+        worths = torch.stack([net, net / on_vm, gain / on_vm, gain / on_link], 1)
+        ranks = ranks_of(worths.argsort(dim=-1, descending=True, stable=True))
+        best = worths.amax(-1, keepdim=True).abs() + 1e-9
+        columns = [*(ranks.log1p() / 2 - 1).unbind(1), *(worths / best).clamp(-2, 1).unbind(1)]
+        columns += _signed(3 * worths[:, 1:] / (wage + 0.01)[:, None]).unbind(1)
+        columns += [_signed(50 * gain), _signed(50 * net), 2 * alone - 1, _share(1 - alone)]
+        columns += map(_share, (on_link, on_vm, on_link / alone, on_vm / alone))
+        columns += [places.log1p() / 2 - 1, cut(places * self._growth)]
+        ranked = [each.gather(1, self._by_time) for each in own]
+        columns += map(self._to_users, [*self._of_the_slower(*ranked), *self._of_prefixes(*ranked)])
+        columns += [2 * self._weight - 1, _share(self._weight), _share(wage)]
+        columns += self._of_the_frame(self.most_users)
+        return torch.stack(torch.broadcast_tensors(*columns), -1)
+
+    def _of_the_slower(
+        self, alone: Tensor, on_link: Tensor, on_vm: Tensor, gain: Tensor
+    ) -> list[Tensor]:
+        """In order of local time: the left side of (33), were all to be done when this user is."""
+        link = (on_link.cumsum(1) - alone * (on_link / alone).cumsum(1)).clamp(min=0)
+        sent = (1 - alone[:, :, None] / alone[:, None, :_SLOWEST]).clamp(min=0)
+        size = torch.ones_like(alone).cumsum(1)
+        vm = (sent * on_vm[:, None, :_SLOWEST]).amax(2) * self._slowdown(size)
+        spare = 1 - (link + vm) / alone
+        shares = map(_share, (link / alone, vm / alone, alone - pad(alone[:, 1:], (0, 1))))
+        return [*shares, spare.clamp(min=-2), (20 * spare).tanh(), _signed(20 * gain.cumsum(1))]
+
+    def _of_prefixes(
+        self, alone: Tensor, on_link: Tensor, on_vm: Tensor, gain: Tensor
+    ) -> list[Tensor]:
+        """In order of local time: how the prefix that ends with this user compares with the others.
+
+        A short frame with many slow users, and a long one with many thrifty ones, can cost nearly
+        the same, and no small change leads from one to the other. So this makes a rough table of
+        the reward if the first k users offload, and the e thriftiest too, with axes (batch, k, e).
+        """
+        wage, first = 1 - self._weight, min(alone.shape[1], _SLOWEST)
+        net = gain - 0.3 * wage * on_link  # the link is seldom what ends the frame
+        saves, thrift = net > 0, net.clamp(min=0) / on_vm**0.75  # between its total and its rate
+        thriftiest = thrift.argsort(dim=1, descending=True, stable=True)[:, :_THRIFTIEST]
+        k = torch.arange(first + 1, device=alone.device)[:, None]
+
+        def of_prefix(values: Tensor) -> Tensor:
+            return pad(values[:, :first].cumsum(1), (1, 0))[..., None]
+
+        def of_set(values: Tensor) -> Tensor:
+            others = values.gather(1, thriftiest)[:, None] * (thriftiest[:, None] >= k)
+            return of_prefix(values) + pad(others.cumsum(2), (1, 0))
+
+        # The root of (33) for each user whose VM might be the last to finish.
+        slow = self._slowdown(of_set(torch.ones_like(alone)))
+        vm = slow[..., None] * (on_vm[:, None, :first] * (k.T[:, :first] < k))[:, :, None]
+        link, fall = of_prefix(on_link)[..., None], of_prefix(on_link / alone)[..., None]
+        shortest = ((link + vm) / (1 + fall + vm / alone[:, None, None, :first])).amax(3)
+        length = shortest.maximum(pad(alone, (0, 1))[:, : first + 1, None])
+
+        def of_least_bits(values: Tensor) -> Tensor:
+            return of_prefix(values * ~saves) - length * of_prefix(values * ~saves / alone)
+
+        spare = (length - of_least_bits(on_link)).clamp(min=0)
+        solo_time = spare / (slow + of_set(saves * on_link / on_vm))
+        limits = torch.stack([solo_time * of_set(saves * gain / on_vm), of_set(saves * gain)])
+        saved = (-6 * limits.log()).logsumexp(0).div(-6).exp()  # a soft least of the two
+        rewards = wage[..., None] * (1 - length) + of_least_bits(gain) + saved
+        is_needless = shortest > pad(alone, (1, 0), value=math.inf)[:, : first + 1, None]
+        best, extras = rewards.masked_fill(is_needless, -1.0).max(2)
+
+        most, best_k = best.max(1, keepdim=True)
+        later, earlier = best.flip(1).cummax(1).values.flip(1), best.cummax(1).values
+        leads = [best[:, 1:] - most, best.diff(dim=1), later[:, 1:] - earlier[:, :-1]]
+        columns = [_signed(100 * each) for each in leads]
+        columns += [extras[:, 1:].log1p() - 1, length.gather(2, extras[..., None])[:, 1:, 0]]
+        room = (extras.gather(1, best_k) - torch.ones_like(thriftiest).cumsum(1) + 0.5).tanh()
+        padded = [pad(each, (0, alone.shape[1] - first), value=-2.0) for each in columns]
+        return [*padded, torch.full_like(alone, -1.0).scatter_(1, thriftiest, room)]
+
+    def hints(self, guess: Tensor) -> Tensor:
+        """The usual ones, and how each user stands to the frame's length under the guess."""
+        chances = guess.detach().sigmoid()
+        ranked = chances.gather(1, self._by_time)
+        ahead_are_in = pad(ranked.cumprod(1)[:, :-1], (1, 0), value=1.0)
+        is_first_out = self._to_users(ahead_are_in * (1 - ranked))
+        others = (is_first_out * self._alone).sum(1, keepdim=True)
+        on_vm = self._on_vm * self._slowdown(chances.sum(1, keepdim=True))
+        columns = [
+            self._to_users(ahead_are_in),
+            2 * others - 1,
+            (10 * (self._alone - others)).tanh(),
+            _share(on_vm),
+            _share(on_vm * (1 - others / self._alone).clamp(min=0)),
+        ]
+        own = torch.stack(torch.broadcast_tensors(*columns), -1)
+        return torch.cat([super().hints(guess), own], -1)
+
+    def _slowdown(self, size: Tensor) -> Tensor:
+        growth = self._growth.view(-1, *[1] * (size.ndim - 1))
+        return ((size - 1).clamp(min=0) * growth).clamp(max=2 * SPAN).exp()
+
+    def _to_users(self, ranked: Tensor) -> Tensor:
+        """From the order of local times back to that of the users."""
+        return torch.empty_like(ranked).scatter_(1, self._by_time, ranked)
+
+
+def _share(value: Tensor) -> Tensor:
+    return cut((value + 1e-3).log()) + 1
+
+
+def _signed(value: Tensor) -> Tensor:
+    return cut(value.asinh())
