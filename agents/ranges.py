@@ -15,7 +15,7 @@ from ..envs.grid import grid
 from ..files.plausible import stated
 from ..files.writing import plain_scalar
 from ..model.checks import about, unknown
-from ..problems import EnvConfig, Keyword
+from ..problems import EnvConfig, Keyword, all_keywords
 from ..scenarios import BUILT_IN, load_scenario
 
 Value = int | float | str
@@ -135,6 +135,8 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
     ranges = {}
     for spelt, values in (given or {}).items():
         name = str(spelt).strip().lower().replace("-", "_")
+        if name in all_keywords():
+            config.replace(**{name: None})  # says why, if this env does not take it
         if name not in keywords:
             raise unknown("keyword for a range", spelt, keywords)
         if name in ranges:

@@ -133,7 +133,7 @@ def test_a_feature_is_not_taken_for_a_term_by_its_name():
 @pytest.mark.parametrize("at", [0, 2, 99])
 def test_a_feature_that_nothing_fills_is_an_error(base, feature, at):
     features = [each for each in base.features if each.name != feature.name]
-    features.insert(at, feature._replace(name="mood") if base is Energy else feature)
+    features.insert(at, feature._replace(name="mood") if base in (Energy, Delay) else feature)
     register(base, features=tuple(features))
     for env in (gym.make(OWN), gym.make_vec(OWN, 2), parallel_env(OWN)):
         with pytest.raises(ValueError, match=r"Nothing fills the feature '(mood|cpu_frequency)'"):

@@ -21,6 +21,7 @@ from reference import (
 
 import mec_gym
 from mec_gym import Frame, allocate_delay, allocate_energy
+from mec_gym.agents import new_settings
 from mec_gym.files.users import read_users
 from mec_gym.problems import ENERGY
 from mec_gym.scenarios import CELL, LogUniform
@@ -168,6 +169,9 @@ def test_the_weight_comes_from_the_keyword_or_else_the_sampler(own, keyword, use
     assert env.unwrapped.frame.energy_weight == used
     env.reset(options={"frame": simple()})
     assert env.unwrapped.frame.energy_weight == used
+    options = {"scenario": Weighing(own), "num_users": 1, "energy_weight": keyword}
+    (row,) = mec_gym.benchmark("all", ID, **options, **SHORT).rows()
+    assert (row["energy_weight"], row["degradation"]) == (keyword, None)
 
 
 def test_a_scenarios_deadline_is_not_used():
@@ -185,6 +189,9 @@ def test_a_scenarios_deadline_is_not_used():
         (lambda: simple(weight=[1, 1], energy_weight=[0, 1]), "one number per frame"),
         (lambda: gym.make(ID, deadline=0.05), "'deadline': a frame .* lasts until all tasks"),
         (lambda: gym.make("MecEnergy-v0", energy_weight=0), "keyword of MecDelay-v0"),
+        (lambda: CELL.replace(energy_weight=0), "a keyword of the env"),
+        (lambda: new_settings(ID, ranges={"deadline": "1ms:1s"}), "lasts until all tasks"),
+        (lambda: new_settings("MecRate-v0", ranges={"energy_weight": "0:1"}), "of MecDelay-v0"),
         (lambda: gym.make(ID, cpu_frequency=0), "User 0, .* a task but no CPU"),
         (lambda: allocate_delay(simple(cpu_frequency=[1e9, 0]), [1, 1]), "User 1, .* no CPU"),
         (lambda: allocate_delay(frames_of("MecRate-v0", 1), np.ones(10)), "needs a frame with"),
@@ -237,6 +244,14 @@ def test_solve_leaves_out_the_rules_that_refuse_its_size(cli):
     Path("many.csv").write_text("\n".join([header, *rows * 400]))
     result = json.loads(cli("solve", "many.csv", "--objective", "delay", "--json").out)
     assert result["proved"] and list(result["heuristics"]) == ["offload_all", "all_local"]
+
+
+def test_the_two_ends_of_the_weight_are_a_list_and_a_file_cannot_set_it(cli):
+    command = ("benchmark", "all", "--env", ID, "--episodes", 1, "--episode-length", 1)
+    content = json.loads(cli(*command, "--energy-weight", "0,1", "--json").out)
+    assert [each["env_keywords"]["energy_weight"] for each in content["settings"]] == [0, 1]
+    Path("own.toml").write_text("energy_weight = 0.9")
+    assert "keyword of the env" in cli(*command, "--scenario", "own.toml", code=1).err
 
 
 def test_a_benchmark_over_the_weight_draws_the_trade_off(tmp_path):

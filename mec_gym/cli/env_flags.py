@@ -31,14 +31,14 @@ def with_env_flags(
     """Give a command those flags, in place of its parameter `flags`.
 
     `flags` gets the text of each keyword that was given, for `env_keywords` or `env_axes`. With
-    `repeatable` it gets a list of texts.
+    `repeatable` it gets a list of texts. `only` is for a command that reads those from a table.
     """
     known = all_keywords()
     declared = {each.name: None for problem in PROBLEMS.values() for each in problem.keywords}
     keywords = [known[name] for name in declared if only is None or name in only]
     keywords = [each for each in keywords if each.kind is not object]
-    options = [_flag(each, repeatable) for each in keywords]
-    text = _SET_HELP if only is None else f"Another way to give {' or '.join(only)}."
+    options = [_flag(each, repeatable, of_table=only is not None) for each in keywords]
+    text = _SET_HELP if only is None else f"Another way to give: {', '.join(only)}."
     option = Option("--set", metavar="NAME=VALUE", help=text)
     options.append(_parameter("assigned", Annotated[list[str] | None, option]))
 
@@ -72,7 +72,7 @@ def _parameter(name: str, annotation: Any) -> inspect.Parameter:
     return inspect.Parameter(name, kind, default=None, annotation=annotation)
 
 
-def _flag(keyword: Keyword, repeatable: bool) -> inspect.Parameter:
+def _flag(keyword: Keyword, repeatable: bool, of_table: bool) -> inspect.Parameter:
     """Its help names the problems that take it, and their defaults."""
     defaults = {
         problem.name: problem.settable[keyword.name].default
@@ -83,7 +83,9 @@ def _flag(keyword: Keyword, repeatable: bool) -> inspect.Parameter:
     text = f"{keyword.help} {UNITS[dimension_of(keyword.unit)].hint}".strip()
     if len(defaults) < len(PROBLEMS):
         text += f" Only for {', '.join(defaults)}."
-    if keyword.kind is str or len(set(defaults.values())) > 1:
+    if of_table:
+        text += f" Default: the table's column of this name, or else {keyword.default:g}."
+    elif keyword.kind is str or len(set(defaults.values())) > 1:
         text += " Default: the env's own."
     else:
         text += f" Default: {keyword.default:g}" + ", or the env's own" * keyword.in_scenario + "."
@@ -122,7 +124,9 @@ def _axis(name: str, text: str, keywords: Mapping[str, Keyword]) -> list[Any]:
     keyword, is_flag = keywords.get(name), not isinstance(text, Assigned)
     if is_flag and keywords[name].kind is str:  # a file's name may hold a comma
         return [text]
-    return split_list(spelled(name, text), [str(text)], _parser(keyword), keep_whole=is_flag)
+    is_both_ends = keyword and text == f"{keyword.least:g},{keyword.most:g}"  # 0,1 is not 0.1
+    keep_whole = is_flag and not is_both_ends
+    return split_list(spelled(name, text), [str(text)], _parser(keyword), keep_whole)
 
 
 def _parser(keyword: Keyword | None) -> Callable[[str], Any]:

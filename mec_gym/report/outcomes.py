@@ -15,6 +15,7 @@ from ..files.writing import plain_scalar
 from ..problems import EnvConfig, Problem, value_label
 from ..problems.metrics import FAIRNESS, SCORE, Metric
 from ..problems.utility import REGRET
+from ..scenarios import Sampler
 
 DIFFERENCE = "_difference"  # what a metric's name ends in, as a paired difference
 _NOTHING = Estimate(math.nan, math.nan, math.nan)
@@ -68,6 +69,9 @@ class Outcome:
         """The env and each keyword, with defaults. One that has no number, text or name is None."""
         known, named = self.config.all_values, (*self.config.values, *self.config.keywords)
         given = {name: known[name] for name in named if name in known}
+        if isinstance(self.config.scenario, Sampler):  # it draws the fields that no keyword sets
+            drawn = {*self.config.problem.fields} - {*self.config.given}
+            given |= dict.fromkeys(given.keys() & drawn)
         given |= self.comparison.wrap_keywords | self.names
         values = {name: plain_scalar(value) for name, value in given.items() if name != "env"}
         return {"env": self.comparison.env_id} | values

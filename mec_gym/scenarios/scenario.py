@@ -7,7 +7,15 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from ..model.checks import MAX_USERS, quantities, unknown, whole_number
-from ..model.frame import DEFAULTS, RATE_FIELDS, SHARED_FIELDS, TASK_FIELDS, Frame
+from ..model.frame import (
+    DEFAULTS,
+    FRAME_FIELDS,
+    PER_FRAME,
+    RATE_FIELDS,
+    SHARED_FIELDS,
+    TASK_FIELDS,
+    Frame,
+)
 from .distributions import Distribution, LogUniform, Source, Uniform
 from .radio import CellLink, Radio, with_radio
 
@@ -106,11 +114,18 @@ class Scenario:
         known = (*SCENARIO_FIELDS, "num_users", "radio")
         for name in changes:
             if name not in known:
+                refuse_keyword(name)
                 raise unknown("scenario field", name, known)
         if "radio" in changes:
             links = {name: changes.get(name, getattr(self, name)) for name in _LINKS}
             changes |= with_radio(links, changes.pop("radio"))
         return dataclasses.replace(self, **changes)
+
+
+def refuse_keyword(name: str) -> None:
+    """Raise for a field that a problem takes from its keyword, lest a like name be suggested."""
+    if PER_FRAME.get(name) and name not in FRAME_FIELDS:
+        raise ValueError(f"{name} is a keyword of the env, and no part of a scenario")
 
 
 def store_numbers(scenario: Any, name: str, numbers: np.ndarray, each: str) -> None:

@@ -21,7 +21,7 @@ from .network.scenario import NETWORK_FIELDS, REPLACED_BY, NetworkScenario, chec
 from .numbers import RADIO_NUMBERS, why_unused
 from .place_files import read_sites, read_tracks
 from .radio import Radio
-from .scenario import SCENARIO_FIELDS, Scenario
+from .scenario import SCENARIO_FIELDS, Scenario, refuse_keyword
 from .trace import read_trace
 
 if sys.version_info >= (3, 11):
@@ -77,6 +77,7 @@ class _ScenarioFile:
         own = ("format_version", "base", *(NETWORK_FIELDS if is_network else _SINGLE_SERVER_KEYS))
         for key in document:
             with about(self._place(key)):
+                refuse_keyword(key)
                 name = _spelled(key, _ALL_KEYS) or known_name(key, own, "key")
                 if name not in own and not is_network:
                     raise ValueError('this belongs to the network, so it needs base = "network"')

@@ -91,7 +91,7 @@ class Delay(Problem):
         objective,
         SCORE,
         Metric("delay", "delay (ms)", 1e3, 2, higher_is_better=False),
-        Metric("energy", "energy (mJ)", 1e3, 3, higher_is_better=False),
+        Metric("energy", "weighted energy (mJ)", 1e3, 3, higher_is_better=False),
         EXACT_SHARE,
     )
     trade_off = (_WEIGHT.name, "delay", "energy")
@@ -125,7 +125,8 @@ class Delay(Problem):
     def new_stream(self, config: EnvConfig) -> Stream:
         stream, scenario = super().new_stream(config), config.scenario
         if isinstance(scenario, Scenario):  # what is not drawn is known before the first frame
-            _refuse_users(np.equal(scenario.cpu_frequency, 0) & np.not_equal(scenario.task_bits, 0))
+            cpus, tasks = np.asarray(scenario.cpu_frequency), np.asarray(scenario.task_bits)
+            _refuse_users((cpus == 0) & (tasks != 0))
         return stream
 
     def check_start_frame(self, config: EnvConfig, frame: Frame) -> None:
@@ -145,7 +146,8 @@ class Delay(Problem):
         timeline = with_local_computing(super().timeline(frame, schedule, names), frame)
         best, title = self.allocate(frame, timeline.schedule), timeline.title
         if schedule is not None:
-            title += f", delay {best.delay * 1e3:.5g} ms, energy {best.energy * 1e3:.5g} mJ"
+            title += f", delay {best.delay * 1e3:.5g} ms"
+            title += f", weighted energy {best.energy * 1e3:.5g} mJ"
         return dataclasses.replace(
             timeline, title=title, deadline=best.delay, deadline_name="delay"
         )
