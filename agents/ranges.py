@@ -135,9 +135,9 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
     ranges = {}
     for spelt, values in (given or {}).items():
         name = str(spelt).strip().lower().replace("-", "_")
-        if name in all_keywords():
-            config.replace(**{name: None})  # says why, if this env does not take it
         if name not in keywords:
+            if name in all_keywords():
+                config.replace(**{name: None})  # says why, if this env does not take it
             raise unknown("keyword for a range", spelt, keywords)
         if name in ranges:
             raise ValueError(f"The ranges give {name} twice")

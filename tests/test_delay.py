@@ -113,6 +113,17 @@ def test_frames_without_work_or_energy_or_speed(changes, expected):
     assert f"| delay {expected[1] * 1e3:g} ms" in env.render()
 
 
+@pytest.mark.parametrize("weight", [0, 0.5, 1])
+def test_a_slowdown_near_the_end_of_the_floats_gives_a_finite_cost(weight):
+    frame = frames_of(ID, 1, num_users=3, energy_weight=weight)[0]
+    for slowdown_per_vm in np.geomspace(1e148, 1e155, 200):
+        slow = frame.replace(degradation=slowdown_per_vm, service_rate=1e6)
+        best = allocate_delay(slow, all_schedules(3))
+        assert np.isfinite(parts(best)).all() and (best.objective <= 1).all()
+        found = mec_gym.baselines.search_delay(slow, time_limit=None).objective
+        assert best.objective.min() <= found <= best.objective[all_schedules(3).sum(1) < 3].min()
+
+
 def test_a_step_gives_one_less_the_cost_and_masks_nothing():
     env = gym.make(ID, energy_weight=0.7)
     assert {"delay", "energy"} < env.reset(seed=0)[1].keys() and env.action_masks().all()

@@ -165,6 +165,11 @@ def test_a_span_stays_within_its_ends(low, more, seed):
     assert 0 <= Span(low=0.0, peak=low / 1e4, high=float(low)).draw(rng) <= low
 
 
+def test_a_range_of_scenarios_goes_with_a_number_that_they_all_have():
+    settings = agents.new_settings(ranges={"scenario": "cell,cell"}, bandwidth=1e7)
+    assert settings.ranges["scenario"].ends == ("cell",)
+
+
 def test_draws_cover_their_ranges_on_a_log_scale():
     settings = agents.new_settings(ranges=RANGES | {"deadline": "1ms:100ms"})
     draws = EnvDraws(settings, settings.env_config())

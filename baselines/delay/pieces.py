@@ -80,7 +80,7 @@ def search_batch(
 
 @kernel
 def plant(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces) -> None:
-    """Start a search, ahead of its first piece."""
+    """Start a search."""
     weight, local_delay = shared[ENERGY_WEIGHT, row], shared[LOCAL_DELAY, row]
     own, local_energy, floor = pieces.everyone.terms, shared[LOCAL_TOTAL, row], 0.0
     for user in range(terms.shape[2]):

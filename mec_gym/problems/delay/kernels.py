@@ -133,7 +133,7 @@ def set_floors(terms: np.ndarray, count: int, length: float) -> tuple[float, flo
         if low > 0:
             airtime += low * terms[AIRTIME, 0, member]
             fall += pace * terms[AIRTIME, 0, member]
-            if low / terms[SERVICE, 0, member] > solo_time:
+            if low / terms[SERVICE, 0, member] >= solo_time:
                 solo_time, slowest = low / terms[SERVICE, 0, member], member
     return airtime, fall, solo_time, slowest
 
@@ -154,15 +154,17 @@ def solve_members(
     # Two tangents, each a length, the energy above its least, and the energy's fall per second.
     short, short_excess, short_fall = -1.0, 0.0, 0.0
     long, long_excess, long_fall = LONGEST, 0.0, 0.0
-    length, tangents = max(others, _time_for_all(terms, count, slow)) if wage == 0 else others, 0
+    length, tangents = others, 0
+    if wage == 0:
+        length = max(length, _time_for_all(terms, count, slow))
     while True:
         airtime, air_fall, solo_time, slowest = set_floors(terms, count, length)
         solo_fall = terms[PACE, 0, slowest] / terms[SERVICE, 0, slowest] if slowest >= 0 else 0.0
         late = total_time(airtime, solo_time, slow) - length
         if late > 0:  # Newton's method, which on a convex function never passes the root
-            root = length + late / (1 + total_time(air_fall, solo_fall, slow))
-            until = terms[ALONE, 0, slowest]
-            length = max(root if root < until else until, length * _NEXT_FLOAT)
+            step = late / (1 + total_time(air_fall, solo_fall, slow))  # 0 or NaN past float range
+            root = min(length + step if step > 0 else np.inf, terms[ALONE, 0, slowest])
+            length = max(root, length * _NEXT_FLOAT)
             continue
 
         chosen, budget = members.chosen[:count], length - airtime
