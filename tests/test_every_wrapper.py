@@ -17,6 +17,7 @@ import mec_gym
 from mec_gym.envs.registry import known_ids
 from mec_gym.evaluation.layers import spaces_of
 from mec_gym.multi_agent import parallel_env
+from mec_gym.problems import PROBLEMS
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -155,8 +156,13 @@ def test_the_list_is_whole():
     assert set(standard.__all__) <= {*GYMNASIUM, *OF_PICTURES, *OTHERS}
 
 
-@pytest.mark.parametrize("env_id", known_ids())
-@pytest.mark.parametrize("name", WRAPS)
+DRAWN = [next(iter(problem.env_ids)) for problem in PROBLEMS.values()]  # pictures take long
+
+
+@pytest.mark.parametrize(
+    ("name", "env_id"),
+    [(name, each) for name in WRAPS for each in (DRAWN if name in OF_PICTURES else known_ids())],
+)
 def test_a_wrapper_scores_what_playing_by_hand_earns(name, env_id, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     wrap, takes = WRAPS[name], "user" if name in ("PettingZoo", "SuperSuit") else "observation"
