@@ -16,6 +16,7 @@ from ..files.plausible import stated
 from ..files.writing import plain_scalar
 from ..model.checks import about, unknown
 from ..problems import EnvConfig, Keyword, all_keywords
+from ..problems.base import check_takes
 from ..scenarios import BUILT_IN, load_scenario
 
 Value = int | float | str
@@ -137,7 +138,7 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
         name = str(spelt).strip().lower().replace("-", "_")
         if name not in keywords:
             if name in all_keywords():
-                config.replace(**{name: None})  # says why, if this env does not take it
+                check_takes(config.problem.base, [name])
             raise unknown("keyword for a range", spelt, keywords)
         if name in ranges:
             raise ValueError(f"The ranges give {name} twice")

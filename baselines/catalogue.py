@@ -82,11 +82,14 @@ class Rivals:
     reference: Reference
     baselines: tuple[Baseline, ...]
 
-    @property
-    def rules(self) -> list[Baseline]:
+    def usual_at(self, num_users: int) -> list[Baseline]:
+        """Those that a comparison shows unasked at this size."""
+        return [each for each in self.baselines if num_users <= each.usual_up_to]
+
+    def rules_at(self, num_users: int) -> list[Baseline]:
         """The usual heuristics: those that are neither an oracle nor a toss of a coin."""
-        usual = [each for each in self.baselines if each.usual_up_to and not each.is_oracle]
-        return [each for each in usual if each.short != "random"]
+        usual = self.usual_at(num_users)
+        return [each for each in usual if not each.is_oracle and each.short != "random"]
 
     def named(self, name: str, problem: Problem) -> Baseline:
         """The baseline of this name, in any letter case, or of a short form such as "greedy"."""

@@ -128,14 +128,9 @@ def gap(pieces: Pieces) -> float:
     return float(min(from_start, wage * max(end - shortest, 0.0) if end < LONGEST else np.inf))
 
 
-@kernel
+@inner_kernel
 def explore(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces, nodes: int) -> bool:
     """Expand up to `nodes` nodes, and say whether the search is complete."""
-    return _explore(terms, shared, row, pieces, nodes)
-
-
-@inner_kernel
-def _explore(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces, nodes: int) -> bool:
     tree, own = pieces.tree, pieces.everyone.terms
     for _ in range(nodes):
         if tree.totals[STACK_SIZE] == 0:

@@ -20,7 +20,7 @@ from ..model.checks import one_of
 from ..model.frame import DEFAULTS, PER_FRAME, Frame
 from ..model.uncompiled import without_compiling
 from ..problems import PROBLEMS, Problem
-from ..problems.base import new_config
+from ..problems.base import check_takes, new_config
 from ..tables import Table
 from ..terminal import show
 from . import options
@@ -58,7 +58,7 @@ def solve(
 ) -> None:
     """Find the optimal schedule for a table of users."""
     problem = PROBLEMS[one_of("objective", objective, _solvable())]
-    new_config(problem, dict.fromkeys(flags))  # refuses a flag of another problem
+    check_takes(problem, flags)
     target = options.CsvTarget(csv, as_json, overwrite)
     if plot:
         from ..drawing.canvas import check_format, figure_of, save
@@ -107,8 +107,7 @@ def _solution(problem: Problem, users: Users, time_limit: float) -> dict[str, An
         **proof,
         "heuristics": {
             rule.name: _heuristic(problem, frame, rule.function(frame), allocation.objective)
-            for rule in rivals.rules
-            if frame.num_users <= rule.usual_up_to
+            for rule in rivals.rules_at(frame.num_users)
         },
         **{name: getattr(frame, name) for name in _shared_fields(problem)},
         "defaults": users.defaults,

@@ -235,8 +235,7 @@ def as_policy(policy: Any, config: EnvConfig, seed: int, time_limit: TimeLimit =
 
 def usual_baselines(config: EnvConfig) -> list[str]:
     """The names of the baselines that a comparison shows unless told otherwise."""
-    each = rivals_of(config).baselines
-    return [baseline.name for baseline in each if config.num_users <= baseline.usual_up_to]
+    return [baseline.name for baseline in rivals_of(config).usual_at(config.num_users)]
 
 
 def _of_baseline(name: str, config: EnvConfig, seed: int, time_limit: TimeLimit) -> Policy:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -153,7 +153,8 @@ class Problem(ABC):
     @property
     def drawn_fields(self) -> tuple[str, ...]:
         """Those of `fields` that no keyword stands for."""
-        return tuple(name for name in self.fields if name not in self._keyword_fields)
+        of_keywords = self._keyword_fields
+        return tuple(name for name in self.fields if name not in of_keywords)
 
     @property
     def field_defaults(self) -> dict[str, np.ndarray]:
@@ -500,10 +501,8 @@ def new_config(
     Every setting passes here, so this is where slips get their warning: in all keywords, or only
     in those that have `changed`.
     """
+    check_takes(problem, keywords)
     declared, settable = problem.keyword_named, problem.settable
-    for name in keywords:
-        if name not in declared and (name not in settable or name in problem.refused):
-            raise _refusal(problem, name)
     given = {name: value for name, value in keywords.items() if value is not None}
     if is_new_scenario := scenario is None:
         scenario = load_scenario(given.get("scenario", declared["scenario"].default))
@@ -527,6 +526,14 @@ def new_config(
     if "transmit_power" in problem.fields and (is_new_scenario or "transmit_power" in new):
         check_transmit_power(drawn)
     return config
+
+
+def check_takes(problem: Problem, names: Iterable[str]) -> None:
+    """Raise, with the reason, if one of these is no keyword of the problem."""
+    declared, settable = problem.keyword_named, problem.settable
+    for name in names:
+        if name not in declared and (name not in settable or name in problem.refused):
+            raise _refusal(problem, name)
 
 
 def _refusal(problem: Problem, name: str) -> UnknownKeywordError:

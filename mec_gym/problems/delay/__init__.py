@@ -15,7 +15,7 @@ from ...scenarios import Scenario
 from ...scenarios.stream import Stream
 from .. import features as seen
 from ..base import EnvConfig, Problem
-from ..energy import Energy
+from ..energy import SAVES_ENERGY, Energy
 from ..energy.kernels import LOCAL_ENERGY, fill_positive
 from ..features import Feature
 from ..keywords import DEGRADATION, EPISODE_LENGTH, NUM_USERS, SCENARIO, UTILITY, Keyword
@@ -38,7 +38,7 @@ _WEIGHT = Keyword(
     most=1,
     symbol="b",
 )
-_SAVES_ENERGY, _SEEN_WEIGHT = Feature("saves_energy"), Feature(_WEIGHT.name)
+_SEEN_WEIGHT = Feature(_WEIGHT.name)
 _PARTS = {"delay": DELAY_COLUMN, "energy": ENERGY_COLUMN}
 declare_field(_WEIGHT.name, per_frame=True, most=_WEIGHT.most)
 
@@ -79,7 +79,7 @@ class Delay(Problem):
         Energy.features[LOCAL_ENERGY],
         seen.DEGRADATION,
         Feature("local_delay", 0.01),  # s
-        _SAVES_ENERGY,
+        SAVES_ENERGY,
         _SEEN_WEIGHT,
     )
     planes = tuple(feature.name for feature in features[: LOCAL_ENERGY + 1])
@@ -134,7 +134,7 @@ class Delay(Problem):
 
     def observe_program(self, program: Program) -> np.ndarray:
         users = super().observe_program(program)
-        if (column := self.column_of(_SAVES_ENERGY)) is not None:
+        if (column := self.column_of(SAVES_ENERGY)) is not None:
             fill_positive(program.terms[VALUE], column, users)
         if (column := self.column_of(_SEEN_WEIGHT)) is not None:
             users[..., column] = program.shared[ENERGY_WEIGHT, :, None]

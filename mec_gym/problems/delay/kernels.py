@@ -114,7 +114,6 @@ def enlist(terms: np.ndarray, row: int, user: int, members: Members, position: i
         members.terms[plane, 0, position] = terms[plane, row, user]
     members.terms[ALONE, 0, position] = terms[LOCAL_TIME, row, user]
     members.terms[PACE, 0, position] = terms[HIGH, row, user] / terms[LOCAL_TIME, row, user]
-    members.users[position] = user
 
 
 @subroutine

@@ -19,7 +19,7 @@ from ..metrics import EXACT_SHARE, INFEASIBLE_SHARE, SCORE, Metric
 from ..utility import with_utility
 from .kernels import LOCAL_ENERGY, energy_outcomes, energy_program, fill_positive, least_deadlines
 
-_MUST_OFFLOAD, _SAVES_ENERGY = Feature("must_offload"), Feature("saves_energy")
+_MUST_OFFLOAD, SAVES_ENERGY = Feature("must_offload"), Feature("saves_energy")
 
 
 class Energy(Problem):
@@ -46,7 +46,7 @@ class Energy(Problem):
         seen.DEGRADATION,
         seen.DEADLINE,
         _MUST_OFFLOAD,
-        _SAVES_ENERGY,
+        SAVES_ENERGY,
     )
     planes = tuple(feature.name for feature in features[: LOCAL_ENERGY + 1])
     has_masks = has_infeasible_frames = True
@@ -71,14 +71,14 @@ class Energy(Problem):
 
     def observe_program(self, program: Program) -> np.ndarray:
         users = super().observe_program(program)
-        for feature, plane in ((_MUST_OFFLOAD, LOW), (_SAVES_ENERGY, VALUE)):
+        for feature, plane in ((_MUST_OFFLOAD, LOW), (SAVES_ENERGY, VALUE)):
             if (column := self.column_of(feature)) is not None:
                 fill_positive(program.terms[plane], column, users)
         return users
 
     def allowed(self, users: np.ndarray) -> np.ndarray:
         """Masks follow from the observation, so a subclass that shows less masks less."""
-        must_at, saves_at = self.column_of(_MUST_OFFLOAD), self.column_of(_SAVES_ENERGY)
+        must_at, saves_at = self.column_of(_MUST_OFFLOAD), self.column_of(SAVES_ENERGY)
         if must_at is None:
             return super().allowed(users)
         must = users[..., must_at] > 0.5
