@@ -28,7 +28,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 	$(if $(ARGS),,$(BIN)/python benchmarks/training_time.py)
 
-pretrained: $(VENV)/.has-train
+pretrained: $(VENV)/.has-export
 	$(BIN)/python -m mec_gym.agents.rebuild $(ARGS)
 
 leaderboard: $(VENV)/.has-train
@@ -38,7 +38,8 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-train: EXTRAS := train
-$(VENV)/.has-dev: EXTRAS := train,cluster,dev
+$(VENV)/.has-export: EXTRAS := train,export
+$(VENV)/.has-dev: EXTRAS := train,export,cluster,dev
 $(VENV)/.has-clients: EXTRAS := train,clients
 $(VENV)/.has-bench: EXTRAS := train,bench
 $(VENV)/.has-%: pyproject.toml setup.py constraints.txt | $(BIN)/python

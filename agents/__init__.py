@@ -1,4 +1,4 @@
-"""Learning agents. They need the `train` extra, which is imported on first use."""
+"""Learning agents and trained policies. The extras that they need are imported on first use."""
 
 import importlib
 import os
@@ -10,10 +10,10 @@ from ..problems import EnvConfig
 from .recipes import AGENTS
 from .runs.stored_settings import Settings
 from .runs.trained_weights import OutsideTrainingWarning, has_pretrained
+from .saved_policy import PretrainedPolicy, SavedPolicy, load_policy
 from .settings import new_settings
 
 if TYPE_CHECKING:
-    from .saved_policy import SavedPolicy
     from .set_policy import MaskableSetPolicy, SetPolicy
     from .training import train
 
@@ -23,6 +23,7 @@ __all__ = [
     "OutsideTrainingWarning",
     "SetPolicy",
     "Settings",
+    "export",
     "has_pretrained",
     "load",
     "new_settings",
@@ -33,30 +34,39 @@ __all__ = [
 _ON_FIRST_USE = {"SetPolicy": "set_policy", "MaskableSetPolicy": "set_policy", "train": "training"}
 
 
-def load(run_directory: str | os.PathLike[str]) -> "SavedPolicy":
+def load(run_directory: str | os.PathLike[str]) -> SavedPolicy:
     """The finished run in a folder, as a callable from an observation to an action.
 
     Nothing is unpickled, and no module that the run names is imported.
     """
-    require_extra("train")
-    from .saved_policy import load_policy
-
     return load_policy(run_directory)
 
 
-def pretrained(env_id: str | EnvConfig = DEFAULT_ENV, **keywords: Any) -> "SavedPolicy":
+def export(run_directory: str | os.PathLike[str]) -> None:
+    """Add `policy.onnx` to a finished run, as the pretrained policies have it.
+
+    From then on the run decides several times as fast, and needs the `pretrained` extra in place of
+    PyTorch. Exporting needs the `export` extra, and takes up to a minute or two.
+    """
+    require_extra("export")
+    from .exporting import export_graph
+
+    export_graph(run_directory)
+
+
+def pretrained(
+    env_id: str | EnvConfig = DEFAULT_ENV, *, version: int | None = None, **keywords: Any
+) -> SavedPolicy:
     """The policy that ships for an env's problem, as a callable from an observation to an action.
 
     Args:
         env_id: a built-in id or your own, or an `EnvConfig`.
+        version: of the weights, from 1. The default is the newest.
         **keywords: the env's. Only `num_servers` is needed, if it is not the id's own.
 
     Outside the settings that it was trained on, it gives an `OutsideTrainingWarning`.
     """
-    require_extra("train")
-    from .saved_policy import PretrainedPolicy
-
-    policy = PretrainedPolicy(config := config_of(env_id, **keywords))
+    policy = PretrainedPolicy(config := config_of(env_id, **keywords), version)
     if not isinstance(env_id, EnvConfig):  # whoever holds one calls `as_policy`, which warns
         policy.warn_if_unfamiliar(config)
     return policy

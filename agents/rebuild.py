@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..extras import require_extra
 from ..files.writing import write_atomically
-from .runs.folder import SETTINGS, WEIGHTS, RunFolder
+from .runs.folder import GRAPH, SETTINGS, WEIGHTS, RunFolder
 from .runs.trained_weights import FOLDER, shipped_problems
 
 
@@ -14,6 +14,7 @@ def rebuild(shipped: Path, work: Path, progress: bool = False) -> bool:
 
     A stopped rebuild goes on from its checkpoint. Returns whether the weights have changed.
     """
+    from .exporting import export_graph
     from .training import train
 
     train(RunFolder(shipped).settings(), work, resume=True, progress=progress, baselines=[])
@@ -21,6 +22,8 @@ def rebuild(shipped: Path, work: Path, progress: bool = False) -> bool:
     changed = not weights.exists() or weights.read_bytes() != (work / WEIGHTS).read_bytes()
     for name in (WEIGHTS, SETTINGS):
         write_atomically(shipped / name, (work / name).read_bytes())
+    if changed or not (shipped / GRAPH).exists():
+        export_graph(shipped)
     return changed
 
 
@@ -35,6 +38,7 @@ def main() -> None:
     arguments = parser.parse_args()
     try:
         require_extra("train")
+        require_extra("export")
         for name in arguments.only:
             work = arguments.out / name
             if RunFolder(work).finished:

@@ -123,7 +123,7 @@ AGENT_NAMED = {
 AGENTS = tuple(AGENT_NAMED)
 SET_AGENTS = tuple(name for name in AGENTS if AGENT_NAMED[name].is_set)
 
-ViewName = Literal["backlogs", "placements"]
+ViewName = Literal["backlogs", "drafts", "placements"]  # only stored runs have the last
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,10 @@ SUITED: dict[type, Suited] = {
     Energy: Suited(floors=True),
     Delay: Suited(local_times=True),
     Queue: Suited(view="backlogs"),
-    Network: Suited(view="placements", planning={"discount": 0.95, "entropy_bonus": 0.15}),
+    Network: Suited(
+        view="drafts",
+        planning={"discount": 0.99, "gae_lambda": 0.85, "entropy_bonus": 1.0},
+    ),
 }
 TERMS = frozenset(["airtime", "service_rate", "degradation", "deadline"])  # `DeadlineTerms` reads
 FLOORS = frozenset(["least_bits", "must_offload", "saves_energy"])  # and for its floors

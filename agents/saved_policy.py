@@ -5,54 +5,63 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 
 from ..evaluation.policies import Policy
+from ..extras import has_extra, require_extra
 from ..model.frame import Frame
 from ..problems import PROBLEMS, EnvConfig, Problem
 from ..scenarios import BUILT_IN
-from .learners.droo import quantise
-from .networks import Network, allowed_in, new_network
-from .networks.plain import mask_logits
+from .graph import Graph
 from .recipes import AGENT_NAMED
-from .runs.folder import WEIGHTS, RunFolder
+from .runs.folder import GRAPH, RunFolder
 from .runs.stored_settings import Settings, resolved
-from .runs.trained_weights import PRETRAINED, OutsideTrainingWarning, shipped_folder
+from .runs.trained_weights import OutsideTrainingWarning, shipped_weights
+
+if TYPE_CHECKING:
+    from .networks import Network
 
 _ROUNDING = 1e-4  # of an observation, relative
 _ADVICE = "It may do poorly here. To train it further, pass --init-from pretrained."
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """The networks are too small to gain much from threads, which would change their sums."""
-    previous = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(previous)
-
-
 class SavedPolicy:
     """A callable from an observation, or a batch of them, to the most likely allowed action.
 
+    Args:
+        source: a network, or the folder of a finished run. If that has a graph, the graph decides.
+
     Attributes:
-        network: the PyTorch module.
         settings: those of its run.
         name: what tables call it.
         choices: how many things a user can do. A flat observation does not show the number of
             servers, so for another number set this to M + 1, or pass shape (K, M, features).
     """
 
-    def __init__(self, network: Network, settings: Settings, name: str) -> None:
-        self.network, self.settings, self.name = network, settings, name
-        self.choices = settings.choices
+    def __init__(self, source: "Network | RunFolder", settings: Settings, name: str) -> None:
+        self.settings, self.name, self.choices = settings, name, settings.choices
+        self._decider: Network | Graph
+        if not isinstance(source, RunFolder):
+            self._decider = source
+        elif (source.path / GRAPH).exists() and (has_extra("pretrained") or not has_extra("train")):
+            self._decider = Graph(source)
+        else:
+            self._decider = _network_in(source, settings)
+
+    @property
+    def network(self) -> "Network":
+        """The PyTorch module. Whoever reads it may change it, so from then on it decides."""
+        if isinstance(self._decider, Graph):
+            self._decider = _network_in(self._decider.folder, self.settings)
+        return self._decider
+
+    @network.setter
+    def network(self, network: "Network") -> None:
+        self._decider = network
 
     def __call__(self, observation: ArrayLike) -> np.ndarray:
         """The action (..., K) for observations that are flat, or have the features last."""
@@ -64,10 +73,10 @@ class SavedPolicy:
         problem, users = config.problem, frame.num_users
         self._refuse(self.settings.misfit(config, (users, len(problem.features))))
         seen = problem.observe_frame(frame, config).reshape(-1, users, len(problem.features))
-        allowed = allowed_in(self._masking_problem(problem), seen)
-        with torch.inference_mode(), one_thread():
-            logits = mask_logits(self.network(torch.from_numpy(seen).flatten(1)), allowed)
-        candidates, rows = quantise(logits, users).numpy(), np.arange(len(seen))
+        from .learners.droo import candidates_of
+
+        allowed = _masks(self._masking_problem(problem), seen)
+        candidates, rows = candidates_of(self.network, seen, allowed), np.arange(len(seen))
         rewards = problem.try_on(config, frame.take(rows), candidates).reward
         return candidates[rows, rewards.reshape(len(rows), -1).argmax(axis=1)].reshape(frame.shape)
 
@@ -122,11 +131,10 @@ class SavedPolicy:
     def _act(self, seen: np.ndarray, masking: Problem | None) -> np.ndarray:
         axes = len(self.settings.observation_shape)
         batch = seen.reshape(-1, *seen.shape[-axes:])
-        with torch.inference_mode(), one_thread():
-            actions = self.network.act(torch.from_numpy(batch), allowed_in(masking, batch))
+        actions = self._decider.decide(batch, _masks(masking, batch))
         is_binary = batch.shape[2] == 1 if self.settings.picks_server else self.choices == 2
         dtype = np.int8 if is_binary else np.int64
-        return actions.numpy().astype(dtype).reshape(*seen.shape[:-axes], -1)
+        return actions.astype(dtype).reshape(*seen.shape[:-axes], -1)
 
     def _masking_problem(self, problem: Problem | None = None) -> Problem | None:
         """The problem whose masks the policy obeys, if it learned with any."""
@@ -144,32 +152,34 @@ class SavedPolicy:
             raise ValueError(f"{self.name} {misfit}")
 
 
+def _masks(problem: Problem | None, seen: np.ndarray) -> np.ndarray | None:
+    return problem.allowed(seen) if problem and problem.has_masks else None
+
+
+def _network_in(folder: RunFolder, settings: Settings) -> "Network":
+    require_extra("train")
+    from .networks import read_network
+
+    return read_network(folder, settings)
+
+
 def load_policy(run_directory: str | os.PathLike[str]) -> SavedPolicy:
     """The policy of the finished run in this folder. It needs no registered id."""
     folder = RunFolder(run_directory)
-    settings = folder.settings()
-    if not folder.finished:
-        raise ValueError(
-            f"The run in {folder.path} has no {WEIGHTS}, so it is unfinished or damaged. "
-            "To finish it, repeat its train command with --resume."
-        )
-    weights, _ = folder.read_tensors(WEIGHTS)
-    with torch.device("meta"):  # no memory and no random numbers are spent on weights to replace
-        network = new_network(settings)
-    try:
-        network.load_state_dict(weights, assign=True)
-    except RuntimeError:
-        raise folder.damaged(f"{WEIGHTS} does not fit the network in its settings") from None
-    return SavedPolicy(network, settings, str(folder.path))
+    return SavedPolicy(folder, folder.settings(), str(folder.path))
 
 
 class PretrainedPolicy(SavedPolicy):
-    """A shipped policy for the problem of `config`. It warns outside the settings it trained on."""
+    """A shipped policy for the problem of `config`. It warns outside the settings it trained on.
 
-    def __init__(self, config: EnvConfig) -> None:
-        loaded = load_policy(shipped_folder(config.objective))
-        super().__init__(loaded.network, loaded.settings, PRETRAINED)
-        self.choices = config.choices
+    Attributes:
+        version: of its weights. By default it is the newest.
+    """
+
+    def __init__(self, config: EnvConfig, version: int | None = None) -> None:
+        shipped = shipped_weights(config.objective, version)
+        super().__init__(shipped.folder, shipped.folder.settings(), shipped.name)
+        self.choices, self.version = config.choices, shipped.version
 
     def __call__(self, observation: ArrayLike) -> np.ndarray:
         """The action (..., K) for observations that are flat, or have the features last."""
@@ -189,7 +199,8 @@ class PretrainedPolicy(SavedPolicy):
             return policy.decide(observation)
 
         drawn = self.settings.ranges.keys() - resolved(config).keys()
-        return dataclasses.replace(policy, decide=decide) if drawn else policy
+        checked = decide if drawn else policy.decide
+        return dataclasses.replace(policy, decide=checked, weights_version=self.version)
 
     def warn_if_unfamiliar(self, config: EnvConfig) -> None:
         """Give an `OutsideTrainingWarning` if the policy never trained on an env like this."""

@@ -23,16 +23,18 @@ from ..envs.simulation import Simulation
 from ..evaluation import Comparison, Evaluator
 from ..evaluation.learning_curve import validation
 from ..evaluation.naming import as_policy, usual_baselines
+from ..evaluation.policies import is_pretrained
 from ..problems import EnvConfig
 from ..problems.utility import REGRET
 from ..terminal import progress_bar
 from .learners.learner import Learner
+from .networks.plain import one_thread
 from .recipes import AGENT_NAMED
 from .runs.folder import CHECKPOINT, CURVE, SCORES, TENSORBOARD, WEIGHTS, RunFolder
 from .runs.probes import probes_of
 from .runs.stored_settings import Settings
 from .runs.trained_weights import origin_folder
-from .saved_policy import SavedPolicy, load_policy, one_thread
+from .saved_policy import SavedPolicy, load_policy
 
 _USUAL_ROUNDS, _MOST_STEPS_PER_ROUND = 25, 2_000_000
 
@@ -85,10 +87,10 @@ def train(
                     f"Cannot resume the run in {out}: its {'; its '.join(differences)}"
                 )
             # The same files may have moved since.
-            moved = {"ranges", "init_from"}
-            settings = stored.model_copy(
-                update={name: value for name in moved if (value := getattr(settings, name))}
-            )
+            moved: dict[str, Any] = {"ranges": settings.ranges or stored.ranges}
+            if settings.init_from and not is_pretrained(settings.init_from.name):
+                moved["init_from"] = settings.init_from
+            settings = stored.model_copy(update=moved)
         if not (resuming and folder.finished):
             with one_thread():
                 learner, curve = prepare(settings, config, folder, resuming, start, scenarios)
@@ -228,7 +230,7 @@ def prepare(
 
 def _start_tensors(settings: Settings, start: bytes | None) -> dict[str, torch.Tensor]:
     if start is None:
-        return load_policy(origin_folder(settings).path).network.state_dict()
+        return origin_folder(settings).read_tensors(WEIGHTS)[0]
     if settings.init_from and hashlib.sha256(start).hexdigest() != settings.init_from.sha256:
         raise ValueError("start does not hold the weights of init_from")
     return safetensors.torch.load(start)

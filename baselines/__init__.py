@@ -5,6 +5,7 @@ from .ahead import look_ahead
 from .delay.exact import exhaustive_delay, milp_delay, optimal_delay, search_delay
 from .delay.rules import all_local, greedy_delay, slowest_first
 from .energy import greedy_energy, milp_energy, optimal_energy, search_energy
+from .network.forecast import Foresight, forecast
 from .network.hindsight import PlanResult, plan_in_hindsight
 from .network.rules import (
     hysteresis,
@@ -34,6 +35,7 @@ from .simple import (
 )
 
 __all__ = [
+    "Foresight",
     "PlanResult",
     "SearchResult",
     "UnprovedWarning",
@@ -45,6 +47,7 @@ __all__ = [
     "exhaustive_energy",
     "exhaustive_queue",
     "exhaustive_rate",
+    "forecast",
     "greedy_delay",
     "greedy_energy",
     "greedy_rate",

@@ -20,7 +20,7 @@ from . import energy, queue, rate, rate_rules, relaxation, simple
 from .ahead import look_ahead
 from .delay import exact as delay
 from .delay import rules as delay_rules
-from .network import hindsight, rules
+from .network import forecast, hindsight, rules
 from .search import TIME_LIMIT, SearchResult
 from .simple import optimal, search_all_sets
 
@@ -33,12 +33,14 @@ class Baseline:
         usual_up_to: the most users at which a comparison shows it unasked.
         short: another name for it.
         is_oracle: whether it finds the optimum of its problem's own objective.
+        draws_anew: whether its `seed` is a generator that goes on from call to call, or a number.
     """
 
     function: Callable[..., Any]
     usual_up_to: float = math.inf
     short: str | None = None
     is_oracle: bool = False
+    draws_anew: bool = True
 
     @property
     def name(self) -> str:
@@ -47,7 +49,8 @@ class Baseline:
 
     def on(self, config: EnvConfig, seed: int, time_limit: float | None) -> Callable[[Frame], Any]:
         """The function of frames alone, given those of these three that it has a parameter for."""
-        offered = {"config": config, "seed": np.random.default_rng(seed), "time_limit": time_limit}
+        draws = np.random.default_rng(seed) if self.draws_anew else seed
+        offered = {"config": config, "seed": draws, "time_limit": time_limit}
         wanted = offered.keys() & parameters_of(self.function)
         return partial(self.function, **{name: offered[name] for name in wanted})
 
@@ -173,6 +176,7 @@ def _network(config: EnvConfig) -> Rivals:
     baselines = (
         Baseline(hindsight.plan_in_hindsight),
         Baseline(rules.hysteresis),
+        Baseline(forecast.forecast, _BY_NAME_ONLY, draws_anew=False),
         Baseline(rules.myopic_network),
         Baseline(rules.never_migrate),
         Baseline(rules.nearest_server, short="all"),

@@ -1,7 +1,6 @@
 """Score every method on the suites, store the rows, and write docs/leaderboard.md from them."""
 
 import argparse
-import hashlib
 import json
 import platform
 import time
@@ -12,12 +11,12 @@ from typing import Any, NoReturn
 from leaderboard_page import page
 
 from mec_gym import report
-from mec_gym.agents.runs.trained_weights import PRETRAINED, has_pretrained, shipped_folder
+from mec_gym.agents.runs.trained_weights import has_pretrained, shipped_versions
 from mec_gym.baselines.catalogue import rivals_of
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation.episodes import started
 from mec_gym.evaluation.naming import as_policy
-from mec_gym.evaluation.policies import Policy
+from mec_gym.evaluation.policies import PRETRAINED, Policy
 from mec_gym.evaluation.results import notes
 from mec_gym.files.writing import json_text, write_atomically
 from mec_gym.problems import EnvConfig
@@ -26,7 +25,7 @@ from mec_gym.report.outcomes import DIFFERENCE, Outcome
 FORMAT = 1
 ROOT = Path(__file__).parents[1]
 # Where no optimum over an episode is known, the rule that a method has to beat.
-RULES_TO_BEAT = {"queue": "look_ahead", "network": "hysteresis"}
+RULES_TO_BEAT = {"queue": "look_ahead", "network": "forecast"}
 
 
 @dataclass
@@ -66,13 +65,16 @@ def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> di
     config = config_of(report.SUITES[suite].settings[0].env)
     rivals, rows = rivals_of(config), stored.get("methods", {})
     baselines = {each.name: each for each in rivals.baselines}
-    names = options.only or [*baselines, *[PRETRAINED] * has_pretrained(config)]
-    weights = _weights_checksum(config)
+    shipped = _shipped(config)
+    names = options.only or [*baselines, *shipped]
     if options.missing:
-        names = [n for n in names if n not in rows or rows[n].get("weights", weights) != weights]
+        current = [n for n in rows if rows[n].get("weights") == shipped.get(n, {}).get("weights")]
+        names = [name for name in names if name not in current]
     if not names:
         return stored
     against = RULES_TO_BEAT.get(suite)
+    if rows and stored["against"] != against:  # the rows that stay are paired with the old rule
+        rows = {name: {"against": stored["against"]} | row for name, row in rows.items()}
     policies: dict[str, Any] = {
         name: WithinBudget(name, suite, options.most_seconds) if name in baselines else name
         for name in names
@@ -93,7 +95,7 @@ def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> di
             "competes": not is_oracle and (method, kind) != (rivals.reference.name, "bound"),
             "machine": _machine(),
             "cells": [_cell(outcome, method, metric) for outcome in result.outcomes],
-        } | ({"weights": weights} if method == PRETRAINED else {})
+        } | shipped.get(method, {})
     return {
         "format_version": FORMAT,
         "suite": suite,
@@ -114,11 +116,16 @@ def _cell(outcome: Outcome, method: str, metric: str) -> dict[str, Any]:
     return {key: [float(f"{number:.8g}") for number in each] for key, each in cell.items()}
 
 
-def _weights_checksum(config: EnvConfig) -> str | None:
-    if not has_pretrained(config):
-        return None
-    weights = shipped_folder(config.objective) / "weights.safetensors"
-    return hashlib.sha256(weights.read_bytes()).hexdigest()[:16]
+def _shipped(config: EnvConfig) -> dict[str, dict[str, Any]]:
+    """The name of each version of the pretrained policy, and what its row says of the weights."""
+    folders = shipped_versions(config.objective) if has_pretrained(config) else []
+    return {
+        PRETRAINED + f"-v{version}" * (version < len(folders)): {
+            "weights": folder.weights_sha256()[:16],
+            "weights_version": version,
+        }
+        for version, folder in enumerate(folders, 1)
+    }
 
 
 def _machine() -> str:

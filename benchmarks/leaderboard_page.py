@@ -41,7 +41,7 @@ both in a pull request, with a link to code from which anyone can repeat the run
 
 | `ARGS` | what is scored |
 |---|---|
-| none | every baseline and `pretrained`, on every suite |
+| none | every baseline and every version of `pretrained`, on every suite |
 | `--suite rate queue` | only these suites |
 | `--missing` | only methods with no stored row, and `pretrained` if its weights have changed |
 | `--most-seconds 600` | baselines that need up to this much CPU time per setting, and not 20 s |
@@ -91,11 +91,15 @@ def _tables(stored: Stored) -> list[str]:
     for name, row in stored["methods"].items():
         reasons = [re.split(r", got |\. |\.$", cell.get("not_run", ""))[0] for cell in row["cells"]]
         lines += [f"{name}, where not run: {why}." for why in dict.fromkeys(reasons) if why]
+    if version := stored["methods"].get("pretrained", {}).get("weights_version"):
+        lines.append(f"pretrained is version {version} of the weights.")
     return [*parts, "".join(f"- {escape(line)}\n" for line in lines)] if lines else parts
 
 
 def _table(stored: Stored, metric: Metric, key: str, title: str) -> list[str]:
-    methods = _ranked(stored)
+    methods, rule = _ranked(stored), stored["against"]
+    if key != "value":
+        methods = {name: row for name, row in methods.items() if row.get("against", rule) == rule}
     rows: dict[str, list[Any]] = {
         name: [name + " †" * (not row["competes"])] for name, row in methods.items()
     }

@@ -6,6 +6,7 @@ import platform
 import warnings
 
 from ceiling import ceiling
+from decisions import forecast, pretrained_decisions
 from env_speed import (
     delay_envs,
     network,
@@ -40,6 +41,8 @@ def main() -> None:
         threads,
         energy_search,
         delay_search,
+        pretrained_decisions,
+        forecast,
         scoring,
         start_up,
         trace_loading,

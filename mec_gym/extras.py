@@ -6,6 +6,8 @@ from importlib.util import find_spec
 
 _MODULES = {
     "train": ("torch", "stable_baselines3", "sb3_contrib", "safetensors", "tensorboard"),
+    "pretrained": ("onnxruntime",),
+    "export": ("torch", "safetensors", "onnx", "onnxscript"),
     "cluster": ("dask", "distributed"),
     "pettingzoo": ("pettingzoo",),
 }
@@ -15,6 +17,11 @@ class MissingExtraError(ImportError):
     """A feature needs packages that a plain install leaves out."""
 
 
+def has_extra(extra: str) -> bool:
+    """Whether all of `extra` is installed."""
+    return all(map(find_spec, _MODULES[extra]))
+
+
 def require_extra(extra: str) -> None:
     """Raise a `MissingExtraError` with the command to run, unless `extra` is installed."""
     missing = [module for module in _MODULES[extra] if find_spec(module) is None]
@@ -22,6 +29,8 @@ def require_extra(extra: str) -> None:
         raise MissingExtraError(
             f"This needs the '{extra}' extra (missing: {', '.join(missing)}). "
             f'In a clone of mec-gym, run: pip install ".[{extra}]"'
+            + ', or ".[train]", which includes it'
+            * (extra == "pretrained")
         )
 
 

@@ -44,3 +44,17 @@ def test_a_method_is_added_to_the_stored_rows(
     for comparison in mec_gym.benchmark(second, suite=suite):
         result = comparison[second]
         assert result.yardstick.main.number(result.metrics[metric].mean) in rows[second]
+
+
+def test_rows_that_were_paired_with_another_rule_keep_their_scores(
+    leaderboard, monkeypatch, tmp_path
+):
+    setting = Setting("MecNetwork-v0", {"num_users": 3, "episode_length": 6}, 2)
+    monkeypatch.setitem(SUITES, "network", Suite("Small.", (setting,)))
+    for rule, method in (("hysteresis", "never_migrate"), ("myopic_network", "pretrained-v1")):
+        monkeypatch.setitem(leaderboard.RULES_TO_BEAT, "network", rule)
+        leaderboard.main(["--suite", "network", "--root", str(tmp_path), "--only", method])
+    page = (tmp_path / "docs" / "leaderboard.md").read_text("utf-8")
+    scores, differences = page.split("less that of myopic")
+    assert "| never_migrate" in scores and "| never_migrate" not in differences
+    assert "| pretrained-v1" in differences

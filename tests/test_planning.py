@@ -8,15 +8,17 @@ import torch
 
 import mec_gym
 from mec_gym import agents
+from mec_gym.agents.networks.drafting import DraftNetwork, Relays
+from mec_gym.agents.networks.moves import Moves
 from mec_gym.agents.networks.planning import Handovers, PlanNetwork
-from mec_gym.agents.networks.views import squash
-from mec_gym.agents.recipes import inputs_for
+from mec_gym.agents.networks.views import hosting, squash
 from mec_gym.agents.runs.stored_settings import features_of
 from mec_gym.envs.registry import config_of
 from mec_gym.envs.simulation import Simulation
 from mec_gym.evaluation.evaluator import VALIDATION_SEED, Evaluator
 
 QUEUE, NETWORK = "MecQueue-v0", "MecNetwork-v0"
+VIEWS = {QUEUE: "backlogs", NETWORK: "placements"}
 SMALL = {"hidden": (16, 16, 16), "streams": 4, "tries": 4}
 
 
@@ -34,7 +36,7 @@ def under_way(env_id, envs=6, **keywords):
     for step in range(5):
         simulation.step(random_actions(config, envs, seed=step))
     torch.manual_seed(0)
-    network = PlanNetwork(features_of(config.problem), (16,) * 3, inputs_for(config).view)
+    network = PlanNetwork(features_of(config.problem), (16,) * 3, VIEWS[env_id])
     seen = torch.from_numpy(simulation.observations)
     return simulation, network, network.view(seen.unflatten(1, (config.num_users, -1)))
 
@@ -90,8 +92,9 @@ def handovers():
     return torch.randn(1, 2, 3, 2) / 2, torch.tensor([[[1.0, 1, 0], [0, 0, 0]]])
 
 
-def test_draws_come_as_often_as_their_log_chances_say():
-    chances = Handovers(*handovers())
+@pytest.mark.parametrize("kind", [Handovers, Relays])
+def test_draws_come_as_often_as_their_log_chances_say(kind):
+    chances = kind(*handovers())
     draws, counts = chances.sample(100_000).unique(dim=1, return_counts=True)
     assert (draws[..., 3:] == 1).any()
     np.testing.assert_allclose(counts / 100_000, chances.log_chances(draws)[0].exp(), atol=4e-3)
@@ -105,6 +108,56 @@ def test_a_user_makes_way_only_if_its_server_has_gained_users(first, placed):
     willing = torch.tensor([1.0, -1, 1]).expand(2, 3)
     chances = Handovers(torch.stack([wishes, willing], -1)[None], handovers()[1])
     assert chances.actions(chances.best()).tolist() == [[placed]]
+
+
+def drafted(envs, **keywords):
+    """The same for a new `DraftNetwork`, with its prices and the moves from the running VMs."""
+    simulation, _, view = under_way(NETWORK, envs, **keywords)
+    network = DraftNetwork(features_of(simulation.config.problem), (16,) * 3).requires_grad_(False)
+    network.critic.weight *= 10
+    prices, _ = network.appraise(view, network.outside(view))
+    return simulation, network, prices, Moves(view, prices, view.seen["hosted"])
+
+
+def test_a_move_gains_what_the_env_and_the_critic_say():
+    """With links so good that nobody is idle, the closed forms are exact."""
+    simulation, _, prices, moves = drafted(
+        20, bandwidth=1e11, uplink_power_dbm=100, downlink_power_dbm=100
+    )
+    hosts = (np.arange(1, 4) @ simulation.frames().hosted).astype(int)
+
+    def gain(placements):
+        both = np.stack([placements, hosts], 1)
+        worths = simulation.rewards(both) + prices.values(torch.from_numpy(both)).numpy()
+        return worths[:, 0] - worths[:, 1]
+
+    trades, partners, envs = moves._trades().numpy(), moves._partners().numpy(), np.arange(20)
+    for server, user in np.ndindex(3, 8):
+        moved, away = hosts.copy(), hosts[:, user] != server + 1
+        moved[:, user] = server + 1
+        joins = (moves._adds - moves._at_home)[:, server, user].numpy()
+        np.testing.assert_allclose(joins[away], gain(moved)[away], atol=1e-4)
+        partner = partners[:, server, user]
+        possible = away & (hosts[:, user] > 0) & (hosts == server + 1).any(1)
+        assert np.array_equal(trades[:, server, user] > -100, possible)
+        assert (hosts[envs, partner] == server + 1)[possible].all()
+        moved[envs, partner] = hosts[:, user]
+        np.testing.assert_allclose(trades[possible, server, user], gain(moved)[possible], atol=1e-4)
+
+
+def test_a_shadow_starts_one_move_from_the_draft():
+    simulation, _, _, moves = drafted(20)
+    changes = hosting(moves.sample(50), 3) - torch.tensor(simulation.frames().hosted)[:, :, None]
+    started, stopped = ((changes == sign).sum((1, 3)) for sign in (1, -1))
+    kinds = {*zip(started.flatten().tolist(), stopped.flatten().tolist(), strict=True)}
+    assert kinds == {(1, 0), (0, 1), (1, 1), (1, 2)}
+
+
+def test_the_pretrained_placement_follows_the_order_of_users_and_servers():
+    simulation = under_way(NETWORK, 30)[0]
+    policy, seen = agents.pretrained(NETWORK), simulation.observations.reshape(30, 8, 3, -1)
+    users, renamed = np.random.default_rng(0).permutation(8), np.array([0, 2, 3, 1])
+    assert np.array_equal(policy(seen[:, users][:, :, [2, 0, 1]]), renamed[policy(seen)][:, users])
 
 
 EXTREMES = [

@@ -17,7 +17,7 @@ from mec_gym.agents.networks import allowed_in, new_network
 from mec_gym.agents.rebuild import rebuild
 from mec_gym.agents.runs import trained_weights as shipped
 from mec_gym.agents.runs.folder import RunFolder
-from mec_gym.baselines import minimum_deadline, user_classes
+from mec_gym.baselines import hysteresis, minimum_deadline, user_classes
 from mec_gym.envs.registry import config_of
 from mec_gym.problems import ENERGY, PROBLEMS
 from mec_gym.scenarios import CELL, LogUniform
@@ -33,7 +33,7 @@ def observation(env_id, **keywords):
 
 @pytest.mark.parametrize("name", shipped.shipped_problems())
 def test_a_shipped_policy_is_small_and_at_home_on_its_ids(name):
-    assert (shipped.FOLDER / name / "weights.safetensors").stat().st_size <= 1_000_000
+    assert all(file.stat().st_size <= 1_000_000 for file in (shipped.FOLDER / name).rglob("*"))
     for env_id in PROBLEMS[name].env_ids:
         env = gym.make(env_id)
         with warnings.catch_warnings():
@@ -142,7 +142,7 @@ def test_rebuilding_trains_from_the_stored_settings(tmp_path):
     (copy / "settings.json").write_text(json.dumps(stored))
     assert rebuild(copy, tmp_path / "first") and not rebuild(copy, tmp_path / "second")
     assert RunFolder(copy).settings().ranges == agents.pretrained().settings.ranges
-    assert agents.load(copy).settings.tuning.hidden == (4,)
+    assert agents.load(copy).settings.tuning.hidden == (4,)  # and its graph is of the new weights
 
 
 @pytest.mark.parametrize(
@@ -158,3 +158,49 @@ def test_an_observation_alone_shows_a_problems_own_keywords(env_id, keywords, me
     shape = config_of(env_id, **keywords).problem.observation_shape(config_of(env_id, **keywords))
     with pytest.warns(OUTSIDE, match=message):
         agents.pretrained(env_id)(observation(env_id, **keywords).reshape(shape))
+
+
+# A new checksum needs a new version, with the old files in a folder such as v1.
+CHECKSUMS = {}
+
+
+@pytest.mark.parametrize("name", shipped.shipped_problems())
+def test_a_version_of_the_weights_never_changes(name):
+    assert [each.weights_sha256()[:8] for each in shipped.shipped_versions(name)] == CHECKSUMS[name]
+
+
+def test_results_give_the_version_and_keep_the_label(cli):
+    arguments = "benchmark pretrained PRETRAINED-v1 hysteresis --env MecNetwork-v0 --episodes 1"
+    rows = json.loads(cli(*arguments.split(), "--episode-length", 30, "--json").out)["results"]
+    versions = {row["policy"]: row.get("weights_version") for row in rows}
+    assert versions == {"pretrained": 2, "pretrained-v1": 1, "hysteresis": None}
+    assert rows[0]["objective"] != rows[1]["objective"]
+    assert "version must be" in cli("benchmark", "pretrained-v2", code=1).err
+
+
+def test_a_run_that_began_from_older_weights_resumes_by_the_same_command(tmp_path, monkeypatch):
+    def asked():
+        tuning = {"streams": 2, "rollout_steps": 2}
+        options = {"init_from": "pretrained", "tuning": tuning, "episode_length": 3}
+        return agents.new_settings("MecNetwork-v0", steps=8, **options)
+
+    with monkeypatch.context() as then:
+        then.setattr(
+            shipped, "shipped_versions", lambda _: [RunFolder(shipped.FOLDER / "network/v1")]
+        )
+        RunFolder(tmp_path).create(began := asked())
+    agents.train(asked(), tmp_path, resume=True, episodes=1, baselines=[])
+    assert agents.load(tmp_path).settings.init_from == began.init_from != asked().init_from
+
+
+@pytest.mark.parametrize("start_cost", [0, 2e6, 4e7, 2e8])
+def test_on_the_network_it_keeps_up_with_hysteresis_at_any_start_cost(start_cost):
+    totals = []
+    for policy in (agents.pretrained("MecNetwork-v0"), None):
+        envs = gym.make_vec("MecNetwork-v0", 20, start_cost=start_cost)
+        seen, total = envs.reset(seed=0)[0], 0.0
+        for _ in range(60):
+            seen, rewards, *_ = envs.step(policy(seen) if policy else hysteresis(envs.frame))
+            total += rewards.sum()
+        totals.append(total)
+    assert totals[0] > 0.997 * totals[1]

@@ -3,10 +3,12 @@
 The network learns to imitate the best of its own quantised outputs.
 """
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ...problems import EnvConfig
+from ..networks.plain import Network, as_tensor, mask_logits, one_thread
 from ..runs.stored_settings import Settings
 from .learner import FrameLearner
 
@@ -25,6 +27,13 @@ def quantise(logits: Tensor, count: int) -> Tensor:
     cuts = logits.gather(1, nearest)[..., None]
     users = logits[:, None]
     return torch.cat([users > 0, (users > cuts) | ((users == cuts) & (cuts <= 0))], dim=1)
+
+
+def candidates_of(network: Network, seen: np.ndarray, allowed: np.ndarray | None) -> np.ndarray:
+    """K schedules (frames, K, K) for each of the observations (frames, K, features)."""
+    with torch.inference_mode(), one_thread():
+        logits = mask_logits(network(torch.from_numpy(seen).flatten(1)), as_tensor(allowed))
+    return quantise(logits, seen.shape[1]).numpy()
 
 
 class _Memory(nn.Module):

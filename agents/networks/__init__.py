@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ...problems import Problem
 from ..recipes import SET_AGENTS
+from ..runs.folder import WEIGHTS, RunFolder
 from ..runs.stored_settings import Settings
+from .drafting import DraftNetwork
 from .pairs import PairNetwork
 from .plain import ChoiceMlp, MlpNetwork, Network, SetNetwork
 from .planning import PlanNetwork
@@ -22,6 +24,8 @@ def new_network(settings: Settings) -> Network:
         if settings.is_yes_or_no:
             return MlpNetwork(len(features), tuning.hidden, settings.num_users)
         return ChoiceMlp(shape, tuning.hidden, settings.choices)
+    if tuning.tries and settings.inputs.view == "drafts":
+        return DraftNetwork(features, tuning.hidden)
     if tuning.tries and settings.inputs.view:
         return PlanNetwork(features, tuning.hidden, settings.inputs.view)
     if tuning.network == "residual":
@@ -29,6 +33,19 @@ def new_network(settings: Settings) -> Network:
     if settings.picks_server:
         return PairNetwork(len(features), tuning.hidden, tuple(features))
     return SetNetwork(math.prod(shape[1:]), tuning.hidden, logits_for(settings.choices))
+
+
+def read_network(folder: RunFolder, settings: Settings) -> Network:
+    """The network of a finished run, with its weights."""
+    folder.check_finished()
+    weights, _ = folder.read_tensors(WEIGHTS)
+    with torch.device("meta"):  # no memory and no random numbers are spent on weights to replace
+        network = new_network(settings)
+    try:
+        network.load_state_dict(weights, assign=True)
+    except RuntimeError:
+        raise folder.damaged(f"{WEIGHTS} does not fit the network in its settings") from None
+    return network
 
 
 def logits_for(choices: int) -> int:

@@ -107,7 +107,9 @@ class DelayTerms(Terms):
         best, extras = rewards.masked_fill(is_needless, -1.0).max(2)
 
         most, best_k = best.max(1, keepdim=True)
-        later, earlier = best.flip(1).cummax(1).values.flip(1), best.cummax(1).values
+        later, earlier = (
+            best[:, None].where(side, -math.inf).amax(2) for side in (k <= k.T, k >= k.T)
+        )
         leads = [best[:, 1:] - most, best.diff(dim=1), later[:, 1:] - earlier[:, :-1]]
         columns = [_signed(100 * each) for each in leads]
         columns += [extras[:, 1:].log1p() - 1, length.gather(2, extras[..., None])[:, 1:, 0]]

@@ -1,7 +1,8 @@
 """The small networks, one that all users share and an MLP, and what all networks have in common."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 
 import numpy as np
@@ -28,12 +29,33 @@ class Network(nn.Module):
             return logits.argmax(-1)
         return logits > 0 if allowed is None else self.trim(flat, logits, logits[:, None] > 0)[:, 0]
 
+    def decide(self, seen: np.ndarray, allowed: np.ndarray | None) -> np.ndarray:
+        """`act` on arrays."""
+        with torch.inference_mode(), one_thread():
+            return self.act(torch.from_numpy(seen), as_tensor(allowed)).numpy()
+
     def trim(self, observations: Tensor, logits: Tensor, schedules: Tensor) -> Tensor:
         """Schedules (batch, tries, K), less users that it knows to be too many.
 
         Like a mask, that could hide the optimum of a problem that has no masks.
         """
         return schedules
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The networks are too small to gain much from threads, which would change their sums."""
+    previous = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(previous)
+
+
+def as_tensor(allowed: np.ndarray | None) -> Tensor | None:
+    """Masks, if there are any."""
+    return None if allowed is None else torch.from_numpy(allowed)
 
 
 def mask_logits(logits: Tensor, allowed: Tensor | None) -> Tensor:

@@ -34,13 +34,13 @@ class Chances:
     heads = 1
 
     def __init__(self, outputs: Tensor, present: Tensor) -> None:
-        self._given = outputs, present
+        self._outputs, self.present = outputs, present
         self.logits = pad(2 * outputs[..., 0], (0, 0, 1, 0))  # (n, choices, users); 0 is no VM
-        self._logs = self.logits.log_softmax(1)
+        self.logs = self.logits.log_softmax(1)
 
     def of_rows(self, rows: slice) -> "Chances":
         """The same for some of the n envs."""
-        return type(self)(*(each[rows] for each in self._given))
+        return type(self)(self._outputs[rows], self.present[rows])
 
     def best(self) -> Tensor:
         """One draw, in which each choice is the most likely."""
@@ -57,18 +57,33 @@ class Chances:
 
     def log_chances(self, draws: Tensor) -> Tensor:
         """Shape (n, tries)."""
-        return self._logs.gather(1, draws).sum(2)
+        return self.logs.gather(1, draws).sum(2)
 
     def doubt(self, draws: Tensor) -> Tensor:
         """What the entropy bonus rewards: here the mean entropy of an action."""
-        return self._entropies().mean()
+        return self.entropies().sum(1).mean()
 
     def certainty(self) -> Tensor:
         """What the logit penalty weighs on."""
         return self.logits.square().mean()
 
-    def _entropies(self) -> Tensor:
-        return -(self._logs.exp() * self._logs).sum((1, 2))
+    def entropies(self) -> Tensor:
+        """Of each user's choice, (n, users)."""
+        return -(self.logs.exp() * self.logs).sum(1)
+
+    def halves(self, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """The first and the second choices, of draws that hold two."""
+        users = self.present.shape[2]
+        return draws[..., :users], draws[..., users:]
+
+
+def stayed_where_others_came(placements: Tensor, present: Tensor) -> Tensor:
+    """Who keeps a VM on a server that has gained users, for `placements` (n, tries, users)."""
+    hosts = pad(present, (0, 0, 1, 0)).max(1, keepdim=True).indices.expand_as(placements)
+    ones = torch.ones_like(placements)
+    gained = placements.new_zeros(*placements.shape[:2], 1 + present.shape[1])
+    gained = gained.scatter_add(2, placements, ones).scatter_add(2, hosts, -ones)
+    return (placements == hosts) & (placements > 0) & (gained.gather(2, placements) > 0)
 
 
 class Handovers(Chances):
@@ -83,7 +98,6 @@ class Handovers(Chances):
     def __init__(self, outputs: Tensor, present: Tensor) -> None:
         super().__init__(outputs, present)
         self._way = (2 * outputs[..., 1] * present).sum(1, keepdim=True)  # the logit of making way
-        self._hosts = pad(present, (0, 0, 1, 0)).max(1, keepdim=True).indices
 
     def best(self) -> Tensor:
         """One draw, in which each choice is the most likely."""
@@ -96,12 +110,12 @@ class Handovers(Chances):
 
     def actions(self, draws: Tensor) -> Tensor:
         """The placements, (n, tries, users)."""
-        first, second = draws.chunk(2, 2)
+        first, second = self.halves(draws)
         return first * (second < 1)
 
     def log_chances(self, draws: Tensor) -> Tensor:
         """Shape (n, tries)."""
-        first, second = draws.chunk(2, 2)
+        first, second = self.halves(draws)
         made_way, stayed = (second > 0).float(), (second < 0).float()
         logs = made_way @ logsigmoid(self._way).mT + stayed @ logsigmoid(-self._way).mT
         return super().log_chances(first) + logs[..., 0]
@@ -112,24 +126,21 @@ class Handovers(Chances):
         In a large network the entropy itself would outweigh the scaled advantages, and keep the
         policy random.
         """
-        asked = draws.chunk(2, 2)[1].abs().float().mean(1, keepdim=True)
+        asked = self.halves(draws)[1].abs().float().mean(1, keepdim=True)
         second = -sum(way.sigmoid() * logsigmoid(way) for way in (self._way, -self._way))
-        return (self._entropies() + (asked * second).sum((1, 2))).log1p().mean()
+        return (self.entropies().sum(1) + (asked * second).sum((1, 2))).log1p().mean()
 
     def certainty(self) -> Tensor:
         """What the logit penalty weighs on."""
         return super().certainty() + self._way.square().mean()
 
     def _then(self, first: Tensor, willing: Tensor) -> Tensor:
-        hosts, ones = self._hosts.expand_as(first), torch.ones_like(first)
-        gained = first.new_zeros(*first.shape[:2], self.logits.shape[1])
-        gained.scatter_add_(2, first, ones).scatter_add_(2, hosts, -ones)
-        asked = (first == hosts) & (first > 0) & (gained.gather(2, first) > 0)
+        asked = stayed_where_others_came(first, self.present)
         return torch.cat([first, asked * (2 * willing - 1)], 2)
 
 
 class PlanNetwork(Network):
-    """Equivariant in users and in servers.
+    """Equivariant in users and in servers. With several servers, new runs get a `DraftNetwork`.
 
     Args:
         references: the observation's features.
@@ -169,7 +180,7 @@ class PlanNetwork(Network):
 
     def chances(self, embedded: Tensor, inside: Tensor) -> Chances:
         """The policy. Each row of `embedded` may serve several consecutive rows of `inside`."""
-        pairs = self.read_inside(inside).unflatten(0, (len(embedded), -1)) + embedded[:, None]
+        pairs = self.read_inside(inside).unflatten(0, (embedded.shape[0], -1)) + embedded[:, None]
         pairs, present = pairs.flatten(0, 1), inside[..., :1]
         for layer in self.actor:
             pairs = layer(pairs, present)

@@ -104,7 +104,7 @@ class ResidualSetNetwork(Network):
     def trim(self, observations: Tensor, logits: Tensor, schedules: Tensor) -> Tensor:
         """Drop the lowest logits' users where too many would miss the deadline."""
         terms = self.terms(observations)
-        if terms is None or terms.most_users.min() >= schedules.shape[-1]:
+        if terms is None or not self._inputs.floors:
             return schedules
         order = logits.masked_fill(terms.required, torch.inf).argsort(
             dim=1, descending=True, stable=True

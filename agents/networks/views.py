@@ -75,7 +75,7 @@ class View(ABC):
             3 * (service.clamp(-2, 2) - 0.2),
             2 * (self.airtime * self.service).log1p().clamp(max=4),
             2 * self.seen["degradation"].clamp(-1.5, 1.5),
-            torch.full_like(weight, math.log(self.users / 12)),
+            (torch.full_like(weight, self.users) / 12).log(),
         ]
 
     def _standing(self, score: Tensor) -> list[Tensor]:
@@ -88,13 +88,18 @@ class View(ABC):
 
 def squash(value: Tensor) -> Tensor:
     """Linear near 0 and logarithmic far from it."""
-    return value.abs().log1p().copysign(value)
+    return value.abs().log1p() * value.sign()
 
 
 def stacked(features: Sequence[Tensor]) -> Tensor:
     """Features as a last axis, broadcast and kept within what a network can digest."""
     planes = torch.stack(torch.broadcast_tensors(*features))
     return planes.nan_to_num_().clamp_(-8, 8).movedim(0, -1).contiguous()
+
+
+def hosting(placements: Tensor, servers: int) -> Tensor:
+    """From placements (batch, n, users) to 0 or 1 for each pair, (batch, servers, n, users)."""
+    return (placements[:, None] == torch.arange(1, servers + 1)[:, None, None]).float()
 
 
 class BacklogView(View):
@@ -208,7 +213,7 @@ class PlacementView(View):
                 toward,
                 squash(300 * pace * toward / self.value("distance")),
                 2 * self.air / (1 + self.air) - 1,
-                torch.full_like(alone, math.log(self.servers / 4)),
+                (torch.full_like(alone, self.servers) / 4).log(),
             ]
         )
 
@@ -268,8 +273,7 @@ class PlacementView(View):
 
     def basis(self, carried: Tensor) -> Tensor:
         """Whether each server runs each user's VM."""
-        servers = torch.arange(1, self.servers + 1)[:, None, None]
-        return (carried[:, None] == servers).float()[..., None]
+        return hosting(carried, self.servers)[..., None]
 
     def outcome(self, rewards: Tensor, carried: Tensor) -> Tensor:
         """All of it."""

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 SETTINGS, WEIGHTS, SCORES = "settings.json", "weights.safetensors", "scores.json"
 CHECKPOINT, CURVE, TENSORBOARD = "checkpoint.safetensors", "curve.json", "tensorboard"
+GRAPH = "policy.onnx"
 # Only the settings differ in format 3. So the same weights still have the same checksum.
 _FORMAT_OF_THE_REST = 2
 MAX_JSON_BYTES, MAX_TENSOR_BYTES = 10 * 2**20, 2 * 2**30
@@ -110,6 +111,14 @@ class RunFolder:
             raise FileNotFoundError(f"{self.path} is not a run: it has no {SETTINGS}")
         return self._read_json(SETTINGS, Settings)
 
+    def check_finished(self) -> None:
+        """Raise unless there are final weights."""
+        if not self.finished:
+            raise ValueError(
+                f"The run in {self.path} has no {WEIGHTS}, so it is unfinished or damaged. "
+                "To finish it, repeat its train command with --resume."
+            )
+
     def curve(self) -> list[CurvePoint]:
         """The learning curve of a finished run, a point per round."""
         return self._read_json(CURVE, _Curve).points
@@ -157,6 +166,14 @@ class RunFolder:
         if not intact:
             raise self.damaged(f"{name} does not match its checksum")
         return tensors, json.loads(header["notes"])
+
+    def read_bytes(self, name: str) -> bytes:
+        """A file of tensors, as it is."""
+        return self._within_limit(name, MAX_TENSOR_BYTES).read_bytes()
+
+    def weights_sha256(self) -> str:
+        """The checksum that tells these weights from any others."""
+        return hashlib.sha256(self.read_bytes(WEIGHTS)).hexdigest()
 
     def damaged(self, cause: str) -> ValueError:
         """The error to raise for a file that is not as it was written."""

@@ -12,6 +12,7 @@ from typing import Annotated, Any, Final, Literal
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ...envs.registry import bare_id, stored_config
+from ...evaluation.policies import PRETRAINED
 from ...problems import PROBLEMS, EnvConfig, Problem
 from ...problems.features import features_text
 from ...scenarios import BUILT_IN, scenario_data, scenario_to_json
@@ -27,12 +28,16 @@ _MOST_EDITS_NAMED = 5
 
 
 class Origin(BaseModel):
-    """The weights that a run started from: "pretrained" or a run's folder, and their checksum."""
+    """The weights that a run started from: a pretrained name or a run's folder, and a checksum."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     name: str
     sha256: str
+
+    def stands_for(self, asked: "Origin") -> bool:
+        """Whether the same weights are asked for, or the same command, though newer ones ship."""
+        return self.sha256 == asked.sha256 or self.name == asked.name == PRETRAINED
 
     def __str__(self) -> str:
         return f"{PurePath(self.name).name} ({self.sha256[:8]})"
@@ -165,7 +170,7 @@ class Settings(BaseModel):
         unasked = {*other.left_out, *(() if other.init_from else ["init_from"])}
         if not other.ranges:
             unasked |= {f"{name}_range" for name in self.ranges}
-        if self.init_from and other.init_from and self.init_from.sha256 == other.init_from.sha256:
+        if self.init_from and other.init_from and self.init_from.stands_for(other.init_from):
             unasked.add("init_from")
         edits = self._scenario_edits(other)
         unasked |= {"scenario_sha256"} if self.has_scenarios_of(other) else set()

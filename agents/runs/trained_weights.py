@@ -1,15 +1,17 @@
 """Weights that are trained already: those that ship, and those that a new run starts from."""
 
-import hashlib
 import os
+from itertools import count, takewhile
 from pathlib import Path
+from typing import NamedTuple
 
+from ...evaluation.policies import PRETRAINED, is_pretrained, version_in
+from ...model.checks import whole_number
 from ...problems import EnvConfig
 from ..recipes import SET_AGENTS
-from .folder import MAX_TENSOR_BYTES, WEIGHTS, RunFolder
+from .folder import WEIGHTS, RunFolder
 from .stored_settings import Origin, Settings
 
-PRETRAINED = "pretrained"
 FOLDER = Path(__file__).parents[1] / "weights"
 
 
@@ -27,13 +29,31 @@ def has_pretrained(config: EnvConfig) -> bool:
     return config.objective in shipped_problems()
 
 
-def shipped_folder(problem: str) -> Path:
-    """The run that ships for the problem of this name."""
+class Shipped(NamedTuple):
+    """One version of a problem's pretrained policy, and the name that it was asked for by."""
+
+    name: str
+    version: int
+    folder: RunFolder
+
+
+def shipped_versions(problem: str) -> list[RunFolder]:
+    """From version 1 on. The newest is the problem's folder, and older ones lie within it."""
     if problem not in (names := shipped_problems()):
         raise ValueError(
             f"No pretrained policy ships for the {problem} problem, only for: {', '.join(names)}"
         )
-    return FOLDER / problem
+    older = takewhile(Path.exists, (FOLDER / problem / f"v{number}" for number in count(1)))
+    return [*map(RunFolder, older), RunFolder(FOLDER / problem)]
+
+
+def shipped_weights(problem: str, version: int | None = None) -> Shipped:
+    """That version for the problem of this name, or else the newest."""
+    folders = shipped_versions(problem)
+    if version is None:
+        return Shipped(PRETRAINED, len(folders), folders[-1])
+    version = whole_number(f"The {problem} policy's version", version, 1, len(folders))
+    return Shipped(f"{PRETRAINED}-v{version}", version, folders[version - 1])
 
 
 def find_origin(
@@ -42,9 +62,12 @@ def find_origin(
     """What a new run stores about `init_from`, and its settings, if `agent` can go on from it."""
     if not isinstance(init_from, str | os.PathLike):
         raise ValueError(f"init_from must be a run's folder or {PRETRAINED!r}, got {init_from!r}")
-    shipped = isinstance(init_from, str) and init_from.lower() == PRETRAINED
-    name = PRETRAINED if shipped else os.path.abspath(init_from)
-    folder = _folder(name, config.objective)
+    name = os.path.abspath(init_from)
+    folder = RunFolder(name)
+    if isinstance(init_from, str) and is_pretrained(init_from):
+        version = version_in(init_from)
+        if version is None or not folder.started:
+            name, _, folder = shipped_weights(config.objective, version)
     source, refusal = folder.settings(), f"Cannot start from {init_from}"
     if not folder.finished:
         raise ValueError(f"{refusal}: it has no {WEIGHTS}, so it is unfinished or damaged")
@@ -53,27 +76,21 @@ def find_origin(
         raise ValueError(f"{refusal}: it is {kind}, which {agent} is not. Use {source.agent}.")
     if misfit := source.misfit(config):
         raise ValueError(f"{refusal}: it {misfit}")
-    return Origin(name=name, sha256=hashlib.sha256(_read(folder)).hexdigest()), source
+    return Origin(name=name, sha256=folder.weights_sha256()), source
 
 
 def origin_folder(settings: Settings) -> RunFolder:
     """The run that `settings` start from, after checking that its weights are still the same."""
     assert settings.init_from is not None
-    folder = _folder(settings.init_from.name, settings.objective)
-    if hashlib.sha256(_read(folder)).hexdigest() != settings.init_from.sha256:
-        raise ValueError(f"The weights in {folder.path} are no longer those of init_from")
-    return folder
+    name, sha256 = settings.init_from.name, settings.init_from.sha256
+    # What was the newest when the run began may be an older version by now.
+    folders = shipped_versions(settings.objective) if is_pretrained(name) else [RunFolder(name)]
+    for folder in folders:
+        if folder.weights_sha256() == sha256:
+            return folder
+    raise ValueError(f"The weights in {folders[-1].path} are no longer those of init_from")
 
 
 def start_weights(settings: Settings) -> bytes | None:
     """The starting weights' file, to pass to `train` on a machine that lacks its folder."""
-    return _read(origin_folder(settings)) if settings.init_from else None
-
-
-def _folder(name: str, problem: str) -> RunFolder:
-    return RunFolder(shipped_folder(problem) if name == PRETRAINED else name)
-
-
-def _read(folder: RunFolder) -> bytes:
-    with (folder.path / WEIGHTS).open("rb") as file:
-        return file.read(min(os.fstat(file.fileno()).st_size, MAX_TENSOR_BYTES))
+    return origin_folder(settings).read_bytes(WEIGHTS) if settings.init_from else None

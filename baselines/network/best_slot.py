@@ -21,6 +21,9 @@ _GAIN, _TIME, _SIZE, _RATE = range(4)
 # Rows of `options`: what a user adds by leaving its server, and by joining its best other one.
 _LEAVE, _JOIN = range(2)
 Slot = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # gain, time, slow, costs
+# What each change gains, where that is not the slot's own rate less costs. It has a column for each
+# user who may join, and a last for none. The rows are those of `row_of_change`.
+Changes = np.ndarray | None
 
 
 def best_slot(frame: Frame, costs: np.ndarray) -> np.ndarray:
@@ -28,17 +31,22 @@ def best_slot(frame: Frame, costs: np.ndarray) -> np.ndarray:
 
     Exact up to MAX_EXACT_USERS. Beyond, a local optimum that is reached from `frame.hosted`.
     """
-    assert frame.hosted is not None
     num_servers, num_users = frame.shape[-2:]
     arrays = [each.reshape(-1, num_servers, each.shape[-1]) for each in (*servers_of(frame), costs)]
-    hosted = frame.hosted.reshape(-1, num_servers, num_users)
-    placements = np.where(hosted.any(axis=1), hosted.argmax(axis=1), NOWHERE).astype(np.int64)
+    placements = hosts_of(frame).reshape(-1, num_users)
     if num_users <= MAX_EXACT_USERS:
         search, nanoseconds = _exact, num_servers * 3**num_users
     else:
         search, nanoseconds = improve_slots, 40 * num_users * (num_users + num_servers)
     run_batch(search, (), (*arrays, placements), nanoseconds * len(placements))
     return placements.reshape(*frame.shape[:-2], num_users) + 1
+
+
+def hosts_of(frame: Frame) -> np.ndarray:
+    """Where each user's VM ran in the last slot, (..., K). Servers are numbered from 0 here."""
+    assert frame.hosted is not None
+    hosts = np.where(frame.hosted.any(axis=-2), frame.hosted.argmax(axis=-2), NOWHERE)
+    return hosts.astype(np.int64)
 
 
 @kernel
@@ -119,20 +127,30 @@ def _add_server(
 def improve_slots(
     gain: np.ndarray, time: np.ndarray, slow: np.ndarray, costs: np.ndarray, placements: np.ndarray
 ) -> None:
-    """Make the best move until none helps. Servers are numbered from 0 here."""
+    """Make the best move until none helps."""
     num_servers, num_users = gain.shape[1:]
     totals, options = np.empty((num_servers, 4)), np.empty((2, num_users))
     targets = np.empty(num_users, np.int64)
     for index in range(len(placements)):
         slot, place = (gain[index], time[index], slow[index], costs[index]), placements[index]
         for _ in range(4 * num_users):
-            if not _make_best_move(slot, place, totals, options, targets):
+            if not make_best_move(slot, None, place, totals, options, targets):
                 break
 
 
 @subroutine
-def _change(slot: Slot, totals: np.ndarray, server: int, leaving: int, joining: int) -> float:
+def row_of_change(known: np.ndarray, server: int, leaving: int) -> int:
+    """A row for each user who leaves its server, and then one for each server that none leaves."""
+    return known.shape[1] - 1 + server if leaving == NOWHERE else leaving
+
+
+@subroutine
+def _change(
+    slot: Slot, known: Changes, totals: np.ndarray, server: int, leaving: int, joining: int
+) -> float:
     """What a server's rate less costs gains if a user leaves and one joins. Either may be none."""
+    if known is not None:
+        return known[row_of_change(known, server, leaving), joining]
     gain, time, slow, costs = slot
     total_gain, total_time = totals[server, _GAIN], totals[server, _TIME]
     size, change = int(totals[server, _SIZE]), -totals[server, _RATE]
@@ -171,19 +189,25 @@ def _add_up(slot: Slot, place: np.ndarray, totals: np.ndarray) -> float:
 
 
 @subroutine
-def _make_best_move(
-    slot: Slot, place: np.ndarray, totals: np.ndarray, options: np.ndarray, targets: np.ndarray
+def make_best_move(
+    slot: Slot,
+    known: Changes,
+    place: np.ndarray,
+    totals: np.ndarray,
+    options: np.ndarray,
+    targets: np.ndarray,
 ) -> bool:
+    """Change `place` by its best move, if any helps. The last three arrays are scratch."""
     least = _ROUNDING * _add_up(slot, place, totals)
     best, mover, to, pushed, pushed_to = least, NOWHERE, NOWHERE, NOWHERE, NOWHERE
     for user, home in enumerate(place):
         options[_LEAVE, user] = (
-            0.0 if home == NOWHERE else _change(slot, totals, home, user, NOWHERE)
+            0.0 if home == NOWHERE else _change(slot, known, totals, home, user, NOWHERE)
         )
         options[_JOIN, user], targets[user] = 0.0, NOWHERE
         for server in range(len(totals)):
             if server != home:
-                change = _change(slot, totals, server, NOWHERE, user)
+                change = _change(slot, known, totals, server, NOWHERE, user)
                 if change > options[_JOIN, user]:
                     options[_JOIN, user], targets[user] = change, server
         if options[_LEAVE, user] + options[_JOIN, user] > best:
@@ -200,10 +224,10 @@ def _make_best_move(
             if targets[other] != home:
                 rest, target = rest + options[_JOIN, other], targets[other]
             if home != NOWHERE:
-                swap = _change(slot, totals, home, user, other)
+                swap = _change(slot, known, totals, home, user, other)
                 if swap > rest:
                     rest, target = swap, home
-            change = _change(slot, totals, server, other, user) + rest
+            change = _change(slot, known, totals, server, other, user) + rest
             if change > best:
                 best, mover, to, pushed, pushed_to = change, user, server, other, target
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.compiled import inner_kernel, subroutine
 from ...model.frame import Frame
-from ...model.program import AIRTIME, DEGRADATION, SERVICE, VALUE, slowdown
+from ...model.program import AIRTIME, DEGRADATION, SERVICE, VALUE, Program, slowdown
 from ...problems import RATE
 from ...problems.network import network_shape
 
@@ -28,7 +28,12 @@ class Servers(NamedTuple):
 
 def servers_of(frame: Frame) -> Servers:
     """The frame's servers, with all leading axes flattened."""
-    terms, shared = RATE.program_of(frame)
+    return servers_in(RATE.program_of(frame))
+
+
+def servers_in(program: Program) -> Servers:
+    """A server for each row of the rate problem's program."""
+    terms, shared = program
     rows, num_users = terms.shape[1:]
     gain, time = np.empty((2, rows, num_users))
     servers = Servers(gain, time, np.empty((rows, num_users + 2)))

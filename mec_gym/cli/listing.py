@@ -10,9 +10,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..agents.recipes import AGENT_NAMED
-from ..agents.runs.trained_weights import PRETRAINED, shipped_problems
+from ..agents.runs.trained_weights import shipped_problems, shipped_versions
 from ..baselines.catalogue import rivals_of
 from ..envs.registry import ENV_IDS, config_of, known_ids
+from ..evaluation.policies import PRETRAINED
 from ..evaluation.suites import SUITES
 from ..files.modules import import_for
 from ..files.writing import printable
@@ -104,7 +105,9 @@ def _agents() -> Iterator[Section]:
     yield "Agents, for train --agent", {name: each.summary for name, each in AGENT_NAMED.items()}
     if problems := ", ".join(shipped_problems()):
         line = f"Ships with mec-gym, and needs no training: one each for {problems}."
-        yield "Trained policies, to name as a policy", {PRETRAINED: line}
+        newest = [f"{name} v{len(shipped_versions(name))}" for name in shipped_problems()]
+        fixed = f"Weights that never change, also as -v2 and on. The newest: {', '.join(newest)}."
+        yield "Trained policies, to name as a policy", {PRETRAINED: line, f"{PRETRAINED}-v1": fixed}
 
 
 def _scenarios() -> Iterator[Section]:

@@ -14,8 +14,9 @@ from ..problems.steps import Decision, Step
 from ..scenarios import Sampler
 from .simulation import Simulation, check_batch_size, check_start_frame
 
-# Users per shard. Smaller ones wait for the GIL, and larger ones fall out of the cache.
-_SHARD_SIZE = 50_000
+# Users per shard. A shard takes the GIL between any two of its kernels, and on a virtual machine a
+# thread that had to wait for it is slow to wake. Larger shards wait less, but miss the cache.
+_SHARD_SIZE = 80_000
 
 Result = TypeVar("Result")
 
@@ -24,7 +25,7 @@ def new_batch(config: EnvConfig, num_envs: int) -> "Simulation | Shards":
     """One simulation, or shards if there is enough work. Both give the same results."""
     check_batch_size(config, num_envs)
     users = num_envs * config.links
-    count = min(users // _SHARD_SIZE, num_envs)
+    count = min(2 * round(users / (2 * _SHARD_SIZE)), num_envs)  # even, so two threads share alike
     if count < 2 or _calls_users_code(config):
         return Simulation(config, num_envs)
     return Shards(config, num_envs, count)
@@ -44,6 +45,8 @@ class Shards:
         self._envs = [slice(start, stop) for start, stop in pairwise(edges)]
         self._shards = [Simulation(config, envs.stop - envs.start) for envs in self._envs]
         self._warns = True
+        self._like: Step | None = None  # shows the arrays of a step
+        self._seen: np.ndarray | None = None  # by the last step, if nobody has taken them
 
     @property
     def config(self) -> EnvConfig:
@@ -63,34 +66,39 @@ class Shards:
             shard.reset(seeds and seeds[envs], frame[envs] if one_each else frame)
 
         self._each(reset)
+        self._like = self._seen = None
 
     def step(self, actions: np.ndarray) -> Step:
-        def step(shard: Simulation, envs: slice) -> Step:
+        """A shard copies its results into the batch's at once, while they are in its cache."""
+        like = self.idle_step() if self._like is None else self._like
+        details = {name: self._for_all(each) for name, each in like.details.items()}
+        joined, seen = Step(self._for_all(like.outcomes), details, {}), self._blank_observations()
+
+        def step(shard: Simulation, envs: slice) -> None:
             shard.warns, shard.remembers = self._warns, self.remembers
             result = shard.step(actions[envs])
             if not shard.warns:
                 self._warns = False
-            return result
+            joined.outcomes[envs], seen[envs] = result.outcomes, shard.observations
+            for name, values in result.details.items():
+                details[name][envs] = values
 
-        steps = self._each(step)
-        details = {
-            name: np.concatenate([each.details[name] for each in steps])
-            for name in steps[0].details
-        }
-        return Step(np.concatenate([each.outcomes for each in steps]), details, {})
+        self._each(step)
+        self._like, self._seen = like, seen
+        return joined
 
     def idle_step(self) -> Step:
         return self._shards[0].idle_step()
 
     @property
     def observations(self) -> np.ndarray:
-        size = math.prod(self.config.problem.observation_shape(self.config))
-        joined = np.empty((self.num_envs, size), np.float32)
+        joined = self._blank_observations()
         self._each(lambda shard, envs: np.copyto(joined[envs], shard.observations))
         return joined
 
     def take_observations(self) -> np.ndarray:
-        return self.observations
+        seen, self._seen = self._seen, None
+        return self.observations if seen is None else seen
 
     def frames(self) -> Frame:
         parts = [shard.frames().as_dict() for shard in self._shards]
@@ -108,6 +116,13 @@ class Shards:
     def decisions(self, env: int) -> list[Decision]:
         pairs = zip(self._shards, self._envs, strict=True)
         return next(shard.decisions(env - envs.start) for shard, envs in pairs if env < envs.stop)
+
+    def _for_all(self, like: np.ndarray) -> np.ndarray:
+        return np.empty((self.num_envs, *like.shape[1:]), like.dtype)
+
+    def _blank_observations(self) -> np.ndarray:
+        size = math.prod(self.config.problem.observation_shape(self.config))
+        return np.empty((self.num_envs, size), np.float32)
 
     def _each(self, task: Callable[[Simulation, slice], Result]) -> list[Result]:
         arguments = list(zip(self._shards, self._envs, strict=True))

@@ -100,16 +100,19 @@ class Simulation:
             self._draw_block({})
         return step
 
-    def preview(self, actions: np.ndarray) -> Step:
-        """What actions (envs, tries, K) would bring about now, as envs * tries rows. No step."""
+    def preview(self, actions: np.ndarray, **supposed: np.ndarray) -> Step:
+        """What actions (envs, tries, K) would bring about now, as envs * tries rows. No step.
+
+        `supposed` has a row for each of those, of any field to take in place of the state's.
+        """
         _, tries, num_users = actions.shape
         state = {name: values.repeat(tries, axis=0) for name, values in self._state.items()}
         rows, flat = self._rows[self._cursor].repeat(tries), actions.reshape(-1, num_users)
-        return self._problem.judge(self.config, self.block, rows, state, flat)
+        return self._problem.judge(self.config, self.block, rows, state | supposed, flat)
 
-    def rewards(self, actions: np.ndarray) -> np.ndarray:
-        """The rewards (envs, tries) that actions (envs, tries, K) would earn now."""
-        return self.preview(actions).reward.reshape(actions.shape[:2])
+    def rewards(self, actions: np.ndarray, **supposed: np.ndarray) -> np.ndarray:
+        """The rewards (envs, tries) of `preview`."""
+        return self.preview(actions, **supposed).reward.reshape(actions.shape[:2])
 
     def idle_actions(self) -> np.ndarray:
         """Actions (envs, K) with which nobody offloads."""

@@ -100,6 +100,7 @@ class Evaluator:
             values=values,
             notes=policy.notes + record.notes,
             wrappers=outline_of([*filter(None, [policy.normaliser]), *layers]),
+            weights_version=policy.weights_version,
         )
 
     def evaluate_all(self, policies: list[Policy], progress: bool = False) -> list[Evaluation]:

@@ -18,7 +18,7 @@ from .episodes import TimeLimit, seconds_allowed
 from .given_env import GivenEnv, Wrap
 from .layers import spaces_of
 from .method import Method, PerSetting, check_curves, listed
-from .policies import Policy, each_user
+from .policies import Policy, each_user, is_pretrained, version_in
 from .sb3_model import is_sb3_model, model_policy
 
 # Named by path, since they live in layers above this one.
@@ -163,7 +163,7 @@ class Named:
         if self.kind == "baseline":
             return _of_baseline(stored, config, seed, time_limit)
         if self.kind == "pretrained":
-            stored = pkgutil.resolve_name(_PRETRAINED)(config)
+            stored = pkgutil.resolve_name(_PRETRAINED)(config, version=version_in(stored))
         return stored if isinstance(stored, Policy) else stored.as_policy(config)
 
 
@@ -180,9 +180,7 @@ def named(policy: Any, label: str | None = None) -> Named:
             return Named("runs", runs, label, text)
         if ":" in text:
             return replace(named(imported(text), text if label is None else label), text=text)
-        return Named(
-            "pretrained" if text.lower() == "pretrained" else "baseline", text, label, text
-        )
+        return Named("pretrained" if is_pretrained(text) else "baseline", text, label, text)
     name = getattr(policy, "__name__", "")
     if name and policy is getattr(baselines, name, None):
         return Named("baseline", name, label, name)
@@ -243,7 +241,19 @@ def _of_baseline(name: str, config: EnvConfig, seed: int, time_limit: TimeLimit)
     baseline = rivals.named(name, config.problem)
     is_reference = baseline.name == rivals.reference.name
     decide = baseline.on(config, seed, seconds_allowed(time_limit, config))
-    return Policy(baseline.name, decide, "frame", batched=True, is_reference=is_reference)
+    return Policy(
+        baseline.name,
+        decide,
+        "frame",
+        batched=True,
+        is_reference=is_reference,
+        wants_observation=_wants_observation(baseline.function),
+    )
+
+
+def _wants_observation(function: Any) -> bool:
+    """Its first parameter gets the frame, whatever its name."""
+    return "observation" in [each.name for each in signature_of(function)][1:]
 
 
 def _of_function(function: Any, name: str, given: GivenEnv) -> Policy:
@@ -254,6 +264,7 @@ def _of_function(function: Any, name: str, given: GivenEnv) -> Policy:
         given.takes,
         start_episodes=reset if callable(reset) else lambda: None,
         wants_masks="action_masks" in parameters_of(function),
+        wants_observation=_wants_observation(function),
         player=given.new_player and given.new_player(),
     )
 

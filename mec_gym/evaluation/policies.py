@@ -1,5 +1,6 @@
 """A policy as it is played: what it is shown, and how its answer is read."""
 
+import re
 import time
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -13,6 +14,20 @@ from ..envs.wrappers import actions_of_numbers, count_of_actions
 from ..files.modules import parameters_of
 from ..model.checks import unknown, whole_number
 from ..problems import EnvConfig
+
+PRETRAINED = "pretrained"
+_SHIPPED = re.compile(PRETRAINED + r"(?:[-_]v(\d{1,9}))?", re.IGNORECASE)
+
+
+def is_pretrained(name: str) -> bool:
+    """Whether this names the shipped policy, as "pretrained" and "pretrained-v1" do."""
+    return bool(_SHIPPED.fullmatch(name))
+
+
+def version_in(name: str) -> int | None:
+    """The version that such a name asks for. None stands for the newest."""
+    match = _SHIPPED.fullmatch(name)
+    return int(match[1]) if match and match[1] else None
 
 
 def check_takes(takes: str) -> None:
@@ -31,10 +46,12 @@ class Policy:
         batched: whether `decide` also takes many frames at once.
         start_episodes, finish: called before each episode or batch of them, and after the last.
         wants_masks: whether `decide` is given the env's `action_masks` too.
+        wants_observation: whether, beside a frame, it is given the bare env's `observation`.
         is_reference: whether it is the env's reference, whose actions are found once anyway.
         player: the `Player` of the wrapped env that it plays, or None for the bare env.
         normaliser: a `VecNormalize` that `decide` applies itself, or None.
         notes: what a reader of its score must know.
+        weights_version: that of a pretrained policy.
     """
 
     name: str
@@ -48,6 +65,8 @@ class Policy:
     player: Any = None
     normaliser: Any = None
     notes: tuple[str, ...] = ()
+    wants_observation: bool = False
+    weights_version: int | None = None
 
     def act(self, simulation: Any, batched: bool) -> tuple[np.ndarray, float]:
         """On a `Recording`: the checked actions (envs, K), and the seconds that deciding took."""
@@ -69,8 +88,15 @@ class Policy:
 
     def shown(self, observation: Any, simulation: Any, envs: int | slice) -> tuple[Any, dict]:
         """What it takes, given the observation of all users, and further keywords for `decide`."""
-        if self.takes != "user":
-            return simulation.frames(envs) if self.takes == "frame" else observation, {}
+        if self.takes == "observation":
+            return observation, {}
+        if self.takes == "frame":
+            extras = (
+                {"observation": simulation.observations[envs].copy()}
+                if self.wants_observation
+                else {}
+            )
+            return simulation.frames(envs), extras
         config, last = simulation.config, simulation.last_actions
         flat = np.ravel(observation) if envs == 0 else observation
         rows = user_observations(config, flat, None if last is None else last[envs])

@@ -80,6 +80,7 @@ class Evaluation:
         yardstick: what it was measured against, and the metrics' units.
         notes: what a reader must know of the wrappers that it did or did not play behind.
         wrappers: those that it played through, from the outermost in, less loggers and checkers.
+        weights_version: for a pretrained policy, the version of its weights.
     """
 
     name: str
@@ -95,6 +96,7 @@ class Evaluation:
     values: Values = field(repr=False)
     notes: tuple[str, ...] = ()
     wrappers: tuple[str, ...] = ()
+    weights_version: int | None = None
 
     @cached_property
     def metrics(self) -> dict[str, Estimate]:
@@ -158,10 +160,8 @@ class Evaluation:
         counts = ("frames", "infeasible_frames", "unproved_frames")
         if self.yardstick.gap is not None:
             row["bound_gap"] = self.yardstick.gap
-        return row | {
-            name: getattr(self, name)
-            for name in ("worst_percentile", "seconds_per_decision", *counts)
-        }
+        others = ("worst_percentile", "seconds_per_decision", *counts, "weights_version")
+        return row | {name: value for name in others if (value := getattr(self, name)) is not None}
 
     def __str__(self) -> str:
         return as_text(result_tables([self]))

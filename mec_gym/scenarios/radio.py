@@ -119,6 +119,11 @@ class Radio:
         _scale(nats.ravel(), self.bandwidth / math.log(2), self.least_rate, rate.ravel())
         return rate
 
+    def loss_db(self, power_dbm: float, rate: np.ndarray) -> np.ndarray:
+        """The loss in dB through which `power_dbm` gives `rate`. It undoes `shannon_rate`."""
+        snr = np.expm1(np.maximum(rate, self.least_rate) * (math.log(2) / self.bandwidth))
+        return power_dbm - self.noise_dbm - np.minimum(10 * np.log10(snr), MAX_SNR_DB)
+
 
 @dataclasses.dataclass(frozen=True)
 class CellLink(Source):

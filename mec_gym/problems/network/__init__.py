@@ -128,13 +128,17 @@ class Network(Problem):
         return np.ones((*users.shape[:-2], users.shape[-2] + 1), np.bool_)
 
     def new_stream(self, config: EnvConfig) -> NetworkStream:
+        return _Slots(self.law(config))
+
+    def law(self, config: EnvConfig) -> NetworkScenario:
+        """The env's scenario, with its keywords filled in."""
         if not isinstance(config.scenario, NetworkScenario):
             raise ValueError(
                 'The network needs a scenario with sites and moving users: "network", a file with '
                 'base = "network", or mec_gym.scenarios.NETWORK.replace(...)'
             )
         own = {each.name: config[each.name] for each in self.keywords if each.in_scenario}
-        return _Slots(config.scenario.replace(**own))
+        return config.scenario.replace(**own)
 
     def new_block(
         self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise

@@ -13,6 +13,8 @@ from ..features import Feature, Features
 from ..rate import REWARD_UNIT
 from ..steps import Step
 
+SPEED = Feature("speed")  # v / (v + 10 m/s)
+APPROACH = Feature("approach")  # 1 heading straight for the site, 0 straight away, 1/2 standing
 HOSTED = Feature("hosted")
 FEATURES = (
     seen.WEIGHT,
@@ -21,8 +23,8 @@ FEATURES = (
     seen.DEGRADATION,
     Feature("start_cost", 4e7),  # weighted bit/s
     Feature("distance", 100.0),  # m
-    Feature("speed"),  # v / (v + 10 m/s)
-    Feature("approach"),  # 1 heading straight for the site, 0 straight away, 1/2 standing
+    SPEED,
+    APPROACH,
     HOSTED,
 )
 _SPEED, _APPROACH, _HOSTED, _WIDTH = range(6, 10)
@@ -85,6 +87,11 @@ def _fill_motion(
                     out[server, _SPEED] = speed / (speed + _HALF_SPEED)
                     out[server, _APPROACH] = min(max(0.5 + 0.5 * cosine, 0.0), 1.0)
                     out[server, _HOSTED] = np.nan
+
+
+def motion_of(speed: np.ndarray, approach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From these two features back to m/s, and the cosine of the angle to the site."""
+    return _HALF_SPEED * speed / np.maximum(1 - speed, 1e-7), 2 * approach - 1
 
 
 @inner_kernel

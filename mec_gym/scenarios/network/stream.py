@@ -8,6 +8,7 @@ import numpy as np
 from ...model.compiled import inner_kernel
 from ..distributions import Distribution
 from ..noise import JOB_CHANGE, SERVER_SPEED, SHADOWING, SPEED, START_COST, Noise
+from ..radio import Radio
 from ..scenario import SCENARIO_FIELDS
 from .layout import area_of, lay_out
 from .movement import AlongRoutes, RandomWaypoints
@@ -29,8 +30,7 @@ class Links:
 
     def advance(self, noise: Noise, position: np.ndarray) -> dict[str, np.ndarray]:
         """Rates and distances (steps, envs, M, K) of users at `position` (steps, envs, K, 2)."""
-        scenario, radio = self._scenario, self._scenario.radio
-        shape = (noise.steps, *self._shadow.shape)
+        scenario, shape = self._scenario, (noise.steps, *self._shadow.shape)
         distance, shadow_db = np.empty(shape), np.empty(shape)
         _measure(self._sites, position, distance)
 
@@ -41,14 +41,18 @@ class Links:
         fresh = self._noise.at(noise.first_step, noise.steps).normal(SHADOWING).reshape(shape)
         _shade(scenario.shadowing_db, kept, fresh, self._shadow, shadow_db)
 
-        shadow_db += radio.path_loss_db(np.maximum(distance, radio.nearest))
-        snr = radio.snr(radio.uplink_power_dbm, shadow_db).astype(np.float32)
-        downlink_gain = np.float32(10 ** ((radio.downlink_power_dbm - radio.uplink_power_dbm) / 10))
-        return {
-            "uplink_rate": radio.shannon_rate(1 + snr),
-            "downlink_rate": radio.shannon_rate(1 + downlink_gain * snr),
-            "distance": distance,
-        }
+        return link_rates(scenario.radio, distance, shadow_db) | {"distance": distance}
+
+
+def link_rates(radio: Radio, distance: np.ndarray, shadow_db: np.ndarray) -> dict[str, np.ndarray]:
+    """`uplink_rate` and `downlink_rate` over so many metres. It overwrites `shadow_db`."""
+    shadow_db += radio.path_loss_db(np.maximum(distance, radio.nearest))
+    snr = radio.snr(radio.uplink_power_dbm, shadow_db).astype(np.float32)
+    downlink_gain = np.float32(10 ** ((radio.downlink_power_dbm - radio.uplink_power_dbm) / 10))
+    return {
+        "uplink_rate": radio.shannon_rate(1 + snr),
+        "downlink_rate": radio.shannon_rate(1 + downlink_gain * snr),
+    }
 
 
 @inner_kernel
@@ -106,15 +110,15 @@ class NetworkStream:
         scenario, once = self._scenario, noise.once()
         self._movement: RandomWaypoints | AlongRoutes
         if self._routes is None:
-            speeds = _values(scenario.speed, once, SPEED)[0]
+            speeds = values_of(scenario.speed, once, SPEED)[0]
             self._movement = RandomWaypoints(self.sites, scenario.waypoint_radius, speeds, once)
         else:
             self._movement = AlongRoutes(self._routes, once)
         self._links = Links(scenario, self.sites, once)
         servers = once.per_frame().per_site(len(self.sites))
-        self._server_speed = _values(scenario.server_speed, servers, SERVER_SPEED)[..., None]
+        self._server_speed = values_of(scenario.server_speed, servers, SERVER_SPEED)[..., None]
         self._jobs = {
-            name: _values(getattr(scenario, name), once, SCENARIO_FIELDS.index(name))[0]
+            name: values_of(getattr(scenario, name), once, SCENARIO_FIELDS.index(name))[0]
             for name in JOB_FIELDS
         }
 
@@ -136,26 +140,27 @@ class NetworkStream:
         fields["service_rate"] = fields["service_rate"] * self._server_speed
         for name, channel in _SHARED.items():
             value = getattr(self._scenario, name)
-            when = noise if _redraw(value) == "frame" else noise.once()
-            fields[name] = _values(value, when.per_frame(), channel)
+            when = noise if redraw_of(value) == "frame" else noise.once()
+            fields[name] = values_of(value, when.per_frame(), channel)
         return fields | {"deadline": np.ones((1, 1, 1)), "position": position, "velocity": velocity}
 
     def _job_field(self, name: str, noise: Noise, replaced: np.ndarray) -> np.ndarray:
         value = getattr(self._scenario, name)
-        if _redraw(value) == "episode":
+        if redraw_of(value) == "episode":
             return self._jobs[name][None].copy()
-        drawn = _values(value, noise, SCENARIO_FIELDS.index(name))
-        if _redraw(value) is None:
+        drawn = values_of(value, noise, SCENARIO_FIELDS.index(name))
+        if redraw_of(value) is None:
             rows = (noise.steps, -1)
             _keep_jobs(replaced.reshape(rows), self._jobs[name].ravel(), drawn.reshape(rows))
         return drawn
 
 
-def _redraw(value: Any) -> str | None:
+def redraw_of(value: Any) -> str | None:
+    """When a scenario's value is drawn anew: "frame", "episode", or None for with each job."""
     return value.redraw if isinstance(value, Distribution) else "episode"
 
 
-def _values(value: Any, noise: Noise, channel: int) -> np.ndarray:
+def values_of(value: Any, noise: Noise, channel: int) -> np.ndarray:
     """A new array that broadcasts to (steps, envs, streams per env)."""
     if isinstance(value, Distribution):
         return value.draw(noise, channel, {})

@@ -1,0 +1,113 @@
+"""Write a run's network as an ONNX graph, by tracing its one definition in PyTorch."""
+
+import logging
+import os
+import warnings
+from typing import Any
+
+import torch
+from onnx import ModelProto, TensorProto, helper
+from onnxscript import opset18
+from torch import Tensor, nn
+
+from ..files.writing import write_atomically
+from .graph import AXES, GRAPH_FORMAT, INPUTS
+from .networks import Network, read_network
+from .recipes import SET_AGENTS
+from .runs.folder import GRAPH, RunFolder
+from .runs.stored_settings import Settings
+
+op: Any = opset18  # whose type variables mypy cannot solve
+_TRACED_SIZES = (3, 37, 5)  # along `AXES`. The tracer would take equal ones for the same.
+
+
+class _Acting(nn.Module):
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, observations: Tensor, masks: Tensor | None = None) -> Tensor:
+        return self.network.act(observations, masks)
+
+
+def export_graph(run_directory: str | os.PathLike[str]) -> None:
+    """Write the graph of a finished run into its folder, in place of an older one."""
+    folder = RunFolder(run_directory)
+    settings = folder.settings()
+    model = _traced(read_network(folder, settings), settings)
+    graph = model.graph
+    for part in (graph, *graph.node, *graph.value_info, *graph.input, *graph.output):
+        del part.metadata_props[:]  # stack traces, with this machine's paths
+    for weight in graph.initializer:
+        del weight.metadata_props[:]
+    del graph.value_info[:]
+    notes = {"format_version": str(GRAPH_FORMAT), "weights_sha256": folder.weights_sha256()}
+    helper.set_model_props(model, notes)
+    write_atomically(folder.path / GRAPH, model.SerializeToString())
+
+
+def _traced(network: Network, settings: Settings) -> ModelProto:
+    free = 1 + (settings.agent in SET_AGENTS) * (1 + settings.picks_server)
+    shape = (*_TRACED_SIZES[:free], *settings.observation_shape[free - 1 :])
+    examples, axes = [torch.zeros(shape)], [dict(enumerate(AXES[:free]))]
+    if settings.masked:
+        choices = 1 + shape[2] if free > 2 else settings.choices
+        examples.append(torch.ones(*shape[:2], choices, dtype=torch.bool))
+        axes.append(dict(enumerate((*AXES[:2], "choices")[:free])))
+    aten = torch.ops.aten
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about the exporter's own insides
+            program = torch.onnx.export(
+                _Acting(network).eval(),
+                tuple(examples),
+                input_names=INPUTS[: len(examples)],
+                output_names=["actions"],
+                dynamic_shapes=axes,
+                opset_version=op.version,
+                custom_translation_table={
+                    aten.sort.stable: _stable_sort,
+                    aten.searchsorted.Tensor: _count_up_to,
+                    aten.cumprod.default: _running_product,
+                    aten.log1p.default: _log1p,
+                },
+                verbose=False,
+            )
+    finally:
+        logger.setLevel(level)
+    assert program is not None
+    return program.model_proto
+
+
+# What the exporter lacks, or would round worse. Each covers the uses that our networks make of it.
+
+
+def _stable_sort(values: Any, stable: bool = True, dim: int = -1, descending: bool = False) -> Any:
+    """ONNX defines TopK to keep equal values in their order."""
+    size = op.Gather(op.Shape(values), op.Constant(value_ints=[dim]))
+    return op.TopK(values, size, axis=dim, largest=descending)
+
+
+def _count_up_to(ordered: Any, values: Any, right: bool = False) -> Any:
+    """`searchsorted` from the right: a value's place among both, less that among its own kind."""
+    assert right
+
+    def places(each: Any) -> Any:
+        return _stable_sort(_stable_sort(each)[1])[1]
+
+    both = places(op.Concat(ordered, values, axis=-1))
+    end, last = op.Shape(both, start=-1), op.Constant(value_ints=[-1])
+    return op.Sub(op.Slice(both, op.Shape(ordered, start=-1), end, last), places(values))
+
+
+def _running_product(values: Any, dim: int) -> Any:
+    return op.Exp(op.CumSum(op.Log(values), op.Constant(value_int=dim)))
+
+
+def _log1p(values: Any) -> Any:
+    """In double precision, or a small degradation would lose its digits."""
+    one, wide = (op.Cast(x, to=TensorProto.DOUBLE) for x in (op.Constant(value_int=1), values))
+    return op.Cast(op.Log(op.Add(one, wide)), to=TensorProto.FLOAT)

@@ -1,0 +1,64 @@
+"""How long one decision takes: each pretrained policy beside a search, and `forecast`."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from rows import Row, at_most, beside
+from timing import Workload, seconds_per_item
+
+from mec_gym import Frame, agents, baselines
+
+Moments = list[tuple[Frame, np.ndarray]]
+# The id, the users, the peer, and how many times as long as the peer a decision may take.
+PRETRAINED = (
+    ("MecEnergyCell-v0", 10, "optimal_energy", 6),
+    ("MecEnergyCell-v0", 100, "optimal_energy", 1),
+    ("MecRateCell-v0", 10, "optimal_rate", None),
+    ("MecRateCell-v0", 100, "optimal_rate", None),
+    ("MecDelayCell-v0", 10, "optimal_delay", None),
+    ("MecDelayCell-v0", 100, "optimal_delay", None),
+    ("MecQueue-v0", 8, "look_ahead", None),
+    ("MecNetwork-v0", 8, "hysteresis", None),
+    ("MecNetworkLarge-v0", 30, "hysteresis", None),
+)
+
+
+def met_by(policy: Callable[[Frame], Any], env: Any) -> Moments:
+    """Each frame and observation of ten short episodes."""
+    moments = []
+    for seed in range(10):
+        observation, _ = env.reset(seed=seed)
+        for _ in range(20):
+            moments.append((env.unwrapped.frame, observation))
+            observation = env.step(policy(env.unwrapped.frame))[0]
+    return moments
+
+
+def deciding(decide: Callable[[Frame, np.ndarray], Any], moments: Moments) -> Workload:
+    return Workload(lambda: [decide(*moment) for moment in moments], len(moments))
+
+
+def against_peer(ours: Callable[..., Any], peer: Callable[[Frame], Any], env: Any) -> list[float]:
+    moments = met_by(peer, env)
+    return seconds_per_item(
+        deciding(ours, moments), deciding(lambda frame, _: peer(frame), moments), repeats=5
+    )
+
+
+def pretrained_decisions() -> Iterator[Row]:
+    for env_id, users, peer, most in PRETRAINED:
+        env, policy = gym.make(env_id, num_users=users), agents.pretrained(env_id)
+        times = against_peer(lambda _, seen, act=policy: act(seen), getattr(baselines, peer), env)
+        what = f"pretrained / {peer}, {env_id} at K = {users}"
+        yield at_most(what, times[0], times[1], most) if most else beside(what, *times)
+
+
+def forecast() -> Iterator[Row]:
+    env: Any = gym.make("MecNetworkLarge-v0")
+    config = env.unwrapped.config
+    ours, peer = against_peer(
+        lambda *moment: baselines.forecast(*moment, config), baselines.hysteresis, env
+    )
+    yield at_most("forecast / hysteresis, 7 x 30", ours, peer, 200)

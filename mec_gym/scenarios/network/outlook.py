@@ -1,0 +1,91 @@
+"""Possible futures of a slot, from a scenario's law and what the slot shows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...model.checks import whole_number
+from ..noise import JOB_CHANGE, SERVER_SPEED, SHADOWING, Noise, seed_keys
+from ..scenario import SCENARIO_FIELDS
+from .scenario import JOB_FIELDS, NetworkScenario
+from .stream import link_rates, redraw_of, values_of
+
+# The fields of a frame of shape (M, K). Besides, in that shape, each user's `speed` in m/s and the
+# `cosine` of the angle between its heading and the site.
+Slot = Mapping[str, np.ndarray]
+_TINY = 1e-30
+
+
+class Outlook:
+    """Draws `count` futures for any slot of a scenario, always from the same random numbers.
+
+    Args:
+        scenario: one that gives num_servers, num_users and degradation.
+        seed: an env with this seed has other random numbers.
+        straight: the metres that a user is expected to go on before it turns.
+    """
+
+    def __init__(self, scenario: NetworkScenario, count: int, seed: int, straight: float) -> None:
+        servers, users = scenario.num_servers, scenario.num_users
+        assert servers is not None and users is not None
+        self._scenario, self._straight = scenario, straight
+        keys = seed_keys([-1 - whole_number("seed", seed, 0, 2**128)])  # no env's seed is negative
+        noise = Noise.of_episodes(keys.repeat(count), np.arange(count), users)
+        self._fresh = noise.per_site(servers).normal(SHADOWING).reshape(count, servers, users)
+        self._fresh[1::2] = -self._fresh[:-1:2]  # opposite pairs cancel most of their luck
+        self._job_luck = noise.uniform(JOB_CHANGE)[0, :, None]
+        self._jobs = {name: self._draw(name, noise)[:, None] for name in JOB_FIELDS}
+        self._degradation = self._draw("degradation", noise.per_frame())
+        speeds = values_of(scenario.server_speed, noise.per_frame().per_site(servers), SERVER_SPEED)
+        self._usual_speed, of_servers = _mean_and_variance(speeds)
+        self._usual_job, of_jobs = _mean_and_variance(self._jobs["service_rate"])
+        self._share_of_jobs = of_jobs / (of_jobs + of_servers + _TINY)
+
+    def futures(self, slot: Slot, ages: np.ndarray) -> dict[str, np.ndarray]:
+        """The rate problem's fields, which broadcast to (count, M, K), after `ages` slots each."""
+        scenario, ages = self._scenario, ages[:, None, None]
+        fields = self._links(slot, (slot["speed"] * ages).astype(np.float32))
+        unchanged = self._job_luck < (1 - scenario.job_change_probability) ** ages
+        lasts = {None: unchanged, "frame": ages == 0, "episode": np.True_}
+        for name, new in self._jobs.items():
+            if name == "service_rate":
+                new = new * self._server_speeds(slot[name])[:, None]
+            fields[name] = np.where(lasts[redraw_of(getattr(scenario, name))], slot[name], new)
+        redrawn = (ages[:, 0] > 0) & (redraw_of(scenario.degradation) == "frame")
+        degradation = np.where(redrawn, self._degradation, slot["degradation"])
+        return fields | {"degradation": degradation, "deadline": slot["deadline"]}
+
+    def _draw(self, name: str, noise: Noise) -> np.ndarray:
+        return values_of(getattr(self._scenario, name), noise, SCENARIO_FIELDS.index(name))[0]
+
+    def _links(self, slot: Slot, moved: np.ndarray) -> dict[str, np.ndarray]:
+        """Shadowing fades with the metres moved, and the way made good falls short of them."""
+        scenario, radio = self._scenario, self._scenario.radio
+        distance, cosine = (slot[name].astype(np.float32) for name in ("distance", "cosine"))
+        loss = np.maximum(  # a link at the least rate hides some of its loss
+            radio.loss_db(radio.uplink_power_dbm, slot["uplink_rate"]),
+            radio.loss_db(radio.downlink_power_dbm, slot["downlink_rate"]),
+            dtype=np.float32,
+        )
+        shadow = loss - radio.path_loss_db(np.maximum(distance, radio.nearest))
+        kept = np.exp(moved / -scenario.shadowing_distance)
+        shadow = kept * shadow + scenario.shadowing_db * np.sqrt(1 - kept * kept) * self._fresh
+        way = -self._straight * np.expm1(moved / -self._straight)
+        distance = np.sqrt(np.abs(distance**2 + way * (way - 2 * distance * cosine)))
+        return link_rates(radio, distance, shadow)
+
+    def _server_speeds(self, service_rate: np.ndarray) -> np.ndarray:
+        """A slot shows each server's speed times each user's job, so one factor is a guess.
+
+        The servers and the jobs share what the slot has above or below the usual, each in
+        proportion to how much it varies.
+        """
+        seen = service_rate.mean(axis=1)
+        above = (seen.mean() + _TINY) / (self._usual_job * self._usual_speed)
+        return seen / (self._usual_job * above**self._share_of_jobs)
+
+
+def _mean_and_variance(draws: np.ndarray) -> tuple[float, float]:
+    """Of the mean over the last axis. The variance is relative."""
+    means = draws.mean(axis=-1) + _TINY
+    return means.mean(), (means / means.mean()).var()
