@@ -124,6 +124,11 @@ AGENTS = tuple(AGENT_NAMED)
 SET_AGENTS = tuple(name for name in AGENTS if AGENT_NAMED[name].is_set)
 
 ViewName = Literal["backlogs", "drafts", "placements"]  # only stored runs have the last
+# What a view changes in the planning recipe's tuning.
+VIEW_TUNING: dict[ViewName | None, Mapping[str, Any]] = {
+    "drafts": {"discount": 0.99, "gae_lambda": 0.85, "entropy_bonus": 1.0},
+    "placements": {"discount": 0.95, "entropy_bonus": 0.15},
+}
 
 
 @dataclass(frozen=True)
@@ -134,13 +139,11 @@ class Suited:
         floors: whether some users must offload, which caps a schedule's size.
         local_times: whether the users' own times stand in for a deadline. It reads all features.
         view: the planning network's, which reads all of the problem's features and no other.
-        planning: its changes to the planning recipe's tuning.
     """
 
     floors: bool = False
     local_times: bool = False
     view: ViewName | None = None
-    planning: Mapping[str, Any] = field(default_factory=dict)
 
 
 # A problem takes the row of its nearest base class.
@@ -149,10 +152,7 @@ SUITED: dict[type, Suited] = {
     Energy: Suited(floors=True),
     Delay: Suited(local_times=True),
     Queue: Suited(view="backlogs"),
-    Network: Suited(
-        view="drafts",
-        planning={"discount": 0.99, "gae_lambda": 0.85, "entropy_bonus": 1.0},
-    ),
+    Network: Suited(view="drafts"),
 }
 TERMS = frozenset(["airtime", "service_rate", "degradation", "deadline"])  # `DeadlineTerms` reads
 FLOORS = frozenset(["least_bits", "must_offload", "saves_energy"])  # and for its floors
@@ -201,8 +201,3 @@ def inputs_for(config: EnvConfig) -> Inputs:
         local_times=local_times,
         view=suited.view if plans else None,
     )
-
-
-def planning_changes(config: EnvConfig) -> Mapping[str, Any]:
-    """The problem's own defaults for the planning recipe."""
-    return SUITED[_base_of(config.problem)].planning

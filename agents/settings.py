@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from ..envs.registry import DEFAULT_ENV, config_of
@@ -14,10 +15,10 @@ from .recipes import (
     AGENTS,
     SET_AGENTS,
     USUAL_LINKS,
+    VIEW_TUNING,
     Inputs,
     Recipe,
     inputs_for,
-    planning_changes,
 )
 from .runs.probes import probes_of
 from .runs.stored_settings import (
@@ -142,6 +143,8 @@ def _recipe(
     recipe = planning if tries and planning else agent.sequential
     for unused in given.keys() - recipe.tuning.keys():
         raise ValueError(f"{name} does not use {unused} when tries is {tries}")
+    if recipe is planning:
+        return replace(recipe, tuning={**recipe.tuning, **VIEW_TUNING.get(inputs.view, {})})
     return recipe
 
 
@@ -151,7 +154,7 @@ def _sized(recipe: Recipe, config: EnvConfig, ranges: Ranges) -> tuple[int, dict
     if tuning.get("tries"):
         streams = max(round(tuning["streams"] / links), 4)
         batches = round(recipe.steps * (3 if ranges else min(max(links / 24, 1) ** (1 / 3), 3)))
-        return batches * 2 * streams, {**tuning, **planning_changes(config), "streams": streams}
+        return batches * 2 * streams, tuning | {"streams": streams}
     by_draw = "num_users" in ranges and config.problem.independent_frames  # `EnvDraws` shrinks
     shrink = 1 if by_draw or "streams" in recipe.fixed else max(links / USUAL_LINKS, 1)
     streams = max(round(tuning["streams"] / shrink), 4)

@@ -25,6 +25,7 @@ from ..evaluation.learning_curve import validation
 from ..evaluation.naming import as_policy, usual_baselines
 from ..evaluation.policies import is_pretrained
 from ..problems import EnvConfig
+from ..problems.metrics import Metric
 from ..problems.utility import REGRET
 from ..terminal import progress_bar
 from .learners.learner import Learner
@@ -77,7 +78,7 @@ def train(
     evaluator = Evaluator(config, episodes)
     names = usual_baselines(config) if baselines is None else baselines
     others = [as_policy(name, config, evaluator.seed) for name in names]
-    metric = main_metric(config).name  # here, since learning itself calls nothing of `baselines`
+    metric = main_metric(config)  # here, since learning itself calls nothing of `baselines`
     with folder.held():
         resuming = resume and folder.started
         if resuming:
@@ -113,12 +114,13 @@ def _learn(
     settings: Settings,
     config: EnvConfig,
     folder: RunFolder,
-    metric: str,
+    metric: Metric,
     progress: bool,
     on_update: Callable[[], None] | None,
 ) -> None:
     validate = _validator(SavedPolicy(learner.network, settings, settings.agent), config)
-    metric = "share_of_optimum" if metric == "score" else metric
+    tag = "share_of_optimum" if metric.name == "score" else metric.name
+    shown = metric.label if metric.name == "score" else metric.name
 
     batch = learner.steps_per_update
     updates = math.ceil(settings.steps / batch)
@@ -151,13 +153,13 @@ def _learn(
             means = {name: float(np.mean([log[name] for log in logs])) for name in logs[-1]}
             for name, mean in means.items():
                 writer.add_scalar(f"train/{name}", mean, steps)
-            writer.add_scalar(f"validation/{metric}", value, steps)
+            writer.add_scalar(f"validation/{tag}", value, steps)
             writer.flush()
             curve.append(
                 {"steps": steps, "seconds": seconds, "reward": means["reward"], "validation": value}
             )
             folder.write_tensors(CHECKPOINT, learner.state(), curve)
-            bar.describe(f"{label}, {metric.replace('_', ' ')} {value:.5g}")
+            bar.describe(f"{label}, {shown} {value:.5g}")
     folder.write_json(CURVE, {"points": curve})
     folder.write_tensors(WEIGHTS, learner.network.state_dict())
 

@@ -26,11 +26,10 @@ def require_extra(extra: str) -> None:
     """Raise a `MissingExtraError` with the command to run, unless `extra` is installed."""
     missing = [module for module in _MODULES[extra] if find_spec(module) is None]
     if missing:
+        larger = ', or ".[train]", which includes it' if extra == "pretrained" else ""
         raise MissingExtraError(
             f"This needs the '{extra}' extra (missing: {', '.join(missing)}). "
-            f'In a clone of mec-gym, run: pip install ".[{extra}]"'
-            + ', or ".[train]", which includes it'
-            * (extra == "pretrained")
+            f'In a clone of mec-gym, run: pip install ".[{extra}]"{larger}'
         )
 
 

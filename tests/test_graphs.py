@@ -81,8 +81,9 @@ def test_a_pretrained_policy_is_scored_without_pytorch_or_telemetry():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize(("agent", "env_id"), [("ppo", "MecEnergyCell-v0")])
-def test_a_users_run_is_exported_too(trained, tmp_path, agent, env_id):
+@pytest.mark.skipif(not extras.has_extra("export"), reason="needs a recent PyTorch")
+def test_a_users_run_is_exported_too(trained, tmp_path):
+    agent, env_id = "ppo", "MecEnergyCell-v0"
     run, seen = shutil.copytree(trained(agent, env_id), tmp_path / "run"), observations(env_id, 50)
     wanted = agents.load(run)(seen)
     agents.export(run)

@@ -134,6 +134,7 @@ def test_training_goes_on_from_it(tmp_path, agent):
     assert agents.train(start, tmp_path, episodes=20, baselines=[])[agent].score > 0.99
 
 
+@pytest.mark.skipif(not extras.has_extra("export"), reason="needs a recent PyTorch")
 def test_rebuilding_trains_from_the_stored_settings(tmp_path):
     copy = shutil.copytree(shipped.FOLDER / "rate", tmp_path / "rate")
     stored = json.loads((copy / "settings.json").read_text())
@@ -191,6 +192,7 @@ def test_a_run_that_began_from_older_weights_resumes_by_the_same_command(tmp_pat
         RunFolder(tmp_path).create(began := asked())
     agents.train(asked(), tmp_path, resume=True, episodes=1, baselines=[])
     assert agents.load(tmp_path).settings.init_from == began.init_from != asked().init_from
+    assert began.tuning.discount == 0.95 < asked().tuning.discount  # each learner has its own
 
 
 @pytest.mark.parametrize("start_cost", [0, 2e6, 4e7, 2e8])

@@ -290,7 +290,7 @@ def test_orthogonalising_keeps_the_singular_vectors(shape):
         ("MecEnergy-v0", "reinforce", 20, {"steps": 800_000, "streams": 128, "samples": 32}),
         ("MecRate-v0", "droo", 40, {"steps": 300_000, "streams": 10}),
         ("MecQueue-v0", "set-ppo", 8, {"streams": 192, "discount": 0.97, "entropy_bonus": 0.2}),
-        ("MecNetwork-v0", "set-ppo", 8, {"streams": 64, "discount": 0.95, "entropy_bonus": 0.15}),
+        ("MecNetwork-v0", "set-ppo", 8, {"streams": 64, "discount": 0.99, "entropy_bonus": 1}),
     ],
 )
 def test_the_defaults_are_those_of_the_docs(env_id, agent, users, wanted):

@@ -1,6 +1,5 @@
 """A large batch of envs as several simulations that step side by side on threads."""
 
-import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -17,6 +16,7 @@ from .simulation import Simulation, check_batch_size, check_start_frame
 # Users per shard. A shard takes the GIL between any two of its kernels, and on a virtual machine a
 # thread that had to wait for it is slow to wake. Larger shards wait less, but miss the cache.
 _SHARD_SIZE = 80_000
+_OUTCOMES, _SEEN = range(2)  # keys that no detail of a step has
 
 Result = TypeVar("Result")
 
@@ -45,8 +45,7 @@ class Shards:
         self._envs = [slice(start, stop) for start, stop in pairwise(edges)]
         self._shards = [Simulation(config, envs.stop - envs.start) for envs in self._envs]
         self._warns = True
-        self._like: Step | None = None  # shows the arrays of a step
-        self._seen: np.ndarray | None = None  # by the last step, if nobody has taken them
+        self._seen: np.ndarray | None = None  # after the last step, until they are taken
 
     @property
     def config(self) -> EnvConfig:
@@ -66,43 +65,33 @@ class Shards:
             shard.reset(seeds and seeds[envs], frame[envs] if one_each else frame)
 
         self._each(reset)
-        self._like = self._seen = None
+        self._seen = None
 
     def step(self, actions: np.ndarray) -> Step:
-        """A shard copies its results into the batch's at once, while they are in its cache."""
-        like = self.idle_step() if self._like is None else self._like
-        details = {name: self._for_all(each) for name, each in like.details.items()}
-        joined, seen = Step(self._for_all(like.outcomes), details, {}), self._blank_observations()
-
-        def step(shard: Simulation, envs: slice) -> None:
+        def step(shard: Simulation, envs: slice) -> dict[Any, np.ndarray]:
             shard.warns, shard.remembers = self._warns, self.remembers
             result = shard.step(actions[envs])
             if not shard.warns:
                 self._warns = False
-            joined.outcomes[envs], seen[envs] = result.outcomes, shard.observations
-            for name, values in result.details.items():
-                details[name][envs] = values
+            return {_OUTCOMES: result.outcomes, _SEEN: shard.observations, **result.details}
 
-        self._each(step)
-        self._like, self._seen = like, seen
-        return joined
+        details = self._joined(step)
+        self._seen = details.pop(_SEEN)
+        return Step(details.pop(_OUTCOMES), details, {})
 
     def idle_step(self) -> Step:
         return self._shards[0].idle_step()
 
     @property
     def observations(self) -> np.ndarray:
-        joined = self._blank_observations()
-        self._each(lambda shard, envs: np.copyto(joined[envs], shard.observations))
-        return joined
+        return self._joined(lambda shard, envs: {_SEEN: shard.observations})[_SEEN]
 
     def take_observations(self) -> np.ndarray:
         seen, self._seen = self._seen, None
         return self.observations if seen is None else seen
 
     def frames(self) -> Frame:
-        parts = [shard.frames().as_dict() for shard in self._shards]
-        arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        arrays = self._joined(lambda shard, envs: shard.frames().as_dict())
         return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
 
     def attributes(self, env: int | slice) -> dict[str, np.ndarray]:
@@ -117,12 +106,18 @@ class Shards:
         pairs = zip(self._shards, self._envs, strict=True)
         return next(shard.decisions(env - envs.start) for shard, envs in pairs if env < envs.stop)
 
-    def _for_all(self, like: np.ndarray) -> np.ndarray:
-        return np.empty((self.num_envs, *like.shape[1:]), like.dtype)
+    def _joined(self, task: Callable[[Simulation, slice], dict[Any, np.ndarray]]) -> dict[Any, Any]:
+        """Each shard copies its arrays into the batch's itself, while they are in its cache."""
+        joined: dict[Any, np.ndarray] = {}
 
-    def _blank_observations(self) -> np.ndarray:
-        size = math.prod(self.config.problem.observation_shape(self.config))
-        return np.empty((self.num_envs, size), np.float32)
+        def copy(shard: Simulation, envs: slice) -> None:
+            for name, part in task(shard, envs).items():
+                if name not in joined:  # where two threads get here, `setdefault` picks one
+                    joined.setdefault(name, np.empty((self.num_envs, *part.shape[1:]), part.dtype))
+                joined[name][envs] = part
+
+        self._each(copy)
+        return joined
 
     def _each(self, task: Callable[[Simulation, slice], Result]) -> list[Result]:
         arguments = list(zip(self._shards, self._envs, strict=True))

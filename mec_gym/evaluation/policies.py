@@ -88,15 +88,10 @@ class Policy:
 
     def shown(self, observation: Any, simulation: Any, envs: int | slice) -> tuple[Any, dict]:
         """What it takes, given the observation of all users, and further keywords for `decide`."""
-        if self.takes == "observation":
-            return observation, {}
-        if self.takes == "frame":
-            extras = (
-                {"observation": simulation.observations[envs].copy()}
-                if self.wants_observation
-                else {}
-            )
-            return simulation.frames(envs), extras
+        if self.takes == "frame" and self.wants_observation:
+            return simulation.frames(envs), {"observation": simulation.observations[envs].copy()}
+        if self.takes != "user":
+            return simulation.frames(envs) if self.takes == "frame" else observation, {}
         config, last = simulation.config, simulation.last_actions
         flat = np.ravel(observation) if envs == 0 else observation
         rows = user_observations(config, flat, None if last is None else last[envs])
