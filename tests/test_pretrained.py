@@ -162,7 +162,13 @@ def test_an_observation_alone_shows_a_problems_own_keywords(env_id, keywords, me
 
 
 # A new checksum needs a new version, with the old files in a folder such as v1.
-CHECKSUMS = {}
+CHECKSUMS = {
+    "rate": ["a7194dd9"],
+    "energy": ["23028b0a"],
+    "delay": ["b14a87ba"],
+    "queue": ["3114dbfa"],
+    "network": ["53efa51c", "cb959e96"],
+}
 
 
 @pytest.mark.parametrize("name", shipped.shipped_problems())

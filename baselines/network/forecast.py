@@ -31,11 +31,11 @@ class Foresight(NamedTuple):
         futures: how many are sampled. The time grows in proportion.
     """
 
-    horizon: float = 1.4
-    growth: float = 0.5
-    reach: float = 0.8
-    salvage: float = 0.2
-    straight: float = 200.0
+    horizon: float = 2.24
+    growth: float = 0.417
+    reach: float = 0.589
+    salvage: float = 0.183
+    straight: float = 80.0
     futures: int = 256
 
 
