@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 import torch
-from onnx import ModelProto, TensorProto, helper
+from onnx import ModelProto, helper
 from onnxscript import opset18
 from torch import Tensor, nn
 
@@ -72,7 +72,6 @@ def _traced(network: Network, settings: Settings) -> ModelProto:
                     aten.sort.stable: _stable_sort,
                     aten.searchsorted.Tensor: _count_up_to,
                     aten.cumprod.default: _running_product,
-                    aten.log1p.default: _log1p,
                 },
                 verbose=False,
             )
@@ -82,7 +81,7 @@ def _traced(network: Network, settings: Settings) -> ModelProto:
     return program.model_proto
 
 
-# What the exporter lacks, or would round worse. Each covers the uses that our networks make of it.
+# What the exporter lacks. Each covers the uses that our networks make of it.
 
 
 def _stable_sort(values: Any, stable: bool = True, dim: int = -1, descending: bool = False) -> Any:
@@ -105,9 +104,3 @@ def _count_up_to(ordered: Any, values: Any, right: bool = False) -> Any:
 
 def _running_product(values: Any, dim: int) -> Any:
     return op.Exp(op.CumSum(op.Log(values), op.Constant(value_int=dim)))
-
-
-def _log1p(values: Any) -> Any:
-    """In double precision, or a small degradation would lose its digits."""
-    one, wide = (op.Cast(x, to=TensorProto.DOUBLE) for x in (op.Constant(value_int=1), values))
-    return op.Cast(op.Log(op.Add(one, wide)), to=TensorProto.FLOAT)

@@ -49,6 +49,10 @@ def _session(model: bytes, sizes: tuple[int, ...]) -> Any:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, _QUIET
     options.enable_cpu_mem_arena = bool(sizes)  # which would hold on to a large batch's memory
+    options.enable_mem_reuse = not sizes  # a plan for it costs more than it saves there
     for axis, size in zip(AXES, sizes, strict=False):
         options.add_free_dimension_override_by_name(axis, size)
-    return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
+    slower = ["MatMulAddFusion"]  # it makes three operations of two
+    return onnxruntime.InferenceSession(
+        model, options, ["CPUExecutionProvider"], disabled_optimizers=slower
+    )

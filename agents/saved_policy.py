@@ -228,11 +228,10 @@ class PretrainedPolicy(SavedPolicy):
     def _outside(self, name: str, low: float, high: float) -> Iterator[str]:
         ends = [float(end) for end in self._trained(name)]
         least, most = min(ends), max(ends)
-        span = f"{name} from {least:g} to {most:g}" if least < most else f"{name} = {most:g}"
-        if low < least * (1 - _ROUNDING):
-            yield f"{span}, and this env's is lower"
-        if high > most * (1 + _ROUNDING):
-            yield f"{span}, and this env's is higher"
+        is_lower, is_higher = low < least * (1 - _ROUNDING), high > most * (1 + _ROUNDING)
+        for side in ["lower"] * is_lower + ["higher"] * is_higher:
+            span = f"{name} from {least:g} to {most:g}" if least < most else f"{name} = {most:g}"
+            yield f"{span}, and this env's is {side}"
 
     def _warn(self, reasons: Iterable[str], said: set[str]) -> None:
         for reason in reasons:

@@ -10,7 +10,7 @@ from timing import Workload, seconds_per_item
 
 from mec_gym import Frame, agents, baselines
 
-Moments = list[tuple[Frame, np.ndarray]]
+Decide = Callable[[Frame, np.ndarray], Any]
 # The id, the users, the peer, and how many times as long as the peer a decision may take.
 PRETRAINED = (
     ("MecEnergyCell-v0", 10, "optimal_energy", 6),
@@ -25,26 +25,19 @@ PRETRAINED = (
 )
 
 
-def met_by(policy: Callable[[Frame], Any], env: Any) -> Moments:
-    """Each frame and observation of ten short episodes."""
+def deciding(decide: Decide, env: Any) -> Workload:
+    """Its decisions on the frames and observations that it meets in ten short episodes."""
     moments = []
     for seed in range(10):
         observation, _ = env.reset(seed=seed)
         for _ in range(20):
             moments.append((env.unwrapped.frame, observation))
-            observation = env.step(policy(env.unwrapped.frame))[0]
-    return moments
-
-
-def deciding(decide: Callable[[Frame, np.ndarray], Any], moments: Moments) -> Workload:
+            observation = env.step(decide(*moments[-1]))[0]
     return Workload(lambda: [decide(*moment) for moment in moments], len(moments))
 
 
-def against_peer(ours: Callable[..., Any], peer: Callable[[Frame], Any], env: Any) -> list[float]:
-    moments = met_by(peer, env)
-    return seconds_per_item(
-        deciding(ours, moments), deciding(lambda frame, _: peer(frame), moments), repeats=5
-    )
+def against_peer(ours: Decide, peer: Callable[[Frame], Any], env: Any) -> list[float]:
+    return seconds_per_item(deciding(ours, env), deciding(lambda frame, _: peer(frame), env))
 
 
 def pretrained_decisions() -> Iterator[Row]:

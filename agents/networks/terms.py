@@ -29,7 +29,8 @@ class Terms(ABC):
         self._references = features
         self._columns = dict(zip(features, users.unbind(-1), strict=True))
         self._degradation = self._log("degradation")[:, :1].exp()
-        self._growth = self._degradation.log1p()  # of the slowdown's logarithm, per VM
+        # Of the slowdown's logarithm, per VM. ONNX has no log1p, and 1 + d would lose a small d.
+        self._growth = self._degradation.double().log1p().float()
         self.required = torch.zeros_like(users[..., 0], dtype=torch.bool)
         self.useful = ~self.required
         self.most_users = torch.full_like(self._growth, users.shape[1])
@@ -44,22 +45,22 @@ class Terms(ABC):
 
     def hints(self, guess: Tensor) -> Tensor:
         """Each user's place in a guess at the logits, and the guess's totals: (batch, K, n)."""
-        chances = guess.sigmoid()
-        size = chances.sum(1, keepdim=True)
-        totals = ((chances[:, None] @ self.amounts) + 1e-3).log() / 2
+        # A decision's time goes by its number of operations, so like columns share theirs.
+        chances = guess.sigmoid()[:, None]
         order = guess.detach().argsort(dim=1, descending=True, stable=True)
-        ranks, index = ranks_of(order), order[..., None].expand_as(self.amounts)
+        ranks, index = ranks_of(order)[..., None], order[..., None].expand_as(self.amounts)
         running = self.amounts.gather(1, index).cumsum(1)
-        ahead = (torch.empty_like(running).scatter_(1, index, running) + 1e-3).log() / 2
+        ahead = torch.empty_like(running).scatter_(1, index, running)
+        sums = torch.cat([ahead, (chances @ self.amounts).expand_as(ahead)], -1)
+        size = chances.sum(2, keepdim=True).expand_as(ranks)
+        margins = [(size - ranks - 0.5) / 2, self.most_users[..., None] - ranks - 0.5]
         columns = [
             ranks.log1p() / 2 - 1,
-            cut(ranks * self._growth),
-            cut(size * self._growth),
-            ((size - ranks - 0.5) / 2).tanh(),
-            (self.most_users - ranks - 0.5).tanh(),
+            cut(torch.cat([ranks, size], -1) * self._growth[..., None]),
+            torch.cat(margins, -1).tanh(),
+            (sums + 1e-3).log() / 2,
         ]
-        own = torch.stack(torch.broadcast_tensors(*columns), -1)
-        return torch.cat([own, ahead, totals.expand_as(ahead)], -1)
+        return torch.cat(columns, -1)
 
     def _of_the_frame(self, count: Tensor) -> list[Tensor]:
         return [(self._degradation + 0.004).log() / 2 + 1, 4 * self._growth, count.log() / 2 - 1]
@@ -102,9 +103,14 @@ class DeadlineTerms(Terms):
         worths = torch.stack(self._worths, 1)
         ranks = ranks_of(worths.argsort(dim=-1, descending=True, stable=True))
         shared = self._of_the_frame(self.useful.sum(1, keepdim=True) + 1.0)
-        columns = [*cut(worths).unbind(1), *(ranks.log1p() / 2 - 1).unbind(1), *self._more]
-        columns += [*worths[:, :2].clamp(max=1).exp().unbind(1), *shared]
-        return torch.stack(torch.broadcast_tensors(*columns), -1)
+        planes = [
+            cut(worths),
+            ranks.log1p() / 2 - 1,
+            torch.stack(torch.broadcast_tensors(*self._more), 1),
+            worths[:, :2].clamp(max=1).exp(),
+            torch.stack(shared, 1).expand(-1, -1, worths.shape[2]),
+        ]
+        return torch.cat(planes, 1).mT.contiguous()
 
     def _add_floors(self, link_share: Tensor, vm_share: Tensor) -> None:
         """The left side of (33) grows with the schedule's size alone, so it caps that size."""

@@ -16,6 +16,7 @@ from .best_slot import NOWHERE, hosts_of, make_best_move, row_of_change
 from .servers import Servers, offloading_sums, servers_in, start_costs
 
 MAX_FORECAST_USERS, MAX_FORECAST_LINKS, MAX_FUTURES = 1_000, 10_000, 4_096
+_FUTURES_FOR_HORIZON = 64
 _TINY = 1e-30
 
 
@@ -36,7 +37,7 @@ class Foresight(NamedTuple):
     reach: float = 0.589
     salvage: float = 0.183
     straight: float = 80.0
-    futures: int = 256
+    futures: int = 192
 
 
 def forecast(
@@ -116,7 +117,8 @@ def _motion(frame: Frame, observation: ArrayLike, config: EnvConfig) -> tuple[np
 
 def _horizon(outlook: Outlook, slot: Slot, foresight: Foresight) -> float:
     """A dear start must last long, and what changes slowly is worth a dearer one."""
-    gain, time, _ = _servers_after(outlook, slot, np.arange(foresight.futures).clip(max=1))
+    ages = np.arange(min(foresight.futures, _FUTURES_FOR_HORIZON)).clip(max=1)
+    gain, time, _ = _servers_after(outlook, slot, ages)
     alone = gain / (1 + time)
     at_best = alone[:, alone[0].argmax(axis=0), np.arange(alone.shape[2])]
     change = np.abs(at_best[1:] - at_best[0]).mean()
@@ -145,11 +147,17 @@ def _search(futures: Servers, weights: np.ndarray, costs: np.ndarray, place: np.
     changes, members = np.empty((users + servers, users + 1)), np.empty(users + 1, np.int64)
     totals, options = np.empty((servers, 4)), np.empty((2, users))
     targets = np.empty(users, np.int64)
+    # A VM adds at most what it would earn alone, so most never pay on a distant server.
+    alone = -costs
+    for future in range(len(weights)):
+        alone += weights[future] * futures.gain[future] / (1 + futures.time[future])
     stale = np.ones(servers + 1, np.bool_)  # the last is for NOWHERE
     for _ in range(4 * users):
         for server in range(servers):
             if stale[server]:
-                _fill_changes(futures, weights, costs, place, server, members, changes)
+                _fill_changes(
+                    futures, weights, costs, alone[server], place, server, members, changes
+                )
         before = place.copy()
         if not make_best_move(present, changes, place, totals, options, targets):
             return
@@ -164,6 +172,7 @@ def _fill_changes(
     futures: Servers,
     weights: np.ndarray,
     costs: np.ndarray,
+    alone: np.ndarray,
     place: np.ndarray,
     server: int,
     members: np.ndarray,
@@ -178,8 +187,10 @@ def _fill_changes(
         for user in range(len(place)):
             members[staying] = user
             staying += place[user] == server and user != leaving
+        row = changes[row_of_change(changes, server, leaving)]
         for joining in range(NOWHERE, len(place)):
-            if joining != NOWHERE and place[joining] == server:
+            if joining != NOWHERE and (place[joining] == server or alone[joining] <= 0):
+                row[joining] = -np.inf
                 continue
             members[staying] = joining
             worth = _worth(
@@ -187,7 +198,7 @@ def _fill_changes(
             )
             if leaving == NOWHERE and joining == NOWHERE:
                 unchanged = worth
-            changes[row_of_change(changes, server, leaving), joining] = worth - unchanged
+            row[joining] = worth - unchanged
 
 
 @subroutine

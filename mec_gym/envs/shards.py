@@ -19,6 +19,7 @@ _SHARD_SIZE = 80_000
 _OUTCOMES, _SEEN = range(2)  # keys that no detail of a step has
 
 Result = TypeVar("Result")
+Arrays = dict[Any, np.ndarray]
 
 
 def new_batch(config: EnvConfig, num_envs: int) -> "Simulation | Shards":
@@ -45,6 +46,7 @@ class Shards:
         self._envs = [slice(start, stop) for start, stop in pairwise(edges)]
         self._shards = [Simulation(config, envs.stop - envs.start) for envs in self._envs]
         self._warns = True
+        self._layout: dict[Any, tuple[Any, Any]] = {}  # the shapes and types of a step's arrays
         self._seen: np.ndarray | None = None  # after the last step, until they are taken
 
     @property
@@ -68,14 +70,16 @@ class Shards:
         self._seen = None
 
     def step(self, actions: np.ndarray) -> Step:
-        def step(shard: Simulation, envs: slice) -> dict[Any, np.ndarray]:
+        def step(shard: Simulation, envs: slice) -> Arrays:
             shard.warns, shard.remembers = self._warns, self.remembers
             result = shard.step(actions[envs])
             if not shard.warns:
                 self._warns = False
             return {_OUTCOMES: result.outcomes, _SEEN: shard.observations, **result.details}
 
-        details = self._joined(step)
+        # Allocated here once their layout is known, as a worker's memory would be paged in anew.
+        details = self._joined(step, {name: np.empty(*each) for name, each in self._layout.items()})
+        self._layout = {name: (each.shape, each.dtype) for name, each in details.items()}
         self._seen = details.pop(_SEEN)
         return Step(details.pop(_OUTCOMES), details, {})
 
@@ -84,14 +88,14 @@ class Shards:
 
     @property
     def observations(self) -> np.ndarray:
-        return self._joined(lambda shard, envs: {_SEEN: shard.observations})[_SEEN]
+        return self._joined(lambda shard, envs: {_SEEN: shard.observations}, {})[_SEEN]
 
     def take_observations(self) -> np.ndarray:
         seen, self._seen = self._seen, None
         return self.observations if seen is None else seen
 
     def frames(self) -> Frame:
-        arrays = self._joined(lambda shard, envs: shard.frames().as_dict())
+        arrays = self._joined(lambda shard, envs: shard.frames().as_dict(), {})
         return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
 
     def attributes(self, env: int | slice) -> dict[str, np.ndarray]:
@@ -106,9 +110,11 @@ class Shards:
         pairs = zip(self._shards, self._envs, strict=True)
         return next(shard.decisions(env - envs.start) for shard, envs in pairs if env < envs.stop)
 
-    def _joined(self, task: Callable[[Simulation, slice], dict[Any, np.ndarray]]) -> dict[Any, Any]:
-        """Each shard copies its arrays into the batch's itself, while they are in its cache."""
-        joined: dict[Any, np.ndarray] = {}
+    def _joined(self, task: Callable[[Simulation, slice], Arrays], joined: Arrays) -> Arrays:
+        """Each shard copies its arrays into the batch's itself, while they are in its cache.
+
+        `joined` may hold those already.
+        """
 
         def copy(shard: Simulation, envs: slice) -> None:
             for name, part in task(shard, envs).items():

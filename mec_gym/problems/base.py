@@ -326,8 +326,9 @@ class Problem(ABC):
         """The least and the most of each keyword that shows in `seen` (..., *observation_shape)."""
         sizes = zip(self.axes, seen.shape[-1 - len(self.axes) : -1], strict=True)
         shown = {name: (float(size), float(size)) for name, size in sizes}
+        keywords = self.keyword_named
         for column, feature in enumerate(self.features):
-            if feature.reference and feature.name in self.keyword_named:
+            if feature.reference and feature.name in keywords:
                 shown[feature.name] = feature.span(seen[..., column])
         return shown
 

@@ -48,9 +48,11 @@ class Feature(NamedTuple):
 
     def span(self, shown: np.ndarray) -> tuple[float, float]:
         """The least and the most value behind these logarithmic features. The lower bound is 0."""
-        ends = (float(end) for end in (shown.min(), shown.max()))
-        low, high = (10 ** (end + self.offset) if end > -BOUND else 0.0 for end in ends)
-        return low, high
+        low, high = shown.item(shown.argmin()), shown.item(shown.argmax())  # sooner than min, max
+        return self._value(low), self._value(high)
+
+    def _value(self, shown: float) -> float:
+        return 10 ** (shown + self.offset) if shown > -BOUND else 0.0
 
 
 WEIGHT = Feature("weight", 1.0)

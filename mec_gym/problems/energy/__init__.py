@@ -83,7 +83,9 @@ class Energy(Problem):
             return super().allowed(users)
         must = users[..., must_at] > 0.5
         saves = True if saves_at is None else users[..., saves_at] > 0.5
-        return np.stack([~must, must | saves], axis=-1)
+        allowed = np.empty((*must.shape, 2), np.bool_)  # `np.stack` takes several times as long
+        allowed[..., 0], allowed[..., 1] = ~must, must | saves
+        return allowed
 
     def infeasible_frame_notice(self, frame: Frame) -> str:
         return (

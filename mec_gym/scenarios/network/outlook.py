@@ -42,17 +42,21 @@ class Outlook:
         self._share_of_jobs = of_jobs / (of_jobs + of_servers + _TINY)
 
     def futures(self, slot: Slot, ages: np.ndarray) -> dict[str, np.ndarray]:
-        """The rate problem's fields, which broadcast to (count, M, K), after `ages` slots each."""
-        scenario, ages = self._scenario, ages[:, None, None]
-        fields = self._links(slot, (slot["speed"] * ages).astype(np.float32))
-        unchanged = self._job_luck < (1 - scenario.job_change_probability) ** ages
+        """The rate problem's fields, which broadcast to (n, M, K), for the first n futures.
+
+        `ages` (n,) says how many slots lie before each. At 0 it is the slot itself.
+        """
+        scenario, ages, first = self._scenario, ages[:, None, None], slice(len(ages))
+        fields = self._links(slot, np.multiply(slot["speed"][0], ages, dtype=np.float32))
+        unchanged = self._job_luck[first] < (1 - scenario.job_change_probability) ** ages
         lasts = {None: unchanged, "frame": ages == 0, "episode": np.True_}
-        for name, new in self._jobs.items():
+        for name in JOB_FIELDS:
+            new = self._jobs[name][first]
             if name == "service_rate":
                 new = new * self._server_speeds(slot[name])[:, None]
             fields[name] = np.where(lasts[redraw_of(getattr(scenario, name))], slot[name], new)
         redrawn = (ages[:, 0] > 0) & (redraw_of(scenario.degradation) == "frame")
-        degradation = np.where(redrawn, self._degradation, slot["degradation"])
+        degradation = np.where(redrawn, self._degradation[first], slot["degradation"])
         return fields | {"degradation": degradation, "deadline": slot["deadline"]}
 
     def _draw(self, name: str, noise: Noise) -> np.ndarray:
@@ -69,7 +73,8 @@ class Outlook:
         )
         shadow = loss - radio.path_loss_db(np.maximum(distance, radio.nearest))
         kept = np.exp(moved / -scenario.shadowing_distance)
-        shadow = kept * shadow + scenario.shadowing_db * np.sqrt(1 - kept * kept) * self._fresh
+        fresh = scenario.shadowing_db * self._fresh[: len(moved)]
+        shadow = kept * shadow + np.sqrt(1 - kept * kept) * fresh
         way = -self._straight * np.expm1(moved / -self._straight)
         distance = np.sqrt(np.abs(distance**2 + way * (way - 2 * distance * cosine)))
         return link_rates(radio, distance, shadow)
