@@ -19,6 +19,7 @@ from timing import (
 
 import mec_gym
 from mec_gym import Frame, allocate_rate, baselines
+from mec_gym.model.threads import run_tasks
 from mec_gym.tables import duration
 from mec_gym.wrappers import OneUserAtATime
 
@@ -128,6 +129,11 @@ def threads() -> Iterator[Row]:
         workload = vector_env(env_id, 30, num_envs=32_768)
         two, one = seconds_per_item(on(2, workload), on(1, workload))
         yield at_least(f"32,768 of {env_id}, two threads / one", two, one, 1.3)
+    # Most of a step is passes over arrays, so this shows how much the machine has to give.
+    halves = [(*np.ones((2, 4_000_000)),) for _ in range(2)]
+    copying = Workload(lambda: [run_tasks(np.copyto, halves) for _ in range(20)], 20)
+    two, one = seconds_per_item(on(2, copying), on(1, copying))
+    yield beside("copying 64 MB, two threads / one", two, one)
 
 
 def first_steps(env_id: str, **keywords: Any) -> None:
