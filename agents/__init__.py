@@ -62,7 +62,7 @@ def pretrained(
     Args:
         env_id: a built-in id or your own, or an `EnvConfig`.
         version: of the weights, from 1. The default is the newest.
-        **keywords: the env's. Only `num_servers` is needed, if it is not the id's own.
+        **keywords: the env's. Only another `num_servers` than the id's is needed, or one user.
 
     Outside the settings that it was trained on, it gives an `OutsideTrainingWarning`.
     """

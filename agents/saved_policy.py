@@ -44,6 +44,7 @@ class SavedPolicy:
 
     def __init__(self, source: "Network | RunFolder", settings: Settings, name: str) -> None:
         self.settings, self.name, self.choices = settings, name, settings.choices
+        self._usual_users = settings.num_users  # at 1, shape (n, features) is a batch
         self._decider: Network | Graph
         if not isinstance(source, RunFolder):
             self._decider = source
@@ -116,7 +117,7 @@ class SavedPolicy:
             choices = 1 + per_user[0]
         width = math.prod(per_user)
         has_user_axis = array.ndim > 1 and shape[-1] in (width, per_user[-1])
-        if has_user_axis and array.size and (is_whole or settings.num_users > 1):
+        if has_user_axis and array.size and (is_whole or self._usual_users > 1):
             array = array.reshape(*shape[: -1 - (len(per_user) if is_whole else 1)], -1)
         if not array.ndim or not array.size or array.shape[-1] % width:
             raise ValueError(
@@ -180,6 +181,7 @@ class PretrainedPolicy(SavedPolicy):
         shipped = shipped_weights(config.objective, version)
         super().__init__(shipped.folder, shipped.folder.settings(), shipped.name)
         self.choices, self.version = config.choices, shipped.version
+        self._usual_users = config.num_users
 
     def __call__(self, observation: ArrayLike) -> np.ndarray:
         """The action (..., K) for observations that are flat, or have the features last."""

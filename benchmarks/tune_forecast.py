@@ -1,40 +1,52 @@
-"""Choose the defaults of `forecast`'s `Foresight`. About a quarter of an hour.
+"""Choose the defaults of `forecast`'s `Foresight`. About ten minutes on two cores.
 
     python benchmarks/tune_forecast.py
 
 Settings that are spread evenly over a box all play the same episodes. Each gets its total objective
 over the mean of all settings' totals, averaged over the envs. Single results are noisy, so the
-winner is the top of a quadratic that is fitted to all of them.
+winner is the centre of the best fifth.
 """
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.stats import qmc
 
 from mec_gym.baselines import Foresight, forecast
 from mec_gym.envs.registry import config_of
 from mec_gym.envs.simulation import Simulation
+from mec_gym.processes import in_processes
 from mec_gym.tables import Table
 from mec_gym.terminal import progress_bar, show
 
 FIRST_SEED = 7_000_000  # a training seed: evaluation and the suites use seeds from 2**100 on
 # Servers, users and start cost: episodes.
-ENVS = {(3, 8, 1e7): 20, (3, 8, 4e7): 40, (3, 8, 1e8): 40, (3, 8, 2e8): 30, (7, 30, 4e7): 8}
-# On a log scale. `usual` is the horizon at x = 25, which unlike `horizon` is apart from `growth`.
+ENVS = {
+    (3, 8, 1e7): 12,
+    (3, 8, 4e7): 30,
+    (3, 8, 1e8): 30,
+    (3, 8, 2e8): 20,
+    (7, 30, 4e7): 6,
+    (1, 24, 4e7): 20,
+    (2, 40, 4e7): 10,
+    (6, 5, 4e7): 10,
+}
+# On a log scale. `usual` is the horizon at x = 25 and three users to a server, which unlike
+# `horizon` hardly depends on the two exponents.
 BOX = {
-    "usual": (4.5, 9.0),
-    "growth": (0.4, 0.7),
-    "reach": (0.45, 1.2),
-    "salvage": (0.1, 0.4),
-    "straight": (80.0, 600.0),
+    "usual": (6.5, 10.0),
+    "growth": (0.35, 0.55),
+    "crowding": (0.1, 0.35),
+    "reach": (0.45, 0.85),
+    "salvage": (0.13, 0.3),
+    "straight": (100.0, 500.0),
 }
 TRIALS, FUTURES = 64, 64
 
 
 def foresight_at(point: np.ndarray) -> Foresight:
     low, high = np.array([*BOX.values()]).T
-    usual, growth, reach, salvage, straight = map(float, low * (high / low) ** point)
-    return Foresight(usual / 25**growth, growth, reach, salvage, straight, FUTURES)
+    usual, growth, crowding, *others = map(float, low * (high / low) ** point)
+    horizon = usual / 25**growth * 3**crowding
+    return Foresight._make([horizon, growth, crowding, *others, FUTURES])
 
 
 def total_objective(foresight: Foresight, env: tuple[int, int, float]) -> float:
@@ -47,27 +59,22 @@ def total_objective(foresight: Foresight, env: tuple[int, int, float]) -> float:
     return total
 
 
-def quadratic_terms(point: np.ndarray) -> np.ndarray:
-    terms = np.r_[1.0, point]
-    return np.outer(terms, terms)[np.triu_indices(len(terms))]
-
-
 def main() -> None:
     points = qmc.Sobol(len(BOX), rng=0).random(TRIALS)
-    totals = np.empty((TRIALS, len(ENVS)))
-    with progress_bar("Tuning", totals.size) as bar:
-        for trial, column in np.ndindex(totals.shape):
-            totals[trial, column] = total_objective(foresight_at(points[trial]), [*ENVS][column])
+    jobs = [(foresight_at(each), env) for each in points for env in ENVS]
+    results = []
+    with progress_bar("Tuning", len(jobs)) as bar:
+        for total in in_processes(lambda job: total_objective(*job), jobs, -1):
+            results.append(total)
             bar.advance()
+    totals = np.reshape(results, (TRIALS, len(ENVS)))
     shares = (totals / totals.mean(axis=0)).mean(axis=1)
-    fit = np.linalg.lstsq(np.array([*map(quadratic_terms, points)]), shares)[0]
-    tried = points[shares.argmax()]
-    top = minimize(lambda x: -1e3 * quadratic_terms(x) @ fit, tried, bounds=[(0, 1)] * len(BOX)).x
+    best = np.argsort(-shares)[: TRIALS // 5]
     rows = [
         [name, *(f"{value:.3g}" for value in foresight_at(point)[:-1]), f"{share:.4f}"]
         for name, point, share in (
-            ("the top of the fit", top, quadratic_terms(top) @ fit),
-            ("the best trial", tried, shares.max()),
+            ("the best fifth", points[best].mean(axis=0), shares[best].mean()),
+            ("the best trial", points[best[0]], shares.max()),
             ("the worst trial", points[shares.argmin()], shares.min()),
         )
     ]

@@ -160,6 +160,15 @@ def test_it_plans_any_scenario_without_a_numerical_warning(changes):
     assert all(each in envs.action_space for each in placements)
 
 
+def test_a_problem_of_ones_own_may_list_it(own_ids):
+    class Same(mec_gym.problems.Network):
+        name, env_ids = "same", {"Same-v0": {"scenario": "network", "num_users": 3}}
+
+    mec_gym.register_problem(Same(), [baselines.myopic_network, forecast])
+    results = mec_gym.compare(["forecast", "myopic_network"], "Same-v0", episodes=2)
+    assert results["forecast"].differences["objective"].mean > 0
+
+
 def test_what_it_cannot_plan_is_refused():
     envs, seen = begun()
     for arguments, message in [
@@ -168,6 +177,7 @@ def test_what_it_cannot_plan_is_refused():
         ((seen, envs.config, -1), "seed"),
         ((seen, envs.config, 0, Foresight(futures=1)), "futures"),
         ((seen, envs.config, 0, Foresight(reach=-1)), "reach"),
+        ((seen, envs.config, 0, {"reach": 1}), "must be a Foresight"),
     ]:
         with pytest.raises(ValueError, match=message):
             baselines.forecast(envs.frame, *arguments)

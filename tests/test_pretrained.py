@@ -182,7 +182,7 @@ def test_results_give_the_version_and_keep_the_label(cli):
     versions = {row["policy"]: row.get("weights_version") for row in rows}
     assert versions == {"pretrained": 2, "pretrained-v1": 1, "hysteresis": None}
     assert rows[0]["objective"] != rows[1]["objective"]
-    assert "version must be" in cli("benchmark", "pretrained-v2", code=1).err
+    assert "newest version is 1" in cli("benchmark", "pretrained-v2", code=1).err
 
 
 def test_a_run_that_began_from_older_weights_resumes_by_the_same_command(tmp_path, monkeypatch):
@@ -212,3 +212,11 @@ def test_on_the_network_it_keeps_up_with_hysteresis_at_any_start_cost(start_cost
             total += rewards.sum()
         totals.append(total)
     assert totals[0] > 0.997 * totals[1]
+
+
+@pytest.mark.filterwarnings("ignore:The pretrained")
+@pytest.mark.parametrize("name", shipped.shipped_problems())
+def test_a_batch_of_lone_users_is_no_frame_of_many(name):
+    envs = gym.make_vec(env_id := next(iter(PROBLEMS[name].env_ids)), 4, num_users=1)
+    policy, seen = agents.pretrained(env_id, num_users=1), envs.reset(seed=0)[0]
+    assert policy(seen) in envs.action_space and policy(seen * 1e4).shape == (4, 1)

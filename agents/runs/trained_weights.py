@@ -52,7 +52,8 @@ def shipped_weights(problem: str, version: int | None = None) -> Shipped:
     folders = shipped_versions(problem)
     if version is None:
         return Shipped(PRETRAINED, len(folders), folders[-1])
-    version = whole_number(f"The {problem} policy's version", version, 1, len(folders))
+    if (version := whole_number("version", version, 1, 10**9)) > len(folders):
+        raise ValueError(f"The pretrained {problem} policy's newest version is {len(folders)}")
     return Shipped(f"{PRETRAINED}-v{version}", version, folders[version - 1])
 
 

@@ -5,19 +5,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...model.checks import check_size, quantity, whole_number
+from ...model.checks import check_size, whole_number
 from ...model.compiled import kernel, subroutine
 from ...model.frame import Frame
 from ...problems import NETWORK, RATE, EnvConfig
 from ...problems.network import network_shape
 from ...problems.network.kernels import APPROACH, SPEED, motion_of
 from ...scenarios.network.outlook import Outlook, Slot
+from ...scenarios.radio import number_between
 from .best_slot import NOWHERE, hosts_of, make_best_move, row_of_change
 from .servers import Servers, offloading_sums, servers_in, start_costs
 
 MAX_FORECAST_USERS, MAX_FORECAST_LINKS, MAX_FUTURES = 1_000, 10_000, 4_096
 _FUTURES_FOR_HORIZON = 64
 _TINY = 1e-30
+_RANGES = {"horizon": (0, 1e6), "reach": (0, 1e6), "straight": (1e-3, 1e9)} | dict.fromkeys(
+    ("growth", "crowding", "salvage"), (0, 1)
+)
 
 
 class Foresight(NamedTuple):
@@ -26,17 +30,20 @@ class Foresight(NamedTuple):
     Attributes:
         horizon, growth: the future counts as `horizon * x ** growth` slots, where x is the start
             cost over how much a user's rate changes in one slot.
+        crowding: those slots are divided by (K / M) ** crowding, as among more users a better one
+            comes along sooner.
         reach: the mean age of the sampled futures, as a share of those slots.
         salvage: what a running VM is worth after them, as a share of the start cost.
         straight: the metres that a user is expected to go on before it turns.
         futures: how many are sampled. The time grows in proportion.
     """
 
-    horizon: float = 2.24
-    growth: float = 0.417
-    reach: float = 0.589
-    salvage: float = 0.183
-    straight: float = 80.0
+    horizon: float = 2.19
+    growth: float = 0.448
+    crowding: float = 0.179
+    reach: float = 0.644
+    salvage: float = 0.226
+    straight: float = 252.0
     futures: int = 192
 
 
@@ -44,7 +51,7 @@ def forecast(
     frame: Frame,
     observation: ArrayLike,
     config: EnvConfig,
-    seed: int = 0,
+    seed: int | np.random.Generator = 0,
     foresight: Foresight | None = None,
 ) -> np.ndarray:
     """The placement that earns most over sampled futures if it is held, less its start costs.
@@ -56,14 +63,15 @@ def forecast(
         frame: the env's, of shape (..., M, K). K is at most 1,000, and M times K at most 10,000.
         observation: the env's too, for the users' speeds and headings, which a frame lacks.
         config: `env.unwrapped.config`, for the scenario.
-        seed: of the futures. The same seed and slot always give the same placement.
+        seed: of the futures. The same number and slot always give the same placement.
         foresight: other settings than the tuned ones.
 
     Returns:
         The placement, integers from 0 to M of shape (..., K).
     """
     _check_sizes(frame, config)
-    foresight, batch = _checked(foresight or Foresight()), frame.shape[:-2]
+    foresight, batch = _checked(Foresight() if foresight is None else foresight), frame.shape[:-2]
+    seed = int(seed.integers(2**63)) if isinstance(seed, np.random.Generator) else seed
     outlook = Outlook(NETWORK.law(config), foresight.futures, seed, foresight.straight)
     speed, cosine = _motion(frame, observation, config)
     fields = frame.as_dict() | {"speed": speed, "cosine": cosine}
@@ -92,10 +100,11 @@ def _check_sizes(frame: Frame, config: EnvConfig) -> None:
 
 
 def _checked(foresight: Foresight) -> Foresight:
-    *numbers, futures = foresight
-    for name, value in zip(foresight._fields, numbers, strict=False):
-        quantity(name, value, positive=name == "straight")
-    whole_number("futures", futures, 2, MAX_FUTURES)
+    if not isinstance(foresight, Foresight):
+        raise ValueError(f"foresight must be a Foresight(...), got {foresight!r}")
+    for name, (low, high) in _RANGES.items():
+        number_between(name, getattr(foresight, name), low, high)
+    whole_number("futures", foresight.futures, 2, MAX_FUTURES)
     return foresight
 
 
@@ -122,7 +131,8 @@ def _horizon(outlook: Outlook, slot: Slot, foresight: Foresight) -> float:
     alone = gain / (1 + time)
     at_best = alone[:, alone[0].argmax(axis=0), np.arange(alone.shape[2])]
     change = np.abs(at_best[1:] - at_best[0]).mean()
-    return foresight.horizon * (slot["start_cost"].mean() / (change + _TINY)) ** foresight.growth
+    dearness, (servers, users) = slot["start_cost"].mean() / (change + _TINY), alone.shape[1:]
+    return foresight.horizon * dearness**foresight.growth / (users / servers) ** foresight.crowding
 
 
 def _ages(foresight: Foresight, slots_ahead: float) -> np.ndarray:

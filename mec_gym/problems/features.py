@@ -52,7 +52,7 @@ class Feature(NamedTuple):
         return self._value(low), self._value(high)
 
     def _value(self, shown: float) -> float:
-        return 10 ** (shown + self.offset) if shown > -BOUND else 0.0
+        return 10 ** (min(shown, BOUND) + self.offset) if shown > -BOUND else 0.0
 
 
 WEIGHT = Feature("weight", 1.0)
