@@ -112,10 +112,8 @@ def _motion(frame: Frame, observation: ArrayLike, config: EnvConfig) -> tuple[np
     columns = [config.problem.column_of(feature) for feature in (SPEED, APPROACH)]
     if None in columns:
         raise ValueError("forecast needs the features speed and approach in the observation")
-    shape, seen = (
-        (*frame.shape[:-2], *config.problem.observation_shape(config)),
-        np.asarray(observation),
-    )
+    seen = np.asarray(observation)
+    shape = (*frame.shape[:-2], *config.problem.observation_shape(config))
     if seen.size != np.prod(shape) or not np.isfinite(seen).all():
         raise ValueError(
             f"observation must be the env's own, with finite features of shape {shape}"
@@ -128,10 +126,10 @@ def _horizon(outlook: Outlook, slot: Slot, foresight: Foresight) -> float:
     """A dear start must last long, and what changes slowly is worth a dearer one."""
     ages = np.arange(min(foresight.futures, _FUTURES_FOR_HORIZON)).clip(max=1)
     gain, time, _ = _servers_after(outlook, slot, ages)
-    alone = gain / (1 + time)
-    at_best = alone[:, alone[0].argmax(axis=0), np.arange(alone.shape[2])]
+    alone, (servers, users) = gain / (1 + time), slot["distance"].shape
+    at_best = alone[:, alone[0].argmax(axis=0), np.arange(users)]
     change = np.abs(at_best[1:] - at_best[0]).mean()
-    dearness, (servers, users) = slot["start_cost"].mean() / (change + _TINY), alone.shape[1:]
+    dearness = slot["start_cost"].mean() / (change + _TINY)
     return foresight.horizon * dearness**foresight.growth / (users / servers) ** foresight.crowding
 
 
