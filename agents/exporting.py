@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from onnx import ModelProto, helper
-from onnxscript import opset18
+from onnxscript import opset18, optimizer
 from torch import Tensor, nn
 
 from ..files.writing import write_atomically
@@ -73,11 +73,14 @@ def _traced(network: Network, settings: Settings) -> ModelProto:
                     aten.searchsorted.Tensor: _count_up_to,
                     aten.cumprod.default: _running_product,
                 },
+                optimize=False,  # it would take a guard such as x + 1e-9 for x + 0, and drop it
                 verbose=False,
             )
     finally:
         logger.setLevel(level)
     assert program is not None
+    optimizer.fold_constants(program.model, onnx_shape_inference=True)
+    optimizer.remove_unused_nodes(program.model)
     return program.model_proto
 
 

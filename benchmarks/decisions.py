@@ -36,6 +36,10 @@ def deciding(decide: Decide, env: Any) -> Workload:
     return Workload(lambda: [decide(*moment) for moment in moments], len(moments))
 
 
+def on_observations(policy: Callable[[np.ndarray], Any]) -> Decide:
+    return lambda _, observation: policy(observation)
+
+
 def against_peer(ours: Decide, peer: Callable[[Frame], Any], env: Any) -> list[float]:
     return seconds_per_item(deciding(ours, env), deciding(lambda frame, _: peer(frame), env))
 
@@ -43,7 +47,7 @@ def against_peer(ours: Decide, peer: Callable[[Frame], Any], env: Any) -> list[f
 def pretrained_decisions() -> Iterator[Row]:
     for env_id, users, peer, most in PRETRAINED:
         env, policy = gym.make(env_id, num_users=users), agents.pretrained(env_id)
-        times = against_peer(lambda _, seen, act=policy: act(seen), getattr(baselines, peer), env)
+        times = against_peer(on_observations(policy), getattr(baselines, peer), env)
         what = f"pretrained / {peer}, {env_id} at K = {users}"
         yield at_most(what, times[0], times[1], most) if most else beside(what, *times)
 
@@ -52,6 +56,6 @@ def forecast() -> Iterator[Row]:
     env: Any = gym.make("MecNetworkLarge-v0")
     config = env.unwrapped.config
     ours, peer = against_peer(
-        lambda *moment: baselines.forecast(*moment, config), baselines.hysteresis, env
+        lambda frame, seen: baselines.forecast(frame, seen, config), baselines.hysteresis, env
     )
     yield at_most("forecast / hysteresis, 7 x 30", ours, peer, 200)

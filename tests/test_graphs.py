@@ -46,6 +46,18 @@ def test_a_shipped_graph_chooses_as_its_network_does(folder):
     assert sum((fast(one) != action).any() for one, action in zip(seen, wanted, strict=True)) <= 1
 
 
+@pytest.mark.filterwarnings("ignore::mec_gym.files.plausible.UnitWarning")
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda each: "-".join(each.path.parts[-2:]))
+def test_it_does_so_at_both_ends_of_each_range_too(folder):
+    """There a guard against 0 / 0 comes into play."""
+    fast, slow = agents.load(folder.path), agents.load(folder.path)
+    assert slow.network
+    for name, span in fast.settings.ranges.items():
+        for end in span.ends:
+            seen = observations(fast.settings.env, 40, **{name: end})
+            assert (fast(seen) != slow(seen)).any(1).sum() <= 1, (name, end)
+
+
 def test_users_who_tie_are_ranked_as_in_pytorch():
     fast, slow = (agents.pretrained("MecEnergyCell-v0") for _ in range(2))
     assert slow.network
