@@ -15,6 +15,7 @@ from ..evaluation.policies import Policy
 from ..extras import has_extra, require_extra
 from ..model.frame import Frame
 from ..problems import PROBLEMS, EnvConfig, Problem
+from ..problems.base import masks_of
 from ..scenarios import BUILT_IN
 from .graph import Graph
 from .recipes import AGENT_NAMED
@@ -76,7 +77,7 @@ class SavedPolicy:
         seen = problem.observe_frame(frame, config).reshape(-1, users, len(problem.features))
         from .learners.droo import candidates_of
 
-        allowed = _masks(self._masking_problem(problem), seen)
+        allowed = masks_of(self._masking_problem(problem), seen)
         candidates, rows = candidates_of(self.network, seen, allowed), np.arange(len(seen))
         rewards = problem.try_on(config, frame.take(rows), candidates).reward
         return candidates[rows, rewards.reshape(len(rows), -1).argmax(axis=1)].reshape(frame.shape)
@@ -132,7 +133,7 @@ class SavedPolicy:
     def _act(self, seen: np.ndarray, masking: Problem | None) -> np.ndarray:
         axes = len(self.settings.observation_shape)
         batch = seen.reshape(-1, *seen.shape[-axes:])
-        actions = self._decider.decide(batch, _masks(masking, batch))
+        actions = self._decider.decide(batch, masks_of(masking, batch))
         is_binary = batch.shape[2] == 1 if self.settings.picks_server else self.choices == 2
         dtype = np.int8 if is_binary else np.int64
         return actions.astype(dtype).reshape(*seen.shape[:-axes], -1)
@@ -151,10 +152,6 @@ class SavedPolicy:
     def _refuse(self, misfit: str) -> None:
         if misfit:
             raise ValueError(f"{self.name} {misfit}")
-
-
-def _masks(problem: Problem | None, seen: np.ndarray) -> np.ndarray | None:
-    return problem.allowed(seen) if problem and problem.has_masks else None
 
 
 def _network_in(folder: RunFolder, settings: Settings) -> "Network":

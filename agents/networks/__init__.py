@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ...problems import Problem
+from ...problems.base import masks_of
 from ..recipes import SET_AGENTS
 from ..runs.folder import WEIGHTS, RunFolder
 from ..runs.stored_settings import Settings
 from .drafting import DraftNetwork
 from .pairs import PairNetwork
-from .plain import ChoiceMlp, MlpNetwork, Network, SetNetwork
+from .plain import ChoiceMlp, MlpNetwork, Network, SetNetwork, as_tensor
 from .planning import PlanNetwork
 from .residual import ResidualSetNetwork
 
@@ -54,5 +55,5 @@ def logits_for(choices: int) -> int:
 
 
 def allowed_in(problem: Problem | None, seen: np.ndarray) -> Tensor | None:
-    """The masks of observations (batch, *observation_shape), or None if `problem` has none."""
-    return torch.from_numpy(problem.allowed(seen)) if problem and problem.has_masks else None
+    """`masks_of`, as a tensor."""
+    return as_tensor(masks_of(problem, seen))

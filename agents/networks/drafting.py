@@ -133,9 +133,11 @@ class DraftNetwork(Network):
     def rounds(self, view: PlacementView, prices: Prices, context: Tensor) -> list[Round]:
         """Each takes the most likely placement of the one before as its draft."""
         rounds: list[Round] = []
+        draft = view.seen["hosted"]
         for _ in range(ROUNDS):
-            draft = hosting(rounds[-1].best(), view.servers)[:, :, 0] if rounds else None
-            moves = Moves(view, prices, view.seen["hosted"] if draft is None else draft)
+            if rounds:
+                draft = hosting(rounds[-1].best(), view.servers)[:, :, 0]
+            moves = Moves(view, prices, draft)
             inputs = moves.inputs()
             rounds.append(Round(moves, inputs, self.chances(context, inputs)))
         return rounds

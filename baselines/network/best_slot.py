@@ -11,6 +11,7 @@ import numpy as np
 from ...model.compiled import kernel, subroutine
 from ...model.frame import Frame
 from ...model.threads import run_batch
+from ...problems.network import last_placement
 from .servers import servers_of
 
 MAX_EXACT_USERS = 10  # the exact method takes M 3^K steps
@@ -44,9 +45,7 @@ def best_slot(frame: Frame, costs: np.ndarray) -> np.ndarray:
 
 def hosts_of(frame: Frame) -> np.ndarray:
     """Where each user's VM ran in the last slot, (..., K). Servers are numbered from 0 here."""
-    assert frame.hosted is not None
-    hosts = np.where(frame.hosted.any(axis=-2), frame.hosted.argmax(axis=-2), NOWHERE)
-    return hosts.astype(np.int64)
+    return last_placement(frame) - 1
 
 
 @kernel

@@ -47,7 +47,7 @@ class Shards:
         self._shards = [Simulation(config, envs.stop - envs.start) for envs in self._envs]
         self._warns = True
         self._layout: dict[Any, tuple[Any, Any]] = {}  # the shapes and types of a step's arrays
-        self._seen: np.ndarray | None = None  # after the last step, until they are taken
+        self._seen: np.ndarray | None = None  # the joined observations, until they are taken
 
     @property
     def config(self) -> EnvConfig:
@@ -88,11 +88,13 @@ class Shards:
 
     @property
     def observations(self) -> np.ndarray:
-        return self._joined(lambda shard, envs: {_SEEN: shard.observations}, {})[_SEEN]
+        if self._seen is None:
+            self._seen = self._joined(lambda shard, envs: {_SEEN: shard.observations}, {})[_SEEN]
+        return self._seen
 
     def take_observations(self) -> np.ndarray:
-        seen, self._seen = self._seen, None
-        return self.observations if seen is None else seen
+        seen, self._seen = self.observations, None
+        return seen
 
     def frames(self) -> Frame:
         arrays = self._joined(lambda shard, envs: shard.frames().as_dict(), {})

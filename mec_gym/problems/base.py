@@ -529,6 +529,11 @@ def new_config(
     return config
 
 
+def masks_of(problem: Problem | None, seen: np.ndarray) -> np.ndarray | None:
+    """The masks of observations (batch, *observation_shape), or None if `problem` has none."""
+    return problem.allowed(seen) if problem and problem.has_masks else None
+
+
 def check_takes(problem: Problem, names: Iterable[str]) -> None:
     """Raise, with the reason, if one of these is no keyword of the problem."""
     declared, settable = problem.keyword_named, problem.settable

@@ -214,7 +214,7 @@ def _map_of(decisions: Sequence[Decision], objective: float | None) -> NetworkMa
     last = decisions[-1]
     hosted = last.frame.as_dict()["hosted"]
     servers, users = hosted.shape
-    before = np.where(hosted.any(0), hosted.argmax(0) + 1, 0)
+    before = last_placement(last.frame)
     placement = before if last.action is None else last.action
     started = (placement > 0) & (hosted[placement - 1, np.arange(users)] == 0)
     if objective is None:
@@ -230,6 +230,13 @@ def _map_of(decisions: Sequence[Decision], objective: float | None) -> NetworkMa
     )
     sites, area = last.block.fields["sites"], last.block.fields["area"]
     return NetworkMap(title, sites, area, positions, velocities, placement, started)
+
+
+def last_placement(frame: Frame) -> np.ndarray:
+    """The placement (..., K) that `frame.hosted` shows, as a new array."""
+    assert frame.hosted is not None
+    placement = np.where(frame.hosted.any(axis=-2), frame.hosted.argmax(axis=-2) + 1, 0)
+    return placement.astype(np.int64)
 
 
 def network_shape(frame: Frame, *needed: str) -> tuple[int, int]:
