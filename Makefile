@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: train test test-clients lint bench pretrained leaderboard
+.PHONY: train test test-clients docs test-docs lint bench pretrained leaderboard
 
 # As in: make train ARGS="--env MecEnergyCell-v0"
 train: $(VENV)/.has-train
@@ -16,6 +16,13 @@ test: $(VENV)/.has-dev
 test-clients:
 	$(MAKE) VENV=$(VENV)-clients $(VENV)-clients/.has-clients
 	$(VENV)-clients/bin/pytest tests/other_libraries.py $(ARGS)
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs docs/_build/html
+	@echo "Open docs/_build/html/index.html"
+
+test-docs: docs $(VENV)/.has-dev
+	$(BIN)/pytest tests/built_site.py $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -41,6 +48,7 @@ $(VENV)/.has-train: EXTRAS := train
 $(VENV)/.has-export: EXTRAS := train,export
 $(VENV)/.has-dev: EXTRAS := train,export,cluster,dev
 $(VENV)/.has-clients: EXTRAS := train,clients
+$(VENV)/.has-docs: EXTRAS := train,pettingzoo,docs
 $(VENV)/.has-bench: EXTRAS := train,bench
 $(VENV)/.has-%: pyproject.toml setup.py constraints.txt | $(BIN)/python
 	@echo "Installing mec-gym[$(EXTRAS)] into $(VENV). The first time takes a few minutes."

@@ -1,4 +1,8 @@
-"""Learning agents and trained policies. The extras that they need are imported on first use."""
+"""Learning agents and trained policies. The extras that they need are imported on first use.
+
+Attributes:
+    AGENTS: the names that `new_settings` and `--agent` take.
+"""
 
 import importlib
 import os

@@ -17,7 +17,7 @@ Stored = dict[str, Any]
 
 _OPENING = """# Leaderboard
 
-Every [baseline](baselines.md) and the pretrained policy on the [suites](suites.md).
+Every [baseline](baselines.md) and the pretrained policy on the [suites](benchmarking.md#suites).
 `make leaderboard` writes this page from the results in `benchmarks/results/`, so do not edit it.
 
 A cell is a mean with its 95% interval. The best is in bold, leaving out methods marked †: those

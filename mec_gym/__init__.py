@@ -1,4 +1,8 @@
-"""Gymnasium environments for computation offloading. Importing this registers their ids."""
+"""Gymnasium environments for computation offloading. Importing this registers their ids.
+
+Attributes:
+    ENV_IDS: the built-in ids.
+"""
 
 import importlib
 from pathlib import Path

@@ -24,7 +24,7 @@ def files_in(root, folders):
         for top in folders
         for folder, _, names in os.walk(root / top)
         for name in names
-        if "__pycache__" not in folder and Path(name).suffix
+        if not {"__pycache__", "_build"} & set(Path(folder).parts) and Path(name).suffix
     }
 
 

@@ -1,4 +1,4 @@
-"""The learner for problems in which an action shapes later frames. See docs/planning-agents.md.
+"""The learner for problems in which an action shapes later frames. See docs/agents.md.
 
 It is PPO's clipped update on several tries per step, with a critic of what each try leaves behind.
 """

@@ -1,4 +1,8 @@
-"""Train a grid of runs on local cores or on a Dask cluster."""
+"""Train a grid of runs on local cores or on a Dask cluster.
+
+Attributes:
+    MAX_CELLS: the most runs that a sweep may have.
+"""
 
 import os
 import shutil

@@ -14,7 +14,7 @@ def examples(
     folder: Annotated[Path, Argument(help="Where to put them.")] = Path("examples"),
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Copy the example tables, scenario files and scripts to a folder."""
+    """Copy the example tables, scenario files, scripts and notebook to a folder."""
     wanted = {folder / name: content for name, content in example_files().items()}
     missing = [
         path

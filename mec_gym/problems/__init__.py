@@ -1,4 +1,13 @@
-"""The problems: one home each. Envs, evaluator, agents and commands ask them, never their names."""
+"""The problems: one home each. Envs, evaluator, agents and commands ask them, never their names.
+
+Attributes:
+    PROBLEMS: the built-in problems and those that were registered, by name.
+    RATE: the instance of `Rate` behind the built-in ids.
+    ENERGY: that of `Energy`.
+    DELAY: that of `Delay`.
+    QUEUE: that of `Queue`.
+    NETWORK: that of `Network`.
+"""
 
 from ..model.checks import unknown
 from .base import PROBLEMS, EnvConfig, Problem

@@ -209,7 +209,7 @@ class Problem(ABC):
         return as_placement(actions, name, config.choices - 1, shape, what)
 
     def allowed(self, users: np.ndarray) -> np.ndarray:
-        """The masks (..., K, choices), from observations of shape (..., *observation_shape)."""
+        """The masks (..., K, choices), from observations of shape `(..., *observation_shape)`."""
         return np.ones((*users.shape[:-1], 2), np.bool_)
 
     # One frame
@@ -323,7 +323,7 @@ class Problem(ABC):
         return Block(fields, self.program_of(frames), np.empty(0), (1, *frames.shape), own)
 
     def keywords_shown(self, seen: np.ndarray) -> dict[str, tuple[float, float]]:
-        """The least and the most of each keyword that shows in `seen` (..., *observation_shape)."""
+        """The least and the most of each keyword that shows in `seen`, a batch of observations."""
         sizes = zip(self.axes, seen.shape[-1 - len(self.axes) : -1], strict=True)
         shown = {name: (float(size), float(size)) for name, size in sizes}
         keywords = self.keyword_named

@@ -142,6 +142,7 @@ EPISODE_LENGTH = Keyword(
 UTILITY = Keyword(
     "utility", None, "Your own objective: a function of (frame, schedule).", kind=object
 )
+#: The keywords that a problem has by default.
 SHARED = (SCENARIO, NUM_USERS, DEGRADATION, DEADLINE, EPISODE_LENGTH)
 
 # Every env takes those of these that it uses, unless its problem declares a keyword of that name.

@@ -1,4 +1,4 @@
-"""Problem (P1): offload as many weighted bits as fit in the frame. See docs/rate.md."""
+"""Problem (P1): offload as many weighted bits as fit in the frame. See docs/envs.md."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar

@@ -1,4 +1,12 @@
-"""Scenarios say how frames are drawn."""
+"""Scenarios say how frames are drawn.
+
+Attributes:
+    PAPER: section V of the paper, with its task sizes read as kilobits and its cycles as per byte.
+    PAPER_LITERAL: the same as printed. No frame can meet its deadline.
+    CELL: users that differ, on fading links around one access point.
+    NETWORK: several servers, and users who move among them.
+    BUILT_IN: those four, by the names that `scenario=` takes.
+"""
 
 import os
 from collections.abc import Mapping

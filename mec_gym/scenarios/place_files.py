@@ -39,7 +39,7 @@ def read_sites(
 
     Args:
         file: A CSV or .xlsx table with a row per site, GeoJSON points or GPX waypoints, gzipped
-            or not. Or a pattern such as "sites/*.csv", or a list of those.
+            or not. Or a pattern such as `sites/*.csv`, or a list of those.
         latitude, longitude: The columns of positions in degrees, by name or by position from 1.
         x, y: Or those of positions in metres. Columns with the usual names need not be given.
         point: Or the column of whole positions, such as POINT(12.48 41.89).
@@ -97,7 +97,7 @@ def read_tracks(
 
     Args:
         files: A CSV or .xlsx table, GPX, SUMO's XML from --fcd-output or GeoLife's .plt, gzipped
-            or not. Or a pattern such as "gps/*.csv", or a list of those.
+            or not. Or a pattern such as `gps/*.csv`, or a list of those.
         time: The column of times: numbers, times of day or dates. In a file without one, each row
             is a user who stays put.
         user: The column that tells the tracks in a file apart, or False if each file is one.

@@ -58,7 +58,7 @@ def read_trace(
     """Scenario fields that replay measured rates: `CELL.replace(**read_trace(...))`.
 
     Args:
-        files: Names or patterns, such as "logs/*.csv", which are expanded in sorted order.
+        files: Names or patterns, such as `logs/*.csv`, which are expanded in sorted order.
         uplink, downlink: The column of each direction: its name, or its position from 1. With
             neither given, they are uplink_rate and downlink_rate.
         unit: The rates' unit where a file gives none, such as "kbit/s". The default is bit/s.

@@ -1,4 +1,4 @@
-"""Problem (P3), the least delay, and its weighted sum with the energy. See docs/delay.md."""
+"""Problem (P3), the least delay, and its weighted sum with the energy. See docs/envs.md."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Problem (P2): finish every task in time with the least weighted energy. See docs/energy.md."""
+"""Problem (P2): finish every task in time with the least weighted energy. See docs/envs.md."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence

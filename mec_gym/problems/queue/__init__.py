@@ -1,4 +1,4 @@
-"""Work that is not served waits for the next frame. See docs/queue.md."""
+"""Work that is not served waits for the next frame. See docs/envs.md."""
 
 import dataclasses
 import math

@@ -1,0 +1,62 @@
+"""Sphinx's settings. `make docs` builds the site, which needs no network to build or to read."""
+
+import re
+from collections import namedtuple
+from importlib.metadata import version as version_of
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.application import Sphinx
+from sphinx.writers.html5 import HTML5Translator
+
+project = html_title = "mec-gym"
+release = version_of(project)
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
+exclude_patterns = ["_build"]
+
+html_theme = "furo"
+html_show_copyright = False
+html_math_renderer = "mathml"
+
+# Markdown as GitHub reads it.
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
+myst_heading_anchors = 3
+
+default_role = "literal"  # docstrings quote names as Markdown does
+autodoc_default_options = {"members": True, "member-order": "bysource"}
+autodoc_inherit_docstrings = False
+autodoc_typehints = "none"  # NumPy's types expand to several lines, and docstrings give the shapes
+
+TOP_PAGES = {"index": "README.md", "contributing": "CONTRIBUTING.md"}
+TUPLE_FIELD = type(namedtuple("Any", "field").field)
+
+
+def prepare_page(app: Sphinx, name: str, source: list[str]) -> None:
+    """Bring in the pages at the top of the repository, and link each `help(name)` to the API."""
+    text = source[0]
+    if name in TOP_PAGES:
+        top = app.srcdir.parent / TOP_PAGES[name]
+        app.env.note_dependency(top)
+        text = re.sub(r"\]\((?!http)", "](../", top.read_text(encoding="utf-8")) + text
+    text = text.replace("](../docs/", "](").replace("](../CONTRIBUTING.md", "](contributing.md")
+    source[0] = re.sub(r"`help\((mec_gym[\w.]*)\)`", r"{py:obj}`help(\1) <\1>`", text)
+
+
+def skip_member(app: Sphinx, what: str, name: str, member: object, *_: object) -> bool | None:
+    """A named tuple's fields are in its docstring. Their own says "Alias for field number 0"."""
+    return isinstance(member, TUPLE_FIELD) or None
+
+
+def write_mathml(writer: HTML5Translator, node: nodes.Element) -> None:
+    """Browsers draw MathML themselves, where MathJax would be fetched from the network."""
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    writer.body.append(convert(node.astext(), display=display))
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    """Sphinx calls this."""
+    app.connect("source-read", prepare_page)
+    app.connect("autodoc-skip-member", skip_member)
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

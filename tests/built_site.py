@@ -1,0 +1,59 @@
+"""Check the site that `make docs` has built. `make test-docs` runs this."""
+
+import inspect
+import pkgutil
+import re
+
+import pytest
+from sphinx.search.en import SearchEnglish
+from sphinx.util.inventory import InventoryFile
+from test_docs import PAGES, ROOT
+from test_layout import RELEASED
+from test_packaging import SHIPPED
+
+SITE = ROOT / "docs/_build/html"
+
+
+def public_names():
+    """Those in an `__all__`, and those that a release has named."""
+    for path in (path for top in SHIPPED for path in ROOT.glob(f"{top}/**/*.py")):
+        if "\n__all__ = " in path.read_text(encoding="utf-8"):
+            parts = path.relative_to(ROOT).with_suffix("").parts
+            inner = [part for part in parts if part not in ("mec_gym", "__init__")]
+            module = ".".join(["mec_gym", *inner])
+            yield from (f"{module}.{name}" for name in pkgutil.resolve_name(module).__all__)
+    yield from (f"{module}.{name}" for module in RELEASED for name in RELEASED[module].split())
+
+
+def test_the_reference_has_every_public_name_with_its_methods():
+    inventory = InventoryFile.loads((SITE / "objects.inv").read_bytes(), uri="").data
+    entries = {name for kind in inventory if kind.startswith("py:") for name in inventory[kind]}
+    paths = {}  # an object may be exported from several modules, and one entry is enough
+    for name in public_names():
+        paths.setdefault((id(pkgutil.resolve_name(name)), name.split(".")[-1]), set()).add(name)
+    assert len(paths) > 100
+    for same in paths.values():
+        assert same & entries, same
+        if inspect.isclass(cls := pkgutil.resolve_name(min(same))):
+            for method, function in vars(cls).items():
+                inherited = any(hasattr(base, method) for base in cls.__bases__)
+                if inspect.isfunction(function) and not method.startswith("_") and not inherited:
+                    assert {f"{name}.{method}" for name in same} & entries
+
+
+def test_no_page_loads_anything_from_the_network():
+    pages = list(SITE.rglob("*.html"))
+    assert len(pages) > len(PAGES)
+    for page in pages:
+        html = page.read_text(encoding="utf-8")
+        assert re.findall(r'<(?:script|link|img)[^>]*="(?:https?:)?//[^>]*>', html) == [], page
+
+
+def test_equations_are_drawn():
+    html = (SITE / "model.html").read_text(encoding="utf-8")
+    assert "<mfrac>" in html and not re.search(r"\\[a-z]+|\$", html.partition("<article")[2])
+
+
+@pytest.mark.parametrize("word", ["latency", "MEC", "DRL", "DDPG", "CSI", "CDF"])
+def test_the_search_knows_the_words_of_the_field(word):
+    assert f'"{SearchEnglish({}).stem(word)}":' in (SITE / "searchindex.js").read_text("utf-8")
