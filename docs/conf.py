@@ -4,19 +4,22 @@ import re
 from collections import namedtuple
 from importlib.metadata import version as version_of
 
-from docutils import nodes
-from latex2mathml.converter import convert
 from sphinx.application import Sphinx
-from sphinx.writers.html5 import HTML5Translator
 
 project = html_title = "mec-gym"
 release = version_of(project)
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_copybutton",
+    "sphinx-mathjax-offline",  # copies MathJax into the site
+]
 exclude_patterns = ["_build"]
 
 html_theme = "furo"
-html_show_copyright = False
-html_math_renderer = "mathml"
+html_copy_source = html_show_copyright = False
+smartquotes = False  # or quoted values and --flags could not be copied
 
 # Markdown as GitHub reads it.
 myst_enable_extensions = ["dollarmath"]
@@ -27,6 +30,8 @@ default_role = "literal"  # docstrings quote names as Markdown does
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 autodoc_inherit_docstrings = False
 autodoc_typehints = "none"  # NumPy's types expand to several lines, and docstrings give the shapes
+napoleon_attr_annotations = False
+napoleon_use_param = False  # keeps arguments together that share a description
 
 TOP_PAGES = {"index": "README.md", "contributing": "CONTRIBUTING.md"}
 TUPLE_FIELD = type(namedtuple("Any", "field").field)
@@ -48,15 +53,7 @@ def skip_member(app: Sphinx, what: str, name: str, member: object, *_: object) -
     return isinstance(member, TUPLE_FIELD) or None
 
 
-def write_mathml(writer: HTML5Translator, node: nodes.Element) -> None:
-    """Browsers draw MathML themselves, where MathJax would be fetched from the network."""
-    display = "block" if isinstance(node, nodes.math_block) else "inline"
-    writer.body.append(convert(node.astext(), display=display))
-    raise nodes.SkipNode
-
-
 def setup(app: Sphinx) -> None:
     """Sphinx calls this."""
     app.connect("source-read", prepare_page)
     app.connect("autodoc-skip-member", skip_member)
-    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

@@ -41,6 +41,12 @@ def test_the_reference_has_every_public_name_with_its_methods():
                     assert {f"{name}.{method}" for name in same} & entries
 
 
+def test_no_sentence_is_taken_for_a_type():
+    """Napoleon reads what stands before a colon in a property's or a result's text as its type."""
+    for page in SITE.glob("api/*.html"):
+        assert not re.search(">(Return type|Type)<", page.read_text(encoding="utf-8")), page
+
+
 def test_no_page_loads_anything_from_the_network():
     pages = list(SITE.rglob("*.html"))
     assert len(pages) > len(PAGES)
@@ -49,9 +55,10 @@ def test_no_page_loads_anything_from_the_network():
         assert re.findall(r'<(?:script|link|img)[^>]*="(?:https?:)?//[^>]*>', html) == [], page
 
 
-def test_equations_are_drawn():
+def test_equations_have_their_renderer():
     html = (SITE / "model.html").read_text(encoding="utf-8")
-    assert "<mfrac>" in html and not re.search(r"\\[a-z]+|\$", html.partition("<article")[2])
+    assert '<div class="math ' in html and '<span class="math ' in html
+    assert (SITE / re.search(r'src="([^"?]*mathjax[^"?]*)', html)[1]).is_file()
 
 
 @pytest.mark.parametrize("word", ["latency", "MEC", "DRL", "DDPG", "CSI", "CDF"])

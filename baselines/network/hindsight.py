@@ -55,7 +55,7 @@ class PlanResult(SearchResult):
 
     @property
     def gap(self) -> Any:
-        """1 - objective / bound: the share of the bound that a better plan might gain."""
+        """The share of the bound that a better plan might gain, 1 - objective / bound."""
         return (self.bound - self.objective) / np.where(self.proved, 1.0, self.bound)
 
 
@@ -77,7 +77,7 @@ def plan_in_hindsight(
             with the number of episodes done since its last call, usually a fraction.
 
     Returns:
-        A `PlanResult`: the plan, its mean objective per step, and the bound.
+        A `PlanResult` with the plan, its mean objective per step, and the bound.
 
     Raises:
         ValueError: for frames of another shape, or past the size limits.

@@ -1,4 +1,8 @@
-"""Options that several commands share, and how their texts are read."""
+"""Options that several commands share, and how their texts are read.
+
+Attributes:
+    DEFAULT_ENV: the id that commands and functions use if they are given none.
+"""
 
 import re
 import sys

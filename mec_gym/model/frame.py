@@ -50,7 +50,7 @@ class Frame:
         output_ratio: bits of result per bit offloaded.
         service_rate: the speed of the user's VM when it runs alone, in bit/s.
         weight: how much the user counts in the objective.
-        degradation: d. Each further VM slows all of them by the factor 1 + d.
+        degradation: d, where each further VM slows all of them by the factor 1 + d.
         deadline: T, the frame's length in seconds.
         task_bits, cycles_per_bit, cpu_frequency: for energy and delay, the task in bits, the CPU
             cycles that a bit takes, and the user's own CPU in Hz.
@@ -134,12 +134,12 @@ class Frame:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """(..., K): the shape of each per-user field, and of a schedule."""
+        """The shape (..., K) of each per-user field, and of a schedule."""
         return self.uplink_rate.shape
 
     @property
     def num_users(self) -> int:
-        """K."""
+        """The number of users, K."""
         return self.shape[-1]
 
     def as_dict(self) -> dict[str, np.ndarray]:

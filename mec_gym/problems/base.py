@@ -115,7 +115,7 @@ class Problem(ABC):
 
     @property
     def base(self) -> Problem:
-        """The problem whose frames and observation this one has: itself, but for a `utility`."""
+        """The problem whose frames and observation it has. Itself, but for a `utility`."""
         return self
 
     @property
@@ -461,7 +461,7 @@ class EnvConfig:
 
     @cached_property
     def is_yes_or_no(self) -> bool:
-        """Whether an action is a schedule: the set of users who get a VM on the one server."""
+        """Whether an action is a schedule, the set of users who get a VM on the one server."""
         return self.choices == 2 and len(self.problem.axes) == 1
 
     @cached_property
@@ -471,7 +471,7 @@ class EnvConfig:
 
     @property
     def links(self) -> int:
-        """The size of a frame: users, times servers if there are several."""
+        """A frame's size, which is its users, times servers if there are several."""
         return math.prod(self.problem.frame_shape(self))
 
     @property

@@ -53,8 +53,8 @@ def export(
         overwrite: whether an existing file may be replaced.
 
     Returns:
-        The arrays that were written, in SI units and with leading axes (episodes, steps): the
-        fields of `Frame`, `observation`, `optimal_schedule`, `optimum`, and the others that
+        The arrays that were written, in SI units and with leading axes (episodes, steps). They are
+        the fields of `Frame`, `observation`, `optimal_schedule`, `optimum`, and the others that
         docs/export.md lists.
 
     Raises:

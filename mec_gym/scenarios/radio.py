@@ -101,7 +101,7 @@ class Radio:
 
     @property
     def least_rate(self) -> float:
-        """No link is slower, in bit/s: 0.1 Mbit/s, or a tenth of a bandwidth below 1 MHz."""
+        """The bit/s of the slowest link, 0.1 Mbit/s, or a tenth of a bandwidth below 1 MHz."""
         return min(1e5, self.bandwidth / 10)
 
     def path_loss_db(self, metres: Any) -> Any:

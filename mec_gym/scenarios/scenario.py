@@ -55,7 +55,7 @@ class Scenario:
         transmit_power, capacitance: for those two, the radio's power in W, and kappa in J s^2.
         degradation: d, one for all users. None leaves it to the env.
         deadline: T in seconds, one for all users.
-        num_users: K. None leaves it to the env, or to the length of a per-user list.
+        num_users: K, or None to leave it to the env, or to the length of a per-user list.
 
     Raises:
         ValueError: naming a field that is negative, not finite or of the wrong length.

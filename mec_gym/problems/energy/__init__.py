@@ -137,7 +137,7 @@ def user_classes(frame: Frame) -> UserClasses:
     """Sort the users of an energy frame, or of a batch, into the four classes of section IV-B.
 
     Returns:
-        `UserClasses`: four boolean masks of the frame's shape. Each user is in exactly one.
+        The masks `m0`, `m1`, `n0` and `n1`, booleans of the frame's shape. Each user is in exactly one.
     """
     terms = ENERGY.program_of(frame).terms
     must, saves = (terms[LOW] > 0).reshape(frame.shape), (terms[VALUE] > 0).reshape(frame.shape)
@@ -148,7 +148,7 @@ def minimum_deadline(frame: Frame) -> Any:
     """T_min of Proposition 5: the least deadline that some schedule of an energy frame can meet.
 
     Returns:
-        Seconds, or inf if there is none: a float for one frame, and an array for a batch.
+        Seconds, or inf if there is none. A float for one frame, and an array for a batch.
     """
     result = least_deadlines(ENERGY.program_of(frame), frame.as_dict())
     return result.reshape(frame.shape[:-1]) if len(frame.shape) > 1 else result.item()
