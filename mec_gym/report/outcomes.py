@@ -130,13 +130,13 @@ class Outcomes:
 
     @cached_property
     def methods(self) -> list[str]:
-        """The rows of a table: each policy, with a method's seeds as one."""
+        """A table's rows, which are each policy, with a method's seeds as one."""
         whole = sorted(self.outcomes, key=lambda outcome: len(outcome.gaps))
         return list(dict.fromkeys(method for outcome in whole for method in outcome.methods))
 
     @cached_property
     def main_metric(self) -> Metric:
-        """What methods are ranked by: the objective, if settings rank by different things."""
+        """What methods are ranked by. That is the objective if settings rank by different things."""
         mains = {main_metric(outcome.config) for outcome in self.outcomes}
         return mains.pop() if len(mains) == 1 else self.problem.objective
 

@@ -137,7 +137,7 @@ def user_classes(frame: Frame) -> UserClasses:
     """Sort the users of an energy frame, or of a batch, into the four classes of section IV-B.
 
     Returns:
-        The masks `m0`, `m1`, `n0` and `n1`, booleans of the frame's shape. Each user is in exactly one.
+        The masks `m0`, `m1`, `n0` and `n1`, booleans of the frame's shape. Each user is in one.
     """
     terms = ENERGY.program_of(frame).terms
     must, saves = (terms[LOW] > 0).reshape(frame.shape), (terms[VALUE] > 0).reshape(frame.shape)
