@@ -45,7 +45,7 @@ def prepare_page(app: Sphinx, name: str, source: list[str]) -> None:
         app.env.note_dependency(top)
         text = re.sub(r"\]\((?!http)", "](../", top.read_text(encoding="utf-8")) + text
     text = text.replace("](../docs/", "](").replace("](../CONTRIBUTING.md", "](contributing.md")
-    source[0] = re.sub(r"`help\((mec_gym[\w.]*)\)`", r"{py:obj}`help(\1) <\1>`", text)
+    source[0] = re.sub(r"`help\((mec_gym[\w.]*)\)`", r"{any}`help(\1) <\1>`", text)
 
 
 def skip_member(app: Sphinx, what: str, name: str, member: object, *_: object) -> bool | None:

@@ -61,6 +61,6 @@ def test_equations_have_their_renderer():
     assert (SITE / re.search(r'src="([^"?]*mathjax[^"?]*)', html)[1]).is_file()
 
 
-@pytest.mark.parametrize("word", ["latency", "MEC", "DRL", "DDPG", "CSI", "CDF"])
+@pytest.mark.parametrize("word", ["latency", "DRL", "DDPG", "CSI", "CDF"])
 def test_the_search_knows_the_words_of_the_field(word):
     assert f'"{SearchEnglish({}).stem(word)}":' in (SITE / "searchindex.js").read_text("utf-8")

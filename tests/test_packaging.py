@@ -15,6 +15,7 @@ from mec_gym.cli.examples import example_files
 ROOT = Path(__file__).parents[1]
 SHIPPED = ("mec_gym", "agents", "baselines", "examples")
 FOR_TESTS = ("tests", "docs", "benchmarks")
+GENERATED = {"__pycache__", "_build", ".ipynb_checkpoints"}
 
 
 def files_in(root, folders):
@@ -24,7 +25,7 @@ def files_in(root, folders):
         for top in folders
         for folder, _, names in os.walk(root / top)
         for name in names
-        if not {"__pycache__", "_build"} & set(Path(folder).parts) and Path(name).suffix
+        if not GENERATED & set(Path(folder).parts) and Path(name).suffix
     }
 
 
@@ -56,7 +57,8 @@ def test_the_sdist_holds_what_its_tests_need(built):
     clone, sdist, _ = built
     with tarfile.open(sdist) as archive:
         names = {name.partition("/")[2] for name in archive.getnames()}
-    assert names >= files_in(clone, SHIPPED + FOR_TESTS) | {"train.py", "CITATION.cff", "Makefile"}
+    top = {"train.py", "CITATION.cff", "CONTRIBUTING.md", "Makefile"}
+    assert names >= files_in(clone, SHIPPED + FOR_TESTS) | top
 
 
 def test_an_installed_user_gets_the_examples(built, tmp_path):

@@ -136,7 +136,7 @@ class Outcomes:
 
     @cached_property
     def main_metric(self) -> Metric:
-        """What methods are ranked by. That is the objective if settings rank by different things."""
+        """What methods are ranked by. It is the objective if settings rank by different things."""
         mains = {main_metric(outcome.config) for outcome in self.outcomes}
         return mains.pop() if len(mains) == 1 else self.problem.objective
 

@@ -1,0 +1,92 @@
+"""Hold the manual's tables of keywords, features and metrics against the code."""
+
+import re
+
+import gymnasium as gym
+import pytest
+from test_docs import ROOT
+
+import mec_gym
+from mec_gym.problems import PROBLEMS, all_keywords
+
+FIRST_ID = {name: next(iter(problem.env_ids)) for name, problem in PROBLEMS.items()}
+
+
+def table(page, *header):
+    """The rows of the table whose header starts with these cells, each as a list of cells."""
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    lines = text[text.index(f"| {' | '.join(header)} |") :].partition("\n\n")[0].splitlines()
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if "---" not in line]
+
+
+def names(text):
+    return re.findall(r"`(.*?)`", text)
+
+
+def test_the_tables_of_keywords_have_each_one_with_its_defaults():
+    (_, _, *problems), *rows = table("envs.md", "keyword", "meaning")
+    assert set(problems) == set(FIRST_ID)
+    for keyword, _, *defaults in rows:
+        for problem, default in zip(problems, defaults, strict=True):
+            values = gym.make(FIRST_ID[problem]).unwrapped.config.values
+            assert values.get(*names(keyword)) == (None if default == "-" else float(default))
+    further = [name for row in table("envs.md", "on", "keywords") for name in names(row[1])]
+    listed = further + [name for row in rows for name in names(row[0])]
+    assert sorted(listed) == sorted([*all_keywords(), "render_mode"])
+
+
+def count(frame, schedule):
+    return schedule.sum(-1) + 1.0
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("env_id", mec_gym.ENV_IDS)
+def test_a_keyword_is_taken_just_where_its_table_says(env_id):
+    config = gym.make(env_id).unwrapped.config
+    network = config.objective == "network"
+    words = {"every id", "the network" if network else "one server", config.objective}
+    words.add(f"`{config['scenario']}`")
+    values = {"scenario": config["scenario"], "render_mode": "ansi", "utility": count}
+    values |= {"farthest": 200, "task_bits": 1e5}
+    for where, keywords in table("envs.md", "on", "keywords")[1:]:
+        for name in names(keywords):
+            keyword = {name: values.get(name, 1)}
+            if words & set(re.split(", | and ", where)):
+                gym.make(env_id, **keyword)
+            else:
+                with pytest.raises(ValueError, match=name):
+                    gym.make(env_id, **keyword)
+
+
+@pytest.mark.parametrize("problem", FIRST_ID)
+def test_features_are_listed_in_their_order_and_explained(problem):
+    page, heading = ("network.md", "The env") if problem == "network" else ("envs.md", problem)
+    section = (ROOT / "docs" / page).read_text("utf-8").partition(f"## {heading.capitalize()}\n")[2]
+    listed = names(re.search(r"\*\*Features:\*\*([^.]*)", section)[1])
+    assert tuple(listed) == PROBLEMS[problem].feature_names
+    rows = table("envs.md", "feature") + table(page, "feature")
+    assert set(listed) <= {name for row in rows for name in names(row[0])}
+
+
+def test_the_tables_of_metrics_have_just_what_results_hold():
+    settings = {name: (env_id, {}) for name, env_id in FIRST_ID.items()}
+    for label, users in (("up to 16 users", 3), ("past 16 users", 17)):
+        settings[f"a utility {label}"] = ("MecRate-v0", {"utility": count, "num_users": users})
+    stated = {
+        label: names(metrics)
+        for labels, metrics, _ in table("results.md", "problem", "metrics")[1:]
+        for label in labels.split(", ")
+    }
+    assert stated.keys() == settings.keys()
+    keys = set()
+    for label, (env_id, keywords) in settings.items():
+        policies = {"seeds": ["all", "random"]} | ({} if keywords else {"ours": "pretrained"})
+        results = mec_gym.benchmark(policies, env_id, episodes=2, episode_length=3, **keywords)
+        result = results[0].results[0]
+        assert stated[label][0] == result.main_metric
+        assert sorted(stated[label]) == sorted(result.metrics), label
+        keys |= {key for row in results[0].rows() + results[0].seed_rows() for key in row}
+    suffixes = re.findall(r"_(?:low|high|difference|iqm)\b", " ".join(keys))
+    stems = {re.sub(r"(_low|_high|_difference|_iqm)+$", "", key) for key in keys} - {"policy"}
+    explained = [name for row in table("results.md", "key", "meaning") for name in names(row[0])]
+    assert sorted(explained) == sorted(stems | {f"*{suffix}" for suffix in suffixes})
