@@ -24,7 +24,8 @@ A cell is a mean with its 95% interval. The best is in bold, leaving out methods
 are exact solvers or know the future, and show what there is to reach. The last column is the median
 time to decide one frame, from the quickest setting to the slowest.
 It was measured on: {machines}.
-[Results](results.md) defines the metrics.
+[Results](results.md) defines the metrics. K is the number of users, d the slowdown per VM, T the
+deadline and b the `energy_weight`.
 """
 _ADDING = """## Add a method
 
@@ -85,7 +86,7 @@ def _tables(stored: Stored) -> list[str]:
     metric = _metric(stored)
     parts = _table(stored, metric, "value", metric.label)
     if stored["against"]:
-        title = f"The same less that of {stored['against']}, paired by episode"
+        title = f"The difference from {stored['against']}, paired by episode"
         parts += _table(stored, metric, "difference", title)
     lines = merged_notes(stored["settings"], stored["notes"])
     for name, row in stored["methods"].items():
@@ -139,7 +140,7 @@ def _room(stored: Stored) -> str:
         leader = (max if metric.higher_is_better else min)(field, key=means.__getitem__)
         yardstick = stored["reference" if metric.name == "score" else "against"]
         leaders.append((abs(means[leader] / means[yardstick] - 1), escape(label), leader))
-    least, most = (f"{100 * gap:.2g}% at {label}" for gap, label, _ in (min(leaders), max(leaders)))
+    least, most = (f"{100 * gap:.2g}% ({label})" for gap, label, _ in (min(leaders), max(leaders)))
     names = " or ".join(f"`{name}`" for name in dict.fromkeys(each[2] for each in leaders))
     start = f"- **{stored['suite']}**: the best method at each setting ({names})"
     if metric.name != "score":

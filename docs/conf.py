@@ -18,6 +18,7 @@ extensions = [
 exclude_patterns = ["_build"]
 
 html_theme = "furo"
+html_static_path = html_css_files = ["tables.css"]
 html_copy_source = html_show_copyright = False
 smartquotes = False  # or quoted values and --flags could not be copied
 

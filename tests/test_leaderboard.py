@@ -55,6 +55,6 @@ def test_rows_that_were_paired_with_another_rule_keep_their_scores(
         monkeypatch.setitem(leaderboard.RULES_TO_BEAT, "network", rule)
         leaderboard.main(["--suite", "network", "--root", str(tmp_path), "--only", method])
     page = (tmp_path / "docs" / "leaderboard.md").read_text("utf-8")
-    scores, differences = page.split("less that of myopic")
+    scores, differences = page.split("difference from myopic")
     assert "| never_migrate" in scores and "| never_migrate" not in differences
     assert "| pretrained-v1" in differences

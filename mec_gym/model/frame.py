@@ -39,7 +39,7 @@ def declare_field(name: str, per_frame: bool, most: float | None = None) -> None
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Frame:
-    """The parameters of section II, in SI units. Immutable.
+    """One frame's numbers, in SI units, as in the paper's section II. Immutable.
 
     Per-user fields are scalars or of shape (..., K), and read back with the full shape. Leading
     axes are a batch. `degradation`, `deadline` and `start_cost` are scalars or of shape (...).
