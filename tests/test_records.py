@@ -103,6 +103,14 @@ def test_stored_settings_do_not_hide_an_edit(own_ids, tmp_path):
         agents.train(agents.load(tmp_path).settings, tmp_path, resume=True)
 
 
+@pytest.mark.parametrize("noise", [1e-10, 1e-8, 1e-6, 1e-4, 1])
+def test_a_random_reward_is_never_held_against_a_run(own_ids, noise):
+    rng = np.random.default_rng(0)
+    mec_gym.register("Dice-v0", utility=lambda frame, schedule: rng.normal(1, noise, len(schedule)))
+    probes = agents.new_settings("Dice-v0").probes
+    assert probes["utility's reward"] == [] and probes["problem's observation"] != []
+
+
 def test_probing_leaves_the_global_generator_alone(own_ids):
     mec_gym.register("Dice-v0", utility=lambda frame, schedule: np.random.rand(len(schedule)))  # noqa: NPY002
     before = np.random.get_state()[1].copy()  # noqa: NPY002

@@ -27,7 +27,8 @@ def probes_of(config: EnvConfig) -> Probes | None:
         first, second = _played(config), _played(config)
     except Exception:
         return None
-    return {name: sums if _agree(sums, second[name]) else [] for name, sums in first.items()}
+    # Exactly, since noise near the tolerance would pass now and fail on resuming.
+    return {name: sums if sums == second[name] else [] for name, sums in first.items()}
 
 
 def changes(before: Probes | None, now: Probes | None) -> list[str]:
