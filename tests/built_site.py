@@ -9,19 +9,18 @@ from sphinx.search.en import SearchEnglish
 from sphinx.util.inventory import InventoryFile
 from test_docs import PAGES, ROOT
 from test_layout import RELEASED
-from test_packaging import SHIPPED
+
+import mec_gym
 
 SITE = ROOT / "docs/_build/html"
 
 
 def public_names():
     """Those in an `__all__`, and those that a release has named."""
-    for path in (path for top in SHIPPED for path in ROOT.glob(f"{top}/**/*.py")):
-        if "\n__all__ = " in path.read_text(encoding="utf-8"):
-            parts = path.relative_to(ROOT).with_suffix("").parts
-            inner = [part for part in parts if part not in ("mec_gym", "__init__")]
-            module = ".".join(["mec_gym", *inner])
-            yield from (f"{module}.{name}" for name in pkgutil.resolve_name(module).__all__)
+    found = pkgutil.walk_packages(mec_gym.__path__, "mec_gym.")
+    for module in ["mec_gym", *(each.name for each in found)]:
+        exported = getattr(pkgutil.resolve_name(module), "__all__", [])
+        yield from (f"{module}.{name}" for name in exported)
     yield from (f"{module}.{name}" for module in RELEASED for name in RELEASED[module].split())
 
 

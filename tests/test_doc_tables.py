@@ -7,6 +7,7 @@ import pytest
 from test_docs import ROOT
 
 import mec_gym
+from mec_gym.envs.registry import config_of
 from mec_gym.problems import PROBLEMS, all_keywords
 
 FIRST_ID = {name: next(iter(problem.env_ids)) for name, problem in PROBLEMS.items()}
@@ -28,7 +29,7 @@ def test_the_tables_of_keywords_have_each_one_with_its_defaults():
     assert set(problems) == set(FIRST_ID)
     for keyword, _, *defaults in rows:
         for problem, default in zip(problems, defaults, strict=True):
-            values = gym.make(FIRST_ID[problem]).unwrapped.config.values
+            values = config_of(FIRST_ID[problem]).values
             assert values.get(*names(keyword)) == (None if default == "-" else float(default))
     further = [name for row in table("envs.md", "on", "keywords") for name in names(row[1])]
     listed = further + [name for row in rows for name in names(row[0])]
@@ -42,7 +43,7 @@ def count(frame, schedule):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("env_id", mec_gym.ENV_IDS)
 def test_a_keyword_is_taken_just_where_its_table_says(env_id):
-    config = gym.make(env_id).unwrapped.config
+    config = config_of(env_id)
     network = config.objective == "network"
     words = {"every id", "the network" if network else "one server", config.objective}
     words.add(f"`{config['scenario']}`")

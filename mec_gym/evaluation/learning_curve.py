@@ -32,7 +32,7 @@ class LearningCurve:
     So a model may be picked by its curve.
 
     Args:
-        env_id, takes, wrap, keywords: as in `evaluate`.
+        env_id, takes, wrap, **keywords: as in `evaluate`.
         episodes: how many each point takes. By default at most 32, and fewer for a large env.
 
     Attributes:

@@ -79,7 +79,7 @@ def compare(
         policies: a list, or a mapping from names to policies. By default, the usual baselines. The
             seeds of a `Method`, of a list in a policy's place or of a folder of runs are pooled.
         against: the policy or method to take paired differences from. By default, the optimum.
-        env_id, takes, wrap, episodes, seed, time_limit, progress, keywords: as in `evaluate`.
+        env_id, takes, wrap, episodes, seed, time_limit, progress, **keywords: as in `evaluate`.
 
     Returns:
         A `Comparison`. Print it, or index it by a policy's name for its `Evaluation`.

@@ -1,4 +1,8 @@
-"""The envs' keywords. Each is declared once, and the commands' flags follow from that."""
+"""The envs' keywords. Each is declared once, and the commands' flags follow from that.
+
+Attributes:
+    SHARED: the keywords that a problem has by default.
+"""
 
 import math
 from dataclasses import dataclass
@@ -142,7 +146,6 @@ EPISODE_LENGTH = Keyword(
 UTILITY = Keyword(
     "utility", None, "Your own objective: a function of (frame, schedule).", kind=object
 )
-#: The keywords that a problem has by default.
 SHARED = (SCENARIO, NUM_USERS, DEGRADATION, DEADLINE, EPISODE_LENGTH)
 
 # Every env takes those of these that it uses, unless its problem declares a keyword of that name.

@@ -49,7 +49,7 @@ def export(
     Args:
         out: a file that ends in .npz, .mat or .csv. What is not an array, such as the seeds that
             replay the episodes, goes beside a CSV file, into one that ends in .csv.json.
-        env_id, episodes, seed, time_limit, progress, keywords: as in `evaluate`.
+        env_id, episodes, seed, time_limit, progress, **keywords: as in `evaluate`.
         overwrite: whether an existing file may be replaced.
 
     Returns:
