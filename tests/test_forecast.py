@@ -91,6 +91,32 @@ def test_the_futures_have_the_law_of_the_envs_own_later_slots():
         assert pulls[0] == pytest.approx(pulls[1], rel=0.3) and pulls[0] < 0
 
 
+def test_the_futures_move_each_user_along_its_true_heading():
+    """Without shadowing, a link's next rate follows from the user's next position."""
+    envs, seen = begun(20, shadowing_db=0, waypoint_radius=600)
+    outlook, now = Outlook(PROBLEM.law(envs.config), 2, 0, straight=1e6), envs.frame.uplink_rate
+    slots = [slot_of(envs, seen, each) for each in range(20)]
+    ours = np.array([outlook.futures(slot, np.arange(2))["uplink_rate"][1] for slot in slots])
+    envs.step(envs.action_space.sample())
+    real = envs.frame.uplink_rate
+    assert np.median(np.abs(ours - real)) < 0.05 * np.median(np.abs(now - real))
+
+
+def test_the_search_ends_where_a_fresh_search_finds_no_move(monkeypatch):
+    """It keeps each server's changes between moves, and none of those may be out of date."""
+    search, ends = planner._search, []
+
+    def twice(futures, weights, costs, place):
+        search(futures, weights, costs, place)
+        search(futures, weights, costs, again := place.copy())
+        ends.append(np.array_equal(again, place))
+
+    monkeypatch.setattr(planner, "_search", twice)
+    envs, seen = begun(60, num_users=12, start_cost=5e6)
+    forecast(envs.frame, seen, envs.config, 0, QUICK)
+    assert ends == [True] * 60
+
+
 @pytest.mark.parametrize("index", range(5))
 def test_no_single_move_improves_its_placement_by_the_envs_own_allocation(index):
     envs, seen = begun(

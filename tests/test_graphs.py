@@ -94,6 +94,27 @@ def test_a_pretrained_policy_is_scored_without_pytorch_or_telemetry():
 
 
 @pytest.mark.skipif(not extras.has_extra("export"), reason="needs a recent PyTorch")
+def test_the_operations_that_we_translate_export_as_pytorch_runs_them():
+    import onnxruntime
+
+    from mec_gym.agents.exporting import _traced
+
+    class Ranking(torch.nn.Module):
+        def act(self, seen, masks):
+            values = seen[..., 0]
+            orders = [values.argsort(dim=1, descending=x, stable=True) for x in (True, False)]
+            ranks = torch.searchsorted(values.sort(-1).values, values, right=True)
+            products = (0.5 + values / 4).cumprod(1)
+            return torch.stack([each.float() for each in (*orders, ranks, products)])
+
+    model = _traced(Ranking(), agents.pretrained().settings)
+    seen = np.random.default_rng(0).integers(5, size=(4, 9, 5)).astype(np.float32)  # with ties
+    session = onnxruntime.InferenceSession(model.SerializeToString())
+    (found,) = session.run(None, {"observations": seen})
+    assert found == pytest.approx(Ranking().act(torch.from_numpy(seen), None).numpy(), rel=1e-5)
+
+
+@pytest.mark.skipif(not extras.has_extra("export"), reason="needs a recent PyTorch")
 def test_a_users_run_is_exported_too(trained, tmp_path):
     agent, env_id = "ppo", "MecEnergyCell-v0"
     run, seen = shutil.copytree(trained(agent, env_id), tmp_path / "run"), observations(env_id, 50)

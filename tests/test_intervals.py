@@ -123,6 +123,14 @@ def test_a_symmetric_sample_gets_students_interval():
     assert interquartile_mean(runs)[1:] == pytest.approx(expected)
 
 
+def test_a_rivals_long_tail_lengthens_the_other_side_of_a_difference():
+    seeds = [Ratio(np.full(2, value), np.ones(2)) for value in (0.998, 0.997, 0.958)]
+    zero, alone = Ratio(np.zeros(2), np.ones(2)), interquartile_mean(seeds)
+    assert alone.mean - alone.low > 2 * (alone.high - alone.mean)
+    assert paired_difference(seeds, zero) == pytest.approx(alone)
+    assert paired_difference(zero, seeds) == pytest.approx((-alone.mean, -alone.high, -alone.low))
+
+
 def test_a_share_stays_within_its_limits_and_allows_for_unseen_events():
     assert estimate(Ratio(np.array([0.9, 1, 1]), np.ones(3)), SHARE).high == 1
     never = estimate(Ratio(np.zeros(3, int), np.full(3, 200)), SHARE)

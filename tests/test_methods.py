@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import random
 import runpy
 import shutil
 from pathlib import Path
@@ -13,6 +14,7 @@ import torch
 from matplotlib.image import imread
 from scipy import stats
 from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.utils import set_random_seed
 
 import mec_gym
 from mec_gym import LearningCurve, Method, agents
@@ -101,6 +103,25 @@ def test_a_methods_takes_and_wrap_replace_the_calls():
     at = [mec_gym.evaluate(strong, wrap=stale, lag=lag, **SHORT).score for lag in range(3)]
     assert len(set(at)) == 3
     assert [each.score for each in comparison.results] == [at[i] for i in (1, 1, 0, 2, 0, 1, 0)]
+
+
+@pytest.mark.parametrize(
+    "nest",
+    [
+        Method,
+        lambda inner, **outer: Method([inner, inner], **outer),
+        lambda inner, **outer: Method.per_setting(lambda: inner, **outer),
+    ],
+    ids=["alone", "seeds", "per setting"],
+)
+def test_an_inner_method_wins_over_an_outer_one(nest):
+    def nobody(env):
+        return gym.wrappers.TransformAction(env, np.zeros_like, None)
+
+    (rule,) = rules(1e7)
+    inner = Method(rule, takes="frame", wrap=None)
+    results = mec_gym.compare(nest(inner, takes="user", wrap=nobody), **SHORT).results
+    assert {each.score for each in results} == {mec_gym.evaluate(inner, **SHORT).score} != {0}
 
 
 def test_our_policies_go_behind_a_wrapper_on_purpose(trained):
@@ -268,6 +289,25 @@ def test_the_callback_leaves_the_training_as_it_was():
         weights.append(torch.nn.utils.parameters_to_vector(model.policy.parameters()))
     assert curve.steps == [50, 100, 150] and len(curve.values) == 3
     assert torch.equal(*weights)
+
+
+@pytest.mark.parametrize("wrap", [None, gym.Wrapper])
+def test_recording_leaves_the_global_generators_as_they_were(wrap):
+    def draws():
+        return random.random(), np.random.rand(), torch.rand(1).item()  # noqa: NPY002
+
+    def sampling(observation):
+        return np.full(10, sum(draws()) > 1.5)
+
+    def made():  # which is called outside the episodes
+        return draws() and sampling
+
+    curve = curve_of(wrap=wrap)
+    set_random_seed(0)
+    wanted = draws()
+    set_random_seed(0)
+    curve.record(1, Method.per_setting(made))
+    assert draws() == wanted
 
 
 def test_a_point_shows_the_model_after_its_update():

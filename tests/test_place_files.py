@@ -126,6 +126,15 @@ def test_a_date_is_read_right_or_asked_about(tmp_path, start, later, spelling):
         assert "date_order" in str(error)
 
 
+@given(st.lists(st.integers(-12 * 4, 14 * 4), min_size=2, max_size=2), st.booleans())
+def test_offsets_from_utc_count_with_their_sign(tmp_path, quarters, with_colon):
+    start = datetime.datetime(2024, 11, 3, 5, 59, 50, tzinfo=datetime.timezone.utc)
+    zones = [datetime.timezone(datetime.timedelta(minutes=15 * each)) for each in quarters]
+    times = start.astimezone(zones[0]), (start + datetime.timedelta(0, 25)).astimezone(zones[1])
+    texts = [each.isoformat() if with_colon else f"{each:%Y-%m-%d %H:%M:%S %z}" for each in times]
+    assert seconds(tmp_path, texts) == [0, 25]
+
+
 @pytest.mark.parametrize(
     ("times", "options", "expected"),
     [
