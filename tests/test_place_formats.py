@@ -146,7 +146,10 @@ def test_geojson_points_have_the_longitude_first(save):
         ("POINT(12,48 -41,89)", None),
         ("POINT(-41.89 12.48)", "lat lon"),
         ("(-41.89, 12.48)", "Latitude, Longitude"),
-        ("[12.48,-41.89]", None),
+        ("[12.48,-41.89]", "lon lat"),
+        ("-41.89/12.48", "lat lon"),
+        ("-41.89-12.48", "lat lon"),
+        ("12.48--41.89", "lon lat"),
     ],
 )
 def test_a_position_in_one_cell(save, cell, order):

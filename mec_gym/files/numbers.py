@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from .plausible import Stated
-from .units import to_dbm, unit_factor
+from .units import rounded, to_dbm, unit_factor
 
 MISSING = frozenset(
     ["", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "#n/a", "nan", "null", "none"]
@@ -114,4 +114,9 @@ def parse_quantity(text: str, dimension: str, default_factor: float = 1.0) -> fl
             raise ValueError(f"a power must be above 0, got {text}")
         return Stated(to_dbm(watts))
     value, factor = parse_number(clean(text), dimension, None)
-    return Stated(value * factor) if factor else value * default_factor
+    return Stated(in_si_units(value, factor)) if factor else in_si_units(value, default_factor)
+
+
+def in_si_units(value: float, factor: float) -> float:
+    """The value times its unit's factor, as if it had been written in SI units."""
+    return value * factor if factor == 1 else rounded(value * factor)

@@ -17,6 +17,12 @@ MOVER = "mover"  # the column of whose row it is, in the formats that tell
 MAX_GEOJSON_LETTERS = 256 * MIB  # parsed, it takes ten times that
 _PLT_HEADER = ["latitude", "longitude", "code", "altitude", "days", "date", "time"]
 _PLT_PREAMBLE = 6  # lines
+_PLT_ROW = re.compile(r",\W*\d+[-/.]\d+[-/.]\d+\W*,\W*\d+:\d")  # a date and a time
+# OGC's names, and the EPSG codes of geographic systems. The few projected ones from 4000 to 4999
+# have coordinates far too large for degrees.
+_CRS_IN_DEGREES = re.compile(
+    r"(crs:?(84h?|83|27)|^wgs ?84|(?<!\d)(4\d{3}|6318|6668|7844))$|longlat", re.IGNORECASE
+)
 
 
 def tracks_sheet(path: Path, text: str) -> Sheet | None:
@@ -27,8 +33,9 @@ def tracks_sheet(path: Path, text: str) -> Sheet | None:
     if name == "SUMO's XML":
         return _sheet(name, [MOVER, "time (s)", "x", "y"], _sumo(path, text))
     if name == "GeoLife's .plt":
-        rows = DelimitedText(path, text, ",", _PLT_PREAMBLE)
-        return Sheet(Layout(_PLT_PREAMBLE, _PLT_HEADER, ","), rows)
+        lines = text[:MIB].split("\n", _PLT_PREAMBLE)[:_PLT_PREAMBLE]  # some files have fewer
+        skipped = next((at for at, line in enumerate(lines) if _PLT_ROW.search(line)), len(lines))
+        return Sheet(Layout(skipped, _PLT_HEADER, ","), DelimitedText(path, text, ",", skipped))
     if name:
         raise ValueError(f"{path}: {name} is read for sites, not for tracks")
     return None
@@ -38,7 +45,7 @@ def sites_sheet(path: Path, text: str) -> Sheet | None:
     """The positions in `text`, or None if it is in none of these formats."""
     name = _format_of(path, text)
     if name == "GeoJSON":
-        return _sheet(name, ["latitude", "longitude"], _geojson(path, text))
+        return _geojson(path, text)
     if name == "GPX":
         rows = ((line, cells[2:]) for line, cells in _gpx(path, text, "wpt"))
         return _sheet(name, ["latitude", "longitude"], rows)
@@ -147,7 +154,7 @@ def _sumo(path: Path, text: str) -> Iterator[Row]:
     return xml.rows(text, "vehicle and no person")
 
 
-def _geojson(path: Path, text: str) -> Iterator[Row]:
+def _geojson(path: Path, text: str) -> Sheet:
     """Each point, by the number of its feature. Any other geometry is a row with no position."""
     if len(text) > MAX_GEOJSON_LETTERS:
         raise ValueError(
@@ -157,12 +164,26 @@ def _geojson(path: Path, text: str) -> Iterator[Row]:
         document = json.loads(text)
         features = document.get("features", [document])
         points = [list(_points(feature)) for feature in features]
+        systems = {_crs_of(part) for part in (document, *features)} - {""}
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid GeoJSON: {error}") from None
     if not any(points):
         raise ValueError(f"{path} holds no Point or MultiPoint to take as a site")
-    for number, own in enumerate(points, 1):
-        yield from ((number, cells) for cells in own or [["", ""]])
+    rows = ((number, cells) for number, own in enumerate(points, 1) for cells in own or [["", ""]])
+    crs = min((name for name in systems if not _CRS_IN_DEGREES.search(name)), default="")
+    header = ["y", "x"] if crs else ["latitude", "longitude"]
+    return Sheet(Layout(0, header), rows, format="GeoJSON", crs=crs)
+
+
+def _crs_of(part: dict[str, Any] | None) -> str:
+    """The coordinate system that a part or its geometry names, as GeoJSON of 2008 may. Or ""."""
+    if not part:
+        return ""
+    if not (crs := part.get("crs")):
+        return _crs_of(part.get("geometry"))
+    about = (crs.get("properties") or crs) if isinstance(crs, dict) else {"name": crs}
+    name = about.get("name") or about.get("code") or about.get("urn") or about.get("href")
+    return str(name or crs).strip()[:100]
 
 
 def _points(part: dict[str, Any] | None) -> Iterator[list[str]]:

@@ -51,6 +51,9 @@ _LIMITS = {
 }
 # Measured rates often come in kbit/s, and a file can give the unit of a link that is this slow.
 _RATES_IN_FILES = _Limits("Mbit/s", 5e5, 1e6, 1e11)
+# No unit makes rates plausible if all are below so many bit/s, or are written as numbers so small.
+_LEAST_RATE, _LEAST_IN_ANY_UNIT = 50.0, 1e-3
+LINK_RATES = ("uplink_rate", "downlink_rate")
 _IN_WORDS = {"s": "seconds (s)", "m": "metres (m)", "W": "watts (W)", "": "plain ratios"}
 
 
@@ -83,6 +86,9 @@ def warn_if_implausible(
     if not len(numbers := numbers[numbers > 0]):
         return
     unit, peak, median = UNITS[dimension].si, numbers.max(), np.median(numbers)
+    if dimension == "rate" and peak < _LEAST_IN_ANY_UNIT:  # advice on units would mislead
+        warn_if_no_rates(name, numbers, 1.0, where)
+        return
     if peak > limits.most:
         odd, problem = peak, f"values up to {peak:g} {unit}".strip() + " are implausibly high"
     elif median < limits.least_median or peak < limits.least_peak:
@@ -103,3 +109,25 @@ def warn_if_implausible(
     advice = f" For {odd:g} {likely}, write {meant:g}." if helps else ""
     message = f"{name} is read in {_IN_WORDS.get(unit, unit)}, but {problem}.{advice}"
     warnings.warn(message, UnitWarning, stacklevel=2)
+
+
+def warn_if_no_rates(name: str, rates: ArrayLike, factor: float, where: str = "") -> None:
+    """Warn if these numbers are too small to be rates, even though their unit was given.
+
+    Args:
+        name, where: as in `warn_if_implausible`.
+        rates: in bit/s. NaN and zeros do not count.
+        factor: that of the unit in which they were written.
+    """
+    peak = np.nanmax(np.append(np.asarray(rates, float), 0.0))
+    if not 0 < peak < max(_LEAST_RATE, _LEAST_IN_ANY_UNIT * factor):
+        return
+    message = (
+        f"{where or name}: rates of at most {peak:.3g} bit/s are implausibly low, and scores on "
+        "them mean nothing. Are the numbers channel gains? Turn those into rates first, with "
+        "bandwidth * log2(1 + power * gain / noise)."
+    )
+    if where:
+        warn(message)
+    else:
+        warnings.warn(message, UnitWarning, stacklevel=2)

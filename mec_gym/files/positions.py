@@ -25,13 +25,17 @@ _USUAL_NAMES = {
 _DEGREES, _METRES, _IN_ONE_CELL = ("latitude", "longitude"), ("x", "y"), ("point",)
 _POINT_ORDERS = ("lon lat", "lat lon", "x y")
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"
+# A dash between two numbers separates them, as in 31.2-121.5. After a space it is a minus sign,
+# and so it may be after a number with a plus sign, as in ISO 6709's +40.7-074.0.
+_BETWEEN = r"(?:[\s,;]+|\s*/\s*|-|\s+-\s+)"
 # WKT, with or without a height and PostGIS's prefix, or a pair in any brackets.
 _POINT = re.compile(
-    rf"\s*(?:srid=\d+;\s*)?(?:point\s*(?:zm?\s*|m\s*)?)?(?:[(\[]\s*)?({_NUMBER})[\s,;]+({_NUMBER})"
-    rf"(?:[\s,;]+{_NUMBER}){{0,2}}\s*[)\]]?",
+    rf"\s*(?:srid=\d+;\s*)?(?:point\s*(?:zm?\s*|m\s*)?)?(?:[(\[]\s*)?(?!\+[\d.]+-)"
+    rf"({_NUMBER}){_BETWEEN}({_NUMBER})(?:[\s,;]+{_NUMBER}){{0,2}}\s*[)\]]?",
     re.IGNORECASE,
 )
-_DECIMAL_COMMAS = re.compile(r"\d,\d+[\s;]+[-+]?\d+,\d")
+_DECIMAL_COMMAS = re.compile(r"\d,\d+[\s;/-]+[-+]?\d+,\d")
+_MOST_IMPOSSIBLE = 0.01  # the share of rows that may be left out for impossible degrees, or one
 
 Usual = Mapping[str, tuple[str | None, tuple[str, ...]]]
 
@@ -77,6 +81,12 @@ class PositionTable:
         }
         self._open(path, named, {**others, **usual}, parser)
         way = next((way for way in ways if self.keys.keys() >= set(way)), None)
+        if self.table.crs and not named:
+            raise ValueError(
+                f"{path} has the crs {self.table.crs!r}, which is not known to be latitude and "
+                'longitude. If it is in metres, set x = "x" and y = "y". If it is in degrees, set '
+                'longitude = "x" and latitude = "y". Or convert the file to WGS 84.'
+            )
         if way is None:
             raise self._no_positions(ways)
         used = dict.fromkeys((*way, *named))
@@ -88,8 +98,19 @@ class PositionTable:
             self.degrees = way == _DEGREES
             self._check_headers(way)
             self.positions = np.stack([self.table.numbers(self.keys[name]) for name in way], 1)
+        self._is_impossible = np.zeros(len(self.positions), bool)
         if self.degrees:
             self._check_degrees()
+
+    @property
+    def hint_for_degrees(self) -> str:
+        """Which keys to set, if what was read as metres is in degrees."""
+        if self.degrees:
+            return ""
+        if "point" in self.keys:
+            return 'set point_order = "lon lat" or "lat lon"'
+        x, y = (self.table.setting_for(self.keys[name]) for name in _METRES)
+        return f"set longitude = {x} and latitude = {y}"
 
     @property
     def has_position(self) -> np.ndarray:
@@ -98,8 +119,8 @@ class PositionTable:
 
     def usable(self, is_whole: np.ndarray, what: str) -> np.ndarray:
         """The indices of the rows that are whole. The others lack `what`, which is warned of."""
-        table, lacking = self.table, ~is_whole
-        if lacking.all():
+        table, lacking = self.table, ~is_whole & ~self._is_impossible  # those have had a warning
+        if not is_whole.any():
             raise ValueError(f"{table.path}: every row lacks a {what}")
         if lacking.any():
             row = "feature" if table.format == "GeoJSON" else "row"
@@ -154,16 +175,22 @@ class PositionTable:
         if (order := " ".join(re.findall("lat|lon|[xy]", given))) not in _POINT_ORDERS:
             raise unknown("point_order", point_order, _POINT_ORDERS)
         column = self.table.columns[self.keys["point"]]
-        if point_order is None and re.search("lat.*(lon|lng)", column.header.lower()):
-            warn(
-                f"{self.table.where(self.keys['point'])} is read with the longitude first. If its "
-                'header is right, set point_order = "lat lon".'
-            )
         cells = enumerate(column)
         pairs = itertools.chain.from_iterable(itertools.starmap(self._point, cells))
         points = np.fromiter(map(float, pairs), float).reshape(-1, 2)
+        if point_order is None:
+            self._warn_of_order(~np.isnan(points[:, 0]))
         self.degrees = order != "x y"
         self.positions = points[:, ::-1] if order == "lon lat" else points
+
+    def _warn_of_order(self, is_given: np.ndarray) -> None:
+        """Only WKT says that the longitude comes first, and even there a header may differ."""
+        column = self.table.columns[key := self.keys["point"]]
+        start = f"{self.table.where(key)} is read with the longitude first."
+        if re.search("lat.*(lon|lng)", column.header.lower()):
+            warn(f'{start} If its header is right, set point_order = "lat lon".')
+        elif not all("point" in str(cell).lower() for cell in itertools.compress(column, is_given)):
+            warn(f'{start} Set point_order = "lon lat" to confirm that, or else "lat lon".')
 
     def _point(self, position: int, cell: Any) -> tuple[str, ...]:
         text = str(cell)
@@ -197,12 +224,22 @@ class PositionTable:
 
     def _check_degrees(self) -> None:
         positions, sizes = self.positions, np.abs(self.positions)
-        for column, limit in enumerate((90, 360)):
-            for at in np.flatnonzero(sizes[:, column] > limit)[:1].tolist():
-                name = _DEGREES[column]
-                hint = self._hint(fits_swapped=sizes[at, 0] <= 360 and sizes[at, 1] <= 90)
-                problem = f"{positions[at, column]:g} is no {name} in degrees. {hint}"
-                raise self.table.error(at, self.keys.get("point") or self.keys[name], problem)
+        is_beyond = (sizes[:, 0] > 90) | (sizes[:, 1] > 360)
+        if count := int(is_beyond.sum()):
+            at, given = int(is_beyond.argmax()), int(self.has_position.sum())
+            column = 0 if sizes[at, 0] > 90 else 1
+            key = self.keys.get("point") or self.keys[_DEGREES[column]]
+            problem = f"{positions[at, column]:g} is no {_DEGREES[column]} in degrees."
+            are_few = 2 * count < given
+            if not are_few or count > max(_MOST_IMPOSSIBLE * given, 1):
+                fits_swapped = sizes[at, 0] <= 360 and sizes[at, 1] <= 90
+                hint = f"{count:,} of {given:,} rows are like it, too many to leave out."
+                hint = hint if are_few and not fits_swapped else self._hint(fits_swapped)
+                raise self.table.error(at, key, f"{problem} {hint}")
+            where = self.table.where(key, self.table.row_numbers[at])
+            warn(f"{where}: {problem} {count:,} such row(s) of {given:,} are left out.")
+            self._is_impossible = is_beyond
+            positions[is_beyond] = sizes[is_beyond] = np.nan
         # A receiver without a fix writes 0, 0, which is in the Atlantic.
         size = np.maximum(sizes[:, 0], sizes[:, 1])
         if (size > 1).any() and not ((size > 0) & (size <= 1)).any():

@@ -1,6 +1,7 @@
 """Read a sheet's rows into columns, less the rows that hold no data."""
 
 import itertools
+import re
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -29,6 +30,7 @@ from .workbook import Uncalculated
 
 _BATCH = 1000  # rows at first, and 20 times that between stretches
 _SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average", "avg", "median")
+_FOURTEEN_DIGITS = re.compile(r"\s*\d{14}([.,]\d*)?\s*")
 _UNUSUAL_ENDS = frozenset(["", *RULE_SIGNS])
 
 
@@ -116,6 +118,7 @@ class RowReader:
         """Take all that follows in bulk, up to a stretch with a row that has to be judged."""
         mark, width = self._first_mark, self._sheet.width
         as_text = [index for index, numeric in self._wanted.items() if not (numeric and mark)]
+        as_text += [index for index in self._wanted if self._has_long_numbers(index)]
         while columns := text.stretch(as_text, mark or "."):
             if len(columns) < width or any(map(_any_filled, columns[width:])):
                 return
@@ -126,6 +129,10 @@ class RowReader:
             if any(columns[index].dtype == bool for index in self._wanted):
                 return
             self._keep(text.skip_stretch(len(columns[0])), dict(enumerate(columns)))
+
+    def _has_long_numbers(self, index: int) -> bool:
+        """A float would lose the last digits of a time such as 20240105220000.123."""
+        return any(_FOURTEEN_DIGITS.fullmatch(cell) for cell in self.blocks[index][0][:100])
 
     @cached_property
     def _first_mark(self) -> str | None:

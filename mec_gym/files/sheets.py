@@ -25,6 +25,7 @@ class Sheet(NamedTuple):
     rows: Iterator[Row]
     guessed_encoding: bool = False
     format: str = ""  # such as "GPX", if a parser has made the rows and named their columns
+    crs: str = ""  # the coordinate system that the file names, unless that is in degrees
 
     @property
     def has_header(self) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .columns import Column, Key, count_named, find_columns
 from .numbers import MISSING, clean, decimal_marks, parse_number, quick_number
-from .plausible import assumed_unit, warn_if_implausible
+from .plausible import assumed_unit, warn_if_implausible, warn_if_no_rates
 from .rows import RowReader
 from .sheets import Parser, open_sheet
 from .text import warn
@@ -45,6 +45,7 @@ class Table:
         columns: Those that were found, by the keys of `wanted`, and the others by their position.
         others: The keys of those others.
         format: The name of the format that `parser` has read, or "".
+        crs: The coordinate system that such a file names, unless that is in degrees.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Table:
         self.path = path
         self._sheet = sheet = open_sheet(path, partial(count_named, wanted), encoding, parser)
         self.width, self.has_header, self.format = sheet.width, sheet.has_header, sheet.format
+        self.crs = sheet.crs
         self.columns = find_columns(path, sheet, wanted, required)
         self.assumed_units: dict[Key, str] = {}  # of the columns read so far that gave none
         if sheet.layout.doubt and not sheet.layout.likeness:
@@ -138,6 +140,8 @@ class Table:
             self.assumed_units[key] = unit
             example = example or f"'{column.header} ({{}})'"
             warn_if_implausible(str(key), bare, self.where(key), example, dimension)
+        elif dimension == "rate":
+            warn_if_no_rates(str(key), values, factor or 1.0, self.where(key))
         return values
 
     def _parse(self, cell: Any, dimension: str, column_factor: float | None) -> tuple[float, float]:

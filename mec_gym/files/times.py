@@ -17,7 +17,7 @@ from .units import unit_factor
 
 _DATE_OR_CLOCK = re.compile(
     r"\d:\d|\d[-/_]\d|\d\.\d\d?\.\d|\d[tT]\d"
-    r"|^(19|20)\d\d[01]\d[0-3]\d ?([0-2]\d[0-5]\d)(\d\d)?(\.|$)"
+    r"|^(19|20)\d\d[01]\d[0-3]\d ?([0-2]\d[0-5]\d)(\d\d)?([.,]|$)"
 )
 _SINCE_1970 = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 _MOST_DAYS = 40_000

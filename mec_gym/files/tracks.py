@@ -49,6 +49,7 @@ class TrackFile:
         seconds, positions: Of each usable row.
         starts: The rows at which the second track and each later one start.
         degrees, is_timed: Whether positions are latitude and longitude, and whether it has times.
+        hint_for_degrees: As of a `PositionTable`.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class TrackFile:
         self._file = file = PositionTable(path, given, usual, point_order, tracks_sheet)
         self._table, self._keys = file.table, dict(file.keys)
         self.degrees, self.is_timed = file.degrees, "time" in file.keys
+        self.hint_for_degrees = file.hint_for_degrees
         if self.is_timed:
             self._read_tracks(time_unit, date_order, warn_of_gaps)
         else:

@@ -155,6 +155,15 @@ def _size_factor(text: str, unit: str, is_bps: bool, shouted: bool = False) -> f
     return scale * (8 if base == "B" else 1)
 
 
+def rounded(value: float) -> float:
+    """The decimal of up to 12 digits that `value` misses by a rounding error, or else `value`.
+
+    A unit brings such errors: 18 * 0.001 is 0.018000000000000002.
+    """
+    short = float(f"{value:.12g}")
+    return short if abs(short - value) <= 2 * math.ulp(value) else value
+
+
 def to_dbm(watts: float) -> float:
     """A power in dBm."""
     return 10 * math.log10(watts) + 30

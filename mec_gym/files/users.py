@@ -14,7 +14,7 @@ from .cells import plain_name
 from .plausible import warn_if_implausible
 from .table import Table
 from .text import warn
-from .units import DIMENSIONS
+from .units import DIMENSIONS, rounded
 
 
 @dataclass(frozen=True)
@@ -89,4 +89,4 @@ def _shared(table: Table, name: str) -> float:
             raise table.error(position, name, f"{name} must be the same for all users")
     if name == "deadline" and values[filled[0]] == 0:
         raise table.error(filled[0], name, "deadline must be above 0")
-    return float(values[filled[0]])
+    return rounded(float(values[filled[0]]))

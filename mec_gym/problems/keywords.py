@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..files.numbers import parse_quantity
-from ..files.plausible import warn_if_implausible
+from ..files.plausible import LINK_RATES, Stated, warn_if_implausible, warn_if_no_rates
 from ..files.units import DIMENSIONS, UNITS, dimension_of, unit_factor
 from ..model.checks import MAX_USERS, finite, quantity, whole_number
 from ..model.frame import DEFAULTS
@@ -54,7 +54,10 @@ class Keyword:
     def parsed(self, text: str) -> Any:
         """The value that a text such as "35ms" stands for, in SI units, or a ValueError."""
         if self.kind is float:
-            return parse_quantity(text, dimension_of(self.unit))
+            value = parse_quantity(text, dimension_of(self.unit))
+            if self.name in LINK_RATES and isinstance(value, Stated):  # `look_over` skips those
+                warn_if_no_rates(self.name, value, 1.0)
+            return value
         try:
             return self.kind(text)
         except ValueError:

@@ -5,8 +5,9 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from ..files.units import DIMENSIONS, from_dbm
+from ..model.checks import finite
 from .network.scenario import NETWORK_FIELDS, REPLACED_BY, WHY_NOT, NetworkScenario
-from .radio import CELL_ONLY, CellLink, Radio
+from .radio import CELL_ONLY, CellLink, Radio, unused_farthest
 from .scenario import SCENARIO_FIELDS, Scenario
 
 RADIO_NUMBERS = tuple(field.name for field in dataclasses.fields(Radio))
@@ -36,12 +37,21 @@ def with_numbers(scenario: Any, numbers: Mapping[str, float], fields: Collection
             if reason := why_unused(scenario, name, fields):
                 raise ValueError(f"{name} would have no effect: {reason}")
         if changes:
-            changes = {"radio": scenario.radio.replace(**changes)} if of_radio else changes
+            changes = {"radio": radio_with(scenario, changes)} if of_radio else changes
             scenario = scenario.replace(**changes)
     sets_power = "uplink_power_dbm" in numbers and "transmit_power" not in numbers
     if sets_power and isinstance(scenario, Scenario):
         return scenario.replace(transmit_power=from_dbm(numbers["uplink_power_dbm"]))
     return scenario
+
+
+def radio_with(scenario: Scenario | NetworkScenario, numbers: Mapping[str, float]) -> Radio:
+    """The scenario's radio with these numbers."""
+    assert scenario.radio is not None
+    if isinstance(scenario, NetworkScenario) and "nearest" in numbers:
+        nearest = finite("nearest", numbers["nearest"])
+        numbers = {**numbers, "farthest": unused_farthest(nearest)}
+    return scenario.radio.replace(**numbers)
 
 
 def why_unused(scenario: Any, name: str, fields: Collection[str] = SCENARIO_FIELDS) -> str:

@@ -43,7 +43,8 @@ def read_sites(
         latitude, longitude: The columns of positions in degrees, by name or by position from 1.
         x, y: Or those of positions in metres. Columns with the usual names need not be given.
         point: Or the column of whole positions, such as POINT(12.48 41.89).
-        point_order: Of a point's two numbers: "lon lat" (the default), "lat lon", or "x y".
+        point_order: Of a point's two numbers: "lon lat", "lat lon", or "x y". The default is
+            "lon lat", with a warning unless the points are WKT.
         near: With more sites than servers, those nearest to this point are used. It is
             (latitude, longitude) or (x, y), as the file is. The default is the centroid.
         min_spacing: In metres. A site nearer than this to one kept before it is left out.
@@ -58,13 +59,13 @@ def read_sites(
     for path in paths:
         table = PositionTable(path, columns, {}, point_order, sites_sheet)
         parts.append(table.all_usable())
-        kinds[table.degrees] = path
+        kinds[table.degrees], hint = path, table.hint_for_degrees
     degrees = _in_degrees(kinds)
     with about(_named(paths)):
-        sites = Sites(np.concatenate(parts), degrees, near)
+        sites = Sites(np.concatenate(parts), degrees, near, _hint=hint)
     points = in_space(sites.positions, degrees)
     if spacing:
-        return Sites(sites.positions[thinned(points, spacing)], degrees, near)
+        return Sites(sites.positions[thinned(points, spacing)], degrees, near, _hint=hint)
     if spacing is None and (crowded := count_crowded(points, _ONE_ROOF)):
         warn(
             f"{_named(paths)}: {crowded:,} of {len(points):,} sites are within {_ONE_ROOF:g} m of "
@@ -105,7 +106,8 @@ def read_tracks(
         latitude, longitude: The columns of positions in degrees.
         x, y: Or those of positions in metres.
         point: Or the column of whole positions, such as POINT(12.48 41.89).
-        point_order: Of a point's two numbers: "lon lat" (the default), "lat lon", or "x y".
+        point_order: Of a point's two numbers: "lon lat", "lat lon", or "x y". The default is
+            "lon lat", with a warning unless the points are WKT.
         time_unit: The unit of numeric times, such as "ms", or "hhmmss" for a clock's digits. The
             default is seconds.
         date: The column of dates or of numbers of days, where `time` holds only the time of day,
@@ -128,7 +130,7 @@ def read_tracks(
     for path in paths:
         file = TrackFile(path, columns, time_unit, date_order, point_order, longest is None)
         seconds, points, starts = file.seconds, file.positions, file.starts
-        kinds[file.degrees] = path
+        kinds[file.degrees], hint = path, file.hint_for_degrees
         if longest is not None:
             if not file.is_timed:
                 raise ValueError(f"{path} has no times, so max_gap would have no effect")
@@ -140,7 +142,7 @@ def read_tracks(
     with about(_named(paths)):
         if not any(map(len, times)):
             raise ValueError(f"no two rows of a track are within max_gap = {longest:g} s")
-        return Tracks(times, positions, degrees, reach)
+        return Tracks(times, positions, degrees, reach, _hint=hint)
 
 
 def _cut(

@@ -49,7 +49,8 @@ class Radio:
         bandwidth: in Hz. The noise follows it.
         nearest: in metres. No user of a cell is nearer; in the network, a nearer one has the
             link of this distance.
-        farthest: the cell's radius in metres. Not for the network.
+        farthest: the cell's radius in metres. The network does not use it: leave it out there, or
+            with a `nearest` above 300 m, give it the same value.
         uplink_power_dbm, downlink_power_dbm: what the user and the access point send, in dBm.
         path_loss_at_1km_db: the loss over one kilometre, in dB.
         path_loss_per_decade_db: the further loss at ten times the distance, in dB.
@@ -155,6 +156,11 @@ class CellLink(Source):
         mean_snr = radio.snr(power_dbm, radio.path_loss_db(metres))
         gain = -np.log(noise.uniform(channel))
         return mean_snr.astype(np.float32).ravel(), gain.astype(np.float32).ravel()
+
+
+def unused_farthest(nearest: float) -> float:
+    """The `farthest` of the network's radio. It has no effect, but cannot be below `nearest`."""
+    return max(Radio.farthest, nearest)
 
 
 def check_radio(radio: Any) -> None:

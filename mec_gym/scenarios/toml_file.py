@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from ..files.cells import plain_name
-from ..files.numbers import parse_quantity
-from ..files.plausible import Stated, warn_if_implausible
+from ..files.numbers import in_si_units, parse_quantity
+from ..files.plausible import LINK_RATES, Stated, warn_if_implausible, warn_if_no_rates
 from ..files.text import MIB, decode, read_bytes
 from ..files.units import DIMENSIONS, unit_factor
 from ..model.checks import about, check_version, unknown
 from .built_in import BUILT_IN
 from .distributions import DISTRIBUTIONS
 from .network.scenario import NETWORK_FIELDS, REPLACED_BY, NetworkScenario, check_field_name
-from .numbers import RADIO_NUMBERS, why_unused
+from .numbers import RADIO_NUMBERS, radio_with, why_unused
 from .place_files import read_sites, read_tracks
 from .radio import Radio
 from .scenario import SCENARIO_FIELDS, Scenario, refuse_keyword
@@ -135,7 +135,7 @@ class _ScenarioFile:
                 where = f"{self._path}: {self._place(key)}"
                 entries[key] = plain_value(value, key, where)
         with about(self._place("radio")):
-            return scenario.radio.replace(**entries)
+            return radio_with(scenario, entries)
 
     def _place(self, key: str) -> str:
         """The key, after its line if that can be found."""
@@ -196,9 +196,11 @@ def field_value(value: Any, name: str, where: str) -> Any:
     arguments = {key: _numbers(entries[key], dimension, factor) for key in needed}
     if "redraw" in entries:
         arguments["redraw"] = known_name(entries["redraw"], ("frame", "episode"), "redraw")
-    if "unit" not in entries:
-        sizes = [arguments[key] for key in needed if key != "std"]
-        warn_if_implausible(name, _bare(sizes), where, 'unit = "{}"')
+    sizes = [arguments[key] for key in needed if key != "std"]
+    if "unit" not in entries and (bare := _bare(sizes)):
+        warn_if_implausible(name, bare, where, 'unit = "{}"')
+    elif name in LINK_RATES:
+        warn_if_no_rates(name, _flat(sizes), factor, where)
     return kind(**arguments)
 
 
@@ -207,6 +209,8 @@ def plain_value(value: Any, name: str, where: str) -> Any:
     numbers = _numbers(value, DIMENSIONS[name], 1.0)
     if bare := _bare(numbers):
         warn_if_implausible(name, bare, where, f'"{bare[0]:g} {{}}"')
+    elif name in LINK_RATES:
+        warn_if_no_rates(name, _flat(numbers), 1.0, where)
     return numbers
 
 
@@ -217,11 +221,16 @@ def _numbers(value: Any, dimension: str, factor: float) -> Any:
         return parse_quantity(value, dimension, factor)
     if isinstance(value, bool) or not isinstance(value, int | float) or abs(value) > 1e308:
         raise ValueError(f"expected a finite number, got {str(value)[:40]}")
-    return value * factor
+    return in_si_units(value, factor)
+
+
+def _flat(numbers: Any) -> list[float]:
+    """The results of `_numbers` as one list."""
+    if isinstance(numbers, list):
+        return [number for item in numbers for number in _flat(item)]
+    return [numbers]
 
 
 def _bare(numbers: Any) -> list[float]:
     """Those of the results of `_numbers` that carried no unit."""
-    if isinstance(numbers, list):
-        return [number for item in numbers for number in _bare(item)]
-    return [] if isinstance(numbers, Stated) else [numbers]
+    return [number for number in _flat(numbers) if not isinstance(number, Stated)]

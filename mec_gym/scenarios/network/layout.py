@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 
+from ...files.text import warn
 from ..radio import Radio
 from .globe import centroid, in_space, metres_from, project
 from .movement import Routes
@@ -15,6 +16,8 @@ from .trimming import densest, near_sites, to_nearest
 _NEAR_LIMIT = 50_000.0  # m. A `near` that is further from every site is a mistake
 _ALWAYS_IN_REACH = 1000.0  # m. Nearer than this, a weak link is the radio's doing
 _ONE_TOWN = 3000.0  # m between neighbouring sites, at most
+_OUTLIER = 4  # times as far from the middle as four sites in five are at most
+_WORTH_A_WARNING = 200.0  # m by which outliers move the servers
 _SWAPPED = " They would be close with latitude and longitude swapped: check the order of both."
 
 
@@ -37,6 +40,7 @@ def lay_out(scenario: NetworkScenario, num_servers: int) -> tuple[np.ndarray, Ro
         placed = project(chosen, origin) if sites.degrees else chosen
         if sites.near is None and num_servers < len(sites.positions):
             _check_together(sites, placed)
+            _check_outliers(sites, chosen)
         if tracks is None:
             return placed, None
     points = np.concatenate(tracks.positions)
@@ -81,6 +85,10 @@ def _choose(sites: Sites, count: int) -> np.ndarray:
             f"near = [{near[0]:g}, {near[1]:g}] is {metres.min() / 1000:,.0f} km from the nearest "
             f"site.{_SWAPPED if _close_if_swapped(near, sites) else ''}"
         )
+    return _nearest(points, metres, count)
+
+
+def _nearest(points: np.ndarray, metres: np.ndarray, count: int) -> np.ndarray:
     # Rounded, so that the choice among equally distant sites does not hang on the last bit.
     return points[np.sort(np.argsort(metres.round(6), kind="stable")[:count])]
 
@@ -94,6 +102,26 @@ def _check_together(sites: Sites, placed: np.ndarray) -> None:
             f"km. Pick a place with near, such as near = [{dense[0]:.8g}, {dense[1]:.8g}].",
             OutOfReachWarning,
             stacklevel=2,
+        )
+
+
+def _check_outliers(sites: Sites, chosen: np.ndarray) -> None:
+    """A few sites in other towns pull the centroid, and with it the servers, out of the centre."""
+    points, degrees = sites.positions, sites.degrees
+    in_metres = in_space(points, degrees)
+    metres = np.linalg.norm(in_metres - np.median(in_metres, axis=0), axis=1)
+    is_far = metres > _OUTLIER * np.quantile(metres, 0.8, method="lower")
+    if not is_far.any() or (~is_far).sum() < len(chosen):
+        return
+    centre = centroid(points[~is_far], degrees)
+    others = _nearest(points, metres_from(centre, points, degrees), len(chosen))
+    (moved,) = metres_from(centroid(others, degrees), centroid(chosen, degrees)[None], degrees)
+    if moved > _WORTH_A_WARNING:
+        warn(
+            f"{is_far.sum():,} of {len(points):,} sites lie far from the rest, up to "
+            f"{metres.max() / 1000:,.0f} km. They move the centroid, and so the servers by "
+            f"{moved / 1000:,.1f} km. Pick a place with near, such as the centroid of the rest: "
+            f"near = [{centre[0]:.8g}, {centre[1]:.8g}]."
         )
 
 

@@ -15,6 +15,7 @@ from ..distributions import Shared
 MAX_METRES = 1e8
 _MAX_SECONDS = 1e15
 _WIDEST_IN_DEGREES = 20.0
+_HINT_FOR_ARRAYS = "pass degrees=True"  # the readers of files name their columns instead
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -37,17 +38,22 @@ class Sites(Shared):
     near: tuple[float, float] | None
 
     def __init__(
-        self, positions: ArrayLike, degrees: bool = False, near: ArrayLike | None = None
+        self,
+        positions: ArrayLike,
+        degrees: bool = False,
+        near: ArrayLike | None = None,
+        *,
+        _hint: str = _HINT_FOR_ARRAYS,
     ) -> None:
         points = _pairs("sites", positions)
         if not len(points):
             raise ValueError("sites must hold at least one position")
-        _check_positions("sites", points, degrees)
+        _check_positions("sites", points, degrees, _hint)
         if near is not None:
             point = floats("near", near)
             if point.shape != (2,):
                 raise ValueError(f"near must be a pair of numbers, got {reprlib.repr(near)}")
-            _check_positions("near", point[None], degrees)
+            _check_positions("near", point[None], degrees, _hint)
             near = tuple(point.tolist())
         points.flags.writeable = False
         vars(self).update(positions=points, degrees=bool(degrees), near=near)
@@ -87,6 +93,8 @@ class Tracks(Shared):
         positions: Sequence[ArrayLike],
         degrees: bool = False,
         within: float | None = None,
+        *,
+        _hint: str = _HINT_FOR_ARRAYS,
     ) -> None:
         within = None if within is None else quantity("within", within, positive=True)
         if not all(isinstance(given, list | tuple | np.ndarray) for given in (times, positions)):
@@ -97,7 +105,8 @@ class Tracks(Shared):
         tracks = [track for track in tracks if len(track[0])]
         if not tracks:
             raise ValueError("The tracks have no row with both a time and a position")
-        _check_positions("tracks", np.concatenate([points for _, points in tracks]), degrees)
+        all_points = np.concatenate([points for _, points in tracks])
+        _check_positions("tracks", all_points, degrees, _hint)
         times, positions = zip(*(_in_order(*track, degrees) for track in tracks), strict=True)
         vars(self).update(times=times, positions=positions, degrees=bool(degrees), within=within)
 
@@ -112,7 +121,7 @@ def _pairs(name: str, values: Any) -> np.ndarray:
     return points.reshape(-1, 2)
 
 
-def _check_positions(name: str, points: np.ndarray, degrees: bool) -> None:
+def _check_positions(name: str, points: np.ndarray, degrees: bool, hint: str) -> None:
     if not isinstance(degrees, bool | np.bool_):
         raise ValueError(f"degrees must be True or False, got {reprlib.repr(degrees)}")
     limits = (90.0, 360.0) if degrees else (MAX_METRES, MAX_METRES)
@@ -129,16 +138,13 @@ def _check_positions(name: str, points: np.ndarray, degrees: bool) -> None:
             reason = "is no latitude and longitude. If it is in metres, give it as x and y."
         raise ValueError(f"{name}: the position ({first:g}, {second:g}) {reason}")
     if not degrees:
-        _check_metres(name, points)
+        _check_metres(name, points, hint)
 
 
-def _check_metres(name: str, points: np.ndarray) -> None:
+def _check_metres(name: str, points: np.ndarray, hint: str) -> None:
     """Degrees that are taken for metres make a whole country fit into a room."""
     some = points[:: len(points) // 100_000 + 1]
-    advice = (
-        "If they are in degrees, give them as latitude and longitude: for a file with the columns "
-        'x and y, set longitude = "x" and latitude = "y".'
-    )
+    advice = f"If they are in degrees, give them as latitude and longitude: {hint}."
     size, spread = np.abs(some).max(), np.ptp(some, axis=0).max()
     if 1 < size <= 180 and 0 < spread < 0.5:
         raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...model.checks import MAX_USERS, quantities, quantity, unknown, whole_number
 from ..distributions import Distribution, LogUniform, Source, Uniform
-from ..radio import CELL_ONLY, Radio, check_radio, number_between
+from ..radio import CELL_ONLY, Radio, check_radio, number_between, unused_farthest
 from ..scenario import CELL, SCENARIO_FIELDS, Value, store_numbers
 from .places import MAX_METRES, Sites, Tracks
 
@@ -129,8 +129,9 @@ class NetworkScenario:
 
     def _check_radio(self) -> None:
         check_radio(self.radio)
-        for name in CELL_ONLY:
-            if getattr(self.radio, name) != getattr(Radio, name):
+        usual = {name: getattr(Radio, name) for name in CELL_ONLY}
+        for name, value in (usual | {"farthest": unused_farthest(self.radio.nearest)}).items():
+            if getattr(self.radio, name) != value:
                 raise ValueError(
                     f"The radio's {name} would have no effect in the network, whose users move "
                     "among the sites, with shadowing in place of fading"
