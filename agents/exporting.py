@@ -1,5 +1,6 @@
 """Write a run's network as an ONNX graph, by tracing its one definition in PyTorch."""
 
+import hashlib
 import logging
 import os
 import warnings
@@ -11,7 +12,7 @@ from onnxscript import opset18, optimizer
 from torch import Tensor, nn
 
 from ..files.writing import write_atomically
-from .graph import AXES, GRAPH_FORMAT, INPUTS
+from .graph import AXES, CHECKSUM, GRAPH_FORMAT, INPUTS, NO_CHECKSUM
 from .networks import Network, read_network
 from .recipes import SET_AGENTS
 from .runs.folder import GRAPH, RunFolder
@@ -42,7 +43,9 @@ def export_graph(run_directory: str | os.PathLike[str]) -> None:
         del weight.metadata_props[:]
     del graph.value_info[:]
     notes = {"format_version": str(GRAPH_FORMAT), "weights_sha256": folder.weights_sha256()}
-    helper.set_model_props(model, notes)
+    helper.set_model_props(model, notes | {CHECKSUM: NO_CHECKSUM})
+    checksum = hashlib.sha256(model.SerializeToString()).hexdigest()
+    helper.set_model_props(model, notes | {CHECKSUM: checksum})
     write_atomically(folder.path / GRAPH, model.SerializeToString())
 
 

@@ -1,7 +1,13 @@
 """A run's network as an ONNX graph, which decides sooner than PyTorch, and without it."""
 
+import hashlib
+import json
 import os
-from functools import lru_cache
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,39 +19,125 @@ from .runs.folder import GRAPH, WEIGHTS, RunFolder
 GRAPH_FORMAT = 1
 INPUTS = ("observations", "masks")  # the second only for a run that obeys masks
 AXES = ("batch", "users", "servers")  # the leading ones of the observations, where they are free
+# The checksum in a graph's metadata is that of its file with these zeros in the checksum's place.
+CHECKSUM, NO_CHECKSUM = "graph_sha256", "0" * 64
 _QUIET = 4  # it would print its errors besides raising them
-_SIZES_KEPT = 16
+_GRAPHS_KEPT, _SIZES_KEPT = 6, 16
+_CALLS_WORTH_A_SESSION = 500  # making a session takes as long as about 200 decisions
+_SAMPLE_BYTES = 64
+
+Sizes = tuple[int, ...]  # along `AXES`
+
+
+class UnusableGraphError(ValueError):
+    """The graph cannot be run, though the weights may be whole."""
 
 
 class Graph:
-    """The exported policy of a run. It holds no session, so that it can be copied and pickled."""
+    """The exported policy of a run. It can be copied and pickled.
+
+    Raises:
+        UnusableGraphError: if its file is damaged, or ONNX Runtime cannot be imported.
+    """
 
     def __init__(self, folder: RunFolder) -> None:
         require_extra("pretrained")
         folder.check_finished()
         self.folder, self._model = folder, folder.read_bytes(GRAPH)
+        _onnxruntime()
         try:
-            notes = _session(self._model, ()).get_modelmeta().custom_metadata_map
+            notes = self._sessions.for_any_size.get_modelmeta().custom_metadata_map
             version, weights = int(notes["format_version"]), notes["weights_sha256"]
         except Exception as error:  # ONNX Runtime's errors share no other base class
-            raise folder.damaged(f"{GRAPH} cannot be read ({error}). Delete it.") from None
+            raise self._damaged(f"cannot be read ({error})") from None
         check_version(f"{GRAPH} in {folder.path}", version, GRAPH_FORMAT)
+        if CHECKSUM in notes:
+            blank = self._model.replace(notes[CHECKSUM].encode(), NO_CHECKSUM.encode())
+            if hashlib.sha256(blank).hexdigest() != notes[CHECKSUM]:
+                raise self._damaged("does not match its checksum")
         if weights != folder.weights_sha256():
-            raise folder.damaged(f"{GRAPH} was not made from this {WEIGHTS}. Delete it.")
+            raise folder.damaged(
+                f"{GRAPH} was not made from this {WEIGHTS}. If the weights are the right ones, "
+                f"delete {GRAPH}."
+            )
+        if CHECKSUM not in notes and _holds_a_part(self._model, folder.read_bytes(WEIGHTS)):
+            raise self._damaged(f"holds other numbers than {WEIGHTS}")
 
     def decide(self, seen: np.ndarray, allowed: np.ndarray | None) -> np.ndarray:
         """As `Network.decide`."""
-        # For one observation, working out the shapes would take as long as all else.
-        session = _session(self._model, seen.shape[:-1] if len(seen) == 1 else ())
+        sessions = self._sessions
+        session = sessions.for_one(seen.shape[:-1]) if len(seen) == 1 else sessions.for_any_size
         given = (seen,) if allowed is None else (seen, allowed)
         return session.run(None, dict(zip(INPUTS, given, strict=False)))[0]
 
+    def expect(self, shape: tuple[int, ...]) -> None:
+        """Say that many observations of this shape will come, so the first is as fast as any."""
+        self._sessions.expect((1, *shape[:-1]))
 
-@lru_cache(_SIZES_KEPT)
-def _session(model: bytes, sizes: tuple[int, ...]) -> Any:
+    @cached_property
+    def _sessions(self) -> "_Sessions":
+        return _sessions_of(self._model)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_sessions"}
+
+    def _damaged(self, fault: str) -> UnusableGraphError:
+        return UnusableGraphError(
+            f"{self.folder.path / GRAPH} is damaged: it {fault}. Restore that file, or write it "
+            "again with mec_gym.agents.export."
+        )
+
+
+class _Sessions:
+    """The sessions of one graph: one for any size, and one for each size that comes often.
+
+    For a single observation, working out the shapes may take as long as all else. A session for
+    its size saves that, but is slow to make.
+    """
+
+    def __init__(self, model: bytes) -> None:
+        self._model, self.for_any_size = model, _new_session(model, ())
+        self._by_size: dict[Sizes, Any] = {}  # the oldest first
+        self._calls: Counter[Sizes] = Counter()
+        self._lock = threading.Lock()
+
+    def for_one(self, sizes: Sizes) -> Any:
+        """The session for a batch of one observation."""
+        if (session := self._by_size.get(sizes)) is not None:
+            return session
+        with self._lock:
+            self._calls[sizes] += 1
+            if self._calls[sizes] < _CALLS_WORTH_A_SESSION:
+                return self.for_any_size
+            del self._calls[sizes]
+            if len(self._by_size) == _SIZES_KEPT:
+                del self._by_size[next(iter(self._by_size))]
+            session = self._by_size[sizes] = _new_session(self._model, sizes)
+        return session
+
+    def expect(self, sizes: Sizes) -> None:
+        """Give these sizes a session at their next call."""
+        if sizes not in self._by_size:
+            self._calls[sizes] = _CALLS_WORTH_A_SESSION
+
+
+_sessions_of = lru_cache(_GRAPHS_KEPT)(_Sessions)
+
+
+def _onnxruntime() -> ModuleType:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # or it would report to its makers
-    import onnxruntime
+    try:
+        import onnxruntime
+    except Exception as error:
+        raise UnusableGraphError(
+            f"ONNX Runtime is installed, but cannot be imported ({type(error).__name__}: {error}). "
+            "Install it again. On Windows it also needs the Microsoft Visual C++ Redistributable."
+        ) from error
+    return onnxruntime
 
+
+def _new_session(model: bytes, sizes: Sizes) -> Any:
+    onnxruntime = _onnxruntime()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, _QUIET
     options.enable_cpu_mem_arena = bool(sizes)  # which would hold on to a large batch's memory
@@ -56,3 +148,28 @@ def _session(model: bytes, sizes: tuple[int, ...]) -> Any:
     return onnxruntime.InferenceSession(
         model, options, ["CPUExecutionProvider"], disabled_optimizers=slower
     )
+
+
+def _holds_a_part(model: bytes, weights: bytes) -> bool:
+    """The test for an earlier release's graph, which has no checksum: is a tensor there in part?
+
+    A graph holds each tensor that it uses byte for byte, as it is or transposed. Damage outside
+    the tensors seldom leaves a graph that loads.
+    """
+    for tensor in _tensors_in(weights):
+        forms = tensor.tobytes(), tensor.T.tobytes()
+        ends = [end for form in forms for end in (form[:_SAMPLE_BYTES], form[-_SAMPLE_BYTES:])]
+        # A run of equal numbers, such as zeros, may belong to any tensor.
+        is_used = any(len(set(end)) > _SAMPLE_BYTES / 4 and end in model for end in ends)
+        if is_used and not any(form in model for form in forms):
+            return True
+    return False
+
+
+def _tensors_in(weights: bytes) -> Iterator[np.ndarray]:
+    """The float32 tensors of a .safetensors file. The `pretrained` extra lacks that library."""
+    start = 8 + int.from_bytes(weights[:8], "little")
+    for entry in json.loads(weights[8:start]).values():
+        if entry.get("dtype") == "F32":
+            first, end = (start + offset for offset in entry["data_offsets"])
+            yield np.frombuffer(weights[first:end], "<f4").reshape(entry["shape"])

@@ -17,7 +17,7 @@ from ..model.frame import Frame
 from ..problems import PROBLEMS, EnvConfig, Problem
 from ..problems.base import masks_of
 from ..scenarios import BUILT_IN
-from .graph import Graph
+from .graph import Graph, UnusableGraphError
 from .recipes import AGENT_NAMED
 from .runs.folder import GRAPH, RunFolder
 from .runs.stored_settings import Settings, resolved
@@ -46,13 +46,7 @@ class SavedPolicy:
     def __init__(self, source: "Network | RunFolder", settings: Settings, name: str) -> None:
         self.settings, self.name, self.choices = settings, name, settings.choices
         self._usual_users = settings.num_users  # at 1, shape (n, features) is a batch
-        self._decider: Network | Graph
-        if not isinstance(source, RunFolder):
-            self._decider = source
-        elif (source.path / GRAPH).exists() and (has_extra("pretrained") or not has_extra("train")):
-            self._decider = Graph(source)
-        else:
-            self._decider = _network_in(source, settings)
+        self._decider = _decider_in(source, settings) if isinstance(source, RunFolder) else source
 
     @property
     def network(self) -> "Network":
@@ -96,7 +90,11 @@ class SavedPolicy:
             flat = np.array(observation, np.float32)
             return self._act(flat.reshape(*flat.shape[:-1], *shape), problem)
 
-        return Policy(self.name, decide, batched=True)
+        def start_episodes() -> None:
+            if isinstance(self._decider, Graph):
+                self._decider.expect(shape)
+
+        return Policy(self.name, decide, batched=True, start_episodes=start_episodes)
 
     def as_policies(self, config: EnvConfig) -> list[Policy]:
         """`as_policy`, and for DROO its best of candidates as well."""
@@ -152,6 +150,20 @@ class SavedPolicy:
     def _refuse(self, misfit: str) -> None:
         if misfit:
             raise ValueError(f"{self.name} {misfit}")
+
+
+def _decider_in(folder: RunFolder, settings: Settings) -> "Network | Graph":
+    """The run's graph, if it has one that can be run. Otherwise its PyTorch network."""
+    if not (folder.path / GRAPH).exists() or (has_extra("train") and not has_extra("pretrained")):
+        return _network_in(folder, settings)
+    try:
+        return Graph(folder)
+    except UnusableGraphError as error:
+        if not has_extra("train"):
+            other_way = 'With the extra "train", PyTorch can decide in its place.'
+            raise ValueError(f"{error} {other_way}") from error
+        warnings.warn(f"{error} PyTorch decides in its place, which is slower.", stacklevel=4)
+    return _network_in(folder, settings)
 
 
 def _network_in(folder: RunFolder, settings: Settings) -> "Network":

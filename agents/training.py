@@ -21,9 +21,10 @@ from torch.utils.tensorboard import SummaryWriter
 from ..baselines.catalogue import main_metric
 from ..envs.simulation import Simulation
 from ..evaluation import Comparison, Evaluator
-from ..evaluation.learning_curve import validation
+from ..evaluation.learning_curve import curve_point, validation
 from ..evaluation.naming import as_policy, usual_baselines
 from ..evaluation.policies import is_pretrained
+from ..files.plausible import stated
 from ..problems import EnvConfig
 from ..problems.metrics import Metric
 from ..problems.utility import REGRET
@@ -88,10 +89,12 @@ def train(
                     f"Cannot resume the run in {out}: its {'; its '.join(differences)}"
                 )
             # The same files may have moved since.
-            moved: dict[str, Any] = {"ranges": settings.ranges or stored.ranges}
+            files = {name: each for name, each in settings.ranges.items() if name == "scenario"}
+            moved: dict[str, Any] = {"ranges": stored.ranges | files}
             if settings.init_from and not is_pretrained(settings.init_from.name):
                 moved["init_from"] = settings.init_from
             settings = stored.model_copy(update=moved)
+            config = config.replace(**_last_digits(stored, config))
         if not (resuming and folder.finished):
             with one_thread():
                 learner, curve = prepare(settings, config, folder, resuming, start, scenarios)
@@ -103,9 +106,16 @@ def train(
         policy.name = settings.agent
         results = evaluator.evaluate_all([*policy.as_policies(config), *others], progress)
         comparison = Comparison.at(config, evaluator.episodes, 0, results)
+        comparison.aliases = {alias: each.name for each in others for alias in each.aliases}
         if not (folder.path / SCORES).exists():
             folder.write_json(SCORES, comparison.to_dict())
     return comparison
+
+
+def _last_digits(stored: Settings, config: EnvConfig) -> dict[str, Any]:
+    """The numbers that a run has stored with a rounding error, and must go on with."""
+    numbers = {name: x for name, x in stored.env_keywords.items() if isinstance(x, float)}
+    return stated({name: x for name, x in numbers.items() if x != config[name]})
 
 
 def _learn(
@@ -118,7 +128,8 @@ def _learn(
     progress: bool,
     on_update: Callable[[], None] | None,
 ) -> None:
-    validate = _validator(SavedPolicy(learner.network, settings, settings.agent), config)
+    remarks: dict[str, int] = {}
+    validate = _validator(SavedPolicy(learner.network, settings, settings.agent), config, remarks)
     tag = "share_of_optimum" if metric.name == "score" else metric.name
     shown = metric.label if metric.name == "score" else metric.name
 
@@ -155,17 +166,21 @@ def _learn(
                 writer.add_scalar(f"train/{name}", mean, steps)
             writer.add_scalar(f"validation/{tag}", value, steps)
             writer.flush()
-            curve.append(
-                {"steps": steps, "seconds": seconds, "reward": means["reward"], "validation": value}
-            )
+            point = {"steps": steps, "seconds": seconds, "reward": means["reward"]}
+            curve.append(point | {"validation": value} | remarks)
             folder.write_tensors(CHECKPOINT, learner.state(), curve)
             bar.describe(f"{label}, {shown} {value:.5g}")
     folder.write_json(CURVE, {"points": curve})
     folder.write_tensors(WEIGHTS, learner.network.state_dict())
 
 
-def _validator(policy: SavedPolicy, config: EnvConfig) -> Callable[[], float]:
-    """A quick score for the learning curve. Nothing of it reaches the agent."""
+def _validator(
+    policy: SavedPolicy, config: EnvConfig, remarks: dict[str, int]
+) -> Callable[[], float]:
+    """A quick score for the learning curve. Nothing of it reaches the agent.
+
+    If its reference is not proved on all frames, `remarks` gets their number.
+    """
     episodes = None
     if config.problem.independent_frames:  # and our networks have no memory
         config, episodes = config.replace(episode_length=1), max(10_000 // config.num_users, 10)
@@ -174,8 +189,10 @@ def _validator(policy: SavedPolicy, config: EnvConfig) -> Callable[[], float]:
     evaluator = validation(config, episodes)
 
     def validate() -> float:
-        result = evaluator.evaluate(policy.as_policy(config), timed=False)
-        return float(result.ratios[result.main_metric].over())
+        value, unproved = curve_point(evaluator, policy.as_policy(config))
+        if unproved:
+            remarks["unproved_frames"] = unproved
+        return value
 
     return validate
 

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -105,6 +106,15 @@ class Rivals:
             if candidate in known:
                 return known[candidate]
         raise unknown(f"{problem.name} baseline", name, [each.name for each in self.baselines])
+
+    def names_of(self, baseline: Baseline, problem: Problem) -> tuple[str, ...]:
+        """The names for which `named` gives this baseline."""
+        found = [baseline.name]
+        for short in (baseline.short, baseline.name.removesuffix(f"_{problem.base.name}")):
+            with suppress(ValueError):
+                if short and short not in found and self.named(short, problem) is baseline:
+                    found.append(short)
+        return tuple(found)
 
 
 _oracle = partial(Baseline, is_oracle=True)

@@ -1,8 +1,10 @@
 """Run the branch and bound over a batch, within a time limit."""
 
+import itertools
 import math
 import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -18,6 +20,15 @@ from . import branch_and_bound
 TIME_LIMIT = 10.0  # s per frame
 # Nodes times users between two looks at the clock: a few milliseconds.
 _WORK_PER_SLICE = 20_000
+_SLICES_PER_SECOND = 400  # of a `WorkLimit`
+
+
+class WorkLimit(float):
+    """A time limit that our searches count in work and not on the clock, so that results repeat.
+
+    The number is about the seconds that this work takes. `plan_in_hindsight`, whose work is fixed
+    anyway, runs to its end. A user's own search takes the number as seconds.
+    """
 
 
 class UnprovedWarning(UserWarning):
@@ -68,6 +79,16 @@ def seconds_of(time_limit: float | None) -> float:
     return math.inf if unlimited else quantity("time_limit", time_limit)
 
 
+def _slices(seconds: float, by_work: bool) -> Iterator[None]:
+    """One item for each slice of a search that fits in the limit."""
+    if by_work:
+        yield from itertools.repeat(None, round(seconds * _SLICES_PER_SECOND))
+        return
+    end = time.perf_counter() + seconds
+    while time.perf_counter() < end:
+        yield
+
+
 def search(
     problem: Problem, frame: Frame, time_limit: float | None, way: ModuleType = branch_and_bound
 ) -> SearchResult:
@@ -88,8 +109,9 @@ def search(
         tree = way.new_tree(num_users)
         way.plant(*program, row, tree)
         proved[row] = way.explore(*program, row, tree, nodes)
-        end = time.perf_counter() + seconds
-        while not proved[row] and time.perf_counter() < end:
+        for _ in _slices(seconds, by_work=isinstance(time_limit, WorkLimit)):
+            if proved[row]:
+                break
             proved[row] = way.explore(*program, row, tree, nodes)
         schedules[row], gaps[row] = tree.best_set, 0.0 if proved[row] else way.gap(tree)
     found = np.ravel(problem.allocate(frame, schedules.reshape(frame.shape)).objective)

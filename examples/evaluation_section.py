@@ -4,6 +4,7 @@ Needs mec-gym's extra `train`, and about half an hour on one core. It writes tab
 evaluation/users and evaluation/bandwidth.
 """
 
+import sys
 from pathlib import Path
 
 import torch
@@ -14,7 +15,8 @@ import mec_gym
 from mec_gym import LearningCurve, Method
 from mec_gym.wrappers import OneUserAtATime, ScoreActions
 
-ENV, SEEDS, OUT = "MecRateCell-v0", [0, 1, 2], Path("evaluation")
+ENV, OUT = "MecRateCell-v0", Path("evaluation")
+SEEDS = [0, 1000, 2000]  # far apart, since env i of a vector env gets seed + i
 USERS, USUAL_USERS, BANDWIDTHS = [5, 10, 20], 10, [5e6, 10e6, 20e6, 40e6]
 FRAMES, POINTS, EPISODES = 80_000, 10, 50  # of training, of a learning curve, and of scoring
 
@@ -38,7 +40,7 @@ def trained(learner: type, num_users: int) -> Method:
     wrap, models, curves = WRAPPERS[learner], [], []
     steps = FRAMES * (num_users if wrap is OneUserAtATime else 1)
     for seed in SEEDS:
-        print(f"Training {learner.__name__} for {num_users} users, seed {seed}", flush=True)
+        print(f"Training {learner.__name__} for {num_users} users, seed {seed}", file=sys.stderr)
         envs = make_vec_env(ENV, 16, seed, wrapper_class=wrap, env_kwargs={"num_users": num_users})
         shared = {"seed": seed, "batch_size": 256, "policy_kwargs": {"net_arch": [128, 128]}}
         model = learner("MlpPolicy", envs, **shared, **SETTINGS[learner])
@@ -60,15 +62,18 @@ def main() -> None:
         "pretrained": "pretrained",
         "greedy": "greedy",
     }
-    for name, axes in {
+    plots = {
         "users": {"num_users": USERS},
         "bandwidth": {"num_users": USUAL_USERS, "bandwidth": BANDWIDTHS},
-    }.items():
+    }
+    tables = []
+    for name, axes in plots.items():
         results = mec_gym.benchmark(
             policies, ENV, against="SAC", episodes=EPISODES, progress=True, **axes
         )
-        print(results)
         results.save(OUT / name)
+        tables.append(results)
+    print(*tables, sep="\n\n")  # last, so that a closed pipe loses nothing
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
 """Output and progress bars. Users' text is never read as markup."""
 
 import io
+import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from rich.console import Console, RenderableType
@@ -16,7 +17,7 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
-from .files.writing import printable
+from .files.writing import for_stdout, printable
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 
@@ -37,10 +38,16 @@ def show(*parts: RenderableType, console: Console | None = None) -> None:
 
 
 def as_text(parts: Sequence[RenderableType]) -> str:
-    """Tables and notes as one string, with no line wrapped."""
+    """Tables and notes as one string that can be printed, with no line wrapped."""
     text = io.StringIO()
     show(*parts, console=new_console(file=text))
-    return text.getvalue().rstrip()
+    return for_stdout(text.getvalue().rstrip())
+
+
+def tell(message: str) -> None:
+    """Print a line on stderr. If its pipe is closed, as after `| head`, the work goes on."""
+    with suppress(OSError):
+        print(message, file=sys.stderr)
 
 
 class Bar:
@@ -58,7 +65,7 @@ class Bar:
             self._progress.advance(self._task, amount)
         if self._log and time.monotonic() - self._logged > _SECONDS_BETWEEN_LOG_LINES:
             self._logged, task = time.monotonic(), self._progress.tasks[0]
-            self._progress.console.print(f"{task.percentage:3.0f}% {task.description}")
+            tell(f"{task.percentage:3.0f}% {task.description}")
 
 
 @contextmanager

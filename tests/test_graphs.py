@@ -11,10 +11,12 @@ import numpy as np
 import pytest
 import torch
 
+import mec_gym
 from mec_gym import agents, extras
-from mec_gym.agents.graph import Graph
+from mec_gym.agents import graph
+from mec_gym.agents.graph import CHECKSUM, Graph, UnusableGraphError
 from mec_gym.agents.runs import trained_weights as shipped
-from mec_gym.agents.runs.folder import GRAPH, WEIGHTS
+from mec_gym.agents.runs.folder import GRAPH, WEIGHTS, RunFolder
 
 pytestmark = pytest.mark.filterwarnings("ignore:No schedule can meet")
 FOLDERS = [each for name in shipped.shipped_problems() for each in shipped.shipped_versions(name)]
@@ -28,6 +30,9 @@ def observations(env_id, count, **keywords):
     for _ in range(3):
         seen = envs.step(envs.action_space.sample())[0]
     return seen.reshape(count, *envs.config.problem.observation_shape(envs.config))
+
+
+SEEN = observations("MecRateCell-v0", 20)
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda each: "-".join(each.path.parts[-2:]))
@@ -122,19 +127,84 @@ def test_a_users_run_is_exported_too(trained, tmp_path):
     agents.export(run)
     policy = agents.load(run)
     assert isinstance(policy._decider, Graph) and np.array_equal(policy(seen), wanted)
+    assert CHECKSUM.encode() in (run / GRAPH).read_bytes()
 
 
-@pytest.mark.parametrize(
-    ("name", "content", "message"),
-    [
-        (GRAPH, b"", "cannot be read"),
-        (GRAPH, b"no graph", "cannot be read"),
-        (WEIGHTS, (shipped.FOLDER / "energy" / WEIGHTS).read_bytes(), "not made from this"),
-    ],
-    ids=["empty", "text", "other weights"],
-)
-def test_a_graph_that_does_not_belong_is_refused(tmp_path, name, content, message):
+def test_a_graph_of_other_weights_is_refused(tmp_path):
     run = shutil.copytree(shipped.FOLDER / "rate", tmp_path / "run")
-    (run / name).write_bytes(content)
-    with pytest.raises(ValueError, match=message):
+    shutil.copy(shipped.FOLDER / "energy" / WEIGHTS, run)
+    with pytest.raises(ValueError, match="not made from this"):
         agents.load(run)
+
+
+def without_checksum(model):
+    """As earlier releases wrote it."""
+    return model[: model.rindex(CHECKSUM.encode()) - 4]
+
+
+def zeroed(model, at):
+    return model[:at] + bytes(4096) + model[at + 4096 :]
+
+
+DAMAGE = {
+    "empty": lambda model: b"",
+    "text": lambda model: b"no graph",
+    "cut": lambda model: model[: len(model) // 2],
+    "zeroed": lambda model: zeroed(model, len(model) // 2),
+    "one bit": lambda model: model.replace(b"pytorch", b"pytorci", 1),
+    "zeroed, with no checksum": lambda model: zeroed(without_checksum(model), len(model) // 2),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
+def test_for_a_damaged_graph_pytorch_decides_or_the_file_is_named(tmp_path, monkeypatch, damage):
+    run = shutil.copytree(shipped.FOLDER / "rate", tmp_path / "run")
+    (run / GRAPH).write_bytes(damage((run / GRAPH).read_bytes()))
+    with pytest.warns(UserWarning, match="policy.onnx is damaged.*PyTorch decides"):
+        policy = agents.load(run)
+    assert np.array_equal(policy(SEEN), agents.pretrained()(SEEN))
+    monkeypatch.setattr(extras, "find_spec", lambda name: name != "torch" or None)
+    with pytest.raises(ValueError, match=r"policy\.onnx is damaged") as error:
+        agents.load(run)
+    assert "elete" not in str(error.value)
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda each: "-".join(each.path.parts[-2:]))
+def test_an_earlier_releases_graph_runs_and_no_zeroed_block_of_it_does(folder, tmp_path):
+    run = RunFolder(shutil.copytree(folder.path, tmp_path / "run"))
+    model = without_checksum(folder.read_bytes(GRAPH))
+    (run.path / GRAPH).write_bytes(model)
+    assert CHECKSUM.encode() not in model and Graph(run)
+    for at in np.linspace(0, len(model) - 4096, 6).astype(int):
+        (run.path / GRAPH).write_bytes(zeroed(model, at))
+        with pytest.raises(UnusableGraphError):
+            Graph(run)
+
+
+def test_if_onnx_runtime_fails_to_import_pytorch_decides_or_that_is_named(tmp_path, monkeypatch):
+    wanted = agents.pretrained()(SEEN)
+    (tmp_path / "onnxruntime.py").write_text("raise ImportError('DLL load failed')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "onnxruntime")
+    with pytest.warns(UserWarning, match="DLL load failed.*PyTorch decides"):
+        assert np.array_equal(agents.pretrained()(SEEN), wanted)
+    monkeypatch.setattr(extras, "find_spec", lambda name: name != "torch" or None)
+    with pytest.raises(ValueError, match=r"^ONNX Runtime .* cannot be imported .*DLL load failed"):
+        agents.pretrained()
+
+
+def test_only_a_size_that_comes_often_gets_a_session_of_its_own(monkeypatch):
+    made, new_session = [], graph._new_session
+    monkeypatch.setattr(graph, "_new_session", lambda *a: made.append(a[1]) or new_session(*a))
+    monkeypatch.setattr(graph, "_CALLS_WORTH_A_SESSION", 10)
+    monkeypatch.setattr(graph, "_SIZES_KEPT", 2)
+    graph._sessions_of.cache_clear()
+    policy, first = agents.pretrained(), SEEN[0]
+    wanted = {users: policy(first[:users]) for users in (3, 4, 5)}
+    assert made == [()]
+    for users in [3, 4, 5] * 30:
+        assert np.array_equal(policy(first[:users]), wanted[users])
+    assert 3 <= len(made[1:]) <= 93 / 10
+    mec_gym.evaluate(policy, num_users=7, episodes=2, episode_length=2)
+    assert made[-1] == (1, 7)  # so that its time per decision is the usual one
+    graph._sessions_of.cache_clear()

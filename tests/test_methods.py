@@ -1,11 +1,13 @@
 """`Method` and `LearningCurve`: the user's own method gets what stored runs get."""
 
+import itertools
 import json
 import pickle
 import random
 import runpy
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -17,7 +19,10 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.utils import set_random_seed
 
 import mec_gym
-from mec_gym import LearningCurve, Method, agents
+from mec_gym import Frame, LearningCurve, Method, agents
+from mec_gym.baselines import search
+from mec_gym.baselines.network import hindsight
+from mec_gym.scenarios import CELL, Uniform, scenario_to_json
 from mec_gym.wrappers import OneUserAtATime
 
 SHORT = {"episodes": 3, "episode_length": 4}
@@ -320,6 +325,90 @@ def test_a_point_shows_the_model_after_its_update():
     assert curve.steps == [32] and curve.values == curve_of((0, model)).values != before
 
 
+HARD = {"num_users": 100, "degradation": 0.02, "episode_length": 2}
+
+
+@pytest.fixture
+def slow_machine(monkeypatch):
+    """Each look at the clock finds that a minute has passed."""
+    clock = SimpleNamespace(perf_counter=itertools.count(0, 60).__next__)
+    for module in (search, hindsight):
+        monkeypatch.setattr(module, "time", clock)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_curve_does_not_depend_on_the_machines_speed(request):
+    def network():
+        return curve_of((1, "hysteresis"), env_id="MecNetwork-v0").values
+
+    wanted = network()
+    request.getfixturevalue("slow_machine")
+    curve = LearningCurve("MecDelay-v0", episodes=2, **HARD)
+    unlimited = Method(lambda frame: mec_gym.baselines.optimal_delay(frame, None), takes="frame")
+    assert curve.record(1, unlimited) == curve.record(2, "optimal") == 1
+    assert network() == wanted and not curve.unproved_frames
+
+
+@pytest.mark.filterwarnings("default::mec_gym.evaluation.scoring.ScoringNote")
+def test_a_curve_against_an_unproved_reference_says_so(monkeypatch, tmp_path):
+    monkeypatch.setattr(search, "_SLICES_PER_SECOND", 1)
+    curves = [LearningCurve("MecDelay-v0", episodes=2, **HARD) for _ in range(2)]
+    with pytest.warns(UserWarning, match="In 4 of 4 validation frame.* not proved"):
+        assert curves[0].record(1, "optimal") == curves[1].record(1, "optimal") < 1
+    curves[0].save(tmp_path / "curve.json")
+    settings = agents.new_settings("MecDelay-v0", "reinforce", steps=1, **HARD)
+    with pytest.warns(UserWarning, match="validation frame.* not proved"):
+        agents.train(settings, tmp_path / "run", episodes=1, baselines=[])
+    for policy in (Method("all", curves=tmp_path / "curve.json"), tmp_path / "run"):
+        results = mec_gym.compare([policy], "MecDelay-v0", episodes=1, **HARD)
+        assert "against a bound" in results.plot("learning_curves").axes[0].get_title()
+
+
+class Steady:
+    def __init__(self, *rates):
+        self._rates = np.array(rates)
+
+    def sample(self, rng, num_users):
+        rates = np.resize(self._rates, num_users)
+        return Frame(uplink_rate=rates, downlink_rate=1e7, service_rate=1e7, output_ratio=1)
+
+
+def priced(price):
+    return lambda frame, schedule: 9 - price * schedule.sum(-1)
+
+
+@pytest.mark.parametrize(
+    ("keyword", "make"),
+    [
+        ("scenario", lambda size: CELL.replace(service_rate=size * 1e7)),
+        ("scenario", lambda size: scenario_to_json(CELL.replace(weight=Uniform(0, size)))),
+        ("scenario", lambda size: Steady(1e7, size * 1e7)),
+        ("utility", priced),
+    ],
+    ids=["scenario", "JSON", "sampler", "utility"],
+)
+def test_curves_are_pooled_only_if_their_objects_hold_the_same(keyword, make):
+    def legend(*sizes):
+        curves = [curve_of((1, "all"), **{keyword: make(size)}) for size in sizes]
+        ours = Method(["all"] * len(sizes), curves=curves)
+        results = mec_gym.compare({"Ours": ours}, **{keyword: make(1)}, **SHORT)
+        return [text.get_text() for text in results.plot("learning_curves").legends[0].get_texts()]
+
+    assert legend(1, 1) == ["Ours, 2 seeds"]
+    same, other = legend(1, 2)
+    assert same == "Ours" and other.startswith(f"Ours, {keyword} = ")
+
+
+def test_curves_along_an_axis_of_scenarios_have_its_names():
+    towns = {"near": CELL.replace(service_rate=1e7), "far": CELL.replace(service_rate=2e7)}
+    ours = Method.per_setting(
+        lambda scenario: Method("all", curves=curve_of((1, "all"), scenario=towns[scenario]))
+    )
+    figure = mec_gym.benchmark({"Ours": ours}, scenario=towns, **SHORT).plot("learning_curves")
+    texts = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert texts == ["Ours, scenario = near", "Ours, scenario = far"]
+
+
 def test_a_curve_is_saved_loaded_and_pickled(tmp_path):
     curve = curve_of((10, "all"), (20, "greedy"), bandwidth=5e6, wrap=lambda env: env)
     curve.save(path := tmp_path / "curve.json")
@@ -371,7 +460,8 @@ def test_own_curves_share_the_figure_of_stored_runs(runs, tmp_path):
 def test_the_example_writes_a_whole_evaluation_section(tmp_path, own_ids):
     path = Path(__file__).parents[1] / "examples/evaluation_section.py"
     main = runpy.run_path(str(path))["main"]
-    short = {"FRAMES": 32, "POINTS": 1, "EPISODES": 2, "SEEDS": [0, 1], "OUT": tmp_path / "out"}
+    seeds = main.__globals__["SEEDS"][:2]
+    short = {"FRAMES": 32, "POINTS": 1, "EPISODES": 2, "SEEDS": seeds, "OUT": tmp_path / "out"}
     main.__globals__.update(
         short, USERS=[2, 3], USUAL_USERS=2, BANDWIDTHS=[5e6, 2e7], ENV="Brief-v0"
     )
@@ -380,5 +470,6 @@ def test_the_example_writes_a_whole_evaluation_section(tmp_path, own_ids):
     for folder in ("users", "bandwidth"):
         table = (tmp_path / "out" / folder / "table.tex").read_text()
         assert all(name in table for name in ("DQN, 2 seeds", "SAC, 2 seeds", "pretrained"))
+        assert "same episodes" not in table
         for name in ("scores", "cdf", "learning_curves"):
             assert imread(tmp_path / "out" / folder / f"{name}.png").std() > 0

@@ -37,6 +37,7 @@ class CurvePoint(BaseModel):
     seconds: float
     reward: float
     validation: float | None  # the problem's main metric
+    unproved_frames: int = 0  # of the validation, on which a bound stood in for the optimum
 
 
 class _Curve(BaseModel):

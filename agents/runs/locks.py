@@ -1,30 +1,50 @@
-"""One writer at a time: for a run's folder, and for each cell in the folder of sweeps.
+"""One writer at a time: for the folder of a run or of a benchmark, and for each cell of a sweep.
 
 The operating system keeps a lock, so it ends with the process however that ends. On a disk without
 `flock`, a file's presence stands for the lock, and may outlast it. So nothing waits for long.
 """
 
 import contextlib
+import sys
+import tempfile
 import uuid
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
-from ...files.writing import check_folder, write_atomically
+from ...files.writing import PARTIAL_SUFFIX, check_folder, write_atomically
 
 LOCK = ".lock"
 _SECONDS_TO_LIST = 10  # a sweep holds its folder's lock for milliseconds
 
 
-def acquired(file: Path, cause: str, patience: float = 0) -> FileLock:
+def acquired(file: Path, cause: str, patience: float = 0) -> BaseFileLock:
     """The lock on `file`, to release. If it stays taken, an OSError that gives `cause`."""
-    lock = FileLock(file)
+    lock = _lock_on(file)
     try:
         lock.acquire(timeout=patience)
     except Timeout:
         raise _in_use(file, cause) from None
     return lock
+
+
+def _lock_on(file: Path) -> BaseFileLock:
+    return FileLock(file) if _has_locks(file.parent) else SoftFileLock(file)
+
+
+def _has_locks(folder: Path) -> bool:
+    """Found by a trial, as some versions of filelock take a disk's refusal for a lock in use."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(prefix=".", suffix=PARTIAL_SUFFIX, dir=folder) as trial:
+        try:
+            fcntl.flock(trial.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:  # ENOLCK, EOPNOTSUPP or ENOSYS, since nobody else has this file
+            return False
+    return True
 
 
 def _in_use(file: Path, cause: str) -> OSError:
@@ -46,7 +66,7 @@ def claimed(folder: Path, names: Collection[str]) -> Iterator[None]:
     claim = folder / f".sweep-{uuid.uuid4().hex[:12]}.cells"
     listing = acquired(folder / LOCK, "another sweep is starting there", _SECONDS_TO_LIST)
     try:
-        with FileLock(claim.with_suffix(LOCK)):  # a new name, so it is free
+        with _lock_on(claim.with_suffix(LOCK)):  # a new name, so it is free
             others = _claimed_by_others(folder)
             if taken := sorted(others.keys() & set(names)):
                 more = f" and {len(taken) - 1:,} more of these cells" * (len(taken) > 1)
@@ -66,7 +86,7 @@ def _claimed_by_others(folder: Path) -> dict[str, Path]:
     locks: dict[str, Path] = {}
     for claim in folder.glob(".sweep-*.cells"):
         try:
-            with FileLock(claim.with_suffix(LOCK), timeout=0):
+            with _lock_on(claim.with_suffix(LOCK)).acquire(timeout=0):
                 pass
         except Timeout:
             with contextlib.suppress(FileNotFoundError):  # it has just ended

@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ...envs.registry import bare_id, stored_config
 from ...evaluation.policies import PRETRAINED
+from ...files.units import rounded
 from ...problems import PROBLEMS, EnvConfig, Problem
 from ...problems.features import features_text
 from ...scenarios import BUILT_IN, scenario_data, scenario_to_json
@@ -149,7 +150,7 @@ class Settings(BaseModel):
         identity |= self.tuning.model_dump() | {"hidden": ",".join(map(str, self.tuning.hidden))}
         identity |= {f"{name}_range": str(each) for name, each in self.ranges.items()}
         identity["init_from"] = self.init_from and self.init_from.sha256[:16]
-        return {name: value for name, value in identity.items() if value is not None}
+        return {name: _rounded(value) for name, value in identity.items() if value is not None}
 
     def keywords_with_defaults(self) -> dict[str, Value]:
         """The value of each of the env's keywords that is a single number or name."""
@@ -187,12 +188,21 @@ class Settings(BaseModel):
 
     def has_scenarios_of(self, other: "Settings") -> bool:
         """Whether both are known to hold the same, whatever their files' comments and layout."""
-        return self.scenarios is not None and self.scenarios == other.scenarios
+        return self.scenarios is not None and _rounded(self.scenarios) == _rounded(other.scenarios)
 
     def _scenario_edits(self, other: "Settings") -> list[str]:
-        pairs = zip(self.scenarios or (), other.scenarios or (), strict=False)
+        pairs = zip(_rounded(self.scenarios or []), _rounded(other.scenarios or []), strict=False)
         edits = (edit for pair in pairs for edit in _edits("scenario", *pair))
         return list(dict.fromkeys(edits))[:_MOST_EDITS_NAMED]
+
+
+def _rounded(content: Any) -> Any:
+    """Without rounding errors. Earlier releases stored 18ms as 0.018000000000000002."""
+    if isinstance(content, dict):
+        return {key: _rounded(value) for key, value in content.items()}
+    if isinstance(content, list):
+        return [_rounded(value) for value in content]
+    return rounded(content) if isinstance(content, float) else content
 
 
 def _edits(name: str, old: Any, new: Any) -> Iterator[str]:

@@ -5,6 +5,7 @@ Attributes:
 """
 
 import os
+import re
 import shutil
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from ...files.units import rounded
 from ...files.writing import PARTIAL_SUFFIX, refuse_existing, write_atomically
 from ...terminal import progress_bar
 from ..ranges import scenarios_in
@@ -95,12 +97,21 @@ def _stored_name(cell: Cell, out: Path, names: Sequence[str]) -> str:
     """A name holds only what varies, so with a longer or shorter axis the run has another."""
     assert cell.settings is not None
     for name in sorted(names, key=lambda name: name != cell.name):
-        if cell.words.issuperset(name.split("_")):
+        if any(cell.words.issuperset(each.split("_")) for each in (name, _rounded(name))):
             with suppress(OSError, ValueError):
                 stored = RunFolder(out / name).settings()
                 if stored.identity() == cell.settings.identity():
                     return name
     return cell.name
+
+
+def _rounded(name: str) -> str:
+    """Earlier releases wrote 18ms as 0.018000000000000002, also in a cell's name."""
+
+    def shorter(number: re.Match[str]) -> str:
+        return str(rounded(float(number[0]))).removesuffix(".0")
+
+    return re.sub(r"\d+\.\d{4,}(e-\d+)?", shorter, name)
 
 
 def _tasks(cells: Sequence[Cell], episodes: int | None, packed: bool) -> list[Task]:

@@ -19,7 +19,7 @@ from ...model.threads import run_batch
 from ...problems.network import network_shape
 from ...problems.rate import allocate_rate
 from ..rate import optimal_rate
-from ..search import SearchResult, UnprovedWarning, seconds_of
+from ..search import SearchResult, UnprovedWarning, WorkLimit, seconds_of
 from .episode import Episode, close_the_gap
 from .pricing import lower_the_bound
 from .servers import sets_of
@@ -86,7 +86,7 @@ def plan_in_hindsight(
         UnprovedWarning: if `time_limit` ended the search on any episode.
     """
     _check(frames)
-    seconds = seconds_of(time_limit)
+    seconds = math.inf if isinstance(time_limit, WorkLimit) else seconds_of(time_limit)
     batch, links = frames.shape[:-3], math.prod(frames.shape)
     indices = list(np.ndindex(batch))
     plans = np.empty((*frames.shape[:-2], frames.num_users), np.int64)

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from ..extras import MissingExtraError, version_of
+from ..terminal import tell
 from .benchmark import benchmark, evaluate
 from .examples import examples
 from .export import export
@@ -43,7 +44,7 @@ def _options(
 
 
 def _show_warning(message: Warning | str, *where: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    tell(f"Warning: {message}")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

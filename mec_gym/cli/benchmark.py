@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,11 +12,13 @@ from .. import report
 from ..evaluation.results import RESULTS_FORMAT, ScoringNote
 from ..evaluation.suites import SUITES
 from ..files.modules import parameters_of
-from ..files.writing import csv_text, json_text
+from ..files.writing import csv_text, json_text, refuse_existing
 from ..problems import all_keywords
-from ..report.folder import check_out
+from ..report.benchmarking import Benchmark, BenchmarkJob
+from ..report.folder import only_writer, result_files, write_folder
+from ..report.keeping import PartialResults
 from ..report.tables import terminal_tables
-from ..terminal import new_console, show
+from ..terminal import new_console, show, tell
 from . import options
 from .env_flags import env_axes, spelled, with_env_flags
 from .options import split_list
@@ -82,7 +85,7 @@ Out = Annotated[
     Option(
         metavar="FOLDER",
         help="Write the results there: CSV, JSON, tables in Markdown and LaTeX, and plots as PNG "
-        "and PDF.",
+        "and PDF. If the benchmark stops early, the results that had finished are kept.",
     ),
 ]
 Jobs = Annotated[
@@ -115,9 +118,8 @@ def evaluate(
         if len(values) > 1:
             flag = spelled(name, flags.get(name, ""))
             raise ValueError(f"evaluate takes one value of {flag}. For a list, use benchmark.")
-    (comparison,) = _score(
-        policies, axes, time_limit, takes=takes, wrap=wrap, episodes=episodes, seed=seed
-    )
+    job = _job(policies, axes, time_limit, takes=takes, wrap=wrap, episodes=episodes, seed=seed)
+    (comparison,) = job.run(jobs=1, progress=True)
     if as_json:
         sys.stdout.write(json_text(comparison.to_dict()))
     else:
@@ -157,30 +159,66 @@ def benchmark(
     target, axes = options.CsvTarget(csv, as_json, overwrite), _axes(env, flags)
     if not target.prints:  # the other outputs have the notes
         warnings.simplefilter("ignore", ScoringNote)
-    if out:
-        check_out(out, overwrite, bool(suite) or any(len(each) > 1 for each in axes.values()))
-    given = {"takes": takes, "wrap": wrap, "episodes": episodes, "seed": seed, "jobs": jobs}
-    with stoppable("Nothing was written."):
-        result = _score(policies, axes, time_limit, suite=suite, against=against, **given)
+    given = {"takes": takes, "wrap": wrap, "episodes": episodes, "seed": seed}
+    new_job = partial(_job, policies, axes, time_limit, suite=suite, against=against, **given)
+    if out is None:
+        with stoppable("Nothing was written."):
+            result = new_job().run(jobs, progress=True)
+    else:
+        files = result_files(out, bool(suite) or any(len(each) > 1 for each in axes.values()))
+        with stoppable(""), only_writer(out):
+            refuse_existing(files, overwrite)
+            result = _run_into(out, new_job(), jobs, has_earlier=any(map(Path.exists, files)))
+    target.write(csv_text(result.rows(), RESULTS_FORMAT))
     if as_json:
         sys.stdout.write(json_text(result.to_dict()))
     elif not target.prints:
-        console = new_console()
-        show(*terminal_tables(result, console.width if console.is_terminal else 400))
-    if out:
-        result.save(out, overwrite)
-        print(f"Wrote the results, tables and plots to {out}", file=sys.stderr)
-    target.write(csv_text(result.rows(), RESULTS_FORMAT))
-    if failed := [m for m in result.methods if all(m in each.gaps for each in result.outcomes)]:
-        print(f"Error: {', '.join(failed)} could not run at any setting", file=sys.stderr)
+        _show_tables(result)
+    if failed := _failed(result):
+        tell(f"Error: {', '.join(failed)} could not run at any setting")
         raise Exit(1)
 
 
-def _score(
-    policies: Any, axes: dict[str, Any], limit: float | None, **rest: Any
-) -> report.Benchmark:
-    env, seconds = axes.pop("env", None), seconds_or_default(limit)
-    return report.benchmark(policies, env, time_limit=seconds, progress=True, **rest, **axes)
+def _run_into(out: Path, job: BenchmarkJob, jobs: int | None, has_earlier: bool) -> Benchmark:
+    """Run the job and write its folder. Whatever stops it, the finished results are kept."""
+    kept = PartialResults(out, job.so_far, has_earlier)
+    if has_earlier:
+        tell(f"{out} stays as it is until the new results are whole. They wait in {kept.folder}.")
+    try:
+        try:
+            result = job.run(jobs, progress=True, on_result=kept.update)
+        finally:
+            kept.stop()
+        folder = kept.folder if _failed(result) else out
+        try:
+            write_folder(result, folder, overwrite=True)
+        except OSError:
+            _show_tables(result)  # so that the numbers are not lost
+            raise
+    except BaseException:
+        if kept.is_saved:
+            tell(f"The results that had finished are in {kept.folder}.")
+        raise
+    if folder == out:
+        kept.discard()
+    tell(f"Wrote the results, tables and plots to {folder}")
+    return result
+
+
+def _failed(result: Benchmark) -> list[str]:
+    """The methods that ran at no setting."""
+    return [m for m in result.methods if all(m in each.gaps for each in result.outcomes)]
+
+
+def _show_tables(result: Benchmark) -> None:
+    console = new_console()
+    show(*terminal_tables(result, console.width if console.is_terminal else 400))
+
+
+def _job(policies: Any, axes: dict[str, Any], limit: float | None, **rest: Any) -> BenchmarkJob:
+    keywords = {name: values for name, values in axes.items() if name != "env"}
+    seconds = seconds_or_default(limit)
+    return BenchmarkJob(policies, axes.get("env"), keywords, time_limit=seconds, **rest)
 
 
 def seconds_or_default(time_limit: float | None) -> Any:

@@ -78,10 +78,6 @@ def solve(
     times = {f"{name}_time": phase.length for name, phase in timeline.phases.items()}
     per_user = {name.replace("compute", "vm"): values for name, values in times.items()}
 
-    if as_json:
-        sys.stdout.write(json_text(solution | per_user))
-    elif not target.prints:
-        show(*_report(problem, solution, timeline))
     if csv:
         columns = {"user": users.names, "schedule": timeline.schedule.astype(int)}
         columns |= {"bits": timeline.bits, **per_user}
@@ -89,6 +85,10 @@ def solve(
         target.write(csv_text(rows, SOLUTION_FORMAT))
     if plot:
         save(figure_of(timeline), plot)
+    if as_json:
+        sys.stdout.write(json_text(solution | per_user))
+    elif not target.prints:
+        show(*_report(problem, solution, timeline))
 
 
 def _solution(problem: Problem, users: Users, time_limit: float) -> dict[str, Any]:

@@ -110,6 +110,7 @@ def sweep(
         {"cell": cell.name, **cell.labels, "status": cell.status, "error": cell.error} | result
         for cell, result in results
     ]
+    target.write(csv_text(rows, RESULTS_FORMAT))
     if as_json:
         sys.stdout.write(
             json_text({"format_version": RESULTS_FORMAT, "version": version_of(), "cells": rows})
@@ -119,7 +120,6 @@ def sweep(
         show(
             Table(["cell", "status", "result, with 95% interval"], lines), f"The runs are in {out}"
         )
-    target.write(csv_text(rows, RESULTS_FORMAT))
     failed = [cell for cell in cells if cell.status == "failed"]
     for cell in failed:
         print(f"Error: {cell.name} failed: {cell.error}", file=sys.stderr)

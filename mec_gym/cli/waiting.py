@@ -10,6 +10,8 @@ from typing import Any
 from numba.core import event
 from typer import Exit
 
+from ..terminal import tell
+
 _SECONDS_TO_STOP = 5
 
 
@@ -34,7 +36,7 @@ def stoppable(advice: str) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt as stop:
-        print(f"Stopped. {advice}", file=sys.stderr)
+        tell(f"Stopped. {advice}".rstrip())
         terminated = isinstance(stop, _Terminated)
         raise Exit(128 + (signal.SIGTERM if terminated else signal.SIGINT)) from None
     finally:

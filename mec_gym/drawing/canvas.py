@@ -1,21 +1,37 @@
 """Where a picture ends up: a figure, an array of pixels, a window or a file."""
 
+import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from ..files.writing import replacing
+from ..files.writing import write_atomically
 from . import Picture
 
 FORMATS = (".png", ".pdf", ".svg")
 
 
+class Plot(Figure):
+    """A figure that embeds TrueType fonts, and shows in a notebook even without pyplot."""
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        """As Matplotlib's, but never with Type 3 fonts, which publishers refuse."""
+        # `PdfPages` embeds its fonts later, and they must be of the type that its pages assume.
+        is_pages = hasattr(fname, "savefig")
+        with rc_context({} if is_pages else {"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(fname, **options)
+
+    def _repr_png_(self) -> bytes:
+        return file_content(self, "png", dpi=150)
+
+
 def figure_of(picture: Picture) -> Figure:
     """A new Matplotlib figure that shows the picture."""
-    figure = Figure(dpi=100, layout="constrained")
+    figure = Plot(dpi=100, layout="constrained")
     picture.draw(figure)
     return figure
 
@@ -56,9 +72,13 @@ def check_format(path: Path) -> None:
 
 
 def save(figure: Figure, path: Path, dpi: int = 130) -> None:
-    """Write a figure atomically, in the format that the name ends in. A PDF holds no date."""
+    """Write a figure atomically, in the format that the name ends in."""
     check_format(path)
-    kind = path.suffix.lower()[1:]
+    write_atomically(path, file_content(figure, path.suffix.lower()[1:], dpi))
+
+
+def file_content(figure: Figure, kind: str, dpi: int) -> bytes:
+    """The figure as a file of this kind, such as "png". A PDF holds no date."""
     metadata = {"CreationDate": None} if kind == "pdf" else None
-    with rc_context({"pdf.fonttype": 42}), replacing(path) as file:  # publishers refuse Type 3
-        figure.savefig(file, format=kind, dpi=dpi, metadata=metadata)
+    figure.savefig(file := io.BytesIO(), format=kind, dpi=dpi, metadata=metadata)
+    return file.getvalue()

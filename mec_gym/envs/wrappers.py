@@ -12,7 +12,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils import RecordConstructorArgs
 
 from ..model.allocation import schedules_of_numbers
-from ..model.checks import whole_number
+from ..model.checks import as_array, whole_number
 from ..problems import EnvConfig
 from ..problems.features import label_space
 
@@ -54,7 +54,7 @@ def score_space(config: EnvConfig) -> spaces.Box:
 
 def actions_of_scores(scores: Any, config: EnvConfig) -> np.ndarray:
     """The actions (..., K) that scores in `score_space` stand for."""
-    array, shape = np.asarray(scores), (config.num_users, config.choices)
+    array, shape = np.asarray(as_array(scores)), (config.num_users, config.choices)
     if array.dtype.kind not in "biuf" or np.isnan(array).any():
         raise ValueError(f"action must hold real scores and no NaN, got {reprlib.repr(scores)}")
     if config.is_yes_or_no:

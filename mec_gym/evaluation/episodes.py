@@ -11,13 +11,14 @@ from typing import Any, Literal
 import numpy as np
 
 from ..baselines.catalogue import Reference, rivals_of
-from ..baselines.search import UnprovedWarning
+from ..baselines.search import UnprovedWarning, WorkLimit
 from ..envs.simulation import Simulation
 from ..model.checks import quantity
 from ..model.frame import Frame
 from ..problems import EnvConfig, Step
 from ..problems.metrics import jain_index
 from .policies import Policy
+from .randomness import generators_restored, seed_generators, short_seed
 
 _USERS_AT_ONCE = 100_000
 _TIMED_FRAMES, _TIMED_SECONDS, MOST_TIMES_KEPT = 100, 0.3, 100_000
@@ -38,7 +39,7 @@ class Record:
     values: dict[str, np.ndarray]  # (episodes, steps)
     fairness: np.ndarray  # per episode
     seconds: float = math.nan  # per decision, if playing has already shown it
-    notes: tuple[str, ...] = ()  # what playing has shown of the wrappers
+    notes: tuple[str, ...] = ()  # what playing has shown of the policy and its wrappers
 
 
 class Recording(Simulation):
@@ -83,10 +84,14 @@ def started(config: EnvConfig, seeds: Sequence[int]) -> Recording:
     return simulation
 
 
+@generators_restored()
 def play(
     policy: Policy, config: EnvConfig, seeds: Sequence[int], advance: Advance = lambda frames: None
 ) -> Record:
-    """A policy that takes one frame at a time sees each episode whole and in order."""
+    """The policy's record. One that takes a frame at a time sees each episode whole and in order.
+
+    The global random generators are seeded for each episode, as they are behind wrappers.
+    """
     seconds: list[float] = []
 
     def act(simulation: Simulation) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -97,6 +102,7 @@ def play(
 
     records = []
     for batch in batches(seeds, envs_at_once(config) if policy.batched else 1):
+        seed_generators(short_seed(batch[0]))
         policy.start_episodes()
         records.append(record_episodes(started(config, batch), act, advance))
     return joined(records, float(np.median(seconds)) if seconds else math.nan)
@@ -121,6 +127,7 @@ def joined(records: Sequence[Record], seconds: float) -> Record:
     return Record(values, np.concatenate([each.fairness for each in records]), seconds)
 
 
+@generators_restored()
 def seconds_per_decision(policy: Policy, config: EnvConfig, seed: int) -> float:
     """The median time to decide one frame alone, so that batching favours nobody."""
     simulation, end = started(config, [seed]), time.perf_counter() + _TIMED_SECONDS
@@ -137,6 +144,8 @@ def seconds_allowed(time_limit: TimeLimit, config: EnvConfig) -> float | None:
     """The time limit of this env's searches: checked, and None for no limit."""
     if isinstance(time_limit, str) and time_limit == "auto":
         return rivals_of(config).reference.time_limit
+    if isinstance(time_limit, WorkLimit):
+        return time_limit
     return None if time_limit in (None, np.inf) else quantity("time_limit", time_limit)
 
 
@@ -161,6 +170,7 @@ def guided_episodes(
         yield started(config, batch), _planned(reference, config, batch, time_limit, advance)
 
 
+@generators_restored()
 def play_reference(
     reference: Reference,
     config: EnvConfig,
@@ -171,6 +181,7 @@ def play_reference(
     """The reference's record. A plan's time per decision is its share of the episode's."""
     if planned := reference.whole_episodes:  # so that compiling is not timed
         _planned(reference, config.replace(episode_length=1), seeds[:1], time_limit, lambda _: None)
+    seed_generators(short_seed(seeds[0]))  # a user's rule may be the reference, and may sample
     began = time.process_time()
     records = [
         record_episodes(simulation, act, (lambda frames: None) if planned else advance)

@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +23,7 @@ from .episodes import (
     seconds_allowed,
     seconds_per_decision,
 )
+from .eval_mode import eval_mode
 from .layers import outline_of
 from .policies import Policy
 from .results import Evaluation, Yardstick
@@ -30,6 +34,11 @@ VALIDATION_SEED = MAX_SEED + 1  # for learning curves, so that final scores use 
 MAX_FRAMES = 20_000_000
 # Training seeds its envs with numbers below this one.
 _FIRST_ENV_SEED = 2**100
+
+
+def checked_seed(seed: Any) -> int:
+    """A user's `seed` for scoring, which must not pick the validation frames."""
+    return whole_number("seed", seed, 0, MAX_SEED)
 
 
 class Evaluator:
@@ -71,18 +80,25 @@ class Evaluator:
 
     def evaluate(self, policy: Policy, timed: bool = True) -> Evaluation:
         """Score one policy. Without `timed`, its time per decision is not measured."""
-        try:
+        return self.score(policy, self.play(policy, timed))
+
+    def play(self, policy: Policy, timed: bool = True) -> Record:
+        """What the policy does on these episodes. Only the reference itself needs the reference."""
+        with ExitStack() as stack:
+            notes = stack.enter_context(eval_mode(policy.source)) if policy.runs_users_code else []
             if policy.is_reference:
                 record = self.best
                 self.advance(self.frames)
             else:
                 player = policy.player.play if policy.player else play
                 record = player(policy, self.config, self.env_seeds, self.advance)
-            seconds = record.seconds
+            seconds = record.seconds if timed else math.nan
             if timed and math.isnan(seconds):
                 seconds = seconds_per_decision(policy, self.config, self.env_seeds[0])
-        finally:
-            policy.finish()
+        return replace(record, seconds=seconds, notes=(*record.notes, *notes))
+
+    def score(self, policy: Policy, record: Record) -> Evaluation:
+        """The results of a policy, from what `play` gave."""
         values, ratios = self._measure(record)
         main, best = self._yardstick.main, self.best.values
         layers = policy.player.layers if policy.player else []
@@ -93,7 +109,7 @@ class Evaluator:
             infeasible_frames=int((~best.get("frame_feasible", np.True_)).sum()),
             unproved_frames=int(best["timed_out"].sum()),
             worst_percentile=_worst_percentile(main, values, ratios[main.name]),
-            seconds_per_decision=seconds if timed else math.nan,
+            seconds_per_decision=record.seconds,
             ratios=ratios,
             reference_ratios=self._reference_ratios,
             yardstick=self._yardstick,

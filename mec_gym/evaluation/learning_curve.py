@@ -3,22 +3,28 @@
 import json
 import math
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from ..baselines.catalogue import main_metric, rivals_of
+from ..baselines.search import WorkLimit
 from ..envs.registry import DEFAULT_ENV, bare_id
 from ..extras import require_extra, version_of
 from ..files.text import MIB, decode, read_bytes
-from ..files.writing import json_text, plain_scalar, refuse_existing, write_atomically
+from ..files.writing import json_text, refuse_existing, write_atomically
 from ..model.checks import check_version, whole_number
 from ..problems import EnvConfig
+from ..problems.metrics import SCORE
+from ..problems.utility import REGRET
 from .evaluator import VALIDATION_SEED, Evaluator
 from .given_env import Wrap, read_call
 from .naming import named
+from .policies import Policy
 from .randomness import generators_restored
-from .results import Curve, warn_of_notes
+from .results import Curve, ScoringNote, warn_of_notes
+from .setting_values import setting_value
 
 CURVE_FORMAT = 1
 MAX_CURVE_BYTES = 16 * MIB
@@ -38,8 +44,11 @@ class LearningCurve:
     Attributes:
         steps, values: lists with an entry for each point.
         metric: the name of what the values are: "score", or for the queue "cost", in SI units.
-        setting: the env's id and keywords.
+        setting: the env's id and keywords. An object is given by its name and a checksum.
+        unproved_frames: the validation frames on which a bound stands in for the optimum.
     """
+
+    unproved_frames = 0  # also for a copy that an earlier release has pickled
 
     def __init__(
         self,
@@ -56,7 +65,7 @@ class LearningCurve:
         self.values: list[float] = []
         self.metric = main_metric(given.config).name
         setting = {"env": bare_id(given.config.env_id), **given.config.values, **given.extras}
-        self.setting = {name: plain_scalar(value) for name, value in setting.items()}
+        self.setting = {name: setting_value(value) for name, value in setting.items()}
 
     @generators_restored()
     def record(self, step: int, policy: Any) -> float:
@@ -76,11 +85,10 @@ class LearningCurve:
                 "LearningCurve of its own."
             )
         played = named(policy).only_member(self._given).on(self._given, VALIDATION_SEED)
-        result = self._evaluator.evaluate(played, timed=False)
-        warn_of_notes([result], stacklevel=4)
+        value, self.unproved_frames = curve_point(self._evaluator, played)
         self.steps.append(step)
-        self.values.append(float(result.ratios[self.metric].over()))
-        return self.values[-1]
+        self.values.append(value)
+        return value
 
     def callback(self, every: int) -> Any:
         """For `learn(callback=...)` of Stable-Baselines3: a point after each `every` env steps."""
@@ -133,18 +141,45 @@ class LearningCurve:
 
 
 def validation(config: EnvConfig, episodes: int | None = None) -> Evaluator:
-    """The episodes of a learning curve, by default few enough to be quick."""
-    usual, seconds = 32, 0.1
-    if rivals_of(config).reference.whole_episodes:  # cut short, it leaves the bound far too high
+    """The episodes of a learning curve, by default few enough to be quick.
+
+    No clock limits the search for their reference, so it is the same on every run.
+    """
+    usual, seconds = 32, 2.5 if _needs_the_reference(config) else 0.1
+    if rivals_of(config).reference.whole_episodes:
         usual, seconds = min(max(1000 // config.links, 2), usual), 10.0
     elif config.problem.independent_frames:
         usual = min(max(32_000 // (config.num_users * config.episode_length), 4), usual)
     chosen = usual if episodes is None else episodes
-    return Evaluator(config, chosen, VALIDATION_SEED, time_limit=seconds)
+    return Evaluator(config, chosen, VALIDATION_SEED, WorkLimit(seconds))
+
+
+def curve_point(evaluator: Evaluator, policy: Policy) -> tuple[float, int]:
+    """A point of a curve: the main metric, and on how many frames its reference is unproved.
+
+    Such frames get a warning, as the notes on the policy do.
+    """
+    result = evaluator.evaluate(policy, timed=False)
+    warn_of_notes([result], stacklevel=5)
+    unproved = result.unproved_frames if _needs_the_reference(evaluator.config) else 0
+    if unproved:
+        warnings.warn(
+            f"In {unproved:,} of {result.frames:,} validation frame(s) the optimum is not proved. "
+            "A bound stands in for it, so the learning curve shows the policy worse than it is.",
+            ScoringNote,
+            stacklevel=4,
+        )
+    return float(result.ratios[result.main_metric].over()), unproved
+
+
+def _needs_the_reference(config: EnvConfig) -> bool:
+    """Whether the main metric is taken against the reference, as the queue's cost is not."""
+    return main_metric(config).name in (SCORE.name, REGRET.name)
 
 
 def _points_of(curve: LearningCurve) -> Curve:
-    return Curve([*curve.steps], [*curve.values], curve.metric, curve.setting)
+    about = curve.metric, curve.setting, curve.unproved_frames
+    return Curve([*curve.steps], [*curve.values], *about)
 
 
 def _read(path: Path) -> Curve:
@@ -159,7 +194,8 @@ def _read(path: Path) -> Curve:
         raise ValueError(f"{path} is no curve that LearningCurve.save wrote")
     check_version(str(path), content.get("format_version"), CURVE_FORMAT)
     try:
-        curve = TypeAdapter(Curve).validate_python([content.get(key) for key in Curve._fields])
+        values = [content.get(key, Curve._field_defaults.get(key)) for key in Curve._fields]
+        curve = TypeAdapter(Curve).validate_python(values)
     except ValidationError as error:
         first = error.errors()[0]
         key = Curve._fields[int(first["loc"][0])]

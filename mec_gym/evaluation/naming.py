@@ -11,15 +11,17 @@ from gymnasium import spaces
 
 from .. import baselines
 from ..baselines.catalogue import rivals_of
-from ..files.modules import blaming, imported, parameters_of, signature_of
+from ..files.modules import blaming, imported, signature_of
 from ..model.checks import about, unknown
 from ..problems import EnvConfig
 from .episodes import TimeLimit, seconds_allowed
 from .given_env import GivenEnv, Wrap
 from .layers import spaces_of
 from .method import Method, PerSetting, check_curves, listed
-from .policies import Policy, each_user, is_pretrained, version_in
+from .policies import Policy, is_pretrained, version_in, wants_observation
 from .sb3_model import is_sb3_model, model_policy
+from .shared_seeds import shared_seed_notes
+from .user_function import function_policy
 
 # Named by path, since they live in layers above this one.
 _PRETRAINED, _RUNS_AT = "mec_gym.agents:pretrained", "mec_gym.report.runs:runs_at"
@@ -124,6 +126,17 @@ class Named:
             raise ValueError(f"{self.title} was not run. {NO_POLICY}")
         return members[0]
 
+    def policies(
+        self, given: GivenEnv, seed: int, time_limit: TimeLimit
+    ) -> list[tuple["Named", Policy]]:
+        """Each of its `members` with its policy for this env."""
+        members, found = self.members(given), []
+        models = [each.source if each.kind == "model" else None for each in members]
+        for member, notes in zip(members, shared_seed_notes(models), strict=True):
+            policy = member.on(given, seed, time_limit)
+            found.append((member, replace(policy, notes=policy.notes + notes)))
+        return found
+
     def on(self, given: GivenEnv, seed: int, time_limit: TimeLimit = "auto") -> Policy:
         """The policy of a member for this env. `seed` is for the baselines that draw at random."""
         source, name, config = self.source, self.name, given.config
@@ -131,7 +144,7 @@ class Named:
         if self.kind == "model":
             policy = _checked(model_policy(source, name, given, deterministic), config)
         elif self.kind == "function":
-            policy = _checked(_of_function(source, name, given), config)
+            policy = _checked(function_policy(source, name, given), config)
         elif self.options.get("wrap") is not None:
             policy = _checked(_behind(self._ours(config, seed, time_limit), given), config)
         else:
@@ -188,7 +201,7 @@ def named(policy: Any, label: str | None = None) -> Named:
         return Named("stored", policy, label)
     if is_sb3_model(model := getattr(policy, "__self__", None) if name == "predict" else policy):
         return Named("model", model, label)
-    if callable(policy):
+    if callable(policy) or callable(getattr(policy, "predict", None)):
         return Named("function", policy, label)
     if isinstance(policy, list | tuple):
         with about(label or "policies"):
@@ -247,25 +260,8 @@ def _of_baseline(name: str, config: EnvConfig, seed: int, time_limit: TimeLimit)
         "frame",
         batched=True,
         is_reference=is_reference,
-        wants_observation=_wants_observation(baseline.function),
-    )
-
-
-def _wants_observation(function: Any) -> bool:
-    """Its first parameter gets the frame, whatever its name."""
-    return "observation" in [each.name for each in signature_of(function)][1:]
-
-
-def _of_function(function: Any, name: str, given: GivenEnv) -> Policy:
-    reset, by_user = getattr(function, "reset", None), given.takes == "user"
-    return Policy(
-        name,
-        each_user(function) if by_user else function,
-        given.takes,
-        start_episodes=reset if callable(reset) else lambda: None,
-        wants_masks="action_masks" in parameters_of(function),
-        wants_observation=_wants_observation(function),
-        player=given.new_player and given.new_player(),
+        wants_observation=wants_observation(baseline.function),
+        aliases=rivals.names_of(baseline, config.problem),
     )
 
 

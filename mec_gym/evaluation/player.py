@@ -13,18 +13,27 @@ from gymnasium import spaces
 
 from ..envs.registry import differences
 from ..envs.simulation import Simulation
-from ..envs.wrappers import count_of_actions, digit_values
+from ..envs.wrappers import ScoreActions, count_of_actions, digit_values
 from ..files.modules import blaming
+from ..model.checks import as_array
 from ..problems import EnvConfig, Step
 from .drivers import driver_of
 from .episodes import MOST_TIMES_KEPT, Advance, Record, Recording, joined
 from .layers import is_a, layers_of, names_of
-from .policies import Policy, as_array
-from .randomness import generators_restored, seed_generators
+from .policies import Policy
+from .randomness import generators_restored, seed_generators, short_seed
 
 _OTHER_REWARDS = (
     "The wrapped env's rewards are not the problem's, and are not what is scored. To score by a "
     "reward of your own, pass it as utility."
+)
+_ALL_ABOVE = (
+    "Its outputs were always above 0, the threshold of ScoreActions, so every user offloaded in "
+    "every frame. For probabilities, as from a sigmoid, subtract 0.5."
+)
+_NONE_ABOVE = (
+    "Its outputs were never above 0, the threshold of ScoreActions, so no user ever offloaded. For "
+    "log-probabilities, subtract log(0.5)."
 )
 _IDLE_STEPS = 10_000  # and 100 per user: so many steps with no frame mean that none will come
 
@@ -82,6 +91,26 @@ class _Bottom(Recording):
         return object.__new__, (Simulation,), vars(self) | unwanted
 
 
+class _ScoreWatch:
+    """Replaces the `action` of a `ScoreActions`, and notes which choices its threshold gives."""
+
+    def __init__(self, layer: ScoreActions) -> None:
+        self._action, self._any_yes, self._any_no = layer.action, False, False
+        vars(layer)["action"] = self
+
+    def __call__(self, scores: Any) -> np.ndarray:
+        schedule = self._action(scores)
+        self._any_yes = self._any_yes or bool(schedule.any())
+        self._any_no = self._any_no or not schedule.all()
+        return schedule
+
+    def notes(self) -> list[str]:
+        """A note, if all scores were on one side of the threshold."""
+        if self._any_yes == self._any_no:
+            return []
+        return [_ALL_ABOVE if self._any_yes else _NONE_ABOVE]
+
+
 def changes_settings(name: str) -> str:
     """The fault of a wrapper that sets this keyword."""
     return f"changes the env's settings: {name}. Pass that as a keyword"
@@ -124,6 +153,8 @@ class Player:
         seconds: list[float] = []
         records: list[Any] = []
         steps, rewards_differ = 0, False
+        has_threshold = config.is_yes_or_no and policy.source is not None
+        watches = [_ScoreWatch(x) for x in self.layers if has_threshold and is_a(x, ScoreActions)]
         with generators_restored(), self._recording(config) as bottom:
             for seed in seeds:
                 rewards = self._episode(policy, bottom, config, seed, seconds, advance)
@@ -133,7 +164,10 @@ class Player:
                 steps += len(rewards)
                 del seconds[MOST_TIMES_KEPT:]
         per_frame = np.median(seconds or [0]) * steps / (len(seeds) * config.episode_length)
-        return replace(joined(records, float(per_frame)), notes=(_OTHER_REWARDS,) * rewards_differ)
+        notes = [note for watch in watches for note in watch.notes()]
+        if rewards_differ:
+            notes.append(_OTHER_REWARDS)
+        return replace(joined(records, float(per_frame)), notes=tuple(notes))
 
     @contextmanager
     def _recording(self, config: EnvConfig) -> Iterator[_Bottom]:
@@ -193,7 +227,7 @@ class Player:
                 bottom.end_early()
 
     def _reset(self, bottom: _Bottom, config: EnvConfig, seed: int) -> Any:
-        short = int(np.random.SeedSequence(seed).generate_state(1)[0])
+        short = short_seed(seed)
         seed_generators(short)
         for layer in self.layers:  # a wrapper may sample actions
             if isinstance(layer, gym.Env) and layer.action_space._np_random is None:

@@ -12,7 +12,7 @@ import numpy as np
 from ..envs.per_user import agent_names, user_choice, user_observations
 from ..envs.wrappers import actions_of_numbers, count_of_actions
 from ..files.modules import parameters_of
-from ..model.checks import unknown, whole_number
+from ..model.checks import as_array, unknown, whole_number
 from ..problems import EnvConfig
 
 PRETRAINED = "pretrained"
@@ -44,7 +44,7 @@ class Policy:
         decide: from what it `takes` to an action. With "user" it gets a row per user and their
             names as `agents`, and returns an action for each.
         batched: whether `decide` also takes many frames at once.
-        start_episodes, finish: called before each episode or batch of them, and after the last.
+        start_episodes: called before each episode or batch of them.
         wants_masks: whether `decide` is given the env's `action_masks` too.
         wants_observation: whether, beside a frame, it is given the bare env's `observation`.
         is_reference: whether it is the env's reference, whose actions are found once anyway.
@@ -52,6 +52,8 @@ class Policy:
         normaliser: a `VecNormalize` that `decide` applies itself, or None.
         notes: what a reader of its score must know.
         weights_version: that of a pretrained policy.
+        source: the user's function or model, or None for one of our policies.
+        aliases: the names that stand for it besides `name`, such as "greedy".
     """
 
     name: str
@@ -59,7 +61,6 @@ class Policy:
     takes: str = "observation"
     batched: bool = False
     start_episodes: Callable[[], Any] = lambda: None
-    finish: Callable[[], Any] = lambda: None
     wants_masks: bool = False
     is_reference: bool = False
     player: Any = None
@@ -67,6 +68,13 @@ class Policy:
     notes: tuple[str, ...] = ()
     wants_observation: bool = False
     weights_version: int | None = None
+    source: Any = None
+    aliases: tuple[str, ...] = ()
+
+    @property
+    def runs_users_code(self) -> bool:
+        """Whether it is the user's function or model, or plays through the user's wrappers."""
+        return self.source is not None or self.player is not None
 
     def act(self, simulation: Any, batched: bool) -> tuple[np.ndarray, float]:
         """On a `Recording`: the checked actions (envs, K), and the seconds that deciding took."""
@@ -127,6 +135,6 @@ def each_user(function: Callable[..., Any]) -> Callable[..., list[Any]]:
     return decide
 
 
-def as_array(action: Any) -> Any:
-    """A PyTorch tensor as a NumPy array, whatever its device and gradient. Else the action."""
-    return action.detach().cpu().numpy() if hasattr(action, "detach") else action
+def wants_observation(function: Any) -> bool:
+    """Whether it has a parameter `observation`. The first gets the frame, whatever its name."""
+    return "observation" in parameters_of(function)[1:]

@@ -29,3 +29,8 @@ def seed_generators(seed: int) -> None:
     _NUMPY.seed(seed)
     if torch := sys.modules.get("torch"):
         torch.default_generator.manual_seed(seed)
+
+
+def short_seed(seed: int) -> int:
+    """A seed below 2**32 that follows from an env seed of any size."""
+    return int(np.random.SeedSequence(seed).generate_state(1)[0])

@@ -40,6 +40,7 @@ class Curve(NamedTuple):
     values: list[float | None]
     metric: str
     setting: dict[str, Any]
+    unproved_frames: int = 0  # on which a bound stood in for the optimum
 
 
 class Yardstick(NamedTuple):
@@ -78,7 +79,7 @@ class Evaluation:
             the network it is taken over episodes.
         seconds_per_decision: the median time to decide one frame alone.
         yardstick: what it was measured against, and the metrics' units.
-        notes: what a reader must know of the wrappers that it did or did not play behind.
+        notes: what a reader must know of how it was played, such as behind which wrappers.
         wrappers: those that it played through, from the outermost in, less loggers and checkers.
         weights_version: for a pretrained policy, the version of its weights.
     """
@@ -182,7 +183,7 @@ def difference_of(seeds: Sequence[Evaluation], rival: Rival, metric: str) -> Est
 
 @dataclass(eq=False)
 class Comparison:
-    """Several policies on the same episodes. Print it, or index it by a policy's name.
+    """Several policies on the same episodes. Print it, or index it by a policy's name or alias.
 
     Attributes:
         env_id, env_keywords, num_users: the setting, with the keywords that were given.
@@ -194,6 +195,7 @@ class Comparison:
         scenario: what the scenario held, as in results.json.
         gaps: why a method was not run.
         wrap_keywords: those keywords that were for a `wrap` function.
+        aliases: for other names of a policy or group, such as "greedy", the name in the tables.
     """
 
     env_id: str
@@ -209,6 +211,7 @@ class Comparison:
     wrap_keywords: dict[str, Any] = field(default_factory=dict)
     curves: dict[str, list[Curve]] = field(default_factory=dict, repr=False)
     config: EnvConfig | None = field(default=None, repr=False)
+    aliases: dict[str, str] = field(default_factory=dict, repr=False)
 
     @classmethod
     def at(
@@ -226,6 +229,7 @@ class Comparison:
         return cls(*setting, results, scenario=scenario, wrap_keywords=own, config=config)
 
     def __getitem__(self, name: str) -> Evaluation:
+        name = self.aliases.get(name, name)
         found = [result for result in self.results if result.name == name]
         if len(found) > 1:
             raise KeyError(f"{len(found)} policies are named {name!r}. Name them with a mapping.")
@@ -235,6 +239,7 @@ class Comparison:
 
     def seeds_of(self, name: str) -> list[Evaluation]:
         """The results of a group's seeds, or of the one policy of this name."""
+        name = self.aliases.get(name, name)
         return [self[each] for each in self.seed_groups.get(name, [name])]
 
     @property

@@ -20,7 +20,7 @@ from ..envs.wrappers import (
     discrete_masks,
     score_space,
 )
-from ..files.modules import parameters_of
+from ..files.modules import accepts, parameters_of
 from ..problems import EnvConfig
 from ..problems.features import features_text, label_of
 from .copying import USE_WRAP, at_hand, copy_of, vector_like
@@ -60,8 +60,9 @@ _ATTACH = (
 
 
 def is_sb3_model(policy: Any) -> bool:
-    """Whether it is an SB3 model, or the `policy` of one."""
-    return hasattr(policy, "predict") and hasattr(policy, "action_space")
+    """Whether it is an SB3 model or the `policy` of one, or has their spaces and `predict`."""
+    has_parts = all(hasattr(policy, x) for x in ("predict", "action_space", "observation_space"))
+    return has_parts and accepts(policy.predict, "observation", "state", deterministic=True)
 
 
 def model_policy(model: Any, name: str, given: GivenEnv, deterministic: bool = True) -> Policy:
@@ -92,11 +93,11 @@ def model_policy(model: Any, name: str, given: GivenEnv, deterministic: bool = T
         "user" if per_user else "observation",
         batched=player is None,
         start_episodes=actor.forget,
-        finish=actor.restore_modes,
         wants_masks="action_masks" in parameters_of(model.predict),
         player=player,
         normaliser=normaliser,
         notes=tuple(notes),
+        source=model,
     )
 
 
@@ -182,12 +183,9 @@ class _Actor:
         self._converts = self._model.action_space != taken
         if player:
             player.driver.masks_per_user = self._converts
-        network = getattr(model, "policy", model)
-        modules = network.modules() if hasattr(network, "modules") else ()
-        self._modes = [(module, module.training) for module in modules]
         self._state: Any = None
         self._deterministic, self._seeds = deterministic, count()
-        self._seeds_itself = not deterministic and player is None  # a player seeds each episode
+        self._seeds_itself = not deterministic and player is None  # to keep its released scores
         if not deterministic:  # DQN explores with its space's generator
             self._model = copy.copy(self._model)
             self._model.action_space = copy.deepcopy(self._model.action_space)
@@ -198,11 +196,6 @@ class _Actor:
         self._state = None
         if self._seeds_itself:
             seed_generators(next(self._seeds))
-
-    def restore_modes(self) -> None:
-        """Undo `predict`'s switch out of training mode."""
-        for module, training in self._modes:
-            module.training = training
 
     def __call__(self, seen: Any, agents: Any = None, **masks: np.ndarray) -> np.ndarray:
         model, space = self._model, self._model.action_space

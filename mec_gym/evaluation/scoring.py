@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..envs.registry import DEFAULT_ENV
-from ..model.checks import unknown
 from .episodes import TimeLimit
-from .evaluator import Evaluator
+from .evaluator import Evaluator, checked_seed
 from .given_env import GivenEnv, Wrap, read_call
 from .learning_curve import by_method
+from .lineup import Lineup, method_to_compare_with
 from .naming import NO_POLICY, Named, all_named, named, usual_baselines, wraps_of
 from .randomness import generators_restored
 from .results import Comparison, Evaluation, ScoringNote, warn_of_notes
@@ -34,9 +34,11 @@ def evaluate(
     Args:
         policy: a baseline or its name, "pretrained", a run or its path, an SB3 model or its
             `predict`, a callable that returns an action, a `Method` with one of these, or the
-            "module:name" of any. A callable sees each episode whole and in order. Its `reset()` is
-            called before each, if it has one, and a parameter `action_masks` gets the env's masks.
-            It may return one integer, which is read as `DiscreteActions` would.
+            "module:name" of any. A callable sees each episode whole and in order. Before each, the
+            global random generators are seeded, and its `reset()` is called, or for `agent.act`
+            that of `agent`. Its PyTorch networks are played in eval mode, and left as they were.
+            A parameter `action_masks` gets the env's masks. It may return one integer, which is
+            read as `DiscreteActions` would. Any other object with `predict` is played by that.
         env_id: an env id, or an env of Gymnasium, SB3 or PettingZoo. Its settings are used, and
             your own function or model plays a copy of it, with its wrappers.
         takes: what a callable is given: one "observation", one "frame" in SI units, or with "user"
@@ -44,7 +46,7 @@ def evaluate(
         wrap: a function from an env to a wrapped one, which your own function or model then plays.
             It gets the Gymnasium env, or with `takes="user"` the PettingZoo one.
         episodes: how many. By default 50; 200 for queues; 10 to 100 for the network, by its size.
-        seed: picks the episodes.
+        seed: picks the episodes. It is below 2**32.
         time_limit: seconds that any search may take per frame, or for the network per episode.
             "auto" is 10 and 600, and None is no limit.
         progress: whether to show a progress bar.
@@ -79,6 +81,7 @@ def compare(
         policies: a list, or a mapping from names to policies. By default, the usual baselines. The
             seeds of a `Method`, of a list in a policy's place or of a folder of runs are pooled.
         against: the policy or method to take paired differences from. By default, the optimum.
+            A name in `policies` wins over the short name of a baseline.
         env_id, takes, wrap, episodes, seed, time_limit, progress, **keywords: as in `evaluate`.
 
     Returns:
@@ -101,28 +104,22 @@ def _compared(
     progress: bool,
     against: str | None = None,
 ) -> Comparison:
-    evaluator = Evaluator(given.config, episodes, seed, time_limit)
+    evaluator = Evaluator(given.config, episodes, checked_seed(seed), time_limit)
     comparison = Comparison.at(given.config, evaluator.episodes, seed, [], given.extras)
-    played, curves = [], []
-    names: dict[str, str] = {}  # what `against` may be, and what that stands for
+    lineup = Lineup()
     for entry in entries:
-        members = entry.members(given)
-        played += (policies := [each.on(given, seed, time_limit) for each in members])
-        name = policies[0].name if len(policies) == 1 else entry.title
-        names |= {entry.text: name, name: name} | {each.name: each.name for each in policies}
-        curves += [(name, curve) for each in members for curve in each.curves or ()]
-        if len(policies) > 1:
+        members = entry.policies(given, seed, time_limit)
+        name = members[0][1].name if len(members) == 1 else entry.title
+        lineup.add(name, entry, members)
+        if len(members) > 1:
             if name in comparison.seed_groups:
                 raise ValueError(f"Two methods are named {name!r}. Name them with a mapping.")
-            comparison.seed_groups[name] = [each.name for each in policies]
-        elif not policies:
-            comparison.gaps[name] = NO_POLICY
-    if against in comparison.gaps:
-        raise ValueError(f"against names {against}, which has no policy for this setting")
-    if against is not None and (not against or against not in names):
-        raise unknown("policy to compare against", against, [each.title for each in entries])
-    comparison.against = None if against is None else names[against]
-    comparison.curves = by_method([curves], given.config)
-    comparison.results = evaluator.evaluate_all(played, progress)
+            comparison.seed_groups[name] = [policy.name for _, policy in members]
+        elif not members:
+            lineup.leave_gap(name, NO_POLICY)
+    comparison.against = method_to_compare_with(against, [lineup])
+    comparison.gaps, comparison.aliases = lineup.gaps, lineup.aliases
+    comparison.curves = by_method([lineup.curves], given.config)
+    comparison.results = evaluator.evaluate_all(lineup.policies, progress)
     warn_of_notes(comparison.results, stacklevel=5)
     return comparison

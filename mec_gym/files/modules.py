@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import inspect
+import operator
 import sys
 import traceback
 import zlib
@@ -52,9 +53,12 @@ def imported(name: str) -> Any:
     if not module_name:
         raise ValueError(f"Name {name!r} with its module, as in my_lab:{attribute}")
     module = blaming(f"Importing {name!r}", import_users_module)(module_name)
-    if not hasattr(module, attribute):
-        raise ValueError(f"Cannot import {name!r}: the module {module_name} has no {attribute!r}")
-    return getattr(module, attribute)
+    try:
+        return operator.attrgetter(attribute)(module)  # which may be a method: agent.act
+    except AttributeError:
+        raise ValueError(
+            f"Cannot import {name!r}: the module {module_name} has no {attribute!r}"
+        ) from None
 
 
 def blaming(who: str, function: Callable[..., Any], frame_hint: str = "") -> Callable[..., Any]:
@@ -80,8 +84,17 @@ def parameters_of(function: Any) -> list[str]:
 
 
 def signature_of(function: Any) -> list[inspect.Parameter]:
-    """Those parameters themselves."""
+    """The parameters of a function. For a PyTorch module, those of `forward`."""
     try:
         return list(inspect.signature(getattr(function, "forward", function)).parameters.values())
     except (TypeError, ValueError):  # compiled code may have no signature
         return []
+
+
+def accepts(function: Any, *arguments: Any, **keywords: Any) -> bool:
+    """Whether the function's signature allows a call with these arguments. It is not called."""
+    try:
+        inspect.Signature(signature_of(function)).bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    return True

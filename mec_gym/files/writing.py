@@ -7,6 +7,8 @@ import io
 import json
 import math
 import os
+import shutil
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -65,11 +67,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = _partial(path.parent, path.name)
     try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        with _naming(path, partial):
+            with _written_to_disk(partial) as file:
+                yield file
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -77,7 +78,71 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 def write_atomically(path: Path, content: bytes | str) -> None:
     """Make or replace the file, as `replacing` does. Text is written as UTF-8."""
     with replacing(path) as file:
-        file.write(content.encode() if isinstance(content, str) else content)
+        file.write(_as_bytes(content))
+
+
+def replace_files(
+    folder: Path, contents: Mapping[str, bytes | str], outdated: Iterable[str] = ()
+) -> None:
+    """Write files that belong together, and delete the `outdated` ones. On an error, do neither.
+
+    All new files are on the disk before the first old one is touched.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    names = list(dict.fromkeys([*contents, *(x for x in outdated if (folder / x).is_file())]))
+    new = {name: _partial(folder, name) for name in contents}
+    old = {name: _partial(folder, f"old.{name}") for name in names if (folder / name).is_file()}
+    changed = []
+    try:
+        for name, partial in new.items():
+            with _naming(folder / name, partial), _written_to_disk(partial) as file:
+                file.write(_as_bytes(contents[name]))
+        for name, copy in old.items():  # on Windows, a file that is open cannot be replaced
+            with _naming(folder / name, copy):
+                shutil.copy2(folder / name, copy)
+        for name in names:
+            with _naming(folder / name, new.get(name)):
+                _put(new.get(name), folder / name)
+            changed.append(name)
+    except BaseException:
+        for name in changed:
+            _put(old.get(name), folder / name)
+        raise
+    finally:
+        for each in (*new.values(), *old.values()):
+            each.unlink(missing_ok=True)
+
+
+def _put(source: Path | None, target: Path) -> None:
+    """Move `source` to `target`, or without a source delete `target`."""
+    if source is None:
+        target.unlink()
+    else:
+        source.replace(target)
+
+
+@contextlib.contextmanager
+def _written_to_disk(path: Path) -> Iterator[BinaryIO]:
+    with path.open("wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def _naming(path: Path, partial: Path | None) -> Iterator[None]:
+    """Within this, an OSError that names no file, or the temporary one, names `path`."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or str(error.filename) not in ("None", str(partial)):
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+def _as_bytes(content: bytes | str) -> bytes:
+    """The name of a file may hold bytes that are no UTF-8. Those are written as escapes."""
+    return content.encode(errors="backslashreplace") if isinstance(content, str) else content
 
 
 def plain(value: Any, other: Callable[[Any], Any] = lambda value: value) -> Any:
@@ -132,3 +197,12 @@ def _cell(value: Any) -> Any:
 def printable(text: str) -> str:
     """Control characters would move the cursor or break a line."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def for_stdout(text: str) -> str:
+    """The text, with an escape for each letter that `print` could not encode.
+
+    On Windows, redirected output has a legacy code page, such as cp1252.
+    """
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)

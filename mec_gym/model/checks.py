@@ -104,9 +104,20 @@ def check_size(method: str, num_users: int, limit: int, instead: str) -> None:
         )
 
 
+def as_array(values: Any) -> Any:
+    """A PyTorch tensor as a NumPy array, whatever its device, type and gradient. Else `values`."""
+    if not hasattr(values, "detach"):
+        return values
+    tensor = values.detach().cpu()
+    try:
+        return tensor.numpy()
+    except TypeError:  # NumPy has no bfloat16
+        return tensor.float().numpy()
+
+
 def _numbers(values: Any, name: str, shape: tuple[int, ...] | None, wanted: str) -> np.ndarray:
     try:
-        array = np.asarray(values)
+        array = np.asarray(as_array(values))
         if array.dtype.kind == "O":
             array = np.array(array.tolist())
     except ValueError:

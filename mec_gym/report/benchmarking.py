@@ -1,7 +1,9 @@
 """`benchmark`: `compare` at each setting of a grid or of a suite."""
 
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,29 +12,33 @@ from ..envs.grid import grid
 from ..envs.registry import DEFAULT_ENV, bare_id, stored_config
 from ..evaluation import Comparison, Evaluation, Evaluator
 from ..evaluation.episodes import TimeLimit
-from ..evaluation.evaluator import MAX_SEED
+from ..evaluation.evaluator import checked_seed
 from ..evaluation.given_env import GivenEnv, Wrap, read_env, wrap_keywords
 from ..evaluation.learning_curve import by_method
+from ..evaluation.lineup import Lineup, method_to_compare_with
 from ..evaluation.naming import wraps_of
 from ..evaluation.policies import check_takes
 from ..evaluation.randomness import generators_restored
 from ..evaluation.results import warn_of_notes
 from ..evaluation.suites import SUITES, Suite, suite_env_seeds
-from ..model.checks import one_of, unknown, whole_number
+from ..files.units import rounded
+from ..model.checks import one_of, whole_number
 from ..problems import all_keywords
 from ..problems.keywords import is_of_scenario
 from ..tables.html import html_of
 from ..terminal import as_text
 from .axes import axes_of, named_settings
-from .contestants import Contestants, Field
-from .folder import write_folder
+from .contestants import Contestants
+from .folder import only_writer, write_folder
 from .outcomes import Outcome, Outcomes
-from .playing import Scores, play_fields
+from .playing import Result, play_lineups
 from .runs import Run
 from .tables import terminal_tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_NOT_REACHED = "The benchmark stopped before it had finished."
 
 
 class Benchmark(Outcomes):
@@ -44,10 +50,13 @@ class Benchmark(Outcomes):
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write results.csv, results.json, table.md, table.tex and the plots to `folder`.
 
+        If a file cannot be written, the folder stays as it was.
+
         Raises:
             FileExistsError: if it holds results already, unless `overwrite` is set.
         """
-        write_folder(self, Path(folder), overwrite)
+        with only_writer(Path(folder)):
+            write_folder(self, Path(folder), overwrite)
 
     def plot(self, name: str | None = None) -> "Figure":
         """A Matplotlib figure, as `save` writes it. Change it as you like, and call its `savefig`.
@@ -68,7 +77,6 @@ class Benchmark(Outcomes):
         return html_of(terminal_tables(self))
 
 
-@generators_restored()
 def benchmark(
     policies: Any = None,
     env_id: Any = None,
@@ -105,76 +113,130 @@ def benchmark(
     Returns:
         A `Benchmark`. Where a policy cannot run at some of the settings, it has a marked gap.
     """
-    seeded = whole_number("seed", 0 if seed is None else seed, 0, MAX_SEED)
-    jobs = None if jobs is None else whole_number("jobs", jobs, 1, 4096)
-    check_takes(takes)
-    contestants = Contestants(policies, seeded, time_limit)
-    ids = [] if env_id is None else axes_of({"env": env_id})["env"]
-    own = wrap_keywords(keywords, wraps_of(contestants.entries, wrap), ids)
-    given = {k: x for k, x in ({"env": env_id} | keywords).items() if x is not None or k in own}
-    axes = axes_of(given)
-    points = list(grid(axes))
-    if suite is None:
-        bare, picked = _grid_envs(points, own, contestants, len(ids) < 2)
-        counts = [episodes] * len(bare)
-    else:
-        fixed = SUITES[suite := one_of("suite", suite, SUITES)]
-        chosen = {"env_id": env_id, "episodes": episodes, "seed": seed} | keywords
-        if names := [name for name in chosen if chosen[name] is not None and name not in own]:
-            raise ValueError(f"A suite fixes its settings and frames: leave out {', '.join(names)}")
-        bare, picked = _suite_envs(fixed, points, contestants)
-        counts = [setting.episodes for setting in fixed.settings for _ in points]
-
-    envs, evaluators, outcomes = [], [], []
-    for (each, labels), count in zip(named_settings(bare, given, axes), counts, strict=True):
-        envs.append(env := each.played(takes, wrap))
-        evaluators.append(evaluator := Evaluator(env.config, count, seeded, time_limit))
-        if suite:
-            evaluator.env_seeds = suite_env_seeds(evaluator.episodes)
-            if env.config is not each.config:
-                raise ValueError("A suite fixes its frames: leave the TimeLimit out of wrap")
-        comparison = Comparison.at(env.config, evaluator.episodes, seeded, [], env.extras)
-        outcomes.append(Outcome(comparison, {}, names=labels))
-    fields = contestants.fields(envs, picked)
-    rival = None if against is None else _rival(against, fields)
-
-    curves = by_method((field.curves for field in fields), envs[0].config)
-    for outcome, field in zip(outcomes, fields, strict=True):
-        outcome.comparison.curves = by_method([field.curves], outcome.config)
-    result = Benchmark(outcomes, tuple(name for name in axes if axes[name][1:]), suite, curves)
-    played = play_fields(evaluators, fields, [*map(result.setting_label, outcomes)], jobs, progress)
-    for outcome, field, scores in zip(outcomes, fields, played, strict=True):
-        _fill(outcome, field, scores, rival)
-    warn_of_notes([each for comparison in result for each in comparison.results], stacklevel=4)
-    return result
+    options = suite, against, takes, wrap, episodes, seed, time_limit
+    return BenchmarkJob(policies, env_id, keywords, *options).run(jobs, progress)
 
 
-def _rival(against: str, fields: Sequence[Field]) -> str:
-    methods = [name for field in fields for name, seeds in field.methods.items() if seeds]
-    names = {name: name for name in methods + [name for field in fields for name in field.policies]}
-    known = {short: name for field in fields for short, name in field.aliases.items()} | names
-    if against not in names and (gaps := [f.gaps[against] for f in fields if against in f.gaps]):
-        raise ValueError(f"against names {against}, which runs at no setting. {gaps[0]}")
-    if (name := known.get(against, known.get(str(against).rstrip("/")))) not in names:
-        raise unknown("--against policy", against, names)
-    return str(name)
+class BenchmarkJob:
+    """A benchmark whose arguments are checked, and whose results can be read while it runs.
+
+    The arguments are those of `benchmark`.
+    """
+
+    @generators_restored()
+    def __init__(
+        self,
+        policies: Any,
+        env_id: Any,
+        keywords: dict[str, Any],
+        suite: str | None = None,
+        against: str | None = None,
+        takes: str = "observation",
+        wrap: Wrap = None,
+        episodes: int | None = None,
+        seed: int | None = None,
+        time_limit: TimeLimit = "auto",
+    ) -> None:
+        seeded = checked_seed(0 if seed is None else seed)
+        check_takes(takes)
+        contestants = Contestants(policies, seeded, time_limit)
+        ids = [] if env_id is None else axes_of({"env": env_id})["env"]
+        own = wrap_keywords(keywords, wraps_of(contestants.entries, wrap), ids)
+        given = {k: x for k, x in ({"env": env_id} | keywords).items() if x is not None or k in own}
+        axes = axes_of(given)
+        points = list(grid(axes))
+        if suite is None:
+            bare, picked = _grid_envs(points, own, contestants, len(ids) < 2)
+            counts = [episodes] * len(bare)
+        else:
+            fixed = SUITES[suite := one_of("suite", suite, SUITES)]
+            chosen = {"env_id": env_id, "episodes": episodes, "seed": seed} | keywords
+            if names := [name for name in chosen if chosen[name] is not None and name not in own]:
+                left = ", ".join(names)
+                raise ValueError(f"A suite fixes its settings and frames: leave out {left}")
+            bare, picked = _suite_envs(fixed, points, contestants)
+            counts = [setting.episodes for setting in fixed.settings for _ in points]
+
+        envs, evaluators, outcomes = [], [], []
+        for (each, labels), count in zip(named_settings(bare, given, axes), counts, strict=True):
+            envs.append(env := each.played(takes, wrap))
+            evaluators.append(evaluator := Evaluator(env.config, count, seeded, time_limit))
+            if suite:
+                evaluator.env_seeds = suite_env_seeds(evaluator.episodes)
+                if env.config is not each.config:
+                    raise ValueError("A suite fixes its frames: leave the TimeLimit out of wrap")
+            comparison = Comparison.at(env.config, evaluator.episodes, seeded, [], env.extras)
+            outcomes.append(Outcome(comparison, {}, names=labels))
+        self._evaluators, self._lineups = evaluators, contestants.lineups(envs, picked)
+        self._against = method_to_compare_with(against, self._lineups)
+
+        curves = by_method((lineup.curves for lineup in self._lineups), envs[0].config)
+        for outcome, lineup in zip(outcomes, self._lineups, strict=True):
+            outcome.comparison.curves = by_method([lineup.curves], outcome.config)
+            outcome.comparison.aliases = lineup.aliases
+        self._empty = Benchmark(outcomes, tuple(x for x in axes if axes[x][1:]), suite, curves)
+        self._results: list[dict[str, Result]] = [{} for _ in outcomes]
+
+    @generators_restored()
+    def run(
+        self, jobs: int | None, progress: bool, on_result: Callable[[], None] = lambda: None
+    ) -> Benchmark:
+        """Score all policies. `on_result` is called after each policy at each setting."""
+        jobs = None if jobs is None else whole_number("jobs", jobs, 1, 4096)
+        labels = [self._empty.setting_label(outcome) for outcome in self._empty.outcomes]
+        with closing(play_lineups(self._evaluators, self._lineups, labels, jobs, progress)) as ends:
+            for index, name, result in ends:
+                self._results[index][name] = result
+                if isinstance(result, ValueError):
+                    if len(labels) == 1:
+                        raise result
+                    warnings.warn(f"{name} was not run at {labels[index]}. {result}", stacklevel=4)
+                on_result()
+        finished = self._benchmark(has_ended=True)
+        warn_of_notes([each for setting in finished for each in setting.results], stacklevel=5)
+        return finished
+
+    def so_far(self) -> Benchmark:
+        """The results that are known by now. All other policies are marked as not run."""
+        return self._benchmark(has_ended=False)
+
+    def _benchmark(self, has_ended: bool) -> Benchmark:
+        settings = zip(self._empty.outcomes, self._lineups, self._results, strict=True)
+        outcomes = [
+            _filled(outcome, lineup, dict(results), self._against, has_ended)
+            for outcome, lineup, results in settings
+        ]
+        return replace(self._empty, outcomes=outcomes)
 
 
-def _fill(outcome: Outcome, field: Field, scores: Scores, against: str | None) -> None:
-    for method, names in field.methods.items():
-        if failures := [scores[name] for name in names if isinstance(scores[name], ValueError)]:
-            field.leave_gap(method, failures[0])
-    outcome.methods, outcome.against = field.methods, against
-    kept = {name for names in field.methods.values() for name in names}
-    comparison = outcome.comparison
-    results = (scores[name] for name in field.policies if name in kept)
-    comparison.results = [each for each in results if isinstance(each, Evaluation)]
-    comparison.seed_groups = {each: runs for each, runs in field.methods.items() if len(runs) > 1}
-    comparison.gaps = field.gaps
-    if against in kept or against in comparison.seed_groups:
-        comparison.against = against
-    else:  # a recipe may have one run here, under its own name
-        comparison.against = next(iter(field.methods.get(against or "", ())), None)
+def _filled(
+    empty: Outcome, lineup: Lineup, results: dict[str, Result], against: str | None, has_ended: bool
+) -> Outcome:
+    """The outcome with these results. In the end a method with a failed seed is a gap as a whole.
+
+    Before that, its finished seeds are kept, and each of the others is a gap of its own.
+    """
+    scored = {name: each for name, each in results.items() if isinstance(each, Evaluation)}
+    methods, gaps = dict(lineup.methods), dict(lineup.gaps)
+    for method, names in lineup.methods.items():
+        missing = {
+            name: str(results.get(name, _NOT_REACHED)) for name in names if name not in scored
+        }
+        if missing and (has_ended or len(missing) == len(names)):
+            methods[method], gaps[method] = [], next(iter(missing.values()))
+        else:
+            methods[method] = [name for name in names if name in scored]
+            gaps |= missing
+    kept = {name for names in methods.values() for name in names}
+    groups = {method: names for method, names in methods.items() if len(names) > 1}
+    rival = against
+    if against not in kept and against not in groups:  # a method may have one run, under its name
+        rival = next(iter(methods.get(against or "", ())), None)
+    in_order = [scored[policy.name] for policy in lineup.policies if policy.name in kept]
+    comparison = replace(
+        empty.comparison, results=in_order, against=rival, seed_groups=groups, gaps=gaps
+    )
+    return Outcome(comparison, methods, against, empty.names)
 
 
 def _suite_envs(
@@ -208,7 +270,7 @@ def _grid_envs(
         if first and is_one_env and bare_id(name or first.env) == bare_id(first.env):
             stored = first.env_keywords.items()  # whose scenario's numbers go with that scenario
             kept = {
-                k: x
+                k: rounded(x) if isinstance(x, float) else x
                 for k, x in stored
                 if "scenario" not in keywords or not is_of_scenario(all_keywords().get(k))
             }

@@ -1,57 +1,18 @@
 """The policies of each setting of a benchmark, with their labels and gaps."""
 
-import dataclasses
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from ..baselines.catalogue import rivals_of
 from ..evaluation.episodes import TimeLimit
 from ..evaluation.given_env import GivenEnv
+from ..evaluation.lineup import Lineup
 from ..evaluation.naming import NO_POLICY, Named, all_named, usual_baselines
 from ..evaluation.policies import Policy
 from ..files.modules import blaming
 from .runs import Run, pick, recipe_labels
-
-
-@dataclass
-class Field:
-    """The contestants at one setting. A method is a row of a table: a policy, or several seeds.
-
-    Attributes:
-        policies: by name.
-        methods: the names of each method's policies. A gap has none.
-        gaps: why a method cannot run here.
-        own: the names of the policies that are, or play through, the user's code.
-        aliases: the name of a method that the user gave in a short form.
-        curves: each learning curve after its method's name.
-    """
-
-    policies: dict[str, Policy] = dataclasses.field(default_factory=dict)
-    methods: dict[str, list[str]] = dataclasses.field(default_factory=dict)
-    gaps: dict[str, str] = dataclasses.field(default_factory=dict)
-    own: set[str] = dataclasses.field(default_factory=set)
-    aliases: dict[str, str] = dataclasses.field(default_factory=dict)
-    curves: list[tuple[str, Any]] = dataclasses.field(default_factory=list)
-
-    def add(self, method: str, member: Named, policy: Policy) -> None:
-        """Enter the policy of one of a method's members, unless it is entered already."""
-        if policy.name in self.policies:
-            return
-        if member.is_own:
-            who, hint = f"Policy {policy.name!r}", " If it takes a Frame, pass --takes frame."
-            decide, reset = blaming(who, policy.decide, hint), blaming(who, policy.start_episodes)
-            policy = replace(policy, decide=decide, start_episodes=reset)
-        if member.is_own or policy.player:
-            self.own.add(policy.name)
-        self.policies[policy.name] = policy
-        self.methods.setdefault(method, []).append(policy.name)
-        self.curves += [(method, curve) for curve in member.curves or ()]
-
-    def leave_gap(self, method: str, reason: object) -> None:
-        """Note that a method cannot run, and why."""
-        self.methods[method], self.gaps[method] = [], str(reason)
 
 
 class Contestants:
@@ -79,13 +40,13 @@ class Contestants:
         each = (pick(folder.text, folder.source, wanted, may_lack) for folder in folders)
         return list(dict.fromkeys(run for runs in each for run in runs))
 
-    def fields(self, envs: Sequence[GivenEnv], picked: Sequence[list[Run]]) -> list[Field]:
-        """Each setting's field, given its runs. Raises for an entry that can run at none."""
-        fields, recipes = [Field() for _ in envs], self._recipes(picked)
+    def lineups(self, envs: Sequence[GivenEnv], picked: Sequence[list[Run]]) -> list[Lineup]:
+        """Each setting's lineup, given its runs. Raises for an entry that can run at none."""
+        lineups, recipes = [Lineup() for _ in envs], self._recipes(picked)
         for entry in self.entries:
             failures = [
-                self._add(method, identity, field, env)
-                for field, env, runs in zip(fields, envs, picked, strict=True)
+                self._add(method, identity, lineup, env)
+                for lineup, env, runs in zip(lineups, envs, picked, strict=True)
                 for method, identity in _methods_of(entry, runs, recipes)
             ]
             if not failures:
@@ -93,12 +54,12 @@ class Contestants:
             if all(failures):
                 raise failures[0] or ValueError()
         if not any(entry.kind == "baseline" for entry in self.entries):
-            self._add_usual(fields, envs)
-        for method in dict.fromkeys(method for field in fields for method in field.methods):
-            for field in fields:
-                if method not in field.methods:
-                    field.leave_gap(method, "No such run was trained on this setting.")
-        return fields
+            self._add_usual(lineups, envs)
+        for method in dict.fromkeys(method for lineup in lineups for method in lineup.methods):
+            for lineup in lineups:
+                if method not in lineup.methods:
+                    lineup.leave_gap(method, "No such run was trained on this setting.")
+        return lineups
 
     def _recipes(self, picked: Sequence[list[Run]]) -> dict[Run, tuple[str, Hashable]]:
         """The label and the identity of each run's method. A run that is alone keeps its name.
@@ -125,39 +86,48 @@ class Contestants:
         return self._taken.setdefault((identity, wanted), label)
 
     def _add(
-        self, method: Named, identity: Hashable, field: Field, env: GivenEnv
+        self, method: Named, identity: Hashable, lineup: Lineup, env: GivenEnv
     ) -> ValueError | None:
         """Enter a method at a setting, or leave a gap. Returns the cause if it cannot run."""
         wanted = method.label or getattr(method.source, "name", None)
         try:
-            members = method.members(env)
-            policies = [member.on(env, *self._options) for member in members]
+            members = method.policies(env, *self._options)
         except ValueError as error:
-            field.leave_gap(self._label(identity, wanted or method.name), error)
+            lineup.leave_gap(self._label(identity, wanted or method.name), error)
             return error
-        is_single = members == [method]
-        label = self._label(identity, wanted or (policies[0].name if is_single else method.name))
+        is_single = [member for member, _ in members] == [method]
+        label = self._label(identity, wanted or (members[0][1].name if is_single else method.name))
         if not members:
-            field.leave_gap(label, NO_POLICY)
-        if method.text:
-            field.aliases.setdefault(method.text, label)
-        for member, policy in zip(members, policies, strict=True):
+            lineup.leave_gap(label, NO_POLICY)
+        entered, new = {policy.name for policy in lineup.policies}, []
+        for member, policy in members:
             owner = member.source if method.kind == "runs" else identity
             name = label if is_single else self._label(owner, policy.name)
-            field.add(label, member, replace(policy, name=name))
+            if name not in entered:  # one that is named twice is scored once
+                new.append((member, _with_clear_errors(replace(policy, name=name))))
+        lineup.add(label, method, new)
         return None
 
-    def _add_usual(self, fields: list[Field], envs: Sequence[GivenEnv]) -> None:
+    def _add_usual(self, lineups: list[Lineup], envs: Sequence[GivenEnv]) -> None:
         usual = [usual_baselines(env.config) for env in envs]
         known = [[each.name for each in rivals_of(env.config).baselines] for env in envs]
         wanted = {name for names in usual for name in names}
         for name in dict.fromkeys(name for names in known for name in names if name in wanted):
-            for field, env, here, names in zip(fields, envs, usual, known, strict=True):
+            for lineup, env, here, names in zip(lineups, envs, usual, known, strict=True):
                 if name in names and name not in here:
                     reason = "It is slow at this size, and runs only if named."
-                    field.leave_gap(self._label(None, name), reason)
+                    lineup.leave_gap(self._label(None, name), reason)
                 else:
-                    self._add(Named("baseline", name, text=name), None, field, env)
+                    self._add(Named("baseline", name, text=name), None, lineup, env)
+
+
+def _with_clear_errors(policy: Policy) -> Policy:
+    """The policy, with any failure of the user's code as a ValueError that names it."""
+    if policy.source is None:
+        return policy
+    who, hint = f"Policy {policy.name!r}", " If it takes a Frame, pass --takes frame."
+    decide, reset = blaming(who, policy.decide, hint), blaming(who, policy.start_episodes)
+    return replace(policy, decide=decide, start_episodes=reset)
 
 
 def _methods_of(

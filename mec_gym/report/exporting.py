@@ -15,12 +15,11 @@ import numpy as np
 from ..envs.registry import DEFAULT_ENV, storable
 from ..evaluation import Evaluator
 from ..evaluation.episodes import Advance, TimeLimit, guided_episodes, started
-from ..evaluation.evaluator import MAX_SEED
+from ..evaluation.evaluator import checked_seed
 from ..evaluation.given_env import read_env
 from ..evaluation.layers import is_plain, layers_of, names_of, spaces_of
 from ..extras import version_of
 from ..files.writing import json_text, plain, refuse_existing, replacing, write_atomically
-from ..model.checks import whole_number
 from ..model.frame import PER_FRAME
 from ..problems import EnvConfig
 from ..scenarios import BUILT_IN
@@ -69,7 +68,7 @@ def export(
     config = given.config
     if given.env is not None:
         _leave_wrappers_out(layers_of(given.env))
-    evaluator = Evaluator(config, episodes, whole_number("seed", seed, 0, MAX_SEED), time_limit)
+    evaluator = Evaluator(config, episodes, checked_seed(seed), time_limit)
     _check_size(evaluator)
     about = _about(evaluator)
     with progress_bar("Finding the best actions", evaluator.frames, progress) as bar:
@@ -77,6 +76,7 @@ def export(
     with replacing(path) as file, progress_bar("Writing", evaluator.frames, progress) as bar:
         write(file, arrays, about, config, bar.advance)
         if write is _write_csv:
+            file.flush()  # a full disk must show before the older JSON is replaced
             write_atomically(beside, json_text(about))
     return arrays
 

@@ -10,9 +10,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..drawing.canvas import Plot
 from ..envs.registry import bare_id
 from ..evaluation.results import Comparison, Curve
-from ..files.writing import plain_scalar
+from ..evaluation.setting_values import setting_value
 from ..model.checks import unknown
 from ..problems import keyword_for_labels, value_label
 from ..problems.metrics import Metric, Values
@@ -20,7 +21,6 @@ from ..tables import percent
 from .outcomes import Outcome, Outcomes, is_relative, metric_label
 from .style import (
     COLUMN_INCHES,
-    Plot,
     add_legend,
     gap_scale,
     lettered,
@@ -333,9 +333,10 @@ def _quantiles(seeds: Sequence[Values], name: str, metric: Metric) -> tuple[np.n
 def _learning_curves(benchmark: Outcomes) -> Figure:
     """A line per method, in its style of the other plots, and per setting that it trained at."""
     metric, groups = benchmark.main_metric, defaultdict(list)
+    scored = _scored_settings(benchmark)
     for method, curves in benchmark.curves.items():
         for curve in curves:
-            groups[method, _trained_at(curve, benchmark)].append(curve)
+            groups[method, _trained_at(curve, benchmark, scored)].append(curve)
     places = {where for _, where in groups}
     shared = places.pop() if len(places) == 1 else ""
     pooled = {key: _over_seeds(curves, metric) for key, curves in groups.items()}
@@ -358,25 +359,32 @@ def _learning_curves(benchmark: Outcomes) -> Figure:
     plain_ticks(axes.xaxis)
     title = lettered("on validation frames" + f" of {shared}" * bool(shared), 50)
     title += "\nshaded from the worst seed to the best" * any(x[1:] for x in groups.values())
+    if any(curve.unproved_frames for curves in groups.values() for curve in curves):
+        title += "\non some frames against a bound on the optimum"
     axes.set(xlabel="env steps trained", title=title)
     add_legend(figure, lines)
     return figure
 
 
-def _trained_at(curve: Curve, benchmark: Outcomes) -> str:
-    """What sets a curve's setting apart from any that was scored."""
-    scored = [
+def _scored_settings(benchmark: Outcomes) -> list[dict[str, Any]]:
+    """Each setting in the terms of a curve's."""
+    settings = (
         {**each.config.all_values, **each.comparison.wrap_keywords}
         | {"env": bare_id(each.config.env_id)}
         for each in benchmark.outcomes
-    ]
-    return ", ".join(
-        value_label(benchmark.problem, name, value)
-        for name, value in curve.setting.items()
-        if value is not None
-        and name != "episode_length"
-        and any(plain_scalar(each.get(name)) != value for each in scored)
     )
+    return [{name: setting_value(value) for name, value in each.items()} for each in settings]
+
+
+def _trained_at(curve: Curve, benchmark: Outcomes, scored: list[dict[str, Any]]) -> str:
+    """What sets a curve's setting apart from any of `scored`. An axis may have a name for it."""
+    labels = []
+    for name, value in curve.setting.items():
+        is_scored = [each.get(name) == value for each in scored]
+        if value is not None and name != "episode_length" and not all(is_scored):
+            names = benchmark.outcomes[is_scored.index(True)].names if any(is_scored) else {}
+            labels.append(benchmark.value_text(name, value, names.get(name, "")))
+    return ", ".join(labels)
 
 
 def _over_seeds(curves: Sequence[Curve], metric: Metric) -> tuple[np.ndarray, np.ndarray]:

@@ -182,12 +182,16 @@ class Outcomes:
     def _describe(self, outcome: Outcome, names: list[str]) -> str:
         said = []
         for name in names:
-            called = outcome.names.get(name, "")
-            if " = " in called or called.startswith(name):  # it says what it is
-                said.append(called)
-            elif (value := called or outcome.values.get(name)) is not None:
-                said.append(value_label(self.problem, name, value))
+            called, value = outcome.names.get(name, ""), outcome.values.get(name)
+            if called or value is not None:
+                said.append(self.value_text(name, value, called))
         return ", ".join(said)
+
+    def value_text(self, name: str, value: Any, called: str = "") -> str:
+        """A keyword with its value, such as "K = 30", or with what an axis has `called` that."""
+        if " = " in called or called.startswith(name):  # it says what it is
+            return called
+        return value_label(self.problem, name, called or value)
 
     def label(self, method: str) -> str:
         """A method's name, with its number of seeds if it has several."""

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..drawing.canvas import Plot
 from ..drawing.style import literal
 from ..evaluation.episodes import play
-from ..evaluation.evaluator import Evaluator
+from ..evaluation.evaluator import Evaluator, checked_seed
 from ..evaluation.naming import as_policy
 from ..evaluation.policies import Policy
 from ..evaluation.statistics import Estimate, Ratio, estimate
@@ -104,7 +105,7 @@ def figure_points(
     for x in values:
         keywords: dict[str, Any] = {figure.axis: x, "scenario": scenario, "episode_length": 1}
         config = new_config(figure.problem, keywords)
-        seeds = Evaluator(config, realisations, seed).env_seeds
+        seeds = Evaluator(config, realisations, checked_seed(seed)).env_seeds
         ideal = config.replace(degradation=0.0)
         results = {
             curve: play(policy, ideal if curve == NO_INTERFERENCE else config, seeds).values
@@ -137,7 +138,7 @@ def paper_figure(figure: PaperFigure, points: Sequence[Point], scenario: str) ->
     """A line with its 95% band per curve of `points`. `scenario` is a name for the title."""
     can_fail, unit = figure.problem.has_infeasible_frames, figure.problem.objective
     along = figure.problem.keyword_named[figure.axis]
-    drawing = Figure(figsize=(6.4, 6 if can_fail else 4.6), layout="constrained")
+    drawing = Plot(figsize=(6.4, 6 if can_fail else 4.6), layout="constrained")
     ratios = [3, 1] if can_fail else [1]
     panels = drawing.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]
     curves = dict.fromkeys(point.curve for point in points)

@@ -1,4 +1,4 @@
-"""Score each setting's field, on several cores if that pays.
+"""Score the policies of each setting, on several cores if that pays.
 
 Users' own code always runs in this process, one setting after another in a fixed order. So it need
 not be picklable, and whatever state it keeps, the numbers do not depend on the number of cores.
@@ -6,73 +6,102 @@ not be picklable, and whatever state it keeps, the numbers do not depend on the 
 
 import pickle
 import warnings
-from collections.abc import Generator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..evaluation import Evaluation, Evaluator
 from ..evaluation.episodes import Record
+from ..evaluation.lineup import Lineup
 from ..evaluation.policies import Policy
 from ..model.threads import set_num_threads
 from ..processes import in_processes
-from ..terminal import progress_bar
-from .contestants import Field
+from ..terminal import Bar, progress_bar
 
-Scores = dict[str, Evaluation | ValueError]
+Result = Evaluation | ValueError
 
 # Less than this is done before workers have started.
 _FRAMES_WORTH_WORKERS = 100_000
 
 
-def play_fields(
+class _Task(NamedTuple):
+    """A worker's job: to play a policy at a setting, or without a policy the reference."""
+
+    setting: int
+    policy: Policy | None
+
+
+def play_lineups(
     evaluators: Sequence[Evaluator],
-    fields: Sequence[Field],
+    lineups: Sequence[Lineup],
     labels: Sequence[str],
     jobs: int | None,
     progress: bool,
-) -> list[Scores]:
-    """Per setting, each policy's result by name. With several, a failure is a result too."""
-    order = sorted(range(len(fields)), key=lambda index: -evaluators[index].config.num_users)
-    ours = [[each for name, each in f.policies.items() if name not in f.own] for f in fields]
-    total = sum(e.frames * (len(f.policies) + 1) for e, f in zip(evaluators, fields, strict=True))
-    worth_it = jobs != 1 and len(fields) > 1 and (jobs or total >= _FRAMES_WORTH_WORKERS)
-    tasks = [(evaluators[index], ours[index]) for index in order] if worth_it else []
-    scores: list[Scores] = [{} for _ in fields]
-    with progress_bar("Scoring", total, progress) as bar, closing(_on_cores(tasks, jobs)) as done:
+) -> Generator[tuple[int, str, Result], None, None]:
+    """The index of the setting, the policy's name and its result, each as soon as it is known."""
+    order = sorted(range(len(lineups)), key=lambda index: -evaluators[index].config.num_users)
+    total = sum(e.frames * (len(x.policies) + 1) for e, x in zip(evaluators, lineups, strict=True))
+    tasks = []
+    if jobs != 1 and len(lineups) > 1 and (jobs or total >= _FRAMES_WORTH_WORKERS):
+        tasks = [_Task(index, None) for index in order]
         for index in order:
-            evaluator, where = evaluators[index], f" at {labels[index]}" * (len(fields) > 1)
-            bar.describe(f"Scoring{where}")
-            if finished := next(done, None):
-                evaluator.best, scores[index] = finished
-                bar.advance(evaluator.frames * (len(scores[index]) + 1))
-            evaluator.advance = bar.advance
-            for name, policy in fields[index].policies.items():
-                if name not in scores[index]:
-                    bar.describe(f"Scoring {name}{where}")
-                    scores[index][name] = _score(evaluator, policy)
-                if isinstance(failure := scores[index][name], ValueError):
-                    _report(failure, f"{name} was not run{where}", fatal=len(fields) == 1)
-    return scores
+            ours = (each for each in lineups[index].policies if not each.runs_users_code)
+            tasks += [_Task(index, policy) for policy in ours if not policy.is_reference]
+    done = set()
+    with progress_bar("Scoring", total, progress) as bar:
+        with closing(_scored_by_workers(evaluators, lineups, tasks, jobs, bar)) as results:
+            for index, name, result in results:
+                done.add((index, name))
+                yield index, name, result
+        for index in order:
+            evaluators[index].advance = bar.advance
+            where = f" at {labels[index]}" if len(lineups) > 1 else ""
+            for policy in lineups[index].policies:
+                if (index, policy.name) not in done:
+                    bar.describe(f"Scoring {policy.name}{where}")
+                    yield index, policy.name, _or_error(evaluators[index].evaluate, policy)
 
 
-def _score(evaluator: Evaluator, policy: Policy) -> Evaluation | ValueError:
+def _or_error(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
-        return evaluator.evaluate(policy)
+        return function(*arguments)
     except ValueError as error:
         return error
 
 
-def _report(failure: ValueError, what: str, fatal: bool) -> None:
-    if fatal:
-        raise failure
-    warnings.warn(f"{what}. {failure}", stacklevel=4)
+def _scored_by_workers(
+    evaluators: Sequence[Evaluator],
+    lineups: Sequence[Lineup],
+    tasks: Sequence[_Task],
+    jobs: int | None,
+    bar: Bar,
+) -> Generator[tuple[int, str, Result], None, None]:
+    """A policy is scored once both its record and that of the reference have come back."""
+    waiting: dict[int, list[tuple[Policy, Record | ValueError]]] = defaultdict(list)
+    has_reference = set()
+    with closing(_on_cores(evaluators, tasks, jobs)) as records:
+        for (index, played), record in records:
+            evaluator = evaluators[index]
+            bar.advance(evaluator.frames)
+            if played is not None:
+                waiting[index].append((played, record))
+            else:
+                evaluator.best, evaluator.advance = record, bar.advance
+                has_reference.add(index)
+                oracles = [each for each in lineups[index].policies if each.is_reference]
+                waiting[index] += [(each, _or_error(evaluator.play, each)) for each in oracles]
+            for policy, record in waiting.pop(index) if index in has_reference else ():
+                if not isinstance(record, ValueError):
+                    record = _or_error(evaluator.score, policy, record)
+                yield index, policy.name, record
 
 
 def _on_cores(
-    tasks: Sequence[Any], jobs: int | None
-) -> Generator[tuple[Record, Scores], None, None]:
-    """The tasks' results in order. It stops early if workers cannot do them."""
+    evaluators: Sequence[Evaluator], tasks: Sequence[_Task], jobs: int | None
+) -> Generator[tuple[_Task, Any], None, None]:
+    """Each task with its record, as they end. It stops early if workers cannot do them."""
     if not tasks:
         return
     import cloudpickle
@@ -81,20 +110,25 @@ def _on_cores(
     if (workers := min(jobs or cpu_count(), len(tasks))) < 2:
         return
     try:
-        packed = [cloudpickle.dumps(task) for task in tasks]
-        for best, scores, caught in in_processes(_work, packed, workers):
-            for warning in caught:
-                warnings.warn(warning, stacklevel=4)
-            yield best, scores
+        settings = [cloudpickle.dumps(evaluator) for evaluator in evaluators]
+        packed = [
+            (number, settings[task.setting], cloudpickle.dumps(task.policy))
+            for number, task in enumerate(tasks)
+        ]
+        with closing(in_processes(_work, packed, workers, ordered=False)) as ended:
+            for number, record, caught in ended:
+                for warning in caught:
+                    warnings.warn(warning, stacklevel=4)
+                yield tasks[number], record
     except (pickle.PickleError, TypeError, ImportError, BrokenExecutor) as error:
         warnings.warn(f"Going on with one core, as workers failed: {error}", stacklevel=4)
 
 
-def _work(packed: bytes) -> tuple[Record, Scores, list[Warning | str]]:
+def _work(packed: tuple[int, bytes, bytes]) -> tuple[int, Record | ValueError, list[Warning | str]]:
     """On a worker."""
     set_num_threads(1)
-    evaluator, policies = pickle.loads(packed)
+    number, evaluator, policy = packed[0], pickle.loads(packed[1]), pickle.loads(packed[2])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
-        scores = {policy.name: _score(evaluator, policy) for policy in policies}
-    return evaluator.best, scores, [each.message for each in caught]
+        record = evaluator.best if policy is None else _or_error(evaluator.play, policy)
+    return number, record, [each.message for each in caught]

@@ -86,7 +86,8 @@ class Run:
             return []
         setting = {key: self.identity.get(key) for key in ("env", *all_keywords())}
         setting = {key: value for key, value in setting.items() if value is not None}
-        return [Curve([p.steps for p in points], [p.validation for p in points], "", setting)]
+        steps, values = [p.steps for p in points], [p.validation for p in points]
+        return [Curve(steps, values, "", setting, max(p.unproved_frames for p in points))]
 
 
 def runs_at(path: str, name: str | None = None) -> list[Run]:
@@ -132,7 +133,7 @@ def _is_same(key: str, stored: Any, wanted: Any) -> bool:
     if isinstance(wanted, str | PurePath):
         return str(stored).lower() == PurePath(wanted).name.lower()
     if isinstance(stored, float) and isinstance(wanted, float):
-        return abs(stored - wanted) <= 1e-12 * abs(wanted)  # 35ms is not quite 0.035
+        return abs(stored - wanted) <= 1e-12 * abs(wanted)  # 0.1 + 0.2 is not quite 0.3
     return stored == wanted
 
 

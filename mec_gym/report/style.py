@@ -1,6 +1,5 @@
 """Figures for one column of a paper: small, clear in grey, and with their fonts embedded."""
 
-import io
 import math
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
@@ -38,15 +37,6 @@ _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # so that $ and \ in a name are just that
     "text.usetex": False,
 }
-
-
-class Plot(Figure):
-    """A figure that shows in a notebook, whether or not pyplot has been used there."""
-
-    def _repr_png_(self) -> bytes:
-        picture = io.BytesIO()
-        self.savefig(picture, format="png", dpi=150)
-        return picture.getvalue()
 
 
 @contextmanager

@@ -66,9 +66,9 @@ class Table:
         header, *rows = (
             [printable(str(each)) for each in row] for row in (self.header, *self.rows)
         )
-        shown = table.Table(
-            box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False
-        )
+        # Plain dashes, as the legacy code pages of Windows have no box-drawing characters.
+        rule = box.Box(str(box.SIMPLE_HEAD).replace("\u2500", "-"), ascii=True)
+        shown = table.Table(box=rule, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
         for index, width in enumerate(_widths(header, rows, options.max_width)):
             justify: Any = "right" if index else "left"
             shown.add_column(Text(header[index]), justify=justify, overflow="fold", width=width)

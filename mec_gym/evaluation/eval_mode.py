@@ -1,0 +1,113 @@
+"""Play a user's PyTorch networks in eval mode, and leave them as they were.
+
+In training mode dropout is on, and each forward pass changes the statistics of batch norm.
+"""
+
+import dis
+import inspect
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
+
+from .references import reachable_from
+
+_SWITCHED = (
+    "Its PyTorch network was in training mode. It was scored in eval mode, in which dropout is off "
+    "and batch norm is frozen, and then left as it was."
+)
+_IMPORTED_LATE = (
+    "It imported PyTorch only while it played, too late to seed PyTorch or to put a network in "
+    "eval mode. Import torch at the top of the file."
+)
+
+
+@contextmanager
+def eval_mode(policy: Any) -> Iterator[list[str]]:
+    """Within this, the networks that `policy` holds and those that are called are in eval mode.
+
+    Both are needed: a hook does not see `network.act(x)`, and a network may be made on first use.
+    The list that this gives holds the notes for the results, once the block has ended.
+    """
+    notes: list[str] = []
+    if (torch := sys.modules.get("torch")) is None:
+        yield notes
+        if sys.modules.get("torch"):
+            notes.append(_IMPORTED_LATE)
+        return
+    networks = _Networks(torch)
+    hook = torch.nn.modules.module.register_module_forward_pre_hook(networks.before_call)
+    try:
+        for network in reachable_from(policy, torch.nn.Module):
+            networks.switch(network)
+        yield notes
+    finally:
+        hook.remove()
+        networks.restore()
+    if networks.mode_mattered:
+        notes.append(_SWITCHED)
+
+
+class _Networks:
+    """The modules that were met, with the modes and buffers that they had.
+
+    It sets `training` itself, because an agent's `train` method often is its learning step, which
+    `eval()` would call.
+    """
+
+    def __init__(self, torch: Any) -> None:
+        self._torch, self._thread = torch, threading.get_ident()
+        self._modes: dict[int, tuple[Any, bool]] = {}
+        self._buffers: list[tuple[Any, str, Any, Any]] = []
+        self.mode_mattered = False
+
+    def before_call(self, module: Any, inputs: Any) -> None:
+        """PyTorch's hook, which all threads share. Another one may be training."""
+        if self._torch.compiler.is_compiling() or threading.get_ident() != self._thread:
+            return
+        if getattr(module, "training", False) or id(module) not in self._modes:
+            self.switch(module)
+
+    def switch(self, network: Any) -> None:
+        """Put a module and its submodules in eval mode."""
+        for module in network.modules():
+            is_training = getattr(module, "training", False)  # a frozen TorchScript has no mode
+            if id(module) not in self._modes:
+                self._modes[id(module)] = module, is_training
+                for name, buffer in module.named_buffers(recurse=False):
+                    if not self._torch.nn.parameter.is_lazy(buffer):
+                        self._buffers.append((module, name, buffer, buffer.detach().clone()))
+            if is_training:
+                module.training = False
+                self.mode_mattered = self.mode_mattered or self._depends_on_mode(module)
+
+    def restore(self) -> None:
+        """Give each module its mode and its buffers back."""
+        for module, was_training in self._modes.values():
+            if hasattr(module, "training"):
+                module.training = was_training
+        for module, name, buffer, values in self._buffers:
+            setattr(module, name, buffer)
+            # Writing to a buffer would make a backward pass that is still to come fail.
+            is_plain = buffer.layout == self._torch.strided and not buffer.is_meta
+            if is_plain and not buffer.equal(values):
+                buffer.data = values
+
+    def _depends_on_mode(self, module: Any) -> bool:
+        """A plain MLP acts alike in both modes, and needs no note."""
+        if isinstance(module, self._torch.jit.ScriptModule):
+            return True
+        if isinstance(module, self._torch.nn.RNNBase):
+            return module.dropout > 0
+        own = (cls for cls in type(module).__mro__ if cls is not self._torch.nn.Module)
+        return any(map(_reads_training, own))
+
+
+@lru_cache(256)
+def _reads_training(cls: type) -> bool:
+    """Whether a method that this class defines reads an attribute `training`."""
+    methods = (inspect.unwrap(each) for each in vars(cls).values() if inspect.isfunction(each))
+    steps = (x for each in methods if inspect.isfunction(each) for x in dis.get_instructions(each))
+    return any(step.opname == "LOAD_ATTR" and step.argval == "training" for step in steps)

@@ -1,0 +1,81 @@
+"""The methods that are scored at one setting, and which of them a name stands for.
+
+`compare` and `benchmark` both resolve names here. A method is a row of a table: one policy, or one
+for each seed.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..model.checks import unknown
+from .naming import Named
+from .policies import Policy
+
+
+class Lineup:
+    """The policies of one setting, by method.
+
+    Attributes:
+        policies: in the order in which they were added.
+        methods: the names of each method's policies. One that cannot run has none.
+        gaps: why a method cannot run here.
+        curves: each learning curve after its method's name.
+    """
+
+    def __init__(self) -> None:
+        self.policies: list[Policy] = []
+        self.methods: dict[str, list[str]] = {}
+        self.gaps: dict[str, str] = {}
+        self.curves: list[tuple[str, Any]] = []
+        self._aliases: list[tuple[bool, str, str]] = []  # has options, the alias, the method
+
+    def add(self, name: str, method: Named, members: Sequence[tuple[Named, Policy]]) -> None:
+        """Add a method under this name, with what `method.policies` gave."""
+        for member, policy in members:
+            self.policies.append(policy)
+            self.methods.setdefault(name, []).append(policy.name)
+            self.curves += [(name, curve) for curve in member.curves or ()]
+        aliases = members[0][1].aliases if len(members) == 1 else ()
+        for alias in filter(None, (method.text, *aliases)):
+            self._aliases.append((bool(method.options), alias, name))
+
+    def leave_gap(self, method: str, reason: object) -> None:
+        """Note that a method cannot run, and why."""
+        self.methods[method], self.gaps[method] = [], str(reason)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the methods and of their policies."""
+        return list(dict.fromkeys([*self.methods, *(policy.name for policy in self.policies)]))
+
+    @property
+    def aliases(self) -> dict[str, str]:
+        """The method that each alias stands for. One of `names` is never an alias.
+
+        Of two methods, it is the one without options of its own, or else the first.
+        """
+        taken, found = set(self.names), dict[str, str]()
+        for _, alias, method in sorted(self._aliases, key=lambda each: each[0]):
+            if alias not in taken:
+                found.setdefault(alias, method)
+        return found
+
+
+def method_to_compare_with(against: Any, lineups: Sequence[Lineup]) -> str | None:
+    """The name of the method or policy that `against` stands for at these settings.
+
+    Raises:
+        ValueError: unless that is one method or policy, which runs at one setting or more.
+    """
+    if against is None:
+        return None
+    names = {name: name for lineup in lineups for name in lineup.names}
+    known = {alias: name for lineup in lineups for alias, name in lineup.aliases.items()} | names
+    name = known.get(against, known.get(str(against).rstrip("/")))
+    if name is None:
+        raise unknown("--against policy", against, map(str, names))
+    if all(name in lineup.gaps for lineup in lineups):
+        raise ValueError(f"against names {name}, which runs at no setting. {lineups[0].gaps[name]}")
+    if any([policy.name for policy in lineup.policies].count(name) > 1 for lineup in lineups):
+        raise ValueError(f"against names {name}, but two policies are named so. Use a mapping.")
+    return name

@@ -1,0 +1,44 @@
+"""Find the SB3 models of one method that were trained on the same episodes.
+
+A vector env with the seed s gives env i the seed s + i. So with 16 envs each, the seeds 0 and 1
+have 15 env seeds in common.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from ..envs.shared import SimulatedEnv
+from ..envs.simulation import Simulation
+from ..scenarios.noise import seed_keys
+from .layers import chains_of
+
+_SHARED = (
+    "These models were trained on the same episodes in part, so they are not independent, and the "
+    "interval over seeds may be too narrow. Env i of a vector env gets seed + i: space the seeds "
+    "by at least the number of envs, as in 0, 1000 and 2000."
+)
+
+
+def shared_seed_notes(models: Sequence[Any]) -> list[tuple[str, ...]]:
+    """For each model, or None, a note if it has an env seed in common with another."""
+    keys = [_env_keys(model) if len(models) > 1 else set() for model in models]
+    uses = Counter(key for own in keys for key in own)
+    return [(_SHARED,) if any(uses[key] > 1 for key in own) else () for own in keys]
+
+
+def _env_keys(model: Any) -> set[int]:
+    """The key of each env seed of its training, as far as that is known."""
+    if not hasattr(model, "n_envs"):  # it is no algorithm, but at most the `policy` of one
+        return set()
+    if model.seed is not None:  # which replaces the env's own
+        # Loading a model with another env changes `n_envs`, but not this array.
+        starts = model._last_episode_starts
+        count = model.n_envs if starts is None else len(starts)
+        return set(seed_keys(range(model.seed, model.seed + count)).tolist())
+    if model.env is None or model._last_obs is None:  # it was not trained on this env
+        return set()
+    bottoms = [chain[-1] for chain in chains_of(model.env)]
+    simulations = [each._simulation for each in bottoms if isinstance(each, SimulatedEnv)]
+    keys = [each._keys for each in simulations if isinstance(each, Simulation)]
+    return {key for each in keys if each is not None for key in each.tolist()}

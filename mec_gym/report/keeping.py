@@ -1,0 +1,105 @@
+"""Keep a benchmark's finished results on the disk while it runs."""
+
+import itertools
+import os
+import shutil
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from ..files.writing import replace_files
+from .folder import number_files, table_files
+from .outcomes import Outcomes
+
+# Each save writes all results. Past these seconds in all, saving gets this share of the time.
+_FREE_SECONDS, _SHARE_OF_TIME = 5.0, 0.1
+
+
+class PartialResults:
+    """Saves what has finished: in `out`, or if that holds earlier results, in a folder beside it.
+
+    Args:
+        out: the folder for the whole results. The caller must be its only writer.
+        so_far: gives the results that are known.
+        has_earlier: whether `out` holds results, which must stay.
+
+    Attributes:
+        folder: where they go.
+        is_saved: whether anything has been saved there.
+    """
+
+    def __init__(self, out: Path, so_far: Callable[[], Outcomes], has_earlier: bool) -> None:
+        self._out, self._so_far = out, so_far
+        self.folder, self.is_saved = _new_folder_beside(out) if has_earlier else out, False
+        self._began, self._seconds_spent = time.monotonic(), 0.0
+        self._lock, self._has_warned = threading.RLock(), False
+        self._timer: threading.Timer | None = None
+
+    def update(self) -> None:
+        """Save the numbers now, or if saving has taken too much of the time, a little later."""
+        with self._lock:
+            due = self._began + (self._seconds_spent - _FREE_SECONDS) / _SHARE_OF_TIME
+            if self._timer is None and due <= time.monotonic():
+                self._save(with_tables=False)
+            elif self._timer is None:
+                self._timer = threading.Timer(due - time.monotonic(), self._save_later)
+                self._timer.daemon = True
+                self._timer.start()
+
+    def stop(self) -> None:
+        """Save the numbers and the tables for the last time."""
+        with self._lock:
+            if self._timer is not None:
+                self._timer.cancel()
+                self._timer = None
+            self._save(with_tables=True)
+        if self.folder != self._out and not self.is_saved:
+            with suppress(OSError):
+                self.folder.rmdir()
+
+    def discard(self) -> None:
+        """Delete the folder beside `out`, once `out` holds the whole results."""
+        if self.folder != self._out:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _save_later(self) -> None:
+        with self._lock:
+            if self._timer is not None:  # else it has stopped meanwhile
+                self._timer = None
+                self._save(with_tables=False)
+
+    def _save(self, with_tables: bool) -> None:
+        began, results = time.monotonic(), self._so_far()
+        if not any(comparison.results for comparison in results):
+            return
+        try:
+            replace_files(self.folder, number_files(results))
+            self.is_saved = True
+            if with_tables:
+                replace_files(self.folder, table_files(results))
+        except OSError as error:  # the disk may have room again by the end
+            if not self._has_warned:
+                warnings.warn(f"The results so far could not be saved: {error}", stacklevel=2)
+            self._has_warned = True
+        self._seconds_spent += time.monotonic() - began
+
+
+def _new_folder_beside(out: Path) -> Path:
+    """Such as report-partial for report. It lies within `out` if none can be made beside it."""
+    named = out if out.name not in ("", "..") else Path(os.path.abspath(out))
+    try:
+        return _new_folder(named.parent, f"{named.name}-partial")
+    except OSError:
+        return _new_folder(out, "partial")
+
+
+def _new_folder(parent: Path, stem: str) -> Path:
+    for number in itertools.count(1):
+        folder = parent / (f"{stem}-{number}" if number > 1 else stem)
+        with suppress(FileExistsError):
+            folder.mkdir()
+            break
+    return folder
