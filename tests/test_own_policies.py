@@ -21,12 +21,14 @@ import mec_gym
 from mec_gym import LearningCurve, Method, agents
 from mec_gym.envs.sb3 import SB3VecEnv
 from mec_gym.envs.simulation import Simulation
+from mec_gym.evaluation import eval_mode
 from mec_gym.wrappers import DiscreteActions, ScoreActions
 
 ID, SHORT = "MecRateCell-v0", {"episodes": 3, "episode_length": 6}
 pytestmark = [
     pytest.mark.filterwarnings("ignore::mec_gym.evaluation.scoring.ScoringNote"),
     pytest.mark.filterwarnings("ignore:.*torch.jit"),
+    pytest.mark.filterwarnings("ignore:Using `torch.compile"),
 ]
 
 
@@ -99,6 +101,7 @@ FORMS = {
     "default": lambda network: lambda observation, net=network: net.act(observation),
     "partial": lambda network: functools.partial(Network.act, network),
     "decorated": lambda network: torch.no_grad()(network.act),
+    "compiled": lambda network: torch.compile(network, backend="eager"),
     "held": lambda network: Holder(network).act,
     "global": as_global,
     "in a module": in_a_module,
@@ -138,6 +141,18 @@ def test_so_it_is_in_curves_benchmarks_scripts_and_after_a_failure():
     before = state_of(script)
     found = played(lambda seen: script(torch.as_tensor(seen).reshape(-1, 5))[:, 1] > 0)
     assert state_of(script) == before and "eval mode" in found[1]
+
+
+@pytest.mark.parametrize("layer", [nn.Dropout, functools.partial(nn.BatchNorm1d, 5)])
+@pytest.mark.parametrize("is_training", [True, False])
+def test_a_network_that_was_traced_in_training_mode_gets_a_note(layer, is_training):
+    network, example = nn.Sequential(layer()).train(is_training), (torch.rand(10, 5),)
+    traced = torch.jit.trace(network, example, check_trace=False)
+    for graph in (traced, torch.export.export(network, example).module()):
+        before = state_of(graph)
+        notes = played(lambda x, net=graph: net(torch.tensor(x).reshape(-1, 5))[:, 0] > 0)[1]
+        assert ("traced or exported" in notes) == is_training and "eval mode" not in notes
+        assert state_of(graph) == before
 
 
 def test_a_network_that_is_made_on_first_use_or_belongs_to_a_wrapper_counts_too():
@@ -188,6 +203,14 @@ def test_a_backward_pass_and_another_threads_network_are_not_disturbed():
     played(act)
     loss.backward()
     assert set(modes) == {True}
+
+
+def test_pytorchs_hook_stays_only_where_it_is_needed(monkeypatch):
+    monkeypatch.setattr(eval_mode, "_IDLE_CALLS", 10)
+    assert played(switching_back(Network()))[0] == played(Network().eval())[0]
+    network, hooks = Network(), []
+    played(lambda x: hooks.append(len(nn.modules.module._global_forward_pre_hooks)) or network(x))
+    assert hooks[0] == 1 and not any(hooks[3:])
 
 
 def test_a_network_whose_mode_makes_no_difference_gets_no_note():

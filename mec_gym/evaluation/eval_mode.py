@@ -5,19 +5,28 @@ In training mode dropout is on, and each forward pass changes the statistics of 
 
 import dis
 import inspect
+import math
+import re
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
 from .references import reachable_from
 
+# The hook would add to the time per decision. So it goes after so many calls, unless it was needed.
+_IDLE_CALLS = 1000
 _SWITCHED = (
     "Its PyTorch network was in training mode. It was scored in eval mode, in which dropout is off "
     "and batch norm is frozen, and then left as it was."
 )
+_TRACED = (
+    "Its PyTorch network was traced or exported in training mode, so it was scored with dropout or "
+    "batch norm as in training. Call eval() before you trace it."
+)
+_FIXED_IN_TRAINING = re.compile(r"dropout[\w.]*\([^()]*True\)|batch_norm[\w.]*\([^()]*True,")
 _IMPORTED_LATE = (
     "It imported PyTorch only while it played, too late to seed PyTorch or to put a network in "
     "eval mode. Import torch at the top of the file."
@@ -38,16 +47,13 @@ def eval_mode(policy: Any) -> Iterator[list[str]]:
             notes.append(_IMPORTED_LATE)
         return
     networks = _Networks(torch)
-    hook = torch.nn.modules.module.register_module_forward_pre_hook(networks.before_call)
     try:
         for network in reachable_from(policy, torch.nn.Module):
             networks.switch(network)
         yield notes
     finally:
-        hook.remove()
         networks.restore()
-    if networks.mode_mattered:
-        notes.append(_SWITCHED)
+    notes += sorted(networks.notes)
 
 
 class _Networks:
@@ -61,30 +67,44 @@ class _Networks:
         self._torch, self._thread = torch, threading.get_ident()
         self._modes: dict[int, tuple[Any, bool]] = {}
         self._buffers: list[tuple[Any, str, Any, Any]] = []
-        self.mode_mattered = False
+        self.notes: set[str] = set()
+        self._idle_calls_left = float(_IDLE_CALLS)
+        self._hook = torch.nn.modules.module.register_module_forward_pre_hook(self._before_call)
 
-    def before_call(self, module: Any, inputs: Any) -> None:
+    def _before_call(self, module: Any, inputs: Any) -> None:
         """PyTorch's hook, which all threads share. Another one may be training."""
         if self._torch.compiler.is_compiling() or threading.get_ident() != self._thread:
             return
         if getattr(module, "training", False) or id(module) not in self._modes:
             self.switch(module)
+            self._idle_calls_left = math.inf
+        self._idle_calls_left -= 1
+        if not self._idle_calls_left:
+            self._hook.remove()
 
     def switch(self, network: Any) -> None:
         """Put a module and its submodules in eval mode."""
-        for module in network.modules():
-            is_training = getattr(module, "training", False)  # a frozen TorchScript has no mode
+        modules = list(network.modules())
+        for module in modules:  # all first, as a compiled module shares its mode with the original
             if id(module) not in self._modes:
-                self._modes[id(module)] = module, is_training
-                for name, buffer in module.named_buffers(recurse=False):
-                    if not self._torch.nn.parameter.is_lazy(buffer):
-                        self._buffers.append((module, name, buffer, buffer.detach().clone()))
-            if is_training:
+                self._remember(module)
+        for module in modules:
+            if getattr(module, "training", False):  # a frozen TorchScript has no mode
                 module.training = False
-                self.mode_mattered = self.mode_mattered or self._depends_on_mode(module)
+                if self._depends_on_mode(module):
+                    self.notes.add(_SWITCHED)
+
+    def _remember(self, module: Any) -> None:
+        self._modes[id(module)] = module, getattr(module, "training", False)
+        for name, buffer in module.named_buffers(recurse=False):
+            if not self._torch.nn.parameter.is_lazy(buffer):
+                self._buffers.append((module, name, buffer, buffer.detach().clone()))
+        if _FIXED_IN_TRAINING.search(self._graph_code(module)):
+            self.notes.add(_TRACED)
 
     def restore(self) -> None:
         """Give each module its mode and its buffers back."""
+        self._hook.remove()
         for module, was_training in self._modes.values():
             if hasattr(module, "training"):
                 module.training = was_training
@@ -95,10 +115,17 @@ class _Networks:
             if is_plain and not buffer.equal(values):
                 buffer.data = values
 
+    def _graph_code(self, module: Any) -> str:
+        """The code of a scripted, traced or exported module. Empty for any other."""
+        if isinstance(module, self._torch.jit.ScriptModule | self._torch.fx.GraphModule):
+            with suppress(AttributeError, RuntimeError):  # it has no `forward`
+                return module.code
+        return ""
+
     def _depends_on_mode(self, module: Any) -> bool:
         """A plain MLP acts alike in both modes, and needs no note."""
-        if isinstance(module, self._torch.jit.ScriptModule):
-            return True
+        if code := self._graph_code(module):
+            return "training" in code
         if isinstance(module, self._torch.nn.RNNBase):
             return module.dropout > 0
         own = (cls for cls in type(module).__mro__ if cls is not self._torch.nn.Module)

@@ -15,7 +15,7 @@ from .folder import number_files, table_files
 from .outcomes import Outcomes
 
 # Each save writes all results. Past these seconds in all, saving gets this share of the time.
-_FREE_SECONDS, _SHARE_OF_TIME = 5.0, 0.1
+_FREE_SECONDS, _SHARE_OF_TIME = 2.0, 0.1
 
 
 class PartialResults:
