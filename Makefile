@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: train test test-clients docs test-docs lint bench pretrained leaderboard
+.PHONY: train test test-quick test-clients docs test-docs lint bench pretrained leaderboard
 
 # As in: make train ARGS="--env MecEnergyCell-v0"
 train: $(VENV)/.has-train
@@ -11,6 +11,9 @@ train: $(VENV)/.has-train
 
 test: $(VENV)/.has-dev
 	$(BIN)/pytest --numprocesses 2 $(ARGS)
+
+test-quick: $(VENV)/.has-dev
+	$(BIN)/pytest --numprocesses 2 -m "not slow" $(ARGS)
 
 # The other RL libraries hold some packages back, so they get a venv of their own.
 test-clients:

@@ -1,6 +1,7 @@
 """How long one decision takes: each pretrained policy beside a search, and `forecast`."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -50,6 +51,29 @@ def pretrained_decisions() -> Iterator[Row]:
         times = against_peer(on_observations(policy), getattr(baselines, peer), env)
         what = f"pretrained / {peer}, {env_id} at K = {users}"
         yield at_most(what, times[0], times[1], most) if most else beside(what, *times)
+
+
+def changing_sizes() -> Iterator[Row]:
+    """Users come and go. The peer is the same policy on the same observations, size by size."""
+    env_id, repeats = "MecEnergyCell-v0", 50
+    policy = agents.pretrained(env_id)
+    for count in (17, 100):
+        seen = [gym.make(env_id, num_users=5 + k).reset(seed=0)[0] for k in range(count)]
+        usual = []
+        for one in seen:
+            for _ in range(600):  # until this size has a session of its own
+                policy(one)
+            alone = Workload(partial(decide_all, policy, [one] * repeats), repeats)
+            usual += seconds_per_item(alone, repeats=1)
+        mixed = Workload(partial(decide_all, policy, seen * 600), 600 * count)
+        (ours,) = seconds_per_item(mixed, repeats=1)
+        what = f"pretrained, {count} values of K in turn / each alone"
+        yield at_most(what, ours, float(np.mean(usual)), 3)
+
+
+def decide_all(policy: Callable[[np.ndarray], Any], observations: list[np.ndarray]) -> None:
+    for observation in observations:
+        policy(observation)
 
 
 def forecast() -> Iterator[Row]:

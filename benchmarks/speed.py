@@ -6,7 +6,7 @@ import platform
 import warnings
 
 from ceiling import ceiling
-from decisions import forecast, pretrained_decisions
+from decisions import changing_sizes, forecast, pretrained_decisions
 from env_speed import (
     delay_envs,
     network,
@@ -42,6 +42,7 @@ def main() -> None:
         energy_search,
         delay_search,
         pretrained_decisions,
+        changing_sizes,
         forecast,
         scoring,
         start_up,

@@ -183,7 +183,7 @@ def _crs_of(part: dict[str, Any] | None) -> str:
         return _crs_of(part.get("geometry"))
     about = (crs.get("properties") or crs) if isinstance(crs, dict) else {"name": crs}
     name = about.get("name") or about.get("code") or about.get("urn") or about.get("href")
-    return str(name or crs).strip()[:100]
+    return str(name or "").strip()[:100]
 
 
 def _points(part: dict[str, Any] | None) -> Iterator[list[str]]:

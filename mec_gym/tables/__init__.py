@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files.writing import printable
+from ..files.writing import for_stdout, printable
 
 
 class Cell(NamedTuple):
@@ -64,7 +64,7 @@ class Table:
         from rich.text import Text
 
         header, *rows = (
-            [printable(str(each)) for each in row] for row in (self.header, *self.rows)
+            [for_stdout(printable(str(each))) for each in row] for row in (self.header, *self.rows)
         )
         # Plain dashes, as the legacy code pages of Windows have no box-drawing characters.
         rule = box.Box(str(box.SIMPLE_HEAD).replace("\u2500", "-"), ascii=True)
