@@ -66,6 +66,15 @@ class Holder:
         return self.parts["actor"][0].act(observation)
 
 
+class Unregistered(nn.Module):
+    def __init__(self, network):
+        super().__init__()
+        self.plain_list = [network]
+
+    def forward(self, observation):
+        return self.plain_list[0].act(observation)
+
+
 def as_global(network):
     namespace = {"network": network}
     exec("class Agent:\n def __call__(self, seen): return network.act(seen)", namespace)
@@ -103,6 +112,7 @@ FORMS = {
     "decorated": lambda network: torch.no_grad()(network.act),
     "compiled": lambda network: torch.compile(network, backend="eager"),
     "held": lambda network: Holder(network).act,
+    "unregistered": Unregistered,
     "global": as_global,
     "in a module": in_a_module,
     "out of sight": out_of_sight,

@@ -105,7 +105,7 @@ class _Networks:
     def restore(self) -> None:
         """Give each module its mode and its buffers back."""
         self._hook.remove()
-        for module, was_training in self._modes.values():
+        for module, was_training in reversed(self._modes.values()):  # some share one mode
             if hasattr(module, "training"):
                 module.training = was_training
         for module, name, buffer, values in self._buffers:

@@ -24,13 +24,13 @@ def variables_of(function: FunctionType) -> dict[str, Any]:
 
 
 def reachable_from(start: Any, kind: type) -> Iterator[Any]:
-    """The instances of `kind` among the nearest objects that `start` refers to. No code is run."""
+    """The instances of `kind` among the nearest objects that `start` refers to, directly or not."""
     waiting, seen = deque([start]), {id(start): start}
     while waiting:
         value = waiting.popleft()
         if issubclass(type(value), kind):
             yield value
-        elif len(seen) < _MOST_OBJECTS:
+        if len(seen) < _MOST_OBJECTS:
             for each in _referred_to_by(value)[:_MOST_PER_OBJECT]:
                 if id(each) not in seen and gc.is_tracked(each):
                     seen[id(each)] = each

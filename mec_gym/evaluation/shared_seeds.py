@@ -11,6 +11,7 @@ from typing import Any
 from ..envs.shared import SimulatedEnv
 from ..envs.simulation import Simulation
 from ..scenarios.noise import seed_keys
+from .copying import at_hand
 from .layers import chains_of
 
 _SHARED = (
@@ -29,7 +30,7 @@ def shared_seed_notes(models: Sequence[Any]) -> list[tuple[str, ...]]:
 
 def _env_keys(model: Any) -> set[int]:
     """The key of each env seed of its training, as far as that is known."""
-    if not hasattr(model, "n_envs"):  # it is no algorithm, but at most the `policy` of one
+    if not hasattr(model, "_last_episode_starts"):  # it is no algorithm of SB3
         return set()
     if model.seed is not None:  # which replaces the env's own
         # Loading a model with another env changes `n_envs`, but not this array.
@@ -38,7 +39,10 @@ def _env_keys(model: Any) -> set[int]:
         return set(seed_keys(range(model.seed, model.seed + count)).tolist())
     if model.env is None or model._last_obs is None:  # it was not trained on this env
         return set()
-    bottoms = [chain[-1] for chain in chains_of(model.env)]
+    try:
+        bottoms = [chain[-1] for chain in chains_of(at_hand(model.env))]
+    except ValueError:  # its envs run in other processes, and cannot be copied
+        return set()
     simulations = [each._simulation for each in bottoms if isinstance(each, SimulatedEnv)]
     keys = [each._keys for each in simulations if isinstance(each, Simulation)]
     return {key for each in keys if each is not None for key in each.tolist()}

@@ -97,7 +97,7 @@ def replace_files(
         for name, partial in new.items():
             with _naming(folder / name, partial), _written_to_disk(partial) as file:
                 file.write(_as_bytes(contents[name]))
-        for name, copy in old.items():  # on Windows, a file that is open cannot be replaced
+        for name, copy in old.items():  # to go back to if a later file is in use, as on Windows
             with _naming(folder / name, copy):
                 shutil.copy2(folder / name, copy)
         for name in names:
