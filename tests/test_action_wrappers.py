@@ -32,6 +32,7 @@ def as_steps(wrapper, action, choices):
     return [np.array(action) - 0.5 if choices == 2 else np.eye(choices)[action].ravel() - 0.5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapper", [DiscreteActions, ScoreActions, OneUserAtATime])
 @pytest.mark.parametrize("env_id", IDS)
 @settings(max_examples=5)
@@ -105,6 +106,7 @@ def test_bad_actions_and_orders_are_refused():
         PPO(SetPolicy, made("MecNetwork-v0", ScoreActions, num_servers=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learner", "wrapper"), [(DQN, OneUserAtATime), (DQN, DiscreteActions), (SAC, ScoreActions)]
 )

@@ -25,6 +25,7 @@ def train(
     return agents.train(settings, out, episodes=20, baselines=["offload_all"], resume=resume)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "env", "steps", "least"),
     [
@@ -43,6 +44,7 @@ def test_agents_learn(tmp_path, agent, env, steps, least):
         assert comparison["droo (best of candidates)"].score > comparison[agent].score
 
 
+@pytest.mark.slow
 def test_set_ppo_learns_the_queue(tmp_path):
     comparison = train(tmp_path, "MecQueue-v0", "set-ppo", steps=100_000)
     assert comparison["set-ppo"].difference_from(comparison["offload_all"])["cost"].high < 0
@@ -61,6 +63,7 @@ def test_a_run_folder(trained):
     assert mec_gym.evaluate(agents.load(run), episodes=2, episode_length=20).score == stored
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", agents.AGENTS)
 def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(tmp_path, monkeypatch, agent):
     options = {"env": "MecEnergy-v0", "agent": agent, "steps": 40_000 if "ppo" in agent else 700}
@@ -149,6 +152,7 @@ def baseline_calls(function, *arguments):
     return {name for file, name in files.items() if Path(file).resolve().is_relative_to(home)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", agents.AGENTS)
 def test_no_oracle_shapes_the_weights(tmp_path, monkeypatch, trained, agent):
     """The learning curve is the one use of an optimum, and other values in it change nothing."""

@@ -15,6 +15,7 @@ def simple(**changes):
     return Frame(**fields | TASKS | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ALLOCATE)
 @given(
     st.integers(0, 2**32), st.sampled_from([1, 2, 4, 7, 12, 30, 90]), st.sampled_from([0.3, 1, 3])

@@ -77,6 +77,7 @@ def test_a_decimal_comma_is_no_axis_and_evaluate_takes_none(cli):
     assert "different problems" in cli("benchmark", "--env", "MecRate-v0,MecQueue-v0", code=1).err
 
 
+@pytest.mark.slow
 def test_a_sweep_is_picked_along_its_axis_and_pooled_over_seeds(sweep):
     result = mec_gym.benchmark([sweep, "all"], num_users=[3, 4, 5], degradation=[0.1, 0.3], **SHORT)
     assert result.methods == ["droo", "droo (best of candidates)", "offload_all"]
@@ -93,6 +94,7 @@ def test_a_sweep_is_picked_along_its_axis_and_pooled_over_seeds(sweep):
         mec_gym.benchmark(sweep, degradation=[0.1, 0.3])
 
 
+@pytest.mark.slow
 def test_only_runs_that_differ_in_the_seed_alone_are_pooled(sweep, tmp_path):
     for name, source in (("a", "k3s0"), ("b", "k3s1"), ("copy", "k3s1")):
         shutil.copytree(sweep / source, tmp_path / name)
@@ -107,6 +109,7 @@ def test_only_runs_that_differ_in_the_seed_alone_are_pooled(sweep, tmp_path):
     assert groups["droo learning_rate=0.5"] == ["tuned0", "tuned1"]
 
 
+@pytest.mark.slow
 def test_a_policy_that_cannot_run_leaves_a_gap_and_the_rest_go_on(cli, sweep):
     Path("picky.py").write_text("def rule(frame):\n    return [1, 0, 1]\n")
     policies = (sweep / "k3s0", "picky:rule", "exhaustive", "all", "--takes", "frame")
@@ -132,6 +135,7 @@ def test_no_difference_is_shown_where_the_rival_did_not_run():
     assert small.mean == pytest.approx(result[0]["offload_all"].score - 1) and np.isnan(large.mean)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_workers_give_the_numbers_of_one_core(lab, tmp_path):
     def run(jobs):
@@ -151,6 +155,7 @@ def test_workers_give_the_numbers_of_one_core(lab, tmp_path):
     assert {file.stem for file in tmp_path.glob("*.pid")} > {str(os.getpid())}
 
 
+@pytest.mark.slow
 def test_a_utility_claims_no_optimum_past_16_users(cli, lab):
     flags = ("--env", "bench_lab:BenchRent-v0", "--num-users", "3,17", *FLAGS)
     output = cli("benchmark", "all", *flags, "--out", "out")
@@ -205,6 +210,7 @@ def test_help_explains_every_flag_in_words():
             assert len((flag.help or "").split()) >= 3, (name, flag.name)
 
 
+@pytest.mark.slow
 def test_takes_user_and_pretrained_work_along_an_axis(cli):
     Path("each_user.py").write_text("def always(observation):\n    return 1\n")
     policies = ("each_user:always", "pretrained", "all", "max_weight", "--takes", "user")

@@ -94,6 +94,7 @@ def test_priced_sets_equal_enumeration(degradation, prices):
             assert [bound, found] == pytest.approx([worth[:, row].max()] * 2, abs=ROUNDING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "keywords", "within"),
     [

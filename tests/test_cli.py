@@ -28,6 +28,7 @@ def rows_of(text):
     return list(csv.DictReader(io.StringIO(text)))
 
 
+@pytest.mark.slow
 def test_train_prints_its_table_and_never_overwrites(cli):
     command = ("train", "--agent", "reinforce", "--steps", 100, *SHORT)
     table = cli(*command, "--env", "MecEnergy-v0", "--out", "run").out
@@ -40,6 +41,7 @@ def test_train_prints_its_table_and_never_overwrites(cli):
     assert len({json.loads(cli(*command, "--json").out)["run"] for _ in range(2)}) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -88,6 +90,7 @@ def test_no_interval_wraps_on_80_columns(cli, monkeypatch, env_id):
     assert all(line.count("[") == line.count("]") for line in lines)
 
 
+@pytest.mark.slow
 def test_without_the_train_extra():
     def run(*arguments):
         code = "import sys; sys.modules['torch'] = None; from mec_gym.cli import main; main()"
@@ -99,6 +102,7 @@ def test_without_the_train_extra():
     assert refusal.returncode == 1 and 'pip install ".[train]"' in refusal.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
 def test_a_terminal_hears_of_compiling_once(tmp_path):
     many = tmp_path / "many.csv"  # a small table is solved without compiling
@@ -135,6 +139,7 @@ def test_evaluate_takes_its_env_from_the_run(cli, trained):
     assert "No frame is feasible" in literal and "share of optimum" not in literal
 
 
+@pytest.mark.slow
 def test_benchmark_of_runs_baselines_and_own_functions(cli, trained):
     for seed in range(3):
         shutil.copytree(trained(seed=seed), f"runs/{seed}")
@@ -218,6 +223,7 @@ def test_names_stay_text(cli):
     assert "already exists" in cli("solve", "u.csv", "--plot", "out.svg", code=1).err
 
 
+@pytest.mark.slow
 def test_reproduce(cli, trained):
     runs = ("--run", trained("ppo"), "--run", trained("set-ppo", "MecEnergy-v0"))
     cli("reproduce", "--realisations", 8, *runs)
@@ -235,6 +241,7 @@ def test_reproduce(cli, trained):
     assert "already exists" in cli("reproduce", code=1).err
 
 
+@pytest.mark.slow
 def test_reproduce_with_no_feasible_frame(cli):
     result = json.loads(
         cli("reproduce", "--scenario", "paper-literal", "--realisations", 2, "--json").out

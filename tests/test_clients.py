@@ -45,6 +45,7 @@ RECURRENT = RecurrentPPO, "MlpLstmPolicy", through(wrappers.MultiDiscreteActions
 SMALL_LSTM = ON_POLICY | {"policy_kwargs": {"lstm_hidden_size": 16}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "learner", "policy", "make", "options"),
     [
@@ -95,6 +96,7 @@ def test_the_adapter_matches_sb3s_own_vec_env(env_id):
     assert ours.get_attr("frame", 1) == theirs.get_attr("frame", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["spawn", "forkserver"])
 def test_subproc_vec_env(method):
     env = SubprocVecEnv([partial(gym.make, "mec_gym:MecRate-v0")], start_method=method)

@@ -65,6 +65,7 @@ def trained(out, agent="set-ppo", steps=1, **options):
     return agents.train(settings, out, episodes=2)
 
 
+@pytest.mark.slow
 @each_base
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_subclass_with_other_features_steps_trains_and_is_scored(tmp_path, base, change):
@@ -198,6 +199,7 @@ def test_a_start_cost_does_not_make_a_network():
         assert result.metrics["objective"] == wanted.metrics["objective"]
 
 
+@pytest.mark.slow
 @each_base
 @pytest.mark.parametrize(
     "change", [lambda f: f[::-1], lambda f: (f[0]._replace(reference=7), *f[1:])]
@@ -262,6 +264,7 @@ def test_own_fields_and_choices_reach_frames_observations_and_spaces():
     assert next(played(BASES[Rate]))[1].heat is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("carried", [(), ("heat",)])
 @pytest.mark.parametrize("agent", ["set-ppo", "ppo"])
 def test_more_choices_than_two_are_learned_and_claim_no_optimum(tmp_path, agent, carried):
@@ -276,6 +279,7 @@ def test_more_choices_than_two_are_learned_and_claim_no_optimum(tmp_path, agent,
         agents.new_settings(OWN, "reinforce")
 
 
+@pytest.mark.slow
 def test_a_problem_with_own_fields_travels_to_workers(tmp_path):
     register_boost(carried=("heat",), features=(*Rate.features, Feature("heat")))
     tuning = {"streams": [2], "hidden": [(4,)]}
@@ -284,6 +288,7 @@ def test_a_problem_with_own_fields_travels_to_workers(tmp_path):
     assert (cells[0].status, cells[0].error) == ("done", None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["set-ppo", "ppo"])
 def test_users_may_have_other_choices_than_the_servers_on_their_axis(tmp_path, agent):
     def judge(self, config, block, rows, state, actions):

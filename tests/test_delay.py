@@ -42,6 +42,7 @@ def parts(allocation):
     return allocation.objective, allocation.delay, allocation.energy
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 2**32),
     st.sampled_from([1, 2, 4, 7, 12, 30, 90]),
@@ -265,6 +266,7 @@ def test_the_two_ends_of_the_weight_are_a_list_and_a_file_cannot_set_it(cli):
     assert "keyword of the env" in cli(*command, "--scenario", "own.toml", code=1).err
 
 
+@pytest.mark.slow
 def test_a_benchmark_over_the_weight_draws_the_trade_off(tmp_path):
     weights, policies = [0.9, 0, 0.5], ["optimal", "all_local"]
     results = mec_gym.benchmark(policies, ID, energy_weight=weights, num_users=[3, 6], **SHORT)

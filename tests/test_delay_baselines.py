@@ -34,6 +34,7 @@ def test_the_search_finds_the_best_of_all_sets_and_its_bound_holds(seed, users, 
     assert hurried.bound - 1e-11 <= least <= hurried.objective + 1e-11
 
 
+@pytest.mark.slow
 @given(SEEDS, st.integers(2, 9), DECADES, WEIGHTS)
 def test_the_bound_holds_wherever_the_search_pauses(seed, users, decades, weight):
     frame = wild(seed, users, decades, weight)
@@ -44,6 +45,7 @@ def test_the_bound_holds_wherever_the_search_pauses(seed, users, decades, weight
         assert cost(frame, tree.best_set) - pieces.gap(tree) <= least + 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", ["MecDelay-v0", "MecDelayCell-v0"])
 @pytest.mark.parametrize(
     ("weight", "degradation"), [(0.3, 0.05), (0.5, 0.2), (0.85, 0.4), (0.6, 0)]
@@ -58,6 +60,7 @@ def test_the_search_agrees_with_enumeration_and_the_milp(env_id, weight, degrada
     assert best == pytest.approx(cost(large, baselines.milp_delay(large)), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(28))
 def test_the_milp_and_the_search_agree_with_highs_on_every_set(seed):
     frame = wild(seed, 4, 1, [0, 0.5, 0.9, 1][seed % 4])

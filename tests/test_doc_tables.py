@@ -69,6 +69,7 @@ def test_features_are_listed_in_their_order_and_explained(problem):
     assert set(listed) <= {name for row in rows for name in names(row[0])}
 
 
+@pytest.mark.slow
 def test_the_tables_of_metrics_have_just_what_results_hold():
     settings = {name: (env_id, {}) for name, env_id in FIRST_ID.items()}
     for label, users in (("up to 16 users", 3), ("past 16 users", 17)):

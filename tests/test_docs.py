@@ -30,6 +30,7 @@ SHRINK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:No schedule can meet")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(cli, page, own_ids):

@@ -18,6 +18,7 @@ def enumerated(frame):
     return allocate_energy(frame, all_schedules(frame.num_users)).objective.min()
 
 
+@pytest.mark.slow
 @settings(max_examples=4 * settings.default.max_examples)
 @given(SEEDS, st.integers(1, 11), DECADES)
 def test_search_agrees_with_enumeration(seed, num_users, decades):
@@ -37,6 +38,7 @@ def test_milps_and_exhaustive_search_agree_with_enumeration(seed, num_users, dec
         assert energy(frame, method) == pytest.approx(enumerated(frame), rel=1e-7, abs=1e-18)
 
 
+@pytest.mark.slow
 def test_search_agrees_with_the_milps_beyond_enumeration():
     frames = frames_of("MecEnergyCell-v0", 2, num_users=28)
     expected = energy(frames, baselines.milp_energy)

@@ -36,6 +36,7 @@ def python(code, **options):
     ).stdout
 
 
+@pytest.mark.slow
 @every_id
 def test_both_checkers_pass_without_a_warning(env_id):
     from stable_baselines3.common.env_checker import check_env as check_sb3
@@ -47,6 +48,7 @@ def test_both_checkers_pass_without_a_warning(env_id):
     assert not hasattr(gym.make(env_id), "compute_reward")
 
 
+@pytest.mark.slow
 def test_a_fresh_process_makes_an_env_without_heavy_imports():
     code = (
         "import sys, gymnasium as gym\n"
@@ -58,6 +60,7 @@ def test_a_fresh_process_makes_an_env_without_heavy_imports():
     assert python(code) == "set()\n"
 
 
+@pytest.mark.slow
 def test_works_where_no_cache_can_be_written(tmp_path):
     # Files in place of the cache folders stop root too, unlike permissions.
     package = tmp_path / "mec_gym"
@@ -180,6 +183,7 @@ def test_a_copy_carries_on_from_the_same_state(env_id, duplicate):
     )
 
 
+@pytest.mark.slow
 @one_server
 @given(st.integers(0, 2**32), st.sampled_from([1, 12]))
 def test_any_start_frame_is_observed_within_the_space(env_id, seed, decades):

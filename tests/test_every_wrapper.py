@@ -159,6 +159,7 @@ def test_the_list_is_whole():
 DRAWN = [next(iter(problem.env_ids)) for problem in PROBLEMS.values()]  # pictures take long
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "env_id"),
     [(name, each) for name in WRAPS for each in (DRAWN if name in OF_PICTURES else known_ids())],

@@ -143,6 +143,7 @@ def test_where_nothing_changes_it_pays_for_a_start_that_only_the_whole_episode_r
     assert results["forecast"].score > 0.9 and results["hysteresis"].score == 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*sees the true frame")
 def test_it_beats_hysteresis_and_scores_the_same_behind_a_wrapper():
     policies = {

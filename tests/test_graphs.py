@@ -35,6 +35,7 @@ def observations(env_id, count, **keywords):
 SEEN = observations("MecRateCell-v0", 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda each: "-".join(each.path.parts[-2:]))
 def test_a_shipped_graph_chooses_as_its_network_does(folder):
     fast, slow = agents.load(folder.path), agents.load(folder.path)
@@ -51,6 +52,7 @@ def test_a_shipped_graph_chooses_as_its_network_does(folder):
     assert sum((fast(one) != action).any() for one, action in zip(seen, wanted, strict=True)) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mec_gym.files.plausible.UnitWarning")
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda each: "-".join(each.path.parts[-2:]))
 def test_it_does_so_at_both_ends_of_each_range_too(folder):
@@ -87,6 +89,7 @@ def test_without_onnx_runtime_pytorch_decides(monkeypatch):
     assert not isinstance(policy._decider, Graph) and np.array_equal(policy(seen), wanted)
 
 
+@pytest.mark.slow
 def test_a_pretrained_policy_is_scored_without_pytorch_or_telemetry():
     code = """if True:
         import os, sys
@@ -98,6 +101,7 @@ def test_a_pretrained_policy_is_scored_without_pytorch_or_telemetry():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not extras.has_extra("export"), reason="needs a recent PyTorch")
 def test_the_operations_that_we_translate_export_as_pytorch_runs_them():
     import onnxruntime
@@ -119,6 +123,7 @@ def test_the_operations_that_we_translate_export_as_pytorch_runs_them():
     assert found == pytest.approx(Ranking().act(torch.from_numpy(seen), None).numpy(), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not extras.has_extra("export"), reason="needs a recent PyTorch")
 def test_a_users_run_is_exported_too(trained, tmp_path):
     agent, env_id = "ppo", "MecEnergyCell-v0"
@@ -169,6 +174,7 @@ def test_for_a_damaged_graph_pytorch_decides_or_the_file_is_named(tmp_path, monk
     assert "elete" not in str(error.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda each: "-".join(each.path.parts[-2:]))
 def test_an_earlier_releases_graph_runs_and_no_zeroed_block_of_it_does(folder, tmp_path):
     run = RunFolder(shutil.copytree(folder.path, tmp_path / "run"))

@@ -32,6 +32,7 @@ def coverage(interval, truth, population, count):
     return np.mean([low <= truth <= high for _, low, high in map(interval, draws)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "policies", "metric"),
     [
@@ -58,6 +59,7 @@ def test_coverage_of_means_and_paired_differences(env_id, policies, metric):
         assert 0.92 <= coverage(difference, one.over() - other.over(), 400, count) < 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [50, 200])
 def test_coverage_of_the_drop_rate(length):
     result = mec_gym.evaluate("max_weight", "MecQueue-v0", episodes=400, episode_length=length)
@@ -88,6 +90,7 @@ def many_runs():
     return seeds_of_a_rule(3e7, 0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0.02, 0.5])
 def test_coverage_of_a_difference_between_two_methods(many_runs, spread):
     methods, rng = (many_runs, seeds_of_a_rule(4e7, spread)), np.random.default_rng(2)

@@ -91,6 +91,7 @@ def test_after_ctrl_c_each_setting_has_what_it_had_reached(cli):
     assert "had finished are in o" in err and "not run" in Path("o/table.tex").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", STOPS)
 def test_a_stopped_process_keeps_both_the_earlier_results_and_its_own(cli, earlier, stop):
     command = "benchmark", "greedy", "lab:waiting", *FLAGS, "--out", "o", "--overwrite"
@@ -108,6 +109,7 @@ def test_a_stopped_process_keeps_both_the_earlier_results_and_its_own(cli, earli
     assert [each.name for each in Path().glob("o-*")] == ["o-partial"]
 
 
+@pytest.mark.slow
 def test_results_that_lack_a_whole_policy_replace_no_earlier_ones(cli, earlier):
     for axis, folder in (("3", "o-partial"), ("3,4", "o-partial-2")):
         flags = "--num-users", axis, *FLAGS, "--out", "o", "--overwrite"
@@ -161,6 +163,7 @@ def test_on_a_full_disk_the_earlier_results_stay_and_the_new_ones_are_printed(
     assert "f.npz" in cli("export", *FLAGS, "--out", "f.npz", code=1).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "files"),
     [
@@ -213,6 +216,7 @@ def test_what_workers_finish_counts_at_once_in_any_order(monkeypatch):
     assert not large.results and len(large.gaps) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="Windows has no flock")
 @pytest.mark.parametrize("number", ["ENOLCK", "EOPNOTSUPP", "ENOSYS"])
 def test_on_a_disk_without_locks_a_file_stands_for_one(cli, monkeypatch, number):

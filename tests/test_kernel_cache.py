@@ -41,6 +41,7 @@ print(sum(first.stats.cache_hits.values()))
 """
 
 
+@pytest.mark.slow
 def test_two_cold_processes_can_cache_two_signatures_of_one_kernel(tmp_path):
     (tmp_path / "race.py").write_text(RACE)
     options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
@@ -72,6 +73,7 @@ def caller(x): return callee(x) + OFFSET + sibling.LATE
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "expected"),
     [
@@ -134,6 +136,7 @@ print(double(4))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot limit the size of files")
 @pytest.mark.parametrize("room", [0, 2000])  # bytes: for nothing, and for the index alone
 def test_a_kernel_runs_where_its_cache_cannot_be_written(room, tmp_path):
@@ -178,6 +181,7 @@ assert not compiles.buffer, compiles.buffer[0][1].data
 """
 
 
+@pytest.mark.slow
 def test_a_cold_solve_compiles_nothing_and_prints_what_the_kernels_would(cli, monkeypatch):
     commands, rng = [], np.random.default_rng(0)
     for seed, num_users in enumerate([1, 2, 3, 5, 6, 8, 10, 12, 16, 20, 30, 40]):

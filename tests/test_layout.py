@@ -44,6 +44,7 @@ def test_no_modules_import_each_other_in_a_circle():
     graphlib.TopologicalSorter(imports).prepare()  # raises with the circle
 
 
+@pytest.mark.slow
 def test_settings_and_sweeps_are_planned_without_torch():
     code = (
         "import sys; from mec_gym.agents.sweep import plan; "

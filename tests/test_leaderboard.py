@@ -22,6 +22,7 @@ def test_the_page_is_what_the_stored_results_give(leaderboard):
     assert leaderboard.page(results) == (ROOT / "docs" / "leaderboard.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*was not run")
 @pytest.mark.parametrize(
     ("suite", "env_id", "first", "second", "metric"),

@@ -54,6 +54,7 @@ def runs(trained, tmp_path):
     return tmp_path / "runs"
 
 
+@pytest.mark.slow
 def test_own_seeds_are_pooled_as_stored_runs_are(runs):
     loaded = [agents.load(run) for run in sorted(runs.iterdir())]
     own = [lambda observation, policy=policy: policy(observation) for policy in loaded]
@@ -143,6 +144,7 @@ def test_our_policies_go_behind_a_wrapper_on_purpose(trained):
     assert mec_gym.evaluate(Method("optimal", wrap=nobody), **SHORT).score == 0
 
 
+@pytest.mark.slow
 def test_a_wrappers_parameter_is_an_axis(cli):
     Path("lab.py").write_text(
         "import gymnasium as gym, mec_gym\n"
@@ -349,6 +351,7 @@ def test_a_curve_does_not_depend_on_the_machines_speed(request):
     assert network() == wanted and not curve.unproved_frames
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default::mec_gym.evaluation.scoring.ScoringNote")
 def test_a_curve_against_an_unproved_reference_says_so(monkeypatch, tmp_path):
     monkeypatch.setattr(search, "_SLICES_PER_SECOND", 1)
@@ -456,6 +459,7 @@ def test_own_curves_share_the_figure_of_stored_runs(runs, tmp_path):
     assert figure.legends[0].get_texts()[1].get_text() == "Small, K = 3"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The pretrained rate policy")
 def test_the_example_writes_a_whole_evaluation_section(tmp_path, own_ids):
     path = Path(__file__).parents[1] / "examples/evaluation_section.py"

@@ -4,10 +4,12 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import pytest
 
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 def test_the_notebook_learns_and_draws_a_figure(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")  # a notebook has a backend of its own
     notebook = nbformat.read(ROOT / "examples/quickstart.ipynb", as_version=4)

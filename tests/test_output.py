@@ -24,6 +24,7 @@ FLAGS = ("--episodes", 2, "--episode-length", 3)
 LEARN = ("--agent", "reinforce", "--seed", 0, "--steps", 2000, *FLAGS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii", "gbk"])
 def test_results_print_in_any_code_page(monkeypatch, encoding):
     plain = mec_gym.benchmark({"a": ["all", "random"]}, num_users=[2, 3], **SHORT)
@@ -35,6 +36,7 @@ def test_results_print_in_any_code_page(monkeypatch, encoding):
     assert sys.stdout.buffer.getvalue().count(rb"\U0001f600") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [None, "cdf"])
 def test_a_figure_that_the_user_saves_has_no_type_3_font(tmp_path, name):
     figure = mec_gym.compare(["all"], **SHORT).plot(name)
@@ -88,6 +90,7 @@ def as_released(monkeypatch):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags", [("--deadline", "18ms"), ("--scenario", "a.toml"), ("--range", "deadline=9ms:18ms")]
 )
@@ -105,6 +108,7 @@ def test_a_run_that_stored_the_rounding_error_resumes(cli, as_released, flags):
     assert whole.read_bytes() == resumed.read_bytes() or "--scenario" in flags
 
 
+@pytest.mark.slow
 def test_a_sweep_that_stored_it_is_not_trained_again_and_pools_with_new_seeds(cli, as_released):
     sweep = "sweep", *LEARN, "--deadline", "18ms,20ms", "--degradation", "35%", "--jobs", 1
     as_released(lambda: cli(*sweep))
@@ -130,6 +134,7 @@ def test_the_network_takes_a_nearest_beyond_the_cells_radius(cli):
     assert "farthest" in cli("evaluate", "--set", "nearest=350", code=1).err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems take only Unicode names")
 @pytest.mark.parametrize(
     "command",

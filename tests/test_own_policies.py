@@ -125,6 +125,7 @@ def state_of(network):
     return tensors, [module.training for module in network.modules()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [None, gym.Wrapper])
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_a_network_in_training_mode_is_scored_in_eval_mode_and_left_as_it_was(form, wrap):
@@ -229,6 +230,7 @@ def test_a_network_whose_mode_makes_no_difference_gets_no_note():
     assert not played(lambda seen: lstm(torch.as_tensor(seen)[None])[0][0] > 0)[1]
 
 
+@pytest.mark.slow
 def test_importing_pytorch_only_while_playing_gets_a_note():
     code = """if True:
         import mec_gym
@@ -427,6 +429,7 @@ def ppo(env, seed):
     return PPO("MlpPolicy", env, seed=seed, n_steps=2, batch_size=8, n_epochs=1).learn(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "train",
     [
@@ -454,6 +457,7 @@ def test_loaded_models_get_it_too(tmp_path):
         assert notes_of([PPO.load(tmp_path / f"{seed}.zip", env) for seed in (0, 1)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "env_id", "ranges"),
     [

@@ -169,6 +169,7 @@ class Crowding(Rate):
         return step.valued_at(step.objective * kept, step.reward * kept)
 
 
+@pytest.mark.slow
 def test_a_problem_from_outside_steps_scores_and_trains(tmp_path):
     mec_gym.register_problem(Crowding(), baselines=[baselines.optimal_rate])
     check_env(gym.make("Crowding-v0"))

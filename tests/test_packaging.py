@@ -45,6 +45,7 @@ def built(tmp_path_factory):
     return clone, next(clone.glob("dist/*.tar.gz")), next(clone.glob("dist/*.whl"))
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_file_of_the_package_and_nothing_else(built):
     clone, _, wheel = built
     with zipfile.ZipFile(wheel) as archive:
@@ -61,6 +62,7 @@ def test_the_sdist_holds_what_its_tests_need(built):
     assert names >= files_in(clone, SHIPPED + FOR_TESTS) | top
 
 
+@pytest.mark.slow
 def test_an_installed_user_gets_the_examples(built, tmp_path):
     shutil.unpack_archive(built[2], tmp_path / "site", "zip")
     env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}

@@ -249,6 +249,7 @@ ODD_ROWS = [
 ]
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([",", ";", "\t", " ", ";,"]),
     st.lists(st.tuples(st.integers(8, 60), st.sampled_from(ODD_ROWS)), max_size=3),

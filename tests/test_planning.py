@@ -169,6 +169,7 @@ EXTREMES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env_id", "keywords"), EXTREMES)
 def test_extreme_settings_train_to_finite_weights(env_id, keywords, tmp_path):
     settings = agents.new_settings(env_id, steps=64, tuning=SMALL, episode_length=3, **keywords)
@@ -176,6 +177,7 @@ def test_extreme_settings_train_to_finite_weights(env_id, keywords, tmp_path):
     assert all(each.isfinite().all() for each in agents.load(tmp_path / "run").network.parameters())
 
 
+@pytest.mark.slow
 def test_it_learns_to_pay_for_starts_that_no_single_slot_repays(tmp_path):
     keywords = {"num_users": 3, "num_servers": 2, "start_cost": 1e8, "episode_length": 40}
     tuning = {"hidden": (16,) * 3, "streams": 32, "learning_rate": 0.02}
@@ -188,6 +190,7 @@ def test_it_learns_to_pay_for_starts_that_no_single_slot_repays(tmp_path):
     assert learned > max(0.7, 2 * myopic)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "ranges"),
     [(QUEUE, {"num_users": (2, 9), "load": (1e7, 3e7)}), (NETWORK, {"num_servers": (1, 4)})],
@@ -209,6 +212,7 @@ def test_a_run_over_ranges_resumes_to_the_same_weights(env_id, ranges, tmp_path)
     assert whole.read_bytes() == broken.read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["set-ppo", "ppo"])
 def test_the_learning_curve_of_a_large_network_is_against_a_tight_bound(agent, tmp_path):
     large = "MecNetworkLarge-v0"

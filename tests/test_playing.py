@@ -193,6 +193,7 @@ def test_a_frame_policy_sees_the_truth_and_its_actions_are_wrapped():
     assert found == repaired != objectives(rule, takes="frame")
 
 
+@pytest.mark.slow
 @ignores_notes
 def test_the_functions_and_the_commands_agree(cli):
     expected = scored(varied, wrap=stale).score
@@ -208,6 +209,7 @@ def test_the_functions_and_the_commands_agree(cli):
         assert json.loads(out)["results"][0]["score"] == expected
 
 
+@pytest.mark.slow
 @ignores_notes
 def test_wrap_is_called_afresh_for_each_policy_and_setting():
     sizes = []
@@ -387,6 +389,7 @@ def logs(folder):
     return {path.name: path.read_text() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize(
     "kind", [gym.vector.AsyncVectorEnv, gym.vector.SyncVectorEnv, SubprocVecEnv, DummyVecEnv]
@@ -403,6 +406,7 @@ def test_factories_are_not_run_again(kind, tmp_path):
     env.close()
 
 
+@pytest.mark.slow
 def test_a_scripts_own_class_comes_back_from_a_spawned_worker(tmp_path):
     (script := tmp_path / "study.py").write_text(
         "import gymnasium as gym, mec_gym\n"

@@ -23,6 +23,7 @@ def by_users():
     return mec_gym.benchmark({NASTY: "greedy", "all": "all"}, num_users=[4, 8], **SHORT)
 
 
+@pytest.mark.slow
 def test_every_plot_is_a_figure_that_draws_outside_our_style(by_users):
     for results in (by_users, by_users[0]):
         for name in (None, "objective", "infeasible_share", "cdf"):

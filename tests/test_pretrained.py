@@ -31,6 +31,7 @@ def observation(env_id, **keywords):
     return gym.make(env_id, **keywords).reset(seed=0)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", shipped.shipped_problems())
 def test_a_shipped_policy_is_small_and_at_home_on_its_ids(name):
     assert all(file.stat().st_size <= 1_000_000 for file in (shipped.FOLDER / name).rglob("*"))
@@ -51,6 +52,7 @@ def test_a_shipped_policy_is_small_and_at_home_on_its_ids(name):
         assert own < 1.05 * rule if name == "queue" else own > rule - 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "keywords", "least"),
     [
@@ -127,6 +129,7 @@ def test_without_the_extra_it_says_what_to_install(monkeypatch):
     assert agents.has_pretrained(config_of("MecRate-v0"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["reinforce", "set-ppo"])
 def test_training_goes_on_from_it(tmp_path, agent):
     options = {"init_from": "pretrained", "tuning": {"streams": 8}, "episode_length": 5}
@@ -134,6 +137,7 @@ def test_training_goes_on_from_it(tmp_path, agent):
     assert agents.train(start, tmp_path, episodes=20, baselines=[])[agent].score > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not extras.has_extra("export"), reason="needs a recent PyTorch")
 def test_rebuilding_trains_from_the_stored_settings(tmp_path):
     copy = shutil.copytree(shipped.FOLDER / "rate", tmp_path / "rate")
@@ -201,6 +205,7 @@ def test_a_run_that_began_from_older_weights_resumes_by_the_same_command(tmp_pat
     assert began.tuning.discount == 0.95 < asked().tuning.discount  # each learner has its own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start_cost", [0, 2e6, 4e7, 2e8])
 def test_on_the_network_it_keeps_up_with_hysteresis_at_any_start_cost(start_cost):
     totals = []

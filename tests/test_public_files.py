@@ -156,6 +156,7 @@ def test_the_hint_for_degrees_names_the_files_own_columns(write, columns, read):
     assert np.ravel(read(path, **keys).positions)[:2].tolist() == [52.5011, 13.4011]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mark", ".,")
 def test_a_long_file_keeps_the_milliseconds_of_a_time_in_digits(write, mark):
     start, rows = datetime.datetime(2024, 1, 5, 22), np.arange(90_000)

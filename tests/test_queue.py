@@ -64,6 +64,7 @@ def test_max_weight_favours_the_long_queue():
     assert baselines.offload_backlogged(frame).tolist() == [True, True, False]
 
 
+@pytest.mark.slow
 def test_mean_costs_of_the_baselines():
     names = ["optimal_queue", "offload_backlogged", "max_weight", "offload_all"]
     comparison = mec_gym.compare(names, "MecQueue-v0", episodes=300)

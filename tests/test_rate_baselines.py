@@ -111,6 +111,7 @@ BASELINES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(BASELINES - {"random_schedule"}))
 def test_every_baseline_takes_batches(name):
     frames = frames_of("MecEnergyCell-v0", 4, num_users=5).replace(backlog=2e5)

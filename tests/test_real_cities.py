@@ -57,6 +57,7 @@ def fleet(movers, step, rows, speed=10.0, city=5000.0, in_turn=False, seed=0):
     return sorted(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["TaxiID", "uid", "MMSI", "Kennung"])
 @pytest.mark.parametrize(
     "movers",
@@ -255,6 +256,7 @@ def test_digits_that_may_be_a_clocks_are_asked_about(tmp_path):
         timed(tmp_path, [125951, 125961], time_unit="hhmmss")
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([0, 10_000, 43_200, 10**5]) | st.integers(0, 2 * 10**9),
     st.sampled_from([1, 2, 5, 10, 30, 50, 100, 300, 1000, 3600, 10_000, 40_000, 10**5, 10**7]),
@@ -320,6 +322,7 @@ def test_within_keeps_the_stretches_near_a_site():
     ]
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from([30, 150, 900]))
 @pytest.mark.filterwarnings("ignore:Users on these tracks")
 def test_within_keeps_all_the_time_that_is_spent_near(seed, within):

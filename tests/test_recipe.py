@@ -180,6 +180,7 @@ def test_draws_cover_their_ranges_on_a_log_scale():
     assert sorted(Counter(id(config.scenario) for config in configs).values())[-2] > 250
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["reinforce", "set-ppo"])
 def test_a_run_over_ranges_uses_them_and_resumes(tmp_path, monkeypatch, agent):
     options = {"agent": agent, "env": "MecEnergy-v0", "tuning": TINY, "ranges": RANGES}
@@ -249,6 +250,7 @@ assert nobody.settings.identity()["deadline"] == 0.015 and "recipe_lab" not in s
 """
 
 
+@pytest.mark.slow
 def test_runs_on_a_users_id_or_problem_train_and_open_without_its_module(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)

@@ -69,6 +69,7 @@ def train(lab, env_id, out, seed=0, on_update=None, **keywords):
     agents.train(settings, out, resume=True, episodes=1, baselines=[], on_update=on_update)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finished", [False, True])
 @pytest.mark.parametrize(
     ("env_id", "old", "new", "message"),
@@ -96,6 +97,7 @@ def test_an_edit_is_refused_and_a_comment_is_not(
     assert (tmp_path / "settings.json").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_stored_settings_do_not_hide_an_edit(own_ids, tmp_path):
     train(LAB, "Rush-v0", tmp_path)
     exec(LAB.replace("1e7, 1e8", "2e7, 1e8"), {"__name__": "lab"})
@@ -132,6 +134,7 @@ def test_a_scenario_file_is_judged_by_what_it_holds(tmp_path):
         train("", "MecRateCell-v0", runs / "0", scenario=path)
 
 
+@pytest.mark.slow
 def test_runs_of_two_utilities_are_not_pooled_as_seeds(own_ids, tmp_path):
     for seed, price in enumerate(["1e6 *", "1e6 *", "2e6 *"]):
         train(LAB.replace("1e6 *", price), "Rent-v0", tmp_path / str(seed), seed)
@@ -143,6 +146,7 @@ def everyone(observation):
     return np.ones(4, int)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mec_gym.evaluation.scoring.ScoringNote")
 def test_results_say_what_made_them(tmp_path):
     (tmp_path / "my.toml").write_text("base = 'cell'\nradio.bandwidth = '7 MHz'")

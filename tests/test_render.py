@@ -29,6 +29,7 @@ def test_phases_follow_each_other_within_the_deadline():
         assert ends["local"][at_least] == pytest.approx(0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_users", [1, 100, 300])
 @pytest.mark.parametrize(
     "env_id", ["MecRateCell-v0", "MecEnergyCell-v0", "MecQueue-v0", "MecDelayCell-v0"]
@@ -67,6 +68,7 @@ def test_human_mode_without_a_display_prints(capsys):
     assert "10 of 10 users scheduled" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_record_video(tmp_path):
     from moviepy import VideoFileClip
 

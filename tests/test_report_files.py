@@ -31,6 +31,7 @@ def folder(result, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_markdown_and_csv(folder):
     tokens = MarkdownIt().enable("table").parse((folder / "table.md").read_text("utf-8"))
     cells = [token.children for token in tokens if token.type == "inline"]

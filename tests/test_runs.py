@@ -19,6 +19,7 @@ SCORING = ("--episodes", 1, "--episode-length", 5)
 TRAIN = ("train", "--agent", "reinforce", "--num-users", 3, *SCORING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", STOPS, ids=lambda stop: stop.__name__)
 def test_a_live_run_is_locked_and_a_stopped_one_resumes(cli, stop):
     command = (*TRAIN, "--steps", 6000, "--hidden", 8)
@@ -83,6 +84,7 @@ def test_train_stores_its_tuning_ranges_and_start(cli):
     assert "twice" in cli(*TRAIN, *tuned, "--tune", "learning-rate=0.1", code=1).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["a-file/below", "x" * 300, "/proc/mec-gym"])
 @pytest.mark.parametrize(
     "command",

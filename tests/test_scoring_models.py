@@ -149,6 +149,7 @@ HONOURED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HONOURED)
 def test_wrappers_are_honoured(case):
     model = trained(HONOURED[case]())
@@ -192,6 +193,7 @@ class OwnMasks(MecEnv):
         return np.append(super().action_masks()[:-2], [True, False])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -214,6 +216,7 @@ def odd_numbers(env):
     return np.arange(16) % 2 == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_wrappers_in_other_processes():
     def subproc(*layers):
@@ -239,6 +242,7 @@ def test_wrappers_in_other_processes():
     env.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", [A2C, DQN])
 @pytest.mark.parametrize(
     "setting",
@@ -311,6 +315,7 @@ def test_a_loaded_model_of_unknown_wrappers_is_refused():
             score(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loaded", [False, True])
 @pytest.mark.parametrize(
     ("env_id", "layers", "frames", "other"),
@@ -380,6 +385,7 @@ def test_an_off_policy_model_loaded_with_a_plain_env_gets_the_note(tmp_path):
     assert not result.notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["scores", "gym's stack", "stack, then normalise"])
 def test_benchmark_and_predict_score_as_evaluate_does(case):
     model = trained(HONOURED[case]())
@@ -388,6 +394,7 @@ def test_benchmark_and_predict_score_as_evaluate_does(case):
         assert_scored_as_by_hand(result, model, frozen(model.env))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", known_ids())
 def test_batched_and_played_episodes_give_the_same_numbers(env_id):
     model = sharpened(MaskablePPO("MlpPolicy", made(env_id=env_id), seed=0))

@@ -46,6 +46,7 @@ KEYWORDS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env_id", "name", "value", "unit", "stated"), KEYWORDS)
 def test_a_keyword_warns_once_by_every_way_in(cli, own_ids, env_id, name, value, unit, stated):
     slip, short = {name: value}, {"episodes": 1, "episode_length": 2}

@@ -23,6 +23,7 @@ def torch_draws_as_in_the_releases():
     return drawn.ravel().tolist() == [2, 2, 3, 0, 1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", ENDS, ids=lambda end: f"{end.parent.name}/{end.stem}")
 def test_an_unfinished_run_resumes_to_the_same_weights(tmp_path, end):
     run = shutil.copytree(end.with_suffix(""), tmp_path / "run")

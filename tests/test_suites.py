@@ -64,6 +64,7 @@ def fingerprint(setting):
     return frames, float(logs @ np.cos(np.arange(len(logs))))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:No schedule can meet")
 @pytest.mark.parametrize("name", SUITES)
 def test_the_frames_are_pinned(name):

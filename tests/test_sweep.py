@@ -37,6 +37,7 @@ def statuses(output):
     return {cell["cell"]: cell["status"] for cell in json.loads(output.out)["cells"]}
 
 
+@pytest.mark.slow
 def test_local_sweep_goes_on_after_a_failure_and_skips_what_is_done(cli):
     grid = (
         "sweep",
@@ -122,6 +123,7 @@ def own_env(cli, monkeypatch):
     del gym.registry["SweepRent-v0"], sys.modules["sweep_lab"], sys.modules["sweep_prices"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["cores", "cluster"])
 def test_workers_need_none_of_the_users_files(cli, own_env, request, where):
     common = ("--env", own_env, "--agent", "reinforce", "--num-users", 3, *SHORT)
@@ -150,6 +152,7 @@ def test_a_cell_of_the_first_release_is_skipped(cli):
     assert statuses(cli("sweep", *flags)) == {name: "skipped"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", STOPS[1:], ids=lambda stop: stop.__name__)
 def test_a_stopped_sweep_leaves_no_worker_and_no_claim(cli, tmp_path, monkeypatch, stop):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
@@ -169,6 +172,7 @@ def test_a_stopped_sweep_leaves_no_worker_and_no_claim(cli, tmp_path, monkeypatc
     assert len(os.listdir("sweep")) == 2
 
 
+@pytest.mark.slow
 def test_a_cell_that_raises_or_kills_its_process_fails_alone(tmp_path):
     class Raises:
         def sample(self, rng, num_users):
@@ -194,6 +198,7 @@ def cluster():
         yield client
 
 
+@pytest.mark.slow
 def test_a_stopped_sweep_cancels_its_dask_cells(cli, cluster):
     def training():
         stacks = cluster.run(lambda dask_worker: dask_worker.get_call_stack())
@@ -206,6 +211,7 @@ def test_a_stopped_sweep_cancels_its_dask_cells(cli, cluster):
     wait_until(lambda: not any(cluster.run(lambda dask_worker: dask_worker.active_keys).values()))
 
 
+@pytest.mark.slow
 def test_dask_sweep_without_a_shared_disk_survives_a_killed_worker(cluster, tmp_path):
     scenario = tmp_path / "mine.toml"
     scenario.write_text("weight = [1, 2, 3]")
@@ -227,6 +233,7 @@ def test_dask_sweep_without_a_shared_disk_survives_a_killed_worker(cluster, tmp_
     assert agents.load(tmp_path / "out" / cells[5].name).settings.num_users == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", [{"backend": "threading"}, {"require": "sharedmem"}])
 def test_a_seed_gives_the_same_weights_however_joblib_is_configured(tmp_path, config):
     def weights(out, jobs):
@@ -240,6 +247,7 @@ def test_a_seed_gives_the_same_weights_however_joblib_is_configured(tmp_path, co
     assert side_by_side == weights("alone", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("left", [".lock", ".sweep-0.lock", "run/.lock"])
 def test_a_lock_that_outlasts_its_process_is_named_and_blocks_nothing_for_long(
     cli, monkeypatch, left

@@ -59,6 +59,7 @@ def threaded_rewards(threads=2):
     return [(step[1].tolist(), step[4]["bits"].tobytes()) for step in steps[1:]]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_threads_change_nothing_and_survive_a_fork():
     assert threaded_rewards(1) == threaded_rewards(5) == threaded_rewards(2)
@@ -82,6 +83,7 @@ def test_shards_return_what_one_simulation_does(env_id, monkeypatch):
     assert whole[0] is not sharded[0] and data_equivalence(whole[1], sharded[1], exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["spawn", "forkserver"])
 def test_in_subprocesses(method):
     make = partial(gym.make, "mec_gym:MecRateCell-v0")
