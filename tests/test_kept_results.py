@@ -118,6 +118,25 @@ def test_results_that_lack_a_whole_policy_replace_no_earlier_ones(cli, earlier):
     assert files_in("o") == earlier
 
 
+def test_in_the_end_a_method_with_a_failed_seed_is_not_pooled_over_the_others():
+    with pytest.warns(UserWarning, match="SEEDS #3 was not run"):
+        results = mec_gym.benchmark(["lab:SEEDS", "all"], num_users=[2, 3], **SHORT)
+    assert [each.name for each in results[0].results] == ["offload_all"]
+    assert list(results[0].gaps) == ["lab:SEEDS"]
+
+
+def test_if_no_folder_can_be_made_beside_out_they_go_within_it(cli, earlier, monkeypatch):
+    def mkdir(folder, *arguments, usual=Path.mkdir, **keywords):
+        if folder.name == "o-partial":
+            raise PermissionError
+        usual(folder, *arguments, **keywords)
+
+    monkeypatch.setattr(Path, "mkdir", mkdir)
+    cli("benchmark", "greedy", "lab:raising", *FLAGS, "--out", "o", "--overwrite", code=1)
+    assert states("o") == [("random_schedule", True)]
+    assert states("o/partial") == [("greedy_rate", True), ("lab:raising", False)]
+
+
 def failing(monkeypatch, owner, name, error, when):
     """The function raises, but only at its call number `when`."""
     function, calls = getattr(owner, name), []
@@ -200,7 +219,7 @@ def test_a_save_that_is_put_off_comes_even_if_no_result_follows(monkeypatch):
 
 def test_what_workers_finish_counts_at_once_in_any_order(monkeypatch):
     def backwards(work, tasks, jobs, ordered):
-        assert not ordered
+        assert not ordered and len(tasks) == 4  # no optimum is searched for twice
         yield from map(work, [*tasks[:1:-1], tasks[1]])  # all but the reference at K = 4
         raise KeyboardInterrupt
 

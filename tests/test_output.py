@@ -67,6 +67,12 @@ def test_a_number_with_a_unit_is_the_one_that_si_units_give(number, spelling):
     assert parse_quantity(f"{number}{unit}", dimension) == float(number * Decimal(factor))
 
 
+def test_the_digits_that_were_written_stay():
+    assert parse_quantity("1.23456789012345 ms", "time") == pytest.approx(
+        1.23456789012345e-3, rel=1e-15, abs=0
+    )
+
+
 def test_18_ms_is_found_by_0_018_in_flags_files_and_tables(cli):
     rows = cli("benchmark", "all", "--deadline", "18ms,9ms", *FLAGS, "--csv", "-").out
     assert [row["deadline"] for row in csv.DictReader(rows.splitlines())] == ["0.018", "0.009"]
@@ -106,6 +112,14 @@ def test_a_run_that_stored_the_rounding_error_resumes(cli, as_released, flags):
     assert "runs/stopped" in cli("train", *LEARN, *flags, "--resume").out.replace("\\", "/")
     whole, resumed = (Path(run, "weights.safetensors") for run in ("whole", "runs/stopped"))
     assert whole.read_bytes() == resumed.read_bytes() or "--scenario" in flags
+
+
+@pytest.mark.slow
+def test_a_run_goes_on_with_the_very_number_that_it_stored(tmp_path):
+    for deadline in (18 * 0.001, 0.018):
+        settings = agents.new_settings(agent="reinforce", steps=1, deadline=deadline)
+        results = agents.train(settings, tmp_path, resume=True, episodes=1, baselines=[])
+        assert results.config["deadline"] == 18 * 0.001
 
 
 @pytest.mark.slow

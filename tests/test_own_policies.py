@@ -297,7 +297,7 @@ def test_what_may_not_be_the_policys_memory_is_not_reset_but_noted():
 
     def rule(observation):
         log.act(observation)
-        return np.ones(10)
+        return [1] * 10
 
     def with_log(observation, log):
         return log.act(observation)
@@ -334,6 +334,21 @@ def test_a_function_that_samples_scores_by_the_seed_alone(sample):
     for seed in (0, 1):
         played(lambda x: actions.append(str(sample(x))) or np.ones(10), seed=seed)
     assert len(set(actions)) > 30  # no two episodes draw alike
+
+
+def test_so_does_a_rule_that_is_the_reference(own_ids):
+    def coins(frame):
+        return np.random.rand(*frame.shape) < 0.5  # noqa: NPY002
+
+    class Large(type(mec_gym.problems.RATE)):
+        name, env_ids = "large", {"Large-v0": {"num_users": 20}}
+
+    mec_gym.register_problem(Large(), [coins])
+    found = []
+    for _ in range(2):
+        np.random.rand()  # noqa: NPY002
+        found.append(mec_gym.evaluate("all", "Large-v0", **SHORT).differences["objective"])
+    assert found[0] == found[1]
 
 
 def test_the_validation_frames_have_no_seed(cli):
@@ -397,6 +412,13 @@ def test_outputs_on_one_side_of_the_threshold_get_a_note(output, note):
     for options in ({"wrap": ScoreActions}, {"env_id": ScoreActions(gym.make(ID))}):
         result = mec_gym.evaluate(lambda seen: output(logits(seen)), **options, **SHORT)
         assert [note in each for each in result.notes] == ([True] if note else [])
+
+
+def test_the_network_has_no_threshold_and_gets_no_note():
+    def first_server(observation):
+        return np.tile([0.1, 0.7, 0.1, 0.1], 8)
+
+    assert not mec_gym.evaluate(first_server, "MecNetwork-v0", wrap=ScoreActions, **SHORT).notes
 
 
 def test_probabilities_that_a_wrapper_rescales_get_no_note():

@@ -57,6 +57,12 @@ def test_a_lone_impossible_position_is_left_out(write, tmp_path, wrong):
     assert sites.positions.tolist() == [[40, 116], [41, 116]] and "row 3" in message
 
 
+def test_so_are_up_to_one_in_a_hundred(write):
+    path = write("lat,lon", *["400,116"] * 3, *["40,116"] * 297)
+    with pytest.warns(FileContentWarning, match="3 such row.* of 300"):
+        assert len(read_sites(path, min_spacing=0).positions) == 297
+
+
 @pytest.mark.parametrize(
     ("rows", "hint"),
     [
@@ -89,6 +95,8 @@ def test_stray_sites_that_move_the_servers_get_a_warning_that_names_near(degrees
     assert np.array_equal(servers(everything, near=near), servers(city))
     assert np.array_equal(servers(everything, near=centroid(scale * everything, degrees)), moved)
     assert not np.array_equal(moved, servers(city))
+    on_both_sides = city.mean(0) + np.array([[0, 1], [0, -1]])
+    assert np.array_equal(servers(np.vstack([city, on_both_sides])), servers(city))
 
 
 @pytest.mark.parametrize("cell", ["31.2/121.5", "31.2-121.5", "31.2 - 121.5", "31,2 / 121,5"])
