@@ -3,10 +3,8 @@
 import hashlib
 import json
 import os
-import threading
-from collections import Counter
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from types import ModuleType
 from typing import Any
 
@@ -22,8 +20,8 @@ AXES = ("batch", "users", "servers")  # the leading ones of the observations, wh
 # The checksum in a graph's metadata is that of its file with these zeros in the checksum's place.
 CHECKSUM, NO_CHECKSUM = "graph_sha256", "0" * 64
 _QUIET = 4  # it would print its errors besides raising them
-_GRAPHS_KEPT, _SIZES_KEPT = 6, 16
-_CALLS_WORTH_A_SESSION = 500  # making a session takes as long as about 200 decisions
+_GRAPHS_KEPT, _SIZES_KEPT = 6, 4
+_REPEATS_WORTH_A_SESSION = 500  # making a session takes as long as about 200 decisions
 _SAMPLE_BYTES = 64
 
 Sizes = tuple[int, ...]  # along `AXES`
@@ -89,36 +87,29 @@ class Graph:
 
 
 class _Sessions:
-    """The sessions of one graph: one for any size, and one for each size that comes often.
+    """The sessions of one graph: one for any size, and one for a size that comes again and again.
 
     For a single observation, working out the shapes may take as long as all else. A session for
-    its size saves that, but is slow to make.
+    its size saves that, but is slow to make, and taking turns among many such is slow too.
     """
 
     def __init__(self, model: bytes) -> None:
-        self._model, self.for_any_size = model, _new_session(model, ())
-        self._by_size: dict[Sizes, Any] = {}  # the oldest first
-        self._calls: Counter[Sizes] = Counter()
-        self._lock = threading.Lock()
+        self.for_any_size = _new_session(model, ())
+        self._for_size = lru_cache(_SIZES_KEPT)(partial(_new_session, model))
+        self._last: Sizes = ()
+        self._repeats = 0
 
     def for_one(self, sizes: Sizes) -> Any:
         """The session for a batch of one observation."""
-        if (session := self._by_size.get(sizes)) is not None:
-            return session
-        with self._lock:
-            self._calls[sizes] += 1
-            if self._calls[sizes] < _CALLS_WORTH_A_SESSION:
-                return self.for_any_size
-            del self._calls[sizes]
-            if len(self._by_size) == _SIZES_KEPT:
-                del self._by_size[next(iter(self._by_size))]
-            session = self._by_size[sizes] = _new_session(self._model, sizes)
-        return session
+        self._repeats = self._repeats + 1 if sizes == self._last else 0
+        self._last = sizes
+        if self._repeats < _REPEATS_WORTH_A_SESSION:
+            return self.for_any_size
+        return self._for_size(sizes)
 
     def expect(self, sizes: Sizes) -> None:
-        """Give these sizes a session at their next call."""
-        if sizes not in self._by_size:
-            self._calls[sizes] = _CALLS_WORTH_A_SESSION
+        """Give these sizes their session from the next call on."""
+        self._last, self._repeats = sizes, _REPEATS_WORTH_A_SESSION
 
 
 _sessions_of = lru_cache(_GRAPHS_KEPT)(_Sessions)

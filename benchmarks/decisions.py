@@ -65,8 +65,8 @@ def changing_sizes() -> Iterator[Row]:
                 policy(one)
             alone = Workload(partial(decide_all, policy, [one] * repeats), repeats)
             usual += seconds_per_item(alone, repeats=1)
-        mixed = Workload(partial(decide_all, policy, seen * 600), 600 * count)
-        (ours,) = seconds_per_item(mixed, repeats=1)
+        mixed = Workload(partial(decide_all, policy, seen * repeats), repeats * count)
+        (ours,) = seconds_per_item(mixed, repeats=3)
         what = f"pretrained, {count} values of K in turn / each alone"
         yield at_most(what, ours, float(np.mean(usual)), 3)
 

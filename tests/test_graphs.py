@@ -199,18 +199,16 @@ def test_if_onnx_runtime_fails_to_import_pytorch_decides_or_that_is_named(tmp_pa
         agents.pretrained()
 
 
-def test_only_a_size_that_comes_often_gets_a_session_of_its_own(monkeypatch):
+def test_only_a_size_that_repeats_gets_a_session_of_its_own(monkeypatch):
     made, new_session = [], graph._new_session
     monkeypatch.setattr(graph, "_new_session", lambda *a: made.append(a[1]) or new_session(*a))
-    monkeypatch.setattr(graph, "_CALLS_WORTH_A_SESSION", 10)
-    monkeypatch.setattr(graph, "_SIZES_KEPT", 2)
+    monkeypatch.setattr(graph, "_REPEATS_WORTH_A_SESSION", 10)
     graph._sessions_of.cache_clear()
     policy, first = agents.pretrained(), SEEN[0]
     wanted = {users: policy(first[:users]) for users in (3, 4, 5)}
-    assert made == [()]
-    for users in [3, 4, 5] * 30:
+    for users in [3, 4, 5] * 20 + [4] * 30 + [3] * 9:
         assert np.array_equal(policy(first[:users]), wanted[users])
-    assert 3 <= len(made[1:]) <= 93 / 10
+    assert made == [(), (1, 4)]
     mec_gym.evaluate(policy, num_users=7, episodes=2, episode_length=2)
     assert made[-1] == (1, 7)  # so that its time per decision is the usual one
     graph._sessions_of.cache_clear()
