@@ -128,8 +128,7 @@ def _learn(
     progress: bool,
     on_update: Callable[[], None] | None,
 ) -> None:
-    remarks: dict[str, int] = {}
-    validate = _validator(SavedPolicy(learner.network, settings, settings.agent), config, remarks)
+    validate = _validator(SavedPolicy(learner.network, settings, settings.agent), config)
     tag = "share_of_optimum" if metric.name == "score" else metric.name
     shown = metric.label if metric.name == "score" else metric.name
 
@@ -158,7 +157,8 @@ def _learn(
                     "Training diverged: its weights are no longer finite. Start a new run with a "
                     f"learning_rate below {settings.tuning.learning_rate:g}."
                 )
-            steps, value = steps + len(logs) * batch, validate()
+            steps += len(logs) * batch
+            value, unproved = validate()
             seconds += time.perf_counter() - started
 
             means = {name: float(np.mean([log[name] for log in logs])) for name in logs[-1]}
@@ -167,34 +167,25 @@ def _learn(
             writer.add_scalar(f"validation/{tag}", value, steps)
             writer.flush()
             point = {"steps": steps, "seconds": seconds, "reward": means["reward"]}
-            curve.append(point | {"validation": value} | remarks)
+            point["validation"] = value
+            if unproved:
+                point["unproved_frames"] = unproved
+            curve.append(point)
             folder.write_tensors(CHECKPOINT, learner.state(), curve)
             bar.describe(f"{label}, {shown} {value:.5g}")
     folder.write_json(CURVE, {"points": curve})
     folder.write_tensors(WEIGHTS, learner.network.state_dict())
 
 
-def _validator(
-    policy: SavedPolicy, config: EnvConfig, remarks: dict[str, int]
-) -> Callable[[], float]:
-    """A quick score for the learning curve. Nothing of it reaches the agent.
-
-    If its reference is not proved on all frames, `remarks` gets their number.
-    """
+def _validator(policy: SavedPolicy, config: EnvConfig) -> Callable[[], tuple[float, int]]:
+    """A function that gives the next `curve_point`. Nothing of it reaches the agent."""
     episodes = None
     if config.problem.independent_frames:  # and our networks have no memory
         config, episodes = config.replace(episode_length=1), max(10_000 // config.num_users, 10)
         if config.problem.main_metric(config) == REGRET:  # whose optimum takes 2^K sets a frame
             episodes = min(episodes, 2**22 >> config.num_users)
     evaluator = validation(config, episodes)
-
-    def validate() -> float:
-        value, unproved = curve_point(evaluator, policy.as_policy(config))
-        if unproved:
-            remarks["unproved_frames"] = unproved
-        return value
-
-    return validate
+    return lambda: curve_point(evaluator, policy.as_policy(config))
 
 
 def env_seeds(seed: int, round_index: int, count: int) -> range:

@@ -158,7 +158,7 @@ def test_no_oracle_shapes_the_weights(tmp_path, monkeypatch, trained, agent):
     """The learning curve is the one use of an optimum, and other values in it change nothing."""
     expected, learn, reached = (trained(agent) / WEIGHTS).read_bytes(), training._learn, []
     assert baseline_calls(lambda: mec_gym.evaluate(agents.load(trained(agent)), episodes=1))
-    monkeypatch.setattr(training, "_validator", lambda *_: lambda: -1.0)
+    monkeypatch.setattr(training, "_validator", lambda *_: lambda: (-1.0, 0))
     monkeypatch.setattr(training, "_learn", lambda *a: reached.append(baseline_calls(learn, *a)))
     train(tmp_path, agent=agent)
     assert reached == [set()]

@@ -207,8 +207,14 @@ def test_a_closed_pipe_loses_no_file(cli, monkeypatch, command, files):
     assert all(Path(file).exists() for file in files.split())
 
 
+def job_of(policies, axes):
+    unset = dict.fromkeys(("suite", "against", "wrap", "seed"))
+    usual = {"takes": "observation", "time_limit": "auto"}
+    return BenchmarkJob(policies, None, axes, episodes=2, **usual, **unset)
+
+
 def test_a_save_that_is_put_off_comes_even_if_no_result_follows(monkeypatch):
-    job = BenchmarkJob(["all", "greedy"], None, {"episode_length": 2}, episodes=2)
+    job = job_of(["all", "greedy"], {"episode_length": 2})
     kept = keeping.PartialResults(Path("o"), job.so_far, has_earlier=False)
     monkeypatch.setattr(keeping, "_FREE_SECONDS", -0.1 * (time.monotonic() - kept._began + 0.5))
     job.run(1, False, kept.update)
@@ -226,7 +232,7 @@ def test_what_workers_finish_counts_at_once_in_any_order(monkeypatch):
     monkeypatch.setattr(playing, "in_processes", backwards)
     monkeypatch.setattr(playing, "set_num_threads", lambda count: None)
     policies, axes = ["greedy", "optimal"], {"num_users": [3, 4], "episode_length": 3}
-    job = BenchmarkJob(policies, None, axes, episodes=2)
+    job = job_of(policies, axes)
     with pytest.raises(KeyboardInterrupt):
         job.run(2, False)
     small, large = job.so_far()

@@ -38,7 +38,7 @@ OTHER_VALUE = {
 
 @pytest.fixture(autouse=True)
 def no_validation(monkeypatch):
-    monkeypatch.setattr(training, "_validator", lambda *_: lambda: 0.0)
+    monkeypatch.setattr(training, "_validator", lambda *_: lambda: (0.0, 0))
 
 
 def train(out, agent="reinforce", env="MecRateCell-v0", steps=24, resume=False, **options):

@@ -61,5 +61,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except (ValueError, OSError, MemoryError, MissingExtraError) as error:
             if os.environ.get("MEC_GYM_TRACEBACK"):
                 raise
-            print(f"Error: {error}", file=sys.stderr)
+            tell(f"Error: {error}")
             sys.exit(1)

@@ -118,7 +118,8 @@ def evaluate(
         if len(values) > 1:
             flag = spelled(name, flags.get(name, ""))
             raise ValueError(f"evaluate takes one value of {flag}. For a list, use benchmark.")
-    job = _job(policies, axes, time_limit, takes=takes, wrap=wrap, episodes=episodes, seed=seed)
+    given = {"takes": takes, "wrap": wrap, "episodes": episodes, "seed": seed}
+    job = _job(policies, axes, time_limit, suite=None, against=None, **given)
     (comparison,) = job.run(jobs=1, progress=True)
     if as_json:
         sys.stdout.write(json_text(comparison.to_dict()))

@@ -1,12 +1,12 @@
 """`mec-gym export`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from .. import report
+from ..terminal import tell
 from . import options
 from .benchmark import TimeLimit, seconds_or_default
 from .env_flags import env_keywords, with_env_flags
@@ -43,12 +43,11 @@ def export(
         **env_keywords(flags, env),
     )
     count, steps = arrays["objective"].shape
-    print(f"Wrote {count:,} episode(s) of {steps:,} frame(s) to {out}", file=sys.stderr)
+    tell(f"Wrote {count:,} episode(s) of {steps:,} frame(s) to {out}")
     if unproved := int((~arrays["proved"]).sum()) if "proved" in arrays else 0:
-        print(
+        tell(
             f"In {unproved:,} frame(s) the search ran out of time: there `proved` is false and "
-            "`optimum` is NaN. Raise --time-limit.",
-            file=sys.stderr,
+            "`optimum` is NaN. Raise --time-limit."
         )
     if "rule_schedule" in arrays:
-        print("No optimum is known here, so the file holds a rule's schedules.", file=sys.stderr)
+        tell("No optimum is known here, so the file holds a rule's schedules.")

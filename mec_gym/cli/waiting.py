@@ -52,7 +52,7 @@ class _Notice(event.Listener):
     def on_start(self, _: event.Event) -> None:
         if self._due:
             self._due = False
-            print("Compiling kernels for first use, in up to half a minute.", file=sys.stderr)
+            tell("Compiling kernels for first use, in up to half a minute.")
 
     def on_end(self, _: event.Event) -> None:
         pass

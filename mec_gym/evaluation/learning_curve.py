@@ -16,8 +16,7 @@ from ..files.text import MIB, decode, read_bytes
 from ..files.writing import json_text, refuse_existing, write_atomically
 from ..model.checks import check_version, whole_number
 from ..problems import EnvConfig
-from ..problems.metrics import SCORE
-from ..problems.utility import REGRET
+from ..problems.utility import is_relative
 from .evaluator import VALIDATION_SEED, Evaluator
 from .given_env import Wrap, read_call
 from .naming import named
@@ -145,7 +144,8 @@ def validation(config: EnvConfig, episodes: int | None = None) -> Evaluator:
 
     No clock limits the search for their reference, so it is the same on every run.
     """
-    usual, seconds = 32, 2.5 if _needs_the_reference(config) else 0.1
+    usual = 32
+    seconds = 2.5 if is_relative(main_metric(config)) else 0.1  # a cost needs no reference
     if rivals_of(config).reference.whole_episodes:
         usual, seconds = min(max(1000 // config.links, 2), usual), 10.0
     elif config.problem.independent_frames:
@@ -161,7 +161,7 @@ def curve_point(evaluator: Evaluator, policy: Policy) -> tuple[float, int]:
     """
     result = evaluator.evaluate(policy, timed=False)
     warn_of_notes([result], stacklevel=5)
-    unproved = result.unproved_frames if _needs_the_reference(evaluator.config) else 0
+    unproved = result.unproved_frames if is_relative(main_metric(evaluator.config)) else 0
     if unproved:
         warnings.warn(
             f"In {unproved:,} of {result.frames:,} validation frame(s) the optimum is not proved. "
@@ -170,11 +170,6 @@ def curve_point(evaluator: Evaluator, policy: Policy) -> tuple[float, int]:
             stacklevel=4,
         )
     return float(result.ratios[result.main_metric].over()), unproved
-
-
-def _needs_the_reference(config: EnvConfig) -> bool:
-    """Whether the main metric is taken against the reference, as the queue's cost is not."""
-    return main_metric(config).name in (SCORE.name, REGRET.name)
 
 
 def _points_of(curve: LearningCurve) -> Curve:

@@ -31,6 +31,11 @@ Function = Callable[[Frame, np.ndarray], Any]
 _named: dict[str, Function] = {}  # every utility that a spec of this process holds
 
 
+def is_relative(metric: Metric) -> bool:
+    """Whether a metric is taken against the reference, so that plots show the gap to its best."""
+    return metric.name in (SCORE.name, REGRET.name)
+
+
 class UtilityName(str):
     """A utility as "module:name", which an env's spec can hold as JSON. It keeps the function."""
 

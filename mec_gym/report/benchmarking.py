@@ -113,14 +113,25 @@ def benchmark(
     Returns:
         A `Benchmark`. Where a policy cannot run at some of the settings, it has a marked gap.
     """
-    options = suite, against, takes, wrap, episodes, seed, time_limit
-    return BenchmarkJob(policies, env_id, keywords, *options).run(jobs, progress)
+    job = BenchmarkJob(
+        policies,
+        env_id,
+        keywords,
+        suite=suite,
+        against=against,
+        takes=takes,
+        wrap=wrap,
+        episodes=episodes,
+        seed=seed,
+        time_limit=time_limit,
+    )
+    return job.run(jobs, progress)
 
 
 class BenchmarkJob:
     """A benchmark whose arguments are checked, and whose results can be read while it runs.
 
-    The arguments are those of `benchmark`.
+    The arguments are those of `benchmark`, which holds their defaults.
     """
 
     @generators_restored()
@@ -129,13 +140,14 @@ class BenchmarkJob:
         policies: Any,
         env_id: Any,
         keywords: dict[str, Any],
-        suite: str | None = None,
-        against: str | None = None,
-        takes: str = "observation",
-        wrap: Wrap = None,
-        episodes: int | None = None,
-        seed: int | None = None,
-        time_limit: TimeLimit = "auto",
+        *,
+        suite: str | None,
+        against: str | None,
+        takes: str,
+        wrap: Wrap,
+        episodes: int | None,
+        seed: int | None,
+        time_limit: TimeLimit,
     ) -> None:
         seeded = checked_seed(0 if seed is None else seed)
         check_takes(takes)

@@ -17,8 +17,9 @@ from ..evaluation.setting_values import setting_value
 from ..model.checks import unknown
 from ..problems import keyword_for_labels, value_label
 from ..problems.metrics import Metric, Values
+from ..problems.utility import is_relative
 from ..tables import percent
-from .outcomes import Outcome, Outcomes, is_relative, metric_label
+from .outcomes import Outcome, Outcomes, metric_label
 from .style import (
     COLUMN_INCHES,
     add_legend,

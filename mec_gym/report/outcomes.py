@@ -14,7 +14,7 @@ from ..evaluation.statistics import Estimate, interquartile_mean
 from ..files.writing import plain_scalar
 from ..problems import EnvConfig, Problem, value_label
 from ..problems.metrics import FAIRNESS, SCORE, Metric
-from ..problems.utility import REGRET
+from ..problems.utility import is_relative
 from ..scenarios import Sampler
 
 DIFFERENCE = "_difference"  # what a metric's name ends in, as a paired difference
@@ -247,11 +247,6 @@ class Outcomes:
     def _setting_dict(self, outcome: Outcome) -> dict[str, Any]:
         content = outcome.comparison.to_dict() | ({"names": outcome.names} if outcome.names else {})
         return content | ({"seed": None, "suite": self.suite} if self.suite else {})
-
-
-def is_relative(metric: Metric) -> bool:
-    """Whether a metric is taken against the reference, so that plots show the gap to its best."""
-    return metric.name in (SCORE.name, REGRET.name)
 
 
 def metric_label(problem: Problem, metric: Metric) -> str:
