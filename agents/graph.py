@@ -28,7 +28,7 @@ Sizes = tuple[int, ...]  # along `AXES`
 
 
 class UnusableGraphError(ValueError):
-    """The graph cannot be run, though the weights may be whole."""
+    """The graph cannot be run, though the weights may be undamaged."""
 
 
 class Graph:
@@ -42,7 +42,7 @@ class Graph:
         require_extra("pretrained")
         folder.check_finished()
         self.folder, self._model = folder, folder.read_bytes(GRAPH)
-        _onnxruntime()
+        _onnxruntime()  # so that a failed import is not reported as damage
         try:
             notes = self._sessions.for_any_size.get_modelmeta().custom_metadata_map
             version, weights = int(notes["format_version"]), notes["weights_sha256"]
@@ -58,7 +58,7 @@ class Graph:
                 f"{GRAPH} was not made from this {WEIGHTS}. If the weights are the right ones, "
                 f"delete {GRAPH}."
             )
-        if CHECKSUM not in notes and _holds_a_part(self._model, folder.read_bytes(WEIGHTS)):
+        if CHECKSUM not in notes and _has_damaged_tensor(self._model, folder.read_bytes(WEIGHTS)):
             raise self._damaged(f"holds other numbers than {WEIGHTS}")
 
     def decide(self, seen: np.ndarray, allowed: np.ndarray | None) -> np.ndarray:
@@ -141,8 +141,8 @@ def _new_session(model: bytes, sizes: Sizes) -> Any:
     )
 
 
-def _holds_a_part(model: bytes, weights: bytes) -> bool:
-    """The test for an earlier release's graph, which has no checksum: is a tensor there in part?
+def _has_damaged_tensor(model: bytes, weights: bytes) -> bool:
+    """Whether the graph holds only a part of some tensor. This checks a graph with no checksum.
 
     A graph holds each tensor that it uses byte for byte, as it is or transposed. Damage outside
     the tensors seldom leaves a graph that loads.

@@ -160,7 +160,7 @@ def _decider_in(folder: RunFolder, settings: Settings) -> "Network | Graph":
         return Graph(folder)
     except UnusableGraphError as error:
         if not has_extra("train"):
-            other_way = 'With the extra "train", PyTorch can decide in its place.'
+            other_way = 'With the extra "train", PyTorch can run the policy instead.'
             raise ValueError(f"{error} {other_way}") from error
         warnings.warn(f"{error} PyTorch decides in its place, which is slower.", stacklevel=4)
     return _network_in(folder, settings)

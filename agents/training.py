@@ -94,7 +94,7 @@ def train(
             if settings.init_from and not is_pretrained(settings.init_from.name):
                 moved["init_from"] = settings.init_from
             settings = stored.model_copy(update=moved)
-            config = config.replace(**_last_digits(stored, config))
+            config = config.replace(**_unrounded_keywords(stored, config))
         if not (resuming and folder.finished):
             with one_thread():
                 learner, curve = prepare(settings, config, folder, resuming, start, scenarios)
@@ -112,7 +112,7 @@ def train(
     return comparison
 
 
-def _last_digits(stored: Settings, config: EnvConfig) -> dict[str, Any]:
+def _unrounded_keywords(stored: Settings, config: EnvConfig) -> dict[str, Any]:
     """The numbers that a run has stored with a rounding error, and must go on with."""
     numbers = {name: x for name, x in stored.env_keywords.items() if isinstance(x, float)}
     return stated({name: x for name, x in numbers.items() if x != config[name]})

@@ -44,7 +44,7 @@ def as_text(parts: Sequence[RenderableType]) -> str:
     return for_stdout(text.getvalue().rstrip())
 
 
-def tell(message: str) -> None:
+def print_message(message: str) -> None:
     """Print a line on stderr. If its pipe is closed, as after `| head`, the work goes on."""
     with suppress(OSError):
         print(message, file=sys.stderr)
@@ -65,7 +65,7 @@ class Bar:
             self._progress.advance(self._task, amount)
         if self._log and time.monotonic() - self._logged > _SECONDS_BETWEEN_LOG_LINES:
             self._logged, task = time.monotonic(), self._progress.tasks[0]
-            tell(f"{task.percentage:3.0f}% {task.description}")
+            print_message(f"{task.percentage:3.0f}% {task.description}")
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from processes import STOPS, running, wait_until
 
 import mec_gym
 from mec_gym.files import writing
-from mec_gym.report import figures, keeping, playing
+from mec_gym.report import figures, partial_results, playing
 from mec_gym.report.benchmarking import BenchmarkJob
 
 SHORT = {"episodes": 2, "episode_length": 3}
@@ -215,8 +215,10 @@ def job_of(policies, axes):
 
 def test_a_save_that_is_put_off_comes_even_if_no_result_follows(monkeypatch):
     job = job_of(["all", "greedy"], {"episode_length": 2})
-    kept = keeping.PartialResults(Path("o"), job.so_far, has_earlier=False)
-    monkeypatch.setattr(keeping, "_FREE_SECONDS", -0.1 * (time.monotonic() - kept._began + 0.5))
+    kept = partial_results.PartialResults(Path("o"), job.so_far, has_earlier=False)
+    monkeypatch.setattr(
+        partial_results, "_FREE_SECONDS", -0.1 * (time.monotonic() - kept._began + 0.5)
+    )
     job.run(1, False, kept.update)
     wait_until(lambda: kept.is_saved)
     wait_until(lambda: states("o") == [("offload_all", True), ("greedy_rate", True)])

@@ -97,7 +97,8 @@ def _stored_name(cell: Cell, out: Path, names: Sequence[str]) -> str:
     """A name holds only what varies, so with a longer or shorter axis the run has another."""
     assert cell.settings is not None
     for name in sorted(names, key=lambda name: name != cell.name):
-        if any(cell.words.issuperset(each.split("_")) for each in (name, _rounded(name))):
+        spellings = name, _with_rounded_numbers(name)
+        if any(cell.words.issuperset(each.split("_")) for each in spellings):
             with suppress(OSError, ValueError):
                 stored = RunFolder(out / name).settings()
                 if stored.identity() == cell.settings.identity():
@@ -105,7 +106,7 @@ def _stored_name(cell: Cell, out: Path, names: Sequence[str]) -> str:
     return cell.name
 
 
-def _rounded(name: str) -> str:
+def _with_rounded_numbers(name: str) -> str:
     """Earlier releases wrote 18ms as 0.018000000000000002, also in a cell's name."""
 
     def shorter(number: re.Match[str]) -> str:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from ..extras import MissingExtraError, version_of
-from ..terminal import tell
+from ..terminal import print_message
 from .benchmark import benchmark, evaluate
 from .examples import examples
 from .export import export
@@ -44,7 +44,7 @@ def _options(
 
 
 def _show_warning(message: Warning | str, *where: Any) -> None:
-    tell(f"Warning: {message}")
+    print_message(f"Warning: {message}")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -61,5 +61,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except (ValueError, OSError, MemoryError, MissingExtraError) as error:
             if os.environ.get("MEC_GYM_TRACEBACK"):
                 raise
-            tell(f"Error: {error}")
+            print_message(f"Error: {error}")
             sys.exit(1)

@@ -16,9 +16,9 @@ from ..files.writing import csv_text, json_text, refuse_existing
 from ..problems import all_keywords
 from ..report.benchmarking import Benchmark, BenchmarkJob
 from ..report.folder import only_writer, result_files, write_folder
-from ..report.keeping import PartialResults
+from ..report.partial_results import PartialResults
 from ..report.tables import terminal_tables
-from ..terminal import new_console, show, tell
+from ..terminal import new_console, print_message, show
 from . import options
 from .env_flags import env_axes, spelled, with_env_flags
 from .options import split_list
@@ -176,7 +176,7 @@ def benchmark(
     elif not target.prints:
         _show_tables(result)
     if failed := _failed(result):
-        tell(f"Error: {', '.join(failed)} could not run at any setting")
+        print_message(f"Error: {', '.join(failed)} could not run at any setting")
         raise Exit(1)
 
 
@@ -184,7 +184,10 @@ def _run_into(out: Path, job: BenchmarkJob, jobs: int | None, has_earlier: bool)
     """Run the job and write its folder. Whatever stops it, the finished results are kept."""
     kept = PartialResults(out, job.so_far, has_earlier)
     if has_earlier:
-        tell(f"{out} stays as it is until the new results are whole. They wait in {kept.folder}.")
+        print_message(
+            f"{out} stays unchanged until the new results are complete. "
+            f"Until then they are saved in {kept.folder}."
+        )
     try:
         try:
             result = job.run(jobs, progress=True, on_result=kept.update)
@@ -198,11 +201,11 @@ def _run_into(out: Path, job: BenchmarkJob, jobs: int | None, has_earlier: bool)
             raise
     except BaseException:
         if kept.is_saved:
-            tell(f"The results that had finished are in {kept.folder}.")
+            print_message(f"The results that had finished are in {kept.folder}.")
         raise
     if folder == out:
         kept.discard()
-    tell(f"Wrote the results, tables and plots to {folder}")
+    print_message(f"Wrote the results, tables and plots to {folder}")
     return result
 
 

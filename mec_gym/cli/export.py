@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from .. import report
-from ..terminal import tell
+from ..terminal import print_message
 from . import options
 from .benchmark import TimeLimit, seconds_or_default
 from .env_flags import env_keywords, with_env_flags
@@ -43,11 +43,11 @@ def export(
         **env_keywords(flags, env),
     )
     count, steps = arrays["objective"].shape
-    tell(f"Wrote {count:,} episode(s) of {steps:,} frame(s) to {out}")
+    print_message(f"Wrote {count:,} episode(s) of {steps:,} frame(s) to {out}")
     if unproved := int((~arrays["proved"]).sum()) if "proved" in arrays else 0:
-        tell(
+        print_message(
             f"In {unproved:,} frame(s) the search ran out of time: there `proved` is false and "
             "`optimum` is NaN. Raise --time-limit."
         )
     if "rule_schedule" in arrays:
-        tell("No optimum is known here, so the file holds a rule's schedules.")
+        print_message("No optimum is known here, so the file holds a rule's schedules.")

@@ -17,7 +17,7 @@ from ..extras import require_extra, version_of
 from ..files.writing import csv_text, json_text
 from ..model.checks import unknown
 from ..tables import Table
-from ..terminal import show, tell
+from ..terminal import print_message, show
 from . import options
 from .env_flags import env_axes, spelled, with_env_flags
 from .options import split_list
@@ -122,7 +122,7 @@ def sweep(
         )
     failed = [cell for cell in cells if cell.status == "failed"]
     for cell in failed:
-        tell(f"Error: {cell.name} failed: {cell.error}")
+        print_message(f"Error: {cell.name} failed: {cell.error}")
     if failed:
         raise Exit(1)
 

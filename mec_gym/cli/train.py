@@ -19,7 +19,7 @@ from ..agents.sweep.cells import path_word
 from ..envs.registry import bare_id
 from ..extras import require_extra
 from ..files.writing import check_folder, json_text
-from ..terminal import show, tell
+from ..terminal import print_message, show
 from . import options
 from .env_flags import env_keywords, with_env_flags
 from .waiting import stoppable
@@ -96,7 +96,7 @@ def default_folder(settings: Settings, resume: bool) -> Iterator[Path]:
         yield found
         return
     if resume:
-        tell(f"There is no run in {RUNS}/ to resume, so a new one starts.")
+        print_message(f"There is no run in {RUNS}/ to resume, so a new one starts.")
     made = [] if RUNS.exists() else [RUNS]
     folder = _new_folder(stem)
     try:

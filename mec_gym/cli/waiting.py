@@ -10,7 +10,7 @@ from typing import Any
 from numba.core import event
 from typer import Exit
 
-from ..terminal import tell
+from ..terminal import print_message
 
 _SECONDS_TO_STOP = 5
 
@@ -36,7 +36,7 @@ def stoppable(advice: str) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt as stop:
-        tell(f"Stopped. {advice}".rstrip())
+        print_message(f"Stopped. {advice}".rstrip())
         terminated = isinstance(stop, _Terminated)
         raise Exit(128 + (signal.SIGTERM if terminated else signal.SIGINT)) from None
     finally:
@@ -52,7 +52,7 @@ class _Notice(event.Listener):
     def on_start(self, _: event.Event) -> None:
         if self._due:
             self._due = False
-            tell("Compiling kernels for first use, in up to half a minute.")
+            print_message("Compiling kernels for first use, in up to half a minute.")
 
     def on_end(self, _: event.Event) -> None:
         pass

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
-from .references import reachable_from
+from .reachable import reachable_from
 
 # The hook would add to the time per decision. So it goes after so many calls, unless it was needed.
 _IDLE_CALLS = 1000

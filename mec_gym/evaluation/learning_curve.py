@@ -165,7 +165,7 @@ def curve_point(evaluator: Evaluator, policy: Policy) -> tuple[float, int]:
     if unproved:
         warnings.warn(
             f"In {unproved:,} of {result.frames:,} validation frame(s) the optimum is not proved. "
-            "A bound stands in for it, so the learning curve shows the policy worse than it is.",
+            "A bound is used instead, so the policy may look worse in the curve than it is.",
             ScoringNote,
             stacklevel=4,
         )

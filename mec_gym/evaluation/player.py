@@ -91,7 +91,7 @@ class _Bottom(Recording):
         return object.__new__, (Simulation,), vars(self) | unwanted
 
 
-class _ScoreWatch:
+class _ThresholdMonitor:
     """Replaces the `action` of a `ScoreActions`, and notes which choices its threshold gives."""
 
     def __init__(self, layer: ScoreActions) -> None:
@@ -154,7 +154,9 @@ class Player:
         records: list[Any] = []
         steps, rewards_differ = 0, False
         has_threshold = config.is_yes_or_no and policy.source is not None
-        watches = [_ScoreWatch(x) for x in self.layers if has_threshold and is_a(x, ScoreActions)]
+        monitors = [
+            _ThresholdMonitor(x) for x in self.layers if has_threshold and is_a(x, ScoreActions)
+        ]
         with generators_restored(), self._recording(config) as bottom:
             for seed in seeds:
                 rewards = self._episode(policy, bottom, config, seed, seconds, advance)
@@ -164,7 +166,7 @@ class Player:
                 steps += len(rewards)
                 del seconds[MOST_TIMES_KEPT:]
         per_frame = np.median(seconds or [0]) * steps / (len(seeds) * config.episode_length)
-        notes = [note for watch in watches for note in watch.notes()]
+        notes = [note for monitor in monitors for note in monitor.notes()]
         if rewards_differ:
             notes.append(_OTHER_REWARDS)
         return replace(joined(records, float(per_frame)), notes=tuple(notes))

@@ -8,7 +8,7 @@ from .episodes import TimeLimit
 from .evaluator import Evaluator, checked_seed
 from .given_env import GivenEnv, Wrap, read_call
 from .learning_curve import by_method
-from .lineup import Lineup, method_to_compare_with
+from .method_set import MethodSet, method_to_compare_with
 from .naming import NO_POLICY, Named, all_named, named, usual_baselines, wraps_of
 from .randomness import generators_restored
 from .results import Comparison, Evaluation, ScoringNote, warn_of_notes
@@ -106,20 +106,20 @@ def _compared(
 ) -> Comparison:
     evaluator = Evaluator(given.config, episodes, checked_seed(seed), time_limit)
     comparison = Comparison.at(given.config, evaluator.episodes, seed, [], given.extras)
-    lineup = Lineup()
+    method_set = MethodSet()
     for entry in entries:
         members = entry.policies(given, seed, time_limit)
         name = members[0][1].name if len(members) == 1 else entry.title
-        lineup.add(name, entry, members)
+        method_set.add(name, entry, members)
         if len(members) > 1:
             if name in comparison.seed_groups:
                 raise ValueError(f"Two methods are named {name!r}. Name them with a mapping.")
             comparison.seed_groups[name] = [policy.name for _, policy in members]
         elif not members:
-            lineup.leave_gap(name, NO_POLICY)
-    comparison.against = method_to_compare_with(against, [lineup])
-    comparison.gaps, comparison.aliases = lineup.gaps, lineup.aliases
-    comparison.curves = by_method([lineup.curves], given.config)
-    comparison.results = evaluator.evaluate_all(lineup.policies, progress)
+            method_set.leave_gap(name, NO_POLICY)
+    comparison.against = method_to_compare_with(against, [method_set])
+    comparison.gaps, comparison.aliases = method_set.gaps, method_set.aliases
+    comparison.curves = by_method([method_set.curves], given.config)
+    comparison.results = evaluator.evaluate_all(method_set.policies, progress)
     warn_of_notes(comparison.results, stacklevel=5)
     return comparison

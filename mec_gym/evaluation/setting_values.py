@@ -12,7 +12,7 @@ from ..files.writing import plain, plain_scalar
 from ..scenarios import BUILT_IN, NetworkScenario, Scenario
 from ..scenarios.distributions import Distribution
 from ..scenarios.stored import scenario_contents
-from .references import variables_of
+from .reachable import variables_of
 
 
 def setting_value(value: Any) -> int | float | str | None:

@@ -15,9 +15,9 @@ from .copying import at_hand
 from .layers import chains_of
 
 _SHARED = (
-    "These models were trained on the same episodes in part, so they are not independent, and the "
-    "interval over seeds may be too narrow. Env i of a vector env gets seed + i: space the seeds "
-    "by at least the number of envs, as in 0, 1000 and 2000."
+    "These models were trained on some of the same episodes, so they are not independent, and the "
+    "interval over seeds may be too narrow. Env i of a vector env gets seed + i: use seeds that "
+    "differ by at least the number of envs, such as 0, 1000 and 2000."
 )
 
 

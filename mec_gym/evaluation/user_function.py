@@ -12,7 +12,7 @@ from ..files.modules import accepts, parameters_of
 from .given_env import GivenEnv
 from .layers import TEAMS, VECTORS, is_a
 from .policies import Policy, each_user, wants_observation
-from .references import variables_of
+from .reachable import variables_of
 
 _Reset = tuple[Callable[[], Any] | None, tuple[str, ...]]  # a method to call, and notes
 

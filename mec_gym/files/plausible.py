@@ -87,7 +87,7 @@ def warn_if_implausible(
         return
     unit, peak, median = UNITS[dimension].si, numbers.max(), np.median(numbers)
     if dimension == "rate" and peak < _LEAST_IN_ANY_UNIT:  # advice on units would mislead
-        warn_if_no_rates(name, numbers, 1.0, where)
+        warn_if_rates_too_low(name, numbers, 1.0, where)
         return
     if peak > limits.most:
         odd, problem = peak, f"values up to {peak:g} {unit}".strip() + " are implausibly high"
@@ -111,7 +111,7 @@ def warn_if_implausible(
     warnings.warn(message, UnitWarning, stacklevel=2)
 
 
-def warn_if_no_rates(name: str, rates: ArrayLike, factor: float, where: str = "") -> None:
+def warn_if_rates_too_low(name: str, rates: ArrayLike, factor: float, where: str = "") -> None:
     """Warn if these numbers are too small to be rates, even though their unit was given.
 
     Args:

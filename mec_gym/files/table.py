@@ -11,7 +11,7 @@ import numpy as np
 
 from .columns import Column, Key, count_named, find_columns
 from .numbers import MISSING, clean, decimal_marks, parse_number, quick_number
-from .plausible import assumed_unit, warn_if_implausible, warn_if_no_rates
+from .plausible import assumed_unit, warn_if_implausible, warn_if_rates_too_low
 from .rows import RowReader
 from .sheets import Parser, open_sheet
 from .text import warn
@@ -141,7 +141,7 @@ class Table:
             example = example or f"'{column.header} ({{}})'"
             warn_if_implausible(str(key), bare, self.where(key), example, dimension)
         elif dimension == "rate":
-            warn_if_no_rates(str(key), values, factor or 1.0, self.where(key))
+            warn_if_rates_too_low(str(key), values, factor or 1.0, self.where(key))
         return values
 
     def _parse(self, cell: Any, dimension: str, column_factor: float | None) -> tuple[float, float]:

@@ -67,7 +67,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = _partial(path.parent, path.name)
     try:
-        with _naming(path, partial):
+        with _errors_name(path, partial):
             with _written_to_disk(partial) as file:
                 yield file
             partial.replace(path)
@@ -95,13 +95,13 @@ def replace_files(
     changed = []
     try:
         for name, partial in new.items():
-            with _naming(folder / name, partial), _written_to_disk(partial) as file:
+            with _errors_name(folder / name, partial), _written_to_disk(partial) as file:
                 file.write(_as_bytes(contents[name]))
         for name, copy in old.items():  # to go back to if a later file is in use, as on Windows
-            with _naming(folder / name, copy):
+            with _errors_name(folder / name, copy):
                 shutil.copy2(folder / name, copy)
         for name in names:
-            with _naming(folder / name, new.get(name)):
+            with _errors_name(folder / name, new.get(name)):
                 _put(new.get(name), folder / name)
             changed.append(name)
     except BaseException:
@@ -130,7 +130,7 @@ def _written_to_disk(path: Path) -> Iterator[BinaryIO]:
 
 
 @contextlib.contextmanager
-def _naming(path: Path, partial: Path | None) -> Iterator[None]:
+def _errors_name(path: Path, partial: Path | None) -> Iterator[None]:
     """Within this, an OSError that names no file, or the temporary one, names `path`."""
     try:
         yield

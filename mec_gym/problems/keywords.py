@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..files.numbers import parse_quantity
-from ..files.plausible import LINK_RATES, Stated, warn_if_implausible, warn_if_no_rates
+from ..files.plausible import LINK_RATES, Stated, warn_if_implausible, warn_if_rates_too_low
 from ..files.units import DIMENSIONS, UNITS, dimension_of, unit_factor
 from ..model.checks import MAX_USERS, finite, quantity, whole_number
 from ..model.frame import DEFAULTS
@@ -56,7 +56,7 @@ class Keyword:
         if self.kind is float:
             value = parse_quantity(text, dimension_of(self.unit))
             if self.name in LINK_RATES and isinstance(value, Stated):  # `look_over` skips those
-                warn_if_no_rates(self.name, value, 1.0)
+                warn_if_rates_too_low(self.name, value, 1.0)
             return value
         try:
             return self.kind(text)

@@ -15,7 +15,7 @@ from ..evaluation.episodes import TimeLimit
 from ..evaluation.evaluator import checked_seed
 from ..evaluation.given_env import GivenEnv, Wrap, read_env, wrap_keywords
 from ..evaluation.learning_curve import by_method
-from ..evaluation.lineup import Lineup, method_to_compare_with
+from ..evaluation.method_set import MethodSet, method_to_compare_with
 from ..evaluation.naming import wraps_of
 from ..evaluation.policies import check_takes
 from ..evaluation.randomness import generators_restored
@@ -31,7 +31,7 @@ from .axes import axes_of, named_settings
 from .contestants import Contestants
 from .folder import only_writer, write_folder
 from .outcomes import Outcome, Outcomes
-from .playing import Result, play_lineups
+from .playing import Result, play_method_sets
 from .runs import Run
 from .tables import terminal_tables
 
@@ -179,13 +179,13 @@ class BenchmarkJob:
                     raise ValueError("A suite fixes its frames: leave the TimeLimit out of wrap")
             comparison = Comparison.at(env.config, evaluator.episodes, seeded, [], env.extras)
             outcomes.append(Outcome(comparison, {}, names=labels))
-        self._evaluators, self._lineups = evaluators, contestants.lineups(envs, picked)
-        self._against = method_to_compare_with(against, self._lineups)
+        self._evaluators, self._method_sets = evaluators, contestants.method_sets(envs, picked)
+        self._against = method_to_compare_with(against, self._method_sets)
 
-        curves = by_method((lineup.curves for lineup in self._lineups), envs[0].config)
-        for outcome, lineup in zip(outcomes, self._lineups, strict=True):
-            outcome.comparison.curves = by_method([lineup.curves], outcome.config)
-            outcome.comparison.aliases = lineup.aliases
+        curves = by_method((method_set.curves for method_set in self._method_sets), envs[0].config)
+        for outcome, method_set in zip(outcomes, self._method_sets, strict=True):
+            outcome.comparison.curves = by_method([method_set.curves], outcome.config)
+            outcome.comparison.aliases = method_set.aliases
         self._empty = Benchmark(outcomes, tuple(x for x in axes if axes[x][1:]), suite, curves)
         self._results: list[dict[str, Result]] = [{} for _ in outcomes]
 
@@ -196,8 +196,9 @@ class BenchmarkJob:
         """Score all policies. `on_result` is called after each policy at each setting."""
         jobs = None if jobs is None else whole_number("jobs", jobs, 1, 4096)
         labels = [self._empty.setting_label(outcome) for outcome in self._empty.outcomes]
-        with closing(play_lineups(self._evaluators, self._lineups, labels, jobs, progress)) as ends:
-            for index, name, result in ends:
+        results = play_method_sets(self._evaluators, self._method_sets, labels, jobs, progress)
+        with closing(results):
+            for index, name, result in results:
                 self._results[index][name] = result
                 if isinstance(result, ValueError):
                     if len(labels) == 1:
@@ -213,24 +214,28 @@ class BenchmarkJob:
         return self._benchmark(has_ended=False)
 
     def _benchmark(self, has_ended: bool) -> Benchmark:
-        settings = zip(self._empty.outcomes, self._lineups, self._results, strict=True)
+        settings = zip(self._empty.outcomes, self._method_sets, self._results, strict=True)
         outcomes = [
-            _filled(outcome, lineup, dict(results), self._against, has_ended)
-            for outcome, lineup, results in settings
+            _filled(outcome, method_set, dict(results), self._against, has_ended)
+            for outcome, method_set, results in settings
         ]
         return replace(self._empty, outcomes=outcomes)
 
 
 def _filled(
-    empty: Outcome, lineup: Lineup, results: dict[str, Result], against: str | None, has_ended: bool
+    empty: Outcome,
+    method_set: MethodSet,
+    results: dict[str, Result],
+    against: str | None,
+    has_ended: bool,
 ) -> Outcome:
     """The outcome with these results. In the end a method with a failed seed is a gap as a whole.
 
     Before that, its finished seeds are kept, and each of the others is a gap of its own.
     """
     scored = {name: each for name, each in results.items() if isinstance(each, Evaluation)}
-    methods, gaps = dict(lineup.methods), dict(lineup.gaps)
-    for method, names in lineup.methods.items():
+    methods, gaps = dict(method_set.methods), dict(method_set.gaps)
+    for method, names in method_set.methods.items():
         missing = {
             name: str(results.get(name, _NOT_REACHED)) for name in names if name not in scored
         }
@@ -244,7 +249,7 @@ def _filled(
     rival = against
     if against not in kept and against not in groups:  # a method may have one run, under its name
         rival = next(iter(methods.get(against or "", ())), None)
-    in_order = [scored[policy.name] for policy in lineup.policies if policy.name in kept]
+    in_order = [scored[policy.name] for policy in method_set.policies if policy.name in kept]
     comparison = replace(
         empty.comparison, results=in_order, against=rival, seed_groups=groups, gaps=gaps
     )

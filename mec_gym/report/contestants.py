@@ -8,7 +8,7 @@ from typing import Any
 from ..baselines.catalogue import rivals_of
 from ..evaluation.episodes import TimeLimit
 from ..evaluation.given_env import GivenEnv
-from ..evaluation.lineup import Lineup
+from ..evaluation.method_set import MethodSet
 from ..evaluation.naming import NO_POLICY, Named, all_named, usual_baselines
 from ..evaluation.policies import Policy
 from ..files.modules import blaming
@@ -40,13 +40,13 @@ class Contestants:
         each = (pick(folder.text, folder.source, wanted, may_lack) for folder in folders)
         return list(dict.fromkeys(run for runs in each for run in runs))
 
-    def lineups(self, envs: Sequence[GivenEnv], picked: Sequence[list[Run]]) -> list[Lineup]:
-        """Each setting's lineup, given its runs. Raises for an entry that can run at none."""
-        lineups, recipes = [Lineup() for _ in envs], self._recipes(picked)
+    def method_sets(self, envs: Sequence[GivenEnv], picked: Sequence[list[Run]]) -> list[MethodSet]:
+        """Each setting's methods, given its runs. Raises for an entry that can run at none."""
+        method_sets, recipes = [MethodSet() for _ in envs], self._recipes(picked)
         for entry in self.entries:
             failures = [
-                self._add(method, identity, lineup, env)
-                for lineup, env, runs in zip(lineups, envs, picked, strict=True)
+                self._add(method, identity, method_set, env)
+                for method_set, env, runs in zip(method_sets, envs, picked, strict=True)
                 for method, identity in _methods_of(entry, runs, recipes)
             ]
             if not failures:
@@ -54,12 +54,12 @@ class Contestants:
             if all(failures):
                 raise failures[0] or ValueError()
         if not any(entry.kind == "baseline" for entry in self.entries):
-            self._add_usual(lineups, envs)
-        for method in dict.fromkeys(method for lineup in lineups for method in lineup.methods):
-            for lineup in lineups:
-                if method not in lineup.methods:
-                    lineup.leave_gap(method, "No such run was trained on this setting.")
-        return lineups
+            self._add_usual(method_sets, envs)
+        for method in dict.fromkeys(method for each in method_sets for method in each.methods):
+            for method_set in method_sets:
+                if method not in method_set.methods:
+                    method_set.leave_gap(method, "No such run was trained on this setting.")
+        return method_sets
 
     def _recipes(self, picked: Sequence[list[Run]]) -> dict[Run, tuple[str, Hashable]]:
         """The label and the identity of each run's method. A run that is alone keeps its name.
@@ -86,39 +86,39 @@ class Contestants:
         return self._taken.setdefault((identity, wanted), label)
 
     def _add(
-        self, method: Named, identity: Hashable, lineup: Lineup, env: GivenEnv
+        self, method: Named, identity: Hashable, method_set: MethodSet, env: GivenEnv
     ) -> ValueError | None:
         """Enter a method at a setting, or leave a gap. Returns the cause if it cannot run."""
         wanted = method.label or getattr(method.source, "name", None)
         try:
             members = method.policies(env, *self._options)
         except ValueError as error:
-            lineup.leave_gap(self._label(identity, wanted or method.name), error)
+            method_set.leave_gap(self._label(identity, wanted or method.name), error)
             return error
         is_single = [member for member, _ in members] == [method]
         label = self._label(identity, wanted or (members[0][1].name if is_single else method.name))
         if not members:
-            lineup.leave_gap(label, NO_POLICY)
-        entered, new = {policy.name for policy in lineup.policies}, []
+            method_set.leave_gap(label, NO_POLICY)
+        entered, new = {policy.name for policy in method_set.policies}, []
         for member, policy in members:
             owner = member.source if method.kind == "runs" else identity
             name = label if is_single else self._label(owner, policy.name)
             if name not in entered:  # one that is named twice is scored once
                 new.append((member, _with_clear_errors(replace(policy, name=name))))
-        lineup.add(label, method, new)
+        method_set.add(label, method, new)
         return None
 
-    def _add_usual(self, lineups: list[Lineup], envs: Sequence[GivenEnv]) -> None:
+    def _add_usual(self, method_sets: list[MethodSet], envs: Sequence[GivenEnv]) -> None:
         usual = [usual_baselines(env.config) for env in envs]
         known = [[each.name for each in rivals_of(env.config).baselines] for env in envs]
         wanted = {name for names in usual for name in names}
         for name in dict.fromkeys(name for names in known for name in names if name in wanted):
-            for lineup, env, here, names in zip(lineups, envs, usual, known, strict=True):
+            for method_set, env, here, names in zip(method_sets, envs, usual, known, strict=True):
                 if name in names and name not in here:
                     reason = "It is slow at this size, and runs only if named."
-                    lineup.leave_gap(self._label(None, name), reason)
+                    method_set.leave_gap(self._label(None, name), reason)
                 else:
-                    self._add(Named("baseline", name, text=name), None, lineup, env)
+                    self._add(Named("baseline", name, text=name), None, method_set, env)
 
 
 def _with_clear_errors(policy: Policy) -> Policy:

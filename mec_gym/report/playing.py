@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from ..evaluation import Evaluation, Evaluator
 from ..evaluation.episodes import Record
-from ..evaluation.lineup import Lineup
+from ..evaluation.method_set import MethodSet
 from ..evaluation.policies import Policy
 from ..model.threads import set_num_threads
 from ..processes import in_processes
@@ -33,32 +33,34 @@ class _Task(NamedTuple):
     policy: Policy | None
 
 
-def play_lineups(
+def play_method_sets(
     evaluators: Sequence[Evaluator],
-    lineups: Sequence[Lineup],
+    method_sets: Sequence[MethodSet],
     labels: Sequence[str],
     jobs: int | None,
     progress: bool,
 ) -> Generator[tuple[int, str, Result], None, None]:
     """The index of the setting, the policy's name and its result, each as soon as it is known."""
-    order = sorted(range(len(lineups)), key=lambda index: -evaluators[index].config.num_users)
-    total = sum(e.frames * (len(x.policies) + 1) for e, x in zip(evaluators, lineups, strict=True))
+    order = sorted(range(len(method_sets)), key=lambda index: -evaluators[index].config.num_users)
+    total = sum(
+        e.frames * (len(x.policies) + 1) for e, x in zip(evaluators, method_sets, strict=True)
+    )
     tasks = []
-    if jobs != 1 and len(lineups) > 1 and (jobs or total >= _FRAMES_WORTH_WORKERS):
+    if jobs != 1 and len(method_sets) > 1 and (jobs or total >= _FRAMES_WORTH_WORKERS):
         tasks = [_Task(index, None) for index in order]
         for index in order:
-            ours = (each for each in lineups[index].policies if not each.runs_users_code)
+            ours = (each for each in method_sets[index].policies if not each.runs_users_code)
             tasks += [_Task(index, policy) for policy in ours if not policy.is_reference]
     done = set()
     with progress_bar("Scoring", total, progress) as bar:
-        with closing(_scored_by_workers(evaluators, lineups, tasks, jobs, bar)) as results:
+        with closing(_scored_by_workers(evaluators, method_sets, tasks, jobs, bar)) as results:
             for index, name, result in results:
                 done.add((index, name))
                 yield index, name, result
         for index in order:
             evaluators[index].advance = bar.advance
-            where = f" at {labels[index]}" if len(lineups) > 1 else ""
-            for policy in lineups[index].policies:
+            where = f" at {labels[index]}" if len(method_sets) > 1 else ""
+            for policy in method_sets[index].policies:
                 if (index, policy.name) not in done:
                     bar.describe(f"Scoring {policy.name}{where}")
                     yield index, policy.name, _or_error(evaluators[index].evaluate, policy)
@@ -73,7 +75,7 @@ def _or_error(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _scored_by_workers(
     evaluators: Sequence[Evaluator],
-    lineups: Sequence[Lineup],
+    method_sets: Sequence[MethodSet],
     tasks: Sequence[_Task],
     jobs: int | None,
     bar: Bar,
@@ -90,7 +92,7 @@ def _scored_by_workers(
             else:
                 evaluator.best, evaluator.advance = record, bar.advance
                 has_reference.add(index)
-                oracles = [each for each in lineups[index].policies if each.is_reference]
+                oracles = [each for each in method_sets[index].policies if each.is_reference]
                 waiting[index] += [(each, _or_error(evaluator.play, each)) for each in oracles]
             for policy, record in waiting.pop(index) if index in has_reference else ():
                 if not isinstance(record, ValueError):

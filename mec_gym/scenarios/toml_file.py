@@ -11,7 +11,7 @@ from typing import Any
 
 from ..files.cells import plain_name
 from ..files.numbers import in_si_units, parse_quantity
-from ..files.plausible import LINK_RATES, Stated, warn_if_implausible, warn_if_no_rates
+from ..files.plausible import LINK_RATES, Stated, warn_if_implausible, warn_if_rates_too_low
 from ..files.text import MIB, decode, read_bytes
 from ..files.units import DIMENSIONS, unit_factor
 from ..model.checks import about, check_version, unknown
@@ -200,7 +200,7 @@ def field_value(value: Any, name: str, where: str) -> Any:
     if "unit" not in entries and (bare := _bare(sizes)):
         warn_if_implausible(name, bare, where, 'unit = "{}"')
     elif name in LINK_RATES:
-        warn_if_no_rates(name, _flat(sizes), factor, where)
+        warn_if_rates_too_low(name, _flat(sizes), factor, where)
     return kind(**arguments)
 
 
@@ -210,7 +210,7 @@ def plain_value(value: Any, name: str, where: str) -> Any:
     if bare := _bare(numbers):
         warn_if_implausible(name, bare, where, f'"{bare[0]:g} {{}}"')
     elif name in LINK_RATES:
-        warn_if_no_rates(name, _flat(numbers), 1.0, where)
+        warn_if_rates_too_low(name, _flat(numbers), 1.0, where)
     return numbers
 
 

@@ -12,7 +12,7 @@ from .naming import Named
 from .policies import Policy
 
 
-class Lineup:
+class MethodSet:
     """The policies of one setting, by method.
 
     Attributes:
@@ -61,7 +61,7 @@ class Lineup:
         return found
 
 
-def method_to_compare_with(against: Any, lineups: Sequence[Lineup]) -> str | None:
+def method_to_compare_with(against: Any, method_sets: Sequence[MethodSet]) -> str | None:
     """The name of the method or policy that `against` stands for at these settings.
 
     Raises:
@@ -69,13 +69,15 @@ def method_to_compare_with(against: Any, lineups: Sequence[Lineup]) -> str | Non
     """
     if against is None:
         return None
-    names = {name: name for lineup in lineups for name in lineup.names}
-    known = {alias: name for lineup in lineups for alias, name in lineup.aliases.items()} | names
+    names = {name: name for method_set in method_sets for name in method_set.names}
+    known = {alias: name for each in method_sets for alias, name in each.aliases.items()} | names
     name = known.get(against, known.get(str(against).rstrip("/")))
     if name is None:
         raise unknown("--against policy", against, map(str, names))
-    if all(name in lineup.gaps for lineup in lineups):
-        raise ValueError(f"against names {name}, which runs at no setting. {lineups[0].gaps[name]}")
-    if any([policy.name for policy in lineup.policies].count(name) > 1 for lineup in lineups):
+    if all(name in method_set.gaps for method_set in method_sets):
+        raise ValueError(
+            f"against names {name}, which runs at no setting. {method_sets[0].gaps[name]}"
+        )
+    if any([policy.name for policy in each.policies].count(name) > 1 for each in method_sets):
         raise ValueError(f"against names {name}, but two policies are named so. Use a mapping.")
     return name

@@ -22,7 +22,7 @@ class PartialResults:
     """Saves what has finished: in `out`, or if that holds earlier results, in a folder beside it.
 
     Args:
-        out: the folder for the whole results. The caller must be its only writer.
+        out: the folder for the complete results. The caller must be its only writer.
         so_far: gives the results that are known.
         has_earlier: whether `out` holds results, which must stay.
 
@@ -61,7 +61,7 @@ class PartialResults:
                 self.folder.rmdir()
 
     def discard(self) -> None:
-        """Delete the folder beside `out`, once `out` holds the whole results."""
+        """Delete the folder beside `out`, once `out` holds the complete results."""
         if self.folder != self._out:
             shutil.rmtree(self.folder, ignore_errors=True)
 
