@@ -55,6 +55,7 @@ def _traced(network: Network, settings: Settings) -> ModelProto:
     examples, axes = [torch.zeros(shape)], [dict(enumerate(AXES[:free]))]
     if settings.masked:
         choices = 1 + shape[2] if free > 2 else settings.choices
+        assert choices is not None
         examples.append(torch.ones(*shape[:2], choices, dtype=torch.bool))
         axes.append(dict(enumerate((*AXES[:2], "choices")[:free])))
     aten = torch.ops.aten

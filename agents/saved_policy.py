@@ -41,6 +41,7 @@ class SavedPolicy:
         name: what tables call it.
         choices: how many things a user can do. A flat observation does not show the number of
             servers, so for another number set this to M + 1, or pass shape (K, M, features).
+            It is None for a policy that picks shares.
     """
 
     def __init__(self, source: "Network | RunFolder", settings: Settings, name: str) -> None:
@@ -111,7 +112,7 @@ class SavedPolicy:
         array, settings, choices = np.array(observation, np.float32), self.settings, self.choices
         shape, per_user = array.shape, settings.observation_shape[1:]
         is_whole = 1 < len(per_user) < array.ndim and shape[-1] == per_user[-1]
-        if settings.picks_server:  # one choice is no server
+        if settings.picks_server and choices:  # one choice is no server
             per_user = (shape[-2] if is_whole else choices - 1, per_user[-1])
             choices = 1 + per_user[0]
         width = math.prod(per_user)
@@ -132,9 +133,10 @@ class SavedPolicy:
         axes = len(self.settings.observation_shape)
         batch = seen.reshape(-1, *seen.shape[-axes:])
         actions = self._decider.decide(batch, masks_of(masking, batch))
-        is_binary = batch.shape[2] == 1 if self.settings.picks_server else self.choices == 2
-        dtype = np.int8 if is_binary else np.int64
-        return actions.astype(dtype).reshape(*seen.shape[:-axes], -1)
+        if self.choices is not None:
+            is_binary = batch.shape[2] == 1 if self.settings.picks_server else self.choices == 2
+            actions = actions.astype(np.int8 if is_binary else np.int64)
+        return actions.reshape(*seen.shape[:-axes], -1)
 
     def _masking_problem(self, problem: Problem | None = None) -> Problem | None:
         """The problem whose masks the policy obeys, if it learned with any."""

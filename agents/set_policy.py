@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from gymnasium import spaces
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from stable_baselines3.common.distributions import DiagGaussianDistribution
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical
 
-from .networks import SetNetwork, logits_for
 from .networks.pairs import PairNetwork
-from .networks.plain import Network, mask_logits, pool
+from .networks.plain import Network, mask_logits, pool, set_network
 from .user_layout import UnknownObservationWarning, UserLayout, read_layout, users_and_choices
 
 
@@ -61,7 +61,7 @@ class _ActorCritic(nn.Module):
         self.actor: Any = (
             PairNetwork(layout.width, hidden, [feature.name for feature in layout.features])
             if layout.servers
-            else SetNetwork(layout.width, hidden, logits_for(layout.choices))
+            else set_network(layout.width, hidden, layout.choices)
         )
         width = hidden[-1]
         self.critic = nn.Sequential(nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, 1))
@@ -108,7 +108,7 @@ class _SetPolicyParts:
         if isinstance(observation_space, spaces.Dict) and "features_extractor_class" not in kwargs:
             raise ValueError("SetPolicy needs an array as its observation, with a part per user")
         if kwargs.get("use_sde"):
-            raise ValueError("SetPolicy makes discrete choices, so it cannot honour use_sde")
+            raise ValueError("SetPolicy has no state-dependent exploration, so it cannot use_sde")
         users_and_choices(action_space)  # before SB3 refuses a space in its own words
         self.frames = frames
         super().__init__(observation_space, action_space, *args, **kwargs)  # type: ignore[call-arg]
@@ -131,6 +131,8 @@ class _SetPolicyParts:
             raise ValueError("SetPolicy needs at least one width in net_arch")
         self.mlp_extractor = _ActorCritic(layout, hidden)
         self.action_net = self.value_net = nn.Identity()
+        if layout.choices is None:  # one for all users, so that the weights fit any number
+            self.log_std = nn.Parameter(torch.tensor(float(self.log_std_init)))
         self.optimizer = self.optimizer_class(
             self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs
         )
@@ -140,7 +142,10 @@ class _SetPolicyParts:
         self.mlp_extractor.actor = actor
         self.optimizer = self.optimizer_class(self.parameters(), **self.optimizer_kwargs)
 
-    def _get_action_dist_from_latent(self, latent_pi: Tensor) -> Any:
+    def _get_action_dist_from_latent(self: Any, latent_pi: Tensor) -> Any:
+        if self.mlp_extractor.layout.choices is None:
+            gaussian = DiagGaussianDistribution(latent_pi.shape[1])
+            return gaussian.proba_distribution(latent_pi, self.log_std)
         return _Choices(latent_pi)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
@@ -175,7 +180,8 @@ class _SetPolicyParts:
 class SetPolicy(_SetPolicyParts, ActorCriticPolicy):
     """For PPO and A2C: `PPO(SetPolicy, env, gamma=0)`. Its weights fit any number of users.
 
-    It takes every env's own spaces, and warns about an observation that it does not know.
+    It takes every env's own spaces, and warns about an observation that it does not know. Shares
+    are drawn from a Gaussian, whose deviation is learned.
 
     Args (in `policy_kwargs`):
         net_arch: the widths of the per-user layers.

@@ -25,6 +25,7 @@ from .runs.stored_settings import (
     MAX_TRAINING_USERS,
     RUN_FORMAT,
     Settings,
+    choices_text,
     features_of,
     resolved,
     scenario_record,
@@ -118,7 +119,7 @@ def _tunable(config: EnvConfig, name: str) -> tuple[str, ...]:
     if not agent.sequential and not config.is_yes_or_no:
         raise ValueError(
             f"{name} learns whom to schedule, but a user of the {problem.name} env has "
-            f"{config.choices} choices. Use set-ppo."
+            f"{choices_text(config.choices)}. Use set-ppo."
         )
     recipes = [agent.plain] if problem.independent_frames else [agent.sequential, agent.planning]
     return tuple(dict.fromkeys(each for recipe in recipes if recipe for each in recipe.tuning))

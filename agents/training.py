@@ -182,8 +182,8 @@ def _validator(policy: SavedPolicy, config: EnvConfig) -> Callable[[], tuple[flo
     episodes = None
     if config.problem.independent_frames:  # and our networks have no memory
         config, episodes = config.replace(episode_length=1), max(10_000 // config.num_users, 10)
-        if config.problem.main_metric(config) == REGRET:  # whose optimum takes 2^K sets a frame
-            episodes = min(episodes, 2**22 >> config.num_users)
+        if config.problem.main_metric(config) == REGRET:  # whose optimum tries all actions
+            episodes = min(episodes, 2**22 // (config.action.count(config.num_users) or 1))
     evaluator = validation(config, episodes)
     return lambda: curve_point(evaluator, policy.as_policy(config))
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..model.checks import whole_number
 from ..problems import PROBLEMS, Problem
+from ..problems.actions import is_space_of_shares
 from ..problems.features import Features, features_text, label_of
 
 
@@ -20,14 +21,14 @@ class UserLayout:
     """How to cut a flat input into users.
 
     Attributes:
-        choices: the actions of one user.
+        choices: the actions of one user, or None if it picks a share.
         servers: how many it picks among, with features for each. Otherwise 0.
         width: the features of a user, or of a user and a server, in all frames together.
         frames: how many whole observations lie one after the other.
         features: those of one frame, or () if the input is none of the envs' observations.
     """
 
-    choices: int
+    choices: int | None
     servers: int
     width: int
     frames: int
@@ -53,10 +54,12 @@ def read_layout(
     users, choices = users_and_choices(action_space)
     shape = observation_space.shape or ()
     label = label_of(observation_space) if frames == 1 and math.prod(shape) == size else None
-    picks_server = label[1] if label else choices > 2
-    per_user = choices - 1 if picks_server else 1  # a choice for each server, and one for none
+    servers = choices - 1 if choices else 1  # a choice for each server, and one for none
+    picks_server = label[1] if label else servers > 1
+    per_user = servers if picks_server else 1
     places = users * per_user
-    if isinstance(action_space, spaces.Box) and label and size != users * len(label[0]):
+    is_scores = isinstance(action_space, spaces.Box) and choices
+    if is_scores and label and size != users * len(label[0]):
         raise ValueError(
             "SetPolicy makes one choice for each user, and no score for each choice. Leave out "
             'ScoreActions, or use "MlpPolicy".'
@@ -84,9 +87,11 @@ def read_layout(
     )
 
 
-def users_and_choices(space: spaces.Space) -> tuple[int, int]:
-    """How many users an action space has, and how many choices each, or a ValueError."""
+def users_and_choices(space: spaces.Space) -> tuple[int, int | None]:
+    """How many users an action space has, and their choices (None for shares), or a ValueError."""
     if space.shape and len(space.shape) == 1:
+        if is_space_of_shares(space):
+            return space.shape[0], None
         if isinstance(space, spaces.MultiBinary):
             return space.shape[0], 2
         if isinstance(space, spaces.MultiDiscrete):

@@ -16,14 +16,13 @@ from ..model.checks import unknown
 from ..model.frame import Frame
 from ..problems import PROBLEMS, RATE, EnvConfig, Problem
 from ..problems.metrics import SCORE, Metric
-from ..problems.utility import MAX_ENUMERATED_USERS
 from . import energy, queue, rate, rate_rules, relaxation, simple
 from .ahead import look_ahead
 from .delay import exact as delay
 from .delay import rules as delay_rules
 from .network import forecast, hindsight, rules
 from .search import TIME_LIMIT, SearchResult
-from .simple import optimal, search_all_sets
+from .simple import enumerate_actions, optimal
 
 
 @dataclass(frozen=True)
@@ -217,9 +216,8 @@ def _utility(config: EnvConfig) -> Rivals:
 
 def _by_enumeration(config: EnvConfig, baselines: Sequence[Baseline]) -> Rivals:
     """The best of all sets where that is the optimum, and else the first baseline as a rule."""
-    is_small = config.is_yes_or_no and config.num_users <= MAX_ENUMERATED_USERS
-    if is_small and config.problem.independent_frames:
-        reference = Reference("optimal", partial(search_all_sets, config))
+    if not config.why_not_enumerated:
+        reference = Reference("optimal", partial(enumerate_actions, config))
         return Rivals(reference, (_oracle(optimal, short="exhaustive"), *baselines))
     rule = baselines[0]
     note = f"No optimum is known here, so differences are from the rule {rule.name}."

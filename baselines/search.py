@@ -56,9 +56,15 @@ class SearchResult:
     @classmethod
     def of(cls, frame: Frame, schedules: np.ndarray, *per_frame: np.ndarray) -> "SearchResult":
         """From flat arrays of schedules, objectives, bounds and proofs, in the frame's shape."""
-        shape = frame.shape[:-1]
-        values = (each.reshape(shape) if shape else each.item() for each in per_frame)
-        return cls(schedules.reshape(frame.shape), *values)
+        return cls.in_shape(frame.shape, schedules, *per_frame)
+
+    @classmethod
+    def in_shape(
+        cls, shape: tuple[int, ...], schedules: np.ndarray, *per_frame: np.ndarray
+    ) -> "SearchResult":
+        """The same as `of`, for schedules of this shape (..., K)."""
+        values = (each.reshape(shape[:-1]) if shape[:-1] else each.item() for each in per_frame)
+        return cls(schedules.reshape(shape), *values)
 
     def schedule_or_warning(self, details: str) -> np.ndarray:
         """The schedule, with a warning that names the function `details` if any is unproved."""

@@ -1,21 +1,20 @@
-"""Baselines that know nothing about the problem: everyone, a coin toss, and trying every set."""
+"""Baselines that know nothing about the problem: everyone, a coin toss, and trying every action."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from ..model.allocation import OBJECTIVE, schedules_of_numbers
+from ..model.allocation import OBJECTIVE
 from ..model.checks import check_size
 from ..model.frame import Frame
 from ..model.program import LOW
-from ..problems import ENERGY, NETWORK, QUEUE, RATE, EnvConfig, Problem
-from ..problems.utility import MAX_ENUMERATED_USERS
+from ..problems import ENERGY, NETWORK, QUEUE, RATE, ActionKind, EnvConfig, Problem, YesOrNo
 from .network.rules import nearest_server, random_placement
 from .search import SearchResult
 
 MAX_EXHAUSTIVE_USERS = 20
-_SETS_AT_ONCE = 2**13
+_ACTIONS_AT_ONCE = 2**13
 
 
 def offload_all(frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
@@ -46,14 +45,12 @@ def random_schedule(
 
     Returns:
         The schedule, booleans of the frame's shape. Where users have more choices, as on the
-        network, each is as likely as the others.
+        network, each is as likely as the others. Shares are uniform from -1 to 1.
     """
     if not config and NETWORK.is_its_frame(frame):
         return random_placement(frame, seed)
-    rng, shape = np.random.default_rng(seed), _action_shape(frame, config)
-    if config and not config.is_yes_or_no:
-        return rng.integers(config.choices, size=shape)
-    return rng.random(shape) < 0.5
+    kind = config.action if config else YesOrNo()
+    return kind.random(np.random.default_rng(seed), _action_shape(frame, config))
 
 
 def _action_shape(frame: Frame, config: EnvConfig | None) -> tuple[int, ...]:
@@ -108,53 +105,62 @@ def exhaustive(problem: Problem, frame: Frame, fallback: np.ndarray | bool = Fal
         pairs = rows.repeat(len(sets)), np.tile(sets, (len(rows), 1))
         return problem.solve(program, *pairs)[1][:, OBJECTIVE]
 
-    best, values = _best_sets(problem, frame, objectives)
+    best, values = _best_actions(problem, YesOrNo(), frame.shape, objectives)
     return np.where(np.isinf(values)[:, None], fallback, best).reshape(frame.shape)
 
 
 def optimal(frame: Frame, config: EnvConfig) -> np.ndarray:
-    """The best of all 2^K sets under the env's own objective, such as a user's utility.
+    """The best of all actions under the env's own objective, such as a user's utility.
 
     Args:
-        frame: one frame or a batch, of at most 16 users.
+        frame: one frame or a batch, with at most 65,536 actions: 16 users who say yes or no.
         config: the env's, as in `env.unwrapped.config`.
 
     Returns:
-        Boolean schedules of the frame's shape.
+        The actions, of shape (..., K).
     """
-    return search_all_sets(config, frame).schedule
+    return enumerate_actions(config, frame).schedule
 
 
-def search_all_sets(
+def enumerate_actions(
     config: EnvConfig, frame: Frame, time_limit: float | None = None
 ) -> SearchResult:
     """`optimal` with its value. It always ends with a proof, so it has no use for a time limit."""
-    users, problem = frame.num_users, config.problem
-    check_size("optimal", users, MAX_ENUMERATED_USERS, "a rule or an agent")
+    config, shape = config.for_frame(frame), _action_shape(frame, config)
+    if reason := config.why_not_enumerated:
+        raise ValueError(f"optimal cannot try all actions, as {reason}. Use a rule or an agent.")
+    problem = config.problem
 
-    def objectives(rows: np.ndarray, sets: np.ndarray) -> np.ndarray:
-        tries = np.broadcast_to(sets, (len(rows), *sets.shape))
-        return problem.try_on(config, frame.take(rows), tries).objective
+    def objectives(rows: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        tries = np.broadcast_to(actions, (len(rows), *actions.shape))
+        return problem.try_on(config, frame.take(rows, len(problem.axes)), tries).objective
 
-    best, values = _best_sets(problem, frame, objectives)
-    return SearchResult.of(frame, best, values, values, np.ones(len(best), np.bool_))
+    best, values = _best_actions(problem, config.action, shape, objectives)
+    return SearchResult.in_shape(shape, best, values, values, np.ones(len(best), np.bool_))
 
 
-def _best_sets(
-    problem: Problem, frame: Frame, objectives: Callable[[np.ndarray, np.ndarray], np.ndarray]
+def _best_actions(
+    problem: Problem,
+    kind: ActionKind,
+    shape: tuple[int, ...],
+    objectives: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each frame's best set and its objective. `objectives(rows, sets)` has those of all pairs."""
-    users, count = frame.num_users, math.prod(frame.shape[:-1])
-    sign = 1 if problem.objective.higher_is_better else -1
-    size = min(2**users, _SETS_AT_ONCE)  # of a part of the sets, so that the memory stays small
-    parts, at_once = 2**users // size, _SETS_AT_ONCE // size
-    winners, gains = np.empty((parts, count), np.int64), np.empty((parts, count))
-    for part in range(parts):
-        numbers = part * size + np.arange(size)
-        sets = schedules_of_numbers(numbers, users)
-        for first in range(0, count, at_once):
-            rows = np.arange(first, min(first + at_once, count))
-            found = sign * objectives(rows, sets).reshape(len(rows), size)
+    """Each frame's best action and its objective, where the actions have `shape` (..., K).
+
+    `objectives(rows, actions)` gives those of each of these actions on each of these frames.
+    """
+    users, frames = shape[-1], math.prod(shape[:-1])
+    total, sign = kind.count(users), 1 if problem.objective.higher_is_better else -1
+    assert total is not None
+    starts = range(0, total, _ACTIONS_AT_ONCE)  # in parts, so that the memory stays small
+    at_once = max(_ACTIONS_AT_ONCE // total, 1)
+    winners, gains = np.empty((len(starts), frames), np.int64), np.empty((len(starts), frames))
+    for part, start in enumerate(starts):
+        numbers = np.arange(start, min(start + _ACTIONS_AT_ONCE, total))
+        actions = kind.numbered(numbers, users)
+        for first in range(0, frames, at_once):
+            rows = np.arange(first, min(first + at_once, frames))
+            found = sign * objectives(rows, actions).reshape(len(rows), len(numbers))
             winners[part, rows], gains[part, rows] = numbers[found.argmax(1)], found.max(1)
-    best = winners[gains.argmax(0), np.arange(count)]
-    return schedules_of_numbers(best, users), sign * gains.max(0)
+    best = winners[gains.argmax(0), np.arange(frames)]
+    return kind.numbered(best, users), sign * gains.max(0)

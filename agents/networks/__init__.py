@@ -13,7 +13,7 @@ from ..runs.folder import WEIGHTS, RunFolder
 from ..runs.stored_settings import Settings
 from .drafting import DraftNetwork
 from .pairs import PairNetwork
-from .plain import ChoiceMlp, MlpNetwork, Network, SetNetwork, as_tensor
+from .plain import ChoiceMlp, MlpNetwork, Network, ShareMlp, as_tensor, set_network
 from .planning import PlanNetwork
 from .residual import ResidualSetNetwork
 
@@ -22,6 +22,8 @@ def new_network(settings: Settings) -> Network:
     """The network that `settings` describe, with random weights."""
     features, tuning, shape = settings.features, settings.tuning, settings.observation_shape
     if settings.agent not in SET_AGENTS:
+        if settings.choices is None:
+            return ShareMlp(math.prod(shape[1:]), tuning.hidden, settings.num_users)
         if settings.is_yes_or_no:
             return MlpNetwork(len(features), tuning.hidden, settings.num_users)
         return ChoiceMlp(shape, tuning.hidden, settings.choices)
@@ -33,7 +35,7 @@ def new_network(settings: Settings) -> Network:
         return ResidualSetNetwork(features, tuning.hidden, settings.inputs, tuning.scale_free)
     if settings.picks_server:
         return PairNetwork(len(features), tuning.hidden, tuple(features))
-    return SetNetwork(math.prod(shape[1:]), tuning.hidden, logits_for(settings.choices))
+    return set_network(math.prod(shape[1:]), tuning.hidden, settings.choices)
 
 
 def read_network(folder: RunFolder, settings: Settings) -> Network:
@@ -47,11 +49,6 @@ def read_network(folder: RunFolder, settings: Settings) -> Network:
     except RuntimeError:
         raise folder.damaged(f"{WEIGHTS} does not fit the network in its settings") from None
     return network
-
-
-def logits_for(choices: int) -> int:
-    """How many logits a set network gives a user: one will do for two choices."""
-    return choices if choices > 2 else 1
 
 
 def allowed_in(problem: Problem | None, seen: np.ndarray) -> Tensor | None:

@@ -150,3 +150,26 @@ class ChoiceMlp(MlpNetwork):
     def forward(self, observations: Tensor) -> Tensor:
         """From flat observations to logits (batch, K, choices)."""
         return super().forward(observations).unflatten(1, (-1, self._choices))
+
+
+class ShareNetwork(Network):
+    """A network whose outputs are not logits, but the mean of each user's share."""
+
+    def act(self, seen: Tensor, allowed: Tensor | None) -> Tensor:
+        """The means (batch, K), within the action space."""
+        return self(seen.flatten(1)).clamp(-1, 1)
+
+
+class ShareSetNetwork(ShareNetwork, SetNetwork):
+    """The set network for shares."""
+
+
+class ShareMlp(ShareNetwork, MlpNetwork):
+    """The MLP for shares."""
+
+
+def set_network(features: int, hidden: Sequence[int], choices: int | None) -> SetNetwork:
+    """The set network for users with so many choices, or with None for users who pick a share."""
+    if choices is None:
+        return ShareSetNetwork(features, hidden)
+    return SetNetwork(features, hidden, choices if choices > 2 else 1)  # one logit will do for two

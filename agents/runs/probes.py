@@ -66,7 +66,8 @@ def _played(config: EnvConfig) -> Probes:
                 seen[f"{_source_of(config, name)}'s {name}"].append(np.array(frames[name]))
             seen["problem's observation"].append(simulation.observations.copy())
             takes_part = rng.rand(*shape) < rng.rand(_EPISODES, 1)  # sets of every size
-            actions = takes_part * rng.randint(1, config.choices, shape)
+            picks = rng.randint(1, config.choices, shape) if config.choices else rng.rand(*shape)
+            actions = takes_part * picks
             step = simulation.step(problem.checked_actions(config, actions, "action", shape))
             judge = "problem" if problem is problem.base else "utility"
             seen[f"{judge}'s reward"].append(step.reward.copy())

@@ -68,7 +68,7 @@ class Settings(BaseModel):
     # Facts about the env, so that a run opens where its id is not registered.
     features: Annotated[dict[str, float | None], Field(min_length=1, max_length=1000)]  # references
     observation_shape: Annotated[tuple[int, ...], Field(min_length=2)]  # users first, features last
-    choices: Annotated[int, Field(ge=2)] = 2  # of one user
+    choices: Annotated[int, Field(ge=2)] | None = 2  # of one user, or None for a share
     picks_server: bool = False
     masked: bool = False
     inputs: Inputs = Inputs()
@@ -110,15 +110,15 @@ class Settings(BaseModel):
             )
         return self.size_misfit(shape or config.problem.observation_shape(config), config.choices)
 
-    def size_misfit(self, shape: tuple[int, ...], choices: int) -> str:
+    def size_misfit(self, shape: tuple[int, ...], choices: int | None) -> str:
         """The same for observations of this shape, of users who have so many choices."""
         own, is_set = self.observation_shape, self.agent in SET_AGENTS
         if is_set and self.picks_server and len(shape) == len(own) and choices == 1 + shape[1]:
             return ""
         if (shape[1:], choices) != (own[1:], self.choices):
             return (
-                f"is for users with {self.choices} choices and features of shape {own[1:]}, and "
-                f"cannot run with {choices} choices and {shape[1:]}"
+                f"is for users with {choices_text(self.choices)} and features of shape {own[1:]}, "
+                f"and cannot run with {choices_text(choices)} and {shape[1:]}"
             )
         if is_set or shape[0] == self.num_users:
             return ""
@@ -194,6 +194,11 @@ class Settings(BaseModel):
         pairs = zip(_rounded(self.scenarios or []), _rounded(other.scenarios or []), strict=False)
         edits = (edit for pair in pairs for edit in _edits("scenario", *pair))
         return list(dict.fromkeys(edits))[:_MOST_EDITS_NAMED]
+
+
+def choices_text(choices: int | None) -> str:
+    """What a user can do, for a message."""
+    return f"{choices} choices" if choices else "a share to pick"
 
 
 def _rounded(content: Any) -> Any:

@@ -10,7 +10,7 @@ from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv  # type: ignore[import-untyped]
 
 from ..problems import EnvConfig, all_keywords
-from .per_user import agent_names, user_choice, user_observation_space, user_observations
+from .per_user import agent_names, user_observation_space, user_observations
 from .shared import METADATA
 from .single import MecEnv
 
@@ -39,11 +39,11 @@ class MecParallelEnv(ParallelEnv):
         self.possible_agents = agent_names(config)
         self.agents: list[str] = []
         self.state_space = self.central.observation_space
-        self._choices = config.choices
+        self._action = config.action
         self.observation_spaces = dict.fromkeys(
             self.possible_agents, user_observation_space(config)
         )
-        self.action_spaces = {name: spaces.Discrete(self._choices) for name in self.possible_agents}
+        self.action_spaces = {name: self._action.user_space() for name in self.possible_agents}
         self._state: np.ndarray | None = None
 
     def __getattr__(self, name: str) -> Any:
@@ -63,7 +63,7 @@ class MecParallelEnv(ParallelEnv):
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space:
-        """`Discrete`: 0 is no VM, and m is a VM on server m."""
+        """`Discrete`: 0 is no VM, and m is a VM on server m. For a share, a `Box` of one number."""
         return self.action_spaces[agent]
 
     def reset(
@@ -95,7 +95,7 @@ class MecParallelEnv(ParallelEnv):
         if odd := sorted(map(str, actions.keys() ^ self.action_spaces.keys())):
             fault = "is missing" if odd[0] in self.action_spaces else "is no agent"
             raise ValueError(f"actions must hold user_0 to {agents[-1]}, but {odd[0]} {fault}")
-        joint = np.array([user_choice(actions[name], self._choices, name) for name in agents])
+        joint = np.array([self._action.user_action(actions[name], name) for name in agents])
         state, reward, terminated, truncated, info = self.central.step(joint)
         if truncated:
             self.agents = []
@@ -123,7 +123,9 @@ class MecParallelEnv(ParallelEnv):
 
     def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
         """The single env's info, and the agent's mask in the type that `Discrete.sample` takes."""
-        masks = self.central.action_masks().reshape(-1, self._choices).astype(np.int8)
+        if self._action.choices is None:
+            return {name: dict(info) for name in self.possible_agents}
+        masks = self.central.action_masks().reshape(-1, self._action.choices).astype(np.int8)
         pairs = zip(self.possible_agents, masks, strict=True)
         return {name: info | {"action_mask": mask} for name, mask in pairs}
 

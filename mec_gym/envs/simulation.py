@@ -161,9 +161,9 @@ class Simulation:
         return self._problem.attributes(self.block, self._cursor, env)
 
     def action_masks(self) -> np.ndarray:
-        """Shape (envs, K * choices): whether each user may make each choice."""
+        """Shape (envs, K * choices): whether each user may make each choice. A share has two."""
         users = self.observations.reshape(-1, *self._problem.observation_shape(self.config))
-        allowed, choices = self._problem.allowed(users), self.config.choices
+        allowed, choices = self._problem.allowed(users), self.config.choices or 2
         if allowed.shape[-1] != choices and not self._problem.has_masks:  # the default's are two
             allowed = np.ones((len(users), self.config.num_users, choices), np.bool_)
         return allowed.reshape(self.num_envs, -1)

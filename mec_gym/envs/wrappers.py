@@ -1,7 +1,6 @@
 """Other action and observation spaces, for clients that cannot use the env's own."""
 
 import math
-import reprlib
 from copy import copy
 from typing import Any
 
@@ -11,30 +10,11 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from gymnasium.utils import RecordConstructorArgs
 
-from ..model.allocation import schedules_of_numbers
-from ..model.checks import as_array, whole_number
-from ..problems import EnvConfig
+from ..model.checks import whole_number
+from ..problems import Choices, EnvConfig
 from ..problems.features import label_space
 
 MAX_DISCRETE_ACTIONS = 2**16
-
-
-def count_of_actions(config: EnvConfig) -> int | None:
-    """How many actions there are for all users together, or None if int64 cannot number them."""
-    fits = config.num_users * math.log2(config.choices) <= 62
-    return config.choices**config.num_users if fits else None
-
-
-def digit_values(config: EnvConfig) -> np.ndarray:
-    """What each user's choice is worth in the number of an action: user i is digit i."""
-    return config.choices ** np.arange(config.num_users)
-
-
-def actions_of_numbers(numbers: Any, config: EnvConfig) -> np.ndarray:
-    """The actions (..., K) that these numbers stand for."""
-    if config.is_yes_or_no:
-        return schedules_of_numbers(numbers, config.num_users)
-    return np.asarray(numbers, np.int64)[..., None] // digit_values(config) % config.choices
 
 
 def discrete_masks(masks: np.ndarray, config: EnvConfig) -> np.ndarray:
@@ -44,27 +24,6 @@ def discrete_masks(masks: np.ndarray, config: EnvConfig) -> np.ndarray:
     for allowed in np.moveaxis(masks.reshape(*batch, config.num_users, -1), -2, 0):
         flags = np.logical_and(allowed[..., None], flags[..., None, :]).reshape(*batch, -1)
     return flags
-
-
-def score_space(config: EnvConfig) -> spaces.Box:
-    """A score per user, or where a user has more to say than yes or no, one per choice."""
-    per_user = 1 if config.is_yes_or_no else config.choices
-    return spaces.Box(-1.0, 1.0, (config.num_users * per_user,), np.float32)
-
-
-def actions_of_scores(scores: Any, config: EnvConfig) -> np.ndarray:
-    """The actions (..., K) that scores in `score_space` stand for."""
-    array, shape = np.asarray(as_array(scores)), (config.num_users, config.choices)
-    if array.dtype.kind not in "biuf" or np.isnan(array).any():
-        raise ValueError(f"action must hold real scores and no NaN, got {reprlib.repr(scores)}")
-    if config.is_yes_or_no:
-        return array > 0
-    if array.shape[-1:] != (math.prod(shape),):
-        raise ValueError(
-            f"action must have shape {(math.prod(shape),)}, a score for each of the {shape[1]} "
-            f"choices of {shape[0]} users, got {array.shape}"
-        )
-    return array.reshape(*array.shape[:-1], *shape).argmax(-1)
 
 
 def _checked_number(action: Any, count: int) -> int:
@@ -91,6 +50,16 @@ class _OtherActions(gym.Wrapper, RecordConstructorArgs):
     def _space(self) -> spaces.Space:
         raise NotImplementedError
 
+    @property
+    def _discrete(self) -> Choices:
+        """The env's kind of action, for a wrapper that cannot do with shares."""
+        if not isinstance(self._config.action, Choices):
+            raise ValueError(
+                f"{type(self).__name__} needs discrete choices, but the users of this env pick "
+                "shares. Use a learner for continuous actions, such as PPO or SAC, without it."
+            )
+        return self._config.action
+
 
 class DiscreteActions(_OtherActions, gym.ActionWrapper):
     """One number for all users, for DQN: `Discrete(2**K)`, where bit i schedules user i.
@@ -102,7 +71,7 @@ class DiscreteActions(_OtherActions, gym.ActionWrapper):
     """
 
     def _space(self) -> spaces.Space:
-        count, choices = count_of_actions(self._config), self._config.choices
+        count, choices = self._discrete.count(self.num_users), self._discrete.choices
         if count is None or count > MAX_DISCRETE_ACTIONS:
             raise ValueError(
                 f"DiscreteActions handles at most {MAX_DISCRETE_ACTIONS:,} actions, which here is "
@@ -114,7 +83,7 @@ class DiscreteActions(_OtherActions, gym.ActionWrapper):
 
     def action(self, action: Any) -> np.ndarray:
         """Each user's digit of the number."""
-        return actions_of_numbers(_checked_number(action, self._count), self._config)
+        return self._discrete.numbered(_checked_number(action, self._count), self.num_users)
 
     def action_masks(self) -> np.ndarray:
         """One flag for each action."""
@@ -129,7 +98,7 @@ class MultiDiscreteActions(_OtherActions, gym.ActionWrapper):
     """
 
     def _space(self) -> spaces.Space:
-        return spaces.MultiDiscrete([self._config.choices] * self.num_users)
+        return spaces.MultiDiscrete([self._discrete.choices] * self.num_users)
 
     def action(self, action: Any) -> Any:
         """The action as it is: the env takes these numbers too."""
@@ -140,18 +109,18 @@ class ScoreActions(_OtherActions, gym.ActionWrapper):
     """Real scores, for SAC and TD3: `Box(-1, 1, (K,))`, where above 0 means scheduled.
 
     On the network it is `Box(-1, 1, (K * (M + 1),))`. Reshaped to (K, M + 1), each user takes the
-    choice with its highest score, and of equal ones the first.
+    choice with its highest score, and of equal ones the first. Shares are left as they are.
 
     Args:
         env: any single env.
     """
 
     def _space(self) -> spaces.Space:
-        return score_space(self._config)
+        return self._config.action.score_space(self.num_users)
 
     def action(self, action: Any) -> np.ndarray:
         """What the scores pick for each user."""
-        return actions_of_scores(action, self._config)
+        return self._config.action.of_scores(action, self.num_users)
 
 
 class OneUserAtATime(_OtherActions):
@@ -179,7 +148,7 @@ class OneUserAtATime(_OtherActions):
                 "other spaces. Put it below the wrappers that change them."
             )
         low, high = seen.low.reshape(users, -1), seen.high.reshape(users, -1)
-        turns, taken = np.ones(users), np.ones(users * (config.choices - 1))
+        turns, taken = np.ones(users), np.ones(users * (self._discrete.choices - 1))
         self.observation_space = spaces.Box(
             np.concatenate([low.ravel(), 0 * turns, low.min(0), 0 * taken], dtype=np.float32),
             np.concatenate([high.ravel(), turns, high.max(0), taken], dtype=np.float32),
@@ -188,7 +157,7 @@ class OneUserAtATime(_OtherActions):
         self._rows: np.ndarray | None = None
 
     def _space(self) -> spaces.Space:
-        return spaces.Discrete(self._config.choices)
+        return self._discrete.user_space()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -202,7 +171,7 @@ class OneUserAtATime(_OtherActions):
         """Decide the user whose turn it is. After the last, the env takes its step."""
         if self._rows is None:
             raise ResetNeeded("No episode is under way: call reset() first")
-        choice, user = _checked_number(action, self._config.choices), len(self._chosen)
+        choice, user = _checked_number(action, self._discrete.choices), len(self._chosen)
         if user + 1 == self.num_users:
             joint = np.array([*self._chosen, choice], self.env.action_space.dtype)
             observation, reward, terminated, truncated, info = self.env.step(joint)
@@ -221,7 +190,7 @@ class OneUserAtATime(_OtherActions):
     def _start_frame(self, observation: np.ndarray) -> np.ndarray:
         users = self.num_users
         self._rows, self._chosen = np.array(observation, np.float32).reshape(users, -1), []
-        self._taken = np.zeros((users, self._config.choices - 1), np.float32)
+        self._taken = np.zeros((users, self._discrete.choices - 1), np.float32)
         return self._observation()
 
     def _observation(self) -> np.ndarray:

@@ -13,10 +13,10 @@ from gymnasium import spaces
 
 from ..envs.registry import differences
 from ..envs.simulation import Simulation
-from ..envs.wrappers import ScoreActions, count_of_actions, digit_values
+from ..envs.wrappers import ScoreActions
 from ..files.modules import blaming
 from ..model.checks import as_array
-from ..problems import EnvConfig, Step
+from ..problems import Choices, EnvConfig, Step
 from .drivers import driver_of
 from .episodes import MOST_TIMES_KEPT, Advance, Record, Recording, joined
 from .layers import is_a, layers_of, names_of
@@ -254,14 +254,14 @@ class Player:
 
     def _step(self, policy: Policy, config: EnvConfig, action: Any) -> tuple[Any, Any, bool]:
         """As on the bare env, an integer and an entry per user may stand for each other."""
-        driver, users = self.driver, config.num_users
+        driver, kind, users = self.driver, config.action, config.num_users
         space = driver.action_space
         if driver.team:
             action = action if policy.takes == "user" else policy.joint_action(action, config)
-        elif isinstance(space, spaces.Discrete):
-            if np.shape(action) == (users,) and space.n == count_of_actions(config):
+        elif isinstance(space, spaces.Discrete) and isinstance(kind, Choices):
+            if np.shape(action) == (users,) and space.n == kind.count(users):
                 digits = config.problem.checked_actions(config, action, "action", (users,))
-                action = int(digits @ digit_values(config))
+                action = kind.number_of(digits)
         elif space.shape == (users,):
             is_scores = isinstance(space, spaces.Box)
             action = action if is_scores else policy.joint_action(action, config)

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..envs.per_user import agent_names, user_choice, user_observations
-from ..envs.wrappers import actions_of_numbers, count_of_actions
+from ..envs.per_user import agent_names, user_observations
 from ..files.modules import parameters_of
 from ..model.checks import as_array, unknown, whole_number
 from ..problems import EnvConfig
@@ -107,16 +106,16 @@ class Policy:
 
     def joint_action(self, action: Any, config: EnvConfig) -> Any:
         """An entry per user, also from one integer or from each user's own answer."""
+        kind, users = config.action, config.num_users
         if self.takes == "user":
-            choices = config.choices
             pairs = zip(action, agent_names(config), strict=True)
-            return np.array([user_choice(each, choices, agent) for each, agent in pairs])
+            return np.array([kind.user_action(each, agent) for each, agent in pairs])
         is_scalar = isinstance(action, int) or getattr(action, "ndim", None) == 0
         if not is_scalar or np.asarray(action).dtype.kind not in "iuO":
             return action
-        if (count := count_of_actions(config)) is None:
-            raise ValueError(f"it is one integer, which cannot hold {config.num_users} users")
-        return actions_of_numbers(whole_number("action", int(action), 0, count - 1), config)
+        if (count := kind.count(users)) is None:
+            raise ValueError(f"it is one integer, which cannot hold {users} users")
+        return kind.numbered(whole_number("action", int(action), 0, count - 1), users)
 
 
 def each_user(function: Callable[..., Any]) -> Callable[..., list[Any]]:

@@ -12,14 +12,7 @@ from gymnasium import spaces
 from ..envs.per_user import user_observation_space
 from ..envs.shared import SimulatedEnv
 from ..envs.single import MecEnv
-from ..envs.wrappers import (
-    PerUserObservation,
-    actions_of_numbers,
-    actions_of_scores,
-    count_of_actions,
-    discrete_masks,
-    score_space,
-)
+from ..envs.wrappers import PerUserObservation, discrete_masks
 from ..files.modules import accepts, parameters_of
 from ..problems import EnvConfig
 from ..problems.features import features_text, label_of
@@ -163,7 +156,7 @@ class _Actor:
     ) -> None:
         own: Any = own_spaces(config)
         if per_user:
-            own = user_observation_space(config), spaces.Discrete(config.choices)
+            own = user_observation_space(config), config.action.user_space()
         shown, taken = own
         if player and per_user == bool(player.driver.team):  # it decides for whom the env asks
             shown, taken = spaces_of(player.driver.env)
@@ -214,9 +207,9 @@ class _Actor:
             batch, self._state, deterministic=self._deterministic, **masks
         )
         if by_number:
-            actions = actions_of_numbers(actions, self._config)
+            actions = self._config.action.numbered(actions, self._config.num_users)
         elif self._converts and isinstance(space, spaces.Box):
-            actions = actions_of_scores(actions, self._config)
+            actions = self._config.action.of_scores(actions, self._config.num_users)
         return actions.reshape((*rows, *actions.shape[1:]))[()]
 
 
@@ -265,13 +258,14 @@ def _described(config: EnvConfig) -> str:
 
 def _joint_space_like(space: spaces.Space, config: EnvConfig) -> spaces.Space | None:
     """The space of that kind for this env, as our wrappers give it, or None if there is none."""
+    kind, users = config.action, config.num_users
     if isinstance(space, spaces.MultiDiscrete):
-        return spaces.MultiDiscrete([config.choices] * config.num_users)
+        return spaces.MultiDiscrete([kind.choices] * users) if kind.choices else None
     if isinstance(space, spaces.Discrete):
-        return spaces.Discrete(actions) if (actions := count_of_actions(config)) else None
+        return spaces.Discrete(actions) if (actions := kind.count(users)) else None
     if isinstance(space, spaces.Box):
         # Any bounds around 0 will do for scores, as in the space that ClipAction gives.
-        scores, around_0 = score_space(config), (space.low < 0).all() and (space.high > 0).all()
+        scores, around_0 = kind.score_space(users), (space.low < 0).all() and (space.high > 0).all()
         return space if around_0 and space.shape == scores.shape else scores
     own = config.problem.action_space(config)
     return own if type(space) is type(own) else None

@@ -171,6 +171,15 @@ def as_schedule(values: Any, name: str, shape: tuple[int, ...] | None = None) ->
     return schedule
 
 
+def as_shares(values: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """A new float64 array from real numbers of any type, clipped to the range from 0 to 1."""
+    array = _numbers(values, name, shape, "real numbers").astype(np.float64, order="C")
+    if np.isnan(array).any():
+        index = np.argwhere(np.isnan(np.atleast_1d(array)))[0].tolist()
+        raise ValueError(f"{name} must hold real numbers, but {name}{index} is nan")
+    return np.minimum(np.maximum(array, 0.0, out=array), 1.0, out=array)
+
+
 def _odd_row(rows: Any, shape: tuple[int, ...] | None) -> str:
     if shape is not None and len(shape) == 2:
         for index, row in enumerate(rows):

@@ -168,12 +168,14 @@ class Frame:
         }
         return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
 
-    def take(self, rows: np.ndarray) -> Frame:
-        """The frames at these positions of the flattened batch, as a batch of shape (n, K)."""
-        arrays = {}
+    def take(self, rows: np.ndarray, axes: int = 1) -> Frame:
+        """The frames at these positions of the flattened batch, as a batch of shape (n, K).
+
+        With `axes=2` one frame has the shape (M, K), as on the network, and the batch (n, M, K).
+        """
+        arrays, batch_axes = {}, len(self.shape) - axes
         for name, value in self.as_dict().items():
-            shape = (-1,) if PER_FRAME[name] else (-1, self.num_users)
-            arrays[name] = value.reshape(shape).take(rows, axis=0)
+            arrays[name] = value.reshape(-1, *value.shape[batch_axes:]).take(rows, axis=0)
         return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
 
     def __eq__(self, other: object) -> bool:

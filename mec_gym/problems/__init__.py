@@ -10,6 +10,7 @@ Attributes:
 """
 
 from ..model.checks import unknown
+from .actions import ActionKind, Choices, Servers, Shares, YesOrNo
 from .base import PROBLEMS, EnvConfig, Problem
 from .delay import DELAY, Delay
 from .energy import ENERGY, Energy
@@ -28,7 +29,9 @@ __all__ = [
     "PROBLEMS",
     "QUEUE",
     "RATE",
+    "ActionKind",
     "Block",
+    "Choices",
     "Delay",
     "Energy",
     "EnvConfig",
@@ -39,7 +42,10 @@ __all__ = [
     "Problem",
     "Queue",
     "Rate",
+    "Servers",
+    "Shares",
     "Step",
+    "YesOrNo",
     "all_keywords",
     "problem_named",
 ]

@@ -27,7 +27,7 @@ from ..model.allocation import (
     Allocation,
     pair_up,
 )
-from ..model.checks import as_placement, as_schedule, unknown
+from ..model.checks import as_schedule, unknown
 from ..model.frame import (
     FRAME_FIELDS,
     RATE_FIELDS,
@@ -43,6 +43,7 @@ from ..scenarios.numbers import number_of, with_numbers
 from ..scenarios.scenario import SCENARIO_FIELDS
 from ..scenarios.slips import check_transmit_power, check_units
 from ..scenarios.stream import SamplerStream, ScenarioStream, Stream
+from .actions import MAX_ENUMERATED_ACTIONS, ActionKind, Choices, Servers, YesOrNo
 from .features import Feature, filled_from, label_space, observe_program, unfilled
 from .keywords import SCENARIO_NUMBERS, SHARED, Keyword
 from .metrics import (
@@ -92,6 +93,7 @@ class Problem(ABC):
     carried: tuple[str, ...] = ()
     axes: tuple[str, ...] = ("num_users",)
     features: tuple[Feature, ...]
+    action: ActionKind | None = None
     planes: tuple[str, ...] = ("weight", "airtime", "service_rate")
     shared_planes: tuple[str, str] = SHARED_FIELDS
     objective: Metric
@@ -189,24 +191,33 @@ class Problem(ABC):
         low, high = np.tile(bounds.T, math.prod(self.observation_shape(config)[:-1]))
         return label_space(spaces.Box(low, high), self.features, config.picks_server)
 
-    def choices(self, config: EnvConfig) -> int:
-        """How many things one user can do: by default no VM, or a VM on any one server."""
+    def choices(self, config: EnvConfig) -> int | None:
+        """How many things one user can do. Override it if that depends on a keyword."""
+        if isinstance(self.action, ActionKind) and not isinstance(self.action, Servers):
+            return self.action.choices
         return 1 + (config["num_servers"] if "num_servers" in self.axes else 1)
 
+    def action_kind(self, config: EnvConfig) -> ActionKind:
+        """The kind of action at a setting, which follows from `action`, `choices` and `axes`."""
+        choices = self.choices(config)
+        if choices is None:
+            assert self.action is not None
+            return self.action
+        if choices == 2 and len(self.axes) == 1:
+            return YesOrNo()
+        if self.axes[1:] == ("num_servers",) and choices == 1 + config["num_servers"]:
+            return Servers.among(config["num_servers"])
+        return Choices(choices)
+
     def action_space(self, config: EnvConfig) -> spaces.Space:
-        """The space of one env's action."""
-        if config.is_yes_or_no:
-            return spaces.MultiBinary(config.num_users)
-        return spaces.MultiDiscrete(np.full(config.num_users, self.choices(config)))
+        """The space of one env's action. A problem that overrides it has no default optimum."""
+        return config.action.space(config.num_users)
 
     def checked_actions(
         self, config: EnvConfig, actions: Any, name: str, shape: tuple[int, ...]
     ) -> np.ndarray:
         """A new array of the type that `judge` takes, or a ValueError about `name`."""
-        if config.is_yes_or_no:
-            return as_schedule(actions, name, shape)
-        what = "server" if config.picks_server else "choice"
-        return as_placement(actions, name, config.choices - 1, shape, what)
+        return config.action.checked(actions, name, shape)
 
     def allowed(self, users: np.ndarray) -> np.ndarray:
         """The masks (..., K, choices), from observations of shape `(..., *observation_shape)`."""
@@ -353,7 +364,7 @@ class Problem(ABC):
     def try_on(self, config: EnvConfig, frames: Frame, actions: np.ndarray) -> Step:
         """`judge` for actions (n, tries, K) on frames (n, K) that stand alone: n * tries rows."""
         count, tries, users = actions.shape
-        flat = np.array(actions, np.bool_, order="C").reshape(-1, users)
+        flat: np.ndarray = np.array(actions, config.action.dtype, order="C").reshape(-1, users)
         return self.judge(config, self._block_of(frames), np.arange(count).repeat(tries), {}, flat)
 
     def attributes(self, block: Block, step: int, env: int | slice) -> dict[str, np.ndarray]:
@@ -455,19 +466,39 @@ class EnvConfig:
         return self.problem.base.name
 
     @cached_property
-    def choices(self) -> int:
-        """How many things one user can do."""
-        return self.problem.choices(self)
+    def action(self) -> ActionKind:
+        """The kind of action."""
+        return self.problem.action_kind(self)
 
-    @cached_property
+    @property
+    def choices(self) -> int | None:
+        """How many things one user can do, or None if it picks a share."""
+        return self.action.choices
+
+    @property
     def is_yes_or_no(self) -> bool:
         """Whether an action is a schedule, the set of users who get a VM on the one server."""
-        return self.choices == 2 and len(self.problem.axes) == 1
+        return isinstance(self.action, YesOrNo)
 
-    @cached_property
+    @property
     def picks_server(self) -> bool:
         """Whether a user's choices are no VM, and each server along the observation's axis."""
-        return self.problem.axes[1:] == ("num_servers",) and self.choices == 1 + self["num_servers"]
+        return isinstance(self.action, Servers)
+
+    @cached_property
+    def why_not_enumerated(self) -> str:
+        """Why trying all actions on each frame does not give the optimum. Empty if it does."""
+        action, users = self.action, self.num_users
+        if not self.problem.independent_frames:
+            return "an action affects later frames"
+        if action.choices is None:
+            return "shares cannot be enumerated"
+        same_actions = action.space(users), Choices(action.choices).space(users)
+        if self.problem.action_space(self) not in same_actions:
+            return "the action space is set by hand (for real numbers, use action = Shares())"
+        if (action.count(users) or math.inf) > MAX_ENUMERATED_ACTIONS:
+            return f"there are more than {MAX_ENUMERATED_ACTIONS:,} actions"
+        return ""
 
     @property
     def links(self) -> int:
@@ -479,6 +510,13 @@ class EnvConfig:
         """The keywords that the spaces depend on."""
         shaping = (key.name for key in self.problem.keywords if key.shapes_spaces)
         return {name: self[name] for name in (*self.problem.axes, *shaping)}
+
+    def for_frame(self, frame: Frame) -> EnvConfig:
+        """The config with the frame's numbers of users and servers. It is not checked again."""
+        sizes = dict(zip(self.problem.axes, reversed(frame.shape), strict=False))
+        if all(self[name] == size for name, size in sizes.items()):
+            return self
+        return dataclasses.replace(self, num_users=frame.num_users, values={**self.values, **sizes})
 
     def replace(self, **changes: Any) -> EnvConfig:
         """The config with these keywords changed. The scenario is not read again."""

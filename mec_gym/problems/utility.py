@@ -12,7 +12,6 @@ from .base import EnvConfig, Problem
 from .metrics import ANY, EXACT_SHARE, SCORE, Metric, Sums, Values, mean_of
 from .steps import Block, State, Step
 
-MAX_ENUMERATED_USERS = 16
 REGRET = Metric("regret", "regret", higher_is_better=False)
 _HOW_TO_PRICE = (
     "A utility must be finite. An infeasible set has infinite energy, so give it a price: with "
@@ -22,6 +21,7 @@ _HOW_TO_PRICE = (
 # What a utility leaves as its base has it.
 _OF_THE_BASE = (
     *("keywords", "fields", "carried", "axes", "features", "info_columns"),
+    *("action", "choices", "action_space", "checked_actions", "observation_space"),
     *("new_stream", "new_block", "observe_program", "observe", "picture"),
 )
 
@@ -126,7 +126,7 @@ class Utility(Problem):
         return self._base.judge(config, block, rows, state, actions).valued_at(values, values)
 
     def main_metric(self, config: EnvConfig) -> Metric:
-        return REGRET if config.num_users <= MAX_ENUMERATED_USERS else self.objective
+        return self.objective if config.why_not_enumerated else REGRET
 
     def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
         return {"objective": step.objective}

@@ -15,6 +15,7 @@ from ...model.program import Fields, Program
 from ...scenarios.network import MAX_SERVERS, NetworkScenario, NetworkStream
 from ...scenarios.noise import Noise
 from .. import keywords as shared
+from ..actions import Servers
 from ..base import EnvConfig, Problem
 from ..features import arranged
 from ..keywords import Keyword
@@ -70,6 +71,7 @@ class Network(Problem):
     carried = ("hosted",)
     axes = ("num_users", "num_servers")
     features = FEATURES
+    action = Servers()
     trail = TRAIL_SLOTS
     attribute_names, per_env = ("sites", "positions"), ("positions",)
     info_columns = (
