@@ -5,6 +5,7 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -15,9 +16,10 @@ from ..envs.grid import grid
 from ..files.plausible import stated
 from ..files.writing import plain_scalar
 from ..model.checks import about, unknown
-from ..problems import EnvConfig, Keyword, all_keywords
+from ..problems import EnvConfig, Keyword, keywords_around
 from ..problems.base import check_takes
 from ..scenarios import BUILT_IN, load_scenario
+from ..scenarios.stored import distribution_to_text
 
 Value = int | float | str
 
@@ -137,7 +139,7 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
     for spelt, values in (given or {}).items():
         name = str(spelt).strip().lower().replace("-", "_")
         if name not in keywords:
-            if name in all_keywords():
+            if name in keywords_around():
                 check_takes(config.problem.base, [name])
             raise unknown("keyword for a range", spelt, keywords)
         if name in ranges:
@@ -167,12 +169,14 @@ def scenarios_in(ranges: Ranges) -> dict[Value, Any]:
 
 
 def storable(name: str, value: Any) -> Value:
-    """A keyword's value as plain JSON. A scenario becomes its name or its absolute path."""
+    """A keyword's value as a number or a text. A scenario becomes its name or its absolute path."""
     if name == "scenario" and isinstance(value, str | os.PathLike):
         is_name = isinstance(value, str) and value.lower() in BUILT_IN
         return str(value).lower() if is_name else os.path.abspath(value)
     if name != "scenario" and (scalar := plain_scalar(value)) is not None:
         return scalar
+    with suppress(ValueError):
+        return distribution_to_text(value)
     how = "as a name or a TOML path, or " * (name == "scenario")
     raise ValueError(
         f"A run stores its {name}, so give it {how}to mec_gym.register and train on that id"

@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 from ..evaluation.policies import Policy
 from ..extras import has_extra, require_extra
 from ..model.frame import Frame
-from ..problems import PROBLEMS, EnvConfig, Problem
+from ..problems import PROBLEMS, EnvConfig, Problem, ancestors_of
 from ..problems.base import masks_of
 from ..scenarios import BUILT_IN
 from .graph import Graph, UnusableGraphError
 from .recipes import AGENT_NAMED
 from .runs.folder import GRAPH, RunFolder
 from .runs.stored_settings import Settings, resolved
-from .runs.trained_weights import OutsideTrainingWarning, shipped_weights
+from .runs.trained_weights import OutsideTrainingWarning, pretrained_problem, shipped_weights
 
 if TYPE_CHECKING:
     from .networks import Network
@@ -79,11 +79,14 @@ class SavedPolicy:
 
     def fits(self, config: EnvConfig) -> bool:
         """Whether the policy can run on this env."""
-        return not self.settings.misfit(config)
+        return not self._misfit(config)
+
+    def _misfit(self, config: EnvConfig) -> str:
+        return self.settings.misfit(config)
 
     def as_policy(self, config: EnvConfig) -> Policy:
         """For `evaluate`, after checking that the env fits."""
-        self._refuse(self.settings.misfit(config))
+        self._refuse(self._misfit(config))
         problem = self._masking_problem(config.problem)
         shape = config.problem.observation_shape(config)
 
@@ -182,17 +185,29 @@ def load_policy(run_directory: str | os.PathLike[str]) -> SavedPolicy:
 
 
 class PretrainedPolicy(SavedPolicy):
-    """A shipped policy for the problem of `config`. It warns outside the settings it trained on.
+    """A shipped policy for the problem of `config`, or for its base class if the spaces fit.
+
+    It warns outside the settings that it trained on.
 
     Attributes:
         version: of its weights. By default it is the newest.
     """
 
     def __init__(self, config: EnvConfig, version: int | None = None) -> None:
-        shipped = shipped_weights(config.objective, version)
+        shipped = shipped_weights(pretrained_problem(config), version)
         super().__init__(shipped.folder, shipped.folder.settings(), shipped.name)
         self.choices, self.version = config.choices, shipped.version
         self._usual_users = config.num_users
+        if config.objective != self.settings.objective:
+            self._refuse(self._misfit(config))
+
+    def _misfit(self, config: EnvConfig) -> str:
+        if any(each.name == self.settings.objective for each in ancestors_of(config.problem.base)):
+            return self.settings.spaces_misfit(config)
+        return super()._misfit(config)
+
+    def _masking_problem(self, problem: Problem | None = None) -> Problem | None:
+        return super()._masking_problem()  # the one that it trained on, and never a subclass
 
     def __call__(self, observation: ArrayLike) -> np.ndarray:
         """The action (..., K) for observations that are flat, or have the features last."""
@@ -221,7 +236,9 @@ class PretrainedPolicy(SavedPolicy):
 
     def _outside_config(self, config: EnvConfig) -> Iterator[str]:
         if config.problem is not config.problem.base:
-            yield f"the built-in {config.objective} objective, and not on your utility"
+            yield f"the built-in {self.settings.objective} objective, and not on your utility"
+        elif config.objective != self.settings.objective:
+            yield f"the built-in {self.settings.objective} problem, and not on {config.objective}"
         names = self._trained("scenario")
         if not any(config.scenario is BUILT_IN.get(str(name)) for name in names):
             kind = "scenarios" if len(names) > 1 else "scenario"

@@ -175,8 +175,8 @@ def _going_on(
     gentler = {"learning_rate": 5, "entropy_bonus": 2}
     if config.problem.independent_frames:
         gentler = {"learning_rate": 10, "logit_penalty": 10}
-        # A utility may hold a price, which makes absolute sizes matter.
-        changes["scale_free"] = source.tuning.scale_free and config.problem is config.problem.base
+        # A utility or a subclass may hold a price, which makes absolute sizes matter.
+        changes["scale_free"] = source.tuning.scale_free and config.problem.name == source.objective
     return changes | {name: usual.get(name, 0.0) / factor for name, factor in gentler.items()}
 
 

@@ -166,8 +166,8 @@ def _learn(
                 writer.add_scalar(f"train/{name}", mean, steps)
             writer.add_scalar(f"validation/{tag}", value, steps)
             writer.flush()
-            point = {"steps": steps, "seconds": seconds, "reward": means["reward"]}
-            point["validation"] = value
+            point: dict[str, Any] = {"steps": steps, "seconds": seconds, "reward": means["reward"]}
+            point |= {"validation": value, "metric": metric.name}
             if unproved:
                 point["unproved_frames"] = unproved
             curve.append(point)

@@ -1,7 +1,6 @@
 """Each problem's baselines, and the reference that its policies are scored against."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,8 +13,10 @@ from ..envs.registry import register_ids
 from ..files.modules import parameters_of
 from ..model.checks import unknown
 from ..model.frame import Frame
-from ..problems import PROBLEMS, RATE, EnvConfig, Problem
+from ..problems import PROBLEMS, RATE, EnvConfig, Problem, ancestors_of
+from ..problems.declarations import check_declarations
 from ..problems.metrics import SCORE, Metric
+from ..problems.utility import Utility
 from . import energy, queue, rate, rate_rules, relaxation, simple
 from .ahead import look_ahead
 from .delay import exact as delay
@@ -34,6 +35,7 @@ class Baseline:
         short: another name for it.
         is_oracle: whether it finds the optimum of its problem's own objective.
         draws_anew: whether its `seed` is a generator that goes on from call to call, or a number.
+        sees_the_future: whether it takes whole episodes, and so runs only as a reference.
     """
 
     function: Callable[..., Any]
@@ -41,6 +43,7 @@ class Baseline:
     short: str | None = None
     is_oracle: bool = False
     draws_anew: bool = True
+    sees_the_future: bool = False
 
     @property
     def name(self) -> str:
@@ -67,6 +70,7 @@ class Reference:
         time_limit: its default, in seconds per frame or per episode.
         episodes: how many episodes an evaluation has by default.
         note: what a reader of the scores must know.
+        uses_judge: whether its search gets its values from the problem's own `judge`.
     """
 
     name: str
@@ -76,6 +80,7 @@ class Reference:
     time_limit: float = TIME_LIMIT
     episodes: int = 50
     note: str = ""
+    uses_judge: bool = False
 
 
 @dataclass(frozen=True)
@@ -125,73 +130,30 @@ _NAIVE = (
 )
 
 
-def _rate(config: EnvConfig) -> Rivals:
-    baselines = (
-        _oracle(rate.optimal_rate),
-        # Above these sizes the two take minutes, to find the same schedules as optimal_rate.
-        _oracle(rate.dinkelbach, usual_up_to=100),
-        _oracle(relaxation.lp_relaxation, usual_up_to=12),
-        Baseline(rate_rules.greedy_rate),
-        Baseline(rate_rules.best_prefix_by_transmission),
-        Baseline(rate_rules.best_prefix_by_service),
-        *_NAIVE,
-        Baseline(rate_rules.homogeneous_users, _BY_NAME_ONLY),
-        Baseline(rate_rules.homogeneous_transmission, _BY_NAME_ONLY),
-        Baseline(rate_rules.no_interference, _BY_NAME_ONLY),
-        _oracle(simple.exhaustive_rate, _BY_NAME_ONLY),
-    )
-    return Rivals(Reference("optimal_rate", _search_rate), baselines)
+@dataclass(frozen=True)
+class Entry:
+    """What is known about the rivals of a problem, at any setting.
+
+    Attributes:
+        baselines: its own.
+        reference: the same at every setting, or a function of the config. None is the default.
+        parent: the problem of its nearest base class, whose baselines it inherits.
+    """
+
+    baselines: tuple[Baseline, ...]
+    reference: Reference | Callable[[EnvConfig], Reference] | None = None
+    parent: Problem | None = None
 
 
-def _energy(config: EnvConfig) -> Rivals:
-    baselines = (
-        _oracle(energy.optimal_energy),
-        Baseline(energy.greedy_energy),
-        *_NAIVE,
-        _oracle(energy.milp_energy, _BY_NAME_ONLY),
-        _oracle(simple.exhaustive_energy, _BY_NAME_ONLY),
-    )
-    return Rivals(Reference("optimal_energy", energy.search_energy), baselines)
+def _search_rate(frame: Frame, time_limit: float | None) -> SearchResult:
+    schedule = rate.optimal_rate(frame)
+    best = np.ravel(RATE.allocate(frame, schedule).objective)
+    return SearchResult.of(frame, schedule, best, best, np.ones(len(best), np.bool_))
 
 
-def _delay(config: EnvConfig) -> Rivals:
-    baselines = (
-        _oracle(delay.optimal_delay),
-        Baseline(delay_rules.greedy_delay, usual_up_to=delay_rules.MAX_RULE_USERS),
-        Baseline(delay_rules.slowest_first, usual_up_to=delay_rules.MAX_RULE_USERS),
-        *_NAIVE,
-        Baseline(delay_rules.all_local),
-        _oracle(delay.milp_delay, _BY_NAME_ONLY),
-        _oracle(delay.exhaustive_delay, _BY_NAME_ONLY),
-    )
-    return Rivals(Reference("optimal_delay", delay.search_delay), baselines)
-
-
-def _queue(config: EnvConfig) -> Rivals:
-    baselines = (
-        _oracle(queue.optimal_queue),
-        Baseline(look_ahead, usual_up_to=2000),
-        Baseline(queue.max_weight),
-        Baseline(queue.offload_backlogged),
-        *_NAIVE,
-        _oracle(simple.exhaustive_queue, _BY_NAME_ONLY),
-    )
-    reference = Reference("optimal_queue", queue.search_queue, "per-frame optimum", episodes=200)
-    return Rivals(reference, baselines)
-
-
-def _network(config: EnvConfig) -> Rivals:
+def _network_reference(config: EnvConfig) -> Reference:
     hindsight.check_plan_size(config.episode_length, config["num_servers"], config.num_users)
-    baselines = (
-        Baseline(hindsight.plan_in_hindsight),
-        Baseline(rules.hysteresis),
-        Baseline(forecast.forecast, _BY_NAME_ONLY, draws_anew=False),
-        Baseline(rules.myopic_network),
-        Baseline(rules.never_migrate),
-        Baseline(rules.nearest_server, short="all"),
-        Baseline(rules.random_placement, short="random"),
-    )
-    reference = Reference(
+    return Reference(
         "plan_in_hindsight",
         hindsight.plan_in_hindsight,
         "bound",
@@ -201,61 +163,143 @@ def _network(config: EnvConfig) -> Rivals:
         note="The score is a share of a proved bound on plans that know the future, so no online "
         "policy can reach 1.",
     )
-    return Rivals(reference, baselines)
 
 
-def _utility(config: EnvConfig) -> Rivals:
-    """The base's rules stay, but its oracles maximise something else, so they are not usual."""
-    of_base = _source(config.problem.base)(config).baselines
-    own = [each for each in of_base if each.function is not optimal]
-    oracles = [each for each in own if each.is_oracle]
-    rivals = _by_enumeration(config, [each for each in own if each not in oracles])
-    named = [Baseline(each.function, _BY_NAME_ONLY) for each in oracles]
-    return Rivals(rivals.reference, (*rivals.baselines, *named))
+CATALOGUE = {
+    "rate": Entry(
+        (
+            _oracle(rate.optimal_rate),
+            # Above these sizes the two take minutes, to find the same schedules as optimal_rate.
+            _oracle(rate.dinkelbach, usual_up_to=100),
+            _oracle(relaxation.lp_relaxation, usual_up_to=12),
+            Baseline(rate_rules.greedy_rate),
+            Baseline(rate_rules.best_prefix_by_transmission),
+            Baseline(rate_rules.best_prefix_by_service),
+            *_NAIVE,
+            Baseline(rate_rules.homogeneous_users, _BY_NAME_ONLY),
+            Baseline(rate_rules.homogeneous_transmission, _BY_NAME_ONLY),
+            Baseline(rate_rules.no_interference, _BY_NAME_ONLY),
+            _oracle(simple.exhaustive_rate, _BY_NAME_ONLY),
+        ),
+        Reference("optimal_rate", _search_rate),
+    ),
+    "energy": Entry(
+        (
+            _oracle(energy.optimal_energy),
+            Baseline(energy.greedy_energy),
+            *_NAIVE,
+            _oracle(energy.milp_energy, _BY_NAME_ONLY),
+            _oracle(simple.exhaustive_energy, _BY_NAME_ONLY),
+        ),
+        Reference("optimal_energy", energy.search_energy),
+    ),
+    "queue": Entry(
+        (
+            _oracle(queue.optimal_queue),
+            Baseline(look_ahead, usual_up_to=2000),
+            Baseline(queue.max_weight),
+            Baseline(queue.offload_backlogged),
+            *_NAIVE,
+            _oracle(simple.exhaustive_queue, _BY_NAME_ONLY),
+        ),
+        Reference("optimal_queue", queue.search_queue, "per-frame optimum", episodes=200),
+    ),
+    "network": Entry(
+        (
+            Baseline(hindsight.plan_in_hindsight, sees_the_future=True),
+            Baseline(rules.hysteresis, rules.MAX_RULE_USERS),
+            Baseline(forecast.forecast, _BY_NAME_ONLY, draws_anew=False),
+            Baseline(rules.myopic_network, rules.MAX_RULE_USERS),
+            Baseline(rules.never_migrate, rules.MAX_RULE_USERS),
+            Baseline(rules.nearest_server, short="all"),
+            Baseline(rules.random_placement, short="random"),
+        ),
+        _network_reference,
+    ),
+    "delay": Entry(
+        (
+            _oracle(delay.optimal_delay),
+            Baseline(delay_rules.greedy_delay, usual_up_to=delay_rules.MAX_RULE_USERS),
+            Baseline(delay_rules.slowest_first, usual_up_to=delay_rules.MAX_RULE_USERS),
+            *_NAIVE,
+            Baseline(delay_rules.all_local),
+            _oracle(delay.milp_delay, _BY_NAME_ONLY),
+            _oracle(delay.exhaustive_delay, _BY_NAME_ONLY),
+        ),
+        Reference("optimal_delay", delay.search_delay),
+    ),
+}
+
+
+def rivals_of(config: EnvConfig) -> Rivals:
+    """The reference and the baselines of an env."""
+    problem = config.problem.base
+    reference, baselines = _entry_of(problem).reference, _baselines_of(problem, config)
+    if problem is not config.problem:  # the oracles maximise something else than the utility
+        oracles = [Baseline(each.function, _BY_NAME_ONLY) for each in baselines if each.is_oracle]
+        return _by_enumeration(config, [*(x for x in baselines if not x.is_oracle), *oracles])
+    if reference is None:
+        return _by_enumeration(config, baselines)
+    return Rivals(reference(config) if callable(reference) else reference, tuple(baselines))
+
+
+def _entry_of(problem: Problem) -> Entry:
+    return problem.rivals or CATALOGUE[problem.name]
+
+
+def _baselines_of(problem: Problem, config: EnvConfig) -> list[Baseline]:
+    """Its own, and then those of its parent that fit. These claim to be no more than rules."""
+    entry = _entry_of(problem)
+    baselines, parent = list(entry.baselines), entry.parent
+    if parent is None or not _fits(parent, problem, config):
+        return baselines
+    names, shorts = {each.name for each in baselines}, {each.short for each in baselines}
+    shorts |= {name.removesuffix(f"_{problem.name}") for name in names}
+    of_parent = _baselines_of(parent, config)
+    first_oracle = next((each for each in of_parent if each.is_oracle), None)
+    for each in of_parent:
+        if each.name in names or each.sees_the_future:
+            continue
+        short = each.short or each.name.removesuffix(f"_{parent.name}")
+        is_twin = each.short in shorts - {None} or (each.is_oracle and each is not first_oracle)
+        has_short = not each.is_oracle and short not in (*shorts, *_CLAIMS_THE_OPTIMUM, each.name)
+        usual_up_to = _BY_NAME_ONLY if is_twin else each.usual_up_to
+        short_name = short if has_short else None
+        baselines.append(replace(each, usual_up_to=usual_up_to, short=short_name, is_oracle=False))
+    return baselines
+
+
+def _fits(parent: Problem, problem: Problem, config: EnvConfig) -> bool:
+    """Whether the parent's baselines find their fields in the frames, and give fitting actions."""
+    held = {*problem.frame_fields, *problem.carried, *parent.field_defaults}
+    if problem.axes != parent.axes or not held >= {*parent.frame_fields, *parent.carried}:
+        return False
+    try:
+        return parent.action_kind(config) == config.action
+    except KeyError:  # its choices depend on a keyword that the subclass has dropped
+        return False
 
 
 def _by_enumeration(config: EnvConfig, baselines: Sequence[Baseline]) -> Rivals:
-    """The best of all sets where that is the optimum, and else the first baseline as a rule."""
+    """The best of all actions where that is the optimum, and else the first baseline as a rule."""
     if not config.why_not_enumerated:
-        reference = Reference("optimal", partial(enumerate_actions, config))
+        reference = Reference("optimal", partial(enumerate_actions, config), uses_judge=True)
         return Rivals(reference, (_oracle(optimal, short="exhaustive"), *baselines))
     rule = baselines[0]
-    note = f"No optimum is known here, so differences are from the rule {rule.name}."
+    note = (
+        f"No optimum is known here, as {config.why_not_enumerated}. So differences are from the "
+        f"rule {rule.name}."
+    )
     reference = Reference(
         rule.name, partial(_follow_rule, rule.on(config, 0, TIME_LIMIT)), "rule", note=note
     )
     return Rivals(reference, tuple(baselines))
 
 
-def _search_rate(frame: Frame, time_limit: float | None) -> SearchResult:
-    schedule = rate.optimal_rate(frame)
-    best = np.ravel(RATE.allocate(frame, schedule).objective)
-    return SearchResult.of(frame, schedule, best, best, np.ones(len(best), np.bool_))
-
-
 def _follow_rule(
     rule: Callable[[Frame], Any], frame: Frame, time_limit: float | None
 ) -> SearchResult:
     return SearchResult(np.asarray(rule(frame)), math.nan, math.nan, False)
-
-
-CATALOGUE: dict[str, Callable[[EnvConfig], Rivals]] = {
-    "rate": _rate,
-    "energy": _energy,
-    "queue": _queue,
-    "network": _network,
-    "delay": _delay,
-    "utility": _utility,
-}
-
-
-def rivals_of(config: EnvConfig) -> Rivals:
-    """The reference and the baselines of an env."""
-    return _source(config.problem)(config)
-
-
-def _source(problem: Problem) -> Callable[[EnvConfig], Rivals]:
-    return problem.rivals or CATALOGUE[problem.name]
 
 
 def main_metric(config: EnvConfig) -> Metric:
@@ -274,29 +318,24 @@ def register_problem(
 
     Args:
         problem: an instance of a subclass of `mec_gym.problems.Problem`, with a new `name`.
-        baselines: functions from a batch of frames to actions, which comparisons then show beside
-            `offload_all` and `random_schedule`.
-        reference: what policies are scored against. By default that is the best of all sets, if
-            frames stand alone and at most 16 users say yes or no, and otherwise the first baseline.
+        baselines: functions from a batch of frames to actions. One with a parameter `config` gets
+            the env's. Comparisons show them beside `offload_all`, `random_schedule`, and those of
+            the problem's base class whose actions fit.
+        reference: what policies are scored against. By default that is the best of all actions, if
+            frames stand alone and there are at most 65,536, and otherwise the first baseline.
 
     Raises:
-        ValueError: if a built-in problem has that name or one of those ids, or a name stands twice
-            among its features.
+        ValueError: if a built-in problem has that name or one of those ids, or for a mistake in
+            what the problem declares.
     """
-    if problem.name in CATALOGUE:
+    check_declarations(problem)
+    if problem.name in (*CATALOGUE, Utility.name):
         raise ValueError(f"{problem.name!r} is a built-in problem. Give yours another name.")
-    if twice := [name for name, count in Counter(problem.feature_names).items() if count > 1]:
-        raise ValueError(f"The {problem.name} problem has the feature {twice[0]!r} twice")
     problem.declare_fields()
     register_ids(problem)
     listed = {each.name: each for each in map(Baseline, baselines)}
     for naive in _NAIVE:  # one that is listed keeps its place, and gains its short name
         listed[naive.name] = replace(listed.get(naive.name, naive), short=naive.short)
-    problem.rivals = partial(_own_rivals, tuple(listed.values()), reference)
+    parent = next(iter(ancestors_of(problem)), None)
+    problem.rivals = Entry(tuple(listed.values()), reference, parent)
     PROBLEMS[problem.name] = problem
-
-
-def _own_rivals(
-    baselines: tuple[Baseline, ...], reference: Reference | None, config: EnvConfig
-) -> Rivals:
-    return Rivals(reference, baselines) if reference else _by_enumeration(config, baselines)

@@ -25,7 +25,7 @@ from .scenarios import Scenario
 
 if TYPE_CHECKING:
     from .baselines.catalogue import register_problem
-    from .evaluation import LearningCurve, Method, compare, evaluate
+    from .evaluation import LearningCurve, Method, check_problem, compare, evaluate
     from .report import benchmark, export
 
 __all__ = [
@@ -41,6 +41,7 @@ __all__ = [
     "allocate_queue",
     "allocate_rate",
     "benchmark",
+    "check_problem",
     "compare",
     "evaluate",
     "export",
@@ -55,6 +56,7 @@ _HOMES = {
     "LearningCurve": "evaluation",
     "Method": "evaluation",
     "benchmark": "report",
+    "check_problem": "evaluation",
     "compare": "evaluation",
     "evaluate": "evaluation",
     "export": "report",

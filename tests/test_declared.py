@@ -183,7 +183,7 @@ def test_planes_may_be_listed_in_their_order_under_other_names():
 def test_a_listed_naive_baseline_stands_once(tmp_path, listed):
     register(Rate, [listed, baselines.greedy_rate])
     names = [result.name for result in trained(tmp_path).results]
-    assert names[2] == listed.__name__ and len(names) == len(set(names)) == 5
+    assert names[2] == listed.__name__ and len(names) == len(set(names)) == 8
     assert mec_gym.evaluate("all", OWN, **SHORT).name == "offload_all"
 
 

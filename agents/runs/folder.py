@@ -36,7 +36,8 @@ class CurvePoint(BaseModel):
     steps: int
     seconds: float
     reward: float
-    validation: float | None  # the problem's main metric
+    validation: float | None
+    metric: str = ""  # of the validation, which is the main one. Earlier releases wrote none
     unproved_frames: int = 0  # of the validation, on which a bound stood in for the optimum
 
 

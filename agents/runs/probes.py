@@ -62,7 +62,7 @@ def _played(config: EnvConfig) -> Probes:
         simulation.reset(range(_EPISODES))
         for _ in range(min(config.episode_length, _MOST_STEPS, _MOST_LINKS // config.links + 2)):
             frames, shape = simulation.frames().as_dict(), (_EPISODES, config.num_users)
-            for name in problem.fields:
+            for name in problem.frame_fields:
                 seen[f"{_source_of(config, name)}'s {name}"].append(np.array(frames[name]))
             seen["problem's observation"].append(simulation.observations.copy())
             takes_part = rng.rand(*shape) < rng.rand(_EPISODES, 1)  # sets of every size

@@ -97,12 +97,17 @@ class Settings(BaseModel):
 
         `shape` stands in for that of the env's observation.
         """
-        theirs = features_of(config.problem).items()
         if self.objective != config.objective:
             return (
                 f"was trained for the {self.objective} objective, with {len(self.features)} "
-                f"features, but this env's is {config.objective}, with {len(theirs)}"
+                f"features, but this env's is {config.objective}, with "
+                f"{len(config.problem.features)}"
             )
+        return self.spaces_misfit(config, shape)
+
+    def spaces_misfit(self, config: EnvConfig, shape: tuple[int, ...] = ()) -> str:
+        """The same for its observations and actions alone, whatever the env's problem."""
+        theirs = features_of(config.problem).items()
         if list(self.features.items()) != list(theirs):
             return (
                 f"was trained on the features {features_text(self.features.items())}, in that "
@@ -216,7 +221,7 @@ def _edits(name: str, old: Any, new: Any) -> Iterator[str]:
         return
     if not (isinstance(old, dict) and isinstance(new, dict)) or old.get("kind") != new.get("kind"):
         yield f"{name} is {reprlib.repr(old)}, not {reprlib.repr(new)}"
-    elif "kind" not in old:  # checksums
+    elif "sha256" in old:
         yield f"{name} are other numbers"
     else:
         for key in old | new:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...evaluation.policies import PRETRAINED, is_pretrained, version_in
 from ...model.checks import whole_number
-from ...problems import EnvConfig
+from ...problems import EnvConfig, ancestors_of
 from ..recipes import SET_AGENTS
 from .folder import WEIGHTS, RunFolder
 from .stored_settings import Origin, Settings
@@ -25,8 +25,22 @@ def shipped_problems() -> list[str]:
 
 
 def has_pretrained(config: EnvConfig) -> bool:
-    """Whether a policy ships for the problem of `config`. It needs no extra."""
-    return config.objective in shipped_problems()
+    """Whether a policy ships for the problem of `config`, or a fitting one for its base class.
+
+    It needs no extra.
+    """
+    if (name := pretrained_problem(config)) not in shipped_problems():
+        return False
+    return name == config.objective or not shipped_weights(name).folder.settings().spaces_misfit(
+        config
+    )
+
+
+def pretrained_problem(config: EnvConfig) -> str:
+    """The name of the env's problem, or else of its nearest base class that has a policy."""
+    names = (each.name for each in ancestors_of(config.problem.base))
+    shipped = shipped_problems()
+    return next((name for name in (config.objective, *names) if name in shipped), config.objective)
 
 
 class Shipped(NamedTuple):
@@ -64,18 +78,18 @@ def find_origin(
     if not isinstance(init_from, str | os.PathLike):
         raise ValueError(f"init_from must be a run's folder or {PRETRAINED!r}, got {init_from!r}")
     name = os.path.abspath(init_from)
-    folder = RunFolder(name)
+    folder, is_shipped = RunFolder(name), False
     if isinstance(init_from, str) and is_pretrained(init_from):
         version = version_in(init_from)
-        if version is None or not folder.started:
-            name, _, folder = shipped_weights(config.objective, version)
+        if is_shipped := version is None or not folder.started:
+            name, _, folder = shipped_weights(pretrained_problem(config), version)
     source, refusal = folder.settings(), f"Cannot start from {init_from}"
     if not folder.finished:
         raise ValueError(f"{refusal}: it has no {WEIGHTS}, so it is unfinished or damaged")
     if (source.agent in SET_AGENTS) != (agent in SET_AGENTS):
         kind = "a set network" if source.agent in SET_AGENTS else "an MLP"
         raise ValueError(f"{refusal}: it is {kind}, which {agent} is not. Use {source.agent}.")
-    if misfit := source.misfit(config):
+    if misfit := source.spaces_misfit(config) if is_shipped else source.misfit(config):
         raise ValueError(f"{refusal}: it {misfit}")
     return Origin(name=name, sha256=folder.weights_sha256()), source
 
@@ -85,7 +99,11 @@ def origin_folder(settings: Settings) -> RunFolder:
     assert settings.init_from is not None
     name, sha256 = settings.init_from.name, settings.init_from.sha256
     # What was the newest when the run began may be an older version by now.
-    folders = shipped_versions(settings.objective) if is_pretrained(name) else [RunFolder(name)]
+    folders = [RunFolder(name)]
+    if is_pretrained(name):  # of the run's problem, or of a base class of it
+        problems = shipped_problems()
+        problems = [settings.objective] if settings.objective in problems else problems
+        folders = [folder for problem in problems for folder in shipped_versions(problem)]
     for folder in folders:
         if folder.weights_sha256() == sha256:
             return folder

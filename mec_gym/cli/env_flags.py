@@ -1,4 +1,4 @@
-"""The flags for an env's keywords: one for each that a problem declares, and --set for any."""
+"""The flags for an env's keywords: one for each of the built-in problems', and --set for any."""
 
 import functools
 import inspect
@@ -10,7 +10,7 @@ from typer import Option
 from ..envs.registry import keywords_for
 from ..files.units import UNITS, dimension_of
 from ..model.checks import about, unknown
-from ..problems import PROBLEMS, Keyword, all_keywords
+from ..problems import BUILT_IN_PROBLEMS, Keyword, keywords_around
 from ..problems.keywords import flag_of
 from .options import assignments, once_each, split_list
 
@@ -33,8 +33,8 @@ def with_env_flags(
     `flags` gets the text of each keyword that was given, for `env_keywords` or `env_axes`. With
     `repeatable` it gets a list of texts. `only` is for a command that reads those from a table.
     """
-    known = all_keywords()
-    declared = {each.name: None for problem in PROBLEMS.values() for each in problem.keywords}
+    known = keywords_around()
+    declared = {name: None for problem in BUILT_IN_PROBLEMS for name in problem.keyword_named}
     keywords = [known[name] for name in declared if only is None or name in only]
     keywords = [each for each in keywords if each.kind is not object]
     options = [_flag(each, repeatable, of_table=only is not None) for each in keywords]
@@ -48,7 +48,7 @@ def with_env_flags(
             flags = {each.name: arguments.pop(each.name) for each in keywords}
             flags = {name: text for name, text in flags.items() if text not in (None, [])}
             for name, text in once_each(assignments("--set", assigned, keep_case=True)).items():
-                name = name.lower() if name.lower() in all_keywords() else name
+                name = name.lower() if name.lower() in known else name
                 if name in flags:
                     raise ValueError(f"{name} is given twice. Leave out one of the two flags.")
                 if only is not None and name not in only:
@@ -76,16 +76,16 @@ def _flag(keyword: Keyword, repeatable: bool, of_table: bool) -> inspect.Paramet
     """Its help names the problems that take it, and their defaults."""
     defaults = {
         problem.name: problem.settable[keyword.name].default
-        for problem in PROBLEMS.values()
+        for problem in BUILT_IN_PROBLEMS
         if keyword.name in (*problem.keyword_named, *problem.fields)
         and keyword.name not in problem.refused
     }
     text = f"{keyword.help} {UNITS[dimension_of(keyword.unit)].hint}".strip()
-    if len(defaults) < len(PROBLEMS):
+    if len(defaults) < len(BUILT_IN_PROBLEMS):
         text += f" Only for {', '.join(defaults)}."
     if of_table:
         text += f" Default: the table's column of this name, or else {keyword.default:g}."
-    elif keyword.kind is str or len(set(defaults.values())) > 1:
+    elif not isinstance(keyword.default, int | float) or len(set(defaults.values())) > 1:
         text += " Default: the env's own."
     else:
         text += f" Default: {keyword.default:g}" + ", or the env's own" * keyword.in_scenario + "."

@@ -32,7 +32,14 @@ _SMALL_TABLE, _SECONDS_UNCOMPILED = 300, 5.0
 
 
 def _solvable() -> dict[str, Problem]:
-    return {name: each for name, each in PROBLEMS.items() if each.independent_frames}
+    """The problems whose frame a table of users can give."""
+    return {
+        name: each
+        for name, each in PROBLEMS.items()
+        if each.independent_frames
+        and each.has_program
+        and DIMENSIONS.keys() >= {*each.frame_fields}
+    }
 
 
 def _shared_fields(*problems: Problem) -> list[str]:

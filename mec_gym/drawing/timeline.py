@@ -133,14 +133,13 @@ def _as_text(timeline: Timeline) -> str:
     return "\n".join([*lines, f"* scheduled  {legend}  | {limit}\n"])
 
 
-def _inches(timeline: Timeline) -> tuple[float, float]:
-    # Multiples of 16 pixels, as video encoders like.
-    rows = len(timeline.shown)
+def figure_inches(rows: int) -> tuple[float, float]:
+    """The size of a figure with so many rows, in multiples of 16 pixels as video encoders like."""
     return 8.8, 0.16 * round(max(min(1.6 + 0.26 * rows, 6.0), 1.6 + 0.11 * rows) / 0.16)
 
 
 def _draw(timeline: Timeline, figure: Figure) -> None:
-    figure.set_size_inches(*_inches(timeline))
+    figure.set_size_inches(*figure_inches(len(timeline.shown)))
     if timeline.backlog is None:
         handles = _draw_phases(figure.add_subplot(), timeline)
     else:

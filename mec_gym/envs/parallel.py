@@ -9,7 +9,7 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv  # type: ignore[import-untyped]
 
-from ..problems import EnvConfig, all_keywords
+from ..problems import EnvConfig, keywords_around
 from .per_user import agent_names, user_observation_space, user_observations
 from .shared import METADATA
 from .single import MecEnv
@@ -48,15 +48,22 @@ class MecParallelEnv(ParallelEnv):
 
     def __getattr__(self, name: str) -> Any:
         # As in `SimulatedEnv`: the keywords are the problem's, so they cannot be properties.
-        if _is_central(name) and "central" in vars(self):
+        if self._is_central(name):
             return getattr(self.central, _RENAMED.get(name, name))
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if _is_central(name):
+        if self._is_central(name):
             setattr(self.central, _RENAMED.get(name, name), value)
         else:
             super().__setattr__(name, value)
+
+    def _is_central(self, name: str) -> bool:
+        """Whether it is an attribute of the single env. SuperSuit's frame_skip uses np_random."""
+        if "central" not in vars(self):
+            return False
+        keywords = keywords_around(self.central.config.problem)
+        return name in keywords or name in (*_RENAMED, "render_mode", "np_random")
 
     def observation_space(self, agent: str) -> spaces.Space:
         """A flat `Box`: the user's features, and then a count of VMs for each server."""
@@ -128,8 +135,3 @@ class MecParallelEnv(ParallelEnv):
         masks = self.central.action_masks().reshape(-1, self._action.choices).astype(np.int8)
         pairs = zip(self.possible_agents, masks, strict=True)
         return {name: info | {"action_mask": mask} for name, mask in pairs}
-
-
-def _is_central(name: str) -> bool:
-    # SuperSuit's frame_skip draws from np_random.
-    return name in all_keywords() or name in (*_RENAMED, "render_mode", "np_random")

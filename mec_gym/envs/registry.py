@@ -13,10 +13,11 @@ from ..files.modules import import_for
 from ..files.plausible import stated
 from ..files.writing import plain, plain_scalar
 from ..model.checks import unknown, whole_number
-from ..problems import PROBLEMS, EnvConfig, Keyword, Problem, all_keywords, problem_named
+from ..problems import PROBLEMS, EnvConfig, Keyword, Problem, keywords_around, problem_named
 from ..problems.keywords import EPISODE_LENGTH
 from ..problems.utility import UtilityName
 from ..scenarios import scenario_to_json
+from ..scenarios.stored import distribution_to_text
 from .config import configure
 
 ENTRY_POINT = "mec_gym.envs.single:MecEnv"
@@ -86,10 +87,14 @@ def config_of(env_id: str | EnvConfig, **keywords: Any) -> EnvConfig:
 
 
 def keywords_for(envs: Iterable[Any]) -> dict[str, Keyword]:
-    """`all_keywords`, as the problems of those `envs` that are ids declare them."""
-    specs = [_spec_of(env) for env in envs if isinstance(env, str)]  # which imports their modules
-    problems = [problem_named(spec.kwargs.get("objective", "")) for spec in specs]
-    return all_keywords() | {each.name: each for problem in problems for each in problem.keywords}
+    """`keywords_around` the problems of those `envs` that are ids or configs."""
+    problems = []
+    for env in envs:
+        if isinstance(env, EnvConfig):
+            problems.append(env.problem)
+        elif isinstance(env, str):  # finding its spec imports its module
+            problems.append(problem_named(_spec_of(env).kwargs.get("objective", "")))
+    return keywords_around(*problems)
 
 
 def stored_config(env_id: str, **keywords: Any) -> EnvConfig:
@@ -141,6 +146,9 @@ def storable(keywords: dict[str, Any]) -> dict[str, Any]:
 def _storable(name: str, value: Any) -> Any:
     with suppress(ValueError):  # it is no scenario, or holds a class of the user's own
         return scenario_to_json(value)
+    if name != "scenario":
+        with suppress(ValueError):
+            return distribution_to_text(value)
     if name == "utility" and callable(value):
         return UtilityName.of(value)
     return value if (scalar := plain_scalar(value)) is None else scalar

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..model.frame import Frame
+from ..model.frame import Frame, shape_of
 from ..model.threads import run_tasks
 from ..problems import EnvConfig
 from ..problems.steps import Decision, Step
@@ -70,9 +70,12 @@ class Shards:
         self._seen = None
 
     def step(self, actions: np.ndarray) -> Step:
+        kinds: set[bool] = set()
+
         def step(shard: Simulation, envs: slice) -> Arrays:
             shard.warns, shard.remembers = self._warns, self.remembers
             result = shard.step(actions[envs])
+            kinds.add(result.has_allocation)
             if not shard.warns:
                 self._warns = False
             return {_OUTCOMES: result.outcomes, _SEEN: shard.observations, **result.details}
@@ -81,7 +84,7 @@ class Shards:
         details = self._joined(step, {name: np.empty(*each) for name, each in self._layout.items()})
         self._layout = {name: (each.shape, each.dtype) for name, each in details.items()}
         self._seen = details.pop(_SEEN)
-        return Step(details.pop(_OUTCOMES), details, {})
+        return Step(details.pop(_OUTCOMES), details, {}, all(kinds))
 
     def idle_step(self) -> Step:
         return self._shards[0].idle_step()
@@ -98,7 +101,7 @@ class Shards:
 
     def frames(self) -> Frame:
         arrays = self._joined(lambda shard, envs: shard.frames().as_dict(), {})
-        return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
+        return Frame._unchecked(arrays, shape_of(arrays), self._shards[0].block.config)
 
     def attributes(self, env: int | slice) -> dict[str, np.ndarray]:
         parts = [shard.attributes(env) for shard in self._shards]

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from ..model.allocation import FEASIBLE, FRAME_FEASIBLE
 from ..model.checks import unknown, whole_number
-from ..problems import EnvConfig, all_keywords
+from ..problems import EnvConfig, keywords_around
 from ..problems.keywords import SCENARIO_NUMBERS, is_of_scenario
 from ..problems.steps import Step
 from ..scenarios import load_scenario
@@ -147,7 +146,7 @@ class SimulatedEnv:
         if "_simulation" not in vars(self):
             return False
         # A scenario's numbers are such common words that `weights` may well be the user's own.
-        declared = [*all_keywords().keys() - SCENARIO_NUMBERS.keys(), *self.config.values]
+        declared = [*keywords_around().keys() - SCENARIO_NUMBERS.keys(), *self.config.values]
         is_near = bool(difflib.get_close_matches(name, declared, 1, cutoff=0.88))
         return is_near or name in (*SCENARIO_NUMBERS, *_FIXED, *self.config.problem.attribute_names)
 
@@ -167,19 +166,13 @@ class SimulatedEnv:
     def _blank_step(self, count: int) -> Step:
         """A step of `count` envs in which nothing happened, for the `info` of a reset."""
         idle = self._idle = self._idle or self._simulation.idle_step()
-        details = {
-            name: np.zeros((count, *values.shape[1:]), values.dtype)
-            for name, values in idle.details.items()
-        }
-        outcomes = np.zeros((count, idle.outcomes.shape[1]))
-        outcomes[:, FEASIBLE] = outcomes[:, FRAME_FEASIBLE] = True
-        return Step(outcomes, details, {})
+        return idle.blank(count)
 
 
 def _changed(config: EnvConfig, name: str, value: Any) -> EnvConfig:
     fixed, changes = config.sizes, {name: value}
     if name == "scenario":  # a scenario that is silent on K keeps the env's
-        changes[name] = scenario = load_scenario(value)
+        changes[name] = scenario = load_scenario(value, config.problem.field_named.values())
         changes |= {each: config[each] for each in fixed if getattr(scenario, each, None) is None}
     changed = config.replace(**changes)
     for each in fixed:

@@ -10,15 +10,20 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from ..model.allocation import FRAME_FEASIBLE
-from ..model.frame import PER_FRAME, Frame
+from ..model.frame import FRAME_FIELDS, Frame
 from ..problems import EnvConfig
 from ..problems.features import filled_from, unfilled
 from ..problems.steps import Block, Decision, State, Step
+from ..scenarios.fields import FieldStream
 from ..scenarios.noise import Noise, seed_keys
 
 # Users times frames in a block: enough to hide NumPy's call overhead, few enough to stay in cache.
 _BLOCK_SIZE = 8192
 MAX_BATCH_USERS = 50_000_000
+
+_Past = tuple[
+    Block, int, State, np.ndarray | None, Step
+]  # the block's step, state, actions, result
 
 
 class InfeasibleFrameWarning(UserWarning):
@@ -49,7 +54,12 @@ class Simulation:
     def _configure(self, config: EnvConfig) -> None:
         self.config, self._problem = config, config.problem
         self._own_fields = config.problem.declare_fields()
+        self._per_frame = config.problem.per_frame_fields
         self._stream = config.problem.new_stream(config)
+        has_servers = len(config.problem.axes) > 1
+        self._own_stream = FieldStream(
+            config.problem.field_named.values(), config.values, has_servers
+        )
         self._constants = config.problem.constant_fields(config)
         self._from_frame: list[int] | None = None  # features, known once there is a frame
         self._shape = (self.num_envs, *config.problem.frame_shape(config))
@@ -57,7 +67,7 @@ class Simulation:
         frames, most = config.episode_length + 1, max(_BLOCK_SIZE // math.prod(self._shape), 1)
         steps = math.ceil(frames / math.ceil(frames / most))
         self._rows = list(np.arange(steps * self.num_envs).reshape(steps, self.num_envs))
-        self._past: deque[tuple[Block, int, State, np.ndarray]] = deque(maxlen=config.problem.trail)
+        self._past: deque[_Past] = deque(maxlen=config.problem.trail)
 
     def reset(self, seeds: Sequence[int | None] | None = None, frame: Any = None) -> None:
         """Start each env's next episode, or the first of a new seed, on `frame` if it is given."""
@@ -74,9 +84,10 @@ class Simulation:
         self._noise = Noise.of_episodes(self._keys, self._next_episodes, self.config.num_users)
         self._next_episodes += 1
         self._stream.start(self._noise)
+        self._own_stream.start(self._noise)
         self.elapsed = 0
         self._past.clear()
-        given = {} if frame is None else frame.as_dict()
+        given = {} if frame is None else frame.fields_as(self._per_frame)
         self._state = {
             name: np.full(self._shape, given.get(name, 0.0)) for name in self._problem.carried
         }
@@ -92,7 +103,7 @@ class Simulation:
         if self._problem.has_infeasible_frames and self.warns:
             warn_if_infeasible(self, step)
         if self.remembers:
-            self._past.append((block, cursor, self._state, actions))
+            self._past.append((block, cursor, self._state, actions, step))
         self._state, self._cursor = step.state, cursor + 1
         self.elapsed += 1
         if self._cursor == len(self._rows):
@@ -109,6 +120,10 @@ class Simulation:
         state = {name: values.repeat(tries, axis=0) for name, values in self._state.items()}
         rows, flat = self._rows[self._cursor].repeat(tries), actions.reshape(-1, num_users)
         return self._problem.judge(self.config, self.block, rows, state | supposed, flat)
+
+    def present(self) -> tuple[Block, np.ndarray, State]:
+        """The block, the rows and the state that `judge` gets for the next actions."""
+        return self.block, self._rows[self._cursor], self._state
 
     def rewards(self, actions: np.ndarray, **supposed: np.ndarray) -> np.ndarray:
         """The rewards (envs, tries) of `preview`."""
@@ -142,9 +157,18 @@ class Simulation:
         """Shape (envs, size). Do not change it: it may be the block's own."""
         block = self._block or self.block  # the property, which raises, takes 2% of a step
         seen = self._problem.observe(self.config, block, self._cursor, self._state)
-        if self._from_frame:
-            return filled_from(self.frames(), self._problem.features, self._from_frame, seen)
-        return seen
+        if not self._from_frame:
+            return seen
+        features = self._problem.features
+        names = tuple(features[column].name for column in self._from_frame)
+        return filled_from(self._fields_named(names), self._shape, features, self._from_frame, seen)
+
+    def _fields_named(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+        """The present frames' fields, or at least these. Making whole frames takes much longer."""
+        held = tuple(name for name in names if name in FRAME_FIELDS or name in self._own_fields)
+        fields = self.block.fields_at(self._cursor, slice(None), held) | self._state
+        is_enough = all(np.shape(fields.get(name, 0)) == self._shape for name in held)
+        return fields if is_enough and held == names else self.frames().as_dict()
 
     def take_observations(self) -> np.ndarray:
         """`observations` for the caller to keep. A block of one step gives its own away."""
@@ -170,29 +194,32 @@ class Simulation:
 
     def decisions(self, env: int) -> list[Decision]:
         """The last steps, oldest first. After a reset, the first frame without an action."""
-        if not self._past:
-            return [Decision(self.frames(env), None, self.block, (self._cursor, env))]
-        return [
-            Decision(
-                block.frames(step, env, {name: values[env] for name, values in state.items()}),
-                actions[env],
-                block,
-                (step, env),
-            )
-            for block, step, state, actions in self._past
-        ]
+        if self._past:
+            return [self._decision(env, *each) for each in self._past]
+        blank = self.idle_step().blank(self.num_envs)
+        return [self._decision(env, self.block, self._cursor, self._state, None, blank)]
+
+    def _decision(
+        self, env: int, block: Block, at: int, state: State, actions: np.ndarray | None, step: Step
+    ) -> Decision:
+        frame = block.frames(at, env, {name: values[env] for name, values in state.items()})
+        action, own_step = None if actions is None else actions[env], step.of_action(env)
+        played = self.idle_actions()[0] if action is None else action
+        frame._remember(self._problem, played, own_step)
+        return Decision(frame, action, block, (at, env), own_step)
 
     def _draw_block(self, first: dict[str, np.ndarray]) -> None:
         """`first` has fields to put in place of those of each env's first frame."""
         shape = (len(self._rows), *self._shape)
         self._block = None
         noise = self._noise.at(self.elapsed, shape[0])
-        fields = self._constants | self._stream.draw(noise)
+        fields = self._constants | self._own_stream.draw(noise) | self._stream.draw(noise)
         for name in fields.keys() & first.keys():
-            fields[name] = np.full(shape[: -1 if PER_FRAME[name] else None], fields[name])
+            fields[name] = np.full(shape[: -1 if self._per_frame[name] else None], fields[name])
             fields[name][0] = first[name]
         self._block, self._cursor = self._problem.new_block(self.config, fields, shape, noise), 0
-        self._block.own = self._own_fields
+        self._block.own, self._block.per_frame = self._own_fields, self._per_frame
+        self._block.config = self.config if self._problem.has_own_judge else None
 
 
 def check_batch_size(config: EnvConfig, num_envs: int) -> None:

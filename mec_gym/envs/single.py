@@ -54,7 +54,7 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         `info` with the keys of a step in which nothing happened.
         """
         seed, frame = checked_seed(seed), start_frame(options)
-        for name, value in take_stray_settings(self).items():
+        for name, value in take_stray_settings(self, self.config).items():
             setattr(self, name, value)
         first = self._first_seed() if seed is None else seed
         self._simulation.reset(None if first is None else [first], frame)
@@ -94,7 +94,7 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 def _reward_and_info(problem: Problem, step: Step) -> tuple[float, dict[str, Any]]:
     """Of a batch of one, with Python's own scalars."""
     outcome, info = step.outcomes.tolist()[0], {}
-    for name, column, kind in problem.info_columns:
+    for name, column, kind in problem.columns_of(step):
         info[name] = kind(outcome[column])
     for name, values in step.details.items():
         info[name] = values[0]

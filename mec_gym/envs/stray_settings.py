@@ -5,30 +5,46 @@ wrapper, which `make_vec_env` makes a `Monitor`. An env has no link to its wrapp
 reset they are among its callers. So this walks up the call stack: nothing else can find them.
 """
 
+import dis
 import inspect
+from functools import cache
 from typing import Any
 
 import gymnasium as gym
 
-from ..problems import all_keywords
+from ..problems import EnvConfig, keywords_around
 
-# Their wrappers have no attribute named like a keyword. Users' own may, and are left alone.
+# Their wrappers set attributes only in their own methods. Users' wrappers are left alone.
 _LIBRARIES = ("gymnasium.", "stable_baselines3.", "sb3_contrib.", "mec_gym.")
 
 
-def take_stray_settings(env: gym.Env) -> dict[str, Any]:
+def take_stray_settings(env: gym.Env, config: EnvConfig) -> dict[str, Any]:
     """Remove such keywords from the wrappers that are resetting `env`, and return them."""
     found: dict[str, Any] = {}
     call = inspect.currentframe()
     while call := call and call.f_back:  # to the top: a wrapper may reset through a helper
         caller = call.f_locals.get("self") if call.f_code.co_name in ("reset", "step") else None
         if isinstance(caller, gym.Wrapper) and caller.unwrapped is env:
-            found |= {name: vars(caller).pop(name) for name in stray_settings(caller)}
+            found |= {name: vars(caller).pop(name) for name in stray_settings(caller, config)}
     return found
 
 
-def stray_settings(wrapper: Any) -> dict[str, Any]:
-    """Those that wait on one wrapper."""
+def stray_settings(wrapper: Any, config: EnvConfig) -> dict[str, Any]:
+    """Those that wait on one wrapper of an env with this config."""
     is_librarys = isinstance(wrapper, gym.Wrapper) and wrapper.__module__.startswith(_LIBRARIES)
-    own = vars(wrapper) if is_librarys else {}
-    return {name: own[name] for name in all_keywords() if name in own}
+    held = vars(wrapper) if is_librarys else {}
+    names = [name for name in keywords_around(config.problem) if name in held]
+    wrapper_class: type = type(wrapper)
+    return {name: held[name] for name in names if name not in _attributes_of(wrapper_class)}
+
+
+@cache
+def _attributes_of(wrapper_class: type) -> set[str]:
+    """Those that its methods set, such as the `gamma` of `NormalizeReward`: the wrapper's own."""
+    members = [member for base in wrapper_class.__mro__ for member in vars(base).values()]
+    return {
+        instruction.argval
+        for method in filter(inspect.isfunction, members)
+        for instruction in dis.get_instructions(inspect.unwrap(method))
+        if instruction.opname == "STORE_ATTR"
+    }

@@ -146,11 +146,7 @@ class MecVectorEnv(SimulatedEnv, VectorEnv):
         return self._simulation.take_observations()
 
     def _info(self, step: Step) -> dict[str, Any]:
-        columns = self._simulation.config.problem.info_columns
-        info: dict[str, Any] = {
-            name: step.outcomes[:, column].astype(kind) for name, column, kind in columns
-        }
-        return self._with_masks(info | step.details)
+        return self._with_masks(self._simulation.config.problem.info_of(step))
 
     def _reset_info(self) -> dict[str, Any]:
         return self._info(self._blank_step(self.num_envs))

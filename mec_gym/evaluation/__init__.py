@@ -1,5 +1,6 @@
 """Score policies on frames that depend on the seed alone."""
 
+from .checking import check_problem
 from .evaluator import Evaluator
 from .learning_curve import LearningCurve
 from .method import Method
@@ -14,6 +15,7 @@ __all__ = [
     "Evaluator",
     "LearningCurve",
     "Method",
+    "check_problem",
     "compare",
     "evaluate",
 ]

@@ -14,7 +14,7 @@ from ..baselines.catalogue import Reference, rivals_of
 from ..baselines.search import UnprovedWarning, WorkLimit
 from ..envs.simulation import Simulation
 from ..model.checks import quantity
-from ..model.frame import Frame
+from ..model.frame import Frame, shape_of
 from ..problems import EnvConfig, Step
 from ..problems.metrics import jain_index
 from .policies import Policy
@@ -37,7 +37,7 @@ class Record:
     """What happened in each frame."""
 
     values: dict[str, np.ndarray]  # (episodes, steps)
-    fairness: np.ndarray  # per episode
+    fairness: np.ndarray | None  # per episode, or None if the users' bits are not known
     seconds: float = math.nan  # per decision, if playing has already shown it
     notes: tuple[str, ...] = ()  # what playing has shown of the policy and its wrappers
 
@@ -50,7 +50,9 @@ class Recording(Simulation):
         self.warns = False  # infeasible frames are counted instead
         self.last_actions: np.ndarray | None = None
         self.columns: dict[str, list[np.ndarray]] = defaultdict(list)
-        self._bits = np.zeros((self.num_envs, self.config.num_users))
+        self._bits: np.ndarray | None = np.zeros((self.num_envs, self.config.num_users))
+        if self.config.problem.why_no_fairness:
+            self._bits = None
 
     def step(self, actions: np.ndarray) -> Step:
         config, self.last_actions = self.config, actions
@@ -58,13 +60,16 @@ class Recording(Simulation):
         step = super().step(actions)
         for name, values in config.problem.record(config, frames, step).items():
             self.columns[name].append(values)
-        self._bits += step.details["bits"]
+        if self._bits is not None and np.shape(step.details.get("bits", 0)) == self._bits.shape:
+            self._bits += step.details["bits"]
+        else:
+            self._bits = None
         return step
 
     def record(self, envs: slice = slice(None)) -> Record:
         """The episodes so far."""
         values = {name: np.stack(each, 1)[envs].copy() for name, each in self.columns.items()}
-        return Record(values, jain_index(self._bits[envs]))
+        return Record(values, None if self._bits is None else jain_index(self._bits[envs]))
 
 
 def batches(seeds: Sequence[int], at_once: int) -> Iterator[Sequence[int]]:
@@ -124,7 +129,8 @@ def joined(records: Sequence[Record], seconds: float) -> Record:
     values = {
         name: np.concatenate([each.values[name] for each in records]) for name in records[0].values
     }
-    return Record(values, np.concatenate([each.fairness for each in records]), seconds)
+    known = [each.fairness for each in records if each.fairness is not None]
+    return Record(values, np.concatenate(known) if len(known) == len(records) else None, seconds)
 
 
 @generators_restored()
@@ -188,7 +194,11 @@ def play_reference(
         for simulation, act in guided_episodes(reference, config, seeds, time_limit, advance)
     ]
     seconds = (time.process_time() - began) / (len(seeds) * config.episode_length)
-    return joined(records, seconds if planned else math.nan)
+    record = joined(records, seconds if planned else math.nan)
+    values = record.values
+    if "frame_feasible" in values:  # `Step.of` cannot know that no other action is feasible either
+        values["frame_feasible"] &= ~(np.isinf(values["bound"]) & values["proved"].astype(bool))
+    return record
 
 
 def _frame_by_frame(reference: Reference, time_limit: float | None) -> Act:
@@ -228,4 +238,4 @@ def _whole_episodes(config: EnvConfig, seeds: Sequence[int]) -> Frame:
         steps.append(simulation.frames().as_dict())
         simulation.step(simulation.idle_actions())
     arrays = {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}
-    return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
+    return Frame._unchecked(arrays, shape_of(arrays))

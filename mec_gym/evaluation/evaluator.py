@@ -1,7 +1,7 @@
 """A fixed set of episodes that policies are scored on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
@@ -11,8 +11,8 @@ import numpy as np
 
 from ..baselines.catalogue import main_metric, rivals_of
 from ..model.checks import whole_number
-from ..problems import EnvConfig
-from ..problems.metrics import FAIRNESS, Metric, Values, mean_of
+from ..problems import BUILT_IN_PROBLEMS, EnvConfig
+from ..problems.metrics import ANY, FAIRNESS, SCORE, Metric, Values, mean_of
 from ..terminal import progress_bar
 from .episodes import (
     Advance,
@@ -26,6 +26,7 @@ from .episodes import (
 from .eval_mode import eval_mode
 from .layers import outline_of
 from .policies import Policy
+from .reference_checks import beaten_note, unrepeated_note
 from .results import Evaluation, Yardstick
 from .statistics import Ratio
 
@@ -101,6 +102,7 @@ class Evaluator:
         """The results of a policy, from what `play` gave."""
         values, ratios = self._measure(record)
         main, best = self._yardstick.main, self.best.values
+        doubt = self._unrepeated or beaten_note(self.config, self.reference, values, best)
         layers = policy.player.layers if policy.player else []
         return Evaluation(
             name=policy.name,
@@ -114,7 +116,7 @@ class Evaluator:
             reference_ratios=self._reference_ratios,
             yardstick=self._yardstick,
             values=values,
-            notes=policy.notes + record.notes,
+            notes=(*policy.notes, *record.notes, *filter(None, [doubt])),
             wrappers=outline_of([*filter(None, [policy.normaliser]), *layers]),
             weights_version=policy.weights_version,
         )
@@ -131,32 +133,88 @@ class Evaluator:
         return results
 
     def _measure(self, record: Record) -> tuple[Values, dict[str, Ratio]]:
+        """What happened in each frame, and each metric. One that is not known has no data."""
+        values, ratios = self._known_metrics(record)
+        nothing = Ratio(*np.zeros((2, len(self.env_seeds))))
+        for name in (*self.unknown_metrics, FAIRNESS.name):
+            ratios.setdefault(name, nothing)
+        return values, ratios
+
+    def _known_metrics(self, record: Record) -> tuple[Values, dict[str, Ratio]]:
         problem, best = self.config.problem, self.best.values
         own = {name: each for name, each in record.values.items() if name not in _OF_THE_SEARCH}
         values = own | problem.per_frame(own, best)
         ratios = {name: Ratio(*sums) for name, sums in problem.measure(values, best).items()}
-        anyone_served = ~np.isnan(record.fairness)
-        fairness = Ratio(np.where(anyone_served, record.fairness, 0.0), anyone_served)
-        return values, ratios | {FAIRNESS.name: fairness}
+        if record.fairness is not None:
+            anyone_served = ~np.isnan(record.fairness)
+            fairness = Ratio(np.where(anyone_served, record.fairness, 0.0), anyone_served)
+            ratios.setdefault(FAIRNESS.name, fairness)
+        return values, ratios
+
+    @cached_property
+    def _measured(self) -> set[str]:
+        """The names of the metrics that are known."""
+        return set(self._known_metrics(self.best)[1])
+
+    @cached_property
+    def unknown_metrics(self) -> list[str]:
+        """Those that the problem has from a built-in one, and that its own `judge` does not give.
+
+        Raises:
+            ValueError: if nothing gives a metric that the problem's author has declared.
+        """
+        problem = self.config.problem
+        missing = [
+            each for each in problem.metrics if each.name not in (*self._measured, FAIRNESS.name)
+        ]
+        for metric in missing:
+            if not any(metric in each.metrics for each in BUILT_IN_PROBLEMS):
+                raise ValueError(
+                    f"The {problem.name} problem declares the metric {metric.name!r}, but nothing "
+                    f"gives it. Return it from judge, as in Step.of(objective, {metric.name}=...), "
+                    'or from `measure`. The metric of the objective itself is named "objective".'
+                )
+        return [metric.name for metric in missing]
 
     @cached_property
     def _reference_ratios(self) -> dict[str, Ratio]:
         return self._measure(self.best)[1]
 
     @cached_property
+    def _unrepeated(self) -> str:
+        return unrepeated_note(self.config, self.reference, self.best.values)
+
+    @cached_property
     def _yardstick(self) -> Yardstick:
-        problem, reference = self.config.problem, self.reference
-        is_bound = reference.kind == "bound"
+        problem, reference, main = self.config.problem, self.reference, main_metric(self.config)
+        is_bound, shown = reference.kind == "bound", problem.metrics
+        units = {name: Metric(name, name, limits=ANY) for name in self._reference_ratios}
+        units |= {each.name: each for each in (FAIRNESS, main, *problem.all_metrics())}
         return Yardstick(
             reference=reference.name,
             kind=reference.kind,
             note=reference.note,
             gap=1 - float(self._reference_ratios["score"].over()) if is_bound else None,
             bound=self._mean_bound(),
-            main=main_metric(self.config),
-            shown=problem.metrics,
-            units={each.name: each for each in (*problem.all_metrics(), FAIRNESS)},
+            main=main,
+            shown=shown if any(each.name == main.name for each in shown) else (*shown, main),
+            units=units,
+            empty=tuple(self._why_empty(main)),
         )
+
+    def _why_empty(self, main: Metric) -> Iterator[str]:
+        """A note on each metric that has no value for any policy."""
+        if FAIRNESS.name not in self._measured:
+            reason = self.config.problem.why_no_fairness or "judge gives no `bits` for each user"
+            yield f"The fairness is left empty, as {reason}."
+        if names := self.unknown_metrics:
+            yield f"Left empty, as the problem's own judge does not give them: {', '.join(names)}."
+        is_share = main.name == SCORE.name and self.reference.kind == "optimum"
+        if is_share and (self.best.values["bound"] < 0).any():
+            yield (
+                "The score is left empty, as a share of a negative optimum has no meaning. "
+                "Compare the objective, or state a cost with higher_is_better=False."
+            )
 
     def _mean_bound(self) -> float:
         """With queues, a frame's optimum bounds nothing: another policy meets other backlogs."""

@@ -67,7 +67,7 @@ def _fit(layer: Any, config: EnvConfig, narrow: bool) -> None:
     sets_spaces = spaces_of(layer) != before
     for member in members:
         _fit(member, config, narrow)
-    for name in stray_settings(layer):  # `config` has them
+    for name in stray_settings(layer, config):  # `config` has them
         delattr(layer, name)
     changed, is_vector = spaces_of(inner) != before, is_a(layer, *VECTORS)
     if isinstance(layer, TimeLimit):

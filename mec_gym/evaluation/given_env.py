@@ -135,7 +135,8 @@ def wrap_keywords(given: Iterable[str], wraps: Iterable[Wrap], envs: Iterable[An
     """Those of the `given` keywords that are for the functions in `wraps`, and not for `envs`."""
     functions = [_function_of(wrap) for wrap in wraps if wrap is not None]
     asked = {name for function in functions for name in _further_parameters(function)}
-    names, known = [name for name in given if name in asked], keywords_for(envs)
+    names = [name for name in given if name in asked]
+    known = keywords_for(map(_id_or_config, envs)) if names else {}
     for name in names:
         if is_of_scenario(known.get(name)):
             raise ValueError(
@@ -143,6 +144,10 @@ def wrap_keywords(given: Iterable[str], wraps: Iterable[Wrap], envs: Iterable[An
                 f"parameter. A wrapper reads the scenario's as env.get_wrapper_attr({name!r})."
             )
     return [name for name in names if name not in known]
+
+
+def _id_or_config(env: Any) -> Any:
+    return getattr(layers_of(at_hand(env))[-1], "config", None) if hasattr(env, "step") else env
 
 
 def read_call(
@@ -188,7 +193,9 @@ def read_env(env: Any, keywords: dict[str, Any]) -> GivenEnv:
                 )
             raise ValueError(f"{type(bottom).__name__} is not a mec-gym env, or a wrapper of one.")
         # What SB3's `set_attr` left on a wrapper waits for the next reset.
-        own = {name: value for each in chain for name, value in stray_settings(each).items()}
+        own: dict[str, Any] = {}
+        for layer in chain:
+            own |= stray_settings(layer, bottom.config)
         own |= _cut(chain, own.get("episode_length", bottom.config.episode_length))
         configs.append(bottom.config.replace(**own | keywords))
         if names := differences(configs[0], configs[-1]):

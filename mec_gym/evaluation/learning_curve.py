@@ -16,6 +16,8 @@ from ..files.text import MIB, decode, read_bytes
 from ..files.writing import json_text, refuse_existing, write_atomically
 from ..model.checks import check_version, whole_number
 from ..problems import EnvConfig
+from ..problems.actions import MAX_ENUMERATED_ACTIONS
+from ..problems.metrics import SCORE
 from ..problems.utility import is_relative
 from .evaluator import VALIDATION_SEED, Evaluator
 from .given_env import Wrap, read_call
@@ -218,15 +220,25 @@ def by_method(
     return methods
 
 
+def _earlier_metric(config: EnvConfig) -> str:
+    """What the curves of earlier releases show. They enumerated a yes or a no, and nothing else."""
+    main, reference = main_metric(config), rivals_of(config).reference
+    has_default_reference = reference.uses_judge or reference.kind == "rule"
+    if not has_default_reference or config.problem.main_metric(config).name != SCORE.name:
+        return main.name
+    is_small = config.is_yes_or_no and 2 ** min(config.num_users, 62) <= MAX_ENUMERATED_ACTIONS
+    return SCORE.name if is_small and config.problem.independent_frames else "objective"
+
+
 def _checked(given: Any, method: str, config: EnvConfig) -> Curve:
     if isinstance(given, Curve):  # a stored run's
-        return given
+        return given if given.metric else given._replace(metric=_earlier_metric(config))
     curve = LearningCurve.load(given) if isinstance(given, str | os.PathLike) else given
     if not isinstance(curve, LearningCurve):
         raise ValueError(f"The curves of {method} must be LearningCurves, got {given!r}")
     if not curve.steps:
         raise ValueError(f"A curve of {method} has no points. Was `every` above the steps trained?")
-    if curve.metric != (wanted := main_metric(config).name):
+    if curve.metric not in (wanted := main_metric(config).name, _earlier_metric(config)):
         raise ValueError(
             f"A curve of {method} shows the {curve.metric} on {curve.setting.get('env')}, but "
             f"these results are ranked by {wanted}"

@@ -1,5 +1,6 @@
 """A wrapper that scores each step against the optimum."""
 
+import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -8,6 +9,8 @@ from gymnasium.utils import RecordConstructorArgs
 
 from ..baselines.catalogue import rivals_of
 from ..baselines.search import TIME_LIMIT
+from .reference_checks import gains, is_no_optimum
+from .results import ScoringNote
 
 
 class OptimumInfo(gym.Wrapper, RecordConstructorArgs):
@@ -41,7 +44,11 @@ class OptimumInfo(gym.Wrapper, RecordConstructorArgs):
         """As the env's, with the optimum of the frame that was acted on."""
         frame = self.get_wrapper_attr("frame")
         observation, reward, terminated, truncated, info = self.env.step(action)
-        found = self._search(frame, self._time_limit)
+        found = self._reference.search(frame, self._time_limit)
+        if gains(
+            self._config.problem.objective, np.array([info["objective"]]), np.array([found.bound])
+        ).any():
+            warnings.warn(f"The agent: {is_no_optimum(self._reference)}", ScoringNote, stacklevel=2)
         entries = self._entries(info["objective"], found.bound, found.schedule, found.proved)
         return observation, reward, terminated, truncated, info | entries
 
@@ -53,7 +60,7 @@ class OptimumInfo(gym.Wrapper, RecordConstructorArgs):
                 "OptimumInfo needs an optimum for each frame, and this env has none. "
                 f"mec_gym.evaluate scores whole episodes, against {reference.name}."
             )
-        self._search = reference.search
+        self._reference = reference
 
     def _entries(
         self, objective: float, optimum: float, schedule: np.ndarray, proved: bool

@@ -15,7 +15,7 @@ from ..extras import version_of
 from ..files.writing import plain, printable
 from ..problems import EnvConfig
 from ..problems.metrics import Metric, Values
-from ..scenarios.stored import scenario_contents
+from ..scenarios.stored import distribution_to_text, scenario_contents
 from ..tables import Table, duration, percent
 from ..tables.html import html_of
 from ..terminal import as_text
@@ -53,6 +53,7 @@ class Yardstick(NamedTuple):
         main: the metric that policies are ranked by.
         shown: the columns of a table.
         units: every metric, by name.
+        empty: a note on each metric that cannot be known here.
     """
 
     reference: str
@@ -63,6 +64,7 @@ class Yardstick(NamedTuple):
     main: Metric
     shown: tuple[Metric, ...]
     units: dict[str, Metric]
+    empty: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +108,7 @@ class Evaluation:
         Rate and energy have score, objective, exact_share and infeasible_share, and the delay
         problem also delay and energy. The queue has cost, delay, drop_rate and throughput; the
         network has score, objective, rate and starts; and a utility has objective, regret, score
-        and exact_share. All have fairness.
+        and exact_share. All have fairness, which is NaN where the users' bits are not known.
         """
         units = self.yardstick.units
         return {
@@ -280,8 +282,9 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json."""
         reference = self.results[0].yardstick.reference if self.results else None
+        empty = self.results[0].yardstick.empty if self.results else ()
         optional = {
-            "notes": policy_notes(self.results),
+            "notes": [*empty, *policy_notes(self.results)],
             "wrap_keywords": _plain_keywords(self.wrap_keywords),
             "not_run": [{"policy": name, "reason": why} for name, why in self.gaps.items()],
         }
@@ -339,9 +342,17 @@ class Comparison:
 
 def _plain_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return {  # a scenario as a dict may hold whole traces
-        name: "dict" if isinstance(value, dict) else plain(value, lambda own: type(own).__name__)
+        name: "dict" if isinstance(value, dict) else plain(value, _as_text)
         for name, value in keywords.items()
     }
+
+
+def _as_text(value: Any) -> str:
+    """A distribution as the text that a keyword takes, and any other object by its class."""
+    try:
+        return distribution_to_text(value)
+    except ValueError:
+        return type(value).__name__
 
 
 def _flat(name: str, value: Estimate) -> dict[str, float]:
@@ -358,8 +369,8 @@ def result_tables(
     first, yardstick = results[0], results[0].yardstick
     if first.infeasible_frames == first.frames:
         return [
-            f"No frame is feasible: in all {first.frames:,} the deadline is below T_min, so there "
-            "is no score. Raise the deadline or change the scenario."
+            f"No frame is feasible: in all {first.frames:,} no action is, as when the deadline is "
+            "below T_min. So there is no score. Raise the deadline or change the scenario."
         ]
     parts: list[RenderableType] = [_summary(results)]
     title = f"paired difference from {rival_name or yardstick.reference}"
@@ -391,7 +402,7 @@ def notes(results: Sequence[Evaluation]) -> list[Any]:
             f"In {first.unproved_frames:,} frame(s) the search ran out of time, and "
             f"{'the bound is looser for it' if yardstick.kind == 'bound' else ending}."
         )
-    return said + policy_notes(results)
+    return [*said, *yardstick.empty, *policy_notes(results)]
 
 
 def policy_notes(results: Sequence[Evaluation]) -> list[str]:
@@ -414,7 +425,10 @@ def _summary(results: Sequence[Evaluation]) -> Table:
     return Table.of_columns(
         ["policy", *(metric.label for metric in shown), "per decision"],
         [result.name for result in results],
-        *(m.column([each.metrics[m.name] for each in results], intervals=m == main) for m in shown),
+        *(
+            m.column([each.metrics[m.name] for each in results], intervals=m.name == main.name)
+            for m in shown
+        ),
         [duration(result.seconds_per_decision) for result in results],
     )
 

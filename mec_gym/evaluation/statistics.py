@@ -15,7 +15,7 @@ Limits = tuple[float, float]
 
 ANY: Limits = (-math.inf, math.inf)
 SHARE: Limits = (0.0, 1.0)
-_TAIL = 0.025
+_TAIL, _ROUNDING = 0.025, 1e-9
 # A few episodes seldom hold a long tail's worst, and plain t then covers as little as 88%. That
 # side grows by this times skewness / episodes, which tests/test_intervals.py shows to be enough.
 _SKEW_ALLOWANCE = 7.0
@@ -153,6 +153,8 @@ def _binomial_interval(events: float, trials: int) -> tuple[float, float]:
 
 
 def _within(limits: Limits, value: float, below: float, above: float) -> Estimate:
-    least, most = min(limits[0], value), max(limits[1], value)
+    """The estimate within the limits. One that the value itself passes clearly is no limit."""
+    least = min(limits[0], value) if value > limits[0] - _ROUNDING else -math.inf
+    most = max(limits[1], value) if value < limits[1] + _ROUNDING else math.inf
     low, high = np.clip([value - below, value + above], least, most)
     return Estimate(value, float(low), float(high))

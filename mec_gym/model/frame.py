@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,17 @@ DEFAULTS = {
 _NEVER_NONE = (*RATE_FIELDS, *DEFAULTS)
 # Whether each field is one number per frame, and not per user. Problems add their own.
 PER_FRAME = {name: name not in USER_FIELDS for name in FRAME_FIELDS}
+_OF_BOTH_KINDS: set[str] = set()  # per frame in one problem, and per user in another
 _MOST: dict[str, float] = {}  # of those fields that have an upper limit
+_BUILT_IN = frozenset(FRAME_FIELDS)
 
 
 def declare_field(name: str, per_frame: bool, most: float | None = None) -> None:
-    """Let frames hold a further field, or raise if its name has another meaning."""
-    if hasattr(Frame, name) or PER_FRAME.setdefault(name, per_frame) != per_frame:
+    """Let frames hold a further field, or raise if `Frame` has another use for its name."""
+    if hasattr(Frame, name) or (name in _BUILT_IN and PER_FRAME[name] != per_frame):
         raise ValueError(f"A field cannot be named {name!r}, as that is in use. Choose another.")
+    if PER_FRAME.setdefault(name, per_frame) != per_frame:
+        _OF_BOTH_KINDS.add(name)
     if most is not None:
         _MOST[name] = most
 
@@ -43,7 +48,8 @@ class Frame:
 
     Per-user fields are scalars or of shape (..., K), and read back with the full shape. Leading
     axes are a batch. `degradation`, `deadline` and `start_cost` are scalars or of shape (...).
-    A frame of the network has shape (..., M, K): a row for each of M servers.
+    A frame of the network has shape (..., M, K): a row for each of M servers. A field that is left
+    out and has no default is None. The built-in problems all need the first four.
 
     Args:
         uplink_rate, downlink_rate: the user's links, in bit/s.
@@ -65,6 +71,10 @@ class Frame:
         ValueError: naming a field that is negative, not finite or of the wrong shape.
     """
 
+    # Slots are not among `vars`, which so holds the fields alone. For a problem with a `judge` of
+    # its own, `_config` is the setting of the env that drew the frame, and `_played` its step.
+    __slots__ = ("__dict__", "__weakref__", "_config", "_played", "_shape")
+
     uplink_rate: np.ndarray  # 1/a, bit/s
     downlink_rate: np.ndarray  # 1/b, bit/s
     output_ratio: np.ndarray  # gamma, result bits per input bit
@@ -85,10 +95,10 @@ class Frame:
     def __init__(
         self,
         *,
-        uplink_rate: ArrayLike,
-        downlink_rate: ArrayLike,
-        output_ratio: ArrayLike,
-        service_rate: ArrayLike,
+        uplink_rate: ArrayLike | EllipsisType = ...,
+        downlink_rate: ArrayLike | EllipsisType = ...,
+        output_ratio: ArrayLike | EllipsisType = ...,
+        service_rate: ArrayLike | EllipsisType = ...,
         weight: ArrayLike = DEFAULTS["weight"],
         degradation: ArrayLike = DEFAULTS["degradation"],
         deadline: ArrayLike = DEFAULTS["deadline"],
@@ -103,39 +113,66 @@ class Frame:
         start_cost: ArrayLike | None = None,
         **own: ArrayLike | None,
     ) -> None:
-        for name in own.keys() - PER_FRAME.keys():
-            raise TypeError(f"Frame got an unexpected keyword argument {name!r}")
-        if hosted is not None:
-            hosted = as_schedule(hosted, "hosted").astype(np.float64)
         given = dict(locals(), **own)
+        names = [name for name in (*FRAME_FIELDS, *own) if given[name] is not ...]
+        self._check_and_store({name: given[name] for name in names}, {})
+
+    def _check_and_store(self, given: dict[str, Any], kinds: Mapping[str, bool]) -> None:
+        """`kinds` says of some fields whether they are per frame, where their names do not."""
+        for name in given.keys() - PER_FRAME.keys():
+            raise TypeError(f"Frame got an unexpected keyword argument {name!r}")
+        if given.get("hosted") is not None:
+            given["hosted"] = as_schedule(given["hosted"], "hosted").astype(np.float64)
         arrays = {
-            name: quantities(name, given[name], positive=name == "deadline")
-            for name in PER_FRAME
-            if given.get(name) is not None or name in _NEVER_NONE
+            name: quantities(name, value, positive=name == "deadline")
+            for name, value in given.items()
+            if value is not None or name in _NEVER_NONE
         }
         for name in arrays.keys() & _MOST.keys():
             if (top := arrays[name].max(initial=0)) > _MOST[name]:
                 raise ValueError(f"{name} must be between 0 and {_MOST[name]:g}, got {top:g}")
-        self._store(arrays, _common_shape(arrays))
+        per_frame = {**_kinds_of(arrays), **kinds}
+        shape = _common_shape(arrays, per_frame)
+        for name in arrays.keys() & _OF_BOTH_KINDS:  # from here on their shapes tell
+            arrays[name] = np.full(shape[:-1] if per_frame[name] else shape, arrays[name])
+        self._store(arrays, shape, None)
 
     @classmethod
-    def _unchecked(cls, arrays: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> Frame:
+    def _unchecked(
+        cls, arrays: Mapping[str, np.ndarray], shape: tuple[int, ...], config: Any = None
+    ) -> Frame:
         """A frame over valid arrays that nobody will change."""
         frame = object.__new__(cls)
-        frame._store(arrays, shape)
+        frame._store(arrays, shape, config)
         return frame
 
-    def _store(self, arrays: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> None:
-        for name, per_frame in PER_FRAME.items():
+    def _store(self, arrays: Mapping[str, np.ndarray], shape: tuple[int, ...], config: Any) -> None:
+        own = [name for name in arrays if name not in _BUILT_IN and name in PER_FRAME]
+        fields = vars(self)
+        for name in (*FRAME_FIELDS, *own):
             value = arrays.get(name, DEFAULTS.get(name))
             if value is not None:
+                has_both = name in _OF_BOTH_KINDS
+                per_frame = np.ndim(value) < len(shape) if has_both else PER_FRAME[name]
                 value = _read_only(value, shape[:-1] if per_frame else shape)
-            object.__setattr__(self, name, value)
+            fields[name] = value
+        object.__setattr__(self, "_shape", shape)
+        object.__setattr__(self, "_config", config)
+        object.__setattr__(self, "_played", None)
+
+    def _remember(self, problem: Any, action: np.ndarray, step: Any) -> None:
+        """Note what an env's step made of this frame, so that its picture shows the same."""
+        object.__setattr__(self, "_played", (problem, action, step))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in PER_FRAME:  # a field of another problem
+            return None
+        raise AttributeError(f"'Frame' object has no attribute {name!r}")
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape (..., K) of each per-user field, and of a schedule."""
-        return self.uplink_rate.shape
+        return self._shape
 
     @property
     def num_users(self) -> int:
@@ -148,8 +185,30 @@ class Frame:
 
     def replace(self, **changes: ArrayLike | None) -> Frame:
         """A new frame with these fields changed. None removes an optional one."""
-        keywords: dict[str, Any] = self.as_dict() | changes
-        return Frame(**keywords)
+        fields, frame = self.as_dict(), object.__new__(Frame)
+        kinds = {name: self._is_per_frame(name) for name in fields.keys() & _OF_BOTH_KINDS}
+        frame._check_and_store({**fields, **changes}, kinds)
+        object.__setattr__(frame, "_config", self._config)
+        return frame
+
+    def _is_per_frame(self, name: str) -> bool:
+        return np.ndim(getattr(self, name)) < len(self.shape)
+
+    def fields_as(self, per_frame: Mapping[str, bool]) -> dict[str, np.ndarray]:
+        """`as_dict` for a problem, whose `per_frame` says which fields all users share.
+
+        The two differ only for a name that another problem uses in the other way.
+        """
+        fields = self.as_dict()
+        for name in _OF_BOTH_KINDS & fields.keys() & per_frame.keys():
+            value, is_shared = fields[name], self._is_per_frame(name)
+            if is_shared and not per_frame[name]:
+                fields[name] = np.full(self.shape, value[..., None])
+            elif per_frame[name] and not is_shared:
+                if (value != value[..., :1]).any():
+                    raise ValueError(f"{name} is one number per frame, never per user")
+                fields[name] = value[..., 0]
+        return fields
 
     def require(self, names: tuple[str, ...], purpose: str) -> None:
         """Raise a ValueError if the problem named `purpose` misses any of these fields."""
@@ -163,10 +222,10 @@ class Frame:
             raise TypeError("This frame has no batch axes to index")
         users = (*index, slice(None)) if isinstance(index, tuple) else (index, slice(None))
         arrays = {
-            name: value[index if PER_FRAME[name] else users]
+            name: value[users if value.ndim == len(self.shape) else index]
             for name, value in self.as_dict().items()
         }
-        return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
+        return Frame._unchecked(arrays, shape_of(arrays), self._config)
 
     def take(self, rows: np.ndarray, axes: int = 1) -> Frame:
         """The frames at these positions of the flattened batch, as a batch of shape (n, K).
@@ -176,7 +235,7 @@ class Frame:
         arrays, batch_axes = {}, len(self.shape) - axes
         for name, value in self.as_dict().items():
             arrays[name] = value.reshape(-1, *value.shape[batch_axes:]).take(rows, axis=0)
-        return Frame._unchecked(arrays, arrays["uplink_rate"].shape)
+        return Frame._unchecked(arrays, shape_of(arrays), self._config)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Frame):
@@ -198,6 +257,21 @@ def check_is_frame(frame: Any) -> None:
         )
 
 
+def shape_of(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
+    """The shape of the frames that hold these arrays, which came from `as_dict`."""
+    return arrays["weight"].shape  # every frame has it, for each user
+
+
+def _kinds_of(arrays: Mapping[str, np.ndarray]) -> dict[str, bool]:
+    """Whether each is per frame. For a name of both kinds, an array's number of axes tells."""
+    kinds = {name: PER_FRAME[name] for name in arrays}
+    in_doubt = [name for name in arrays if name in _OF_BOTH_KINDS and arrays[name].ndim]
+    if in_doubt:
+        axes = max(arrays[name].ndim for name in arrays if name in in_doubt or not kinds[name])
+        kinds |= {name: arrays[name].ndim < axes for name in in_doubt}
+    return kinds
+
+
 def _read_only(value: Any, shape: tuple[int, ...]) -> Any:
     if not shape:
         return np.float64(value)
@@ -208,10 +282,12 @@ def _read_only(value: Any, shape: tuple[int, ...]) -> Any:
     return view
 
 
-def _common_shape(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
+def _common_shape(
+    arrays: Mapping[str, np.ndarray], per_frame: Mapping[str, bool]
+) -> tuple[int, ...]:
     shape: tuple[int, ...] = ()
     for name, array in arrays.items():
-        if PER_FRAME[name] or not array.ndim:
+        if per_frame[name] or not array.ndim:
             continue
         if not 1 <= array.shape[-1] <= MAX_USERS:
             raise ValueError(f"{name} must have 1 to {MAX_USERS:,} users, got {array.shape[-1]:,}")
@@ -222,7 +298,7 @@ def _common_shape(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
         shape = merged
     shape = shape or (1,)
     for name in arrays:
-        if PER_FRAME[name] and _broadcast(shape[:-1], arrays[name].shape) != shape[:-1]:
+        if per_frame[name] and _broadcast(shape[:-1], arrays[name].shape) != shape[:-1]:
             raise ValueError(
                 f"{name} is one number per frame, never per user: it must be a scalar or have "
                 f"the batch shape {shape[:-1]}, got {arrays[name].shape}"

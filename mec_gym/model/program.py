@@ -36,6 +36,9 @@ class Program(NamedTuple):
     shared: np.ndarray  # (planes, frames)
 
 
+NO_PROGRAM = Program(np.empty((0, 0, 0)), np.empty((0, 0)))  # of a problem that has none
+
+
 @inner_kernel
 def slowdown(degradation: float, size: int) -> float:
     """How many times slower a VM runs as one of `size`, from (3). Infinite past float range."""

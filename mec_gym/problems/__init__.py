@@ -9,7 +9,10 @@ Attributes:
     NETWORK: that of `Network`.
 """
 
+from collections.abc import Iterable
+
 from ..model.checks import unknown
+from ..scenarios.fields import Field
 from .actions import ActionKind, Choices, Servers, Shares, YesOrNo
 from .base import PROBLEMS, EnvConfig, Problem
 from .delay import DELAY, Delay
@@ -36,6 +39,7 @@ __all__ = [
     "Energy",
     "EnvConfig",
     "Feature",
+    "Field",
     "Keyword",
     "Metric",
     "Network",
@@ -50,7 +54,8 @@ __all__ = [
     "problem_named",
 ]
 
-PROBLEMS.update({each.name: each for each in (RATE, ENERGY, QUEUE, NETWORK, DELAY)})
+BUILT_IN_PROBLEMS: tuple[Problem, ...] = (RATE, ENERGY, QUEUE, NETWORK, DELAY)
+PROBLEMS.update({each.name: each for each in BUILT_IN_PROBLEMS})
 
 
 def problem_named(name: str) -> Problem:
@@ -60,18 +65,43 @@ def problem_named(name: str) -> Problem:
     return PROBLEMS[name]
 
 
+def ancestors_of(problem: Problem) -> list[Problem]:
+    """The built-in and registered problems of its base classes, the nearest first."""
+    by_class: dict[type, Problem] = {}
+    for each in PROBLEMS.values():
+        by_class.setdefault(type(each), each)
+    found = (by_class[base] for base in type(problem).__mro__[1:] if base in by_class)
+    return [each for each in found if each.name != problem.name]
+
+
 def all_keywords() -> dict[str, Keyword]:
     """By name: all problems' keywords, each as first declared, and then the scenarios' numbers."""
+    return _keywords_of(PROBLEMS.values())
+
+
+def keywords_around(*problems: Problem) -> dict[str, Keyword]:
+    """The names that stand for a setting where these problems are used, with theirs winning.
+
+    They are the built-in problems' and the scenarios' too. Other registered problems have no say.
+    """
+    own = {name: each for problem in problems for name, each in problem.keyword_named.items()}
+    return _BUILT_IN_KEYWORDS | own
+
+
+def _keywords_of(problems: Iterable[Problem]) -> dict[str, Keyword]:
     found: dict[str, Keyword] = {}
-    for problem in PROBLEMS.values():
-        for keyword in problem.keywords:
-            found.setdefault(keyword.name, keyword)
+    for problem in problems:
+        for name, keyword in problem.keyword_named.items():
+            found.setdefault(name, keyword)
     return found | SCENARIO_NUMBERS | found
+
+
+_BUILT_IN_KEYWORDS = _keywords_of(BUILT_IN_PROBLEMS)
 
 
 def keyword_for_labels(problem: Problem, name: str) -> Keyword:
     """The keyword of this name. One that no problem has, such as a wrap's, has no unit."""
-    return (all_keywords() | problem.keyword_named).get(name, Keyword(name, None, ""))
+    return keywords_around(problem).get(name, Keyword(name, None, ""))
 
 
 def value_label(problem: Problem, name: str, value: object) -> str:

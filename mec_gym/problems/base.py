@@ -1,181 +1,72 @@
 """A problem, which the envs, the evaluator and the agents ask, and a setting of it.
 
-Each of the two takes the other, so they share a file.
+Each of the two takes the other, so they share a file. The parts of a problem that need no setting
+are in `declarations.py`, `linear.py`, `measuring.py` and `pictures.py`.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from ..drawing import Picture
-from ..drawing.timeline import Timeline, build_timeline
-from ..model.allocation import (
-    COMPUTE_TIME,
-    FEASIBLE,
-    FRAME_FEASIBLE,
-    OBJECTIVE,
-    Allocation,
-    pair_up,
-)
-from ..model.checks import as_schedule, unknown
-from ..model.frame import (
-    FRAME_FIELDS,
-    RATE_FIELDS,
-    SHARED_FIELDS,
-    Frame,
-    check_is_frame,
-    declare_field,
-)
-from ..model.program import Fields, Program, ProgramCache
+from ..model.allocation import FEASIBLE, FRAME_FEASIBLE, Allocation, pair_up
+from ..model.checks import as_array, unknown
+from ..model.frame import SHARED_FIELDS, Frame, check_is_frame
+from ..model.program import NO_PROGRAM, Program
 from ..scenarios import Sampler, Scenario, load_scenario
 from ..scenarios.noise import Noise
-from ..scenarios.numbers import number_of, with_numbers
-from ..scenarios.scenario import SCENARIO_FIELDS
+from ..scenarios.numbers import number_of, own_values_of, with_numbers
 from ..scenarios.slips import check_transmit_power, check_units
 from ..scenarios.stream import SamplerStream, ScenarioStream, Stream
 from .actions import MAX_ENUMERATED_ACTIONS, ActionKind, Choices, Servers, YesOrNo
-from .features import Feature, filled_from, label_space, observe_program, unfilled
-from .keywords import SCENARIO_NUMBERS, SHARED, Keyword
-from .metrics import (
-    EXACT,
-    EXACT_SHARE,
-    INFEASIBLE_SHARE,
-    SCORE,
-    Metric,
-    Sums,
-    Values,
-    mean_of,
-    share_of_optimum,
-)
+from .declarations import scalars
+from .features import filled_from, label_space, unfilled
+from .judging import guarded, is_judging, is_of_the_program, solves_the_program
+from .keywords import SCENARIO_NUMBERS
+from .linear import LinearProgram
+from .measuring import Measuring
+from .metrics import SCORE, Metric
+from .pictures import Drawing
 from .steps import Block, Decision, State, Step
 
 PROBLEMS: dict[str, Problem] = {}  # the built-in ones and those that users register, by name
-_FIRST_ROW = np.zeros(1, np.int64)
 
 
-class Problem(ABC):
-    """A task on the paper's linear program. The defaults: one server, and frames that stand alone.
-
-    To add a problem, subclass this or a built-in one, and pass it to `mec_gym.register_problem`.
+class Simulating(LinearProgram, Measuring, Drawing):
+    """What the envs and the searches call on a problem. Few authors need to override any of it.
 
     Attributes:
-        name, summary, env_ids: what it is called, a line about it, and each id's keywords.
-        keywords, refused: its settings, and why it takes some of other problems' not.
-        fields: what a frame holds. The scenario draws each. One that no scenario has takes the
-            value of the keyword of its name, as one number per frame.
-        kept_for_episode: those of `fields` that are by default drawn once per episode.
-        carried: further fields, a number per user, that start at 0 and that `judge` passes on.
-        axes: the keywords that size the observation's axes, before the last one of `features`.
-        features: what the agent sees of a user, or with an axis of servers of each pair.
-        planes, shared_planes: the features that show the planes of `program`, in their order.
-        objective, quantity: the unit and direction of `info["objective"]`, and it in words.
-        metrics: the columns of a table of results.
-        trade_off: a keyword and two of `metrics`, if that keyword trades one for the other.
+        has_infeasible_frames: whether a frame may have no feasible action, which gets a warning.
+        attribute_names, per_env: what `attributes` gives, and which of those differ between envs.
     """
 
-    name: str
-    summary: str
-    env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
-    keywords: tuple[Keyword, ...] = SHARED
-    refused: ClassVar[Mapping[str, str]] = {}
-    fields: tuple[str, ...] = RATE_FIELDS + SHARED_FIELDS
-    kept_for_episode: tuple[str, ...] = ()
-    carried: tuple[str, ...] = ()
-    axes: tuple[str, ...] = ("num_users",)
-    features: tuple[Feature, ...]
-    action: ActionKind | None = None
-    planes: tuple[str, ...] = ("weight", "airtime", "service_rate")
-    shared_planes: tuple[str, str] = SHARED_FIELDS
-    objective: Metric
-    quantity: str
-    metrics: tuple[Metric, ...]
-    trade_off: tuple[str, str, str] | None = None
-    has_masks = False
     has_infeasible_frames = False
-    attribute_names: tuple[str, ...] = ()  # what `attributes` gives
-    per_env: tuple[str, ...] = ()  # those of them that differ between envs
-    info_columns: tuple[tuple[str, int, type], ...] = (
-        ("objective", OBJECTIVE, float),
-        ("compute_time", COMPUTE_TIME, float),
-        ("feasible", FEASIBLE, bool),
-    )
-    trail = 1  # steps that a picture shows
-    rivals: Any = None  # `register_problem` puts them here, so that they travel to workers with it
+    attribute_names: tuple[str, ...] = ()
+    per_env: tuple[str, ...] = ()
+    _allocation_type: type[Allocation] = Allocation
 
-    def __init__(self) -> None:
-        self._programs = ProgramCache()
+    @abstractmethod
+    def judge(
+        self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
+    ) -> Step:
+        """See `Problem.judge`."""
 
-    @property
-    def base(self) -> Problem:
-        """The problem whose frames and observation it has. Itself, but for a `utility`."""
-        return self
-
-    @property
-    def feature_names(self) -> tuple[str, ...]:
-        """The names along the observation's last axis."""
-        return tuple(feature.name for feature in self.features)
-
-    @property
-    def independent_frames(self) -> bool:
-        """Whether an action never affects a later frame, so that the right discount is 0."""
-        return not self.carried
-
-    @property
-    def keyword_named(self) -> dict[str, Keyword]:
-        """Its keywords by name."""
-        return {each.name: each for each in self.keywords}
-
-    @property
-    def settable(self) -> dict[str, Keyword]:
-        """`keyword_named`, and after those the numbers that a scenario may have."""
-        return self.keyword_named | SCENARIO_NUMBERS | self.keyword_named
-
-    def declare_fields(self) -> tuple[str, ...]:
-        """Let `Frame` hold those of `fields` and `carried` that it lacks, and return them."""
-        own = tuple(name for name in (*self.fields, *self.carried) if name not in FRAME_FIELDS)
-        for name in own:
-            declare_field(name, per_frame=name in self._keyword_fields)
-        return own
-
-    @property
-    def _keyword_fields(self) -> list[str]:
-        own = (name for name in self.fields if name not in SCENARIO_FIELDS)
-        return [name for name in own if name in self.keyword_named]
-
-    @property
-    def drawn_fields(self) -> tuple[str, ...]:
-        """Those of `fields` that no keyword stands for."""
-        of_keywords = self._keyword_fields
-        return tuple(name for name in self.fields if name not in of_keywords)
-
-    @property
-    def field_defaults(self) -> dict[str, np.ndarray]:
-        """What the other fields are, on a frame that leaves them out."""
-        return _scalars({name: self.keyword_named[name].default for name in self._keyword_fields})
-
-    def column_of(self, feature: Feature) -> int | None:
-        """Where the observation has this feature, at whatever reference. None if it is left out."""
-        return self._columns.get((feature.name, feature.reference is None))
-
-    @cached_property
-    def _columns(self) -> dict[tuple[str, bool], int]:
-        return {(name, scale is None): index for index, (name, scale) in enumerate(self.features)}
+    @abstractmethod
+    def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
+        """See `Problem.observe`."""
 
     # Spaces
-
-    def posed_with(self, values: Mapping[str, Any]) -> Problem:
-        """The problem that these keywords pose. Raises if they do not go together."""
-        return self
 
     def frame_shape(self, config: EnvConfig) -> tuple[int, ...]:
         """The shape of one env's frame."""
@@ -219,76 +110,10 @@ class Problem(ABC):
         """A new array of the type that `judge` takes, or a ValueError about `name`."""
         return config.action.checked(actions, name, shape)
 
-    def allowed(self, users: np.ndarray) -> np.ndarray:
-        """The masks (..., K, choices), from observations of shape `(..., *observation_shape)`."""
-        return np.ones((*users.shape[:-1], 2), np.bool_)
-
-    # One frame
-
-    @abstractmethod
-    def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
-        """The linear program's terms, for frames whose fields broadcast to `shape`."""
-
-    @abstractmethod
-    def solve(
-        self, program: Program, rows: np.ndarray, schedules: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The bits (n, K) and outcomes (n, 5) of boolean schedules (n, K) on the given rows."""
-
-    def program_of(self, frame: Frame) -> Program:
-        """The frame's program, with a row per frame of a batch. Do not change it."""
-        return self._programs.get(frame, self._build_program)
-
-    def _build_program(self, frame: Frame) -> Program:
-        check_is_frame(frame)
-        defaults = self.field_defaults
-        frame.require(tuple(x for x in self.fields + self.carried if x not in defaults), self.name)
-        return self.program(defaults | frame.as_dict(), frame.shape)
-
-    def solve_frame(self, frame: Frame, schedule: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Bits (..., K) and outcomes (..., 5). The batch axes of frame and schedule broadcast."""
-        program, schedules = self.program_of(frame), as_schedule(schedule, "schedule")
-        if schedules.ndim == 1 and schedules.shape == frame.shape:
-            bits, outcomes = self.solve(program, _FIRST_ROW, schedules[None])
-            return bits[0], outcomes[0]
-        rows, schedules = pair_up(frame.shape, schedules)
-        batch = schedules.shape[:-1]
-        bits, outcomes = self.solve(program, rows, schedules.reshape(-1, frame.num_users))
-        return bits.reshape(schedules.shape), outcomes.reshape(*batch, outcomes.shape[-1])
-
-    def allocate(self, frame: Frame, schedule: ArrayLike) -> Allocation:
-        """The best allocation for a given action."""
-        bits, outcomes = self.solve_frame(frame, schedule)
-        columns = outcomes.tolist() if bits.ndim == 1 else np.moveaxis(outcomes, -1, 0)
-        return Allocation(bits, columns[COMPUTE_TIME], columns[OBJECTIVE], columns[FEASIBLE] > 0)
-
-    def facts(self, frame: Frame) -> dict[str, Any]:
-        """What `mec-gym solve` reports about a frame besides its solution."""
-        return {}
-
-    def describe(self, value: float) -> str:
-        """An objective with its unit."""
-        unit = self.objective
-        return "infeasible" if value == np.inf else f"{value * unit.scale:.5g} {unit.label}"
-
-    def timeline(
-        self, frame: Frame, schedule: np.ndarray | None, names: Sequence[str] | None = None
-    ) -> Timeline:
-        """Who does what when. With `schedule=None`, a frame that awaits its decision."""
-        chosen = np.zeros(frame.shape, np.bool_) if schedule is None else schedule
-        allocation, title = self.allocate(frame, chosen), f"{frame.num_users:,} users"
-        if schedule is None:
-            title += ", no schedule yet"
-        else:
-            what = f"{self.quantity} " if allocation.feasible else ""
-            outcome = what + self.describe(allocation.objective)
-            title = f"{chosen.sum():,} of {title} scheduled: {outcome}"
-        return build_timeline(title, frame, chosen, allocation, names)
-
     # An episode
 
     def new_stream(self, config: EnvConfig) -> Stream:
-        """What draws the fields. Raises if the scenario does not fit."""
+        """What draws `fields`. Raises if the scenario does not fit."""
         scenario, drawn = config.scenario, self.drawn_fields
         shared = {name: config[name] for name in SHARED_FIELDS if name in self.keyword_named}
         if isinstance(scenario, Scenario):
@@ -298,40 +123,39 @@ class Problem(ABC):
             raise ValueError(f"The {self.name} problem has one server, but this scenario a network")
         constants = self.constant_fields(config)
         given = {name: x for name, x in (shared | constants).items() if name in config.given}
-        return SamplerStream(scenario, drawn, given, self.name, constants)
+        optional = [name for name in self.field_named if name not in config.given]
+        per_frame = self.per_frame_fields
+        return SamplerStream(scenario, drawn, given, self.name, constants, optional, per_frame)
 
     def constant_fields(self, config: EnvConfig) -> dict[str, np.ndarray]:
         """The fields that are keywords, for a stream that does not draw them."""
-        return _scalars({name: config[name] for name in self._keyword_fields})
+        return scalars({name: config[name] for name in self.keyword_fields})
 
     def new_block(
         self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
     ) -> Block:
         """All that can be worked out about drawn frames before any action is known."""
-        program = self.program(fields, shape)
-        return Block(fields, program, self.observe_program(program).reshape(*shape[:2], -1), shape)
+        program = self.program(fields, shape) if self.has_program else NO_PROGRAM
+        return Block(fields, program, self._first_observations(program, shape), shape)
 
-    def observe_program(self, program: Program) -> np.ndarray:
-        """The features (frames, K, features) that follow from a program. The others are NaN."""
-        return observe_program(tuple(self.features), self.planes, self.shared_planes, program)
+    def _first_observations(self, program: Program, shape: tuple[int, ...]) -> np.ndarray:
+        """The flat observations (steps, envs, size) of a block. What is not known yet is NaN."""
+        if self.has_program:
+            return self.observe_program(program).reshape(*shape[:2], -1)
+        size = math.prod(shape[2:]) * len(self.features)
+        return np.full((*shape[:2], size), np.nan, np.float32)
 
-    def observe_frame(self, frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
-        """The flat observation (..., size) of a frame. Only for frames that stand alone.
+    def check_start_frame(self, config: EnvConfig, frame: Frame) -> None:
+        """Raise if an episode cannot start on this frame."""
+        frame.require(self.drawn_fields, self.name)
 
-        With a `config`, it has the features that `observe` fills too.
-        """
-        if not self.independent_frames:
-            raise ValueError(f"A {self.name} observation holds more than its frame does")
-        frames = frame.take(np.arange(math.prod(frame.shape[:-1])))
-        block = self._block_of(frames)
-        block.observations = self.observe_program(block.program).reshape(1, frames.shape[0], -1)
-        seen = self.observe(config, block, 0, {}) if config else block.observations[0]
-        seen = filled_from(frames, self.features, unfilled(self.features, seen), seen)
-        return seen.reshape(*frame.shape[:-1], -1)
+    def attributes(self, block: Block, step: int, env: int | slice) -> dict[str, np.ndarray]:
+        """Further attributes of an env, such as where its users are."""
+        return {}
 
-    def _block_of(self, frames: Frame) -> Block:
-        fields, own = self.field_defaults | frames.as_dict(), self.declare_fields()
-        return Block(fields, self.program_of(frames), np.empty(0), (1, *frames.shape), own)
+    def infeasible_frame_notice(self, frame: Frame) -> str:
+        """The warning about the first frame that no action can meet."""
+        return "No action is feasible on this frame."
 
     def keywords_shown(self, seen: np.ndarray) -> dict[str, tuple[float, float]]:
         """The least and the most of each keyword that shows in `seen`, a batch of observations."""
@@ -343,9 +167,155 @@ class Problem(ABC):
                 shown[feature.name] = feature.span(seen[..., column])
         return shown
 
-    def check_start_frame(self, config: EnvConfig, frame: Frame) -> None:
-        """Raise if an episode cannot start on this frame."""
-        frame.require(self.drawn_fields, self.name)
+    # Frames outside an episode
+
+    def observe_frame(self, frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
+        """The flat observation (..., size) of a frame. Only for frames that stand alone.
+
+        With a `config`, it has the features that `observe` fills too.
+        """
+        if not self.independent_frames:
+            raise ValueError(f"A {self.name} observation holds more than its frame does")
+        batch = frame.shape[: -len(self.axes)]
+        frames = frame.take(np.arange(math.prod(batch)), len(self.axes))
+        block = self._block_of(frames)
+        block.observations = self._first_observations(block.program, block.shape)
+        seen = self.observe(config, block, 0, {}) if config else block.observations[0]
+        fields, columns = block.frames(0, slice(None), {}).as_dict(), unfilled(self.features, seen)
+        return filled_from(fields, frames.shape, self.features, columns, seen).reshape(*batch, -1)
+
+    def try_on(self, config: EnvConfig, frames: Frame, actions: np.ndarray) -> Step:
+        """`judge` for actions (n, tries, K) on n frames that stand alone: n * tries rows."""
+        count, tries, users = actions.shape
+        flat: np.ndarray = np.array(actions, config.action.dtype, order="C").reshape(-1, users)
+        return self.judge(config, self._block_of(frames), np.arange(count).repeat(tries), {}, flat)
+
+    def _block_of(self, frames: Frame) -> Block:
+        """A block of one step, for `judge`, from a flat batch of frames."""
+        own, fields = self.declare_fields(), self._fields_of(frames)
+        program = self.program_of(frames) if self.has_program else NO_PROGRAM
+        shape, per_frame = (1, *frames.shape), self.per_frame_fields
+        return Block(fields, program, np.empty(0), shape, own, per_frame, frames._config)
+
+    def allocate(self, frame: Frame, schedule: ArrayLike) -> Allocation:
+        """What `judge` makes of an action on a frame. What it does not give, such as bits, is NaN.
+
+        The keywords are those of the env that drew the frame, or else those of the first id. Within
+        the problem's own `judge`, this is the allocation of the linear program.
+        """
+        if not self.has_own_judge or is_judging(self):
+            return self._allocate_program(frame, schedule)
+        check_is_frame(frame)
+        config, axes = self._config_for(frame), len(self.axes)
+        actions = self.checked_actions(config, schedule, "schedule", np.shape(as_array(schedule)))
+        rows, actions = pair_up((*frame.shape[:-axes], frame.num_users), actions)
+        if (step := self._step_played(frame, actions)) is None:
+            frames = frame.take(rows, axes)
+            block = self._block_of(frames)
+            state = {name: np.array(block.fields[name]) for name in self.carried}
+            flat = actions.reshape(len(rows), -1)
+            step = self.judge(config, block, np.arange(len(rows)), state, flat)
+        unknown_bits = {"bits": np.full((len(rows), frame.num_users), np.nan)}
+        info, parts = unknown_bits | self.info_of(step), []
+        for part in dataclasses.fields(self._allocation_type):
+            values = info.get(part.name, np.full(len(rows), np.nan))
+            values = values.reshape((*actions.shape[:-1], *values.shape[1:]))
+            parts.append(values if values.ndim else values.item())
+        return self._allocation_type(*parts)
+
+    def _step_played(self, frame: Frame, action: np.ndarray) -> Step | None:
+        """What the env's own step gave, if that is what a picture asks about."""
+        if frame._played is None:
+            return None
+        problem, played, step = frame._played
+        return step if problem is self and np.array_equal(played, action) else None
+
+    def _config_for(self, frame: Frame) -> EnvConfig:
+        config = frame._config
+        if config is None or type(config.problem.base) is not type(self.base):
+            config = self._default_config
+        return config.for_frame(frame)
+
+    @cached_property
+    def _default_config(self) -> EnvConfig:
+        """The setting of the first id. It draws no frames, so its scenario need not fit."""
+        problem, keywords = self.base, self.keyword_named
+        given = next(iter(problem.env_ids.values()), {})
+        values = {name: given.get(name, keyword.default) for name, keyword in keywords.items()}
+        scenario = load_scenario(values["scenario"], self.field_named.values())
+        sizes = values["num_users"], values["episode_length"]
+        return EnvConfig(problem, scenario, *sizes, given, {**given, **values}, loaded=scenario)
+
+    @property
+    @abstractmethod
+    def base(self) -> Problem:
+        """See `Problem.base`."""
+
+
+class Problem(Simulating):
+    """An offloading problem. Subclass it, and pass an instance to `mec_gym.register_problem`.
+
+    An author declares `name`, `env_ids`, `features` and `objective`, and writes `judge`. All else
+    has a default. For a variant of a built-in problem, subclass that one. docs/new-problem.md has
+    examples.
+
+    Attributes:
+        name: what it is called.
+        env_ids: its env ids, each with its keywords, as in {"Mine-v0": {"num_users": 6}}.
+        own_fields: a `Field` for each number of your own that is drawn for a frame.
+        features: a `Feature` for each number that the agent sees of a user.
+        action: `YesOrNo()`, `Choices(n)`, `Servers()` or `Shares()`. By default the first, or
+            with an axis of servers the third.
+        objective: a `Metric` named "objective", with its unit and its direction.
+        metrics: the columns of a table of results. One that is named like a detail of `Step.of` is
+            the mean of that detail.
+        keywords: a `Keyword` for each further setting, which `judge` reads as `config[name]`.
+        carried: further fields, a number per user, that start at 0 and that `judge` passes on.
+        fields: those of a scenario's fields that its frames hold, such as "uplink_rate". A name
+            that is a keyword takes that keyword's value, as one number per frame.
+        kept_for_episode: those of `fields` that are by default drawn once per episode.
+        summary, quantity: a line about the problem, and its objective in words.
+        refused: why it does not take some keywords of other problems.
+        axes: the keywords that size the observation's axes, before the last one of `features`.
+        has_masks: whether `allowed` forbids any choice.
+        trade_off: a keyword and two of `metrics`, if that keyword trades one for the other.
+    """
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        own, judge = vars(cls), inspect.getattr_static(cls, "judge")
+        cls.has_program = cls.program is not LinearProgram.program
+        cls.has_own_judge = not is_of_the_program(judge)
+        is_guarded = any(
+            vars(base).get("judge") is judge
+            for base in cls.__mro__[1:]
+            if issubclass(base, Problem)
+        )
+        if cls.has_own_judge and not is_guarded and inspect.isfunction(judge):
+            cls.judge = guarded(judge)  # type: ignore[method-assign]
+        if isinstance(own.get("action"), ActionKind):
+            if "choices" in own:
+                raise ValueError(f"{cls.__name__} must declare action or define choices, not both")
+            cls.choices = Simulating.choices  # type: ignore[method-assign]
+
+    @solves_the_program
+    def judge(
+        self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
+    ) -> Step:
+        """What n actions bring about, as `Step.of(objective, ...)`. All results come from here.
+
+        It must change nothing and draw no random numbers: agents and searches call it to try
+        actions, and a large vector env calls it from several threads. Give it a `Field` for
+        what is random. By default it solves the linear program.
+
+        Args:
+            config: the env's setting. `config["name"]` is the value of a keyword.
+            block, rows: `block.frames_at(rows, state)` gives the n frames, of shape (n, K).
+            state: the present values of `carried`, each of shape (n, K).
+            actions: of shape (n, K), as `action` describes them.
+        """
+        bits, outcomes = self.solve(block.program, rows, actions)
+        return Step(outcomes, {"bits": bits}, state)
 
     def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
         """The observations (envs, size) at a step of the block. They may be the block's own.
@@ -354,71 +324,39 @@ class Problem(ABC):
         """
         return block.observations[step]
 
-    def judge(
-        self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
-    ) -> Step:
-        """What actions (n, K) bring about on the block's `rows`, from `state`. Changes nothing."""
-        bits, outcomes = self.solve(block.program, rows, actions)
-        return Step(outcomes, {"bits": bits}, state)
+    def allowed(self, users: np.ndarray) -> np.ndarray:
+        """The masks (..., K, choices), from observations of shape `(..., *observation_shape)`."""
+        return np.ones((*users.shape[:-1], 2), np.bool_)
 
-    def try_on(self, config: EnvConfig, frames: Frame, actions: np.ndarray) -> Step:
-        """`judge` for actions (n, tries, K) on frames (n, K) that stand alone: n * tries rows."""
-        count, tries, users = actions.shape
-        flat: np.ndarray = np.array(actions, config.action.dtype, order="C").reshape(-1, users)
-        return self.judge(config, self._block_of(frames), np.arange(count).repeat(tries), {}, flat)
-
-    def attributes(self, block: Block, step: int, env: int | slice) -> dict[str, np.ndarray]:
-        """Further attributes of an env, such as where its users are."""
-        return {}
-
-    def infeasible_frame_notice(self, frame: Frame) -> str:
-        """The warning about the first frame that no action can meet."""
-        return "No action is feasible on this frame."
-
-    def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
-        """What `render()` shows, from the last `trail` steps."""
-        return self.timeline(decisions[-1].frame, decisions[-1].action)
-
-    # Results. The defaults score each frame against its optimum.
+    def posed_with(self, values: Mapping[str, Any]) -> Problem:
+        """The problem that these keywords pose. Raises if they do not go together."""
+        return self
 
     def main_metric(self, config: EnvConfig) -> Metric:
         """What policies are ranked by."""
         return SCORE
 
-    def all_metrics(self) -> tuple[Metric, ...]:
-        """`metrics`, and those that results hold without a table showing them."""
-        return (SCORE, self.objective, EXACT_SHARE, INFEASIBLE_SHARE, *self.metrics)
-
     def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
         """What to keep of a step, one number per env. `frames` is None if they stand alone."""
-        return {
+        usual = {
             "objective": step.objective,
             "feasible": step.outcomes[:, FEASIBLE] > 0,
             "frame_feasible": step.outcomes[:, FRAME_FEASIBLE] > 0,
         }
+        return self._with_details(usual, step)
 
-    def standing(self, objective: Any, optimum: Any) -> dict[str, np.ndarray]:
-        """How objectives compare with their frames' optima: the `score`, and perhaps more."""
-        return {"score": share_of_optimum(objective, optimum)}
+    def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
+        """What `render()` shows: a timeline of the allocation, or else a table of the users."""
+        last, step = decisions[-1], decisions[-1].step
+        has_bits = step is None or (step.has_allocation and "bits" in step.details)
+        if config.is_yes_or_no and has_bits:
+            return self.timeline(last.frame, last.action)
+        return self._user_table(last)
 
-    def per_frame(self, values: Values, best: Values) -> dict[str, np.ndarray]:
-        """Each frame's standing against the reference's record, which has a `bound` too."""
-        scores = self.standing(values["objective"], best["bound"])["score"]
-        return {"optimum": best["bound"], "score": np.where(best["frame_feasible"], scores, np.nan)}
-
-    def measure(self, values: Values, best: Values) -> dict[str, Sums]:
-        """Each metric, from what `record` and `per_frame` gave."""
-        scores, counted = values["score"], best["frame_feasible"]
-        return {
-            "score": mean_of(scores, counted),
-            "objective": mean_of(values["objective"], values["feasible"]),
-            "exact_share": mean_of(scores >= EXACT, ~np.isnan(scores)),
-            "infeasible_share": mean_of(~values["feasible"], counted),
-        }
-
-
-def _scalars(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    return {name: np.asarray(x, float) for name, x in values.items() if np.isscalar(x)}
+    @property
+    def base(self) -> Problem:
+        """The problem whose frames and observation it has. Itself, but for a `utility`."""
+        return self
 
 
 class UnknownKeywordError(ValueError, TypeError):
@@ -544,16 +482,22 @@ def new_config(
     declared, settable = problem.keyword_named, problem.settable
     given = {name: value for name, value in keywords.items() if value is not None}
     if is_new_scenario := scenario is None:
-        scenario = load_scenario(given.get("scenario", declared["scenario"].default))
+        scenario = load_scenario(
+            given.get("scenario", declared["scenario"].default), problem.field_named.values()
+        )
+    for name in own_values_of(scenario).keys() - problem.field_named.keys():
+        raise ValueError(
+            f"The scenario sets {name}, which is no field of the {problem.name} problem"
+        )
     values = {name: keyword.default for name, keyword in declared.items()}
     for name, keyword in settable.items():
         if name in given:
             values[name] = keyword.checked(given[name])
-        elif keyword.in_scenario and (own := getattr(scenario, name, None)) is not None:
-            values[name] = keyword.checked(own) if keyword.kind is int else own
+        elif (own := keyword.in_scenario_as(scenario)) is not None:
+            values[name] = own
     posed = problem.posed_with(values)
     numbers = {name: values[name] for name in given if name not in declared}
-    drawn = with_numbers(scenario, numbers, posed.fields)
+    drawn = with_numbers(scenario, numbers, posed.frame_fields)
     sizes = values["num_users"], values["episode_length"]
     config = EnvConfig(posed, drawn, *sizes, given, values, loaded=scenario)
     posed.new_stream(config)  # refuses a scenario that does not fit

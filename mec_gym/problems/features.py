@@ -5,7 +5,7 @@ same in every scenario, so that a policy carries over.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from ..model.compiled import inner_kernel
-from ..model.frame import PER_FRAME, Frame
+from ..model.frame import FRAME_FIELDS
 from ..model.program import Program
 
 BOUND = 6.0
@@ -101,33 +101,44 @@ def unfilled(features: Features, observations: np.ndarray) -> list[int]:
 
 
 def filled_from(
-    frames: Frame, features: Features, columns: list[int], observations: np.ndarray
+    fields: Mapping[str, np.ndarray],
+    shape: tuple[int, ...],
+    features: Features,
+    columns: list[int],
+    observations: np.ndarray,
 ) -> np.ndarray:
-    """Flat observations (n, size), with these columns taken from the fields of n frames."""
-    out, fields = observations.copy(), frames.as_dict()
-    planes = out.reshape(len(out), *frames.shape[:0:-1], len(features)).T
+    """Flat observations (n, size), with these columns taken from n frames of `shape` (n, ...)."""
+    out = observations.copy()
+    planes = out.reshape(len(out), *shape[:0:-1], len(features)).swapaxes(1, -2)
     for column in columns:
         name, reference = feature = features[column]
         if name not in fields:
             raise ValueError(
                 f"Nothing fills the feature {name!r}. Fill it in the problem's observe, or name it "
-                f"like one of its `fields` or `carried`. The frame has: {', '.join(fields)}."
+                f"like a field. The frame has: {', '.join(fields)}."
             )
-        values = np.moveaxis(fields[name], 0, -1)
-        if not ((values >= 0) & (values <= (np.inf if reference else 1))).all():
+        values = fields[name] if fields[name].ndim == len(shape) else fields[name][..., None]
+        if not (values.min() >= 0 and (reference or values.max() <= 1)):
             raise ValueError(
                 f"The feature {name!r} cannot show values from {values.min():g} to "
                 f"{values.max():g}. None may be negative, and above 1 it needs a reference."
             )
-        planes[column] = feature.of(values) if reference else values
+        planes[..., column] = feature.of(values) if reference else values
     return out
 
 
 def observe_program(
-    features: Features, planes: tuple[str, ...], shared: tuple[str, str], program: Program
+    features: Features,
+    planes: tuple[str, ...],
+    shared: tuple[str, str],
+    fields: tuple[str, ...],
+    program: Program,
 ) -> np.ndarray:
-    """Shape (frames, K, features): those named in `planes` or `shared`. The rest are NaN."""
-    shown = _of_program(features, planes, shared, len(program.terms))
+    """Shape (frames, K, features): those named in `planes` or `shared`. The rest are NaN.
+
+    `fields` are the names that the problem's frames hold.
+    """
+    shown = _of_program(features, planes, shared, fields, len(program.terms))
     if features[: len(shown)] == shown:
         return _logarithms(shown, program, len(features))
     return arranged(_logarithms(shown, program, len(shown)), shown, features)
@@ -135,7 +146,11 @@ def observe_program(
 
 @cache
 def _of_program(
-    features: Features, planes: tuple[str, ...], shared: tuple[str, str], count: int
+    features: Features,
+    planes: tuple[str, ...],
+    shared: tuple[str, str],
+    fields: tuple[str, ...],
+    count: int,
 ) -> Features:
     """The features that show the first of `count` planes, d and T. One left out has no name."""
     names, own = [feature.name for feature in features], list(planes)
@@ -143,7 +158,7 @@ def _of_program(
     ahead = names[: names.index("degradation")] if "degradation" in names else []
     for plane, name in enumerate(ahead if len(planes) <= len(ahead) <= count else []):
         is_free = plane == len(own) or (plane < len(own) and own[plane] not in names)
-        if is_free and name not in (*planes, *PER_FRAME):
+        if is_free and name not in (*planes, *FRAME_FIELDS, *fields):
             own[plane : plane + 1] = [name]
     logarithmic = {feature.name: feature for feature in features if feature.reference}
     return tuple(logarithmic.get(name, Feature("", 1.0)) for name in (*own, *shared))

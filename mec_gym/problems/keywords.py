@@ -1,7 +1,7 @@
 """The envs' keywords. Each is declared once, and the commands' flags follow from that.
 
 Attributes:
-    SHARED: the keywords that a problem has by default.
+    SHARED: the keywords that a problem with a linear program has by default.
 """
 
 import math
@@ -11,9 +11,12 @@ from typing import Any
 from ..files.numbers import parse_quantity
 from ..files.plausible import LINK_RATES, Stated, warn_if_implausible, warn_if_rates_too_low
 from ..files.units import DIMENSIONS, UNITS, dimension_of, unit_factor
-from ..model.checks import MAX_USERS, finite, quantity, whole_number
+from ..model.checks import MAX_USERS, about, finite, quantity, whole_number
 from ..model.frame import DEFAULTS
-from ..scenarios.numbers import NUMBERS
+from ..scenarios.distributions import Distribution
+from ..scenarios.fields import Field
+from ..scenarios.numbers import NUMBERS, own_values_of
+from ..scenarios.stored import distribution_from_text
 
 
 def flag_of(name: str) -> str:
@@ -103,11 +106,51 @@ class Keyword:
             )
         return number
 
+    def in_scenario_as(self, scenario: Any) -> Any:
+        """The value that the scenario gives it, or None."""
+        own = getattr(scenario, self.name, None) if self.in_scenario else None
+        return self.checked(own) if own is not None and self.kind is int else own
+
     def look_over(self, value: Any) -> None:
         """Warn if a valid value was probably meant in another unit."""
         # A user's problem may have a `load` that is no rate.
         if self.kind is float and DIMENSIONS.get(self.name) == dimension_of(self.unit):
             warn_if_implausible(self.name, value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FieldKeyword(Keyword):
+    """The keyword of a `Field`. It takes a distribution too, also as the text that stores one."""
+
+    field: Field
+
+    @classmethod
+    def of(cls, field: Field) -> "FieldKeyword":
+        """The keyword of this field."""
+        text = field.help or "A number or a distribution."
+        return cls(
+            field.name,
+            field.default,
+            text,
+            field.unit,
+            most=field.most,
+            in_scenario=True,
+            field=field,
+        )
+
+    def checked(self, value: Any) -> Any:
+        if isinstance(value, str):
+            with about(self.name):
+                value = distribution_from_text(value)
+        return self.field.checked(value)
+
+    def in_scenario_as(self, scenario: Any) -> Any:
+        own = own_values_of(scenario).get(self.name)
+        return None if own is None else self.field.checked(own, may_list_users=True)
+
+    def look_over(self, value: Any) -> None:
+        if not isinstance(value, str):
+            super().look_over(value.sizes if isinstance(value, Distribution) else value)
 
 
 SCENARIO = Keyword(
@@ -150,6 +193,7 @@ UTILITY = Keyword(
     "utility", None, "Your own objective: a function of (frame, schedule).", kind=object
 )
 SHARED = (SCENARIO, NUM_USERS, DEGRADATION, DEADLINE, EPISODE_LENGTH)
+ALWAYS = (SCENARIO, NUM_USERS, EPISODE_LENGTH)  # every env has these, listed or not
 
 # Every env takes those of these that it uses, unless its problem declares a keyword of that name.
 SCENARIO_NUMBERS = {

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,15 +80,21 @@ FAIRNESS = Metric("fairness", "fairness", digits=3, limits=SHARE)
 EXACT = 1 - 1e-9  # a score that counts as the optimum
 
 
-def share_of_optimum(objective: np.ndarray, optimum: np.ndarray) -> np.ndarray:
-    """R/R* or E*/E. An infeasible schedule, whose energy is inf, scores 0; 0/0 scores 1.
+def share_of_optimum(objective: Any, optimum: Any, higher_is_better: bool) -> np.ndarray:
+    """R/R* or E*/E, which is above 1 where the objective beats a false optimum.
 
-    NaN where the optimum is not known, or where a negative value would make a share meaningless.
+    An infeasible action, whose objective is infinite, scores 0, and 0/0 scores 1. The share is NaN
+    where the optimum is not known, or where a negative value or a 0 makes it meaningless.
     """
-    low, high = np.minimum(objective, optimum), np.maximum(objective, optimum)
+    part, whole = (objective, optimum) if higher_is_better else (optimum, objective)
     with np.errstate(invalid="ignore", divide="ignore"):
-        share = np.where(np.isinf(objective), 0.0, np.where(high > 0, np.divide(low, high), 1.0))
-    return np.where(low >= 0, share, np.nan)
+        share = np.where(part == whole, 1.0, np.divide(part, whole))
+        is_rounding = (share > 1) & (share * EXACT <= 1)
+        share = np.where(is_rounding, np.divide(whole, part), share)
+    share = np.where(np.isinf(objective), 0.0, share)
+    return np.where(
+        (optimum >= 0) & ((whole >= 0) | np.isinf(objective)) & np.isfinite(share), share, np.nan
+    )
 
 
 def mean_of(values: np.ndarray, counted: np.ndarray | None = None) -> Sums:

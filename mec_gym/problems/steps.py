@@ -1,10 +1,22 @@
 """What a problem and the simulation hand each other."""
 
+import dataclasses
+import reprlib
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..model.allocation import OBJECTIVE, REWARD
+from ..model.allocation import (
+    COMPUTE_TIME,
+    FEASIBLE,
+    FRAME_FEASIBLE,
+    OBJECTIVE,
+    OUTCOME_COLUMNS,
+    REWARD,
+)
 from ..model.frame import FRAME_FIELDS, PER_FRAME, Frame
 from ..model.program import Program
 
@@ -20,40 +32,93 @@ class Block:
     """
 
     fields: dict[str, np.ndarray]  # each broadcasts to `shape`; some are not a frame's
-    program: Program
+    program: Program  # without rows, if the problem has none
     observations: np.ndarray  # (steps, envs, size), but for the features of the state
     shape: tuple[int, ...]  # (steps, envs, K), or with servers (steps, envs, M, K)
     own: tuple[str, ...] = ()  # those of `fields` that are a frame's because the problem says so
+    # Whether each of those is one number per frame, and the setting that the frames remember.
+    per_frame: Mapping[str, bool] = dataclasses.field(default_factory=lambda: PER_FRAME)
+    config: Any = None
 
     def frames(self, step: int | np.ndarray, env: int | slice | np.ndarray, state: State) -> Frame:
         """The frames at [step, env], with the given state's fields."""
-        names = FRAME_FIELDS + self.own
-        arrays = {name: self._full(name)[step, env] for name in names if name in self.fields}
-        return Frame._unchecked(arrays | state, arrays["uplink_rate"].shape)
+        arrays = self.fields_at(step, env, FRAME_FIELDS + self.own)
+        batch = np.empty((*self.shape[:2], 0))[step, env].shape[:-1]
+        return Frame._unchecked(arrays | state, (*batch, *self.shape[2:]), self.config)
+
+    def fields_at(
+        self, step: int | np.ndarray, env: int | slice | np.ndarray, names: tuple[str, ...]
+    ) -> dict[str, np.ndarray]:
+        """Those of the named fields that the block has, at [step, env]."""
+        return {name: self._full(name)[step, env] for name in names if name in self.fields}
 
     def frames_at(self, rows: np.ndarray, state: State) -> Frame:
         """A batch of the frames in these rows."""
         return self.frames(*np.divmod(rows, self.shape[1]), state)
 
     def _full(self, name: str) -> np.ndarray:
-        value, shape = self.fields[name], self.shape[: -1 if PER_FRAME[name] else None]
+        value, shape = self.fields[name], self.shape[: -1 if self.per_frame[name] else None]
         return value if value.shape == shape else np.broadcast_to(value, shape)
 
 
 @dataclass(slots=True)
 class Step:
-    """What n actions brought about. Every array has a leading axis of n.
+    """What n actions brought about. Every array has a leading axis of n. Make one with `of`.
 
     Attributes:
         outcomes: the five columns that `mec_gym.model.allocation` names, and any that the
             problem adds for its `info_columns`.
-        details: further entries of `info`, `bits` among them.
+        details: further entries of `info`. Fairness is measured from one named `bits`.
         state: what carries over to the next frame.
+        has_allocation: False if `of` made it, so that it knows nothing of the linear program.
+        has_reward: False until the default reward of `of` has got the objective's direction.
     """
 
     outcomes: np.ndarray
     details: dict[str, np.ndarray]
     state: State
+    has_allocation: bool = True
+    has_reward: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        objective: ArrayLike,
+        *,
+        reward: ArrayLike | None = None,
+        state: Mapping[str, ArrayLike] | None = None,
+        **details: ArrayLike,
+    ) -> "Step":
+        """The step for `judge` to return.
+
+        Args:
+            objective: one number per action, in SI units. It is infinite for an infeasible one.
+            reward: by default the objective, or its negative where lower is better. Agents learn
+                best if it is of the order of 1.
+            state: the next values of names in `carried`. Those that are left out stay as they are.
+            **details: entries of `info`, each with one value per action, or per action and user.
+                A `Metric` of the same name is its mean over frames and users.
+
+        Raises:
+            ValueError: for another shape, or an objective that is NaN.
+        """
+        values = np.asarray(objective)
+        if values.ndim != 1 or values.dtype.kind not in "biuf":
+            got = f"shape {values.shape}" if values.ndim != 1 else reprlib.repr(objective)
+            raise ValueError(
+                f"the objective must be one number per action, got {got}. Actions come in batches "
+                "(n, K), so sum over users with sum(-1)"
+            )
+        if np.isnan(values).any():
+            raise ValueError("the objective is NaN. Is there a 0/0 where nobody offloads?")
+        outcomes = np.empty((len(values), OUTCOME_COLUMNS))
+        outcomes[:, OBJECTIVE], outcomes[:, FEASIBLE] = values, np.isfinite(values)
+        outcomes[:, COMPUTE_TIME], outcomes[:, FRAME_FEASIBLE] = np.nan, True
+        outcomes[:, REWARD] = (
+            values if reward is None else _per_action("reward", reward, len(values))
+        )
+        arrays = {name: _per_action(name, each, len(values)) for name, each in details.items()}
+        return cls(outcomes, arrays, _as_state(state), False, reward is not None)
 
     @property
     def objective(self) -> np.ndarray:
@@ -65,11 +130,62 @@ class Step:
         """The reward of each action."""
         return self.outcomes[:, REWARD]
 
-    def valued_at(self, objective: np.ndarray, reward: np.ndarray) -> "Step":
-        """The same step with another objective and reward, each of shape (n,)."""
+    def valued_at(
+        self,
+        objective: np.ndarray | None = None,
+        reward: np.ndarray | None = None,
+        *,
+        state: Mapping[str, ArrayLike] | None = None,
+        **details: ArrayLike,
+    ) -> "Step":
+        """The same step with another objective or reward, each of shape (n,). None keeps it.
+
+        `state` and `details` are as in `of`, and are added to the step's own.
+        """
         outcomes = self.outcomes.copy()
-        outcomes[:, OBJECTIVE], outcomes[:, REWARD] = objective, reward
-        return Step(outcomes, self.details, self.state)
+        outcomes[:, OBJECTIVE] = self.objective if objective is None else objective
+        outcomes[:, REWARD] = self.reward if reward is None else reward
+        if not self.has_allocation:
+            outcomes[:, FEASIBLE] = np.isfinite(outcomes[:, OBJECTIVE])
+        added = {name: _per_action(name, each, len(outcomes)) for name, each in details.items()}
+        next_state, has_reward = (
+            self.state | _as_state(state),
+            self.has_reward or reward is not None,
+        )
+        return Step(outcomes, self.details | added, next_state, self.has_allocation, has_reward)
+
+    def of_action(self, index: int) -> "Step":
+        """The outcome and the details of one action, as a batch of one."""
+        row = slice(index, index + 1)
+        details = {name: values[row] for name, values in self.details.items()}
+        return Step(self.outcomes[row], details, {}, self.has_allocation)
+
+    def blank(self, count: int) -> "Step":
+        """A step of `count` actions that has the same entries, and in which nothing happened."""
+        details = {
+            name: np.zeros((count, *values.shape[1:]), values.dtype)
+            for name, values in self.details.items()
+        }
+        outcomes = np.zeros((count, self.outcomes.shape[1]))
+        outcomes[:, FEASIBLE] = outcomes[:, FRAME_FEASIBLE] = True
+        return Step(outcomes, details, {}, self.has_allocation)
+
+
+def _per_action(name: str, values: ArrayLike, count: int) -> np.ndarray:
+    """A new array with a leading axis of `count`. One number stands for all actions."""
+    array = np.array(values)
+    if not array.ndim:
+        return np.full(count, array)
+    if len(array) != count:
+        raise ValueError(
+            f"{name} must have a leading axis with one entry for each of the {count:,} action(s), "
+            f"got shape {array.shape}"
+        )
+    return array
+
+
+def _as_state(state: Mapping[str, ArrayLike] | None) -> State:
+    return {name: np.asarray(values, np.float64) for name, values in (state or {}).items()}
 
 
 @dataclass(frozen=True)
@@ -80,3 +196,4 @@ class Decision:
     action: np.ndarray | None  # None before the episode's first step
     block: Block
     index: tuple[int, int]  # (step, env) in the block
+    step: Step | None = None  # what `judge` gave, as a batch of one. Blank before the first step.

@@ -1,16 +1,20 @@
 """A user's own objective, on the frames and the observation of another problem."""
 
+import dataclasses
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..drawing import Picture
+from ..drawing.timeline import Timeline
+from ..drawing.user_table import UserTable
+from ..files.modules import blaming
 from ..model.frame import Frame
-from ..model.program import Fields, Program
 from .base import EnvConfig, Problem
 from .metrics import ANY, EXACT_SHARE, SCORE, Metric, Sums, Values, mean_of
-from .steps import Block, State, Step
+from .steps import Block, Decision, State, Step
 
 REGRET = Metric("regret", "regret", higher_is_better=False)
 _HOW_TO_PRICE = (
@@ -20,9 +24,11 @@ _HOW_TO_PRICE = (
 )
 # What a utility leaves as its base has it.
 _OF_THE_BASE = (
-    *("keywords", "fields", "carried", "axes", "features", "info_columns"),
+    *("keywords", "fields", "own_fields", "carried", "axes", "features", "info_columns", "trail"),
     *("action", "choices", "action_space", "checked_actions", "observation_space"),
-    *("new_stream", "new_block", "observe_program", "observe", "picture"),
+    *("has_program", "program", "solve", "observe_program", "_block_of", "_allocate_program"),
+    *("new_stream", "new_block", "constant_fields", "check_start_frame", "observe"),
+    *("attribute_names", "per_env", "attributes"),
 )
 
 Function = Callable[[Frame, np.ndarray], Any]
@@ -80,6 +86,7 @@ class Utility(Problem):
     objective = Metric("objective", "utility", limits=ANY)
     quantity = "utility"
     metrics = (objective, REGRET, SCORE._replace(limits=(-np.inf, 1.0)), EXACT_SHARE)
+    why_no_fairness = "a utility does not say which bits each user gets"
 
     def __init__(self, base: Problem, function: Function) -> None:
         super().__init__()
@@ -91,13 +98,14 @@ class Utility(Problem):
     def base(self) -> Problem:
         return self._base
 
+    @property
+    def independent_frames(self) -> bool:
+        return self._base.independent_frames
+
     def value(self, frames: Frame, schedules: np.ndarray) -> np.ndarray:
         """The utility (n,) of schedules (n, K) on as many frames, or a ValueError that names it."""
         name = f"The utility {_name_of(self.function)}"
-        try:
-            result = np.asarray(self.function(frames, schedules.copy()))
-        except Exception as error:
-            raise ValueError(f"{name} failed with {type(error).__name__}: {error}") from error
+        result = np.asarray(blaming(name, self.function)(frames, schedules.copy()))
         if result.dtype.kind not in "biuf":
             raise ValueError(f"{name} must return numbers, got {reprlib.repr(result.tolist())}")
         if result.shape != schedules.shape[:-1]:
@@ -111,19 +119,26 @@ class Utility(Problem):
             raise ValueError(f"{name} returned {wrong} for {schedule}. {_HOW_TO_PRICE}")
         return result.astype(np.float64)
 
-    def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
-        return self._base.program(fields, shape)
-
-    def solve(
-        self, program: Program, rows: np.ndarray, schedules: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return self._base.solve(program, rows, schedules)
-
     def judge(
         self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
     ) -> Step:
         values = self.value(block.frames_at(rows, state), actions)
         return self._base.judge(config, block, rows, state, actions).valued_at(values, values)
+
+    def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
+        """The base's picture, under a title with the utility."""
+        picture, last = self._base.picture(config, decisions), decisions[-1]
+        if (
+            last.action is None
+            or last.step is None
+            or not isinstance(picture, Timeline | UserTable)
+        ):
+            return picture
+        title = self._title(config.num_users, last.action, last.step.objective[0])
+        return dataclasses.replace(picture, title=f"{title}. Below, the {self._base.name} problem")
+
+    def describe(self, value: float) -> str:
+        return f"{value:.5g}"
 
     def main_metric(self, config: EnvConfig) -> Metric:
         return self.objective if config.why_not_enumerated else REGRET

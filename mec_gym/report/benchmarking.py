@@ -23,7 +23,7 @@ from ..evaluation.results import warn_of_notes
 from ..evaluation.suites import SUITES, Suite, suite_env_seeds
 from ..files.units import rounded
 from ..model.checks import one_of, whole_number
-from ..problems import all_keywords
+from ..problems import PROBLEMS, RATE
 from ..problems.keywords import is_of_scenario
 from ..tables.html import html_of
 from ..terminal import as_text
@@ -286,10 +286,11 @@ def _grid_envs(
         name = keywords.pop("env", None)
         if first and is_one_env and bare_id(name or first.env) == bare_id(first.env):
             stored = first.env_keywords.items()  # whose scenario's numbers go with that scenario
+            settable = PROBLEMS.get(first.objective, RATE).settable
             kept = {
                 k: rounded(x) if isinstance(x, float) else x
                 for k, x in stored
-                if "scenario" not in keywords or not is_of_scenario(all_keywords().get(k))
+                if "scenario" not in keywords or not is_of_scenario(settable.get(k))
             }
             keywords = kept | keywords
         if name is None and first:

@@ -13,14 +13,16 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..envs.registry import DEFAULT_ENV, storable
+from ..envs.simulation import Simulation
 from ..evaluation import Evaluator
 from ..evaluation.episodes import Advance, TimeLimit, guided_episodes, started
 from ..evaluation.evaluator import checked_seed
 from ..evaluation.given_env import read_env
 from ..evaluation.layers import is_plain, layers_of, names_of, spaces_of
+from ..evaluation.reference_checks import unrepeated_note
+from ..evaluation.results import ScoringNote
 from ..extras import version_of
 from ..files.writing import json_text, plain, refuse_existing, replacing, write_atomically
-from ..model.frame import PER_FRAME
 from ..problems import EnvConfig
 from ..scenarios import BUILT_IN
 from ..terminal import progress_bar
@@ -72,7 +74,10 @@ def export(
     _check_size(evaluator)
     about = _about(evaluator)
     with progress_bar("Finding the best actions", evaluator.frames, progress) as bar:
-        arrays = _named_by_reference(_collect(evaluator, bar.advance), evaluator.reference.kind)
+        arrays = _collect(evaluator, bar.advance)
+    if note := unrepeated_note(config, evaluator.reference, arrays):
+        warnings.warn(note, ScoringNote, stacklevel=2)
+    arrays = _named_by_reference(arrays, evaluator.reference.kind)
     with replacing(path) as file, progress_bar("Writing", evaluator.frames, progress) as bar:
         write(file, arrays, about, config, bar.advance)
         if write is _write_csv:
@@ -114,9 +119,17 @@ def _leave_wrappers_out(layers: list[Any]) -> None:
     warnings.warn(message, stacklevel=3)
 
 
+def _fields_of(simulation: Simulation) -> Arrays:
+    """The present frames. Without the linear program, the defaults of its fields mean nothing."""
+    problem, fields = simulation.config.problem, simulation.frames().as_dict()
+    if problem.has_program:
+        return fields
+    return {name: fields[name] for name in (*problem.frame_fields, *problem.carried)}
+
+
 def _check_size(evaluator: Evaluator) -> None:
     one = started(evaluator.config, [0])
-    parts = (*one.frames().as_dict().values(), one.observations, one.idle_actions(), np.zeros(4))
+    parts = (*_fields_of(one).values(), one.observations, one.idle_actions(), np.zeros(4))
     per_episode = evaluator.config.episode_length * sum(part.nbytes for part in parts)
     if (size := per_episode * evaluator.episodes) > MAX_BYTES:
         raise ValueError(
@@ -131,7 +144,7 @@ def _collect(evaluator: Evaluator, advance: Advance) -> Arrays:
     batches = guided_episodes(reference, config, evaluator.env_seeds, evaluator.time_limit, advance)
     for simulation, act in batches:
         for step in range(config.episode_length):
-            values = simulation.frames().as_dict() | {"observation": simulation.observations}
+            values = _fields_of(simulation) | {"observation": simulation.observations}
             values = {name: np.array(each) for name, each in values.items()}  # stepping reuses them
             actions, found = act(simulation)
             values |= {"schedule": actions, "objective": simulation.step(actions).objective}
@@ -193,7 +206,11 @@ def _write_csv(
 
 def _columns(arrays: Arrays, config: EnvConfig) -> Iterator[tuple[str, np.ndarray]]:
     """Each column as an array that broadcasts to (episodes, steps, [servers,] users)."""
-    problem, shape = config.problem, arrays["uplink_rate"].shape
+    problem, shape = (
+        config.problem,
+        (*arrays["objective"].shape, *config.problem.frame_shape(config)),
+    )
+    fields = problem.per_frame_fields
     episode, step, *server, user = list(np.ogrid[tuple(map(slice, shape))])
     yield from (("episode", episode), ("step", step))
     yield from [("server", each + 1) for each in server]  # as an action names it
@@ -203,7 +220,7 @@ def _columns(arrays: Arrays, config: EnvConfig) -> Iterator[tuple[str, np.ndarra
             users = array.reshape(*shape[:2], *problem.observation_shape(config))
             for index, feature in enumerate(problem.feature_names):
                 yield f"observation_{feature}", np.moveaxis(users[..., index], 2, -1)
-        elif array.ndim > 2 and name not in PER_FRAME:  # an action
+        elif array.ndim > 2 and name not in fields:  # an action
             yield name, np.expand_dims(array, tuple(range(2, len(shape) - 1)))
         else:
             yield name, np.expand_dims(array, tuple(range(array.ndim, len(shape))))

@@ -333,11 +333,14 @@ def _quantiles(seeds: Sequence[Values], name: str, metric: Metric) -> tuple[np.n
 
 def _learning_curves(benchmark: Outcomes) -> Figure:
     """A line per method, in its style of the other plots, and per setting that it trained at."""
-    metric, groups = benchmark.main_metric, defaultdict(list)
-    scored = _scored_settings(benchmark)
+    metric, groups = _metric_of_curves(benchmark), defaultdict(list)
+    scored, left_out = _scored_settings(benchmark), {}
     for method, curves in benchmark.curves.items():
         for curve in curves:
-            groups[method, _trained_at(curve, benchmark, scored)].append(curve)
+            if curve.metric == metric.name:
+                groups[method, _trained_at(curve, benchmark, scored)].append(curve)
+            else:
+                left_out[method] = curve.metric
     places = {where for _, where in groups}
     shared = places.pop() if len(places) == 1 else ""
     pooled = {key: _over_seeds(curves, metric) for key, curves in groups.items()}
@@ -362,9 +365,20 @@ def _learning_curves(benchmark: Outcomes) -> Figure:
     title += "\nshaded from the worst seed to the best" * any(x[1:] for x in groups.values())
     if any(curve.unproved_frames for curves in groups.values() for curve in curves):
         title += "\non some frames against a bound on the optimum"
+    for method, other in left_out.items():
+        title += "\n" + lettered(f"without a curve of {method} that shows the {other}", 50)
     axes.set(xlabel="env steps trained", title=title)
     add_legend(figure, lines)
     return figure
+
+
+def _metric_of_curves(benchmark: Outcomes) -> Metric:
+    """The main metric if a curve shows it. A run without an optimum has the objective instead."""
+    names = [curve.metric for curves in benchmark.curves.values() for curve in curves]
+    if benchmark.main_metric.name in names:
+        return benchmark.main_metric
+    units = {metric.name: metric for metric in benchmark.problem.all_metrics()}
+    return units.get(names[0], Metric(names[0], names[0]))
 
 
 def _scored_settings(benchmark: Outcomes) -> list[dict[str, Any]]:

@@ -70,7 +70,7 @@ class Outcome:
         known, named = self.config.all_values, (*self.config.values, *self.config.keywords)
         given = {name: known[name] for name in named if name in known}
         if isinstance(self.config.scenario, Sampler):  # it draws the fields that no keyword sets
-            drawn = {*self.config.problem.fields} - {*self.config.given}
+            drawn = {*self.config.problem.frame_fields} - {*self.config.given}
             given |= dict.fromkeys(given.keys() & drawn)
         given |= self.comparison.wrap_keywords | self.names
         values = {name: plain_scalar(value) for name, value in given.items() if name != "env"}
@@ -154,7 +154,10 @@ class Outcomes:
     def metrics(self) -> list[Metric]:
         """Every metric that is shown, the main one first."""
         each = (self.main_metric, self.difference, *self.problem.metrics, FAIRNESS)
-        return [metric for metric in dict.fromkeys(each) if metric]
+        named: dict[str, Metric] = {}
+        for metric in filter(None, each):
+            named.setdefault(metric.name, metric)
+        return list(named.values())
 
     @property
     def has_trade_off(self) -> bool:

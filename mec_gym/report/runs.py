@@ -18,8 +18,9 @@ from ..agents.runs.stored_settings import Settings
 from ..envs.registry import bare_id
 from ..evaluation.policies import Policy
 from ..evaluation.results import Curve
-from ..problems import EnvConfig, all_keywords
+from ..problems import EnvConfig, keywords_around
 from ..problems.keywords import flag_of
+from ..problems.metrics import SCORE
 
 # A folder whose runs differ in one of these needs a choice. In others, none means all of its runs.
 _MUST_BE_PICKED = ("env", "num_users", "degradation")
@@ -53,6 +54,11 @@ class Run:
         probes = hashlib.sha256(str(self.settings.probes).encode()).hexdigest()[:8]
         return self.settings.identity() | {"probes": probes}
 
+    @property
+    def keywords(self) -> list[str]:
+        """The names in `identity` that may be keywords of its env."""
+        return [*keywords_around(), *self.settings.resolved_keywords, *self.settings.env_keywords]
+
     def differing(self, other: "Run") -> list[str]:
         """The keys of `identity` in which the two runs differ in more than spelling."""
         mine, theirs = self.settings, other.settings
@@ -84,10 +90,14 @@ class Run:
         folder = RunFolder(self.path)
         if self.mode or not (folder.path / CURVE).exists() or not (points := folder.curve()):
             return []
-        setting = {key: self.identity.get(key) for key in ("env", *all_keywords())}
+        setting = {key: self.identity.get(key) for key in ("env", *self.keywords)}
         setting = {key: value for key, value in setting.items() if value is not None}
+        metric = points[-1].metric
+        if not self.settings.is_yes_or_no and not self.settings.picks_server:
+            # A run that an earlier release began may have changed from the objective to the score.
+            points = [p for p in points if p.metric == metric or metric != SCORE.name]
         steps, values = [p.steps for p in points], [p.validation for p in points]
-        return [Curve(steps, values, "", setting, max(p.unproved_frames for p in points))]
+        return [Curve(steps, values, metric, setting, max(p.unproved_frames for p in points))]
 
 
 def runs_at(path: str, name: str | None = None) -> list[Run]:
@@ -111,7 +121,7 @@ def pick(folder: str, runs: list[Run], wanted: Mapping[str, Any], may_lack: bool
         wanted: the env and those keywords that the setting gives.
         may_lack: whether to return no runs, rather than raise, if none was trained on `wanted`.
     """
-    for key in dict.fromkeys((*_MUST_BE_PICKED, *all_keywords())):
+    for key in dict.fromkeys((*_MUST_BE_PICKED, *(key for run in runs for key in run.keywords))):
         found = {run.identity.get(key) for run in runs}
         if len(found) < 2:
             continue

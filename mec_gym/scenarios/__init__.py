@@ -9,7 +9,7 @@ Attributes:
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from ..files.plausible import UnitWarning
 from ..model.checks import unknown
 from .built_in import BUILT_IN
 from .distributions import Choice, Exponential, LogUniform, Normal, Uniform
+from .fields import KNOWN_FIELDS, Field
 from .network import NETWORK, NetworkScenario, Sites, Tracks
 from .place_files import read_sites, read_tracks
 from .radio import Radio
@@ -54,13 +55,16 @@ __all__ = [
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario | NetworkScenario | Sampler
 
 
-def load_scenario(scenario: ScenarioLike) -> Scenario | NetworkScenario | Sampler:
+def load_scenario(
+    scenario: ScenarioLike, own_fields: Iterable[Field] | None = None
+) -> Scenario | NetworkScenario | Sampler:
     """The scenario that an env's keyword `scenario` stands for.
 
     Args:
         scenario: a built-in name ("paper", "paper-literal", "cell" or "network"), the path of a
             TOML file, or a dict from `scenario_to_json`. A `Scenario`, a `NetworkScenario` or a
             `Sampler` is returned as it is.
+        own_fields: the `Field`s that a file may set. By default, those of all registered problems.
 
     Raises:
         ValueError: for an unknown name, or naming what is wrong in the file or the dict.
@@ -79,4 +83,5 @@ def load_scenario(scenario: ScenarioLike) -> Scenario | NetworkScenario | Sample
     path = Path(scenario)
     if path.suffix.lower() != ".toml" and not path.is_file():
         raise unknown("scenario", str(scenario), [*BUILT_IN, "a path to a .toml file"])
-    return read_scenario(path)
+    fields = KNOWN_FIELDS if own_fields is None else {field.name: field for field in own_fields}
+    return read_scenario(path, fields)

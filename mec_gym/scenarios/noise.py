@@ -118,6 +118,11 @@ class Noise:
         """One draw for all users."""
         return Noise(self.streams[:, :1].copy(), self.first_step, self.steps)
 
+    def named(self, name: str) -> "Noise":
+        """Other streams, which depend on the name, so that its draws disturb no others."""
+        salt = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little")
+        return Noise(self.streams ^ np.uint64(salt), self.first_step, self.steps)
+
     def per_site(self, num_sites: int) -> "Noise":
         """A stream for each site and user, as if there were num_sites * users users."""
         return Noise(_site_streams(self.streams, num_sites), self.first_step, self.steps)

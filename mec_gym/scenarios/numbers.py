@@ -22,6 +22,11 @@ def number_of(scenario: Any, name: str) -> Any:
     return getattr(owner, name, None)
 
 
+def own_values_of(scenario: Any) -> Mapping[str, Any]:
+    """What the scenario gives for the `Field`s of a problem, by name. A sampler gives none."""
+    return scenario.own if isinstance(scenario, Scenario | NetworkScenario) else {}
+
+
 def with_numbers(scenario: Any, numbers: Mapping[str, float], fields: Collection[str]) -> Any:
     """The scenario with these numbers, for a problem whose frames hold `fields`.
 
@@ -67,6 +72,8 @@ def why_unused(scenario: Any, name: str, fields: Collection[str] = SCENARIO_FIEL
     if scenario.radio is None:
         return 'no link of this scenario comes from a radio, as those of "cell" do'
     link = name.replace("_power_dbm", "_rate")
+    if not {*fields} & ({"uplink_rate", "downlink_rate"} if link == name else {link}):
+        return f"this problem's frames hold no {'link rates' if link == name else link}"
     if link != name and not isinstance(getattr(scenario, link), CellLink):
         return f"{link} does not come from the radio"
     return ""

@@ -1,7 +1,8 @@
 """Scenarios: the law that frames are drawn from, and the built-in ones."""
 
 import dataclasses
-from collections.abc import Sequence
+import reprlib
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..model.frame import (
     Frame,
 )
 from .distributions import Distribution, LogUniform, Source, Uniform
+from .fields import KNOWN_FIELDS
 from .radio import CellLink, Radio, with_radio
 
 # A field's position here is its noise channel: reordering would change every frame.
@@ -56,6 +58,7 @@ class Scenario:
         degradation: d, one for all users. None leaves it to the env.
         deadline: T in seconds, one for all users.
         num_users: K, or None to leave it to the env, or to the length of a per-user list.
+        own: by name, the values of the `Field`s that a problem declares.
 
     Raises:
         ValueError: naming a field that is negative, not finite or of the wrong length.
@@ -74,7 +77,11 @@ class Scenario:
     degradation: float | Distribution | None = None
     deadline: float | Distribution = DEFAULTS["deadline"]
     num_users: int | None = None
+    own: Mapping[str, Value] = dataclasses.field(default_factory=dict)
     is_from_file = False  # whose reader has warned of its numbers, and knew their units
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"own": {}} | state)  # an earlier release has pickled none
 
     def __post_init__(self) -> None:
         if self.num_users is not None:
@@ -89,11 +96,13 @@ class Scenario:
             if numbers.ndim and name in SHARED_FIELDS:
                 raise ValueError(f"{name} is one number per frame, never per user")
             store_numbers(self, name, numbers, "user")
+        store_own(self)
 
     @property
     def lists_users(self) -> bool:
         """Whether a per-user list ties the scenario to one number of users."""
-        return any(isinstance(getattr(self, name), np.ndarray) for name in SCENARIO_FIELDS)
+        values = (*(getattr(self, name) for name in SCENARIO_FIELDS), *self.own.values())
+        return any(isinstance(value, np.ndarray) for value in values)
 
     @property
     def radio(self) -> Radio | None:
@@ -106,14 +115,15 @@ class Scenario:
 
         Args:
             **changes: any of the constructor's arguments, or `radio`: a `Radio` for the links
-                that use one, as both of `CELL`'s do.
+                that use one, as both of `CELL`'s do. A `Field` is given by its name.
 
         Raises:
             ValueError: naming an unknown field, a bad value, or a radio that no link would use.
         """
         known = (*SCENARIO_FIELDS, "num_users", "radio")
+        changes = with_own_gathered(self, changes, known)
         for name in changes:
-            if name not in known:
+            if name not in (*known, "own"):
                 refuse_keyword(name)
                 raise unknown("scenario field", name, known)
         if "radio" in changes:
@@ -124,23 +134,47 @@ class Scenario:
 
 def refuse_keyword(name: str) -> None:
     """Raise for a field that a problem takes from its keyword, lest a like name be suggested."""
-    if PER_FRAME.get(name) and name not in FRAME_FIELDS:
+    if PER_FRAME.get(name) and name not in (*FRAME_FIELDS, *KNOWN_FIELDS):
         raise ValueError(f"{name} is a keyword of the env, and no part of a scenario")
 
 
-def store_numbers(scenario: Any, name: str, numbers: np.ndarray, each: str) -> None:
-    """Set a field of a frozen scenario to one number, or to a list with one per user or server.
+def with_own_gathered(
+    scenario: Any, changes: Mapping[str, Any], usual: Collection[str]
+) -> dict[str, Any]:
+    """The changes to a scenario, with those of a problem's `Field` moved into "own"."""
+    known = {*KNOWN_FIELDS, *scenario.own} - {*usual}
+    own = {name: value for name, value in changes.items() if name in known}
+    others = {name: value for name, value in changes.items() if name not in known}
+    return others | {"own": {**changes.get("own", scenario.own), **own}}
 
-    A list sets `num_users` or `num_servers`, as `each` says, or must agree with it.
-    """
+
+def store_own(scenario: Any) -> None:
+    """Check the values in the `own` of a frozen scenario, and store them as a dict of its own."""
+    if not isinstance(scenario.own, Mapping):
+        raise ValueError(f"own must be a dict by field name, got {reprlib.repr(scenario.own)}")
+    own = dict(scenario.own)
+    for name, value in own.items():
+        if not isinstance(value, Distribution):
+            own[name] = _counted(scenario, name, quantities(name, value), "user")
+    object.__setattr__(scenario, "own", own)
+
+
+def store_numbers(scenario: Any, name: str, numbers: np.ndarray, each: str) -> None:
+    """Set a field of a frozen scenario to one number, or to a list with one per user or server."""
+    object.__setattr__(scenario, name, _counted(scenario, name, numbers, each))
+
+
+def _counted(scenario: Any, name: str, numbers: np.ndarray, each: str) -> float | np.ndarray:
+    """A float, or a list that sets or agrees with `num_users` or `num_servers`, as `each` says."""
     if numbers.ndim > 1 or not numbers.size:
         raise ValueError(f"{name} must be a number or a list with one number per {each}")
-    if numbers.ndim:
-        count = getattr(scenario, f"num_{each}s") or len(numbers)
-        if len(numbers) != count:
-            raise ValueError(f"{name} lists {len(numbers)} {each}s, but num_{each}s is {count}")
-        object.__setattr__(scenario, f"num_{each}s", count)
-    object.__setattr__(scenario, name, numbers if numbers.ndim else float(numbers))
+    if not numbers.ndim:
+        return float(numbers)
+    count = getattr(scenario, f"num_{each}s") or len(numbers)
+    if len(numbers) != count:
+        raise ValueError(f"{name} lists {len(numbers)} {each}s, but num_{each}s is {count}")
+    object.__setattr__(scenario, f"num_{each}s", count)
+    return numbers
 
 
 # Section V as printed, with a KB of 8000 bits. No frame can meet its deadline.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import json
 import reprlib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -11,14 +12,15 @@ import numpy as np
 
 from ..files.writing import plain, plain_scalar
 from ..model.checks import about, check_version, quantities, unknown, whole_number
-from .distributions import DISTRIBUTIONS
+from .distributions import DISTRIBUTIONS, Distribution
 from .network import NetworkScenario, Sites, Tracks
 from .radio import CellLink, Radio
 from .scenario import Scenario
 from .trace import TraceLink
 
 JSON_FORMAT = 1
-_OPTIONAL = "within"  # written only if it is set, so that other scenarios keep their checksums
+# Written only if they are set, so that other scenarios keep their checksums.
+_OPTIONAL = ("within", "own")
 _MOST_NUMBERS_SHOWN = 2000
 
 # These names, and those of the classes' fields, are the stored format.
@@ -66,6 +68,24 @@ def scenario_from_json(data: Mapping[str, Any]) -> Scenario | NetworkScenario:
         )
     check_version("This scenario", data["format_version"], JSON_FORMAT)
     return _decode({key: data[key] for key in data if key != "format_version"}, _SCENARIOS)
+
+
+def distribution_to_text(distribution: Any) -> str:
+    """A distribution as JSON text, to store a keyword. A ValueError for any other object."""
+    if type(distribution) not in DISTRIBUTIONS.values():
+        raise ValueError(f"A {type(distribution).__name__} cannot be written as JSON")
+    return json.dumps(_encode("distribution", distribution))
+
+
+def distribution_from_text(text: str) -> Distribution:
+    """The distribution that `distribution_to_text` wrote, or a ValueError."""
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError):
+        data = None
+    if not isinstance(data, dict):
+        raise ValueError(f"expected a number or a distribution, got {reprlib.repr(text)}")
+    return _decode(data, DISTRIBUTIONS)
 
 
 def scenario_data(scenario: Any) -> Iterator[bytes]:
@@ -116,8 +136,13 @@ def _abridged(value: Any) -> Any:
 
 def _as_data(part: Any, convert: Callable[[str, Any], Any]) -> dict[str, Any]:
     fields = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
-    names = (name for name in fields if name != _OPTIONAL or fields[name] is not None)
+    unset = [name for name in _OPTIONAL if _is_unset(fields.get(name))]
+    names = (name for name in fields if name not in unset)
     return {"kind": _KIND_OF[type(part)], **{name: convert(name, fields[name]) for name in names}}
+
+
+def _is_unset(value: Any) -> bool:
+    return value is None or (isinstance(value, dict) and not value)
 
 
 def _encode(name: str, part: Any) -> dict[str, Any]:
@@ -138,11 +163,18 @@ def _decode(data: Mapping[str, Any], kinds: Mapping[str, type]) -> Any:
         if name not in fields:
             raise unknown(f"{kind} field", name, fields)
         with about(name):
-            arguments[name] = _decode(value, _PARTS) if isinstance(value, Mapping) else value
+            if name == "own" and isinstance(value, Mapping):
+                arguments[name] = {key: _decode_part(each) for key, each in value.items()}
+            else:
+                arguments[name] = _decode_part(value)
     # A field left out would take the default of whichever version reads it.
-    if missing := [name for name in fields if name not in (*arguments, _OPTIONAL)]:
+    if missing := [name for name in fields if name not in (*arguments, *_OPTIONAL)]:
         raise ValueError(f"The stored {kind} lacks {', '.join(missing)}")
     return _trace(**arguments) if kinds[kind] is TraceLink else kinds[kind](**arguments)
+
+
+def _decode_part(value: Any) -> Any:
+    return _decode(value, _PARTS) if isinstance(value, Mapping) else value
 
 
 def _trace(rates: Any, lengths: Any, frames_per_row: Any) -> TraceLink:

@@ -1,7 +1,7 @@
 """Draw a scenario's frames in blocks, for a batch of envs whose episodes start together."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -63,7 +63,8 @@ class ScenarioStream:
 class SamplerStream:
     """Frames of a user's own `Sampler`. Each env has its own copy of it and its own generator.
 
-    They must have `fields`. They may have those of `defaults`, and `overrides` win over both.
+    They must have `fields`. They may have those of `defaults`, and `overrides` win over both. Those
+    of `optional` are passed on if the frames have them. `per_frame` is as in `Frame.fields_as`.
     """
 
     def __init__(
@@ -73,7 +74,10 @@ class SamplerStream:
         overrides: Mapping[str, Any],
         problem: str,
         defaults: Mapping[str, np.ndarray],
+        optional: Sequence[str],
+        per_frame: Mapping[str, bool],
     ) -> None:
+        self._optional, self._per_frame = optional, per_frame
         self._original, self._names, self._defaults = sampler, fields, dict(defaults)
         self._overrides, self._problem = overrides, problem
         self._has_drawn = False
@@ -92,13 +96,25 @@ class SamplerStream:
         frames = [[self._sample(env) for env in envs] for _ in range(noise.steps)]
         fields = {
             name: np.array([[frame[name] for frame in step] for step in frames])
-            for name in (*self._names, *self._defaults)
+            for name in (*self._names, *self._defaults, *self._given_in(frames))
         }
         if not self._has_drawn:
             self._has_drawn = True
             for name in (name for name in self._names if name not in self._overrides):
                 warn_if_implausible(name, fields[name])
         return fields | {name: np.asarray(value) for name, value in self._overrides.items()}
+
+    def _given_in(self, frames: list[list[dict[str, np.ndarray]]]) -> list[str]:
+        """The optional fields that these frames have."""
+        given = []
+        for name in self._optional:
+            has_it = {name in frame for step in frames for frame in step}
+            if len(has_it) > 1:
+                sampler = type(self._original).__name__
+                raise ValueError(f"{sampler}.sample must give {name} in every frame, or in none")
+            if True in has_it:
+                given.append(name)
+        return given
 
     def _sample(self, env: int) -> dict[str, np.ndarray]:
         frame = self._samplers[env].sample(self._rngs[env], self._num_users)
@@ -109,4 +125,4 @@ class SamplerStream:
                 f"{self._num_users} users (num_users), got {got}"
             )
         frame.require(self._names, self._problem)
-        return self._defaults | frame.as_dict()
+        return self._defaults | frame.fields_as(self._per_frame)

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import re
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from os.path import expanduser
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,11 @@ from ..files.cells import plain_name
 from ..files.numbers import in_si_units, parse_quantity
 from ..files.plausible import LINK_RATES, Stated, warn_if_implausible, warn_if_rates_too_low
 from ..files.text import MIB, decode, read_bytes
-from ..files.units import DIMENSIONS, unit_factor
+from ..files.units import DIMENSIONS, dimension_of, unit_factor
 from ..model.checks import about, check_version, unknown
 from .built_in import BUILT_IN
 from .distributions import DISTRIBUTIONS
+from .fields import Field
 from .network.scenario import NETWORK_FIELDS, REPLACED_BY, NetworkScenario, check_field_name
 from .numbers import RADIO_NUMBERS, radio_with, why_unused
 from .place_files import read_sites, read_tracks
@@ -36,8 +37,13 @@ _SINGLE_SERVER_KEYS = ("num_users", *SCENARIO_FIELDS, "radio", "trace")
 _ALL_KEYS = ("format_version", "base", *_SINGLE_SERVER_KEYS, *NETWORK_FIELDS)
 
 
-def read_scenario(path: Path) -> Scenario | NetworkScenario:
-    """The scenario in the TOML file at `path`. A ValueError names the line of a mistake."""
+def keys_of_file(is_network: bool) -> tuple[str, ...]:
+    """The keys that a scenario file may have, whatever its problem."""
+    return ("format_version", "base", *(NETWORK_FIELDS if is_network else _SINGLE_SERVER_KEYS))
+
+
+def read_scenario(path: Path, fields: Mapping[str, Field]) -> Scenario | NetworkScenario:
+    """The scenario in a TOML file, which may set `fields`. A ValueError names a mistake's line."""
     text, _ = decode(read_bytes(path, MAX_SCENARIO_BYTES), path)
     try:
         document = tomllib.loads(text.replace("\xa0", " "))  # as pasted from a web page
@@ -46,14 +52,15 @@ def read_scenario(path: Path) -> Scenario | NetworkScenario:
     if not document:
         raise ValueError(f"{path} is empty")
     with about(path):
-        scenario = _ScenarioFile(path, text).scenario(document).replace()  # never a built-in itself
+        scenario = _ScenarioFile(path, text, fields).scenario(document)
+    scenario = scenario.replace()  # never a built-in one itself
     object.__setattr__(scenario, "is_from_file", True)
     return scenario
 
 
 class _ScenarioFile:
-    def __init__(self, path: Path, text: str) -> None:
-        self._path, self._text = path, text
+    def __init__(self, path: Path, text: str, fields: Mapping[str, Field]) -> None:
+        self._path, self._text, self._fields = path, text, fields
 
     def scenario(self, document: dict[str, Any]) -> Scenario | NetworkScenario:
         check_version("it", document.get("format_version", 1), SCENARIO_FORMAT)
@@ -62,34 +69,46 @@ class _ScenarioFile:
         )
         with about(self._place("base")):
             scenario = BUILT_IN[known_name(name, BUILT_IN, "scenario")]
-        entries = self._entries(document, isinstance(scenario, NetworkScenario))
+        is_network = isinstance(scenario, NetworkScenario)
+        usual = keys_of_file(is_network)
+        own = [name for name in self._fields if not _spelled(name, usual)]
+        entries = self._entries(document, (*usual, *own), is_network)
         # Key by key, so that each error gets its line. The radio comes last, once it is known
         # which links are left to it.
         for key in sorted(entries, key=lambda key: (key == "radio", not key.startswith("num_"))):
             if key == "radio":
                 radio = self._radio(entries[key], scenario)
             with about(self._place(key)):
-                changes = {key: radio} if key == "radio" else self._changes(key, entries)
+                changes: dict[str, Any]
+                if key in own:
+                    changes = {"own": {**scenario.own, key: self._own_value(key, entries[key])}}
+                else:
+                    changes = {key: radio} if key == "radio" else self._changes(key, entries)
                 scenario = scenario.replace(**changes)
         return scenario
 
-    def _entries(self, document: dict[str, Any], is_network: bool) -> dict[str, Any]:
-        own = ("format_version", "base", *(NETWORK_FIELDS if is_network else _SINGLE_SERVER_KEYS))
-        for key in document:
+    def _own_value(self, name: str, value: Any) -> Any:
+        field, where = self._fields[name], f"{self._path}: {self._place(name)}"
+        read = field_value(value, name, where, dimension_of(field.unit))
+        return field.checked(read, may_list_users=True)
+
+    def _entries(
+        self, document: dict[str, Any], keys: tuple[str, ...], is_network: bool
+    ) -> dict[str, Any]:
+        for key in (key for key in document if not _spelled(key, keys)):
             with about(self._place(key)):
                 refuse_keyword(key)
-                name = _spelled(key, _ALL_KEYS) or known_name(key, own, "key")
-                if name not in own and not is_network:
+                name = _spelled(key, _ALL_KEYS) or known_name(key, keys, "key")
+                if not is_network:
                     raise ValueError('this belongs to the network, so it needs base = "network"')
-                if name not in own:
-                    check_field_name("uplink_rate" if name == "trace" else name)
-        entries = known_keys(document, own)
+                check_field_name("uplink_rate" if name == "trace" else name)
+        entries = known_keys(document, keys)
         for table, replaced in REPLACED_BY.items():
             for key in replaced:
                 if table in entries and key in entries:
                     with about(self._place(key)):
                         raise ValueError(f"it would have no effect, since [{table}] is given")
-        return {key: value for key, value in entries.items() if key not in own[:2]}
+        return {key: value for key, value in entries.items() if key not in keys[:2]}
 
     def _changes(self, key: str, entries: dict[str, Any]) -> dict[str, Any]:
         value = entries[key]
@@ -102,7 +121,7 @@ class _ScenarioFile:
             return {key: self._read(read_sites if key == "sites" else read_tracks, value)}
         if key.startswith("num_"):
             return {key: value}
-        return {key: field_value(value, key, f"{self._path}: {self._place(key)}")}
+        return {key: field_value(value, key, f"{self._path}: {self._place(key)}", DIMENSIONS[key])}
 
     def _read(self, reader: Callable[..., Any], table: Any) -> Any:
         """Call `reader`, whose arguments are the table's keys. Files are relative to this one."""
@@ -133,7 +152,7 @@ class _ScenarioFile:
                 if reason := why_unused(scenario, key):
                     raise ValueError(f"it would have no effect, since {reason}")
                 where = f"{self._path}: {self._place(key)}"
-                entries[key] = plain_value(value, key, where)
+                entries[key] = plain_value(value, key, where, DIMENSIONS[key])
         with about(self._place("radio")):
             return radio_with(scenario, entries)
 
@@ -144,7 +163,9 @@ class _ScenarioFile:
 
 
 def _spelled(key: str, options: Iterable[str]) -> str | None:
-    return next((option for option in options if plain_name(option) == plain_name(key)), None)
+    """The option that `key` spells. Two own fields may differ in letter case alone."""
+    alike = [option for option in options if plain_name(option) == plain_name(key)]
+    return key if key in alike else next(iter(alike), None)
 
 
 def _table_entries(table: Any, keys: Iterable[str]) -> dict[str, Any]:
@@ -176,11 +197,10 @@ def known_keys(table: Any, options: Iterable[str]) -> dict[str, Any]:
     return known
 
 
-def field_value(value: Any, name: str, where: str) -> Any:
+def field_value(value: Any, name: str, where: str, dimension: str) -> Any:
     """A number, a list or a distribution, in SI units. `where` starts any warning."""
     if not isinstance(value, dict):
-        return plain_value(value, name, where)
-    dimension = DIMENSIONS[name]
+        return plain_value(value, name, where, dimension)
     named = {plain_name(key): item for key, item in value.items()}
     if "distribution" not in named:
         known_keys(
@@ -197,6 +217,8 @@ def field_value(value: Any, name: str, where: str) -> Any:
     if "redraw" in entries:
         arguments["redraw"] = known_name(entries["redraw"], ("frame", "episode"), "redraw")
     sizes = [arguments[key] for key in needed if key != "std"]
+    if DIMENSIONS.get(name) != dimension:  # no limits are known for a problem's own quantity
+        return kind(**arguments)
     if "unit" not in entries and (bare := _bare(sizes)):
         warn_if_implausible(name, bare, where, 'unit = "{}"')
     elif name in LINK_RATES:
@@ -204,9 +226,11 @@ def field_value(value: Any, name: str, where: str) -> Any:
     return kind(**arguments)
 
 
-def plain_value(value: Any, name: str, where: str) -> Any:
+def plain_value(value: Any, name: str, where: str, dimension: str) -> Any:
     """A number, text with a unit, or a list of those, in SI units. `where` starts any warning."""
-    numbers = _numbers(value, DIMENSIONS[name], 1.0)
+    numbers = _numbers(value, dimension, 1.0)
+    if DIMENSIONS.get(name) != dimension:
+        return numbers
     if bare := _bare(numbers):
         warn_if_implausible(name, bare, where, f'"{bare[0]:g} {{}}"')
     elif name in LINK_RATES:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,8 +19,7 @@ from ..energy import SAVES_ENERGY, Energy
 from ..energy.kernels import LOCAL_ENERGY, fill_positive
 from ..features import Feature
 from ..keywords import DEGRADATION, EPISODE_LENGTH, NUM_USERS, SCENARIO, UTILITY, Keyword
-from ..metrics import EXACT_SHARE, SCORE, SHARE, Metric, Sums, Values, mean_of
-from ..steps import Step
+from ..metrics import EXACT_SHARE, SCORE, SHARE, Metric
 from ..utility import with_utility
 from .kernels import (
     DELAY_COLUMN,
@@ -95,6 +94,7 @@ class Delay(Problem):
         EXACT_SHARE,
     )
     trade_off = (_WEIGHT.name, "delay", "energy")
+    _allocation_type = DelayAllocation
 
     def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
         program = delay_program(fields, shape)
@@ -106,11 +106,14 @@ class Delay(Problem):
     ) -> tuple[np.ndarray, np.ndarray]:
         return run_kernel(delay_outcomes, 40, program, rows, schedules, len(_PARTS))
 
-    def allocate(self, frame: Frame, schedule: ArrayLike) -> DelayAllocation:
+    def _allocate_program(self, frame: Frame, schedule: ArrayLike) -> DelayAllocation:
         bits, outcomes = self.solve_frame(frame, schedule)
         columns = outcomes.tolist() if bits.ndim == 1 else np.moveaxis(outcomes, -1, 0)
         usual = columns[COMPUTE_TIME], columns[OBJECTIVE], columns[FEASIBLE] > 0
         return DelayAllocation(bits, *usual, *(columns[part] for part in _PARTS.values()))
+
+    def allocate(self, frame: Frame, schedule: ArrayLike) -> DelayAllocation:
+        return cast(DelayAllocation, super().allocate(frame, schedule))
 
     def facts(self, frame: Frame) -> dict[str, Any]:
         local = self.allocate(frame, np.zeros(frame.shape, np.bool_))
@@ -151,13 +154,6 @@ class Delay(Problem):
         return dataclasses.replace(
             timeline, title=title, deadline=best.delay, deadline_name="delay"
         )
-
-    def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
-        parts = {name: step.outcomes[:, column] for name, column in _PARTS.items()}
-        return super().record(config, frames, step) | parts
-
-    def measure(self, values: Values, best: Values) -> dict[str, Sums]:
-        return super().measure(values, best) | {name: mean_of(values[name]) for name in _PARTS}
 
 
 DELAY = Delay()

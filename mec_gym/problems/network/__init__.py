@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...drawing import Picture
 from ...drawing.network_map import TRAIL_SLOTS, NetworkMap
-from ...model.allocation import FEASIBLE, OBJECTIVE, Allocation, pair_up
+from ...model.allocation import COMPUTE_TIME, FEASIBLE, OBJECTIVE, Allocation, pair_up
 from ...model.checks import MAX_USERS, as_placement
 from ...model.frame import Frame, check_is_frame
 from ...model.program import Fields, Program
@@ -18,9 +19,10 @@ from .. import keywords as shared
 from ..actions import Servers
 from ..base import EnvConfig, Problem
 from ..features import arranged
+from ..judging import solves_the_program
 from ..keywords import Keyword
 from ..metrics import ANY, Metric, Sums, Values, mean_of
-from ..rate import RATE
+from ..rate import RATE, REWARD_UNIT
 from ..steps import Block, Decision, State, Step
 from .kernels import FEATURES, HOSTED, STARTS, TOTAL_RATE, fill_hosted, observe_slots, place
 
@@ -98,21 +100,44 @@ class Network(Problem):
         """A row is one server in one slot."""
         return RATE.solve(program, rows, schedules)
 
-    def allocate(self, frame: Frame, schedule: ArrayLike) -> Allocation:
-        program = RATE.program_of(frame)
+    def _place(
+        self,
+        program: Program,
+        slots: np.ndarray,
+        hosted: np.ndarray,
+        start_cost: np.ndarray,
+        placements: np.ndarray,
+    ) -> Step:
+        """`place`, whose kernel has the rate problem built in, or with a subclass's `solve`."""
+        step = place(program, slots, hosted, start_cost, placements)
+        if type(self).solve is Network.solve:
+            return step
+        schedules, (count, servers, users) = step.state["hosted"] > 0, hosted.shape
+        rows = (slots[:, None] * servers + np.arange(servers)).ravel()
+        bits, outcomes = self.solve(program, rows, schedules.reshape(-1, users))
+        outcomes = outcomes.reshape(count, servers, -1)
+        step.outcomes[:, TOTAL_RATE] = rate = outcomes[..., OBJECTIVE].sum(axis=1)
+        step.outcomes[:, FEASIBLE] = outcomes[..., FEASIBLE].all(axis=1)
+        starts = (schedules & (hosted == 0)).sum(axis=2)
+        net = rate - (starts * start_cost[slots]).sum(axis=1)
+        bits, times = bits.reshape(hosted.shape).sum(axis=1), outcomes[..., COMPUTE_TIME]
+        return step.valued_at(net, net / REWARD_UNIT, bits=bits, compute_time=times)
+
+    def _allocate_program(self, frame: Frame, schedule: ArrayLike) -> Allocation:
         (servers, users), batch = network_shape(frame, "hosted", "start_cost"), frame.shape[:-2]
+        program = self.program_of(frame)
         placements = as_placement(schedule, "placement", servers)
         slots, placements = pair_up((*batch, users), placements, "placement")
         fields = frame.as_dict()
         hosted = fields["hosted"].reshape(-1, servers, users)[slots]
         start_cost = fields["start_cost"].reshape(-1, servers).copy()
-        step = place(program, slots, hosted, start_cost, placements.reshape(-1, users))
-        shape = placements.shape[:-1]
+        step = self._place(program, slots, hosted, start_cost, placements.reshape(-1, users))
+        shape, feasible = placements.shape[:-1], step.outcomes[:, FEASIBLE] > 0
         return Allocation(
             step.details["bits"].reshape(placements.shape),
             step.details["compute_time"].reshape(*shape, servers),
             step.objective.reshape(shape) if shape else step.objective.item(),
-            np.ones(shape, np.bool_) if shape else True,
+            feasible.reshape(shape) if shape else feasible.item(),
         )
 
     def is_its_frame(self, frame: Frame) -> bool:
@@ -154,17 +179,24 @@ class Network(Problem):
         start_cost = np.full(shape[:-1], fields["start_cost"])
         return Block(fields | {"start_cost": start_cost}, program, observations, shape)
 
+    def _block_of(self, frames: Frame) -> Block:
+        network_shape(frames, "start_cost")
+        block = super()._block_of(frames)
+        block.fields["start_cost"] = block.fields["start_cost"].copy()  # a kernel's are writable
+        return block
+
     def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
         observations = block.observations[step].copy()
         if (column := self.column_of(HOSTED)) is not None:
             fill_hosted(state["hosted"], column, len(self.features), observations)
         return observations
 
+    @solves_the_program
     def judge(
         self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
     ) -> Step:
         start_cost = block.fields["start_cost"].reshape(-1, block.shape[2])
-        return place(block.program, rows, state["hosted"], start_cost, actions)
+        return self._place(block.program, rows, state["hosted"], start_cost, actions)
 
     def attributes(self, block: Block, step: int, env: int | slice) -> dict[str, np.ndarray]:
         return {
@@ -172,8 +204,10 @@ class Network(Problem):
             "positions": block.fields["position"][step, env].copy(),
         }
 
-    def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> NetworkMap:
+    def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
         frame, placement = decisions[-1].frame, decisions[-1].action
+        if not config.picks_server:  # its actions do not say where the VMs are
+            return self._user_table(decisions[-1])
         objective = None if placement is None else float(self.allocate(frame, placement).objective)
         return _map_of(decisions, objective)
 
@@ -181,15 +215,16 @@ class Network(Problem):
         return SHARE_OF_BOUND
 
     def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
-        rate, starts = step.outcomes[:, TOTAL_RATE], step.outcomes[:, STARTS].astype(int)
-        return {"objective": step.objective, "rate": rate, "starts": starts}
+        return self._with_details({"objective": step.objective}, step)
 
     def per_frame(self, values: Values, best: Values) -> dict[str, np.ndarray]:
         return {"bound": best["bound"]}  # on the episode's mean, so a single step may pass it
 
     def measure(self, values: Values, best: Values) -> dict[str, Sums]:
-        means = {name: mean_of(values[name]) for name in ("objective", "rate", "starts")}
-        return {"score": (values["objective"].sum(axis=1), best["bound"].sum(axis=1))} | means
+        score = values["objective"].sum(axis=1), best["bound"].sum(axis=1)
+        if not self.objective.higher_is_better:
+            score = score[::-1]
+        return self._with_means({"score": score, "objective": mean_of(values["objective"])}, values)
 
 
 NETWORK = Network()

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...drawing import Picture
+from ...drawing.timeline import Timeline
 from ...model.allocation import Allocation, run_kernel
 from ...model.frame import Frame
 from ...model.program import DEADLINE, HIGH, LOW, VALUE, Fields, Program, new_program
@@ -17,6 +18,7 @@ from .. import features as seen
 from .. import keywords as shared
 from ..base import EnvConfig, Problem
 from ..features import Feature, fill_feature, scaled
+from ..judging import solves_the_program
 from ..keywords import Keyword
 from ..metrics import SHARE, Metric, Sums, Values, mean_of
 from ..steps import Block, Decision, State, Step
@@ -25,6 +27,7 @@ from .kernels import admit, poisson_quantiles, queue_outcomes
 _MOST = 1e18
 _BACKLOG, _BUFFER_FILL = Feature("backlog", 1e5), Feature("buffer_fill")
 _TRAFFIC = Feature("load_per_user", 1e6), Feature("buffer_bits", 1e6), Feature("task_bits", 1e5)
+_TOTALS = {"served": "bits", "arrived": "arrived", "dropped": "dropped"}  # of these details
 COST = Metric("cost", "cost (weighted Mbit)", 1e-6, 3, higher_is_better=False)
 
 
@@ -100,6 +103,11 @@ class Queue(Problem):
         tasks = poisson_quantiles(uniforms, tasks_per_second * block.program.shared[DEADLINE])
         return dataclasses.replace(block, fields=fields | {"arrived": tasks * task_bits})
 
+    def _block_of(self, frames: Frame) -> Block:
+        block = super()._block_of(frames)
+        block.fields["arrived"] = np.zeros(frames.shape)  # a frame does not tell what arrives next
+        return block
+
     def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
         users, backlog = block.observations[step].reshape(*block.shape[1:], -1), state["backlog"]
         users = users.copy()
@@ -116,6 +124,7 @@ class Queue(Problem):
             shown["load"] = low * users, high * users
         return shown
 
+    @solves_the_program
     def judge(
         self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
     ) -> Step:
@@ -133,35 +142,32 @@ class Queue(Problem):
 
     def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
         assert frames is not None
-        totals = {name: values.sum(axis=1) for name, values in step.details.items()}
-        at_start = (step.details["backlog"] + step.details["bits"]).sum(axis=1)
-        return {
-            "objective": step.objective,
-            "cost": -step.reward * config.num_users * config["buffer_bits"],
-            "duration": frames.deadline,
-            "bit_seconds": at_start * frames.deadline,
-            "served": totals["bits"],
-            "arrived": totals["arrived"],
-            "dropped": totals["dropped"],
-        }
+        details, cost = step.details, -step.reward * config.num_users * config["buffer_bits"]
+        recorded = {"objective": step.objective, "cost": cost}
+        if details.keys() >= {"backlog", *_TOTALS.values()}:  # a subclass's judge may give others
+            at_start = (details["backlog"] + details["bits"]).sum(axis=1)
+            recorded |= {"duration": frames.deadline, "bit_seconds": at_start * frames.deadline}
+            recorded |= {name: details[detail].sum(axis=1) for name, detail in _TOTALS.items()}
+        return self._with_details(recorded, step)
 
     def per_frame(self, values: Values, best: Values) -> dict[str, np.ndarray]:
         return {}  # the reference met other backlogs
 
     def measure(self, values: Values, best: Values) -> dict[str, Sums]:
         totals = {name: array.sum(axis=1) for name, array in values.items()}
-        return {
-            "cost": mean_of(values["cost"]),
-            "delay": (totals["bit_seconds"], totals["arrived"] - totals["dropped"]),  # Little's law
-            "drop_rate": (totals["dropped"], totals["arrived"]),
-            "throughput": (totals["served"], totals["duration"]),
-        }
+        measured = {"cost": mean_of(values["cost"])}
+        if "bit_seconds" in totals:
+            admitted = totals["arrived"] - totals["dropped"]
+            measured["delay"] = totals["bit_seconds"], admitted  # Little's law
+            measured["drop_rate"] = totals["dropped"], totals["arrived"]
+            measured["throughput"] = totals["served"], totals["duration"]
+        return self._with_means(measured, values)
 
     def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
-        frame, schedule = decisions[-1].frame, decisions[-1].action
-        return dataclasses.replace(
-            self.timeline(frame, schedule), backlog=frame.backlog, buffer_bits=config["buffer_bits"]
-        )
+        picture, backlog = super().picture(config, decisions), decisions[-1].frame.backlog
+        if not isinstance(picture, Timeline):
+            return picture
+        return dataclasses.replace(picture, backlog=backlog, buffer_bits=config["buffer_bits"])
 
 
 QUEUE = Queue()

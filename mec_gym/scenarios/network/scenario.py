@@ -2,6 +2,7 @@
 
 import dataclasses
 import reprlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,15 @@ import numpy as np
 from ...model.checks import MAX_USERS, quantities, quantity, unknown, whole_number
 from ..distributions import Distribution, LogUniform, Source, Uniform
 from ..radio import CELL_ONLY, Radio, check_radio, number_between, unused_farthest
-from ..scenario import CELL, SCENARIO_FIELDS, Value, store_numbers
+from ..scenario import (
+    CELL,
+    SCENARIO_FIELDS,
+    Scenario,
+    Value,
+    store_numbers,
+    store_own,
+    with_own_gathered,
+)
 from .places import MAX_METRES, Sites, Tracks
 
 MAX_SERVERS = 10_000
@@ -56,6 +65,7 @@ class NetworkScenario:
         radio: a `Radio`, without `farthest` and `fading_coefficient`.
         sites: `Sites` to use in place of the lattice.
         mobility: `Tracks` for the users to follow in place of random waypoints.
+        own: by name, the values of the `Field`s that a problem declares.
 
     Raises:
         ValueError: naming a setting that is out of range or that would have no effect.
@@ -78,7 +88,9 @@ class NetworkScenario:
     radio: Radio = dataclasses.field(default_factory=Radio)
     sites: Sites | None = None
     mobility: Tracks | None = None
+    own: Mapping[str, Value] = dataclasses.field(default_factory=dict)
     is_from_file = False  # whose reader has warned of its numbers, and knew their units
+    __setstate__ = Scenario.__setstate__
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
@@ -89,6 +101,7 @@ class NetworkScenario:
         self._check_counts()
         for name, each in _LISTED_PER.items():
             self._check_listed(name, each)
+        store_own(self)
         self._check_counts()  # a list may have set one
         self._check_radio()
         self._check_places()
@@ -96,7 +109,8 @@ class NetworkScenario:
     @property
     def lists_users(self) -> bool:
         """Whether a per-user list ties the scenario to one number of users."""
-        return any(isinstance(getattr(self, name), np.ndarray) for name in (*JOB_FIELDS, "speed"))
+        values = (*(getattr(self, name) for name in (*JOB_FIELDS, "speed")), *self.own.values())
+        return any(isinstance(value, np.ndarray) for value in values)
 
     @property
     def lists_servers(self) -> bool:
@@ -109,8 +123,10 @@ class NetworkScenario:
         Raises:
             ValueError: naming a bad value, or a field that the network does not have.
         """
+        changes = with_own_gathered(self, changes, NETWORK_FIELDS)
         for name in changes:
-            check_field_name(name)
+            if name != "own":
+                check_field_name(name)
         return dataclasses.replace(self, **changes)
 
     def _check_counts(self) -> None:
@@ -155,7 +171,9 @@ class NetworkScenario:
             )
 
 
-NETWORK_FIELDS = tuple(field.name for field in dataclasses.fields(NetworkScenario))
+NETWORK_FIELDS = tuple(
+    field.name for field in dataclasses.fields(NetworkScenario) if field.name != "own"
+)
 
 
 def check_field_name(name: str) -> None:

@@ -1,0 +1,135 @@
+"""What surrounds a call of a `judge` that is not just the linear program's."""
+
+import inspect
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..model.allocation import REWARD
+from .declarations import Declarations
+from .steps import Block, State, Step
+
+Judge = TypeVar("Judge", bound=Callable[..., Step])
+
+_OF_THE_PROGRAM: set[Callable[..., Step]] = set()
+_judging: ContextVar[tuple[Declarations, ...]] = ContextVar("judging", default=())
+
+
+def solves_the_program(judge: Judge) -> Judge:
+    """Mark a built-in `judge` whose objective is that of the linear program's allocation."""
+    _OF_THE_PROGRAM.add(judge)
+    return judge
+
+
+def is_of_the_program(judge: Callable[..., Step]) -> bool:
+    """Whether this very function was marked by `solves_the_program`."""
+    return judge in _OF_THE_PROGRAM
+
+
+def is_judging(problem: Declarations) -> bool:
+    """Whether this thread is within the problem's own `judge`."""
+    return any(each is problem for each in _judging.get())
+
+
+def guarded(judge: Callable[..., Step]) -> Callable[..., Step]:
+    """The `judge`, with the defaults of `Step.of` filled in and errors that name their line."""
+
+    @wraps(judge)
+    def guard(self: Declarations, *arguments: Any, **keywords: Any) -> Step:
+        return call_judge(judge, self, *arguments, **keywords)
+
+    return guard
+
+
+def call_judge(
+    judge: Callable[..., Step],
+    problem: Declarations,
+    config: Any,
+    block: Block,
+    rows: np.ndarray,
+    state: State,
+    actions: np.ndarray,
+    *more: Any,
+    **keywords: Any,
+) -> Step:
+    """What `guarded` does. It is a function of this module so that workers can import it."""
+    token = _judging.set((*_judging.get(), problem))
+    try:
+        step = judge(problem, config, block, rows, state, actions, *more, **keywords)
+    except JudgeError:
+        raise
+    except Exception as error:
+        if judge.__module__.startswith("mec_gym."):
+            raise
+        raise JudgeError.of(error, judge) from error
+    finally:
+        _judging.reset(token)
+    if not isinstance(step, Step):
+        raise JudgeError(
+            f"{judge.__qualname__} must return a Step, as Step.of(objective) gives it, "
+            f"got {type(step).__name__}"
+        )
+    if step.has_allocation:
+        return step
+    return _completed(step, judge.__qualname__, problem, len(rows), state)
+
+
+def _completed(step: Step, who: str, problem: Declarations, count: int, state: State) -> Step:
+    """A step from `Step.of` with its default reward and state, after checking it."""
+    if len(step.outcomes) != count:
+        raise JudgeError(
+            f"{who} must give one objective for each of its {count:,} action(s), got "
+            f"{len(step.outcomes):,}. It is called on batches, so sum over users with sum(-1)."
+        )
+    is_cost = not problem.objective.higher_is_better
+    if (step.objective == (-np.inf if is_cost else np.inf)).any():
+        raise JudgeError(f"{who} gave an objective that is infinitely good")
+    if not step.has_reward:
+        step.outcomes[:, REWARD] = 0.0 - step.objective if is_cost else step.objective
+    if not np.isfinite(step.reward).all():
+        raise JudgeError(
+            f"{who} gave a reward that is not finite. Where an action is infeasible and its "
+            "objective infinite, pass a finite penalty as Step.of(objective, reward=...)."
+        )
+    for name, values in step.state.items():
+        if name not in state or np.shape(values) != state[name].shape:
+            wanted = {each: state[each].shape for each in state}
+            raise JudgeError(
+                f"{who} gave the state {name!r} with shape {np.shape(values)}, but the names in "
+                f"`carried` and their shapes are {wanted}"
+            )
+    step.has_reward, step.state = True, state | step.state
+    return step
+
+
+class JudgeError(ValueError):
+    """A problem's own `judge` has failed. The message says where."""
+
+    @classmethod
+    def of(cls, error: Exception, judge: Callable[..., Step]) -> "JudgeError":
+        """The error to raise in place of `error`. It has that one's type too, for `except`."""
+        calls = traceback.extract_tb(error.__traceback__)
+        own_file = inspect.unwrap(judge).__code__.co_filename
+        last = ([call for call in calls if call.filename == own_file] or calls)[-1]
+        kind = type(error)
+        message = (
+            f"{judge.__qualname__} failed with {kind.__name__}: {error} "
+            f"({last.filename}, line {last.lineno})."
+        )
+        with suppress(TypeError):  # not every class can be combined with another
+            both: Any = type(cls.__name__, (cls, kind), {"__init__": ValueError.__init__})
+            combined = both(message)
+            vars(combined).update(vars(error))
+            return combined
+        return cls(message)
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return JudgeError, self.args

@@ -1,0 +1,84 @@
+"""What a problem needs only if it is the paper's linear program."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..model.allocation import COMPUTE_TIME, FEASIBLE, OBJECTIVE, Allocation, pair_up
+from ..model.checks import as_schedule
+from ..model.frame import SHARED_FIELDS, Frame, check_is_frame
+from ..model.program import Fields, Program, ProgramCache
+from .declarations import Declarations
+from .features import observe_program
+
+_FIRST_ROW = np.zeros(1, np.int64)
+
+
+class LinearProgram(Declarations):
+    """The optional members with which a problem states the paper's linear program.
+
+    Attributes:
+        planes, shared_planes: the features that show the planes of `program`, in their order.
+    """
+
+    planes: tuple[str, ...] = ("weight", "airtime", "service_rate")
+    shared_planes: tuple[str, str] = SHARED_FIELDS
+
+    def __init__(self) -> None:
+        self._programs = ProgramCache()
+
+    def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
+        """The linear program's terms, for frames whose fields broadcast to `shape`."""
+        raise NotImplementedError(f"The {self.name} problem defines no program")
+
+    def solve(
+        self, program: Program, rows: np.ndarray, schedules: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The bits (n, K) and outcomes (n, 5) of boolean schedules (n, K) on the given rows."""
+        raise NotImplementedError(f"The {self.name} problem defines neither judge nor solve")
+
+    def program_of(self, frame: Frame) -> Program:
+        """The frame's program, with a row per frame of a batch. Do not change it."""
+        return self._programs.get(frame, self._build_program)
+
+    def _build_program(self, frame: Frame) -> Program:
+        return self.program(self._fields_of(frame), frame.shape)
+
+    def _fields_of(self, frame: Frame) -> dict[str, np.ndarray]:
+        """The frame's fields with the problem's defaults. Raises if one is missing."""
+        check_is_frame(frame)
+        defaults, needed = self.field_defaults, self.frame_fields + self.carried
+        frame.require(tuple(name for name in needed if name not in defaults), self.name)
+        return defaults | frame.fields_as(self.per_frame_fields)
+
+    def solve_frame(self, frame: Frame, schedule: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Bits (..., K) and outcomes (..., 5). The batch axes of frame and schedule broadcast."""
+        program, schedules = self.program_of(frame), as_schedule(schedule, "schedule")
+        if schedules.ndim == 1 and schedules.shape == frame.shape:
+            bits, outcomes = self.solve(program, _FIRST_ROW, schedules[None])
+            return bits[0], outcomes[0]
+        rows, schedules = pair_up(frame.shape, schedules)
+        batch = schedules.shape[:-1]
+        bits, outcomes = self.solve(program, rows, schedules.reshape(-1, frame.num_users))
+        return bits.reshape(schedules.shape), outcomes.reshape(*batch, outcomes.shape[-1])
+
+    def _allocate_program(self, frame: Frame, schedule: ArrayLike) -> Allocation:
+        """`allocate` by the linear program alone."""
+        bits, outcomes = self.solve_frame(frame, schedule)
+        columns = outcomes.tolist() if bits.ndim == 1 else np.moveaxis(outcomes, -1, 0)
+        return Allocation(bits, columns[COMPUTE_TIME], columns[OBJECTIVE], columns[FEASIBLE] > 0)
+
+    def observe_program(self, program: Program) -> np.ndarray:
+        """The features (frames, K, features) that follow from a program. The others are NaN."""
+        planes, fields = (self.planes, self.shared_planes), self._own_names
+        return observe_program(tuple(self.features), *planes, fields, program)
+
+    @cached_property
+    def _own_names(self) -> tuple[str, ...]:
+        return (*self.frame_fields, *self.carried)
+
+    def facts(self, frame: Frame) -> dict[str, Any]:
+        """What `mec-gym solve` reports about a frame besides its solution."""
+        return {}

@@ -1,0 +1,64 @@
+"""From a problem's steps to the pictures that `render` and `mec-gym solve` show."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..drawing.timeline import Timeline, build_timeline
+from ..drawing.user_table import UserTable
+from ..model.allocation import Allocation
+from ..model.frame import Frame
+from .declarations import Declarations
+from .steps import Decision
+
+
+class Drawing(Declarations, ABC):
+    """How a problem is drawn.
+
+    Attributes:
+        trail: how many steps a picture shows.
+    """
+
+    trail = 1
+
+    @abstractmethod
+    def allocate(self, frame: Frame, schedule: ArrayLike) -> Allocation:
+        """The result of an action on a frame."""
+
+    def describe(self, value: float) -> str:
+        """An objective with its unit."""
+        unit = self.objective
+        return "infeasible" if np.isinf(value) else f"{value * unit.scale:.5g} {unit.label}"
+
+    def _title(self, num_users: int, action: np.ndarray | None, objective: float) -> str:
+        if action is None:
+            return f"{num_users:,} users, no schedule yet"
+        outcome = self.describe(objective)
+        if np.isfinite(objective):
+            outcome = f"{self.quantity} {outcome}"
+        return f"{np.count_nonzero(action):,} of {num_users:,} users scheduled: {outcome}"
+
+    def timeline(
+        self, frame: Frame, schedule: np.ndarray | None, names: Sequence[str] | None = None
+    ) -> Timeline:
+        """Who does what when. With `schedule=None`, a frame that awaits its decision."""
+        chosen = np.zeros(frame.shape, np.bool_) if schedule is None else schedule
+        allocation = self.allocate(frame, chosen)
+        title = self._title(frame.num_users, schedule, allocation.objective)
+        return build_timeline(title, frame, chosen, allocation, names)
+
+    def _user_table(self, decision: Decision) -> UserTable:
+        """Each user's action, own fields and details. It fits any problem."""
+        frame, action, step = decision.frame, decision.action, decision.step
+        assert step is not None
+        users, fields = frame.num_users, frame.as_dict()
+        shown = self.field_named if self.has_program else self.frame_fields
+        numbers = {name: fields[name] for name in (*shown, *self.carried)}
+        numbers |= {name: np.asarray(values[0]) for name, values in step.details.items()}
+        numbers = {name: x for name, x in numbers.items() if x.dtype.kind in "biuf"}
+        columns = {"action": np.zeros(users) if action is None else action}
+        columns |= {name: x for name, x in numbers.items() if x.shape == (users,)}
+        totals = {name: float(x) for name, x in numbers.items() if not x.ndim}
+        return UserTable(self._title(users, action, step.objective[0]), columns, totals)
