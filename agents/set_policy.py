@@ -16,6 +16,9 @@ from .networks.pairs import PairNetwork
 from .networks.plain import Network, mask_logits, pool, set_network
 from .user_layout import UnknownObservationWarning, UserLayout, read_layout, users_and_choices
 
+# A deviation of 0.37 for shares. With SB3's usual 1, most draws are clipped, and little is learned.
+FIRST_LOG_STD = -1.0
+
 
 class _Choices:
     """Independent choices, one per user. sb3-contrib's masked version loops over the users.
@@ -109,7 +112,9 @@ class _SetPolicyParts:
             raise ValueError("SetPolicy needs an array as its observation, with a part per user")
         if kwargs.get("use_sde"):
             raise ValueError("SetPolicy has no state-dependent exploration, so it cannot use_sde")
-        users_and_choices(action_space)  # before SB3 refuses a space in its own words
+        _, choices = users_and_choices(action_space)  # before SB3 refuses a space in its own words
+        if choices is None:
+            kwargs.setdefault("log_std_init", FIRST_LOG_STD)
         self.frames = frames
         super().__init__(observation_space, action_space, *args, **kwargs)  # type: ignore[call-arg]
 
@@ -185,6 +190,7 @@ class SetPolicy(_SetPolicyParts, ActorCriticPolicy):
 
     Args (in `policy_kwargs`):
         net_arch: the widths of the per-user layers.
+        log_std_init: for shares, the logarithm of the first deviation. The default is -1.
         frames: how many observations `VecFrameStack` or `FrameStackObservation` stacks.
     """
 

@@ -4,7 +4,7 @@ import importlib
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from rows import Row, at_least, at_most, beside, growth, mebibytes
@@ -20,6 +20,8 @@ from timing import (
 import mec_gym
 from mec_gym import Frame, allocate_rate, baselines
 from mec_gym.model.threads import run_tasks
+from mec_gym.problems import Feature, Field, Rate
+from mec_gym.scenarios import Uniform
 from mec_gym.tables import duration
 from mec_gym.wrappers import OneUserAtATime
 
@@ -114,6 +116,33 @@ def utility() -> Iterator[Row]:
     for label, workload in (("step", partial(single_env, steps=4000)), ("vector", vector_env)):
         own, built_in = seconds_per_item(workload(cell, utility=net_of_rent), workload(cell))
         yield beside(f"{label} with a utility / the built-in reward", own, built_in)
+
+
+class WithOwnField(Rate):
+    """The rate problem with one more number per user, which the agent sees."""
+
+    name = "with-own-field"
+    env_ids: ClassVar = {"WithOwnField-v0": {"scenario": "cell"}}
+    own_fields = (Field("file_bits", Uniform(100e3, 200e3)),)
+    features = (*Rate.features, Feature("file_bits", 1e5))
+
+
+class WithBuiltInField(Rate):
+    """The same, where that number is the scenario's `task_bits`."""
+
+    name = "with-built-in-field"
+    env_ids: ClassVar = {"WithBuiltInField-v0": {"scenario": "cell"}}
+    fields = (*Rate.fields, "task_bits")
+    features = (*Rate.features, Feature("task_bits", 1e5))
+
+
+def own_field() -> Iterator[Row]:
+    for problem in (WithOwnField(), WithBuiltInField()):
+        mec_gym.register_problem(problem)
+    ids = "WithOwnField-v0", "WithBuiltInField-v0", "MecRateCell-v0"
+    own, built_in, without = seconds_per_item(*map(vector_env, ids))
+    yield at_least("vector with an own Field / a built-in field", own, built_in, 1 / 2)
+    yield at_least("the same / MecRateCell-v0, with a field less", own, without, 1 / 2)
 
 
 def threads() -> Iterator[Row]:

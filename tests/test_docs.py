@@ -1,5 +1,6 @@
 """Run the examples of the README and the docs, page by page."""
 
+import importlib
 import re
 import shlex
 import shutil
@@ -37,6 +38,17 @@ def test_examples_run(cli, page, own_ids):
     run_page(cli, page)
     for note, picture in pictures(page):
         assert note.startswith("not run") or Path(picture).is_file()
+
+
+def test_the_recipes_for_a_new_problem_are_short_and_use_public_names():
+    blocks = BLOCK.findall((ROOT / "docs/new-problem.md").read_text(encoding="utf-8"))
+    recipes = [code for _, note, _, code in blocks if note.startswith("file: ")]
+    assert len(recipes) == 4 and max(len(code.splitlines()) for code in recipes) <= 25
+    for code in recipes:
+        assert not re.search(r"\b_\w", code)
+        for module, names in re.findall(r"from (mec_gym\S*) import (.*)", code):
+            assert set(names.split(", ")) <= set(dir(importlib.import_module(module)))
+            assert module.count(".") <= 1
 
 
 def pictures(page):

@@ -24,7 +24,7 @@ from ..networks import new_network
 from ..networks.plain import Standardise
 from ..recipes import SET_AGENTS
 from ..runs.stored_settings import Settings
-from ..set_policy import MaskableSetPolicy, SetPolicy
+from ..set_policy import FIRST_LOG_STD, MaskableSetPolicy, SetPolicy
 from .learner import Learner
 
 
@@ -112,6 +112,8 @@ class Ppo(Learner):
         policy: Any = MaskableSetPolicy if masked else SetPolicy if self._is_set else "MlpPolicy"
         options: dict[str, Any] = {"net_arch": list(tuning.hidden)}
         options["optimizer_kwargs"] = {"fused": True, "eps": 1e-8}
+        if settings.choices is None:
+            options["log_std_init"] = FIRST_LOG_STD
         if not self._is_set:
             options["activation_fn"] = nn.ReLU
             options["features_extractor_class"] = _Standardised

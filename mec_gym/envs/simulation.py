@@ -21,9 +21,8 @@ from ..scenarios.noise import Noise, seed_keys
 _BLOCK_SIZE = 8192
 MAX_BATCH_USERS = 50_000_000
 
-_Past = tuple[
-    Block, int, State, np.ndarray | None, Step
-]  # the block's step, state, actions, result
+# A step of an episode: its block and its place there, the state, the actions and their result.
+_Past = tuple[Block, int, State, np.ndarray, Step]
 
 
 class InfeasibleFrameWarning(UserWarning):
@@ -134,11 +133,12 @@ class Simulation:
         shape = self.num_envs, self.config.num_users
         return self._problem.checked_actions(self.config, np.zeros(shape, np.int8), "idle", shape)
 
-    def idle_step(self) -> Step:
-        """A step of one env in which nobody offloads. It shows which entries `info` has."""
-        problem, nobody = self._problem, self.idle_actions()[:1]
-        state = {name: values[:1] for name, values in self._state.items()}
-        return problem.base.judge(self.config, self.block, self._rows[0][:1], state, nobody)
+    def idle_step(self, env: int = 0) -> Step:
+        """A step of one env in which nobody offloads, without any utility. It is not taken."""
+        block, rows, state = self.present()
+        one, nobody = slice(env, env + 1), self.idle_actions()[:1]
+        state = {name: values[one] for name, values in state.items()}
+        return self._problem.base.judge(self.config, block, rows[one], state, nobody)
 
     @property
     def block(self) -> Block:
@@ -194,19 +194,16 @@ class Simulation:
 
     def decisions(self, env: int) -> list[Decision]:
         """The last steps, oldest first. After a reset, the first frame without an action."""
-        if self._past:
-            return [self._decision(env, *each) for each in self._past]
-        blank = self.idle_step().blank(self.num_envs)
-        return [self._decision(env, self.block, self._cursor, self._state, None, blank)]
-
-    def _decision(
-        self, env: int, block: Block, at: int, state: State, actions: np.ndarray | None, step: Step
-    ) -> Decision:
-        frame = block.frames(at, env, {name: values[env] for name, values in state.items()})
-        action, own_step = None if actions is None else actions[env], step.of_action(env)
-        played = self.idle_actions()[0] if action is None else action
-        frame._remember(self._problem, played, own_step)
-        return Decision(frame, action, block, (at, env), own_step)
+        if not self._past:
+            frame, idle = self.frames(env), self.idle_step(env)
+            frame._remember(self._problem.base, self.idle_actions()[0], idle)
+            return [Decision(frame, None, self.block, (self._cursor, env), idle)]
+        decisions = []
+        for block, at, state, actions, step in self._past:
+            frame = block.frames(at, env, {name: values[env] for name, values in state.items()})
+            frame._remember(self._problem, actions[env], own := step.of_action(env))
+            decisions.append(Decision(frame, actions[env], block, (at, env), own))
+        return decisions
 
     def _draw_block(self, first: dict[str, np.ndarray]) -> None:
         """`first` has fields to put in place of those of each env's first frame."""

@@ -2,6 +2,7 @@
 
 import math
 from copy import copy
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -50,7 +51,7 @@ class _OtherActions(gym.Wrapper, RecordConstructorArgs):
     def _space(self) -> spaces.Space:
         raise NotImplementedError
 
-    @property
+    @cached_property
     def _discrete(self) -> Choices:
         """The env's kind of action, for a wrapper that cannot do with shares."""
         if not isinstance(self._config.action, Choices):

@@ -145,12 +145,10 @@ class YesOrNo(Choices):
 
     choices: int = field(default=2, init=False, repr=False)
     dtype: ClassVar[type] = np.bool_
+    checked = staticmethod(as_schedule)  # type: ignore[assignment]  # one call less in each step
 
     def space(self, num_users: int) -> spaces.Space:
         return spaces.MultiBinary(num_users)
-
-    def checked(self, actions: Any, name: str, shape: tuple[int, ...] | None) -> np.ndarray:
-        return as_schedule(actions, name, shape)
 
     def random(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return rng.random(shape) < 0.5

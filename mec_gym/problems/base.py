@@ -283,20 +283,30 @@ class Problem(Simulating):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        own, judge = vars(cls), inspect.getattr_static(cls, "judge")
         cls.has_program = cls.program is not LinearProgram.program
+        cls._guard_judge()
+        cls._drop_what_is_replaced()
+
+    @classmethod
+    def _guard_judge(cls) -> None:
+        judge = inspect.getattr_static(cls, "judge")
+        bases = (base for base in cls.__mro__[1:] if issubclass(base, Problem))
+        is_inherited = any(vars(base).get("judge") is judge for base in bases)
         cls.has_own_judge = not is_of_the_program(judge)
-        is_guarded = any(
-            vars(base).get("judge") is judge
-            for base in cls.__mro__[1:]
-            if issubclass(base, Problem)
-        )
-        if cls.has_own_judge and not is_guarded and inspect.isfunction(judge):
+        if cls.has_own_judge and not is_inherited and inspect.isfunction(judge):
             cls.judge = guarded(judge)  # type: ignore[method-assign]
+
+    @classmethod
+    def _drop_what_is_replaced(cls) -> None:
+        """A new `action` replaces a base's `choices`, and a new `objective` the base's column."""
+        own = vars(cls)
         if isinstance(own.get("action"), ActionKind):
             if "choices" in own:
                 raise ValueError(f"{cls.__name__} must declare action or define choices, not both")
             cls.choices = Simulating.choices  # type: ignore[method-assign]
+        if isinstance(own.get("objective"), Metric) and isinstance(cls.metrics, tuple):
+            earlier = [vars(base).get("objective") for base in cls.__mro__[1:]]
+            cls.metrics = tuple(cls.objective if each in earlier else each for each in cls.metrics)
 
     @solves_the_program
     def judge(

@@ -24,8 +24,11 @@ class _ForTheProgram:
     def __init__(self, default: tuple[Any, ...]) -> None:
         self._default = default
 
-    def __get__(self, problem: "Declarations | None", owner: type | None = None) -> tuple[Any, ...]:
-        return self._default if problem is None or problem.has_program else ()
+    def __get__(
+        self, problem: "Declarations | None", owner: "type[Declarations]"
+    ) -> tuple[Any, ...]:
+        asked = problem or owner
+        return () if asked.has_own_judge and not asked.has_program else self._default
 
 
 class Declarations:
@@ -97,7 +100,7 @@ class Declarations:
     def _field_keywords(self) -> tuple[Keyword, ...]:
         return tuple(map(FieldKeyword.of, self.field_named.values()))
 
-    @property
+    @cached_property
     def frame_fields(self) -> tuple[str, ...]:
         """The names of all that a frame holds before any action: `fields` and `own_fields`."""
         names = [*self.fields, *self.field_named]
@@ -105,7 +108,7 @@ class Declarations:
             names += [name for name in SHARED_FIELDS if name in self.keyword_named]
         return tuple(dict.fromkeys(names))
 
-    @property
+    @cached_property
     def keyword_fields(self) -> tuple[str, ...]:
         """Those of `fields` that no scenario has, and that take a keyword's value."""
         own = (name for name in self.fields if name not in (*SCENARIO_FIELDS, *self.field_named))
@@ -123,7 +126,7 @@ class Declarations:
         keywords, names = self.keyword_named, (*self.keyword_fields, *self.field_named)
         return scalars({name: keywords[name].default for name in names})
 
-    @property
+    @cached_property
     def per_frame_fields(self) -> dict[str, bool]:
         """For each name that its frames may hold, whether that is one number for all users."""
         shared = [*self.keyword_fields]

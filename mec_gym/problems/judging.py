@@ -114,7 +114,7 @@ class JudgeError(ValueError):
     def of(cls, error: Exception, judge: Callable[..., Step]) -> "JudgeError":
         """The error to raise in place of `error`. It has that one's type too, for `except`."""
         calls = traceback.extract_tb(error.__traceback__)
-        own_file = inspect.unwrap(judge).__code__.co_filename
+        own_file = getattr(inspect.unwrap(judge), "__code__", judge.__code__).co_filename
         last = ([call for call in calls if call.filename == own_file] or calls)[-1]
         kind = type(error)
         message = (

@@ -1,6 +1,5 @@
 """What a problem needs only if it is the paper's linear program."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -72,12 +71,8 @@ class LinearProgram(Declarations):
 
     def observe_program(self, program: Program) -> np.ndarray:
         """The features (frames, K, features) that follow from a program. The others are NaN."""
-        planes, fields = (self.planes, self.shared_planes), self._own_names
+        planes, fields = (self.planes, self.shared_planes), self.frame_fields + self.carried
         return observe_program(tuple(self.features), *planes, fields, program)
-
-    @cached_property
-    def _own_names(self) -> tuple[str, ...]:
-        return (*self.frame_fields, *self.carried)
 
     def facts(self, frame: Frame) -> dict[str, Any]:
         """What `mec-gym solve` reports about a frame besides its solution."""

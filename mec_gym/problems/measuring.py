@@ -1,5 +1,7 @@
 """From a problem's steps to `info` and to its metrics."""
 
+from collections.abc import Collection
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,19 +46,19 @@ class Measuring(Declarations):
         """Those of `info_columns` that the step has."""
         return self.info_columns if step.has_allocation else _PLAIN_COLUMNS
 
-    def info_of(self, step: Step) -> dict[str, np.ndarray]:
-        """The entries of `info`, each with a leading axis of actions."""
-        columns = self.columns_of(step)
-        info: dict[str, np.ndarray] = {
-            name: step.outcomes[:, at].astype(kind) for name, at, kind in columns
-        }
-        return info | step.details
+    def info_of(self, step: Step, only: Collection[str] | None = None) -> dict[str, np.ndarray]:
+        """The entries of `info`, or `only` some of them, each with a leading axis of actions."""
+        info: dict[str, np.ndarray] = {}
+        for name, column, kind in self.columns_of(step):
+            if only is None or name in only:
+                info[name] = step.outcomes[:, column].astype(kind)
+        return info | {name: x for name, x in step.details.items() if only is None or name in only}
 
     def all_metrics(self) -> tuple[Metric, ...]:
         """`metrics`, and those that results hold without a table showing them."""
         return (SCORE, self.objective, EXACT_SHARE, INFEASIBLE_SHARE, *self._metric_named.values())
 
-    @property
+    @cached_property
     def _metric_named(self) -> dict[str, Metric]:
         """`metrics`, and those of its base classes that it does not show."""
         listed = [vars(base).get("metrics") for base in reversed(type(self).__mro__)]
@@ -64,21 +66,23 @@ class Measuring(Declarations):
         hidden = [each for each in of_bases if each.name != self.objective.name]
         return {each.name: each for each in (*hidden, *self.metrics)}
 
+    @cached_property
+    def _recorded_names(self) -> tuple[str, ...]:
+        """The metrics that may be the mean of an entry of `info`."""
+        return tuple(name for name in self._metric_named if name not in (SCORE.name, "objective"))
+
     def _with_details(self, recorded: dict[str, np.ndarray], step: Step) -> dict[str, np.ndarray]:
         """`recorded`, and each entry of `info` that a metric names, as its mean over users."""
-        info = self.info_of(step)
-        for name in self._metric_named:
-            if name in info and name != "objective":
-                values = np.asarray(info[name])
-                mean = values.mean(axis=tuple(range(1, values.ndim))) if values.ndim > 1 else values
-                recorded[name + _MEAN if name in recorded else name] = mean
+        for name, values in self.info_of(step, self._recorded_names).items():
+            mean = values.mean(axis=tuple(range(1, values.ndim))) if values.ndim > 1 else values
+            recorded[name + _MEAN if name in recorded else name] = mean
         return recorded
 
     def _with_means(self, measured: dict[str, Sums], values: Values) -> dict[str, Sums]:
         """`measured`, and the mean over frames of each other metric that was recorded."""
-        for name in self._metric_named:
+        for name in self._recorded_names:
             key = name + _MEAN if name + _MEAN in values else name
-            if key in values and name not in (SCORE.name, "objective"):
+            if key in values:
                 measured[name] = mean_of(values[key])
         return measured
 

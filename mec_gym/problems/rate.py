@@ -30,7 +30,13 @@ class Rate(Problem):
         "MecRateCell-v0": {"scenario": "cell"},
     }
     keywords = (*SHARED, UTILITY)
-    features = (seen.WEIGHT, seen.AIRTIME, seen.SERVICE_RATE, seen.DEGRADATION, seen.DEADLINE)
+    features: seen.Features = (
+        seen.WEIGHT,
+        seen.AIRTIME,
+        seen.SERVICE_RATE,
+        seen.DEGRADATION,
+        seen.DEADLINE,
+    )
     objective = Metric("objective", "Mbit/s", 1e-6, 2)
     quantity = "weighted rate"
     metrics = (objective, SCORE, EXACT_SHARE)

@@ -196,4 +196,4 @@ class Decision:
     action: np.ndarray | None  # None before the episode's first step
     block: Block
     index: tuple[int, int]  # (step, env) in the block
-    step: Step | None = None  # what `judge` gave, as a batch of one. Blank before the first step.
+    step: Step | None = None  # what `judge` gave, as a batch of one. At the start, for nobody.
