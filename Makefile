@@ -9,11 +9,13 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 train: $(VENV)/.has-train
 	$(BIN)/mec-gym train $(ARGS)
 
+# Many tests start Python anew, which is slow where it is told to write no bytecode.
 test: $(VENV)/.has-dev
-	$(BIN)/pytest --numprocesses 2 $(ARGS)
+	$(BIN)/python -m compileall -q mec_gym agents baselines
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 test-quick: $(VENV)/.has-dev
-	$(BIN)/pytest --numprocesses 2 -m "not slow" $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow" $(ARGS)
 
 # The other RL libraries hold some packages back, so they get a venv of their own.
 test-clients:

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from types import SimpleNamespace
@@ -70,3 +71,9 @@ def own_ids():
         for name in registry.keys() - before.keys():
             if registry is PROBLEMS or name in known_ids():
                 del registry[name]
+
+
+def pytest_collection_finish():
+    """Fewer and shorter garbage collections, as the imports alone make a million objects."""
+    gc.freeze()
+    gc.set_threshold(20_000)

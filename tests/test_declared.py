@@ -267,12 +267,13 @@ def test_own_fields_and_choices_reach_frames_observations_and_spaces():
 @pytest.mark.slow
 @pytest.mark.parametrize("carried", [(), ("heat",)])
 @pytest.mark.parametrize("agent", ["set-ppo", "ppo"])
-def test_more_choices_than_two_are_learned_and_claim_no_optimum(tmp_path, agent, carried):
+def test_more_choices_than_two_are_learned(tmp_path, agent, carried):
     register_boost(carried=carried)
     tuning = {"streams": 16, "rollout_steps": 4, "minibatches": 2, "learning_rate": 0.02}
     results = trained(tmp_path, agent, 10_000, tuning=tuning, boost_price=1e8)
     means = {each.name: each.metrics["objective"].mean for each in results.results}
-    assert results[agent].main_metric == "objective" and "optimal" not in means
+    assert results[agent].main_metric == ("objective" if carried else "score")
+    assert "optimal" not in means if carried else means["optimal"] == max(means.values())
     assert means[agent] > 0.8 * means["offload_all"] > 0 > means["random_schedule"]
     assert agents.load(tmp_path)(gym.make(OWN).reset(seed=0)[0]).shape == (4,)
     with pytest.raises(ValueError, match="Use set-ppo"):

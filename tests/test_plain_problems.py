@@ -1,5 +1,6 @@
 """Problems without the linear program: `Step.of`, their metrics and their errors."""
 
+import copy
 import json
 import pickle
 import pydoc
@@ -198,7 +199,7 @@ def test_a_negative_objective_has_a_whole_interval_and_no_made_up_share():
     env_id = register(judge=judging(lambda f, a: Step.of((f.success * a).sum(-1) - 9, senders=0)))
     result = mec_gym.evaluate("all", env_id, episodes=5, episode_length=4)
     mean, low, high = result.metrics["objective"]
-    assert low < mean < high < 0 and np.isnan(result.score) and "negative optimum" in str(result)
+    assert low < mean < high < 0 and np.isnan(result.score) and "is negative or 0" in str(result)
 
 
 @pytest.mark.parametrize(
@@ -294,6 +295,7 @@ def test_it_is_benchmarked_along_its_field_also_by_workers(cli):
         ({"own_fields": (Field("shape", 1),)}, "in use"),
         ({"own_fields": (Field("distance", 1, per_frame=True),)}, "in use"),
         ({"carried": ("success",)}, "in use"),
+        ({"own_fields": (Field("bound", 1),)}, "in use"),
         ({"action": Shares}, r"action = Shares\("),
         ({"action": Servers()}, "no axis num_servers"),
         ({"action": Shares(), "has_masks": True}, "cannot mask shares"),
@@ -330,6 +332,19 @@ def test_a_released_subclass_of_problem_states_the_program():
     assert own[0] == usual[0] and np.array_equal(own[1], usual[1]) and own[2] == usual[2]
     assert mec_gym.evaluate(mec_gym.baselines.optimal_rate, "MecRate-v0", **SHORT).score == 1
     assert Problem.keywords == SHARED and Problem.fields == Rate.fields
+
+
+def test_a_released_subclass_may_pose_a_changed_copy_and_declare_lists():
+    def posed_with(self, values):
+        posed = copy.copy(self)
+        posed.fields = [*self.fields, "task_bits"]
+        return posed
+
+    def judge(self, config, block, rows, state, actions):
+        return Rate.judge(self, config, block, rows, state, actions).valued_at(state={})
+
+    frame = first_step(register(Rate, posed_with=posed_with, judge=judge, carried=["heat"]))[0]
+    assert frame.task_bits.shape == frame.heat.shape == (4,)
 
 
 def test_help_starts_with_what_an_author_writes():

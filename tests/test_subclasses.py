@@ -93,6 +93,13 @@ def test_a_picture_shows_the_step_that_was_played():
         assert RATE.describe(objective) in text
 
 
+def test_state_that_a_subclass_of_the_queue_leaves_out_stays():
+    env = gym.make(scaled(Queue, carried=("backlog", "heat")))
+    env.reset(options={"frame": (env.reset(seed=0), env.frame)[1].replace(heat=2)})
+    env.step(np.ones(4))
+    assert env.frame.heat.tolist() == [2] * 4
+
+
 def test_within_judge_allocate_is_the_linear_program():
     def judge(self, config, block, rows, state, actions):
         best = self.allocate(block.frames_at(rows, state), actions)

@@ -12,7 +12,7 @@ import numpy as np
 from ..baselines.catalogue import main_metric, rivals_of
 from ..model.checks import whole_number
 from ..problems import BUILT_IN_PROBLEMS, EnvConfig
-from ..problems.metrics import ANY, FAIRNESS, SCORE, Metric, Values, mean_of
+from ..problems.metrics import ANY, FAIRNESS, Metric, Values, mean_of
 from ..terminal import progress_bar
 from .episodes import (
     Advance,
@@ -199,22 +199,16 @@ class Evaluator:
             main=main,
             shown=shown if any(each.name == main.name for each in shown) else (*shown, main),
             units=units,
-            empty=tuple(self._why_empty(main)),
+            empty=tuple(self._why_empty()),
         )
 
-    def _why_empty(self, main: Metric) -> Iterator[str]:
+    def _why_empty(self) -> Iterator[str]:
         """A note on each metric that has no value for any policy."""
         if FAIRNESS.name not in self._measured:
             reason = self.config.problem.why_no_fairness or "judge gives no `bits` for each user"
             yield f"The fairness is left empty, as {reason}."
         if names := self.unknown_metrics:
             yield f"Left empty, as the problem's own judge does not give them: {', '.join(names)}."
-        is_share = main.name == SCORE.name and self.reference.kind == "optimum"
-        if is_share and (self.best.values["bound"] < 0).any():
-            yield (
-                "The score is left empty, as a share of a negative optimum has no meaning. "
-                "Compare the objective, or state a cost with higher_is_better=False."
-            )
 
     def _mean_bound(self) -> float:
         """With queues, a frame's optimum bounds nothing: another policy meets other backlogs."""

@@ -6,6 +6,7 @@ from ..baselines.catalogue import Reference
 from ..problems import EnvConfig, Metric
 from ..problems.metrics import Values
 
+BEATEN = "It has beaten the reference"
 _TOLERANCE = 1e-6  # relative. The searches prove their results more closely than that
 
 
@@ -35,7 +36,7 @@ def is_no_optimum(reference: Reference) -> str:
     """The note on a policy that has beaten the reference."""
     what = "bound" if reference.kind == "bound" else "optimum"
     return (
-        f"It has beaten the reference {reference.name}, which is therefore no {what}. Scores are "
+        f"{BEATEN} {reference.name}, which is therefore no {what}. Scores are "
         'shares of that reference, and may be above 1. For a heuristic, pass kind="rule".'
     )
 

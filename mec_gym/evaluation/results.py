@@ -395,6 +395,12 @@ def notes(results: Sequence[Evaluation]) -> list[Any]:
         said.append(f"{INFEASIBLE_NOTE} {unit}.")
     if first.infeasible_frames:
         said.append(f"Not scored: {first.infeasible_frames:,} frame(s) with no feasible schedule.")
+    is_scored = yardstick.main.name == "score" and first.infeasible_frames < first.frames
+    if is_scored and any(math.isnan(each.score) for each in results):
+        said.append(
+            "A score is left empty if the optimum of some frame is negative or 0, as a share of "
+            "that has no meaning. Compare the objective instead."
+        )
     if first.unproved_frames:
         used = "the best schedule found" if yardstick.kind == "per-frame optimum" else "a bound"
         ending = f"{used} stands in for the optimum"

@@ -1,5 +1,6 @@
 """What a problem declares about its settings, frames and features, and what follows from that."""
 
+import inspect
 import warnings
 from collections import Counter
 from collections.abc import Mapping
@@ -16,6 +17,12 @@ from .actions import ActionKind, Servers, YesOrNo
 from .features import Feature
 from .keywords import ALWAYS, SCENARIO_NUMBERS, SHARED, FieldKeyword, Keyword
 from .metrics import SCORE, Metric
+
+# An env has these attributes, or an export these columns, so a `Field` cannot be named so.
+_RESERVED = (
+    *("own", "objective", "config", "frame", "spec", "metadata", "render_mode", "action"),
+    *("episode", "step", "server", "user", "observation", "schedule", "optimum", "bound", "proved"),
+)
 
 
 class _ForTheProgram:
@@ -53,6 +60,12 @@ class Declarations:
     rivals: Any = None  # `register_problem` puts them here, so that they travel to workers with it
     has_program = False  # these two follow from the methods that a subclass defines
     has_own_judge = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy may be given other declarations, so it derives all that follows from them anew."""
+        members = inspect.getmembers(type(self), lambda each: isinstance(each, cached_property))
+        derived = {name for name, _ in members} - {"metrics"}  # which an instance may declare
+        return {name: value for name, value in vars(self).items() if name not in derived}
 
     @cached_property
     def metrics(self) -> tuple[Metric, ...]:
@@ -189,7 +202,7 @@ def _check_own_fields(problem: Declarations, the_problem: str) -> None:
                 f"{the_problem} cannot have a Field named {name!r}, as scenarios have that name. "
                 "List it in `fields` and set it in the scenario, or choose another name."
             )
-        if name in (*in_use, "own", "objective", "config", "render_mode"):
+        if name in (*in_use, *_RESERVED):
             raise ValueError(f"{the_problem} cannot have a Field named {name!r}: that is in use")
 
 

@@ -74,13 +74,17 @@ def call_judge(
             f"{judge.__qualname__} must return a Step, as Step.of(objective) gives it, "
             f"got {type(step).__name__}"
         )
-    if step.has_allocation:
-        return step
-    return _completed(step, judge.__qualname__, problem, len(rows), state)
+    if not step.has_allocation:
+        _complete(step, judge.__qualname__, problem, len(rows), state)
+    if kept := {
+        name: state[name] for name in state.keys() - step.state.keys() if name in problem.carried
+    }:
+        step.state = kept | step.state
+    return step
 
 
-def _completed(step: Step, who: str, problem: Declarations, count: int, state: State) -> Step:
-    """A step from `Step.of` with its default reward and state, after checking it."""
+def _complete(step: Step, who: str, problem: Declarations, count: int, state: State) -> None:
+    """Check a step from `Step.of`, and give it its default reward."""
     if len(step.outcomes) != count:
         raise JudgeError(
             f"{who} must give one objective for each of its {count:,} action(s), got "
@@ -91,6 +95,7 @@ def _completed(step: Step, who: str, problem: Declarations, count: int, state: S
         raise JudgeError(f"{who} gave an objective that is infinitely good")
     if not step.has_reward:
         step.outcomes[:, REWARD] = 0.0 - step.objective if is_cost else step.objective
+        step.has_reward = True
     if not np.isfinite(step.reward).all():
         raise JudgeError(
             f"{who} gave a reward that is not finite. Where an action is infeasible and its "
@@ -103,8 +108,6 @@ def _completed(step: Step, who: str, problem: Declarations, count: int, state: S
                 f"{who} gave the state {name!r} with shape {np.shape(values)}, but the names in "
                 f"`carried` and their shapes are {wanted}"
             )
-    step.has_reward, step.state = True, state | step.state
-    return step
 
 
 class JudgeError(ValueError):

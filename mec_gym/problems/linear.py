@@ -48,7 +48,7 @@ class LinearProgram(Declarations):
     def _fields_of(self, frame: Frame) -> dict[str, np.ndarray]:
         """The frame's fields with the problem's defaults. Raises if one is missing."""
         check_is_frame(frame)
-        defaults, needed = self.field_defaults, self.frame_fields + self.carried
+        defaults, needed = self.field_defaults, (*self.frame_fields, *self.carried)
         frame.require(tuple(name for name in needed if name not in defaults), self.name)
         return defaults | frame.fields_as(self.per_frame_fields)
 
@@ -71,7 +71,7 @@ class LinearProgram(Declarations):
 
     def observe_program(self, program: Program) -> np.ndarray:
         """The features (frames, K, features) that follow from a program. The others are NaN."""
-        planes, fields = (self.planes, self.shared_planes), self.frame_fields + self.carried
+        planes, fields = (self.planes, self.shared_planes), (*self.frame_fields, *self.carried)
         return observe_program(tuple(self.features), *planes, fields, program)
 
     def facts(self, frame: Frame) -> dict[str, Any]:

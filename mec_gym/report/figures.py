@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from ..drawing.canvas import Plot
 from ..envs.registry import bare_id
-from ..evaluation.reference_checks import gains
+from ..evaluation.reference_checks import BEATEN
 from ..evaluation.results import Comparison, Curve
 from ..evaluation.setting_values import setting_value
 from ..model.checks import unknown
@@ -132,17 +132,13 @@ def _new_figure(benchmark: Outcomes, metric: Metric, height: float, columns: int
     if is_relative(metric) and (gaps := [each.gap for each in yardsticks if each.gap is not None]):
         loose = f"The best plan found is within {percent(max(gaps))} of it."
         said.append(f"{yardsticks[0].note} {loose}")
-    if is_relative(metric) and _beats_the_reference(benchmark, metric):
+    notes = (note for each in benchmark for result in each.results for note in result.notes)
+    if is_relative(metric) and any(note.startswith(BEATEN) for note in notes):
         said.append("A policy beats the reference, which is no optimum. Its gap is drawn as 0.")
     title = "\n".join(lettered(text, 62 * columns) for text in said)
     figure.suptitle(title, fontsize=7)
     figure.set_figheight(height + 0.12 * (title.count("\n") + 1))
     return figure
-
-
-def _beats_the_reference(benchmark: Outcomes, metric: Metric) -> bool:
-    means = np.array([x.metrics[metric.name].mean for each in benchmark for x in each.results])
-    return bool(gains(metric, means, np.full(len(means), metric.best)).any())
 
 
 def _ranking(benchmark: Outcomes, metric: Metric) -> Figure:
