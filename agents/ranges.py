@@ -16,8 +16,9 @@ from ..envs.grid import grid
 from ..files.plausible import stated
 from ..files.writing import plain_scalar
 from ..model.checks import about, unknown
-from ..problems import EnvConfig, Keyword, keywords_around
+from ..problems import EnvConfig, Keyword, known_keywords
 from ..problems.base import check_takes
+from ..problems.keywords import FieldKeyword
 from ..scenarios import BUILT_IN, load_scenario
 from ..scenarios.stored import distribution_to_text
 
@@ -139,7 +140,7 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
     for spelt, values in (given or {}).items():
         name = str(spelt).strip().lower().replace("-", "_")
         if name not in keywords:
-            if name in keywords_around():
+            if name in known_keywords():
                 check_takes(config.problem.base, [name])
             raise unknown("keyword for a range", spelt, keywords)
         if name in ranges:
@@ -157,7 +158,7 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
 def _read(keyword: Keyword, value: Any) -> Value:
     with about(f"In the range of {keyword.name}"):
         value = keyword.parsed(value) if isinstance(value, str) else value
-        checked = storable(keyword.name, keyword.checked(value))
+        checked = storable(keyword.name, keyword.checked(value), isinstance(keyword, FieldKeyword))
     keyword.look_over(value)
     return checked
 
@@ -168,15 +169,16 @@ def scenarios_in(ranges: Ranges) -> dict[Value, Any]:
     return {name: load_scenario(str(name)) for name in names}
 
 
-def storable(name: str, value: Any) -> Value:
+def storable(name: str, value: Any, is_field: bool = False) -> Value:
     """A keyword's value as a number or a text. A scenario becomes its name or its absolute path."""
     if name == "scenario" and isinstance(value, str | os.PathLike):
         is_name = isinstance(value, str) and value.lower() in BUILT_IN
         return str(value).lower() if is_name else os.path.abspath(value)
     if name != "scenario" and (scalar := plain_scalar(value)) is not None:
         return scalar
-    with suppress(ValueError):
-        return distribution_to_text(value)
+    if is_field:
+        with suppress(ValueError):  # a distribution of the user's own class
+            return distribution_to_text(value)
     how = "as a name or a TOML path, or " * (name == "scenario")
     raise ValueError(
         f"A run stores its {name}, so give it {how}to mec_gym.register and train on that id"

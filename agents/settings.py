@@ -65,7 +65,10 @@ def new_settings(
     keywords = {name: value for name, value in env_keywords.items() if value is not None}
     agent, config = one_of("agent", agent, AGENTS), config_of(env, **keywords)
     problem = config.problem
-    stored = {name: storable(name, value) for name, value in config.keywords.items()}
+    stored = {
+        name: storable(name, value, name in problem.field_named)
+        for name, value in config.keywords.items()
+    }
     tunable = _tunable(config, agent)
     spans = read_ranges(ranges, config)
     _check_ranges(config, agent, spans)

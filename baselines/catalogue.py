@@ -248,24 +248,27 @@ def _entry_of(problem: Problem) -> Entry:
 
 
 def _baselines_of(problem: Problem, config: EnvConfig) -> list[Baseline]:
-    """Its own, and then those of its parent that fit. These claim to be no more than rules."""
+    """Its own baselines, and then those of its parent that fit, each as an ordinary rule."""
     entry = _entry_of(problem)
     baselines, parent = list(entry.baselines), entry.parent
     if parent is None or not _fits(parent, problem, config):
         return baselines
-    names, shorts = {each.name for each in baselines}, {each.short for each in baselines}
-    shorts |= {name.removesuffix(f"_{problem.name}") for name in names}
+    names = {each.name for each in baselines}
+    short_names = {each.short for each in baselines if each.short}
+    short_names |= {name.removesuffix(f"_{problem.name}") for name in names}
     of_parent = _baselines_of(parent, config)
     first_oracle = next((each for each in of_parent if each.is_oracle), None)
     for each in of_parent:
         if each.name in names or each.sees_the_future:
             continue
-        short = each.short or each.name.removesuffix(f"_{parent.name}")
-        is_twin = each.short in shorts - {None} or (each.is_oracle and each is not first_oracle)
-        has_short = not each.is_oracle and short not in (*shorts, *_CLAIMS_THE_OPTIMUM, each.name)
-        usual_up_to = _BY_NAME_ONLY if is_twin else each.usual_up_to
-        short_name = short if has_short else None
-        baselines.append(replace(each, usual_up_to=usual_up_to, short=short_name, is_oracle=False))
+        short: str | None = each.short or each.name.removesuffix(f"_{parent.name}")
+        if each.is_oracle or short in (*short_names, *_CLAIMS_THE_OPTIMUM, each.name):
+            short = None
+        inherited = replace(each, short=short, is_oracle=False)
+        # A table needs one naive rule of each kind, and one oracle, as all find the same actions.
+        if each.short in short_names or (each.is_oracle and each is not first_oracle):
+            inherited = replace(inherited, usual_up_to=_BY_NAME_ONLY)
+        baselines.append(inherited)
     return baselines
 
 

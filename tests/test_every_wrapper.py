@@ -157,12 +157,20 @@ def test_the_list_is_whole():
 
 
 DRAWN = [next(iter(problem.env_ids)) for problem in PROBLEMS.values()]  # pictures take long
+# These change the pixels that AddRenderObservation gives, whichever problem has drawn them.
+OF_PIXELS = {"AddWhiteNoise", "GrayscaleObservation", "ObstructView"}
+
+
+def ids_for(name):
+    if name in OF_PIXELS:
+        return DRAWN[:1]
+    return DRAWN if name in OF_PICTURES else known_ids()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "env_id"),
-    [(name, each) for name in WRAPS for each in (DRAWN if name in OF_PICTURES else known_ids())],
+    [(name, each) for name in WRAPS for each in ids_for(name)],
 )
 def test_a_wrapper_scores_what_playing_by_hand_earns(name, env_id, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -16,6 +16,7 @@ from stable_baselines3.common.env_util import make_vec_env
 
 import mec_gym
 from mec_gym import Frame
+from mec_gym.agents.settings import new_settings
 from mec_gym.multi_agent import parallel_env
 from mec_gym.problems import Feature, Field, Keyword, Network, Rate, Step
 from mec_gym.scenarios import CELL, PAPER, Uniform, load_scenario, scenario_to_json
@@ -106,6 +107,17 @@ def test_it_is_a_keyword_that_takes_a_number_or_a_distribution():
     assert "low = 0.4, high = 0.5" in str(along)
 
 
+def test_a_keyword_that_is_no_field_keeps_its_distribution():
+    register(name="other", own_fields=(Field("noise", ANY),))
+    keywords = (Keyword("noise", None, "", kind=object),)
+    env_id = register(keywords=keywords, env_ids={"Own-v0": {"noise": ANY}})
+    mec_gym.register("Narrow-v0", env_id, noise=Uniform(0, 0.5))
+    assert gym.make(gym.make(env_id).spec).noise == ANY
+    assert gym.make("Narrow-v0").noise == Uniform(0, 0.5)
+    with pytest.raises(ValueError, match="A run stores its noise"):
+        new_settings(env=env_id, noise=Uniform(0, 0.5))
+
+
 @pytest.mark.parametrize(
     ("value", "message"),
     [
@@ -131,6 +143,8 @@ def test_a_bad_field_is_refused():
             make()
     with pytest.raises(ValueError, match="Unknown redraw"):
         Field("a", 1, redraw="never")
+    with pytest.raises(ValueError, match="own must be a dict"):
+        CELL.replace(own=[1])
 
 
 @pytest.mark.filterwarnings("error")

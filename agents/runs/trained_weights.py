@@ -29,11 +29,12 @@ def has_pretrained(config: EnvConfig) -> bool:
 
     It needs no extra.
     """
-    if (name := pretrained_problem(config)) not in shipped_problems():
+    name = pretrained_problem(config)
+    if name not in shipped_problems():
         return False
-    return name == config.objective or not shipped_weights(name).folder.settings().spaces_misfit(
-        config
-    )
+    if name == config.objective:
+        return True
+    return not shipped_weights(name).folder.settings().spaces_misfit(config)
 
 
 def pretrained_problem(config: EnvConfig) -> str:
@@ -81,7 +82,8 @@ def find_origin(
     folder, is_shipped = RunFolder(name), False
     if isinstance(init_from, str) and is_pretrained(init_from):
         version = version_in(init_from)
-        if is_shipped := version is None or not folder.started:
+        is_shipped = version is None or not folder.started
+        if is_shipped:
             name, _, folder = shipped_weights(pretrained_problem(config), version)
     source, refusal = folder.settings(), f"Cannot start from {init_from}"
     if not folder.finished:

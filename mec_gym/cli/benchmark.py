@@ -13,7 +13,7 @@ from ..evaluation.results import RESULTS_FORMAT, ScoringNote
 from ..evaluation.suites import SUITES
 from ..files.modules import parameters_of
 from ..files.writing import csv_text, json_text, refuse_existing
-from ..problems import keywords_around
+from ..problems import known_keywords
 from ..report.benchmarking import Benchmark, BenchmarkJob
 from ..report.folder import only_writer, result_files, write_folder
 from ..report.partial_results import PartialResults
@@ -154,7 +154,7 @@ def benchmark(
     were trained on it, and their seeds are pooled. For a quick look at one setting, use evaluate.
     """
     chosen: dict[str, Any] = {"env": env, "episodes": episodes, "seed": seed}
-    chosen |= {name: text for name, text in flags.items() if name in keywords_around()}
+    chosen |= {name: text for name, text in flags.items() if name in known_keywords()}
     if suite is not None and (fixed := [spelled(k, v) for k, v in chosen.items() if v is not None]):
         raise ValueError(f"--suite fixes the settings and the frames: leave out {', '.join(fixed)}")
     target, axes = options.CsvTarget(csv, as_json, overwrite), _axes(env, flags)

@@ -10,7 +10,7 @@ from typer import Option
 from ..envs.registry import keywords_for
 from ..files.units import UNITS, dimension_of
 from ..model.checks import about, unknown
-from ..problems import BUILT_IN_PROBLEMS, Keyword, keywords_around
+from ..problems import BUILT_IN_PROBLEMS, Keyword, known_keywords
 from ..problems.keywords import flag_of
 from .options import assignments, once_each, split_list
 
@@ -33,7 +33,7 @@ def with_env_flags(
     `flags` gets the text of each keyword that was given, for `env_keywords` or `env_axes`. With
     `repeatable` it gets a list of texts. `only` is for a command that reads those from a table.
     """
-    known = keywords_around()
+    known = known_keywords()
     declared = {name: None for problem in BUILT_IN_PROBLEMS for name in problem.keyword_named}
     keywords = [known[name] for name in declared if only is None or name in only]
     keywords = [each for each in keywords if each.kind is not object]

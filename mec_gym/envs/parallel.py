@@ -9,7 +9,7 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv  # type: ignore[import-untyped]
 
-from ..problems import EnvConfig, keywords_around
+from ..problems import EnvConfig, known_keywords
 from .per_user import agent_names, user_observation_space, user_observations
 from .shared import METADATA
 from .single import MecEnv
@@ -62,7 +62,7 @@ class MecParallelEnv(ParallelEnv):
         """Whether it is an attribute of the single env. SuperSuit's frame_skip uses np_random."""
         if "central" not in vars(self):
             return False
-        keywords = keywords_around(self.central.config.problem)
+        keywords = known_keywords(self.central.config.problem)
         return name in keywords or name in (*_RENAMED, "render_mode", "np_random")
 
     def observation_space(self, agent: str) -> spaces.Space:

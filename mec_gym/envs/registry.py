@@ -13,7 +13,7 @@ from ..files.modules import import_for
 from ..files.plausible import stated
 from ..files.writing import plain, plain_scalar
 from ..model.checks import unknown, whole_number
-from ..problems import PROBLEMS, EnvConfig, Keyword, Problem, keywords_around, problem_named
+from ..problems import PROBLEMS, EnvConfig, Keyword, Problem, known_keywords, problem_named
 from ..problems.keywords import EPISODE_LENGTH
 from ..problems.utility import UtilityName
 from ..scenarios import scenario_to_json
@@ -42,26 +42,26 @@ def register(id: str, base: str = DEFAULT_ENV, utility: Any = None, **keywords: 
     given = _keywords_of(_spec_of(base)) | keywords
     if utility is not None:
         given["utility"] = utility
-    configure(**given)  # a mistake shows here, and not at first use
+    config = configure(**given)  # a mistake shows here, and not at first use
     if isinstance(path := given.get("scenario"), str | os.PathLike) and os.path.isfile(path):
         given["scenario"] = os.path.abspath(path)
-    _register(id, given)
+    _register(id, given, config.problem)
 
 
 def register_ids(problem: Problem) -> None:
     """Register the problem's `env_ids` with Gymnasium."""
     for env_id, keywords in problem.env_ids.items():
-        _register(env_id, {"objective": problem.name, **keywords})
+        _register(env_id, {"objective": problem.name, **keywords}, problem)
 
 
-def _register(env_id: str, keywords: dict[str, Any]) -> None:
+def _register(env_id: str, keywords: dict[str, Any], problem: Problem) -> None:
     if env_id in ENV_IDS and env_id in gym.registry:
         raise ValueError(f"{env_id} is a built-in id, whose frames never change. Choose another.")
     gym.register(
         env_id,
         entry_point=ENTRY_POINT,
         vector_entry_point="mec_gym.envs.vector:MecVectorEnv",
-        kwargs=storable(keywords),
+        kwargs=storable(keywords, problem),
         # The env checks order and actions itself. Unwrapped, `env.action_masks()` just works.
         order_enforce=False,
         disable_env_checker=True,
@@ -87,14 +87,14 @@ def config_of(env_id: str | EnvConfig, **keywords: Any) -> EnvConfig:
 
 
 def keywords_for(envs: Iterable[Any]) -> dict[str, Keyword]:
-    """`keywords_around` the problems of those `envs` that are ids or configs."""
+    """`known_keywords` the problems of those `envs` that are ids or configs."""
     problems = []
     for env in envs:
         if isinstance(env, EnvConfig):
             problems.append(env.problem)
         elif isinstance(env, str):  # finding its spec imports its module
             problems.append(problem_named(_spec_of(env).kwargs.get("objective", "")))
-    return keywords_around(*problems)
+    return known_keywords(*problems)
 
 
 def stored_config(env_id: str, **keywords: Any) -> EnvConfig:
@@ -138,15 +138,16 @@ def _keywords_of(spec: EnvSpec) -> dict[str, Any]:
     return with_step_limit(keywords, spec.max_episode_steps)
 
 
-def storable(keywords: dict[str, Any]) -> dict[str, Any]:
+def storable(keywords: dict[str, Any], problem: Problem) -> dict[str, Any]:
     """Keywords that build the same env, as far as possible in JSON's types: Minari stores them."""
-    return {name: _storable(name, value) for name, value in keywords.items()}
+    fields = problem.field_named
+    return {name: _storable(name, value, name in fields) for name, value in keywords.items()}
 
 
-def _storable(name: str, value: Any) -> Any:
+def _storable(name: str, value: Any, is_field: bool) -> Any:
     with suppress(ValueError):  # it is no scenario, or holds a class of the user's own
         return scenario_to_json(value)
-    if name != "scenario":
+    if is_field:  # no other keyword turns the text back into a distribution
         with suppress(ValueError):
             return distribution_to_text(value)
     if name == "utility" and callable(value):
@@ -179,6 +180,5 @@ def alike(one: Any, other: Any) -> bool:
 
 def _content(value: Any) -> Any:
     """Something that == compares by content, also between copies from different processes."""
-    return plain(
-        _storable("", value), lambda own: getattr(own, "__qualname__", type(own).__qualname__)
-    )
+    stored = _storable("", value, is_field=True)
+    return plain(stored, lambda own: getattr(own, "__qualname__", type(own).__qualname__))

@@ -70,12 +70,12 @@ class Shards:
         self._seen = None
 
     def step(self, actions: np.ndarray) -> Step:
-        kinds: set[bool] = set()
+        have_allocations: list[bool] = []
 
         def step(shard: Simulation, envs: slice) -> Arrays:
             shard.warns, shard.remembers = self._warns, self.remembers
             result = shard.step(actions[envs])
-            kinds.add(result.has_allocation)
+            have_allocations.append(result.has_allocation)
             if not shard.warns:
                 self._warns = False
             return {_OUTCOMES: result.outcomes, _SEEN: shard.observations, **result.details}
@@ -84,7 +84,7 @@ class Shards:
         details = self._joined(step, {name: np.empty(*each) for name, each in self._layout.items()})
         self._layout = {name: (each.shape, each.dtype) for name, each in details.items()}
         self._seen = details.pop(_SEEN)
-        return Step(details.pop(_OUTCOMES), details, {}, all(kinds))
+        return Step(details.pop(_OUTCOMES), details, {}, all(have_allocations))
 
     def idle_step(self) -> Step:
         return self._shards[0].idle_step()

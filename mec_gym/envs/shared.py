@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from ..model.checks import unknown, whole_number
-from ..problems import EnvConfig, keywords_around
+from ..problems import EnvConfig, known_keywords
 from ..problems.keywords import SCENARIO_NUMBERS, is_of_scenario
 from ..problems.steps import Step
 from ..scenarios import load_scenario
@@ -104,7 +104,9 @@ class SimulatedEnv:
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = spec and dataclasses.replace(spec, kwargs=storable(spec.kwargs))
+        if spec is not None:
+            spec = dataclasses.replace(spec, kwargs=storable(spec.kwargs, self.config.problem))
+        self._spec = spec
 
     def __getattr__(self, name: str) -> Any:
         # No properties, since one class serves all problems, and each has keywords of its own.
@@ -146,7 +148,7 @@ class SimulatedEnv:
         if "_simulation" not in vars(self):
             return False
         # A scenario's numbers are such common words that `weights` may well be the user's own.
-        declared = [*keywords_around().keys() - SCENARIO_NUMBERS.keys(), *self.config.values]
+        declared = [*known_keywords().keys() - SCENARIO_NUMBERS.keys(), *self.config.values]
         is_near = bool(difflib.get_close_matches(name, declared, 1, cutoff=0.88))
         return is_near or name in (*SCENARIO_NUMBERS, *_FIXED, *self.config.problem.attribute_names)
 

@@ -120,7 +120,7 @@ class Simulation:
         rows, flat = self._rows[self._cursor].repeat(tries), actions.reshape(-1, num_users)
         return self._problem.judge(self.config, self.block, rows, state | supposed, flat)
 
-    def present(self) -> tuple[Block, np.ndarray, State]:
+    def judge_inputs(self) -> tuple[Block, np.ndarray, State]:
         """The block, the rows and the state that `judge` gets for the next actions."""
         return self.block, self._rows[self._cursor], self._state
 
@@ -135,7 +135,7 @@ class Simulation:
 
     def idle_step(self, env: int = 0) -> Step:
         """A step of one env in which nobody offloads, without any utility. It is not taken."""
-        block, rows, state = self.present()
+        block, rows, state = self.judge_inputs()
         one, nobody = slice(env, env + 1), self.idle_actions()[:1]
         state = {name: values[one] for name, values in state.items()}
         return self._problem.base.judge(self.config, block, rows[one], state, nobody)

@@ -12,7 +12,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from ..problems import EnvConfig, keywords_around
+from ..problems import EnvConfig, known_keywords
 
 # Their wrappers set attributes only in their own methods. Users' wrappers are left alone.
 _LIBRARIES = ("gymnasium.", "stable_baselines3.", "sb3_contrib.", "mec_gym.")
@@ -33,7 +33,7 @@ def stray_settings(wrapper: Any, config: EnvConfig) -> dict[str, Any]:
     """Those that wait on one wrapper of an env with this config."""
     is_librarys = isinstance(wrapper, gym.Wrapper) and wrapper.__module__.startswith(_LIBRARIES)
     held = vars(wrapper) if is_librarys else {}
-    names = [name for name in keywords_around(config.problem) if name in held]
+    names = [name for name in known_keywords(config.problem) if name in held]
     wrapper_class: type = type(wrapper)
     return {name: held[name] for name in names if name not in _attributes_of(wrapper_class)}
 

@@ -15,7 +15,7 @@ from .episodes import Recording, guided_episodes, started
 from .evaluator import Evaluator
 from .naming import as_policy
 from .randomness import generators_restored
-from .reference_checks import gains, unrepeated_note
+from .reference_checks import gains, not_reproducible_note
 
 _EPISODES, _STEPS = 4, 8
 _ROUNDS, _MOST_TRIES, _LINKS_AT_ONCE = 40, 64, 200_000  # of the local search
@@ -62,17 +62,18 @@ def _fault(config: EnvConfig, cause: str) -> ValueError:
 def _random_actions(
     config: EnvConfig, rng: np.random.Generator, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Checked actions (..., K), in which few users or all of them may take part."""
-    takes_part = rng.random(shape) < 1.2 * rng.random((*shape[:-1], 1))
+    """Checked actions (..., K), in which anything from no user to all users offload."""
+    per_action = (*shape[:-1], 1)
+    may_offload = rng.random(shape) < 1.2 * rng.random(per_action)
     uniform = config.action.random(rng, shape)
-    # Half of uniform actions are 0 for a yes or a no, so "all of them" needs those turned into 1.
-    is_crowded = rng.random((*shape[:-1], 1)) < 0.25
-    actions = takes_part * np.where(is_crowded & (uniform <= 0), 1, uniform)
+    # Among many users a uniform draw nearly always has a 0, so some actions get 1 in its place.
+    has_no_zeros = rng.random(per_action) < 0.25
+    actions = may_offload * np.where(has_no_zeros & (uniform <= 0), 1, uniform)
     return config.problem.checked_actions(config, actions, "action", shape)
 
 
 def _check_judge(simulation: Simulation, actions: np.ndarray) -> None:
-    config, (block, rows, state) = simulation.config, simulation.present()
+    config, (block, rows, state) = simulation.config, simulation.judge_inputs()
     problem = config.problem
     judge = "Its judge" if problem is problem.base else "Its utility"
     inputs = {"the actions": actions, "the rows": rows, "the observations": block.observations}
@@ -155,14 +156,12 @@ def _check_metrics(evaluator: Evaluator) -> None:
 
 def _check_reference(evaluator: Evaluator, rng: np.random.Generator) -> None:
     config, reference = evaluator.config, evaluator.reference
-    if note := unrepeated_note(config, reference, evaluator.best.values):
+    if note := not_reproducible_note(config, reference, evaluator.best.values):
         raise _fault(config, note)
     first = 0
     for simulation, act in guided_episodes(reference, config, evaluator.env_seeds, _SECONDS):
-        seeds, first = (
-            evaluator.env_seeds[first:][: simulation.num_envs],
-            first + simulation.num_envs,
-        )
+        seeds = evaluator.env_seeds[first : first + simulation.num_envs]
+        first += simulation.num_envs
         plans, bounds = [], []
         while not simulation.truncated:
             actions, found = act(simulation)
@@ -205,10 +204,8 @@ def _local_search(
     Each round tries random plans, and the best so far with a few entries drawn anew or moved.
     """
     sign = 1 if config.problem.objective.higher_is_better else -1
-    envs, tries = (
-        len(plans),
-        min(max(_LINKS_AT_ONCE // (len(plans) * config.links), 4), _MOST_TRIES),
-    )
+    envs = len(plans)
+    tries = min(max(_LINKS_AT_ONCE // (envs * config.links), 4), _MOST_TRIES)
     shape, rows = (envs, tries, *plans.shape[1:]), np.arange(envs)
     best = sign * objectives(plans[:, None])[:, 0]
     for _ in range(_ROUNDS):

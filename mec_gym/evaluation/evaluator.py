@@ -26,7 +26,7 @@ from .episodes import (
 from .eval_mode import eval_mode
 from .layers import outline_of
 from .policies import Policy
-from .reference_checks import beaten_note, unrepeated_note
+from .reference_checks import beaten_note, not_reproducible_note
 from .results import Evaluation, Yardstick
 from .statistics import Ratio
 
@@ -102,7 +102,7 @@ class Evaluator:
         """The results of a policy, from what `play` gave."""
         values, ratios = self._measure(record)
         main, best = self._yardstick.main, self.best.values
-        doubt = self._unrepeated or beaten_note(self.config, self.reference, values, best)
+        note = self._not_reproducible_note or beaten_note(self.config, self.reference, values, best)
         layers = policy.player.layers if policy.player else []
         return Evaluation(
             name=policy.name,
@@ -116,7 +116,7 @@ class Evaluator:
             reference_ratios=self._reference_ratios,
             yardstick=self._yardstick,
             values=values,
-            notes=(*policy.notes, *record.notes, *filter(None, [doubt])),
+            notes=(*policy.notes, *record.notes, *filter(None, [note])),
             wrappers=outline_of([*filter(None, [policy.normaliser]), *layers]),
             weights_version=policy.weights_version,
         )
@@ -181,8 +181,8 @@ class Evaluator:
         return self._measure(self.best)[1]
 
     @cached_property
-    def _unrepeated(self) -> str:
-        return unrepeated_note(self.config, self.reference, self.best.values)
+    def _not_reproducible_note(self) -> str:
+        return not_reproducible_note(self.config, self.reference, self.best.values)
 
     @cached_property
     def _yardstick(self) -> Yardstick:

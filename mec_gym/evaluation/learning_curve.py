@@ -226,7 +226,7 @@ def _earlier_metric(config: EnvConfig) -> str:
     has_default_reference = reference.uses_judge or reference.kind == "rule"
     if not has_default_reference or config.problem.main_metric(config).name != SCORE.name:
         return main.name
-    is_small = config.is_yes_or_no and 2 ** min(config.num_users, 62) <= MAX_ENUMERATED_ACTIONS
+    is_small = config.is_yes_or_no and 2**config.num_users <= MAX_ENUMERATED_ACTIONS
     return SCORE.name if is_small and config.problem.independent_frames else "objective"
 
 

@@ -45,9 +45,8 @@ class OptimumInfo(gym.Wrapper, RecordConstructorArgs):
         frame = self.get_wrapper_attr("frame")
         observation, reward, terminated, truncated, info = self.env.step(action)
         found = self._reference.search(frame, self._time_limit)
-        if gains(
-            self._config.problem.objective, np.array([info["objective"]]), np.array([found.bound])
-        ).any():
+        earned, bound = np.array([info["objective"]]), np.array([found.bound])
+        if gains(self._config.problem.objective, earned, bound).any():
             warnings.warn(f"The agent: {is_no_optimum(self._reference)}", ScoringNote, stacklevel=2)
         entries = self._entries(info["objective"], found.bound, found.schedule, found.proved)
         return observation, reward, terminated, truncated, info | entries

@@ -41,7 +41,7 @@ def is_no_optimum(reference: Reference) -> str:
     )
 
 
-def unrepeated_note(config: EnvConfig, reference: Reference, best: Values) -> str:
+def not_reproducible_note(config: EnvConfig, reference: Reference, best: Values) -> str:
     """A note if the reference's actions earned other values than the optima that it proved."""
     if "optimum" not in reference.kind:
         return ""

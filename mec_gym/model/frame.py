@@ -27,7 +27,7 @@ DEFAULTS = {
 _NEVER_NONE = (*RATE_FIELDS, *DEFAULTS)
 # Whether each field is one number per frame, and not per user. Problems add their own.
 PER_FRAME = {name: name not in USER_FIELDS for name in FRAME_FIELDS}
-_OF_BOTH_KINDS: set[str] = set()  # per frame in one problem, and per user in another
+_AMBIGUOUS: set[str] = set()  # per frame in one problem, and per user in another
 _MOST: dict[str, float] = {}  # of those fields that have an upper limit
 _BUILT_IN = frozenset(FRAME_FIELDS)
 
@@ -37,7 +37,7 @@ def declare_field(name: str, per_frame: bool, most: float | None = None) -> None
     if hasattr(Frame, name) or (name in _BUILT_IN and PER_FRAME[name] != per_frame):
         raise ValueError(f"A field cannot be named {name!r}, as that is in use. Choose another.")
     if PER_FRAME.setdefault(name, per_frame) != per_frame:
-        _OF_BOTH_KINDS.add(name)
+        _AMBIGUOUS.add(name)
     if most is not None:
         _MOST[name] = most
 
@@ -131,9 +131,9 @@ class Frame:
         for name in arrays.keys() & _MOST.keys():
             if (top := arrays[name].max(initial=0)) > _MOST[name]:
                 raise ValueError(f"{name} must be between 0 and {_MOST[name]:g}, got {top:g}")
-        per_frame = {**_kinds_of(arrays), **kinds}
+        per_frame = {**_which_are_per_frame(arrays), **kinds}
         shape = _common_shape(arrays, per_frame)
-        for name in arrays.keys() & _OF_BOTH_KINDS:  # from here on their shapes tell
+        for name in arrays.keys() & _AMBIGUOUS:  # from here on their shapes tell
             arrays[name] = np.full(shape[:-1] if per_frame[name] else shape, arrays[name])
         self._store(arrays, shape, None)
 
@@ -152,8 +152,8 @@ class Frame:
         for name in (*FRAME_FIELDS, *own):
             value = arrays.get(name, DEFAULTS.get(name))
             if value is not None:
-                has_both = name in _OF_BOTH_KINDS
-                per_frame = np.ndim(value) < len(shape) if has_both else PER_FRAME[name]
+                is_ambiguous = name in _AMBIGUOUS
+                per_frame = np.ndim(value) < len(shape) if is_ambiguous else PER_FRAME[name]
                 value = _read_only(value, shape[:-1] if per_frame else shape)
             fields[name] = value
         object.__setattr__(self, "_shape", shape)
@@ -186,7 +186,7 @@ class Frame:
     def replace(self, **changes: ArrayLike | None) -> Frame:
         """A new frame with these fields changed. None removes an optional one."""
         fields, frame = self.as_dict(), object.__new__(Frame)
-        kinds = {name: self._is_per_frame(name) for name in fields.keys() & _OF_BOTH_KINDS}
+        kinds = {name: self._is_per_frame(name) for name in fields.keys() & _AMBIGUOUS}
         frame._check_and_store({**fields, **changes}, kinds)
         object.__setattr__(frame, "_config", self._config)
         return frame
@@ -200,7 +200,7 @@ class Frame:
         The two differ only for a name that another problem uses in the other way.
         """
         fields = self.as_dict()
-        for name in _OF_BOTH_KINDS & fields.keys() & per_frame.keys():
+        for name in _AMBIGUOUS & fields.keys() & per_frame.keys():
             value, is_shared = fields[name], self._is_per_frame(name)
             if is_shared and not per_frame[name]:
                 fields[name] = np.full(self.shape, value[..., None])
@@ -262,13 +262,13 @@ def shape_of(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
     return arrays["weight"].shape  # every frame has it, for each user
 
 
-def _kinds_of(arrays: Mapping[str, np.ndarray]) -> dict[str, bool]:
-    """Whether each is per frame. For a name of both kinds, an array's number of axes tells."""
+def _which_are_per_frame(arrays: Mapping[str, np.ndarray]) -> dict[str, bool]:
+    """Whether each is per frame. For an ambiguous name, an array's number of axes tells."""
     kinds = {name: PER_FRAME[name] for name in arrays}
-    in_doubt = [name for name in arrays if name in _OF_BOTH_KINDS and arrays[name].ndim]
-    if in_doubt:
-        axes = max(arrays[name].ndim for name in arrays if name in in_doubt or not kinds[name])
-        kinds |= {name: arrays[name].ndim < axes for name in in_doubt}
+    ambiguous = [name for name in arrays if name in _AMBIGUOUS and arrays[name].ndim]
+    if ambiguous:
+        axes = max(arrays[name].ndim for name in arrays if name in ambiguous or not kinds[name])
+        kinds |= {name: arrays[name].ndim < axes for name in ambiguous}
     return kinds
 
 

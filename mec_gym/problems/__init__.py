@@ -79,10 +79,10 @@ def all_keywords() -> dict[str, Keyword]:
     return _keywords_of(PROBLEMS.values())
 
 
-def keywords_around(*problems: Problem) -> dict[str, Keyword]:
-    """The names that stand for a setting where these problems are used, with theirs winning.
+def known_keywords(*problems: Problem) -> dict[str, Keyword]:
+    """The keywords of the built-in problems, of the scenarios and of these problems, by name.
 
-    They are the built-in problems' and the scenarios' too. Other registered problems have no say.
+    Where a name is in several, these problems win. Other registered problems are left out.
     """
     own = {name: each for problem in problems for name, each in problem.keyword_named.items()}
     return _BUILT_IN_KEYWORDS | own
@@ -101,7 +101,7 @@ _BUILT_IN_KEYWORDS = _keywords_of(BUILT_IN_PROBLEMS)
 
 def keyword_for_labels(problem: Problem, name: str) -> Keyword:
     """The keyword of this name. One that no problem has, such as a wrap's, has no unit."""
-    return keywords_around(problem).get(name, Keyword(name, None, ""))
+    return known_keywords(problem).get(name, Keyword(name, None, ""))
 
 
 def value_label(problem: Problem, name: str, value: object) -> str:

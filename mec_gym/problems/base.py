@@ -32,7 +32,7 @@ from ..scenarios.stream import SamplerStream, ScenarioStream, Stream
 from .actions import MAX_ENUMERATED_ACTIONS, ActionKind, Choices, Servers, YesOrNo
 from .declarations import scalars
 from .features import filled_from, label_space, unfilled
-from .judging import guarded, is_judging, is_of_the_program, solves_the_program
+from .judging import is_judging, is_of_the_program, solves_the_program, with_checks
 from .keywords import SCENARIO_NUMBERS
 from .linear import LinearProgram
 from .measuring import Measuring
@@ -101,7 +101,7 @@ class Simulating(LinearProgram, Measuring, Drawing):
         return Choices(choices)
 
     def action_space(self, config: EnvConfig) -> spaces.Space:
-        """The space of one env's action. A problem that overrides it has no default optimum."""
+        """The space of one env's action. With other actions, a problem has no default optimum."""
         return config.action.space(config.num_users)
 
     def checked_actions(
@@ -284,20 +284,20 @@ class Problem(Simulating):
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         cls.has_program = cls.program is not LinearProgram.program
-        cls._guard_judge()
-        cls._drop_what_is_replaced()
+        cls._wrap_judge()
+        cls._replace_inherited_members()
 
     @classmethod
-    def _guard_judge(cls) -> None:
+    def _wrap_judge(cls) -> None:
         judge = inspect.getattr_static(cls, "judge")
         bases = (base for base in cls.__mro__[1:] if issubclass(base, Problem))
         is_inherited = any(vars(base).get("judge") is judge for base in bases)
         cls.has_own_judge = not is_of_the_program(judge)
         if cls.has_own_judge and not is_inherited and inspect.isfunction(judge):
-            cls.judge = guarded(judge)  # type: ignore[method-assign]
+            cls.judge = with_checks(judge)  # type: ignore[method-assign]
 
     @classmethod
-    def _drop_what_is_replaced(cls) -> None:
+    def _replace_inherited_members(cls) -> None:
         """A new `action` replaces a base's `choices`, and a new `objective` the base's column."""
         own = vars(cls)
         if isinstance(own.get("action"), ActionKind):
@@ -503,7 +503,7 @@ def new_config(
     for name, keyword in settable.items():
         if name in given:
             values[name] = keyword.checked(given[name])
-        elif (own := keyword.in_scenario_as(scenario)) is not None:
+        elif (own := keyword.value_in(scenario)) is not None:
             values[name] = own
     posed = problem.posed_with(values)
     numbers = {name: values[name] for name in given if name not in declared}

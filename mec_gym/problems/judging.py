@@ -1,4 +1,4 @@
-"""What surrounds a call of a `judge` that is not just the linear program's."""
+"""The checks and the error messages around a problem's own `judge`."""
 
 import inspect
 import traceback
@@ -36,14 +36,14 @@ def is_judging(problem: Declarations) -> bool:
     return any(each is problem for each in _judging.get())
 
 
-def guarded(judge: Callable[..., Step]) -> Callable[..., Step]:
+def with_checks(judge: Callable[..., Step]) -> Callable[..., Step]:
     """The `judge`, with the defaults of `Step.of` filled in and errors that name their line."""
 
     @wraps(judge)
-    def guard(self: Declarations, *arguments: Any, **keywords: Any) -> Step:
+    def wrapper(self: Declarations, *arguments: Any, **keywords: Any) -> Step:
         return call_judge(judge, self, *arguments, **keywords)
 
-    return guard
+    return wrapper
 
 
 def call_judge(
@@ -57,7 +57,7 @@ def call_judge(
     *more: Any,
     **keywords: Any,
 ) -> Step:
-    """What `guarded` does. It is a function of this module so that workers can import it."""
+    """What `with_checks` does. It is a function of this module so that workers can import it."""
     token = _judging.set((*_judging.get(), problem))
     try:
         step = judge(problem, config, block, rows, state, actions, *more, **keywords)
@@ -76,10 +76,9 @@ def call_judge(
         )
     if not step.has_allocation:
         _complete(step, judge.__qualname__, problem, len(rows), state)
-    if kept := {
-        name: state[name] for name in state.keys() - step.state.keys() if name in problem.carried
-    }:
-        step.state = kept | step.state
+    left_out = [name for name in problem.carried if name in state and name not in step.state]
+    if left_out:
+        step.state = {name: state[name] for name in left_out} | step.state
     return step
 
 

@@ -106,7 +106,7 @@ class Keyword:
             )
         return number
 
-    def in_scenario_as(self, scenario: Any) -> Any:
+    def value_in(self, scenario: Any) -> Any:
         """The value that the scenario gives it, or None."""
         own = getattr(scenario, self.name, None) if self.in_scenario else None
         return self.checked(own) if own is not None and self.kind is int else own
@@ -144,7 +144,7 @@ class FieldKeyword(Keyword):
                 value = distribution_from_text(value)
         return self.field.checked(value)
 
-    def in_scenario_as(self, scenario: Any) -> Any:
+    def value_in(self, scenario: Any) -> Any:
         own = own_values_of(scenario).get(self.name)
         return None if own is None else self.field.checked(own, may_list_users=True)
 

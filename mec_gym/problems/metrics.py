@@ -92,9 +92,8 @@ def share_of_optimum(objective: Any, optimum: Any, higher_is_better: bool) -> np
         is_rounding = (share > 1) & (share * EXACT <= 1)
         share = np.where(is_rounding, np.divide(whole, part), share)
     share = np.where(np.isinf(objective), 0.0, share)
-    return np.where(
-        (optimum >= 0) & ((whole >= 0) | np.isinf(objective)) & np.isfinite(share), share, np.nan
-    )
+    has_meaning = (optimum >= 0) & ((whole >= 0) | np.isinf(objective)) & np.isfinite(share)
+    return np.where(has_meaning, share, np.nan)
 
 
 def mean_of(values: np.ndarray, counted: np.ndarray | None = None) -> Sums:

@@ -43,6 +43,7 @@ class Block:
     def frames(self, step: int | np.ndarray, env: int | slice | np.ndarray, state: State) -> Frame:
         """The frames at [step, env], with the given state's fields."""
         arrays = self.fields_at(step, env, FRAME_FIELDS + self.own)
+        # An array without entries tells what shape the index gives, even if no field is there.
         batch = np.empty((*self.shape[:2], 0))[step, env].shape[:-1]
         return Frame._unchecked(arrays | state, (*batch, *self.shape[2:]), self.config)
 
@@ -148,10 +149,8 @@ class Step:
         if not self.has_allocation:
             outcomes[:, FEASIBLE] = np.isfinite(outcomes[:, OBJECTIVE])
         added = {name: _per_action(name, each, len(outcomes)) for name, each in details.items()}
-        next_state, has_reward = (
-            self.state | _as_state(state),
-            self.has_reward or reward is not None,
-        )
+        next_state = self.state | _as_state(state)
+        has_reward = self.has_reward or reward is not None
         return Step(outcomes, self.details | added, next_state, self.has_allocation, has_reward)
 
     def of_action(self, index: int) -> "Step":

@@ -128,11 +128,9 @@ class Utility(Problem):
     def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
         """The base's picture, under a title with the utility."""
         picture, last = self._base.picture(config, decisions), decisions[-1]
-        if (
-            last.action is None
-            or last.step is None
-            or not isinstance(picture, Timeline | UserTable)
-        ):
+        if not isinstance(picture, Timeline | UserTable):  # which have a title
+            return picture
+        if last.action is None or last.step is None:
             return picture
         title = self._title(config.num_users, last.action, last.step.objective[0])
         return dataclasses.replace(picture, title=f"{title}. Below, the {self._base.name} problem")

@@ -19,7 +19,7 @@ from ..evaluation.episodes import Advance, TimeLimit, guided_episodes, started
 from ..evaluation.evaluator import checked_seed
 from ..evaluation.given_env import read_env
 from ..evaluation.layers import is_plain, layers_of, names_of, spaces_of
-from ..evaluation.reference_checks import unrepeated_note
+from ..evaluation.reference_checks import not_reproducible_note
 from ..evaluation.results import ScoringNote
 from ..extras import version_of
 from ..files.writing import json_text, plain, refuse_existing, replacing, write_atomically
@@ -75,7 +75,7 @@ def export(
     about = _about(evaluator)
     with progress_bar("Finding the best actions", evaluator.frames, progress) as bar:
         arrays = _collect(evaluator, bar.advance)
-    if note := unrepeated_note(config, evaluator.reference, arrays):
+    if note := not_reproducible_note(config, evaluator.reference, arrays):
         warnings.warn(note, ScoringNote, stacklevel=2)
     arrays = _named_by_reference(arrays, evaluator.reference.kind)
     with replacing(path) as file, progress_bar("Writing", evaluator.frames, progress) as bar:
@@ -102,7 +102,7 @@ def _about(evaluator: Evaluator) -> dict[str, Any]:
 
     return {
         "env": config.env_id,
-        "env_keywords": json.dumps(plain(storable(keywords), name_of)),
+        "env_keywords": json.dumps(plain(storable(keywords, config.problem), name_of)),
         "env_seeds": [str(seed) for seed in evaluator.env_seeds],  # they exceed 64 bits
         "seed": evaluator.seed,
         "feature_names": config.problem.feature_names,
@@ -206,10 +206,8 @@ def _write_csv(
 
 def _columns(arrays: Arrays, config: EnvConfig) -> Iterator[tuple[str, np.ndarray]]:
     """Each column as an array that broadcasts to (episodes, steps, [servers,] users)."""
-    problem, shape = (
-        config.problem,
-        (*arrays["objective"].shape, *config.problem.frame_shape(config)),
-    )
+    problem = config.problem
+    shape = (*arrays["objective"].shape, *problem.frame_shape(config))
     fields = problem.per_frame_fields
     episode, step, *server, user = list(np.ogrid[tuple(map(slice, shape))])
     yield from (("episode", episode), ("step", step))

@@ -18,7 +18,7 @@ from ..agents.runs.stored_settings import Settings
 from ..envs.registry import bare_id
 from ..evaluation.policies import Policy
 from ..evaluation.results import Curve
-from ..problems import EnvConfig, keywords_around
+from ..problems import EnvConfig, known_keywords
 from ..problems.keywords import flag_of
 from ..problems.metrics import SCORE
 
@@ -57,7 +57,7 @@ class Run:
     @property
     def keywords(self) -> list[str]:
         """The names in `identity` that may be keywords of its env."""
-        return [*keywords_around(), *self.settings.resolved_keywords, *self.settings.env_keywords]
+        return [*known_keywords(), *self.settings.resolved_keywords, *self.settings.env_keywords]
 
     def differing(self, other: "Run") -> list[str]:
         """The keys of `identity` in which the two runs differ in more than spelling."""

@@ -72,9 +72,12 @@ def why_unused(scenario: Any, name: str, fields: Collection[str] = SCENARIO_FIEL
     if scenario.radio is None:
         return 'no link of this scenario comes from a radio, as those of "cell" do'
     link = name.replace("_power_dbm", "_rate")
-    if not {*fields} & ({"uplink_rate", "downlink_rate"} if link == name else {link}):
-        return f"this problem's frames hold no {'link rates' if link == name else link}"
-    if link != name and not isinstance(getattr(scenario, link), CellLink):
+    if link == name:  # a number that both links share
+        has_link = "uplink_rate" in fields or "downlink_rate" in fields
+        return "" if has_link else "this problem's frames hold no link rates"
+    if link not in fields:
+        return f"this problem's frames hold no {link}"
+    if not isinstance(getattr(scenario, link), CellLink):
         return f"{link} does not come from the radio"
     return ""
 

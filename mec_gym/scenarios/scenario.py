@@ -121,7 +121,7 @@ class Scenario:
             ValueError: naming an unknown field, a bad value, or a radio that no link would use.
         """
         known = (*SCENARIO_FIELDS, "num_users", "radio")
-        changes = with_own_gathered(self, changes, known)
+        changes = nest_own_fields(self, changes, known)
         for name in changes:
             if name not in (*known, "own"):
                 refuse_keyword(name)
@@ -138,33 +138,37 @@ def refuse_keyword(name: str) -> None:
         raise ValueError(f"{name} is a keyword of the env, and no part of a scenario")
 
 
-def with_own_gathered(
+def nest_own_fields(
     scenario: Any, changes: Mapping[str, Any], usual: Collection[str]
 ) -> dict[str, Any]:
     """The changes to a scenario, with those of a problem's `Field` moved into "own"."""
     known = {*KNOWN_FIELDS, *scenario.own} - {*usual}
     own = {name: value for name, value in changes.items() if name in known}
     others = {name: value for name, value in changes.items() if name not in known}
-    return others | {"own": {**changes.get("own", scenario.own), **own}}
+    return others | {"own": _as_dict(changes.get("own", scenario.own)) | own}
 
 
 def store_own(scenario: Any) -> None:
     """Check the values in the `own` of a frozen scenario, and store them as a dict of its own."""
-    if not isinstance(scenario.own, Mapping):
-        raise ValueError(f"own must be a dict by field name, got {reprlib.repr(scenario.own)}")
-    own = dict(scenario.own)
+    own = _as_dict(scenario.own)
     for name, value in own.items():
         if not isinstance(value, Distribution):
-            own[name] = _counted(scenario, name, quantities(name, value), "user")
+            own[name] = _number_or_list(scenario, name, quantities(name, value), "user")
     object.__setattr__(scenario, "own", own)
+
+
+def _as_dict(own: Any) -> dict[str, Any]:
+    if not isinstance(own, Mapping):
+        raise ValueError(f"own must be a dict by field name, got {reprlib.repr(own)}")
+    return dict(own)
 
 
 def store_numbers(scenario: Any, name: str, numbers: np.ndarray, each: str) -> None:
     """Set a field of a frozen scenario to one number, or to a list with one per user or server."""
-    object.__setattr__(scenario, name, _counted(scenario, name, numbers, each))
+    object.__setattr__(scenario, name, _number_or_list(scenario, name, numbers, each))
 
 
-def _counted(scenario: Any, name: str, numbers: np.ndarray, each: str) -> float | np.ndarray:
+def _number_or_list(scenario: Any, name: str, numbers: np.ndarray, each: str) -> float | np.ndarray:
     """A float, or a list that sets or agrees with `num_users` or `num_servers`, as `each` says."""
     if numbers.ndim > 1 or not numbers.size:
         raise ValueError(f"{name} must be a number or a list with one number per {each}")

@@ -15,9 +15,9 @@ from ..scenario import (
     SCENARIO_FIELDS,
     Scenario,
     Value,
+    nest_own_fields,
     store_numbers,
     store_own,
-    with_own_gathered,
 )
 from .places import MAX_METRES, Sites, Tracks
 
@@ -123,7 +123,7 @@ class NetworkScenario:
         Raises:
             ValueError: naming a bad value, or a field that the network does not have.
         """
-        changes = with_own_gathered(self, changes, NETWORK_FIELDS)
+        changes = nest_own_fields(self, changes, NETWORK_FIELDS)
         for name in changes:
             if name != "own":
                 check_field_name(name)
