@@ -57,12 +57,12 @@ def register(base=Updates, name="own", rivals=(), reference=None, users=4, **mem
     return env_id
 
 
-def scored_frames(env_id, **keywords):
-    """The frames of `evaluate(..., **SHORT)`, of a problem whose frames stand alone."""
+def scored_frames(env_id, short=SHORT, **keywords):
+    """The frames of `evaluate(..., **short)`, of a problem whose frames stand alone."""
     env = gym.make(env_id, **keywords)
-    for seed in Evaluator(config_of(env_id, **keywords), SHORT["episodes"]).env_seeds:
+    for seed in Evaluator(config_of(env_id, **keywords), short["episodes"]).env_seeds:
         env.reset(seed=seed)
-        for _ in range(SHORT["episode_length"]):
+        for _ in range(short["episode_length"]):
             yield env.frame
             env.step(np.zeros(env.num_users))
 

@@ -62,6 +62,7 @@ def test_the_space_and_the_released_names_follow_the_kind(members, space, facts)
     actions = baselines.random_schedule(frames.frame, 0, config)
     assert all(action.astype(space.dtype) in space for action in actions)
     assert len(np.unique(actions)) == (config.choices or 200)
+    assert np.mean(actions <= 0) == pytest.approx(1 / (config.choices or 2), abs=0.12)
 
 
 def test_a_new_action_replaces_the_choices_of_a_base_class():
@@ -223,6 +224,7 @@ def test_a_run_on_shares_resumes_and_is_exported(tmp_path, shares):
     agents.export(tmp_path / "broken")
     seen = np.linspace(0, 1, 14).reshape(2, 7, 1)
     graph, network = (agents.load(tmp_path / name)(seen) for name in ("broken", "whole"))
+    assert np.abs(agents.load(tmp_path / "whole")(1e6 * seen)).max() == 1
     assert graph.shape == (2, 7) and np.ptp(graph) > 0 and np.allclose(graph, network, atol=1e-6)
     with pytest.raises(ValueError, match=r"a share to pick. Use set-ppo"):
         agents.new_settings(shares, "reinforce")

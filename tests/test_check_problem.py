@@ -110,6 +110,24 @@ def test_a_reference_that_is_beaten_is_found(kind):
     check_problem(register(reference=dataclasses.replace(nearly, kind="rule"), users=30))
 
 
+def test_a_reference_for_a_cost_is_beaten_from_below():
+    def judge(self, config, block, rows, state, actions):
+        return Step.of(9 - Updates.judge(self, config, block, rows, state, actions).objective)
+
+    def with_reference(most_users):
+        def search(frames, time_limit):
+            found = prefix_search(most_users)(frames, time_limit)
+            return SearchResult(found.schedule, 9 - found.bound, 9 - found.bound, True)
+
+        cost = Metric("objective", "J", higher_is_better=False)
+        members = {"judge": judge, "objective": cost, "metrics": (cost,)}
+        return register(reference=Reference("prefix", search), users=30, **members)
+
+    check_problem(with_reference(30))
+    with pytest.raises(ValueError, match="prefix is no optimum"):
+        check_problem(with_reference(20))
+
+
 def test_a_value_that_the_reference_does_not_earn_is_found():
     def search(frames, time_limit):
         best = best_updates(frames.success)

@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
+from own_problems import scored_frames
 from reference import highs
 
 import mec_gym
 from mec_gym import agents, baselines, wrappers
-from mec_gym.envs.registry import config_of, stored_config
+from mec_gym.envs.registry import stored_config
 from mec_gym.envs.sb3 import SB3VecEnv
-from mec_gym.evaluation import Evaluator
 from mec_gym.problems import PROBLEMS, Keyword, Rate
 from mec_gym.problems.keywords import SHARED
 
@@ -27,15 +27,6 @@ pytestmark = pytest.mark.usefixtures("own_ids")
 
 def net_of_rent(frame, schedule):
     return (mec_gym.allocate_rate(frame, schedule).objective - 2e6 * schedule.sum(-1)) / 1e8
-
-
-def evaluation_frames(env_id, **keywords):
-    env = gym.make(env_id, **keywords)
-    for seed in Evaluator(config_of(env_id, **keywords), SHORT["episodes"]).env_seeds:
-        env.reset(seed=seed)
-        for _ in range(SHORT["episode_length"]):
-            yield env.frame
-            env.step(np.zeros(env.num_users))
 
 
 def test_an_id_is_its_base_with_other_keywords():
@@ -96,7 +87,7 @@ def test_a_vector_step_calls_the_utility_once():
 
 def test_regret_is_taken_from_the_best_of_all_sets():
     regrets, shares = [], []
-    for frame in evaluation_frames("MecRateCell-v0", num_users=4):
+    for frame in scored_frames("MecRateCell-v0", SHORT, num_users=4):
         sets = list(itertools.product([0, 1], repeat=4))
         values = [(highs("rate", frame, each) - 2e6 * sum(each)) / 1e8 for each in sets]
         regrets.append(max(values) - values[-1])
@@ -175,7 +166,7 @@ def test_a_problem_from_outside_steps_scores_and_trains(tmp_path):
     check_env(gym.make("Crowding-v0"))
     optima = [
         max(highs("rate", frame, each) * 0.5 ** sum(each) for each in np.ndindex(2, 2, 2, 2))
-        for frame in evaluation_frames("Crowding-v0")
+        for frame in scored_frames("Crowding-v0", SHORT)
     ]
     results = mec_gym.compare(None, "Crowding-v0", share=0.5, **SHORT)
     assert results["optimal"].per_frame["objective"] == pytest.approx(optima)
@@ -205,7 +196,7 @@ def test_per_frame_and_fairness_by_hand():
     def first_two(frame):
         return np.arange(4) < 2
 
-    frames = list(evaluation_frames("MecRate-v0", num_users=4))
+    frames = list(scored_frames("MecRate-v0", SHORT, num_users=4))
     allocations = [mec_gym.allocate_rate(frame, first_two(frame)) for frame in frames]
     bits = np.reshape([each.bits for each in allocations], (2, 3, 4)).sum(axis=1)
     result = mec_gym.evaluate(first_two, "MecRate-v0", takes="frame", num_users=4, **SHORT)

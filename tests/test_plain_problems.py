@@ -10,7 +10,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.utils.env_checker import check_env
+from gymnasium.utils.env_checker import check_env, data_equivalence
 from own_problems import BASES, SHORT, Updates, best_updates, register, scored_frames
 
 import mec_gym
@@ -219,6 +219,33 @@ def test_a_negative_objective_has_a_whole_interval_and_no_made_up_share():
 def test_a_wrong_step_is_named_and_changes_nothing(judge, message):
     with pytest.raises(ValueError, match=message):
         first_step(register(judge=judging(lambda f, a: judge(f, a) if a.any() else idle(a))))
+
+
+def test_an_infinitely_low_cost_is_refused():
+    judge = judging(lambda frames, actions: Step.of(np.full(len(actions), -np.inf), reward=0))
+    with pytest.raises(ValueError, match="infinitely good"):
+        first_step(register(objective=COST, judge=judge))
+
+
+def test_valued_at_changes_the_reward_and_the_feasibility_of_a_plain_step():
+    def judge(frames, actions):
+        senders = actions.sum(-1)
+        return Step.of(senders).valued_at(np.where(senders > 2, np.inf, senders), -7.0)
+
+    _, _, reward, _, _, info = first_step(register(objective=COST, judge=judging(judge)))
+    assert (reward, info) == (-7, {"objective": np.inf, "feasible": False})
+
+
+def test_a_large_vector_env_gives_the_same_info(monkeypatch):
+    def info():
+        envs = gym.make_vec("Own-v0", 10)
+        envs.reset(seed=0)
+        return envs.step(np.ones((10, 4)))[-1]
+
+    register()
+    whole = info()
+    monkeypatch.setattr("mec_gym.envs.shards._SHARD_SIZE", 10)
+    assert data_equivalence(info(), whole, exact=True) and "compute_time" not in whole
 
 
 def idle(actions):

@@ -259,6 +259,23 @@ def test_a_random_utility_trains_and_resumes(tmp_path, noise):
     assert results["reinforce"].metrics["objective"].mean > 3
 
 
+def test_a_bound_holds_for_episodes_and_not_for_their_frames():
+    def search(frames, time_limit):
+        bound = np.where(frames.success[:, 0] > 0.4, 100.0, 0.0)
+        return SearchResult(frames.success > 0, 0 * bound, bound, True)
+
+    result = mec_gym.evaluate("all", register(reference=Reference("far", search, "bound")), **SHORT)
+    assert (result.per_frame["objective"] > result.per_frame["optimum"]).any() and not result.notes
+
+
+def test_a_picture_may_ask_about_another_action():
+    def picture(self, config, decisions):
+        return self.timeline(decisions[-1].frame, np.array([True, False, False, False]))
+
+    env, frame, _, _ = third_step(scaled(Rate, picture=picture))
+    assert RATE.describe(RATE.allocate(frame, [1, 0, 0, 0]).objective / 2) in env.render()
+
+
 def names_in(env_id, **keywords):
     return [result.name for result in mec_gym.compare(None, env_id, **keywords, **SHORT).results]
 
@@ -289,6 +306,8 @@ def test_an_inherited_oracle_is_no_optimum():
         for claim in ("optimal", "exhaustive"):
             with pytest.raises(ValueError, match="no known optimum"):
                 mec_gym.evaluate(claim, env_id)
+    utility = {"utility": lambda frame, schedule: schedule.sum(-1)}
+    assert "optimal_rate" in names_in(register(Rate), **utility)  # as any other rule is
     weak = register(Rate, reference=weak_reference(RATE, baselines.offload_all))
     with pytest.raises(ValueError, match="Unknown own baseline 'optimal'"):
         mec_gym.evaluate("optimal", weak)
