@@ -92,7 +92,7 @@ class Declarations:
 
     @property
     def keyword_named(self) -> dict[str, Keyword]:
-        """Its keywords by name: `keywords`, those that every env has, and one for each `Field`."""
+        """Its `keywords`, those that every env has, and one for each `Field`, by name."""
         named = {each.name: each for each in self.keywords}
         for keyword in (*ALWAYS, *self._field_keywords):
             named.setdefault(keyword.name, keyword)
@@ -115,7 +115,7 @@ class Declarations:
 
     @cached_property
     def frame_fields(self) -> tuple[str, ...]:
-        """The names of all that a frame holds before any action: `fields` and `own_fields`."""
+        """The names in `fields` and `own_fields`, which a frame holds before any action."""
         names = [*self.fields, *self.field_named]
         if not self.has_program:  # or the frames would show a default in place of the keyword
             names += [name for name in SHARED_FIELDS if name in self.keyword_named]

@@ -64,7 +64,7 @@ def load_scenario(
         scenario: a built-in name ("paper", "paper-literal", "cell" or "network"), the path of a
             TOML file, or a dict from `scenario_to_json`. A `Scenario`, a `NetworkScenario` or a
             `Sampler` is returned as it is.
-        own_fields: the `Field`s that a file may set. By default, those of all registered problems.
+        own_fields: each `Field` that a file may set. By default, those of all registered problems.
 
     Raises:
         ValueError: for an unknown name, or naming what is wrong in the file or the dict.

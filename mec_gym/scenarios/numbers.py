@@ -23,7 +23,7 @@ def number_of(scenario: Any, name: str) -> Any:
 
 
 def own_values_of(scenario: Any) -> Mapping[str, Any]:
-    """What the scenario gives for the `Field`s of a problem, by name. A sampler gives none."""
+    """What the scenario gives for the `own_fields` of a problem, by name. A sampler gives none."""
     return scenario.own if isinstance(scenario, Scenario | NetworkScenario) else {}
 
 

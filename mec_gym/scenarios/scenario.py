@@ -58,7 +58,7 @@ class Scenario:
         degradation: d, one for all users. None leaves it to the env.
         deadline: T in seconds, one for all users.
         num_users: K, or None to leave it to the env, or to the length of a per-user list.
-        own: by name, the values of the `Field`s that a problem declares.
+        own: by name, the values of the `own_fields` that a problem declares.
 
     Raises:
         ValueError: naming a field that is negative, not finite or of the wrong length.

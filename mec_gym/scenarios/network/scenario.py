@@ -65,7 +65,7 @@ class NetworkScenario:
         radio: a `Radio`, without `farthest` and `fading_coefficient`.
         sites: `Sites` to use in place of the lattice.
         mobility: `Tracks` for the users to follow in place of random waypoints.
-        own: by name, the values of the `Field`s that a problem declares.
+        own: by name, the values of the `own_fields` that a problem declares.
 
     Raises:
         ValueError: naming a setting that is out of range or that would have no effect.
