@@ -199,9 +199,9 @@ def test_a_sampler_may_give_it_or_leave_it_to_be_drawn():
 def test_it_is_a_column_of_an_export(tmp_path):
     env_id = register(own_fields=(SUCCESS, Field("price", ANY, per_frame=True)))
     arrays = mec_gym.export(tmp_path / "x.csv", env_id, success=Uniform(0, 0.5), **SHORT)
-    table = pd.read_csv(tmp_path / "x.csv", float_precision="round_trip")
-    assert table["success"].tolist() == arrays["success"].ravel().tolist()
-    assert table["price"].tolist() == arrays["price"].repeat(4).tolist()
+    table = pd.read_csv(tmp_path / "x.csv", dtype=str)
+    assert table["success"].map(float).tolist() == arrays["success"].ravel().tolist()
+    assert table["price"].map(float).tolist() == arrays["price"].repeat(4).tolist()
     assert not {"weight", "deadline", "uplink_rate"} & set(table)
     about = json.loads(Path(tmp_path / "x.csv.json").read_text())
     env = gym.make(about["env"], **json.loads(about["env_keywords"]))
