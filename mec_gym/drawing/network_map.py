@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .style import COLOURS, GREY
+from .style import COLOURS, GREY, title_with_limit, users_shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,14 +60,13 @@ class NetworkMap:
 
     @property
     def shown(self) -> np.ndarray:
-        """The users that are drawn: all of them, or in a crowd those with a VM first."""
-        return np.sort(np.argsort(self.placement == 0, kind="stable")[:MAX_USERS_SHOWN])
+        """The users that are drawn: all of them, or past the limit those with a VM first."""
+        return users_shown(self.placement, MAX_USERS_SHOWN)
 
     @property
     def heading(self) -> str:
         """The title, which says so if users are left out."""
-        crowded = len(self.placement) > MAX_USERS_SHOWN
-        return self.title + (f" ({MAX_USERS_SHOWN:,} shown)" if crowded else "")
+        return title_with_limit(self.title, len(self.placement), MAX_USERS_SHOWN)
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """Where to draw the shown users, and which of them are at the edge for being beyond it."""

@@ -1,5 +1,7 @@
 """What all figures share."""
 
+import numpy as np
+
 from ..files.writing import printable
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -13,3 +15,13 @@ def literal(text: str, width: int = 60) -> str:
     if len(text) > width:
         text = f"{text[: width // 2]}\u2026{text[-(width // 2 - 1) :]}"
     return (" " * text.startswith("_") + text).replace("$", r"\$")
+
+
+def users_shown(action: np.ndarray, limit: int) -> np.ndarray:
+    """The indices of at most `limit` users, in order. Those with action 0 are left out first."""
+    return np.sort(np.argsort(action == 0, kind="stable")[:limit])
+
+
+def title_with_limit(title: str, num_users: int, limit: int) -> str:
+    """The title, which says how many users are shown if some are left out."""
+    return f"{title} ({limit:,} shown)" if num_users > limit else title

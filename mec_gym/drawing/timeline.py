@@ -12,7 +12,7 @@ import numpy as np
 from ..model.allocation import Allocation
 from ..model.frame import Frame
 from ..model.program import link_times, slowdown
-from .style import COLOURS, GREY, literal
+from .style import COLOURS, GREY, literal, title_with_limit, users_shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,8 +51,8 @@ class Timeline:
 
     @property
     def shown(self) -> np.ndarray:
-        """The users that get a row: all of them, or in a crowd the scheduled ones first."""
-        return np.sort(np.argsort(~self.schedule, kind="stable")[:MAX_ROWS])
+        """The users that get a row: all of them, or past the limit the scheduled ones first."""
+        return users_shown(self.schedule, MAX_ROWS)
 
     @property
     def end(self) -> float:
@@ -62,7 +62,7 @@ class Timeline:
 
     @property
     def heading(self) -> str:
-        return self.title + (f" ({MAX_ROWS} shown)" if len(self.names) > MAX_ROWS else "")
+        return title_with_limit(self.title, len(self.names), MAX_ROWS)
 
     def text(self) -> str:
         """The timeline in plain characters."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .style import COLOURS, GREY, literal
+from .style import COLOURS, GREY, literal, title_with_limit, users_shown
 from .timeline import MAX_ROWS, figure_inches
 
 if TYPE_CHECKING:
@@ -27,14 +27,11 @@ class UserTable:
 
     @property
     def _users(self) -> np.ndarray:
-        """The users that get a row: all of them, or in a crowd first those with an action."""
-        is_idle = self.columns["action"] == 0
-        return np.sort(np.argsort(is_idle, kind="stable")[:MAX_ROWS])
+        return users_shown(self.columns["action"], MAX_ROWS)
 
     @property
     def _heading(self) -> list[str]:
-        is_cut = len(self.columns["action"]) > MAX_ROWS
-        title = f"{self.title} ({MAX_ROWS} shown)" if is_cut else self.title
+        title = title_with_limit(self.title, len(self.columns["action"]), MAX_ROWS)
         totals = ", ".join(f"{name} {value:.4g}" for name, value in self.totals.items())
         return [title, totals] if totals else [title]
 
