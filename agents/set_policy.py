@@ -111,7 +111,7 @@ class _SetPolicyParts:
         if isinstance(observation_space, spaces.Dict) and "features_extractor_class" not in kwargs:
             raise ValueError("SetPolicy needs an array as its observation, with a part per user")
         if kwargs.get("use_sde"):
-            raise ValueError("SetPolicy has no state-dependent exploration, so it cannot use_sde")
+            raise ValueError("SetPolicy has no state-dependent exploration. Leave out use_sde.")
         _, choices = users_and_choices(action_space)  # before SB3 refuses a space in its own words
         if choices is None:
             kwargs.setdefault("log_std_init", FIRST_LOG_STD)

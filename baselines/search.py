@@ -62,7 +62,7 @@ class SearchResult:
     def in_shape(
         cls, shape: tuple[int, ...], schedules: np.ndarray, *per_frame: np.ndarray
     ) -> "SearchResult":
-        """The same as `of`, for schedules of this shape (..., K)."""
+        """A result from flat arrays, as `of` takes them, whose schedules get this `shape`."""
         values = (each.reshape(shape[:-1]) if shape[:-1] else each.item() for each in per_frame)
         return cls(schedules.reshape(shape), *values)
 

@@ -106,7 +106,7 @@ class Settings(BaseModel):
         return self.spaces_misfit(config, shape)
 
     def spaces_misfit(self, config: EnvConfig, shape: tuple[int, ...] = ()) -> str:
-        """The same for its observations and actions alone, whatever the env's problem."""
+        """Why the network does not fit this env's observations or actions. Empty if it fits."""
         theirs = features_of(config.problem).items()
         if list(self.features.items()) != list(theirs):
             return (
@@ -116,7 +116,7 @@ class Settings(BaseModel):
         return self.size_misfit(shape or config.problem.observation_shape(config), config.choices)
 
     def size_misfit(self, shape: tuple[int, ...], choices: int | None) -> str:
-        """The same for observations of this shape, of users who have so many choices."""
+        """Why the network does not fit this shape and number of choices. Empty if it fits."""
         own, is_set = self.observation_shape, self.agent in SET_AGENTS
         if is_set and self.picks_server and len(shape) == len(own) and choices == 1 + shape[1]:
             return ""

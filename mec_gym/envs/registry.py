@@ -87,7 +87,7 @@ def config_of(env_id: str | EnvConfig, **keywords: Any) -> EnvConfig:
 
 
 def keywords_for(envs: Iterable[Any]) -> dict[str, Keyword]:
-    """`known_keywords` the problems of those `envs` that are ids or configs."""
+    """The built-in keywords, and those of the `envs` that are ids or configs, by name."""
     problems = []
     for env in envs:
         if isinstance(env, EnvConfig):

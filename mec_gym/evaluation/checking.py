@@ -1,4 +1,4 @@
-"""`check_problem`."""
+"""Test a problem for the mistakes that make its results wrong."""
 
 import copy
 import warnings

@@ -158,7 +158,7 @@ class Evaluator:
 
     @cached_property
     def unknown_metrics(self) -> list[str]:
-        """Those that the problem has from a built-in one, and that its own `judge` does not give.
+        """The metrics that come from a built-in problem, and that this one's `judge` lacks.
 
         Raises:
             ValueError: if nothing gives a metric that the problem's author has declared.
@@ -199,10 +199,10 @@ class Evaluator:
             main=main,
             shown=shown if any(each.name == main.name for each in shown) else (*shown, main),
             units=units,
-            empty=tuple(self._why_empty()),
+            metric_notes=tuple(self._metric_notes()),
         )
 
-    def _why_empty(self) -> Iterator[str]:
+    def _metric_notes(self) -> Iterator[str]:
         """A note on each metric that has no value for any policy."""
         if FAIRNESS.name not in self._measured:
             reason = self.config.problem.why_no_fairness or "judge gives no `bits` for each user"

@@ -9,7 +9,7 @@ from gymnasium.utils import RecordConstructorArgs
 
 from ..baselines.catalogue import rivals_of
 from ..baselines.search import TIME_LIMIT
-from .reference_checks import gains, is_no_optimum
+from .reference_checks import false_optimum_note, gains
 from .results import ScoringNote
 
 
@@ -47,7 +47,8 @@ class OptimumInfo(gym.Wrapper, RecordConstructorArgs):
         found = self._reference.search(frame, self._time_limit)
         earned, bound = np.array([info["objective"]]), np.array([found.bound])
         if gains(self._config.problem.objective, earned, bound).any():
-            warnings.warn(f"The agent: {is_no_optimum(self._reference)}", ScoringNote, stacklevel=2)
+            note = false_optimum_note(self._reference)
+            warnings.warn(f"The agent: {note}", ScoringNote, stacklevel=2)
         entries = self._entries(info["objective"], found.bound, found.schedule, found.proved)
         return observation, reward, terminated, truncated, info | entries
 

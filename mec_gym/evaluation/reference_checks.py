@@ -29,10 +29,10 @@ def beaten_note(config: EnvConfig, reference: Reference, values: Values, best: V
         objective, bounds = objective.mean(axis=1), bounds.mean(axis=1)
     if not gains(config.problem.objective, objective, bounds).any():
         return ""
-    return is_no_optimum(reference)
+    return false_optimum_note(reference)
 
 
-def is_no_optimum(reference: Reference) -> str:
+def false_optimum_note(reference: Reference) -> str:
     """The note on a policy that has beaten the reference."""
     what = "bound" if reference.kind == "bound" else "optimum"
     return (

@@ -53,7 +53,7 @@ class Yardstick(NamedTuple):
         main: the metric that policies are ranked by.
         shown: the columns of a table.
         units: every metric, by name.
-        empty: a note on each metric that cannot be known here.
+        metric_notes: a note on each metric that cannot be known here.
     """
 
     reference: str
@@ -64,7 +64,7 @@ class Yardstick(NamedTuple):
     main: Metric
     shown: tuple[Metric, ...]
     units: dict[str, Metric]
-    empty: tuple[str, ...] = ()
+    metric_notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -282,9 +282,9 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json."""
         reference = self.results[0].yardstick.reference if self.results else None
-        empty = self.results[0].yardstick.empty if self.results else ()
+        metric_notes = self.results[0].yardstick.metric_notes if self.results else ()
         optional = {
-            "notes": [*empty, *policy_notes(self.results)],
+            "notes": [*metric_notes, *policy_notes(self.results)],
             "wrap_keywords": _plain_keywords(self.wrap_keywords),
             "not_run": [{"policy": name, "reason": why} for name, why in self.gaps.items()],
         }
@@ -408,7 +408,7 @@ def notes(results: Sequence[Evaluation]) -> list[Any]:
             f"In {first.unproved_frames:,} frame(s) the search ran out of time, and "
             f"{'the bound is looser for it' if yardstick.kind == 'bound' else ending}."
         )
-    return [*said, *yardstick.empty, *policy_notes(results)]
+    return [*said, *yardstick.metric_notes, *policy_notes(results)]
 
 
 def policy_notes(results: Sequence[Evaluation]) -> list[str]:

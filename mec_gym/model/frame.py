@@ -71,7 +71,7 @@ class Frame:
         ValueError: naming a field that is negative, not finite or of the wrong shape.
     """
 
-    # Slots are not among `vars`, which so holds the fields alone. For a problem with a `judge` of
+    # Slots are not in `vars`, so `vars` holds only the fields. For a problem with a `judge` of
     # its own, `_config` is the setting of the env that drew the frame, and `_played` its step.
     __slots__ = ("__dict__", "__weakref__", "_config", "_played", "_shape")
 

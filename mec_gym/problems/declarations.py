@@ -15,7 +15,7 @@ from ..scenarios.scenario import SCENARIO_FIELDS
 from ..scenarios.toml_file import keys_of_file
 from .actions import ActionKind, Servers, YesOrNo
 from .features import Feature
-from .keywords import ALWAYS, SCENARIO_NUMBERS, SHARED, FieldKeyword, Keyword
+from .keywords import IN_EVERY_ENV, SCENARIO_NUMBERS, SHARED, FieldKeyword, Keyword
 from .metrics import SCORE, Metric
 
 # An env has these attributes, or an export these columns, so a `Field` cannot be named so.
@@ -94,7 +94,7 @@ class Declarations:
     def keyword_named(self) -> dict[str, Keyword]:
         """Its `keywords`, those that every env has, and one for each `Field`, by name."""
         named = {each.name: each for each in self.keywords}
-        for keyword in (*ALWAYS, *self._field_keywords):
+        for keyword in (*IN_EVERY_ENV, *self._field_keywords):
             named.setdefault(keyword.name, keyword)
         return named
 
@@ -135,7 +135,7 @@ class Declarations:
 
     @property
     def field_defaults(self) -> dict[str, np.ndarray]:
-        """What the other fields are, on a frame that leaves them out. A distribution gives none."""
+        """The numbers for fields that a frame may leave out. A distribution is no such default."""
         keywords, names = self.keyword_named, (*self.keyword_fields, *self.field_named)
         return scalars({name: keywords[name].default for name in names})
 
@@ -195,7 +195,7 @@ def _check_own_fields(problem: Declarations, the_problem: str) -> None:
         raise ValueError(f"{the_problem} must have only Fields in own_fields, each name once")
     has_servers = len(problem.axes) > 1
     of_scenarios = (*SCENARIO_FIELDS, *keys_of_file(has_servers), *(FRAME_FIELDS * has_servers))
-    in_use = (*problem.carried, *(each.name for each in (*problem.keywords, *ALWAYS)))
+    in_use = (*problem.carried, *(each.name for each in (*problem.keywords, *IN_EVERY_ENV)))
     for name in fields:
         if name in of_scenarios:
             raise ValueError(

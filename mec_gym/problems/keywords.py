@@ -193,7 +193,7 @@ UTILITY = Keyword(
     "utility", None, "Your own objective: a function of (frame, schedule).", kind=object
 )
 SHARED = (SCENARIO, NUM_USERS, DEGRADATION, DEADLINE, EPISODE_LENGTH)
-ALWAYS = (SCENARIO, NUM_USERS, EPISODE_LENGTH)  # every env has these, listed or not
+IN_EVERY_ENV = (SCENARIO, NUM_USERS, EPISODE_LENGTH)  # whether its problem lists them or not
 
 # Every env takes those of these that it uses, unless its problem declares a keyword of that name.
 SCENARIO_NUMBERS = {

@@ -195,4 +195,4 @@ class Decision:
     action: np.ndarray | None  # None before the episode's first step
     block: Block
     index: tuple[int, int]  # (step, env) in the block
-    step: Step | None = None  # what `judge` gave, as a batch of one. At the start, for nobody.
+    step: Step | None = None  # `judge`'s result, as a batch of one. After a reset, for action 0.
