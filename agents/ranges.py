@@ -16,9 +16,10 @@ from ..envs.grid import grid
 from ..files.plausible import stated
 from ..files.writing import plain_scalar
 from ..model.checks import about, unknown
+from ..model.sharing import speeds_as_text
 from ..problems import EnvConfig, Keyword, known_keywords
 from ..problems.base import check_takes
-from ..problems.keywords import FieldKeyword
+from ..problems.keywords import FieldKeyword, for_sharing_axis
 from ..scenarios import BUILT_IN, load_scenario
 from ..scenarios.stored import distribution_to_text
 
@@ -151,8 +152,14 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
     if "scenario" in ends:
         ends["scenario"] = tuple(scenarios_in(ranges).values())
     for corner in itertools.islice(grid(ends), _MOST_CORNERS):
-        config.replace(**stated(corner))
+        config_at(config, corner, ranges)
     return dict(sorted(ranges.items()))
+
+
+def config_at(config: EnvConfig, drawn: dict[str, Any], ranges: Ranges) -> EnvConfig:
+    """The config with these values of the `ranges`."""
+    models = ranges["sharing"].ends if "sharing" in ranges else ()
+    return config.replace(**stated(for_sharing_axis(drawn, models, config.problem.keyword_named)))
 
 
 def _read(keyword: Keyword, value: Any) -> Value:
@@ -174,7 +181,7 @@ def storable(name: str, value: Any, is_field: bool = False) -> Value:
     if name == "scenario" and isinstance(value, str | os.PathLike):
         is_name = isinstance(value, str) and value.lower() in BUILT_IN
         return str(value).lower() if is_name else os.path.abspath(value)
-    if name != "scenario" and (scalar := plain_scalar(value)) is not None:
+    if name != "scenario" and (scalar := plain_scalar(speeds_as_text(value))) is not None:
         return scalar
     if is_field:
         with suppress(ValueError):  # a distribution of the user's own class

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ..evaluation.policies import Policy
 from ..extras import has_extra, require_extra
 from ..model.frame import Frame
+from ..model.sharing import ServerModel
 from ..problems import PROBLEMS, EnvConfig, Problem, ancestors_of
 from ..problems.base import masks_of
 from ..scenarios import BUILT_IN
@@ -22,6 +23,7 @@ from .recipes import AGENT_NAMED
 from .runs.folder import GRAPH, RunFolder
 from .runs.stored_settings import Settings, resolved
 from .runs.trained_weights import OutsideTrainingWarning, pretrained_problem, shipped_weights
+from .trimming import trimmed
 
 if TYPE_CHECKING:
     from .networks import Network
@@ -47,6 +49,7 @@ class SavedPolicy:
     def __init__(self, source: "Network | RunFolder", settings: Settings, name: str) -> None:
         self.settings, self.name, self.choices = settings, name, settings.choices
         self._usual_users = settings.num_users  # at 1, shape (n, features) is a batch
+        self._own_server = self._usual_server = settings.server_model
         self._decider = _decider_in(source, settings) if isinstance(source, RunFolder) else source
 
     @property
@@ -62,7 +65,7 @@ class SavedPolicy:
 
     def __call__(self, observation: ArrayLike) -> np.ndarray:
         """The action (..., K) for observations that are flat, or have the features last."""
-        return self._act(self._shaped(observation), self._masking_problem())
+        return self._act(self._shaped(observation), self._masking_problem(), self._usual_server)
 
     def best_of_candidates(self, frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
         """DROO's second mode: the best of K candidates on `config`, by default the run's env."""
@@ -92,7 +95,7 @@ class SavedPolicy:
 
         def decide(observation: ArrayLike) -> np.ndarray:
             flat = np.array(observation, np.float32)
-            return self._act(flat.reshape(*flat.shape[:-1], *shape), problem)
+            return self._act(flat.reshape(*flat.shape[:-1], *shape), problem, config.server)
 
         def start_episodes() -> None:
             if isinstance(self._decider, Graph):
@@ -132,14 +135,23 @@ class SavedPolicy:
         self._refuse(settings.size_misfit((array.shape[-1] // width, *per_user), choices))
         return array.reshape(*array.shape[:-1], -1, *per_user)
 
-    def _act(self, seen: np.ndarray, masking: Problem | None) -> np.ndarray:
+    def _act(self, seen: np.ndarray, masking: Problem | None, server: ServerModel) -> np.ndarray:
         axes = len(self.settings.observation_shape)
         batch = seen.reshape(-1, *seen.shape[-axes:])
         actions = self._decider.decide(batch, masks_of(masking, batch))
+        if self._trims_by_another_model(server):
+            actions = trimmed(actions, batch, self.settings, server)
         if self.choices is not None:
             is_binary = batch.shape[2] == 1 if self.settings.picks_server else self.choices == 2
             actions = actions.astype(np.int8 if is_binary else np.int64)
         return actions.reshape(*seen.shape[:-axes], -1)
+
+    def _trims_by_another_model(self, server: ServerModel) -> bool:
+        """The residual network keeps energy schedules feasible, but only on its run's server."""
+        if not self.settings.masked:
+            return False
+        inputs, is_residual = self.settings.inputs, self.settings.tuning.network == "residual"
+        return is_residual and inputs.floors and bool(inputs.value) and server != self._own_server
 
     def _masking_problem(self, problem: Problem | None = None) -> Problem | None:
         """The problem whose masks the policy obeys, if it learned with any."""
@@ -197,7 +209,7 @@ class PretrainedPolicy(SavedPolicy):
         shipped = shipped_weights(pretrained_problem(config), version)
         super().__init__(shipped.folder, shipped.folder.settings(), shipped.name)
         self.choices, self.version = config.choices, shipped.version
-        self._usual_users = config.num_users
+        self._usual_users, self._usual_server = config.num_users, config.server
         if config.objective != self.settings.objective:
             self._refuse(self._misfit(config))
 
@@ -213,7 +225,7 @@ class PretrainedPolicy(SavedPolicy):
         """The action (..., K) for observations that are flat, or have the features last."""
         seen = self._shaped(observation)
         self._warn(self._outside_observed(seen), set())
-        return self._act(seen, self._masking_problem())
+        return self._act(seen, self._masking_problem(), self._usual_server)
 
     def as_policy(self, config: EnvConfig) -> Policy:
         """For `evaluate`, after checking that the env fits and warning if it is unfamiliar."""
@@ -243,6 +255,8 @@ class PretrainedPolicy(SavedPolicy):
         if not any(config.scenario is BUILT_IN.get(str(name)) for name in names):
             kind = "scenarios" if len(names) > 1 else "scenario"
             yield f"the {kind} {' and '.join(map(str, names))}, and this env has another"
+        for name, value in config.server.keywords.items():
+            yield f"the paper's server model, and this env has {name} = {value}"
         for name, value in resolved(config).items():
             if name != "episode_length" and not isinstance(value, str):
                 yield from self._outside(name, value, value)

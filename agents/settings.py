@@ -67,7 +67,7 @@ def new_settings(
     problem = config.problem
     stored = {
         name: storable(name, value, name in problem.field_named)
-        for name, value in config.keywords.items()
+        for name, value in config.to_store(config.keywords).items()
     }
     tunable = _tunable(config, agent)
     spans = read_ranges(ranges, config)
@@ -105,6 +105,7 @@ def new_settings(
         choices=config.choices,
         picks_server=config.picks_server,
         inputs=inputs,
+        server=config.server.stored_keywords,
         masked=problem.has_masks,
         resolved_keywords=resolved(config),
         left_out=(*left_out, *["steps"] * (steps is None)),

@@ -19,16 +19,9 @@ import numpy as np
 from ..model.checks import check_size
 from ..model.compiled import inner_kernel, subroutine
 from ..model.frame import Frame
-from ..model.program import (
-    AIRTIME,
-    DEADLINE,
-    DEGRADATION,
-    HIGH,
-    SERVICE,
-    VALUE,
-    slowdown,
-)
+from ..model.program import AIRTIME, DEADLINE, DEGRADATION, HIGH, SERVICE, VALUE
 from ..model.ranking import rank_descending
+from ..model.sharing import slowdown
 from ..model.threads import run_batch
 from ..model.walk import Scratch, can_gain, walk
 from ..problems import QUEUE
@@ -72,7 +65,7 @@ def look_ahead(frame: Frame) -> np.ndarray:
     check_size("look_ahead", frame.num_users, MAX_LOOK_AHEAD_USERS, "offload_backlogged")
     schedules = np.zeros(program.terms.shape[1:], np.bool_)
     batched = (np.arange(len(schedules)), schedules)
-    run_batch(_search, program, batched, 200 * frame.num_users * schedules.size)
+    run_batch(_search, program.arrays, batched, 200 * frame.num_users * schedules.size)
     return schedules.reshape(frame.shape)
 
 
@@ -81,19 +74,26 @@ class _Lists(NamedTuple):
     orders: np.ndarray  # (3, K)
 
 
-def _search(terms: np.ndarray, shared: np.ndarray, rows: np.ndarray, schedules: np.ndarray) -> None:
+def _search(
+    terms: np.ndarray,
+    shared: np.ndarray,
+    curve: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
+) -> None:
     num_users = terms.shape[2]
     waiting, reliefs = new_waiting(len(terms), num_users), np.empty(len(rows))
     lists = _Lists(np.empty((2, num_users)), np.empty((3, num_users), np.uint32))
-    _search_locally(terms, shared, rows, schedules, reliefs, waiting, lists)
+    _search_locally(terms, shared, curve, rows, schedules, reliefs, waiting, lists)
     search = new_search(min(num_users, MAX_EXACT_USERS))
-    make_exact(terms, shared, rows, schedules, reliefs, waiting, search)
+    make_exact(terms, shared, curve, rows, schedules, reliefs, waiting, search)
 
 
 @inner_kernel
 def _search_locally(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     rows: np.ndarray,
     schedules: np.ndarray,
     reliefs: np.ndarray,
@@ -104,7 +104,7 @@ def _search_locally(
         degradation, deadline = shared[DEGRADATION, row], shared[DEADLINE, row]
         count = gather(terms, row, deadline, waiting)
         _rank_by_lone_relief(waiting, count, deadline, lists)
-        reliefs[item] = _climb(waiting, count, degradation, deadline, lists)
+        reliefs[item] = _climb(waiting, count, curve, degradation, deadline, lists)
         for user in range(count):
             schedules[item, waiting.users[user]] = waiting.chosen[user]
 
@@ -121,7 +121,12 @@ def _rank_by_lone_relief(waiting: Waiting, count: int, deadline: float, lists: _
 
 @subroutine
 def _climb(
-    waiting: Waiting, count: int, degradation: float, deadline: float, lists: _Lists
+    waiting: Waiting,
+    count: int,
+    curve: np.ndarray,
+    degradation: float,
+    deadline: float,
+    lists: _Lists,
 ) -> float:
     """Add or drop one user at a time. When that no longer helps, swap two of the near misses."""
     chosen, best, size = waiting.chosen, 0.0, 0
@@ -132,7 +137,7 @@ def _climb(
         for user in ranked[:count]:
             chosen[user] = not chosen[user]
             new_size = size + 1 if chosen[user] else size - 1
-            value = relief(waiting, count, slowdown(degradation, new_size), deadline)
+            value = relief(waiting, count, slowdown(curve, degradation, new_size), deadline)
             if value > best * ROUNDING:
                 best, size = value, new_size
             else:
@@ -148,7 +153,7 @@ def _climb(
             leaving, joining = weakest[pair // outside], strongest[pair % outside]
             if chosen[leaving] and not chosen[joining]:
                 chosen[leaving], chosen[joining] = False, True
-                value = relief(waiting, count, slowdown(degradation, size), deadline)
+                value = relief(waiting, count, slowdown(curve, degradation, size), deadline)
                 if value > best * ROUNDING:
                     best = value
                 else:
@@ -208,6 +213,7 @@ def new_search(num_users: int) -> Search:
 def make_exact(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     rows: np.ndarray,
     schedules: np.ndarray,
     reliefs: np.ndarray,
@@ -223,9 +229,9 @@ def make_exact(
             continue
         for user in range(count):
             longest = max(longest, waiting.terms[HIGH, 0, user] / waiting.terms[SERVICE, 0, user])
-        idle = most_users - count if degradation > 0 else 0
+        idle = most_users - count if slowdown(curve, degradation, most_users) > 1 else 0
         for size in range(1, count + idle + 1):
-            slow, stamp = slowdown(degradation, size), stamp + 1
+            slow, stamp = slowdown(curve, degradation, size), stamp + 1
             cell, first, width = min(longest, deadline / slow) / _CELLS, 0, _CELLS
             while first < _CELLS and cell > 0:
                 seconds, x = deadline - slow * cell * first, cell * (first + width)

@@ -19,8 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.compiled import inner_kernel, kernel, subroutine
-from ..model.program import AIRTIME, DEADLINE, DEGRADATION, HIGH, LOW, SERVICE, VALUE, slowdown
+from ..model.program import AIRTIME, DEADLINE, DEGRADATION, HIGH, LOW, SERVICE, VALUE, Program
 from ..model.ranking import rank_descending
+from ..model.sharing import slowdown
 from ..model.walk import Scratch, can_gain, least_demand, new_scratch, total_time, walk
 
 _TOLERANCE = 1.0 + 1e-12
@@ -78,6 +79,7 @@ def new_tree(num_users: int) -> Tree:
 def search_batch(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     nodes: int,
     rows: np.ndarray,
     schedules: np.ndarray,
@@ -86,13 +88,13 @@ def search_batch(
     """Search each of a program's `rows` for up to `nodes` nodes, into `schedules` and `proved`."""
     tree = new_tree(terms.shape[2])
     for item in range(len(rows)):
-        plant(terms, shared, rows[item], tree)
-        proved[item] = explore(terms, shared, rows[item], tree, nodes)
+        plant(terms, shared, curve, rows[item], tree)
+        proved[item] = explore(terms, shared, curve, rows[item], tree, nodes)
         copy(tree.best_set, schedules[item])
 
 
 @inner_kernel
-def plant(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree) -> None:
+def plant(terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree) -> None:
     """Start a search. An infeasible frame leaves nothing to explore."""
     airtime, least_x, _ = least_demand(terms, row)
     degradation, deadline = shared[DEGRADATION, row], shared[DEADLINE, row]
@@ -109,9 +111,10 @@ def plant(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree) -> None:
             ceiling += terms[VALUE, row, user] * (terms[HIGH, row, user] - terms[LOW, row, user])
     totals[BEST_VALUE], totals[BUDGET] = 0.0, deadline - airtime
     totals[LEAST_AIRTIME], totals[LEAST_X] = airtime, least_x
-    totals[STACK_SIZE] = total_time(airtime, least_x, slowdown(degradation, required)) <= deadline
-    # Without interference one more user never hurts.
-    root[MIN_SIZE], root[MAX_SIZE] = most if degradation == 0 else required, most
+    least_slowdown = slowdown(curve, degradation, required)
+    totals[STACK_SIZE] = total_time(airtime, least_x, least_slowdown) <= deadline
+    is_flat = slowdown(curve, degradation, most) == least_slowdown  # then more users never hurt
+    root[MIN_SIZE], root[MAX_SIZE] = most if is_flat else required, most
     root[MIN_X], root[MAX_X], root[BOUND], root[DEPTH], root[USER] = least_x, last_x, ceiling, 0, -1
     if totals[STACK_SIZE] and totals[EARLY_X] > least_x:
         totals[STACK_SIZE], first = 2, tree.stack[1]
@@ -120,24 +123,23 @@ def plant(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree) -> None:
         first[MAX_X] = max(last_x, totals[EARLY_X])
 
 
-@inner_kernel
-def gap(tree: Tree) -> float:
+def gap(program: Program, tree: Tree) -> float:
     """The most by which an unexplored set could beat the best one found."""
-    bound = tree.totals[BEST_VALUE]
-    for index in range(int(tree.totals[STACK_SIZE])):
-        bound = max(bound, tree.stack[index, BOUND])
-    return bound - tree.totals[BEST_VALUE]
+    best, open_nodes = tree.totals[BEST_VALUE], tree.stack[: int(tree.totals[STACK_SIZE])]
+    return float(open_nodes[:, BOUND].max(initial=best) - best)
 
 
 @inner_kernel
-def explore(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, nodes: int) -> bool:
+def explore(
+    terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree, nodes: int
+) -> bool:
     """Expand up to `nodes` nodes, and say whether the search is complete."""
     for _ in range(nodes):
         if tree.totals[STACK_SIZE] == 0:
             break
-        if pop_and_bound(terms, shared, row, tree):
+        if pop_and_bound(terms, shared, curve, row, tree):
             for choice in (LATE, IN_TIME):
-                _try_set(terms, shared, row, tree, tree.choices[choice])
+                _try_set(terms, shared, curve, row, tree, tree.choices[choice])
             branch(terms, row, tree)
     return tree.totals[STACK_SIZE] == 0
 
@@ -163,7 +165,9 @@ def copy(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @subroutine
-def pop_and_bound(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree) -> bool:
+def pop_and_bound(
+    terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree
+) -> bool:
     """Take the next node, and say whether it may hold a better set.
 
     If so, try the choices LATE and IN_TIME, and then call `branch`.
@@ -175,7 +179,7 @@ def pop_and_bound(terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree) -
     chosen, undecided = _enter(terms, row, tree, node)
     min_size = max(int(node[MIN_SIZE]), chosen)
     max_size = min(int(node[MAX_SIZE]), chosen + undecided)
-    slow = slowdown(shared[DEGRADATION, row], min_size)
+    slow = slowdown(curve, shared[DEGRADATION, row], min_size)
     if min_size > max_size or slow == np.inf:
         return False
     # The margin keeps a size that is feasible with no time to spare.
@@ -349,10 +353,15 @@ def _end_early(
 
 @subroutine
 def _try_set(
-    terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, schedule: np.ndarray
+    terms: np.ndarray,
+    shared: np.ndarray,
+    curve: np.ndarray,
+    row: int,
+    tree: Tree,
+    schedule: np.ndarray,
 ) -> None:
     """Solve a set exactly, and keep it if it is the best so far."""
-    slow = slowdown(shared[DEGRADATION, row], _size(schedule))
+    slow = slowdown(curve, shared[DEGRADATION, row], _size(schedule))
     airtime, least_x = tree.totals[LEAST_AIRTIME], tree.totals[LEAST_X]
     if total_time(airtime, least_x, slow) > shared[DEADLINE, row]:
         return

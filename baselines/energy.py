@@ -13,8 +13,8 @@ from ..model.program import (
     SERVICE,
     VALUE,
     Program,
-    slowdown,
 )
+from ..model.sharing import slowdown
 from ..model.walk import total_time
 from ..problems import ENERGY
 from .milp import Milp, best_of_all_sizes
@@ -64,17 +64,21 @@ def greedy_energy(frame: Frame) -> np.ndarray:
         The schedule, booleans of the frame's shape. On an infeasible frame, the users who must
         offload.
     """
-    terms, shared = ENERGY.program_of(frame)
+    terms, shared, curve = ENERGY.program_of(frame).arrays
     with np.errstate(invalid="ignore"):
         by_efficiency = np.argsort(-terms[VALUE] / terms[AIRTIME], axis=-1, kind="stable")
     schedules = terms[LOW] > 0
-    _add_while_in_time(terms, shared, by_efficiency, schedules)
+    _add_while_in_time(terms, shared, curve, by_efficiency, schedules)
     return schedules.reshape(frame.shape)
 
 
 @inner_kernel
 def _add_while_in_time(
-    terms: np.ndarray, shared: np.ndarray, by_efficiency: np.ndarray, schedules: np.ndarray
+    terms: np.ndarray,
+    shared: np.ndarray,
+    curve: np.ndarray,
+    by_efficiency: np.ndarray,
+    schedules: np.ndarray,
 ) -> None:
     """The latency D of (39) grows with the set, so removing the least efficient users of N1
     until D <= T leaves the same set as adding the most efficient ones while D <= T.
@@ -96,8 +100,8 @@ def _add_while_in_time(
             airtime += bits * terms[AIRTIME, row, user]
             solo_time = max(solo_time, bits / terms[SERVICE, row, user])  # (40)
             size += 1
-            latency = total_time(airtime, solo_time, slowdown(shared[DEGRADATION, row], size))
-            if latency > shared[DEADLINE, row]:
+            slow = slowdown(curve, shared[DEGRADATION, row], size)
+            if total_time(airtime, solo_time, slow) > shared[DEADLINE, row]:
                 break
             schedules[row, user] = True
 
@@ -134,7 +138,7 @@ def _milp_of_size(program: Program, row: int, size: int) -> Milp | None:
         program.terms[term, row] for term in (VALUE, AIRTIME, SERVICE, HIGH, LOW)
     )
     deadline, count = program.shared[DEADLINE, row], len(value)
-    computable = service * deadline / slowdown(program.shared[DEGRADATION, row], size)
+    computable = service * deadline / program.slowdown(row, size)
     most = np.minimum(np.minimum(high, deadline / airtime), computable)
     if (low > most).any():
         return None

@@ -52,7 +52,7 @@ def best_of_all_sizes(
         if not problem.solve(program, np.array([row]), least[None])[1][0, FEASIBLE]:
             continue
         found, end = [least], time.perf_counter() + seconds
-        for size in range(max(least.sum(), 1), users + 1):
+        for size in range(max(least.sum(), 1), min(users, program.server.max_vms or users) + 1):
             if (milp := milp_of(program, row, size)) is None:
                 continue
             schedule, proved[row] = _solve(milp, users, size, end - time.perf_counter())

@@ -7,13 +7,17 @@ import numpy as np
 from ..model.checks import check_size
 from ..model.compiled import inner_kernel, kernel
 from ..model.frame import Frame
-from ..model.program import AIRTIME, DEGRADATION, SERVICE, VALUE, slowdown
-from ..model.ranking import rank_descending
+from ..model.program import AIRTIME, DEGRADATION, SERVICE, VALUE
+from ..model.ranking import next_ranked, rank_descending, start_ranking
 from ..model.rate import PRICE_MARGIN
+from ..model.sharing import slowdown
 from ..model.threads import run_batch
 from ..problems import RATE
 
 MAX_DINKELBACH_USERS = 5_000
+# Rows of the table that `_all_sizes` keeps, with a column for each number n of VMs. The step to n
+# is the slowdown of n VMs less that of n - 1.
+_SLOWDOWN, _LARGEST_STEP_SO_FAR, _LEAST_LATER_STEP = range(3)
 
 
 def dinkelbach(frame: Frame) -> np.ndarray:
@@ -49,7 +53,7 @@ def _schedule(search: Callable[..., None], frame: Frame, nanoseconds_per_user: i
     program = RATE.program_of(frame)
     schedules = np.zeros(program.terms.shape[1:], np.bool_)
     rows = np.arange(len(schedules))
-    run_batch(search, program, (rows, schedules), nanoseconds_per_user * schedules.size)
+    run_batch(search, program.arrays, (rows, schedules), nanoseconds_per_user * schedules.size)
     return schedules.reshape(frame.shape)
 
 
@@ -84,14 +88,18 @@ def _choose(schedule: np.ndarray, order: np.ndarray, size: int) -> None:
 
 @kernel
 def _each_size(
-    terms: np.ndarray, shared: np.ndarray, rows: np.ndarray, schedules: np.ndarray
+    terms: np.ndarray,
+    shared: np.ndarray,
+    curve: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
 ) -> None:
     num_users = terms.shape[2]
     revenues, order = np.empty(num_users), np.empty(num_users, np.uint32)
     for item in range(len(rows)):
         row, best_rate = rows[item], 0.0
         for size in range(1, num_users + 1):
-            slow, rate = slowdown(shared[DEGRADATION, row], size), 0.0
+            slow, rate = slowdown(curve, shared[DEGRADATION, row], size), 0.0
             while True:
                 _fill_revenues(terms, row, rate, revenues)
                 rank_descending(revenues, num_users, order, size)  # (26)
@@ -106,38 +114,32 @@ def _each_size(
 
 @kernel
 def _all_sizes(
-    terms: np.ndarray, shared: np.ndarray, rows: np.ndarray, schedules: np.ndarray
+    terms: np.ndarray,
+    shared: np.ndarray,
+    curve: np.ndarray,
+    rows: np.ndarray,
+    schedules: np.ndarray,
 ) -> None:
-    """For a given R, revenues fall with rank and each VM costs more than the last.
+    """For a given R, the best set of each size has the highest revenues.
 
-    So the best set is the prefix that ends where a revenue no longer pays for its VM.
+    So the best set is the prefix with the most revenue less R times its slowdown.
     """
     num_users = terms.shape[2]
     revenues, order = np.empty(num_users), np.empty(num_users, np.uint32)
-    slowdowns, tabulated = np.empty(num_users + 1), -1.0
+    table, tabulated = np.empty((3, num_users + 1)), -1.0
     for item in range(len(rows)):
         row = rows[item]
-        degradation = shared[DEGRADATION, row]
-        if degradation != tabulated:
-            tabulated = degradation
-            slowdowns[:] = np.inf
-            for size in range(num_users + 1):
-                slowdowns[size] = slowdown(degradation, size)
-                if slowdowns[size] == np.inf:
-                    break
+        if shared[DEGRADATION, row] != tabulated:
+            tabulated = shared[DEGRADATION, row]
+            _tabulate(curve, tabulated, table)
 
-        rate, best_rate = _first_guess(terms, row, float(slowdowns[num_users])), 0.0
+        rate, best_rate = _first_guess(terms, row, float(table[_SLOWDOWN, num_users])), 0.0
         while True:
             _fill_revenues(terms, row, rate, revenues)
-            vm_cost = rate * degradation
-            if best_rate > 0 and _still_best(schedules[item], revenues, vm_cost, slowdowns):
+            if best_rate > 0 and _still_best(schedules[item], revenues, rate, table):
                 break
-            most = _largest_size(revenues, vm_cost, slowdowns)
-            rank_descending(revenues, num_users, order, most)
-            size = 1
-            for rank in range(1, most):
-                size += revenues[order[rank]] > vm_cost * slowdowns[rank]
-            new_rate = _rate_of(terms, row, order, size, slowdowns[size])
+            size = _best_prefix(revenues, rate, table, order)
+            new_rate = _rate_of(terms, row, order, size, table[_SLOWDOWN, size])
             if not new_rate > best_rate:
                 break
             _choose(schedules[item], order, size)
@@ -145,17 +147,45 @@ def _all_sizes(
 
 
 @inner_kernel
-def _still_best(
-    schedule: np.ndarray, revenues: np.ndarray, vm_cost: float, slowdowns: np.ndarray
-) -> bool:
-    """Whether sorting would give this set again. It spares the last pass."""
+def _tabulate(curve: np.ndarray, degradation: float, table: np.ndarray) -> None:
+    slow, largest, least = table[_SLOWDOWN], table[_LARGEST_STEP_SO_FAR], table[_LEAST_LATER_STEP]
+    for size in range(len(slow)):
+        slow[size] = largest[size] = least[size] = np.inf
+    slow[0], largest[0], last = 1.0, 0.0, 0
+    while last + 1 < len(slow) and slow[last] < np.inf:
+        last += 1
+        slow[last] = slowdown(curve, degradation, last)
+        largest[last] = max(largest[last - 1], slow[last] - slow[last - 1])
+    for size in range(last - 1, -1, -1):
+        least[size] = min(least[size + 1], slow[size + 1] - slow[size])
+
+
+@inner_kernel
+def _best_prefix(revenues: np.ndarray, rate: float, table: np.ndarray, order: np.ndarray) -> int:
+    """The size of the best set, whose users it puts first in `order`. It sorts no further."""
+    count, size, lead = len(revenues), 1, 0.0  # the lead of the present prefix over the best
+    start_ranking(revenues, count, order)
+    next_ranked(revenues, count, order, 0)
+    for rank in range(1, count):
+        revenue = revenues[next_ranked(revenues, count, order, rank)]
+        if not revenue > rate * table[_LEAST_LATER_STEP, rank]:
+            break
+        lead += revenue - rate * (table[_SLOWDOWN, rank + 1] - table[_SLOWDOWN, rank])
+        if lead > 0:
+            size, lead = rank + 1, 0.0
+    return size
+
+
+@inner_kernel
+def _still_best(schedule: np.ndarray, revenues: np.ndarray, rate: float, table: np.ndarray) -> bool:
+    """Whether sorting would surely give this set again. It spares the last pass."""
     size, weakest_in, strongest_out = 0, np.inf, -np.inf
     for user in range(len(schedule)):
         size += schedule[user]
         weakest_in = min(weakest_in, revenues[user] if schedule[user] else np.inf)
         strongest_out = max(strongest_out, -np.inf if schedule[user] else revenues[user])
-    pays = size == 1 or weakest_in > vm_cost * slowdowns[size - 1]
-    return pays and strongest_out <= min(weakest_in, vm_cost * slowdowns[size])
+    pays = size == 1 or weakest_in > rate * table[_LARGEST_STEP_SO_FAR, size]
+    return pays and strongest_out <= min(weakest_in, rate * table[_LEAST_LATER_STEP, size])
 
 
 @inner_kernel
@@ -171,15 +201,3 @@ def _first_guess(terms: np.ndarray, row: int, slow: float) -> float:
         lone_time = 1.0 + user_time if better else lone_time
     alone = lone_gain / lone_time
     return gain / time if gain / time > alone else alone
-
-
-@inner_kernel
-def _largest_size(revenues: np.ndarray, vm_cost: float, slowdowns: np.ndarray) -> int:
-    """The size past which not even the best revenue pays for a VM. It limits the sorting."""
-    best = revenues[0]
-    for user in range(1, len(revenues)):
-        best = max(best, revenues[user])
-    size = 1
-    while size < len(revenues) and best > vm_cost * slowdowns[size]:
-        size += 1
-    return size

@@ -1,35 +1,33 @@
 """Rules for (P1) that sort the users and keep a prefix.
 
-The special cases of III-C are optimal where their premise holds, and heuristics elsewhere.
+The special cases of III-C are optimal where their premise holds, and heuristics elsewhere. No
+rule schedules more than `max_vms` users.
 """
+
+import warnings
 
 import numpy as np
 
 from ..model.compiled import inner_kernel, kernel
 from ..model.frame import Frame
-from ..model.program import (
-    AIRTIME,
-    DEADLINE,
-    DEGRADATION,
-    SERVICE,
-    VALUE,
-    Program,
-    slowdown,
-)
+from ..model.program import AIRTIME, DEGRADATION, SERVICE, VALUE
 from ..model.rate import solve_rate
+from ..model.sharing import INTERFERENCE, ServerModel, slowdown
 from ..problems import RATE
 
 
 class _Ranking:
     """The users of each frame in descending order of w/u or of w r."""
 
-    def __init__(self, frame: Frame, by: str, degradation: float | None = None) -> None:
+    def __init__(self, frame: Frame, by: str, has_slowdown: bool = True) -> None:
         self.shape = frame.shape
         self.program = RATE.program_of(frame)
         weight, airtime, service = (self.program.terms[term] for term in (VALUE, AIRTIME, SERVICE))
-        self.degradation = self.program.shared[DEGRADATION]
-        if degradation is not None:
-            self.degradation = np.full_like(self.degradation, degradation)
+        self.server, self.degradation = self.program.server, self.program.shared[DEGRADATION]
+        if not has_slowdown:
+            self.server = ServerModel(INTERFERENCE, self.server.max_vms)
+            self.degradation = np.zeros_like(self.degradation)
+        self.most_users = min(frame.num_users, self.server.max_vms or frame.num_users)
         key = weight / airtime if by == "transmission" else weight * service
         self.order = np.argsort(-key, axis=-1, kind="stable")
         self.keys = np.take_along_axis(key, self.order, axis=-1)
@@ -37,17 +35,25 @@ class _Ranking:
     def rates(self) -> np.ndarray:
         """(14) for each prefix."""
         rates = np.empty(self.order.shape)
-        _prefix_rates(self.program.terms, self.degradation, self.order, rates)
+        _prefix_rates(self.program.terms, self.server.curve, self.degradation, self.order, rates)
         return rates
 
     def prefix(self, sizes: np.ndarray) -> np.ndarray:
         schedules = np.empty(self.order.shape, np.bool_)
-        kept = np.arange(self.shape[-1]) < sizes[:, None]
+        kept = np.arange(self.shape[-1]) < np.minimum(sizes, self.most_users)[:, None]
         np.put_along_axis(schedules, self.order, kept, axis=-1)
         return schedules.reshape(self.shape)
 
     def prefix_while(self, condition: np.ndarray) -> np.ndarray:
         return self.prefix(np.logical_and.accumulate(condition, axis=-1).sum(axis=-1))
+
+    def warn_if_other_model(self, rule: str) -> None:
+        if self.server.sharing != INTERFERENCE:
+            warnings.warn(
+                f"{rule} assumes the paper's slowdown (1 + d)^(n - 1), but sharing is "
+                f"{self.server.sharing}. best_prefix_by_service works with any model.",
+                stacklevel=3,
+            )
 
 
 def greedy_rate(frame: Frame) -> np.ndarray:
@@ -69,7 +75,8 @@ def homogeneous_users(frame: Frame) -> np.ndarray:
     """Schedule as many users as is best if all are identical: about 1 / ln(1 + d) of them.
 
     This is section III-C1: the better of the two integers next to (29). Where users differ, it
-    takes those with the highest weight times service rate, and is only a rule.
+    takes those with the highest weight times service rate, and is only a rule. It assumes the
+    paper's formula for the slowdown, and warns under another `sharing`.
 
     Args:
         frame: one frame or a batch, of shape (..., K).
@@ -78,8 +85,9 @@ def homogeneous_users(frame: Frame) -> np.ndarray:
         The schedule, booleans of the frame's shape.
     """
     ranking = _Ranking(frame, "service")
+    ranking.warn_if_other_model("homogeneous_users")
     with np.errstate(divide="ignore", over="ignore"):
-        ideal = np.clip(1 / np.log1p(ranking.degradation), 1, frame.num_users)
+        ideal = np.clip(1 / np.log1p(ranking.degradation), 1, ranking.most_users)
     below, above = np.floor(ideal).astype(int), np.ceil(ideal).astype(int)
     rates, rows = ranking.rates(), np.arange(len(ideal))
     return ranking.prefix(np.where(rates[rows, above - 1] > rates[rows, below - 1], above, below))
@@ -88,7 +96,8 @@ def homogeneous_users(frame: Frame) -> np.ndarray:
 def homogeneous_transmission(frame: Frame) -> np.ndarray:
     """Add users, fastest weighted VM first, while each gains more than it slows the others.
 
-    This is Proposition 3 of section III-C2, which is optimal if all links are equal.
+    This is Proposition 3 of section III-C2, which is optimal if all links are equal. It assumes the
+    paper's formula for the slowdown, and warns under another `sharing`.
 
     Args:
         frame: one frame or a batch, of shape (..., K).
@@ -97,6 +106,7 @@ def homogeneous_transmission(frame: Frame) -> np.ndarray:
         The schedule, booleans of the frame's shape.
     """
     ranking = _Ranking(frame, "service")
+    ranking.warn_if_other_model("homogeneous_transmission")
     before = np.cumsum(ranking.keys, axis=-1) - ranking.keys
     return ranking.prefix_while(ranking.keys >= ranking.degradation[:, None] * before)
 
@@ -104,7 +114,8 @@ def homogeneous_transmission(frame: Frame) -> np.ndarray:
 def no_interference(frame: Frame) -> np.ndarray:
     """Schedule as if VMs did not slow each other: everyone whose link is good enough.
 
-    This is Proposition 4 of section III-C3, with the threshold (31). It is optimal if d = 0.
+    This is Proposition 4 of section III-C3, with the threshold (31). It is optimal if there is no
+    slowdown and no `max_vms`.
 
     Args:
         frame: one frame or a batch, of shape (..., K).
@@ -112,7 +123,7 @@ def no_interference(frame: Frame) -> np.ndarray:
     Returns:
         The schedule, booleans of the frame's shape.
     """
-    ranking = _Ranking(frame, "transmission", degradation=0.0)
+    ranking = _Ranking(frame, "transmission", has_slowdown=False)
     return ranking.prefix_while(ranking.rates() <= ranking.keys)
 
 
@@ -144,12 +155,16 @@ def best_prefix_by_service(frame: Frame) -> np.ndarray:
         The schedule, booleans of the frame's shape.
     """
     ranking = _Ranking(frame, "service")
-    return ranking.prefix(_best_sizes(ranking.program, ranking.order))
+    return ranking.prefix(_best_sizes(*ranking.program.arrays, ranking.order))
 
 
 @inner_kernel
 def _prefix_rates(
-    terms: np.ndarray, degradations: np.ndarray, order: np.ndarray, rates: np.ndarray
+    terms: np.ndarray,
+    curve: np.ndarray,
+    degradations: np.ndarray,
+    order: np.ndarray,
+    rates: np.ndarray,
 ) -> None:
     for row in range(len(order)):
         gain, time = 0.0, 0.0
@@ -158,28 +173,29 @@ def _prefix_rates(
             if terms[SERVICE, row, user] > 0:
                 gain += terms[SERVICE, row, user] * terms[VALUE, row, user]
                 time += terms[SERVICE, row, user] * terms[AIRTIME, row, user]
-            rates[row, rank] = gain / (slowdown(degradations[row], rank + 1) + time)
+            rates[row, rank] = gain / (slowdown(curve, degradations[row], rank + 1) + time)
 
 
 @kernel
-def _best_sizes(program: Program, order: np.ndarray) -> np.ndarray:
-    terms, shared = program
+def _best_sizes(
+    terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, order: np.ndarray
+) -> np.ndarray:
     num_users = order.shape[1]
     sizes, bits = np.zeros(len(order), np.int64), np.empty(num_users)
     for row in range(len(order)):
-        degradation, deadline = shared[DEGRADATION, row], shared[DEADLINE, row]
+        degradation = shared[DEGRADATION, row]
         schedule, best_rate, gain = np.zeros(num_users, np.bool_), 0.0, 0.0
         for size in range(1, num_users + 1):
             user = order[row, size - 1]
             schedule[user] = True
             gain += terms[SERVICE, row, user] * terms[VALUE, row, user]
-            # Skip what cannot win: without interference a longer prefix is never worse, and
+            # Skip what cannot win: at the same slowdown a longer prefix is never worse, and
             # no prefix does better than with free airtime.
-            if (degradation == 0 and size < num_users) or (
-                gain / slowdown(degradation, size) <= best_rate
-            ):
+            slow = slowdown(curve, degradation, size)
+            next_is_free = size < num_users and slowdown(curve, degradation, size + 1) == slow
+            if next_is_free or gain / slow <= best_rate:
                 continue
-            rate, _ = solve_rate(terms, row, degradation, deadline, schedule, bits)
+            rate, _ = solve_rate(terms, shared, curve, row, schedule, bits)
             if rate > best_rate:
                 best_rate, sizes[row] = rate, size
     return sizes

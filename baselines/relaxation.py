@@ -1,15 +1,18 @@
 """The paper's LP relaxation of (P1), solved by HiGHS through SciPy."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from ..model.checks import check_size
 from ..model.frame import Frame
 from ..model.rate import PRICE_MARGIN
-from .network.servers import Servers, servers_of
+from .network.servers import LARGEST_SLOWDOWN, Servers, servers_of
 from .rate_rules import best_prefix_by_service, best_prefix_by_transmission
 
 MAX_RELAXATION_USERS = 500
 _COST_UNIT = 1e-3  # of the rate; HiGHS's tolerance is 1e-7 of this
+_ROUNDING = 1e-14
 _USERS_PER_LP = 2_000  # frames are stacked into one LP, since each call of HiGHS has a fixed cost
 
 
@@ -17,10 +20,11 @@ def lp_relaxation(frame: Frame) -> np.ndarray:
     """The paper's benchmark LR: let each user's yes or no be a fraction, solve that, and round.
 
     At a trial rate, the relaxed slave problem (20) of each set size is the linear program (21).
-    HiGHS solves those of all sizes as one, with the size as a variable. The rate starts at that of
-    a simple rule, and rises to that of the LP's set. An LP is skipped where duality shows that the
-    set in hand solves it, which ends the iteration. The LP's vertices are integral, so rounding
-    loses nothing and the result is the optimum.
+    HiGHS solves those of all sizes as one, with the size as a variable. That needs a convex
+    slowdown, so a measured curve gets one LP for each range of sizes over which it is convex.
+    The rate starts at that of a simple rule, and rises to that of the LP's set. An LP is skipped
+    where duality shows that the set in hand solves it, which ends the iteration. The LP's vertices
+    are integral, so rounding loses nothing and the result is the optimum.
 
     Args:
         frame: of shape (..., K), with at most 500 users.
@@ -44,17 +48,34 @@ def lp_relaxation(frame: Frame) -> np.ndarray:
     for rule in (best_prefix_by_transmission, best_prefix_by_service):
         keep_better(np.arange(len(sets)), rule(frame).reshape(sets.shape))
 
-    unsettled, at_once = np.flatnonzero(rates > 0), _USERS_PER_LP // num_users
-    while len(unsettled):
-        rows, unsettled = unsettled[:at_once], unsettled[at_once:]
-        # In units of the rate, no revenue is above 1.
-        revenues = servers.gain[rows] / rates[rows, None] - PRICE_MARGIN * servers.time[rows]
-        vm_costs = np.maximum.accumulate(np.diff(servers.slow[rows]), axis=1)
-        needed = ~_solves(sets[rows], revenues, vm_costs)
-        if needed.any():
-            solutions = _solve_stacked(revenues[needed], vm_costs[needed, :-1])
-            unsettled = np.r_[unsettled, keep_better(rows[needed], solutions)]
+    at_once = _USERS_PER_LP // num_users
+    for least, most in _convex_ranges(servers.slow[:, :-1]):
+        unsettled = np.flatnonzero(rates > 0)
+        while len(unsettled):
+            rows, unsettled = unsettled[:at_once], unsettled[at_once:]
+            # In units of the rate, no revenue is above 1.
+            revenues = servers.gain[rows] / rates[rows, None] - PRICE_MARGIN * servers.time[rows]
+            vm_costs = _vm_costs(servers.slow[rows], least, most)
+            needed = ~_solves(sets[rows], revenues, vm_costs)
+            if needed.any():
+                solutions = _solve_stacked(revenues[needed], vm_costs[needed, :-1])
+                unsettled = np.r_[unsettled, keep_better(rows[needed], solutions)]
     return sets.reshape(frame.shape)
+
+
+def _convex_ranges(slow: np.ndarray) -> list[tuple[int, int]]:
+    """The first and last size of each range in which all slowdowns (rows, K + 1) are convex."""
+    before, at, after = slow[:, :-2], slow[:, 1:-1], slow[:, 2:]
+    bends_down = (after - at < at - before - _ROUNDING * at) & (at < LARGEST_SLOWDOWN)
+    bends = 1 + np.flatnonzero(bends_down.any(axis=0))
+    return list(pairwise([1, *bends.tolist(), slow.shape[1] - 1]))
+
+
+def _vm_costs(slow: np.ndarray, least: int, most: int) -> np.ndarray:
+    """What each further VM adds to the slowdown, if `least` run anyway and `most` is the limit."""
+    costs = np.diff(slow)
+    costs[:, :least], costs[:, most:] = 0.0, LARGEST_SLOWDOWN
+    return np.maximum.accumulate(costs, axis=1)
 
 
 def _rates(servers: Servers, sets: np.ndarray) -> np.ndarray:

@@ -107,19 +107,19 @@ def search(
     nodes = max(_WORK_PER_SLICE // num_users, 1) if seconds else 1
     schedules, proved = np.empty((frames, num_users), np.bool_), np.empty(frames, np.bool_)
     batched = (np.arange(frames), schedules, proved)
-    run_batch(way.search_batch, (*program, nodes), batched, 200 * num_users * schedules.size)
+    run_batch(way.search_batch, (*program.arrays, nodes), batched, 200 * num_users * schedules.size)
 
     # The few frames that need more than one slice start again, with an eye on the clock.
     gaps = np.zeros(frames)
     for row in np.flatnonzero(~proved).tolist():
         tree = way.new_tree(num_users)
-        way.plant(*program, row, tree)
-        proved[row] = way.explore(*program, row, tree, nodes)
+        way.plant(*program.arrays, row, tree)
+        proved[row] = way.explore(*program.arrays, row, tree, nodes)
         for _ in _slices(seconds, by_work=isinstance(time_limit, WorkLimit)):
             if proved[row]:
                 break
-            proved[row] = way.explore(*program, row, tree, nodes)
-        schedules[row], gaps[row] = tree.best_set, 0.0 if proved[row] else way.gap(tree)
+            proved[row] = way.explore(*program.arrays, row, tree, nodes)
+        schedules[row], gaps[row] = tree.best_set, 0.0 if proved[row] else way.gap(program, tree)
     found = np.ravel(problem.allocate(frame, schedules.reshape(frame.shape)).objective)
     bounds = found + gaps if problem.objective.higher_is_better else np.maximum(found - gaps, 0.0)
     return SearchResult.of(frame, schedules, found, bounds, proved)

@@ -11,11 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from ...envs.simulation import Simulation
-from ...files.plausible import stated
 from ...problems import EnvConfig
 from ..networks import Network, allowed_in, new_network
 from ..networks.plain import mask_logits
-from ..ranges import scenarios_in
+from ..ranges import config_at, scenarios_in
 from ..recipes import USUAL_LINKS
 from ..runs.stored_settings import Settings
 from .muon import Muon
@@ -50,7 +49,7 @@ class EnvDraws:
         drawn = {name: self.ranges[name].draw(self._rng) for name in sorted(self.ranges)}
         if "scenario" in drawn:
             drawn["scenario"] = self.scenarios[drawn["scenario"]]
-        return self._config.replace(**stated(drawn | fixed))
+        return config_at(self._config, drawn | fixed, self.ranges)
 
     def seeds(self, count: int) -> range:
         """`count` env seeds that the run has not used."""

@@ -27,12 +27,13 @@ def new_network(settings: Settings) -> Network:
         if settings.is_yes_or_no:
             return MlpNetwork(len(features), tuning.hidden, settings.num_users)
         return ChoiceMlp(shape, tuning.hidden, settings.choices)
-    if tuning.tries and settings.inputs.view == "drafts":
-        return DraftNetwork(features, tuning.hidden)
-    if tuning.tries and settings.inputs.view:
-        return PlanNetwork(features, tuning.hidden, settings.inputs.view)
+    inputs, server = settings.inputs, settings.server_model
+    if tuning.tries and inputs.view == "drafts":
+        return DraftNetwork(features, tuning.hidden, server)
+    if tuning.tries and inputs.view:
+        return PlanNetwork(features, tuning.hidden, inputs.view, server)
     if tuning.network == "residual":
-        return ResidualSetNetwork(features, tuning.hidden, settings.inputs, tuning.scale_free)
+        return ResidualSetNetwork(features, tuning.hidden, inputs, tuning.scale_free, server)
     if settings.picks_server:
         return PairNetwork(len(features), tuning.hidden, tuple(features))
     return set_network(math.prod(shape[1:]), tuning.hidden, settings.choices)

@@ -10,18 +10,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...model.sharing import ServerModel
 from .terms import SPAN, Terms, cut, ranks_of
 
 # So that memory does not grow with K squared, tables hold this many of the slowest users and of
 # those who save most.
 _SLOWEST, _THRIFTIEST = 24, 16
+_LARGEST_LOG = 2 * SPAN  # of a slowdown
 
 
 class DelayTerms(Terms):
     """For frames that last until their slowest user is done."""
 
-    def __init__(self, features: Mapping[str, float | None], users: Tensor) -> None:
-        super().__init__(features, users)
+    def __init__(
+        self, features: Mapping[str, float | None], users: Tensor, server: ServerModel
+    ) -> None:
+        super().__init__(features, users, server)
         self._weight = self._columns["energy_weight"][:, :1]
         task, local_delay = self._log("task_bits"), self._log("local_delay")
         self._alone = (self._log("local_time") - local_delay).exp()
@@ -47,7 +51,7 @@ class DelayTerms(Terms):
         columns += _signed(3 * worths[:, 1:] / (wage + 0.01)[:, None]).unbind(1)
         columns += [_signed(50 * gain), _signed(50 * net), 2 * alone - 1, _share(1 - alone)]
         columns += map(_share, (on_link, on_vm, on_link / alone, on_vm / alone))
-        columns += [places.log1p() / 2 - 1, cut(places * self._growth)]
+        columns += [places.log1p() / 2 - 1, cut(self._slowdown.log(places))]
         ranked = [each.gather(1, self._by_time) for each in own]
         columns += map(self._to_users, [*self._of_the_slower(*ranked), *self._of_prefixes(*ranked)])
         columns += [2 * self._weight - 1, _share(self._weight), _share(wage)]
@@ -61,7 +65,7 @@ class DelayTerms(Terms):
         link = (on_link.cumsum(1) - alone * (on_link / alone).cumsum(1)).clamp(min=0)
         sent = (1 - alone[:, :, None] / alone[:, None, :_SLOWEST]).clamp(min=0)
         size = torch.ones_like(alone).cumsum(1)
-        vm = (sent * on_vm[:, None, :_SLOWEST]).amax(2) * self._slowdown(size)
+        vm = (sent * on_vm[:, None, :_SLOWEST]).amax(2) * self._slowdown.of(size, _LARGEST_LOG)
         spare = 1 - (link + vm) / alone
         shares = map(_share, (link / alone, vm / alone, alone - pad(alone[:, 1:], (0, 1))))
         return [*shares, spare.clamp(min=-2), (20 * spare).tanh(), _signed(20 * gain.cumsum(1))]
@@ -89,7 +93,7 @@ class DelayTerms(Terms):
             return of_prefix(values) + pad(others.cumsum(2), (1, 0))
 
         # The root of (33) for each user whose VM might be the last to finish.
-        slow = self._slowdown(of_set(torch.ones_like(alone)))
+        slow = self._slowdown.of(of_set(torch.ones_like(alone)), _LARGEST_LOG)
         vm = slow[..., None] * (on_vm[:, None, :first] * (k.T[:, :first] < k))[:, :, None]
         link, fall = of_prefix(on_link)[..., None], of_prefix(on_link / alone)[..., None]
         shortest = ((link + vm) / (1 + fall + vm / alone[:, None, None, :first])).amax(3)
@@ -124,7 +128,7 @@ class DelayTerms(Terms):
         ahead_are_in = pad(ranked.cumprod(1)[:, :-1], (1, 0), value=1.0)
         is_first_out = self._to_users(ahead_are_in * (1 - ranked))
         others = (is_first_out * self._alone).sum(1, keepdim=True)
-        on_vm = self._on_vm * self._slowdown(chances.sum(1, keepdim=True))
+        on_vm = self._on_vm * self._slowdown.of(chances.sum(1, keepdim=True), _LARGEST_LOG)
         columns = [
             self._to_users(ahead_are_in),
             2 * others - 1,
@@ -134,10 +138,6 @@ class DelayTerms(Terms):
         ]
         own = torch.stack(torch.broadcast_tensors(*columns), -1)
         return torch.cat([super().hints(guess), own], -1)
-
-    def _slowdown(self, size: Tensor) -> Tensor:
-        growth = self._growth.view(-1, *[1] * (size.ndim - 1))
-        return ((size - 1).clamp(min=0) * growth).clamp(max=2 * SPAN).exp()
 
     def _to_users(self, ranked: Tensor) -> Tensor:
         """From the order of local times back to that of the users."""

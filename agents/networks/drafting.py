@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ...model.sharing import PAPER_SERVER, ServerModel
 from .moves import CROWDS, Moves, Prices
 from .pairs import PairLayer
 from .plain import Network
@@ -86,12 +87,16 @@ class DraftNetwork(Network):
         references: the observation's features.
         hidden: equal widths, one for each layer. The last two fifths are the policy's, at half
             that width, and the others the critic's.
+        server: the model that the run trains on.
     """
 
     view_type = PlacementView
 
-    def __init__(self, references: References, hidden: Sequence[int]) -> None:
+    def __init__(
+        self, references: References, hidden: Sequence[int], server: ServerModel = PAPER_SERVER
+    ) -> None:
         super().__init__()
+        self._server = server
         self._references, wide, narrow = dict(references), hidden[0], (hidden[0] + 1) // 2
         policy_layers = 2 * len(hidden) // 5
         self.read_outside = nn.Linear(PlacementView.sizes[0] + 2, wide)
@@ -107,7 +112,7 @@ class DraftNetwork(Network):
 
     def view(self, seen: Tensor) -> PlacementView:
         """Decode observations (batch, users, servers, features)."""
-        return PlacementView(seen.transpose(1, 2), self._references)
+        return PlacementView(seen.transpose(1, 2), self._references, self._server)
 
     def outside(self, view: PlacementView) -> Tensor:
         """What the critic reads. It never sees the running VMs, or it would overrate them."""

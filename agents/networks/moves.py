@@ -111,16 +111,13 @@ class Moves:
 
     def _worth(self, sums: Tensor) -> Tensor:
         work, air, count, unpaid = sums[:4]
-        rate = work / (self._slowdown(count) + air.clamp(min=0))
+        rate = work / (self._view.slowdown.of(count) + air.clamp(min=0))
         return rate - unpaid + self._prices.of_sums(sums[4:])
-
-    def _slowdown(self, count: Tensor) -> Tensor:
-        return ((count - 1).clamp(min=0) * self._view.log_slowdown[..., :1]).clamp(max=40).exp()
 
     def _idle(self) -> Tensor:
         """Who fails (15), at a near guess of the server's rate."""
         work, air, draft = self._view.work, self._view.air, self._draft
-        slowdown = self._slowdown(draft.sum(-1, keepdim=True))
+        slowdown = self._view.slowdown.of(draft.sum(-1, keepdim=True))
         busy = draft * (work >= air * (draft * work / (slowdown + air)).amax(-1, keepdim=True))
         all_work, all_air = ((busy * each).sum(-1, keepdim=True) for each in (work, air))
         return work * (slowdown + all_air) < all_work * air

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, pad, softplus
 
+from ...model.sharing import PAPER_SERVER, ServerModel
 from ..recipes import ViewName
 from .pairs import PairLayer, UserLayer
 from .plain import Network
@@ -146,10 +147,18 @@ class PlanNetwork(Network):
         references: the observation's features.
         hidden: equal widths, one for each layer. The first two fifths are the trunk.
         view: how it reads them.
+        server: the model that the run trains on.
     """
 
-    def __init__(self, references: References, hidden: Sequence[int], view: ViewName) -> None:
+    def __init__(
+        self,
+        references: References,
+        hidden: Sequence[int],
+        view: ViewName,
+        server: ServerModel = PAPER_SERVER,
+    ) -> None:
         super().__init__()
+        self._server = server
         self._references, width = dict(references), hidden[0]
         self.view_type = _VIEWS[view]
         outside, inside, self._basis = self.view_type.sizes
@@ -169,7 +178,7 @@ class PlanNetwork(Network):
     def view(self, seen: Tensor) -> View:
         """Decode observations (batch, *observation_shape)."""
         pairs = seen.reshape(*seen.shape[:2], -1, len(self._references))
-        return self.view_type(pairs.transpose(1, 2), self._references)
+        return self.view_type(pairs.transpose(1, 2), self._references, self._server)
 
     def embed(self, outside: Tensor) -> Tensor:
         """The trunk: from `View.outside` to (batch, servers, users, width)."""

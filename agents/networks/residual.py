@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
+from ...model.sharing import ServerModel
 from ..recipes import Inputs
 from .delay_terms import DelayTerms
 from .plain import Network, Standardise
@@ -44,7 +45,7 @@ class ResidualLayer(nn.Module):
 class ResidualSetNetwork(Network):
     """One logit per user, at any number of users. Each layer refines the last one's guess.
 
-    `features` and `inputs` are the run's, and `hidden` has one equal width per layer. If
+    `features`, `inputs` and `server` are the run's, and `hidden` has one equal width per layer. If
     `scale_free`, the network sees only what `Terms` makes of the features, and no absolute size.
     """
 
@@ -54,10 +55,11 @@ class ResidualSetNetwork(Network):
         hidden: Sequence[int],
         inputs: Inputs,
         scale_free: bool,
+        server: ServerModel,
     ) -> None:
         super().__init__()
         self.features, self.scale_free, width = dict(features), scale_free, hidden[0]
-        self._inputs = inputs
+        self._inputs, self._server = inputs, server
         self.standardise = Standardise(len(features))
         self.observed = nn.Linear(len(features) + 1, width)
         hints = 0
@@ -77,8 +79,8 @@ class ResidualSetNetwork(Network):
             return None
         users = observations.unflatten(-1, (-1, len(self.features)))
         if self._inputs.local_times:
-            return DelayTerms(self.features, users)
-        return DeadlineTerms(self.features, self._inputs, users)
+            return DelayTerms(self.features, users, self._server)
+        return DeadlineTerms(self.features, self._inputs, users, self._server)
 
     def embed(self, observations: Tensor) -> Tensor:
         """From (batch, K * features) to each user's state, (batch, K, width)."""

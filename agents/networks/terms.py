@@ -10,9 +10,11 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from ...model.sharing import ServerModel
 from ..recipes import Inputs
+from ..trimming import DEADLINE_MARGIN
+from .slowdown import Slowdown
 
-_MARGIN = 2e-5  # of the deadline, for the observation's rounding to float32
 SPAN = 8.0  # natural logarithms are cut off here
 
 
@@ -25,15 +27,19 @@ class Terms(ABC):
 
     amounts: Tensor
 
-    def __init__(self, features: Mapping[str, float | None], users: Tensor) -> None:
+    def __init__(
+        self, features: Mapping[str, float | None], users: Tensor, server: ServerModel
+    ) -> None:
         self._references = features
         self._columns = dict(zip(features, users.unbind(-1), strict=True))
         self._degradation = self._log("degradation")[:, :1].exp()
-        # Of the slowdown's logarithm, per VM. ONNX has no log1p, and 1 + d would lose a small d.
-        self._growth = self._degradation.double().log1p().float()
+        # ONNX has no log1p, and in float32 1 + d would lose a small d.
+        self._slowdown = Slowdown(server, self._degradation.double())
         self.required = torch.zeros_like(users[..., 0], dtype=torch.bool)
         self.useful = ~self.required
-        self.most_users = torch.full_like(self._growth, users.shape[1])
+        self.most_users = torch.full_like(self._degradation, users.shape[1])
+        if server.max_vms is not None:
+            self.most_users = self.most_users.clamp(max=server.max_vms)
 
     @abstractmethod
     def inputs(self) -> Tensor:
@@ -56,14 +62,15 @@ class Terms(ABC):
         margins = [(size - ranks - 0.5) / 2, self.most_users[..., None] - ranks - 0.5]
         columns = [
             ranks.log1p() / 2 - 1,
-            cut(torch.cat([ranks, size], -1) * self._growth[..., None]),
+            cut(self._slowdown.log(torch.cat([ranks, size], -1))),
             torch.cat(margins, -1).tanh(),
             (sums + 1e-3).log() / 2,
         ]
         return torch.cat(columns, -1)
 
     def _of_the_frame(self, count: Tensor) -> list[Tensor]:
-        return [(self._degradation + 0.004).log() / 2 + 1, 4 * self._growth, count.log() / 2 - 1]
+        growth = self._slowdown.growth
+        return [(self._degradation + 0.004).log() / 2 + 1, 4 * growth, count.log() / 2 - 1]
 
     def _log(self, name: str) -> Tensor:
         """The natural logarithm of a feature in SI units."""
@@ -73,8 +80,14 @@ class Terms(ABC):
 class DeadlineTerms(Terms):
     """For any problem that observes the terms of the paper's linear program."""
 
-    def __init__(self, features: Mapping[str, float | None], inputs: Inputs, users: Tensor) -> None:
-        super().__init__(features, users)
+    def __init__(
+        self,
+        features: Mapping[str, float | None],
+        inputs: Inputs,
+        users: Tensor,
+        server: ServerModel,
+    ) -> None:
+        super().__init__(features, users, server)
         assert inputs.value is not None
         value, deadline = self._log(inputs.value), self._log("deadline")
         airtime, service = self._log("airtime"), self._log("service_rate")
@@ -118,13 +131,14 @@ class DeadlineTerms(Terms):
         self.useful = self._columns["saves_energy"] > 0.5
         least = self._log("least_bits").where(self.required, -math.inf)
         on_link, on_vm = least + link_share, least + vm_share
-        spare = (1 - _MARGIN - on_link.exp().sum(1, keepdim=True)).clamp(min=1e-9).log()
+        spare = (1 - DEADLINE_MARGIN - on_link.exp().sum(1, keepdim=True)).clamp(min=1e-9).log()
         slowest, count = on_vm.amax(1, keepdim=True), self.required.sum(1, keepdim=True)
-        fitting = ((spare - slowest - _MARGIN) / self._growth).floor() + 1
-        self.most_users = fitting.maximum(count).minimum(self.most_users)
+        fitting = self._slowdown.most_vms(spare - slowest - DEADLINE_MARGIN)
+        self.most_users = fitting.minimum(self.most_users).maximum(count)
         room = (self.most_users - count).log1p() / 2
         self._more += [self.required.float(), self.useful.float(), cut(on_link), cut(on_vm)]
-        self._more += [cut(spare), cut(slowest), room, count.log1p(), cut(count * self._growth)]
+        self._more += [cut(spare), cut(slowest), room, count.log1p()]
+        self._more.append(cut(self._slowdown.log(count)))
 
 
 def cut(logarithm: Tensor) -> Tensor:

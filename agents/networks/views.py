@@ -12,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...model.sharing import ServerModel
 from ...problems.rate import REWARD_UNIT
 from ...problems.steps import Step
+from .slowdown import Slowdown
 
 References = Mapping[str, float | None]  # each feature's name and reference, in their order
 
@@ -24,6 +26,7 @@ class View(ABC):
     Args:
         observations: (batch, servers, users, features), as the env scales them.
         references: of the features.
+        server: the model that the run trains on.
     """
 
     sizes: tuple[int, int, int]  # the last axes of `outside`, `inside` and `basis`
@@ -31,13 +34,13 @@ class View(ABC):
     error_scale = 1.0  # makes the critic's errors weigh about as much as the policy's loss
     settled_after = math.inf  # steps after which training gains more from a new episode
 
-    def __init__(self, observations: Tensor, references: References) -> None:
+    def __init__(self, observations: Tensor, references: References, server: ServerModel) -> None:
         self._references = references
         self.seen = dict(zip(references, observations.movedim(-1, 0).contiguous(), strict=True))
         _, self.servers, self.users, _ = observations.shape
         self.weight, self.airtime = self.value("weight"), self.value("airtime")
         self.service = self.value("service_rate")
-        self.log_slowdown = self.value("degradation").log1p()  # of one more VM
+        self.slowdown = Slowdown(server, self.value("degradation")[..., :1])
 
     def value(self, name: str) -> Tensor:
         """A logarithmic feature in SI units."""
@@ -83,7 +86,7 @@ class View(ABC):
         ordered = score.sort(-1).values
         rank = self.users - torch.searchsorted(ordered, score, right=True)  # ties share a rank
         share = score / (ordered[..., -1:] + 1e-30)
-        return [3 * share - 1, rank.log1p() - 1, (rank * self.log_slowdown).clamp(max=3) - 0.5]
+        return [3 * share - 1, rank.log1p() - 1, self.slowdown.log(rank).clamp(max=3) - 0.5]
 
 
 def squash(value: Tensor) -> Tensor:
@@ -107,8 +110,8 @@ class BacklogView(View):
 
     sizes = (18, 14, 7)
 
-    def __init__(self, observations: Tensor, references: References) -> None:
-        super().__init__(observations, references)
+    def __init__(self, observations: Tensor, references: References, server: ServerModel) -> None:
+        super().__init__(observations, references, server)
         self.deadline, self.buffer = self.value("deadline"), self.value("buffer_bits")
         self.load, self.task = self.value("load_per_user"), self.value("task_bits")
         self.lump = self.task + self.load * self.deadline / 2  # the scale of a frame's arrivals
@@ -131,7 +134,7 @@ class BacklogView(View):
                 (self.buffer / self.lump).log() - 2,
                 3 * self.seen["deadline"],
                 (self.weight / self.mean_weight * self.portion / self.lump).log(),
-                squash(self.users * self.log_slowdown) - 1,
+                squash(self.slowdown.log(torch.full_like(need, self.users))) - 1,
             ]
         )
 
@@ -155,7 +158,7 @@ class BacklogView(View):
                 2 * (servable / (self.mean_weight * self.lump)).log1p() - 1,
                 *self._standing(servable),
                 count.log1p() - 2,
-                2 * (count * self.log_slowdown).log1p() - 1,
+                2 * self.slowdown.log(count).log1p() - 1,
             ]
         )
 
@@ -186,8 +189,8 @@ class PlacementView(View):
     error_scale = 4.0
     settled_after = 40
 
-    def __init__(self, observations: Tensor, references: References) -> None:
-        super().__init__(observations, references)
+    def __init__(self, observations: Tensor, references: References, server: ServerModel) -> None:
+        super().__init__(observations, references, server)
         # A set earns sum(work) / (slowdown + sum(air)), by (13), over those who are not idle.
         self.work = self.weight * self.service / REWARD_UNIT
         self.air = self.airtime * self.service
@@ -220,10 +223,7 @@ class PlacementView(View):
     def inside(self) -> Tensor:
         hosted, work, air = self.seen["hosted"], self.work, self.air
         count = hosted.sum(-1, keepdim=True)
-        slowdown, fewer, more = (
-            ((count + change).clamp(min=0) * self.log_slowdown).clamp(max=40).exp()
-            for change in (-1, -2, 0)
-        )
+        slowdown, fewer, more = (self.slowdown.of(count + change) for change in (0, -1, 1))
         rate = (hosted * work / (slowdown + air)).amax(-1, keepdim=True)
         for _ in range(2):  # leave out those who fail (15)
             busy = hosted * (work >= rate * air)
@@ -265,7 +265,7 @@ class PlacementView(View):
                 squash((entry - entry.amax(1, keepdim=True)) / price).clamp(min=-3) * (1 - hosted),
                 squash((swap - join) * 30) * (1 - hosted),
                 weakest,
-                2 * (count * self.log_slowdown).clamp(max=3) - 1,
+                2 * self.slowdown.log(count).clamp(max=3) - 1,
                 count.log1p() - 1,
                 4 * rate.log1p() - 1.5,
             ]

@@ -8,6 +8,7 @@ import numpy as np
 from ...envs.registry import ENV_IDS, bare_id
 from ...envs.simulation import Simulation
 from ...evaluation.randomness import generators_restored, seed_generators
+from ...model.frame import arrays_of
 from ...problems import EnvConfig
 from ...scenarios import Sampler
 
@@ -61,7 +62,7 @@ def _played(config: EnvConfig) -> Probes:
         warnings.simplefilter("ignore")  # they come again in training
         simulation.reset(range(_EPISODES))
         for _ in range(min(config.episode_length, _MOST_STEPS, _MOST_LINKS // config.links + 2)):
-            frames, shape = simulation.frames().as_dict(), (_EPISODES, config.num_users)
+            frames, shape = arrays_of(simulation.frames()), (_EPISODES, config.num_users)
             for name in problem.frame_fields:
                 seen[f"{_source_of(config, name)}'s {name}"].append(np.array(frames[name]))
             seen["problem's observation"].append(simulation.observations.copy())

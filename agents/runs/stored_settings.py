@@ -9,11 +9,19 @@ from collections.abc import Iterator
 from pathlib import Path, PurePath
 from typing import Annotated, Any, Final, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from ...envs.registry import bare_id, stored_config
 from ...evaluation.policies import PRETRAINED
 from ...files.units import rounded
+from ...model.sharing import (
+    INTERFERENCE,
+    MODEL_NAMES,
+    SERVER_KEYWORDS,
+    ServerModel,
+    is_speeds_text,
+    speeds_as_text,
+)
 from ...problems import PROBLEMS, EnvConfig, Problem
 from ...problems.features import features_text
 from ...scenarios import BUILT_IN, scenario_data, scenario_to_json
@@ -72,6 +80,7 @@ class Settings(BaseModel):
     picks_server: bool = False
     masked: bool = False
     inputs: Inputs = Inputs()
+    server: dict[str, Value] = {}  # `sharing` and `max_vms`, where they differ from the defaults
     resolved_keywords: dict[str, Value] = {}  # with the env's defaults; format 1 has none
     # Of steps and the tuning's names, those that the user left to the defaults.
     left_out: tuple[str, ...] = Field(default=(), exclude=True)
@@ -91,6 +100,20 @@ class Settings(BaseModel):
     def is_yes_or_no(self) -> bool:
         """Whether its actions are schedules."""
         return self.choices == 2 and len(self.observation_shape) == 2
+
+    @field_validator("server")
+    @classmethod
+    def _check_server(cls, server: dict[str, Value]) -> dict[str, Value]:
+        sharing = str(server.get("sharing", INTERFERENCE))
+        is_whole = sharing in MODEL_NAMES or is_speeds_text(sharing)  # so that no file is read
+        if not is_whole or not server.keys() <= {*SERVER_KEYWORDS}:
+            raise ValueError("this is no server model")
+        return ServerModel.of(**server).stored_keywords
+
+    @property
+    def server_model(self) -> ServerModel:
+        """That of the run's env. Its network computes the slowdown from it."""
+        return ServerModel.of(**self.server)
 
     def misfit(self, config: EnvConfig, shape: tuple[int, ...] = ()) -> str:
         """Why the run's network cannot play this env, as "was trained for ...". Else empty.
@@ -148,6 +171,7 @@ class Settings(BaseModel):
         range of `load` is under "load_range". It needs no registered id.
         """
         identity: dict[str, Any] = {"agent": self.agent, "env": bare_id(self.env)}
+        identity["sharing"] = INTERFERENCE  # runs of earlier releases do not name it
         identity |= self.env_keywords | self.keywords_with_defaults()
         if "scenario" in identity:  # a file may move; its checksum tells it apart
             identity["scenario"] = PurePath(identity["scenario"]).name
@@ -260,7 +284,7 @@ def features_of(problem: Problem) -> dict[str, float | None]:
 
 def resolved(config: EnvConfig) -> dict[str, Value]:
     """The value of each keyword of `config` that is one number or name, given or not."""
-    values = dict(config.values)
+    values = {name: speeds_as_text(value) for name, value in config.values.items()}
     if isinstance(values["scenario"], str | os.PathLike):
         values["scenario"] = storable("scenario", values["scenario"])
     if isinstance(values.get("utility"), str):  # less the address that tells lambdas apart

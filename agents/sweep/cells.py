@@ -1,5 +1,6 @@
 """The cells of a sweep: a run for each combination of its axes."""
 
+import hashlib
 import os
 import re
 from collections import Counter
@@ -11,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from ...envs.grid import axis, check_grid, grid
-from ...envs.registry import bare_id, config_of
+from ...envs.registry import bare_id, config_of, keywords_for
 from ...evaluation.evaluator import MAX_SEED
 from ...files.writing import plain
 from ...model.checks import one_of, whole_number
+from ...model.sharing import Speeds, speeds_as_text
 from ...problems import EnvConfig
+from ...problems.keywords import for_sharing_axis
 from ..recipes import AGENTS
 from ..runs.stored_settings import Settings
 from ..settings import new_settings
@@ -103,6 +106,9 @@ def plan(
         env, agent, users, degradation, point, tuned, seed = combination.values()
         given = {"num_users": users, "degradation": degradation} | point
         given = {name: value for name, value in given.items() if value is not None}
+        if "sharing" in point:
+            given = for_sharing_axis(given, env_axes["sharing"], keywords_for([env]))
+            degradation = given.get("degradation")
         config = config_for(env, tuple(given.items()))
         words = {name: _word(name, value) for name, value in (point | tuned).items()}
         first = [env_words[env], agent, f"K{config.num_users}"]
@@ -110,7 +116,7 @@ def plan(
         name = "_".join([*first, *(words[each] for each in words if each in varied), f"seed{seed}"])
         labels = {"env": env, "agent": agent, "num_users": config.num_users}
         labels |= {"degradation": degradation, "seed": seed}
-        labels |= {each: value for each, value in point.items() if each in varied}
+        labels |= {each: speeds_as_text(x) for each, x in point.items() if each in varied}
         labels |= {each: _label(value) for each, value in tuned.items()}
         cell = Cell(
             name, labels, None, config, words=frozenset([*name.split("_"), *words.values()])
@@ -177,6 +183,8 @@ def path_word(text: str) -> str:
 def _word(name: str, value: Any) -> str:
     if isinstance(value, tuple):
         value = "x".join(map(str, value))
+    if isinstance(value, Speeds):  # its text is shortened, so two may share one
+        value = f"speeds-{hashlib.sha256(repr(value).encode()).hexdigest()[:8]}"
     text = str(value).lower().removesuffix(".0")
     return path_word(name + "-" * text[:1].isalpha() + text).replace("_", "-")
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...model.frame import Frame
-from ...model.program import Program, slowdown
+from ...model.program import Program
 from ...problems import DELAY
 from ...problems.delay.kernels import LOCAL_TIME
 from ..milp import Milp, best_of_all_sizes
@@ -81,11 +81,11 @@ def _milp_of_size(program: Program, row: int, size: int) -> Milp | None:
     from scipy import sparse
 
     value, airtime, service, task, alone = program.terms[: LOCAL_TIME + 1, row]
-    degradation, local_delay, weight, local_energy = program.shared[:, row]
+    _, local_delay, weight, local_energy = program.shared[:, row]
     if not local_delay:
         return None
     with np.errstate(all="ignore"):
-        on_link, on_vm = airtime * task, slowdown(degradation, size) / service * task
+        on_link, on_vm = airtime * task, program.slowdown(row, size) / service * task
         gain = np.where((value != 0) & (weight > 0), weight * value * task / local_energy, 0.0)
         # Beyond this share of its task, one user alone would make the frame cost more than 1.
         most = np.minimum(local_delay / ((1 - weight) * (on_link + on_vm)), 1.0)

@@ -65,6 +65,7 @@ def new_tree(num_users: int) -> Pieces:
 def search_batch(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     nodes: int,
     rows: np.ndarray,
     schedules: np.ndarray,
@@ -73,13 +74,15 @@ def search_batch(
     """Search each of a program's `rows` for up to `nodes` nodes, into `schedules` and `proved`."""
     pieces = new_tree(terms.shape[2])
     for item in range(len(rows)):
-        plant(terms, shared, rows[item], pieces)
-        proved[item] = explore(terms, shared, rows[item], pieces, nodes)
+        plant(terms, shared, curve, rows[item], pieces)
+        proved[item] = explore(terms, shared, curve, rows[item], pieces, nodes)
         bounded.copy(pieces.best_set, schedules[item])
 
 
 @kernel
-def plant(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces) -> None:
+def plant(
+    terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, pieces: Pieces
+) -> None:
     """Start a search."""
     weight, local_delay = shared[ENERGY_WEIGHT, row], shared[LOCAL_DELAY, row]
     own, local_energy, floor = pieces.everyone.terms, shared[LOCAL_TOTAL, row], 0.0
@@ -96,12 +99,14 @@ def plant(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces) -> No
     # A longer frame costs more for its length alone than it does to offload nothing.
     pieces.totals[START] = min(local_delay / (1 - weight), LONGEST) if local_delay > 0 else 0.0
     pieces.totals[BEST_COST], pieces.totals[FLOOR] = 1.0, floor
-    _try_the_slowest(terms, shared, row, pieces)
-    _next_piece(terms, shared, row, pieces)
+    _try_the_slowest(terms, shared, curve, row, pieces)
+    _next_piece(terms, shared, curve, row, pieces)
 
 
 @subroutine
-def _try_the_slowest(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces) -> None:
+def _try_the_slowest(
+    terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, pieces: Pieces
+) -> None:
     """A good set early on spares most of the search of the first pieces."""
     schedule, times = pieces.tree.choices[LATE], terms[LOCAL_TIME, row]
     bounded.copy(pieces.best_set, schedule)
@@ -111,10 +116,10 @@ def _try_the_slowest(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pi
             if not schedule[user] and (slowest < 0 or times[user] > times[slowest]):
                 slowest = user
         schedule[slowest] = True
-        _try_set(terms, shared, row, pieces, schedule)
+        _try_set(terms, shared, curve, row, pieces, schedule)
 
 
-def gap(pieces: Pieces) -> float:
+def gap(program: Program, pieces: Pieces) -> float:
     """The most by which an unexplored set could beat the best one found.
 
     A shorter frame never takes less energy. So frames shorter than this piece's start can gain no
@@ -122,30 +127,35 @@ def gap(pieces: Pieces) -> float:
     """
     terms, tree, totals = pieces.everyone.terms, pieces.tree, pieces.totals
     paces = {"cycles_per_bit": np.ones_like(terms[PACE]), "cpu_frequency": terms[PACE]}
-    shortest = max(least_deadlines(Program(terms, pieces.shared), paces)[0], totals[FLOOR])
+    piece = Program(terms, pieces.shared).under(program.server)
+    shortest = max(least_deadlines(piece, paces)[0], totals[FLOOR])
     wage, end = tree.totals[WAGE], pieces.shared[DEADLINE, 0]
-    from_start = bounded.gap(tree) + wage * max(totals[START] - shortest, 0.0)
+    from_start = bounded.gap(piece, tree) + wage * max(totals[START] - shortest, 0.0)
     return float(min(from_start, wage * max(end - shortest, 0.0) if end < LONGEST else np.inf))
 
 
 @inner_kernel
-def explore(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces, nodes: int) -> bool:
+def explore(
+    terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, pieces: Pieces, nodes: int
+) -> bool:
     """Expand up to `nodes` nodes, and say whether the search is complete."""
     tree, own = pieces.tree, pieces.everyone.terms
     for _ in range(nodes):
         if tree.totals[STACK_SIZE] == 0:
             break
-        if bounded.pop_and_bound(own, pieces.shared, 0, tree):
+        if bounded.pop_and_bound(own, pieces.shared, curve, 0, tree):
             for choice in (LATE, IN_TIME):
-                _try_set(terms, shared, row, pieces, tree.choices[choice])
+                _try_set(terms, shared, curve, row, pieces, tree.choices[choice])
             bounded.branch(own, 0, tree)
         if tree.totals[STACK_SIZE] == 0:
-            _next_piece(terms, shared, row, pieces)
+            _next_piece(terms, shared, curve, row, pieces)
     return tree.totals[STACK_SIZE] == 0
 
 
 @kernel
-def _next_piece(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces) -> None:
+def _next_piece(
+    terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, pieces: Pieces
+) -> None:
     """Plant the piece that ends where the last one began. The tree stays empty if there is none."""
     tree, own, end = pieces.tree, pieces.everyone.terms, pieces.totals[START]
     users, start = own.shape[2], pieces.totals[FLOOR]
@@ -162,7 +172,7 @@ def _next_piece(terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces)
     pieces.shared[DEADLINE, 0], energy = end, 0.0
     for user in range(users):
         energy += weighted_energy(terms, row, user, own[LOW, 0, user])
-    bounded.plant(own, pieces.shared, 0, tree)
+    bounded.plant(own, pieces.shared, curve, 0, tree)
     pieces.totals[BASE_COST] = cost_of(shared, row, end, energy)
     _keep_up(pieces)
 
@@ -191,11 +201,16 @@ def _solo_line(terms: np.ndarray, length: float) -> tuple[float, float]:
 
 @subroutine
 def _try_set(
-    terms: np.ndarray, shared: np.ndarray, row: int, pieces: Pieces, schedule: np.ndarray
+    terms: np.ndarray,
+    shared: np.ndarray,
+    curve: np.ndarray,
+    row: int,
+    pieces: Pieces,
+    schedule: np.ndarray,
 ) -> None:
     """Solve a set exactly, at its own best T, and keep it if it is the best so far."""
     bits = pieces.tree.bits
-    delay, energy, _ = solve_set(terms, shared, row, schedule, bits, pieces.tried)
+    delay, energy, _ = solve_set(terms, shared, curve, row, schedule, bits, pieces.tried)
     cost = cost_of(shared, row, delay, energy)
     if cost < pieces.totals[BEST_COST]:
         pieces.totals[BEST_COST] = cost

@@ -68,16 +68,23 @@ def _follow(frame: Frame, name: str, rule: Callable[..., None]) -> np.ndarray:
     program = DELAY.program_of(frame)
     by_time = np.argsort(-program.terms[LOCAL_TIME], axis=-1, kind="stable")
     schedules = np.zeros(by_time.shape, np.bool_)
-    run_batch(rule, program, (np.arange(len(by_time)), by_time, schedules), 2000 * by_time.size)
+    batched = np.arange(len(by_time)), by_time, schedules
+    run_batch(rule, program.arrays, batched, 2000 * by_time.size)
     return schedules.reshape(frame.shape)
 
 
 @kernel
 def _cost(
-    shared: np.ndarray, row: int, members: Members, count: int, size: int, others: float
+    shared: np.ndarray,
+    curve: np.ndarray,
+    row: int,
+    members: Members,
+    count: int,
+    size: int,
+    others: float,
 ) -> float:
     """Of the first `count` members. Its time does not grow with the number of other users."""
-    delay, _ = solve_members(shared, row, members, count, size, others)
+    delay, _ = solve_members(shared, curve, row, members, count, size, others)
     energy = shared[LOCAL_TOTAL, row]
     for member in range(count):
         energy -= members.terms[VALUE, 0, member] * members.bits[member]
@@ -97,6 +104,7 @@ def _slowest_other(times: np.ndarray, by_time: np.ndarray, schedule: np.ndarray)
 def _add_greedily(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     rows: np.ndarray,
     by_time: np.ndarray,
     schedules: np.ndarray,
@@ -113,7 +121,7 @@ def _add_greedily(
                 schedule[user] = True
                 others = _slowest_other(terms[LOCAL_TIME, row], by_time[item], schedule)
                 schedule[user] = False
-                trial = _cost(shared, row, members, size, size, others)
+                trial = _cost(shared, curve, row, members, size, size, others)
                 if trial < to_beat:
                     best, cost, to_beat = user, trial, trial - _GAIN
             if best < 0:
@@ -126,6 +134,7 @@ def _add_greedily(
 def _take_best_prefix(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     rows: np.ndarray,
     by_time: np.ndarray,
     schedules: np.ndarray,
@@ -143,11 +152,14 @@ def _take_best_prefix(
         for size in range(1, users + 1):
             count += can_offload(terms, row, order[size - 1])
             others = max(stuck, terms[LOCAL_TIME, row, order[size]] if size < users else 0.0)
-            cost = _cost(shared, row, members, count, size, others)
+            cost = _cost(shared, curve, row, members, count, size, others)
             if cost < least - _GAIN:
                 best, least = size, cost
             # No longer prefix does better than all users would with only this many VMs.
-            if size % 8 == 0 and _cost(shared, row, members, able, size, stuck) >= least - _GAIN:
+            if (
+                size % 8 == 0
+                and _cost(shared, curve, row, members, able, size, stuck) >= least - _GAIN
+            ):
                 break
         for user in order[:best]:
             schedules[item, user] = True

@@ -9,7 +9,7 @@ keeping, and every placed user is counted as offloading.
 import numpy as np
 
 from ...model.compiled import kernel, subroutine
-from ...model.frame import Frame
+from ...model.frame import Frame, server_of
 from ...model.threads import run_batch
 from ...problems.network import last_placement
 from .servers import servers_of
@@ -44,8 +44,13 @@ def best_slot(frame: Frame, costs: np.ndarray) -> np.ndarray:
 
 
 def hosts_of(frame: Frame) -> np.ndarray:
-    """Where each user's VM ran in the last slot, (..., K). Servers are numbered from 0 here."""
-    return last_placement(frame) - 1
+    """Where each user's VM ran in the last slot, (..., K). Servers are numbered from 0 here.
+
+    A server with more than `max_vms` counts as empty, as no single move would improve it.
+    """
+    hosted = np.asarray(frame.hosted, np.bool_)
+    is_overfull = server_of(frame).is_over_limit(hosted.sum(axis=-1, keepdims=True))
+    return np.where((hosted & is_overfull).any(axis=-2), NOWHERE, last_placement(frame) - 1)
 
 
 @kernel

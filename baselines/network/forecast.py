@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from ...model.checks import check_size, whole_number
 from ...model.compiled import kernel, subroutine
-from ...model.frame import Frame
+from ...model.frame import Frame, arrays_of, server_of
+from ...model.sharing import PAPER_SERVER, ServerModel
 from ...problems import NETWORK, RATE, EnvConfig
 from ...problems.network import network_shape
 from ...problems.network.kernels import APPROACH, SPEED, motion_of
@@ -74,13 +75,13 @@ def forecast(
     seed = int(seed.integers(2**63)) if isinstance(seed, np.random.Generator) else seed
     outlook = Outlook(NETWORK.law(config), foresight.futures, seed, foresight.straight)
     speed, cosine = _motion(frame, observation, config)
-    fields = frame.as_dict() | {"speed": speed, "cosine": cosine}
+    fields = arrays_of(frame) | {"speed": speed, "cosine": cosine}
     costs = start_costs(frame) - foresight.salvage * fields["start_cost"][..., None]
     placements = hosts_of(frame)
     for index in np.ndindex(batch):
         slot = {name: values[index] for name, values in fields.items()}
         slots_ahead = min(_horizon(outlook, slot, foresight), config.episode_length)
-        futures = _servers_after(outlook, slot, _ages(foresight, slots_ahead))
+        futures = _servers_after(outlook, slot, _ages(foresight, slots_ahead), server_of(frame))
         weights = np.full(foresight.futures, slots_ahead / (foresight.futures - 1))
         weights[0] = 1.0
         _search(futures, weights, costs[index], placements[index])
@@ -125,7 +126,9 @@ def _motion(frame: Frame, observation: ArrayLike, config: EnvConfig) -> tuple[np
 def _horizon(outlook: Outlook, slot: Slot, foresight: Foresight) -> float:
     """A dear start must last long, and what changes slowly is worth a dearer one."""
     ages = np.arange(min(foresight.futures, _FUTURES_FOR_HORIZON)).clip(max=1)
-    gain, time, _ = _servers_after(outlook, slot, ages)
+    gain, time, _ = _servers_after(
+        outlook, slot, ages, PAPER_SERVER
+    )  # any model: no slowdown is read
     alone, (servers, users) = gain / (1 + time), slot["distance"].shape
     at_best = alone[:, alone[0].argmax(axis=0), np.arange(users)]
     change = np.abs(at_best[1:] - at_best[0]).mean()
@@ -140,10 +143,10 @@ def _ages(foresight: Foresight, slots_ahead: float) -> np.ndarray:
     return np.r_[0, 1 + np.floor(-np.log(quantiles) / decay)]
 
 
-def _servers_after(outlook: Outlook, slot: Slot, ages: np.ndarray) -> Servers:
+def _servers_after(outlook: Outlook, slot: Slot, ages: np.ndarray, server: ServerModel) -> Servers:
     """With the axes (futures, M, ...)."""
     shape = (len(ages), *slot["distance"].shape)
-    servers = servers_in(RATE.program(outlook.futures(slot, ages), shape))
+    servers = servers_in(RATE.program(outlook.futures(slot, ages), shape).under(server))
     return Servers(*(each.reshape(*shape[:2], -1) for each in servers))
 
 

@@ -6,12 +6,13 @@ import numpy as np
 
 from ...model.compiled import inner_kernel, subroutine
 from ...model.frame import Frame
-from ...model.program import AIRTIME, DEGRADATION, SERVICE, VALUE, Program, slowdown
+from ...model.program import AIRTIME, DEGRADATION, SERVICE, VALUE, Program
+from ...model.sharing import slowdown
 from ...problems import RATE
 from ...problems.network import network_shape
 
 # Finite, so that 0 times a slowdown stays 0. Past it, a server's rate is nothing anyway.
-_LARGEST_SLOWDOWN = 1e150
+LARGEST_SLOWDOWN = 1e150
 
 
 class Servers(NamedTuple):
@@ -33,11 +34,11 @@ def servers_of(frame: Frame) -> Servers:
 
 def servers_in(program: Program) -> Servers:
     """A server for each row of the rate problem's program."""
-    terms, shared = program
+    terms, shared, curve = program.arrays
     rows, num_users = terms.shape[1:]
     gain, time = np.empty((2, rows, num_users))
     servers = Servers(gain, time, np.empty((rows, num_users + 2)))
-    _fill(terms, shared[DEGRADATION], *servers)
+    _fill(terms, curve, shared[DEGRADATION], *servers)
     return servers
 
 
@@ -56,6 +57,7 @@ def sets_of(placement: np.ndarray, num_servers: int) -> np.ndarray:
 @inner_kernel
 def _fill(
     terms: np.ndarray,
+    curve: np.ndarray,
     degradation: np.ndarray,
     gain: np.ndarray,
     time: np.ndarray,
@@ -72,7 +74,7 @@ def _fill(
             if repeated:
                 slow[row, size] = slow[row - 1, size]
             else:
-                slow[row, size] = min(slowdown(degradation[row], size), _LARGEST_SLOWDOWN)
+                slow[row, size] = min(slowdown(curve, degradation[row], size), LARGEST_SLOWDOWN)
 
 
 @subroutine

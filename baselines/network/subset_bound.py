@@ -5,7 +5,8 @@ R, and 0 at the set's rate. So if that rate lies between `low` and `high`, then 
 
     rate - prices(S)  <=  the larger, for R = low and R = high, of  R + x F(R) - prices(S).
 
-The right side is a sum over users less a convex cost of n, so sorting maximises it over all sets.
+The right side is a sum over users less a cost of n, so the best prefix of the sorted users
+maximises it over all sets.
 Each set and R give a line in x, and the search looks for the x where the highest line is lowest.
 If that is above the best set known, it splits the range of rates, or fixes a user in or out.
 """
@@ -169,10 +170,13 @@ def _highest_line(
         size += state[user] == _IN
         gainers += (state[user] == _FREE) & (profit > 0)
     rank_descending(profits, gainers, order, gainers)
+    fixed, lead = size, 0.0  # the lead of the present prefix over the best
     for rank in range(gainers):
-        if not profits[order[rank]] > x * rate * (slow[size + 1] - slow[size]):
-            break
-        members[size], size = gaining[order[rank]], size + 1
+        place = fixed + rank
+        members[place] = gaining[order[rank]]
+        lead += profits[order[rank]] - x * rate * (slow[place + 1] - slow[place])
+        if lead > 0:
+            size, lead = place + 1, 0.0
     at_zero, slope = rate, -rate * slow[size]
     for place in range(size):
         user = members[place]

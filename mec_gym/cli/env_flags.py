@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+import os
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Annotated, Any
 
@@ -11,10 +13,11 @@ from ..envs.registry import keywords_for
 from ..files.units import UNITS, dimension_of
 from ..model.checks import about, unknown
 from ..problems import BUILT_IN_PROBLEMS, Keyword, known_keywords
-from ..problems.keywords import flag_of
+from ..problems.keywords import ServerKeyword, flag_of
 from .options import assignments, once_each, split_list
 
 Command = Callable[..., None]
+_BETWEEN_COMMAS = re.compile(r"\s*Speeds\([^()]*\)|[^,]+")
 _SET_HELP = (
     "Set any keyword of the env, such as a number of its scenario: bandwidth=10MHz. Repeat it for "
     "more. Where the command takes lists, commas separate their values."
@@ -83,7 +86,11 @@ def _flag(keyword: Keyword, repeatable: bool, of_table: bool) -> inspect.Paramet
     text = f"{keyword.help} {UNITS[dimension_of(keyword.unit)].hint}".strip()
     if len(defaults) < len(BUILT_IN_PROBLEMS):
         text += f" Only for {', '.join(defaults)}."
-    if of_table:
+    if isinstance(keyword, ServerKeyword):
+        text += f" Default: {keyword.default or 'no limit'}" + (
+            "." if of_table else ", or the env's own."
+        )
+    elif of_table:
         text += f" Default: the table's column of this name, or else {keyword.default:g}."
     elif not isinstance(keyword.default, int | float) or len(set(defaults.values())) > 1:
         text += " Default: the env's own."
@@ -122,11 +129,21 @@ def env_axes(flags: Mapping[str, str], envs: Iterable[str]) -> dict[str, list[An
 
 def _axis(name: str, text: str, keywords: Mapping[str, Keyword]) -> list[Any]:
     keyword, is_flag = keywords.get(name), not isinstance(text, Assigned)
+    if isinstance(keyword, ServerKeyword) and keyword.kind is str:
+        return _sharing_values(text)
     if is_flag and keywords[name].kind is str:  # a file's name may hold a comma
         return [text]
     is_both_ends = keyword and text == f"{keyword.least:g},{keyword.most:g}"  # 0,1 is not 0.1
     keep_whole = is_flag and not is_both_ends
     return split_list(spelled(name, text), [str(text)], _parser(keyword), keep_whole)
+
+
+def _sharing_values(text: str) -> list[Any]:
+    """Commas separate them, but not those within Speeds([...]) or in the name of a file."""
+    if os.path.isfile(text):
+        return [str(text)]
+    pieces = (piece.strip() for piece in _BETWEEN_COMMAS.findall(text))
+    return list(dict.fromkeys(_plain_value(piece) for piece in pieces if piece))
 
 
 def _parser(keyword: Keyword | None) -> Callable[[str], Any]:

@@ -17,7 +17,8 @@ from ..files.units import DIMENSIONS, UNITS
 from ..files.users import Users, read_users
 from ..files.writing import csv_text, json_text, refuse_existing
 from ..model.checks import one_of
-from ..model.frame import DEFAULTS, PER_FRAME, Frame
+from ..model.frame import DEFAULTS, PER_FRAME, Frame, server_of
+from ..model.sharing import SERVER_KEYWORDS
 from ..model.uncompiled import without_compiling
 from ..problems import PROBLEMS, Problem
 from ..problems.base import check_takes, new_config
@@ -48,7 +49,7 @@ def _shared_fields(*problems: Problem) -> list[str]:
     return [name for name, per_frame in PER_FRAME.items() if per_frame and name in held]
 
 
-@with_env_flags(only=_shared_fields(*_solvable().values()))
+@with_env_flags(only=[*_shared_fields(*_solvable().values()), *SERVER_KEYWORDS])
 def solve(
     file: Annotated[Path, Argument(help="A CSV or .xlsx table with a row per user.")],
     objective: Annotated[str, Option(help=f"What to optimise: {', '.join(_solvable())}.")] = "rate",
@@ -117,6 +118,7 @@ def _solution(problem: Problem, users: Users, time_limit: float) -> dict[str, An
             for rule in rivals.rules_at(frame.num_users)
         },
         **{name: getattr(frame, name) for name in _shared_fields(problem)},
+        **server_of(frame).stored_keywords,
         "defaults": users.defaults,
         "assumed_units": users.assumed_units,
         "ignored_columns": users.ignored_columns,

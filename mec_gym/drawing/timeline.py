@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..model.allocation import Allocation
-from ..model.frame import Frame
-from ..model.program import link_times, slowdown
+from ..model.frame import Frame, server_of
+from ..model.program import link_times
 from .style import COLOURS, GREY, literal, title_with_limit, users_shown
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ def build_timeline(
     names: Sequence[str] | None,
 ) -> Timeline:
     """Uploads in turn, then the VMs side by side, then downloads in turn."""
-    bits, slow = allocation.bits, slowdown(frame.degradation.item(), int(schedule.sum()))
+    bits, slow = allocation.bits, server_of(frame).slowdown(frame.degradation, schedule.sum())
     with np.errstate(all="ignore"):
         links = np.vectorize(link_times)(frame.uplink_rate, frame.downlink_rate, frame.output_ratio)
         per_bit = (*links, slow / frame.service_rate)

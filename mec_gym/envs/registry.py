@@ -13,8 +13,9 @@ from ..files.modules import import_for
 from ..files.plausible import stated
 from ..files.writing import plain, plain_scalar
 from ..model.checks import unknown, whole_number
+from ..model.sharing import speeds_as_text
 from ..problems import PROBLEMS, EnvConfig, Keyword, Problem, known_keywords, problem_named
-from ..problems.keywords import EPISODE_LENGTH
+from ..problems.keywords import EPISODE_LENGTH, IdDefault
 from ..problems.utility import UtilityName
 from ..scenarios import scenario_to_json
 from ..scenarios.stored import distribution_to_text
@@ -45,7 +46,7 @@ def register(id: str, base: str = DEFAULT_ENV, utility: Any = None, **keywords: 
     config = configure(**given)  # a mistake shows here, and not at first use
     if isinstance(path := given.get("scenario"), str | os.PathLike) and os.path.isfile(path):
         given["scenario"] = os.path.abspath(path)
-    _register(id, given, config.problem)
+    _register(id, config.to_store(given), config.problem)
 
 
 def register_ids(problem: Problem) -> None:
@@ -57,11 +58,14 @@ def register_ids(problem: Problem) -> None:
 def _register(env_id: str, keywords: dict[str, Any], problem: Problem) -> None:
     if env_id in ENV_IDS and env_id in gym.registry:
         raise ValueError(f"{env_id} is a built-in id, whose frames never change. Choose another.")
+    kwargs = storable(keywords, problem)
+    if isinstance(kwargs.get("degradation"), int | float):  # `gym.make` mixes these with the user's
+        kwargs["degradation"] = IdDefault(kwargs["degradation"])
     gym.register(
         env_id,
         entry_point=ENTRY_POINT,
         vector_entry_point="mec_gym.envs.vector:MecVectorEnv",
-        kwargs=storable(keywords, problem),
+        kwargs=kwargs,
         # The env checks order and actions itself. Unwrapped, `env.action_masks()` just works.
         order_enforce=False,
         disable_env_checker=True,
@@ -152,7 +156,7 @@ def _storable(name: str, value: Any, is_field: bool) -> Any:
             return distribution_to_text(value)
     if name == "utility" and callable(value):
         return UtilityName.of(value)
-    return value if (scalar := plain_scalar(value)) is None else scalar
+    return speeds_as_text(value) if (scalar := plain_scalar(value)) is None else scalar
 
 
 def with_step_limit(keywords: dict[str, Any], max_episode_steps: int | None) -> dict[str, Any]:

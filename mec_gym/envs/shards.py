@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..model.frame import Frame, shape_of
+from ..model.frame import Frame, arrays_of, shape_of
 from ..model.threads import run_tasks
 from ..problems import EnvConfig
 from ..problems.steps import Decision, Step
@@ -100,8 +100,9 @@ class Shards:
         return seen
 
     def frames(self) -> Frame:
-        arrays = self._joined(lambda shard, envs: shard.frames().as_dict(), {})
-        return Frame._unchecked(arrays, shape_of(arrays), self._shards[0].block.config)
+        arrays = self._joined(lambda shard, envs: arrays_of(shard.frames()), {})
+        block = self._shards[0].block
+        return Frame._unchecked(arrays, shape_of(arrays), block.config, block.program.server)
 
     def attributes(self, env: int | slice) -> dict[str, np.ndarray]:
         parts = [shard.attributes(env) for shard in self._shards]

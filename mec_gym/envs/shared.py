@@ -10,7 +10,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from ..model.checks import unknown, whole_number
 from ..problems import EnvConfig, known_keywords
-from ..problems.keywords import SCENARIO_NUMBERS, is_of_scenario
+from ..problems.keywords import SCENARIO_NUMBERS, ServerKeyword, is_of_scenario
 from ..problems.steps import Step
 from ..scenarios import load_scenario
 from .registry import storable
@@ -105,7 +105,8 @@ class SimulatedEnv:
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
         if spec is not None:
-            spec = dataclasses.replace(spec, kwargs=storable(spec.kwargs, self.config.problem))
+            kwargs = storable(self.config.to_store(spec.kwargs), self.config.problem)
+            spec = dataclasses.replace(spec, kwargs=kwargs)
         self._spec = spec
 
     def __getattr__(self, name: str) -> Any:
@@ -128,7 +129,10 @@ class SimulatedEnv:
             raise ValueError(f"{name} cannot be set on an env. Make a new one with gym.make.")
         self._simulation.next_config = _changed(self.config, name, value)
         if self._spec is not None:
-            self.spec = dataclasses.replace(self._spec, kwargs=self._spec.kwargs | {name: value})
+            # The spec has no degradation while the server model has none, but the config keeps it.
+            kept = {key: x for key, x in self.config.given.items() if key == "degradation"}
+            kwargs = kept | self._spec.kwargs | {name: value}
+            self.spec = dataclasses.replace(self._spec, kwargs=kwargs)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         """Set a keyword, such as "degradation", from the next reset on; or any other attribute.
@@ -153,9 +157,10 @@ class SimulatedEnv:
         return is_near or name in (*SCENARIO_NUMBERS, *_FIXED, *self.config.problem.attribute_names)
 
     def _is_of_subclass(self, name: str) -> bool:
-        """A user's subclass may keep a `speed` or a `weight` of its own."""
-        is_number = is_of_scenario(self.config.problem.settable.get(name))
-        return is_number and not type(self).__module__.startswith("mec_gym.")
+        """A user's subclass may keep a `speed`, a `weight` or a `max_vms` of its own."""
+        keyword = self.config.problem.settable.get(name)
+        is_free = is_of_scenario(keyword) or isinstance(keyword, ServerKeyword)
+        return is_free and not type(self).__module__.startswith("mec_gym.")
 
     def _first_seed(self) -> int | None:
         """For a reset without a seed: that of `np_random` if it is new, so that it can replay."""

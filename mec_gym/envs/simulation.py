@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from ..model.allocation import FRAME_FEASIBLE
-from ..model.frame import FRAME_FIELDS, Frame
+from ..model.frame import FRAME_FIELDS, Frame, arrays_of, server_of
 from ..problems import EnvConfig
 from ..problems.features import filled_from, unfilled
 from ..problems.steps import Block, Decision, State, Step
@@ -168,7 +168,7 @@ class Simulation:
         held = tuple(name for name in names if name in FRAME_FIELDS or name in self._own_fields)
         fields = self.block.fields_at(self._cursor, slice(None), held) | self._state
         is_enough = all(np.shape(fields.get(name, 0)) == self._shape for name in held)
-        return fields if is_enough and held == names else self.frames().as_dict()
+        return fields if is_enough and held == names else arrays_of(self.frames())
 
     def take_observations(self) -> np.ndarray:
         """`observations` for the caller to keep. A block of one step gives its own away."""
@@ -214,7 +214,11 @@ class Simulation:
         for name in fields.keys() & first.keys():
             fields[name] = np.full(shape[: -1 if self._per_frame[name] else None], fields[name])
             fields[name][0] = first[name]
+        server = self.config.server
+        if server.fixed_degradation is not None:  # whatever a sampler or a first frame holds
+            fields["degradation"] = np.asarray(server.fixed_degradation)
         self._block, self._cursor = self._problem.new_block(self.config, fields, shape, noise), 0
+        self._block.program = self._block.program.under(server)
         self._block.own, self._block.per_frame = self._own_fields, self._per_frame
         self._block.config = self.config if self._problem.has_own_judge else None
 
@@ -236,6 +240,7 @@ def check_start_frame(config: EnvConfig, num_envs: int, frame: Any) -> None:
             f"options['frame'] has shape {frame.shape}, but this is {num_envs} env(s) with "
             f"num_users={config.num_users}, whose frames have shape {shape}"
         )
+    config.server.check_includes(server_of(frame), "options['frame']")
     config.problem.check_start_frame(config, frame)
 
 

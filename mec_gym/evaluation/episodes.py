@@ -14,7 +14,7 @@ from ..baselines.catalogue import Reference, rivals_of
 from ..baselines.search import UnprovedWarning, WorkLimit
 from ..envs.simulation import Simulation
 from ..model.checks import quantity
-from ..model.frame import Frame, shape_of
+from ..model.frame import Frame, arrays_of, shape_of
 from ..problems import EnvConfig, Step
 from ..problems.metrics import jain_index
 from .policies import Policy
@@ -235,7 +235,7 @@ def _whole_episodes(config: EnvConfig, seeds: Sequence[int]) -> Frame:
     """Frames (episodes, steps, ...), as they come if nobody offloads."""
     simulation, steps = started(config, seeds), []
     while not simulation.truncated:
-        steps.append(simulation.frames().as_dict())
+        steps.append(arrays_of(simulation.frames()))
         simulation.step(simulation.idle_actions())
     arrays = {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}
-    return Frame._unchecked(arrays, shape_of(arrays))
+    return Frame._unchecked(arrays, shape_of(arrays), server=config.server)

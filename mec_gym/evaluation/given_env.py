@@ -14,7 +14,7 @@ from ..envs.stray_settings import stray_settings
 from ..extras import require_extra
 from ..files.modules import blaming, imported, signature_of
 from ..problems import EnvConfig
-from ..problems.keywords import is_of_scenario
+from ..problems.keywords import ServerKeyword, is_of_scenario
 from ..scenarios import BUILT_IN
 from .copying import at_hand
 from .fitting import fitted_copy
@@ -136,17 +136,18 @@ def wrap_keywords(given: Iterable[str], wraps: Iterable[Wrap], envs: Iterable[An
     functions = [_function_of(wrap) for wrap in wraps if wrap is not None]
     asked = {name for function in functions for name in _further_parameters(function)}
     names = [name for name in given if name in asked]
-    known = keywords_for(map(_id_or_config, envs)) if names else {}
+    known = keywords_for(map(id_or_config, envs)) if names else {}
     for name in names:
         if is_of_scenario(known.get(name)):
             raise ValueError(
                 f"{name} is both a parameter of wrap and a number of the scenario. Rename the "
                 f"parameter. A wrapper reads the scenario's as env.get_wrapper_attr({name!r})."
             )
-    return [name for name in names if name not in known]
+    return [name for name in names if name not in known or isinstance(known[name], ServerKeyword)]
 
 
-def _id_or_config(env: Any) -> Any:
+def id_or_config(env: Any) -> Any:
+    """The config of an env. Anything else, such as an id, stays as it is."""
     return getattr(layers_of(at_hand(env))[-1], "config", None) if hasattr(env, "step") else env
 
 

@@ -13,6 +13,7 @@ from rich.console import RenderableType
 
 from ..extras import version_of
 from ..files.writing import plain, printable
+from ..model.sharing import speeds_as_text
 from ..problems import EnvConfig
 from ..problems.metrics import Metric, Values
 from ..scenarios.stored import distribution_to_text, scenario_contents
@@ -225,8 +226,9 @@ class Comparison:
         extras: Mapping[str, Any] | None = None,
     ) -> "Comparison":
         """The results at a setting, whose `extras` are those of its `GivenEnv`."""
-        setting = str(config.env_id), {**config.keywords}, config.num_users, episodes, seed
-        own = {name: x for name, x in (extras or {}).items() if name not in config.values}
+        keywords = config.to_store(config.keywords)
+        setting = str(config.env_id), keywords, config.num_users, episodes, seed
+        own = {name: x for name, x in (extras or {}).items() if name != "scenario"}
         scenario = scenario_contents(config.scenario)
         return cls(*setting, results, scenario=scenario, wrap_keywords=own, config=config)
 
@@ -285,6 +287,7 @@ class Comparison:
         metric_notes = self.results[0].yardstick.metric_notes if self.results else ()
         optional = {
             "notes": [*metric_notes, *policy_notes(self.results)],
+            **(self.config.server.stored_keywords if self.config else {}),
             "wrap_keywords": _plain_keywords(self.wrap_keywords),
             "not_run": [{"policy": name, "reason": why} for name, why in self.gaps.items()],
         }
@@ -342,7 +345,7 @@ class Comparison:
 
 def _plain_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return {  # a scenario as a dict may hold whole traces
-        name: "dict" if isinstance(value, dict) else plain(value, _as_text)
+        name: "dict" if isinstance(value, dict) else plain(speeds_as_text(value), _as_text)
         for name, value in keywords.items()
     }
 

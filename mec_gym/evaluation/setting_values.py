@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..files.writing import plain, plain_scalar
+from ..model.sharing import speeds_as_text
 from ..scenarios import BUILT_IN, NetworkScenario, Scenario
 from ..scenarios.distributions import Distribution
 from ..scenarios.stored import scenario_contents
@@ -22,7 +23,7 @@ def setting_value(value: Any) -> int | float | str | None:
     """
     if value is None or isinstance(value, Distribution):
         return None
-    if (scalar := plain_scalar(value)) is not None:
+    if (scalar := plain_scalar(speeds_as_text(value))) is not None:
         return scalar
     if built_in := [name for name, scenario in BUILT_IN.items() if scenario is value]:
         return built_in[0]

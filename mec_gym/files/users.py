@@ -10,6 +10,7 @@ import numpy as np
 
 from ..model.checks import MAX_USERS
 from ..model.frame import DEFAULTS, PER_FRAME, Frame
+from ..model.sharing import has_degradation
 from .cells import plain_name
 from .plausible import warn_if_implausible
 from .table import Table
@@ -33,7 +34,7 @@ def read_users(
     fields: tuple[str, ...],
     encoding: str | None = None,
     defaults: Mapping[str, Any] = DEFAULTS,
-    **given: float,
+    **given: Any,
 ) -> Users:
     """Read a CSV or .xlsx file with a row per user.
 
@@ -43,10 +44,13 @@ def read_users(
         encoding: The code page, if the file is not Unicode.
         defaults: The values of fields that may be left out.
         **given: Fields that are one number per frame. They win over columns of those names.
+            Also `sharing` and `max_vms`.
 
     Returns:
         The frame in SI units, with the users' names from the column `user` or counted from 1.
     """
+    if not has_degradation(given.get("sharing")):
+        fields = tuple(name for name in fields if name != "degradation")
     wanted: dict[str, str | None] = {name: DIMENSIONS[name] for name in fields}
     required = [name for name in fields if name not in defaults]
     table = Table(path, wanted | {"user": None}, required, MAX_USERS, encoding)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from .compiled import inner_kernel
-from .program import Program
 from .threads import run_batch
 
 # Columns of `outcomes`. One array, not five, since each array adds a tenth to a single env's step.
@@ -54,12 +53,15 @@ def record(
 def run_kernel(
     kernel: Callable[..., None],
     nanoseconds_per_user: float,
-    program: Program,
+    program: tuple[np.ndarray, ...],
     rows: np.ndarray,
     schedules: np.ndarray,
     further: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The bits (n, K) and outcomes (n, 5 + further) of boolean schedules (n, K) on those rows."""
+    """The bits (n, K) and outcomes (n, 5 + further) of boolean schedules (n, K) on those rows.
+
+    `program` has the kernel's first arguments, as `Program.arrays` gives them.
+    """
     bits, outcomes = np.empty(schedules.shape), np.empty((len(rows), OUTCOME_COLUMNS + further))
     if len(rows) == 1:
         kernel(*program, rows, schedules, bits, outcomes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import reprlib
 from collections.abc import Mapping
 from types import EllipsisType
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .checks import MAX_USERS, as_schedule, quantities
+from .sharing import PAPER_SERVER, SERVER_KEYWORDS, ServerModel, refuse_degradation
 
 RATE_FIELDS = ("uplink_rate", "downlink_rate", "output_ratio", "service_rate", "weight")
 TASK_FIELDS = ("task_bits", "cycles_per_bit", "cpu_frequency", "transmit_power", "capacitance")
@@ -34,7 +36,8 @@ _BUILT_IN = frozenset(FRAME_FIELDS)
 
 def declare_field(name: str, per_frame: bool, most: float | None = None) -> None:
     """Let frames hold a further field, or raise if `Frame` has another use for its name."""
-    if hasattr(Frame, name) or (name in _BUILT_IN and PER_FRAME[name] != per_frame):
+    is_in_use = hasattr(Frame, name) and name != "slowdown"  # users had that name before we did
+    if is_in_use or (name in _BUILT_IN and PER_FRAME[name] != per_frame):
         raise ValueError(f"A field cannot be named {name!r}, as that is in use. Choose another.")
     if PER_FRAME.setdefault(name, per_frame) != per_frame:
         _AMBIGUOUS.add(name)
@@ -56,7 +59,8 @@ class Frame:
         output_ratio: bits of result per bit offloaded.
         service_rate: the speed of the user's VM when it runs alone, in bit/s.
         weight: how much the user counts in the objective.
-        degradation: d, where each further VM slows all of them by the factor 1 + d.
+        degradation: d, where each further VM slows all of them by the factor 1 + d. The default is
+            0.1. A `sharing` that has no d refuses it, and sets it to the d that observations show.
         deadline: T, the frame's length in seconds.
         task_bits, cycles_per_bit, cpu_frequency: for energy and delay, the task in bits, the CPU
             cycles that a bit takes, and the user's own CPU in Hz.
@@ -65,6 +69,9 @@ class Frame:
         hosted: for the network, 1 where the server ran the user's VM in the last slot, else 0.
         distance: for the network, metres from the server's site to the user.
         start_cost: for the network, the price of starting a VM, in weighted bit/s.
+        sharing: how VMs slow each other, for the whole batch: "interference" (the default),
+            "linear", "equal", a `Speeds`, or the path of a table of speeds.
+        max_vms: the most VMs that a server runs. If more are asked of it, it computes nothing.
         **own: further fields that a problem declares, such as the delay problem's `energy_weight`.
 
     Raises:
@@ -73,7 +80,7 @@ class Frame:
 
     # Slots are not in `vars`, so `vars` holds only the fields. For a problem with a `judge` of
     # its own, `_config` is the setting of the env that drew the frame, and `_played` its step.
-    __slots__ = ("__dict__", "__weakref__", "_config", "_played", "_shape")
+    __slots__ = ("__dict__", "__weakref__", "_config", "_played", "_server", "_shape")
 
     uplink_rate: np.ndarray  # 1/a, bit/s
     downlink_rate: np.ndarray  # 1/b, bit/s
@@ -100,7 +107,7 @@ class Frame:
         output_ratio: ArrayLike | EllipsisType = ...,
         service_rate: ArrayLike | EllipsisType = ...,
         weight: ArrayLike = DEFAULTS["weight"],
-        degradation: ArrayLike = DEFAULTS["degradation"],
+        degradation: ArrayLike | EllipsisType = ...,
         deadline: ArrayLike = DEFAULTS["deadline"],
         task_bits: ArrayLike | None = None,
         cycles_per_bit: ArrayLike | None = None,
@@ -111,16 +118,23 @@ class Frame:
         hosted: ArrayLike | None = None,
         distance: ArrayLike | None = None,
         start_cost: ArrayLike | None = None,
+        sharing: Any = None,
+        max_vms: Any = None,
         **own: ArrayLike | None,
     ) -> None:
         given = dict(locals(), **own)
-        names = [name for name in (*FRAME_FIELDS, *own) if given[name] is not ...]
-        self._check_and_store({name: given[name] for name in names}, {})
+        names = [name for name in (*FRAME_FIELDS, *SERVER_KEYWORDS, *own) if given[name] is not ...]
+        fields = {name: given[name] for name in names}
+        self._check_and_store(fields, {}, _take_server(fields, PAPER_SERVER))
 
-    def _check_and_store(self, given: dict[str, Any], kinds: Mapping[str, bool]) -> None:
+    def _check_and_store(
+        self, given: dict[str, Any], kinds: Mapping[str, bool], server: ServerModel
+    ) -> None:
         """`kinds` says of some fields whether they are per frame, where their names do not."""
         for name in given.keys() - PER_FRAME.keys():
             raise TypeError(f"Frame got an unexpected keyword argument {name!r}")
+        if server.fixed_degradation is not None:
+            given["degradation"] = server.fixed_degradation
         if given.get("hosted") is not None:
             given["hosted"] = as_schedule(given["hosted"], "hosted").astype(np.float64)
         arrays = {
@@ -135,18 +149,28 @@ class Frame:
         shape = _common_shape(arrays, per_frame)
         for name in arrays.keys() & _AMBIGUOUS:  # from here on their shapes tell
             arrays[name] = np.full(shape[:-1] if per_frame[name] else shape, arrays[name])
-        self._store(arrays, shape, None)
+        self._store(arrays, shape, None, server)
 
     @classmethod
     def _unchecked(
-        cls, arrays: Mapping[str, np.ndarray], shape: tuple[int, ...], config: Any = None
+        cls,
+        arrays: Mapping[str, np.ndarray],
+        shape: tuple[int, ...],
+        config: Any = None,
+        server: ServerModel = PAPER_SERVER,
     ) -> Frame:
         """A frame over valid arrays that nobody will change."""
         frame = object.__new__(cls)
-        frame._store(arrays, shape, config)
+        frame._store(arrays, shape, config, server)
         return frame
 
-    def _store(self, arrays: Mapping[str, np.ndarray], shape: tuple[int, ...], config: Any) -> None:
+    def _store(
+        self,
+        arrays: Mapping[str, np.ndarray],
+        shape: tuple[int, ...],
+        config: Any,
+        server: ServerModel,
+    ) -> None:
         own = [name for name in arrays if name not in _BUILT_IN and name in PER_FRAME]
         fields = vars(self)
         for name in (*FRAME_FIELDS, *own):
@@ -158,6 +182,7 @@ class Frame:
             fields[name] = value
         object.__setattr__(self, "_shape", shape)
         object.__setattr__(self, "_config", config)
+        object.__setattr__(self, "_server", server)
         object.__setattr__(self, "_played", None)
 
     def _remember(self, problem: Any, action: np.ndarray, step: Any) -> None:
@@ -165,6 +190,8 @@ class Frame:
         object.__setattr__(self, "_played", (problem, action, step))
 
     def __getattr__(self, name: str) -> Any:
+        if name in SERVER_KEYWORDS:  # no properties, so that a user's field of this name wins
+            return getattr(self._server, name)
         if name in PER_FRAME:  # a field of another problem
             return None
         raise AttributeError(f"'Frame' object has no attribute {name!r}")
@@ -179,15 +206,34 @@ class Frame:
         """The number of users, K."""
         return self.shape[-1]
 
-    def as_dict(self) -> dict[str, np.ndarray]:
-        """The keywords that build this frame."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+    def slowdown(self, vms: ArrayLike) -> Any:
+        """How many times slower a VM runs as one of so many. It is infinite above `max_vms`.
 
-    def replace(self, **changes: ArrayLike | None) -> Frame:
+        Args:
+            vms: a whole number, or an array of them that broadcasts with the batch axes.
+        """
+        counts = quantities("vms", vms)
+        if (counts % 1).any() or (counts > 1e15).any():
+            raise ValueError(f"vms must be whole numbers up to 1e15, got {reprlib.repr(vms)}")
+        return self._server.slowdown(self.degradation, counts.astype(np.int64))[()]
+
+    def as_dict(self) -> dict[str, Any]:
+        """The keywords that build this frame.
+
+        `sharing` and `max_vms` are left out at their defaults, and `degradation` under a model
+        that has none.
+        """
+        keywords = self._server.keywords | arrays_of(self)
+        if self._server.fixed_degradation is not None:
+            del keywords["degradation"]
+        return keywords
+
+    def replace(self, **changes: Any) -> Frame:
         """A new frame with these fields changed. None removes an optional one."""
-        fields, frame = self.as_dict(), object.__new__(Frame)
+        fields, frame = arrays_of(self), object.__new__(Frame)
         kinds = {name: self._is_per_frame(name) for name in fields.keys() & _AMBIGUOUS}
-        frame._check_and_store({**fields, **changes}, kinds)
+        server = _take_server(changes, self._server)
+        frame._check_and_store({**fields, **changes}, kinds, server)
         object.__setattr__(frame, "_config", self._config)
         return frame
 
@@ -195,11 +241,11 @@ class Frame:
         return np.ndim(getattr(self, name)) < len(self.shape)
 
     def fields_as(self, per_frame: Mapping[str, bool]) -> dict[str, np.ndarray]:
-        """`as_dict` for a problem, whose `per_frame` says which fields all users share.
+        """The frame's arrays for a problem, whose `per_frame` says which fields all users share.
 
-        The two differ only for a name that another problem uses in the other way.
+        That matters only for a name that another problem uses in the other way.
         """
-        fields = self.as_dict()
+        fields = arrays_of(self)
         for name in _AMBIGUOUS & fields.keys() & per_frame.keys():
             value, is_shared = fields[name], self._is_per_frame(name)
             if is_shared and not per_frame[name]:
@@ -212,7 +258,7 @@ class Frame:
 
     def require(self, names: tuple[str, ...], purpose: str) -> None:
         """Raise a ValueError if the problem named `purpose` misses any of these fields."""
-        missing = [name for name in names if getattr(self, name, None) is None]
+        missing = [name for name in names if vars(self).get(name) is None]
         if missing:
             raise ValueError(f"The {purpose} problem needs a frame with {', '.join(missing)}")
 
@@ -223,9 +269,9 @@ class Frame:
         users = (*index, slice(None)) if isinstance(index, tuple) else (index, slice(None))
         arrays = {
             name: value[users if value.ndim == len(self.shape) else index]
-            for name, value in self.as_dict().items()
+            for name, value in arrays_of(self).items()
         }
-        return Frame._unchecked(arrays, shape_of(arrays), self._config)
+        return Frame._unchecked(arrays, shape_of(arrays), self._config, self._server)
 
     def take(self, rows: np.ndarray, axes: int = 1) -> Frame:
         """The frames at these positions of the flattened batch, as a batch of shape (n, K).
@@ -233,20 +279,20 @@ class Frame:
         With `axes=2` one frame has the shape (M, K), as on the network, and the batch (n, M, K).
         """
         arrays, batch_axes = {}, len(self.shape) - axes
-        for name, value in self.as_dict().items():
+        for name, value in arrays_of(self).items():
             arrays[name] = value.reshape(-1, *value.shape[batch_axes:]).take(rows, axis=0)
-        return Frame._unchecked(arrays, shape_of(arrays), self._config)
+        return Frame._unchecked(arrays, shape_of(arrays), self._config, self._server)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Frame):
             return NotImplemented
-        mine, theirs = self.as_dict(), other.as_dict()
-        return mine.keys() == theirs.keys() and all(
-            np.array_equal(mine[name], theirs[name]) for name in mine
-        )
+        mine, theirs = arrays_of(self), arrays_of(other)
+        if self._server != other._server or mine.keys() != theirs.keys():
+            return False
+        return all(np.array_equal(mine[name], theirs[name]) for name in mine)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Frame._unchecked, (self.as_dict(), self.shape)
+        return Frame._unchecked, (arrays_of(self), self.shape, None, self._server)
 
 
 def check_is_frame(frame: Any) -> None:
@@ -257,8 +303,31 @@ def check_is_frame(frame: Any) -> None:
         )
 
 
+def arrays_of(frame: Frame) -> dict[str, np.ndarray]:
+    """The fields that the frame has, by name."""
+    return {name: value for name, value in vars(frame).items() if value is not None}
+
+
+def server_of(frame: Frame) -> ServerModel:
+    """The frame's `sharing` and `max_vms`, even if a user's field has one of those names."""
+    return frame._server
+
+
+def _take_server(given: dict[str, Any], before: ServerModel) -> ServerModel:
+    """The model after `sharing` and `max_vms` in `given`, from which this removes them.
+
+    One that a user's problem has declared as a field stays in `given`.
+    """
+    ours = [name for name in SERVER_KEYWORDS if name in given and name not in PER_FRAME]
+    changes = {name: given.pop(name) for name in ours}
+    server = ServerModel.of(**before.keywords | changes) if changes else before
+    if "degradation" in given:
+        refuse_degradation(server.sharing)
+    return server
+
+
 def shape_of(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
-    """The shape of the frames that hold these arrays, which came from `as_dict`."""
+    """The shape of the frames that hold these arrays, which came from `arrays_of`."""
     return arrays["weight"].shape  # every frame has it, for each user
 
 

@@ -3,7 +3,8 @@
     maximise  sum v l   subject to   sum u l + t_e <= T
                                      lo <= l <= min(hi, r t_e / slowdown)  if scheduled, else l = 0
 
-A problem says what v, lo and hi are. This file has the terms that are the same in all of them.
+A problem says what v, lo and hi are. This file has the terms that are the same in all of them, and
+`sharing.py` has the slowdown.
 """
 
 import weakref
@@ -12,8 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .compiled import inner_kernel, power
+from .compiled import inner_kernel
 from .frame import Frame
+from .sharing import PAPER_SERVER, ServerModel
 
 # Planes of `Program.terms`. Without bounds on the bits there are three. A problem may add its own.
 VALUE = 0  # v, worth of one offloaded bit
@@ -29,20 +31,36 @@ DEADLINE = 1
 Fields = Mapping[str, np.ndarray]
 
 
-class Program(NamedTuple):
-    """The terms of many frames, a row each."""
-
+class _Planes(NamedTuple):
     terms: np.ndarray  # (planes, frames, K)
     shared: np.ndarray  # (planes, frames)
 
 
+class Program(_Planes):
+    """The terms of many frames, a row each, and the one server model of all of them.
+
+    The model is no third item of the tuple, since users' problems unpack and build pairs.
+    """
+
+    server: ServerModel = PAPER_SERVER
+
+    def under(self, server: ServerModel) -> "Program":
+        """The same terms under this server model."""
+        program = Program(self.terms, self.shared)
+        program.server = server
+        return program
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`terms`, `shared` and the server's `curve`, which are a kernel's first arguments."""
+        return self.terms, self.shared, self.server.curve
+
+    def slowdown(self, row: int, size: int) -> float:
+        """The slowdown of `size` VMs in one frame."""
+        return self.server.slowdown(self.shared[DEGRADATION, row], size)[()]
+
+
 NO_PROGRAM = Program(np.empty((0, 0, 0)), np.empty((0, 0)))  # of a problem that has none
-
-
-@inner_kernel
-def slowdown(degradation: float, size: int) -> float:
-    """How many times slower a VM runs as one of `size`, from (3). Infinite past float range."""
-    return power(1.0 + degradation, max(size - 1, 0))
 
 
 @inner_kernel

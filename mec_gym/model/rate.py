@@ -3,7 +3,8 @@
 import numpy as np
 
 from .compiled import inner_kernel
-from .program import AIRTIME, SERVICE, VALUE, slowdown
+from .program import AIRTIME, DEADLINE, DEGRADATION, SERVICE, VALUE
+from .sharing import slowdown
 
 # Dinkelbach's price is set just above the rate reached, so that rounding cannot keep a user
 # whose own link is the bottleneck.
@@ -14,9 +15,9 @@ _LARGEST = np.finfo(float).max
 @inner_kernel
 def solve_rate(
     terms: np.ndarray,
+    shared: np.ndarray,
+    curve: np.ndarray,
     row: int,
-    degradation: float,
-    deadline: float,
     schedule: np.ndarray,
     bits: np.ndarray,
 ) -> tuple[float, float]:
@@ -29,7 +30,7 @@ def solve_rate(
     size = 0
     for user in range(len(schedule)):
         size += schedule[user]
-    slow = slowdown(degradation, size)
+    slow = slowdown(curve, shared[DEGRADATION, row], size)
 
     best_rate, best_price, best_time, price = 0.0, np.inf, np.inf, 0.0
     while True:
@@ -45,7 +46,7 @@ def solve_rate(
         best_rate, best_price, best_time = gain / time, price, time
         price = best_rate * PRICE_MARGIN
 
-    solo_time = deadline / best_time
+    solo_time = shared[DEADLINE, row] / best_time
     for user in range(len(schedule)):
         offloads = schedule[user] & (weight[user] > best_price * airtime[user])
         bits[user] = service[user] * solo_time * offloads

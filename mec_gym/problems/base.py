@@ -22,18 +22,20 @@ from numpy.typing import ArrayLike
 from ..drawing import Picture
 from ..model.allocation import FEASIBLE, FRAME_FEASIBLE, Allocation, pair_up
 from ..model.checks import as_array, unknown
-from ..model.frame import SHARED_FIELDS, Frame, check_is_frame
+from ..model.frame import SHARED_FIELDS, Frame, arrays_of, check_is_frame, server_of
 from ..model.program import NO_PROGRAM, Program
+from ..model.sharing import PAPER_SERVER, SERVER_KEYWORDS, ServerModel, refuse_degradation
 from ..scenarios import Sampler, Scenario, load_scenario
 from ..scenarios.noise import Noise
 from ..scenarios.numbers import number_of, own_values_of, with_numbers
+from ..scenarios.scenario import with_env_values
 from ..scenarios.slips import check_transmit_power, check_units
 from ..scenarios.stream import SamplerStream, ScenarioStream, Stream
 from .actions import MAX_ENUMERATED_ACTIONS, ActionKind, Choices, Servers, YesOrNo
 from .declarations import scalars
 from .features import filled_from, label_space, unfilled
 from .judging import is_judging, is_of_the_program, solves_the_program, with_checks
-from .keywords import SCENARIO_NUMBERS
+from .keywords import MAX_VMS, SCENARIO_NUMBERS, SHARING, IdDefault
 from .linear import LinearProgram
 from .measuring import Measuring
 from .metrics import SCORE, Metric
@@ -115,9 +117,9 @@ class Simulating(LinearProgram, Measuring, Drawing):
     def new_stream(self, config: EnvConfig) -> Stream:
         """What draws `fields`. Raises if the scenario does not fit."""
         scenario, drawn = config.scenario, self.drawn_fields
-        shared = {name: config[name] for name in SHARED_FIELDS if name in self.keyword_named}
+        shared = {name: config[name] for name in SHARED_FIELDS if name in config.values}
         if isinstance(scenario, Scenario):
-            filled = scenario.replace(num_users=config.num_users, **shared)
+            filled = with_env_values(scenario, num_users=config.num_users, **shared)
             return ScenarioStream(filled, drawn, self.kept_for_episode, self.name)
         if not isinstance(scenario, Sampler):
             raise ValueError(f"The {self.name} problem has one server, but this scenario a network")
@@ -125,7 +127,9 @@ class Simulating(LinearProgram, Measuring, Drawing):
         given = {name: x for name, x in (shared | constants).items() if name in config.given}
         optional = [name for name in self.field_named if name not in config.given]
         per_frame = self.per_frame_fields
-        return SamplerStream(scenario, drawn, given, self.name, constants, optional, per_frame)
+        return SamplerStream(
+            scenario, drawn, given, self.name, constants, optional, per_frame, config.server
+        )
 
     def constant_fields(self, config: EnvConfig) -> dict[str, np.ndarray]:
         """The fields that are keywords, for a stream that does not draw them."""
@@ -181,7 +185,7 @@ class Simulating(LinearProgram, Measuring, Drawing):
         block = self._block_of(frames)
         block.observations = self._first_observations(block.program, block.shape)
         seen = self.observe(config, block, 0, {}) if config else block.observations[0]
-        fields, columns = block.frames(0, slice(None), {}).as_dict(), unfilled(self.features, seen)
+        fields, columns = arrays_of(block.frames(0, slice(None), {})), unfilled(self.features, seen)
         return filled_from(fields, frames.shape, self.features, columns, seen).reshape(*batch, -1)
 
     def try_on(self, config: EnvConfig, frames: Frame, actions: np.ndarray) -> Step:
@@ -193,7 +197,9 @@ class Simulating(LinearProgram, Measuring, Drawing):
     def _block_of(self, frames: Frame) -> Block:
         """A block of one step, for `judge`, from a flat batch of frames."""
         own, fields = self.declare_fields(), self._fields_of(frames)
-        program = self.program_of(frames) if self.has_program else NO_PROGRAM
+        program = (
+            self.program_of(frames) if self.has_program else NO_PROGRAM.under(server_of(frames))
+        )
         shape, per_frame = (1, *frames.shape), self.per_frame_fields
         return Block(fields, program, np.empty(0), shape, own, per_frame, frames._config)
 
@@ -278,12 +284,18 @@ class Problem(Simulating):
         refused: why it does not take some keywords of other problems.
         axes: the keywords that size the observation's axes, before the last one of `features`.
         has_masks: whether `allowed` forbids any choice.
+        supports_sharing: whether it takes the keywords `sharing` and `max_vms`. A subclass of a
+            built-in problem does, unless it has a `solve` of its own and does not set this.
         trade_off: a keyword and two of `metrics`, if that keyword trades one for the other.
     """
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         cls.has_program = cls.program is not LinearProgram.program
+        # A new `solve` may have the paper's formula built in, so it must opt in again.
+        nearest = next(x for x in cls.__mro__ if vars(x).keys() & {"solve", "supports_sharing"})
+        if "supports_sharing" not in vars(nearest):
+            cls.supports_sharing = False
         cls._wrap_judge()
         cls._replace_inherited_members()
 
@@ -387,6 +399,7 @@ class EnvConfig:
         env_id: the id that this came from, or None.
         keywords: those of `given` that change the id, which results and runs store beside it.
         loaded: the scenario before any keyword changed its numbers.
+        server: `sharing` and `max_vms` together.
     """
 
     problem: Problem
@@ -398,6 +411,7 @@ class EnvConfig:
     env_id: str | None = None
     keywords: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     loaded: Any = dataclasses.field(default=None, repr=False)
+    server: ServerModel = PAPER_SERVER
 
     def __getitem__(self, name: str) -> Any:
         return self.values[name] if name in self.values else self.all_values[name]
@@ -407,6 +421,18 @@ class EnvConfig:
         """`values`, and the other numbers that the scenario has."""
         numbers = {name: number_of(self.scenario, name) for name in SCENARIO_NUMBERS}
         return {name: x for name, x in numbers.items() if x is not None} | {**self.values}
+
+    def to_store(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        """Keywords that led to this config, changed so that they build it again in one call.
+
+        A file of speeds becomes its `Speeds`, and a `degradation` that has no effect is left out.
+        """
+        changed = dict(keywords)
+        if self.server.fixed_degradation is not None:
+            changed.pop("degradation", None)
+            if changed.get("sharing") is not None:
+                changed["sharing"] = self.server.sharing
+        return changed
 
     @property
     def objective(self) -> str:
@@ -505,13 +531,20 @@ def new_config(
             values[name] = keyword.checked(given[name])
         elif (own := keyword.value_in(scenario)) is not None:
             values[name] = own
+    new = [name for name in given if changed is None or name in changed]
+    server = _server_model(problem, scenario, values)
+    if server.fixed_degradation is not None:
+        if "degradation" in new and not isinstance(given["degradation"], IdDefault):
+            refuse_degradation(server.sharing)
+        values["degradation"] = server.fixed_degradation
+        if "sharing" in given:
+            given["sharing"] = server.sharing  # so that its file is not read again
     posed = problem.posed_with(values)
     numbers = {name: values[name] for name in given if name not in declared}
     drawn = with_numbers(scenario, numbers, posed.frame_fields)
     sizes = values["num_users"], values["episode_length"]
-    config = EnvConfig(posed, drawn, *sizes, given, values, loaded=scenario)
+    config = EnvConfig(posed, drawn, *sizes, given, values, loaded=scenario, server=server)
     posed.new_stream(config)  # refuses a scenario that does not fit
-    new = [name for name in given if changed is None or name in changed]
     for name in new:
         settable[name].look_over(given[name])
     if is_new_scenario:
@@ -519,6 +552,19 @@ def new_config(
     if "transmit_power" in problem.fields and (is_new_scenario or "transmit_power" in new):
         check_transmit_power(drawn)
     return config
+
+
+def _server_model(problem: Problem, scenario: Any, values: Mapping[str, Any]) -> ServerModel:
+    """From the values of those of the two built-in keywords that the problem takes."""
+    declared, taken = problem.keyword_named, {}
+    for keyword in (SHARING, MAX_VMS):
+        if declared.get(keyword.name) == keyword:
+            taken[keyword.name] = values[keyword.name]
+        elif keyword.value_in(scenario) is not None:
+            raise ValueError(
+                f"The scenario sets {keyword.name}, which the {problem.name} problem does not take"
+            )
+    return ServerModel(**taken)
 
 
 def masks_of(problem: Problem | None, seen: np.ndarray) -> np.ndarray | None:
@@ -539,6 +585,8 @@ def _refusal(problem: Problem, name: str) -> UnknownKeywordError:
     ids = ", ".join(env_id for each in owners for env_id in each.env_ids)
     if name in problem.refused:
         reason = f"{problem.refused[name]}."
+    elif name in SERVER_KEYWORDS and not problem.supports_sharing:
+        reason = f"{problem.why_no_sharing}."
     elif owners:
         reason = f"{name} is a keyword of {ids} only."
     else:

@@ -15,7 +15,15 @@ from ..scenarios.scenario import SCENARIO_FIELDS
 from ..scenarios.toml_file import keys_of_file
 from .actions import ActionKind, Servers, YesOrNo
 from .features import Feature
-from .keywords import IN_EVERY_ENV, SCENARIO_NUMBERS, SHARED, FieldKeyword, Keyword
+from .keywords import (
+    IN_EVERY_ENV,
+    MAX_VMS,
+    SCENARIO_NUMBERS,
+    SHARED,
+    SHARING,
+    FieldKeyword,
+    Keyword,
+)
 from .metrics import SCORE, Metric
 
 # An env has these attributes, or an export these columns, so a `Field` cannot be named so.
@@ -54,6 +62,7 @@ class Declarations:
     features: tuple[Feature, ...]
     action: ActionKind | None = None
     has_masks = False
+    supports_sharing = False
     objective: Metric
     quantity: str = "objective"
     trade_off: tuple[str, str, str] | None = None
@@ -92,10 +101,13 @@ class Declarations:
 
     @property
     def keyword_named(self) -> dict[str, Keyword]:
-        """Its `keywords`, those that every env has, and one for each `Field`, by name."""
+        """Its `keywords`, those that every env has, each `Field`'s and the server's, by name."""
         named = {each.name: each for each in self.keywords}
         for keyword in (*IN_EVERY_ENV, *self._field_keywords):
             named.setdefault(keyword.name, keyword)
+        for keyword in (SHARING, MAX_VMS) if self.supports_sharing else ():
+            if keyword.name not in (*self.fields, *self.carried, *self.refused):
+                named.setdefault(keyword.name, keyword)
         return named
 
     @property

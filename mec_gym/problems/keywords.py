@@ -5,6 +5,7 @@ Attributes:
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,8 @@ from ..files.plausible import LINK_RATES, Stated, warn_if_implausible, warn_if_r
 from ..files.units import DIMENSIONS, UNITS, dimension_of, unit_factor
 from ..model.checks import MAX_USERS, about, finite, quantity, whole_number
 from ..model.frame import DEFAULTS
+from ..model.sharing import INTERFERENCE, has_degradation, is_speeds_text, read_sharing
+from ..scenarios import NetworkScenario, Scenario
 from ..scenarios.distributions import Distribution
 from ..scenarios.fields import Field
 from ..scenarios.numbers import NUMBERS, own_values_of
@@ -153,6 +156,30 @@ class FieldKeyword(Keyword):
             super().look_over(value.sizes if isinstance(value, Distribution) else value)
 
 
+@dataclass(frozen=True)
+class ServerKeyword(Keyword):
+    """One of the two keywords of the server model.
+
+    Users' programs had these names first. So a user's own keyword, field, attribute or parameter
+    of a wrap function wins over the built-in keyword.
+    """
+
+    def checked(self, value: Any) -> Any:
+        return read_sharing(value) if self.kind is str else super().checked(value)
+
+    def value_in(self, scenario: Any) -> Any:
+        is_data = isinstance(scenario, Scenario | NetworkScenario)  # not a sampler's attribute
+        return super().value_in(scenario) if is_data else None
+
+    def label(self, value: Any) -> str:
+        is_stored = isinstance(value, str) and is_speeds_text(value) and "..." not in value
+        return super().label(read_sharing(value) if is_stored else value)
+
+
+class IdDefault(float):
+    """The `degradation` that an env id sets. A `sharing` without a d does not refuse it."""
+
+
 SCENARIO = Keyword(
     "scenario",
     "paper",
@@ -176,6 +203,23 @@ DEGRADATION = Keyword(
     "How much VMs disturb each other (d): each further VM slows all by the factor 1 + d.",
     in_scenario=True,
     symbol="d",
+)
+SHARING = ServerKeyword(
+    "sharing",
+    INTERFERENCE,
+    "How n VMs slow each other: interference, by (1 + d)^(n - 1); linear, by 1 + d (n - 1); "
+    "equal, by n; or a table of measured speeds, such as calibrate writes.",
+    kind=str,
+    in_scenario=True,
+)
+MAX_VMS = ServerKeyword(
+    "max_vms",
+    None,
+    "The most VMs that a server runs. If more are asked of it, nothing is offloaded to it.",
+    kind=int,
+    least=1,
+    most=MAX_USERS,
+    in_scenario=True,
 )
 DEADLINE = Keyword(
     "deadline",
@@ -212,3 +256,16 @@ SCENARIO_NUMBERS = {
 def is_of_scenario(keyword: Keyword | None) -> bool:
     """Whether it is one of those, and not a problem's own of that name."""
     return keyword in SCENARIO_NUMBERS.values()
+
+
+def for_sharing_axis(
+    point: dict[str, Any], models: Sequence[Any], keywords: Mapping[str, Keyword]
+) -> dict[str, Any]:
+    """The keywords at one point of an axis over these values of `sharing`, for an env's `keywords`.
+
+    `degradation` is left out where it has no effect, if it has one elsewhere on the axis.
+    """
+    lacks_it = keywords.get("sharing") == SHARING and not has_degradation(point.get("sharing"))
+    if lacks_it and any(map(has_degradation, models)):
+        return {name: value for name, value in point.items() if name != DEGRADATION.name}
+    return point

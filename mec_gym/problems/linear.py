@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..model.allocation import COMPUTE_TIME, FEASIBLE, OBJECTIVE, Allocation, pair_up
 from ..model.checks import as_schedule
-from ..model.frame import SHARED_FIELDS, Frame, check_is_frame
+from ..model.frame import SHARED_FIELDS, Frame, check_is_frame, server_of
 from ..model.program import Fields, Program, ProgramCache
 from .declarations import Declarations
 from .features import observe_program
@@ -43,7 +43,20 @@ class LinearProgram(Declarations):
         return self._programs.get(frame, self._build_program)
 
     def _build_program(self, frame: Frame) -> Program:
-        return self.program(self._fields_of(frame), frame.shape)
+        fields, server = self._fields_of(frame), server_of(frame)
+        if server.keywords and not self.supports_sharing:
+            names = " and ".join(server.keywords)
+            raise ValueError(f"This frame sets {names}, but {self.why_no_sharing}.")
+        return self.program(fields, frame.shape).under(server)
+
+    @property
+    def why_no_sharing(self) -> str:
+        """Why it refuses `sharing` and `max_vms`, unless it has set `supports_sharing`."""
+        own = "a solve of its own" if self.has_program else "no linear program"
+        return (
+            f"the {self.name} problem has {own}. If it follows the server model, set "
+            "supports_sharing = True in its class"
+        )
 
     def _fields_of(self, frame: Frame) -> dict[str, np.ndarray]:
         """The frame's fields with the problem's defaults. Raises if one is missing."""

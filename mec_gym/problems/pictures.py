@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..drawing.timeline import Timeline, build_timeline
 from ..drawing.user_table import UserTable
 from ..model.allocation import Allocation
-from ..model.frame import Frame
+from ..model.frame import Frame, arrays_of, server_of
 from .declarations import Declarations
 from .steps import Decision
 
@@ -47,13 +47,15 @@ class Drawing(Declarations, ABC):
         chosen = np.zeros(frame.shape, np.bool_) if schedule is None else schedule
         allocation = self.allocate(frame, chosen)
         title = self._title(frame.num_users, schedule, allocation.objective)
+        if (server := server_of(frame)).is_over_limit(np.count_nonzero(chosen)):
+            title += f", over max_vms = {server.max_vms:,}"
         return build_timeline(title, frame, chosen, allocation, names)
 
     def _user_table(self, decision: Decision) -> UserTable:
         """Each user's action, own fields and details. It fits any problem."""
         frame, action, step = decision.frame, decision.action, decision.step
         assert step is not None
-        users, fields = frame.num_users, frame.as_dict()
+        users, fields = frame.num_users, arrays_of(frame)
         shown = self.field_named if self.has_program else self.frame_fields
         numbers = {name: fields[name] for name in (*shown, *self.carried)}
         numbers |= {name: np.asarray(values[0]) for name, values in step.details.items()}

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..model.allocation import Allocation, record, run_kernel
 from ..model.compiled import inner_kernel
 from ..model.frame import Frame
-from ..model.program import DEADLINE, DEGRADATION, SERVICE, VALUE, Fields, Program, new_program
+from ..model.program import SERVICE, VALUE, Fields, Program, new_program
 from ..model.rate import solve_rate
 from . import features as seen
 from .base import Problem
@@ -30,6 +30,7 @@ class Rate(Problem):
         "MecRateCell-v0": {"scenario": "cell"},
     }
     keywords = (*SHARED, UTILITY)
+    supports_sharing = True
     features: seen.Features = (
         seen.WEIGHT,
         seen.AIRTIME,
@@ -47,7 +48,7 @@ class Rate(Problem):
     def solve(
         self, program: Program, rows: np.ndarray, schedules: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return run_kernel(_outcomes, 5, program, rows, schedules)
+        return run_kernel(_outcomes, 5, program.arrays, rows, schedules)
 
     def posed_with(self, values: Mapping[str, Any]) -> Problem:
         return with_utility(self, values.get("utility"))
@@ -57,16 +58,15 @@ class Rate(Problem):
 def _outcomes(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     rows: np.ndarray,
     schedules: np.ndarray,
     bits: np.ndarray,
     outcomes: np.ndarray,
 ) -> None:
     for item in range(len(rows)):
-        row = rows[item]
-        rate, compute_time = solve_rate(
-            terms, row, shared[DEGRADATION, row], shared[DEADLINE, row], schedules[item], bits[item]
-        )
+        row, schedule = rows[item], schedules[item]
+        rate, compute_time = solve_rate(terms, shared, curve, row, schedule, bits[item])
         record(outcomes[item], rate, compute_time, rate / REWARD_UNIT, True, True)
 
 

@@ -32,7 +32,7 @@ class Block:
     """
 
     fields: dict[str, np.ndarray]  # each broadcasts to `shape`; some are not a frame's
-    program: Program  # without rows, if the problem has none
+    program: Program  # If the problem has none, it has the server model and no rows.
     observations: np.ndarray  # (steps, envs, size), but for the features of the state
     shape: tuple[int, ...]  # (steps, envs, K), or with servers (steps, envs, M, K)
     own: tuple[str, ...] = ()  # those of `fields` that are a frame's because the problem says so
@@ -45,7 +45,8 @@ class Block:
         arrays = self.fields_at(step, env, FRAME_FIELDS + self.own)
         # An array without entries tells what shape the index gives, even if no field is there.
         batch = np.empty((*self.shape[:2], 0))[step, env].shape[:-1]
-        return Frame._unchecked(arrays | state, (*batch, *self.shape[2:]), self.config)
+        shape = (*batch, *self.shape[2:])
+        return Frame._unchecked(arrays | state, shape, self.config, self.program.server)
 
     def fields_at(
         self, step: int | np.ndarray, env: int | slice | np.ndarray, names: tuple[str, ...]

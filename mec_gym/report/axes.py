@@ -12,6 +12,7 @@ from ..envs.grid import axis, check_grid, grid
 from ..evaluation.given_env import GivenEnv, read_env
 from ..evaluation.layers import layers_of, outline_of
 from ..files.writing import plain_scalar
+from ..model.sharing import Speeds
 from ..problems import Problem, value_label
 from ..scenarios import BUILT_IN, NetworkScenario, Scenario, load_scenario
 from ..scenarios.distributions import Distribution
@@ -79,7 +80,7 @@ def _distinct(name: str, labels: list[str]) -> list[str]:
 def _label(
     value: Any, own: dict[str, Any], all_traits: list[dict[str, Any]], problem: Problem
 ) -> str:
-    if value is None or plain_scalar(value) is not None:
+    if value is None or plain_scalar(value) is not None or isinstance(value, Speeds):
         return str(value)
     if built_in := [name for name, scenario in BUILT_IN.items() if scenario is value]:
         return built_in[0]

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..envs.grid import grid
-from ..envs.registry import DEFAULT_ENV, bare_id, stored_config
+from ..envs.registry import DEFAULT_ENV, bare_id, keywords_for, stored_config
 from ..evaluation import Comparison, Evaluation, Evaluator
 from ..evaluation.episodes import TimeLimit
 from ..evaluation.evaluator import checked_seed
-from ..evaluation.given_env import GivenEnv, Wrap, read_env, wrap_keywords
+from ..evaluation.given_env import GivenEnv, Wrap, id_or_config, read_env, wrap_keywords
 from ..evaluation.learning_curve import by_method
 from ..evaluation.method_set import MethodSet, method_to_compare_with
 from ..evaluation.naming import wraps_of
@@ -23,8 +23,9 @@ from ..evaluation.results import warn_of_notes
 from ..evaluation.suites import SUITES, Suite, suite_env_seeds
 from ..files.units import rounded
 from ..model.checks import one_of, whole_number
+from ..model.sharing import has_degradation
 from ..problems import PROBLEMS, RATE
-from ..problems.keywords import is_of_scenario
+from ..problems.keywords import SHARING, for_sharing_axis, is_of_scenario
 from ..tables.html import html_of
 from ..terminal import as_text
 from .axes import axes_of, named_settings
@@ -157,8 +158,9 @@ class BenchmarkJob:
         given = {k: x for k, x in ({"env": env_id} | keywords).items() if x is not None or k in own}
         axes = axes_of(given)
         points = list(grid(axes))
+        models = [] if "sharing" in own else axes.get("sharing", [])
         if suite is None:
-            bare, picked = _grid_envs(points, own, contestants, len(ids) < 2)
+            bare, picked = _grid_envs(points, own, contestants, len(ids) < 2, models)
             counts = [episodes] * len(bare)
         else:
             fixed = SUITES[suite := one_of("suite", suite, SUITES)]
@@ -179,6 +181,10 @@ class BenchmarkJob:
                     raise ValueError("A suite fixes its frames: leave the TimeLimit out of wrap")
             comparison = Comparison.at(env.config, evaluator.episodes, seeded, [], env.extras)
             outcomes.append(Outcome(comparison, {}, names=labels))
+        if len(axes.get("degradation", ())) > 1:
+            for outcome, point in zip(outcomes, grid(axes), strict=True):
+                if outcome.config.server.fixed_degradation is not None:
+                    outcome.unused = {"degradation": point["degradation"]}
         self._evaluators, self._method_sets = evaluators, contestants.method_sets(envs, picked)
         self._against = method_to_compare_with(against, self._method_sets)
 
@@ -253,7 +259,7 @@ def _filled(
     comparison = replace(
         empty.comparison, results=in_order, against=rival, seed_groups=groups, gaps=gaps
     )
-    return Outcome(comparison, methods, against, empty.names)
+    return Outcome(comparison, methods, against, empty.names, empty.unused)
 
 
 def _suite_envs(
@@ -267,15 +273,23 @@ def _suite_envs(
 
 
 def _grid_envs(
-    points: list[dict[str, Any]], own: list[str], contestants: Contestants, is_one_env: bool
+    points: list[dict[str, Any]],
+    own: list[str],
+    contestants: Contestants,
+    is_one_env: bool,
+    models: Sequence[Any],
 ) -> tuple[list[GivenEnv], list[list[Run]]]:
     """The same for these keywords, with `env`, of which `own` are for wrap functions.
 
     The first run fills in the rest, but along an axis of envs none takes what the others lack.
+    `models` are the values of `sharing`.
     """
     extras = [{name: given.pop(name) for name in own if name in given} for given in points]
     read: dict[int, GivenEnv] = {}  # the user's envs, whose settings no run changes
     for index, given in enumerate(points):
+        if models:
+            known = keywords_for([id_or_config(given.get("env"))])
+            points[index] = given = for_sharing_axis(given, models, known)
         if not isinstance(given.get("env", ""), str):
             read[index] = env = read_env(given.pop("env"), dict(given))
             given.update(env.config.keywords, env=env.config.env_id)
@@ -292,6 +306,8 @@ def _grid_envs(
                 for k, x in stored
                 if "scenario" not in keywords or not is_of_scenario(settable.get(k))
             }
+            if settable.get("sharing") == SHARING and not has_degradation(keywords.get("sharing")):
+                kept.pop("degradation", None)
             keywords = kept | keywords
         if name is None and first:
             env = GivenEnv(stored_config(first.env, **keywords))

@@ -23,6 +23,7 @@ from ..evaluation.reference_checks import not_reproducible_note
 from ..evaluation.results import ScoringNote
 from ..extras import version_of
 from ..files.writing import json_text, plain, refuse_existing, replacing, write_atomically
+from ..model.frame import arrays_of
 from ..problems import EnvConfig
 from ..scenarios import BUILT_IN
 from ..terminal import progress_bar
@@ -88,7 +89,8 @@ def export(
 
 def _about(evaluator: Evaluator) -> dict[str, Any]:
     """Where the frames come from, and all that it takes to play them again."""
-    config, keywords = evaluator.config, dict(evaluator.config.keywords)
+    config = evaluator.config
+    keywords = config.to_store(config.keywords)
     if keywords.get("scenario") and not any(config.loaded is each for each in BUILT_IN.values()):
         keywords["scenario"] = config.loaded  # its files may change or be gone
 
@@ -103,6 +105,7 @@ def _about(evaluator: Evaluator) -> dict[str, Any]:
     return {
         "env": config.env_id,
         "env_keywords": json.dumps(plain(storable(keywords, config.problem), name_of)),
+        **config.server.stored_keywords,
         "env_seeds": [str(seed) for seed in evaluator.env_seeds],  # they exceed 64 bits
         "seed": evaluator.seed,
         "feature_names": config.problem.feature_names,
@@ -121,7 +124,7 @@ def _leave_wrappers_out(layers: list[Any]) -> None:
 
 def _fields_of(simulation: Simulation) -> Arrays:
     """The present frames. Without the linear program, the defaults of its fields mean nothing."""
-    problem, fields = simulation.config.problem, simulation.frames().as_dict()
+    problem, fields = simulation.config.problem, arrays_of(simulation.frames())
     if problem.has_program:
         return fields
     return {name: fields[name] for name in (*problem.frame_fields, *problem.carried)}

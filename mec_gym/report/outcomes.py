@@ -12,6 +12,7 @@ from ..baselines.catalogue import main_metric
 from ..evaluation.results import RESULTS_FORMAT, Comparison, Curve, Evaluation, difference_of
 from ..evaluation.statistics import Estimate, interquartile_mean
 from ..files.writing import plain_scalar
+from ..model.sharing import Speeds
 from ..problems import EnvConfig, Problem, value_label
 from ..problems.metrics import FAIRNESS, SCORE, Metric
 from ..problems.utility import is_relative
@@ -30,12 +31,14 @@ class Outcome:
         methods: the policies behind each row of a table: one, several seeds, or none.
         against: the policy or method that differences are taken from; None is the env's reference.
         names: what the values of axes are called that are no number or text.
+        unused: the values of axes that have no effect here, as d has none under equal sharing.
     """
 
     comparison: Comparison
     methods: dict[str, list[str]]
     against: str | None = None
     names: dict[str, str] = field(default_factory=dict)
+    unused: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, comparison: Comparison) -> "Outcome":
@@ -72,7 +75,9 @@ class Outcome:
         if isinstance(self.config.scenario, Sampler):  # it draws the fields that no keyword sets
             drawn = {*self.config.problem.frame_fields} - {*self.config.given}
             given |= dict.fromkeys(given.keys() & drawn)
-        given |= self.comparison.wrap_keywords | self.names
+        if isinstance(self.config.server.sharing, Speeds):
+            given["sharing"] = str(self.config.server.sharing)
+        given |= self.unused | self.comparison.wrap_keywords | self.names
         values = {name: plain_scalar(value) for name, value in given.items() if name != "env"}
         return {"env": self.comparison.env_id} | values
 
@@ -229,11 +234,14 @@ class Outcomes:
 
     def _setting_columns(self, outcome: Outcome) -> dict[str, Any]:
         clashing = self._result_columns & outcome.comparison.wrap_keywords.keys()  # such as delay
-        return {
+        columns = {
             f"wrap_{name}" if name in clashing else name: value
             for name, value in outcome.values.items()
             if name != "utility" or name in self.axes
         }
+        if isinstance(sharing := outcome.config.server.sharing, Speeds):
+            columns["speeds"] = repr(sharing)  # the column `sharing` has only its name
+        return columns
 
     @cached_property
     def _result_columns(self) -> set[str]:

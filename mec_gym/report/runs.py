@@ -5,6 +5,7 @@ import os
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path, PurePath
@@ -18,6 +19,7 @@ from ..agents.runs.stored_settings import Settings
 from ..envs.registry import bare_id
 from ..evaluation.policies import Policy
 from ..evaluation.results import Curve
+from ..model.sharing import is_speeds_text, read_sharing
 from ..problems import EnvConfig, known_keywords
 from ..problems.keywords import flag_of
 from ..problems.metrics import SCORE
@@ -140,6 +142,9 @@ def pick(folder: str, runs: list[Run], wanted: Mapping[str, Any], may_lack: bool
 def _is_same(key: str, stored: Any, wanted: Any) -> bool:
     if key == "env":
         return stored == bare_id(wanted)
+    if key == "sharing":
+        with suppress(ValueError, OSError):  # a user's own keyword may have this name
+            return read_sharing(stored) == read_sharing(wanted)
     if isinstance(wanted, str | PurePath):
         return str(stored).lower() == PurePath(wanted).name.lower()
     if isinstance(stored, float) and isinstance(wanted, float):
@@ -186,6 +191,8 @@ def _label(stem: str, run: Run, keys: Iterable[str]) -> str:
     values = {key: run.identity[key] for key in keys if key in run.identity}
     if "init_from" in values:
         values["init_from"] = run.settings.init_from
+    if is_speeds_text(str(values.get("sharing"))):
+        values["sharing"] = read_sharing(values["sharing"])  # whose text is shorter
     if "scenario_sha256" in values:
         values["scenario_sha256"] = values["scenario_sha256"][:8]
     return " ".join([stem, *(f"{key}={value}" for key, value in values.items())])

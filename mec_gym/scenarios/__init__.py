@@ -14,7 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from ..files.plausible import UnitWarning
+from ..files.speeds import read_speeds
 from ..model.checks import unknown
+from ..model.sharing import Speeds
 from .built_in import BUILT_IN
 from .distributions import Choice, Exponential, LogUniform, Normal, Uniform
 from .fields import KNOWN_FIELDS, Field
@@ -41,11 +43,13 @@ __all__ = [
     "Sampler",
     "Scenario",
     "Sites",
+    "Speeds",
     "Tracks",
     "Uniform",
     "UnitWarning",
     "load_scenario",
     "read_sites",
+    "read_speeds",
     "read_trace",
     "read_tracks",
     "scenario_data",

@@ -3,7 +3,7 @@
 import dataclasses
 import reprlib
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -17,6 +17,14 @@ from ..model.frame import (
     TASK_FIELDS,
     Frame,
 )
+from ..model.sharing import (
+    SERVER_KEYWORDS,
+    Sharing,
+    checked_max_vms,
+    has_degradation,
+    read_sharing,
+    refuse_degradation,
+)
 from .distributions import Distribution, LogUniform, Source, Uniform
 from .fields import KNOWN_FIELDS
 from .radio import CellLink, Radio, with_radio
@@ -26,6 +34,7 @@ SCENARIO_FIELDS = RATE_FIELDS + TASK_FIELDS + SHARED_FIELDS
 _LINKS = ("uplink_rate", "downlink_rate")
 
 Value = float | Sequence[float] | np.ndarray | Source
+AnyScenario = TypeVar("AnyScenario", bound=Any)
 
 
 @runtime_checkable
@@ -59,6 +68,7 @@ class Scenario:
         deadline: T in seconds, one for all users.
         num_users: K, or None to leave it to the env, or to the length of a per-user list.
         own: by name, the values of the `own_fields` that a problem declares.
+        sharing, max_vms: the server model, as an env's keywords take it. None leaves it to the env.
 
     Raises:
         ValueError: naming a field that is negative, not finite or of the wrong length.
@@ -78,6 +88,8 @@ class Scenario:
     deadline: float | Distribution = DEFAULTS["deadline"]
     num_users: int | None = None
     own: Mapping[str, Value] = dataclasses.field(default_factory=dict)
+    sharing: Sharing | None = None
+    max_vms: int | None = None
     is_from_file = False  # whose reader has warned of its numbers, and knew their units
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -97,6 +109,7 @@ class Scenario:
                 raise ValueError(f"{name} is one number per frame, never per user")
             store_numbers(self, name, numbers, "user")
         store_own(self)
+        store_server(self)
 
     @property
     def lists_users(self) -> bool:
@@ -120,8 +133,8 @@ class Scenario:
         Raises:
             ValueError: naming an unknown field, a bad value, or a radio that no link would use.
         """
-        known = (*SCENARIO_FIELDS, "num_users", "radio")
-        changes = nest_own_fields(self, changes, known)
+        known = (*SCENARIO_FIELDS, "num_users", "radio", *SERVER_KEYWORDS)
+        changes = without_old_degradation(nest_own_fields(self, changes, known))
         for name in changes:
             if name not in (*known, "own"):
                 refuse_keyword(name)
@@ -142,10 +155,29 @@ def nest_own_fields(
     scenario: Any, changes: Mapping[str, Any], usual: Collection[str]
 ) -> dict[str, Any]:
     """The changes to a scenario, with those of a problem's `Field` moved into "own"."""
-    known = {*KNOWN_FIELDS, *scenario.own} - {*usual}
+    known = {*KNOWN_FIELDS, *scenario.own} - ({*usual} - {*SERVER_KEYWORDS})
     own = {name: value for name, value in changes.items() if name in known}
     others = {name: value for name, value in changes.items() if name not in known}
     return others | {"own": _as_dict(changes.get("own", scenario.own)) | own}
+
+
+def without_old_degradation(changes: dict[str, Any]) -> dict[str, Any]:
+    """The changes to a scenario. A new `sharing` that has no d also removes the earlier d."""
+    return changes if has_degradation(changes.get("sharing")) else {"degradation": None} | changes
+
+
+def with_env_values(scenario: AnyScenario, **values: Any) -> AnyScenario:
+    """The scenario to draw an env's frames from. The env itself holds the server model."""
+    return dataclasses.replace(scenario, sharing=None, max_vms=None).replace(**values)
+
+
+def store_server(scenario: Any) -> None:
+    """Check `sharing` and `max_vms` of a frozen scenario. A file of speeds is read here."""
+    if scenario.sharing is not None:
+        object.__setattr__(scenario, "sharing", read_sharing(scenario.sharing))
+    object.__setattr__(scenario, "max_vms", checked_max_vms(scenario.max_vms))
+    if scenario.degradation is not None:
+        refuse_degradation(scenario.sharing)
 
 
 def store_own(scenario: Any) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..files.writing import plain, plain_scalar
 from ..model.checks import about, check_version, quantities, unknown, whole_number
+from ..model.sharing import SERVER_KEYWORDS, Speeds
 from .distributions import DISTRIBUTIONS, Distribution
 from .network import NetworkScenario, Sites, Tracks
 from .radio import CellLink, Radio
@@ -20,7 +21,7 @@ from .trace import TraceLink
 
 JSON_FORMAT = 1
 # Written only if they are set, so that other scenarios keep their checksums.
-_OPTIONAL = ("within", "own")
+_OPTIONAL = ("within", "own", *SERVER_KEYWORDS)
 _MOST_NUMBERS_SHOWN = 2000
 
 # These names, and those of the classes' fields, are the stored format.
@@ -32,6 +33,7 @@ _PARTS: dict[str, type] = {
     "trace": TraceLink,
     "sites": Sites,
     "tracks": Tracks,
+    "speeds": Speeds,
 }
 _KIND_OF = {cls: kind for kind, cls in (_SCENARIOS | _PARTS).items()}
 
@@ -89,10 +91,12 @@ def distribution_from_text(text: str) -> Distribution:
 
 
 def scenario_data(scenario: Any) -> Iterator[bytes]:
-    """What a scenario has read from traces, sites and tracks, in pieces to feed to a hash."""
+    """What a scenario has read from other files, such as traces, in pieces to feed to a hash."""
     for value in vars(scenario).values():
         if isinstance(value, TraceLink):
             yield value.rates.tobytes()
+        elif isinstance(value, Speeds):
+            yield repr(value).encode()
         elif isinstance(value, Sites):
             yield b"sites %d %d" % (value.degrees, len(value.positions)) + value.positions.tobytes()
         elif isinstance(value, Tracks):

@@ -7,7 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..files.plausible import warn_if_implausible
-from ..model.frame import SHARED_FIELDS, Frame
+from ..model.frame import SHARED_FIELDS, Frame, server_of
+from ..model.sharing import ServerModel
 from .distributions import Distribution, Source
 from .noise import Noise
 from .scenario import SCENARIO_FIELDS, Sampler, Scenario
@@ -65,6 +66,7 @@ class SamplerStream:
 
     They must have `fields`. They may have those of `defaults`, and `overrides` win over both. Those
     of `optional` are passed on if the frames have them. `per_frame` is as in `Frame.fields_as`.
+    `server` is the env's.
     """
 
     def __init__(
@@ -76,8 +78,9 @@ class SamplerStream:
         defaults: Mapping[str, np.ndarray],
         optional: Sequence[str],
         per_frame: Mapping[str, bool],
+        server: ServerModel,
     ) -> None:
-        self._optional, self._per_frame = optional, per_frame
+        self._optional, self._per_frame, self._server = optional, per_frame, server
         self._original, self._names, self._defaults = sampler, fields, dict(defaults)
         self._overrides, self._problem = overrides, problem
         self._has_drawn = False
@@ -124,5 +127,6 @@ class SamplerStream:
                 f"{type(self._original).__name__}.sample must return a Frame of "
                 f"{self._num_users} users (num_users), got {got}"
             )
+        self._server.check_includes(server_of(frame), "The sampler's frame")
         frame.require(self._names, self._problem)
         return self._defaults | frame.fields_as(self._per_frame)

@@ -12,9 +12,11 @@ from typing import Any
 from ..files.cells import plain_name
 from ..files.numbers import in_si_units, parse_quantity
 from ..files.plausible import LINK_RATES, Stated, warn_if_implausible, warn_if_rates_too_low
+from ..files.speeds import read_speeds
 from ..files.text import MIB, decode, read_bytes
 from ..files.units import DIMENSIONS, dimension_of, unit_factor
 from ..model.checks import about, check_version, unknown
+from ..model.sharing import MODEL_NAMES, SERVER_KEYWORDS, Sharing, Speeds, read_sharing
 from .built_in import BUILT_IN
 from .distributions import DISTRIBUTIONS
 from .fields import Field
@@ -33,13 +35,14 @@ else:
 SCENARIO_FORMAT = 1
 MAX_SCENARIO_BYTES = 16 * MIB
 
-_SINGLE_SERVER_KEYS = ("num_users", *SCENARIO_FIELDS, "radio", "trace")
+_SINGLE_SERVER_KEYS = ("num_users", *SCENARIO_FIELDS, "radio", "trace", *SERVER_KEYWORDS)
 _ALL_KEYS = ("format_version", "base", *_SINGLE_SERVER_KEYS, *NETWORK_FIELDS)
 
 
 def keys_of_file(is_network: bool) -> tuple[str, ...]:
-    """The keys that a scenario file may have, whatever its problem."""
-    return ("format_version", "base", *(NETWORK_FIELDS if is_network else _SINGLE_SERVER_KEYS))
+    """The keys of a scenario file that no problem may give to a field of its own."""
+    keys = ("format_version", "base", *(NETWORK_FIELDS if is_network else _SINGLE_SERVER_KEYS))
+    return tuple(key for key in keys if key not in SERVER_KEYWORDS)
 
 
 def read_scenario(path: Path, fields: Mapping[str, Field]) -> Scenario | NetworkScenario:
@@ -72,7 +75,7 @@ class _ScenarioFile:
         is_network = isinstance(scenario, NetworkScenario)
         usual = keys_of_file(is_network)
         own = [name for name in self._fields if not _spelled(name, usual)]
-        entries = self._entries(document, (*usual, *own), is_network)
+        entries = self._entries(document, (*usual, *own, *SERVER_KEYWORDS), is_network)
         # Key by key, so that each error gets its line. The radio comes last, once it is known
         # which links are left to it.
         for key in sorted(entries, key=lambda key: (key == "radio", not key.startswith("num_"))):
@@ -84,7 +87,10 @@ class _ScenarioFile:
                     changes = {"own": {**scenario.own, key: self._own_value(key, entries[key])}}
                 else:
                     changes = {key: radio} if key == "radio" else self._changes(key, entries)
-                scenario = scenario.replace(**changes)
+                if key in SERVER_KEYWORDS:  # `replace` would take it for a field of any problem
+                    scenario = dataclasses.replace(scenario, **changes)
+                else:
+                    scenario = scenario.replace(**changes)
         return scenario
 
     def _own_value(self, name: str, value: Any) -> Any:
@@ -119,9 +125,27 @@ class _ScenarioFile:
             return links
         if key in ("sites", "mobility"):
             return {key: self._read(read_sites if key == "sites" else read_tracks, value)}
-        if key.startswith("num_"):
+        if key == "sharing":
+            return {key: self._sharing(value)}
+        if key.startswith("num_") or key == "max_vms":
             return {key: value}
         return {key: field_value(value, key, f"{self._path}: {self._place(key)}", DIMENSIONS[key])}
+
+    def _sharing(self, value: Any) -> Sharing:
+        """A name, a list of speeds, a file, or a table with `file` and more for `read_speeds`."""
+        if isinstance(value, list):
+            return Speeds(value)
+        if isinstance(value, dict):
+            entries = _table_entries(value, ("file", "count", "speed", "time", "total", "where"))
+            if not isinstance(name := entries.pop("file", None), str):
+                raise ValueError('file must name a file in quotes, as in file = "speeds.csv"')
+            return read_speeds(self._beside(name), **entries)
+        is_file = isinstance(value, str) and value.lower() not in MODEL_NAMES
+        return read_sharing(self._beside(value) if is_file else value)
+
+    def _beside(self, name: str) -> Path:
+        """The path of a file that this one names."""
+        return self._path.parent / expanduser(name.replace("\\", "/"))
 
     def _read(self, reader: Callable[..., Any], table: Any) -> Any:
         """Call `reader`, whose arguments are the table's keys. Files are relative to this one."""
@@ -134,8 +158,7 @@ class _ScenarioFile:
                 names = value if isinstance(value, list) else [value]
                 if not all(isinstance(name, str) for name in names):
                     raise ValueError(f'{key} must name files in quotes, as in {key} = "drive.csv"')
-                folder = self._path.parent
-                entries[key] = [folder / expanduser(name.replace("\\", "/")) for name in names]
+                entries[key] = [self._beside(name) for name in names]
         return reader(**entries)
 
     def _radio(self, table: Any, scenario: Scenario | NetworkScenario) -> Radio:

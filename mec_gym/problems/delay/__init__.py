@@ -94,6 +94,7 @@ class Delay(Problem):
         EXACT_SHARE,
     )
     trade_off = (_WEIGHT.name, "delay", "energy")
+    supports_sharing = True
     _allocation_type = DelayAllocation
 
     def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
@@ -104,7 +105,7 @@ class Delay(Problem):
     def solve(
         self, program: Program, rows: np.ndarray, schedules: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return run_kernel(delay_outcomes, 40, program, rows, schedules, len(_PARTS))
+        return run_kernel(delay_outcomes, 40, program.arrays, rows, schedules, len(_PARTS))
 
     def _allocate_program(self, frame: Frame, schedule: ArrayLike) -> DelayAllocation:
         bits, outcomes = self.solve_frame(frame, schedule)

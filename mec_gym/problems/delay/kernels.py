@@ -23,8 +23,8 @@ from ...model.program import (
     Program,
     flat,
     least_bits,
-    slowdown,
 )
+from ...model.sharing import slowdown
 from ...model.walk import Scratch, new_scratch, total_time, walk
 from ..energy.kernels import energy_terms, weighted_energy
 
@@ -139,14 +139,20 @@ def set_floors(terms: np.ndarray, count: int, length: float) -> tuple[float, flo
 
 @inner_kernel
 def solve_members(
-    shared: np.ndarray, row: int, members: Members, count: int, size: int, others: float
+    shared: np.ndarray,
+    curve: np.ndarray,
+    row: int,
+    members: Members,
+    count: int,
+    size: int,
+    others: float,
 ) -> tuple[float, float]:
     """Fill `members.bits` for the first `count` members, and return T and t_e.
 
     `size` VMs run, and the other users take `others` seconds. Where several allocations cost the
     same, it is that of the least energy at b = 0, and of the least delay at b = 1.
     """
-    terms, slow = members.terms, slowdown(shared[DEGRADATION, row], size)
+    terms, slow = members.terms, slowdown(curve, shared[DEGRADATION, row], size)
     weight = shared[ENERGY_WEIGHT, row]
     # The joules that a second costs. NaN, like inf, keeps the frame at its shortest.
     wage = (1 - weight) * shared[LOCAL_TOTAL, row] / (weight * shared[LOCAL_DELAY, row])
@@ -228,6 +234,7 @@ def cost_of(shared: np.ndarray, row: int, delay: float, energy: float) -> float:
 def solve_set(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     row: int,
     schedule: np.ndarray,
     bits: np.ndarray,
@@ -242,7 +249,7 @@ def solve_set(
         others = max(others, terms[LOCAL_TIME, row, user] * (not is_member))
     for member in range(count):
         enlist(terms, row, members.users[member], members, member)
-    delay, time = solve_members(shared, row, members, count, size, others)
+    delay, time = solve_members(shared, curve, row, members, count, size, others)
     for member in range(count):
         bits[members.users[member]] = members.bits[member]
     energy = 0.0
@@ -255,6 +262,7 @@ def solve_set(
 def _delay_loop(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     rows: np.ndarray,
     schedules: np.ndarray,
     bits: np.ndarray,
@@ -263,7 +271,9 @@ def _delay_loop(
 ) -> None:
     for item in range(len(rows)):
         row = rows[item]
-        delay, energy, time = solve_set(terms, shared, row, schedules[item], bits[item], members)
+        delay, energy, time = solve_set(
+            terms, shared, curve, row, schedules[item], bits[item], members
+        )
         cost = min(cost_of(shared, row, delay, energy), 1.0)  # also after rounding
         record(outcomes[item], cost, time, 1.0 - cost, True, True)
         outcomes[item, DELAY_COLUMN], outcomes[item, ENERGY_COLUMN] = delay, energy
@@ -274,9 +284,10 @@ def _delay_loop(
 def delay_outcomes(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     rows: np.ndarray,
     schedules: np.ndarray,
     bits: np.ndarray,
     outcomes: np.ndarray,
 ) -> None:
-    _delay_loop(terms, shared, rows, schedules, bits, outcomes, new_members(terms.shape[2]))
+    _delay_loop(terms, shared, curve, rows, schedules, bits, outcomes, new_members(terms.shape[2]))

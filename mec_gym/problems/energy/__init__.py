@@ -49,6 +49,7 @@ class Energy(Problem):
         SAVES_ENERGY,
     )
     planes = tuple(feature.name for feature in features[: LOCAL_ENERGY + 1])
+    supports_sharing = True
     has_masks = has_infeasible_frames = True
     info_columns = (*Problem.info_columns, ("frame_feasible", FRAME_FEASIBLE, bool))
     objective = Metric("objective", "mJ", 1e3, 3, higher_is_better=False)
@@ -61,7 +62,7 @@ class Energy(Problem):
     def solve(
         self, program: Program, rows: np.ndarray, schedules: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return run_kernel(energy_outcomes, 20, program, rows, schedules)
+        return run_kernel(energy_outcomes, 20, program.arrays, rows, schedules)
 
     def facts(self, frame: Frame) -> dict[str, Any]:
         return {"minimum_deadline": minimum_deadline(frame)}

@@ -17,8 +17,8 @@ from ...model.program import (
     flat,
     least_bits,
     new_program,
-    slowdown,
 )
+from ...model.sharing import slowdown
 from ...model.walk import Scratch, least_demand, new_scratch, total_time, walk
 
 # Planes beyond the program's own, in weighted J per bit.
@@ -104,6 +104,7 @@ def _infeasible_reward(missing_share: float, time_needed: float, deadline: float
 def _energy_loop(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     rows: np.ndarray,
     schedules: np.ndarray,
     bits: np.ndarray,
@@ -119,12 +120,13 @@ def _energy_loop(
             size += schedule[user]
             if required:
                 missing += (terms[LOW, row, user] > 0) & (not schedule[user])
-        slow = slowdown(degradation, size + missing)
+        slow = slowdown(curve, degradation, size + missing)
         time_needed = total_time(airtime, solo_time, slow)
 
         if missing or time_needed > deadline:
             bits[item] = 0.0
-            possible = total_time(airtime, solo_time, slowdown(degradation, required)) <= deadline
+            least_time = total_time(airtime, solo_time, slowdown(curve, degradation, required))
+            possible = least_time <= deadline
             reward = _infeasible_reward(missing / required, time_needed, deadline)
             record(outcomes[item], np.inf, 0.0, reward if possible else 0.0, False, possible)
             continue
@@ -143,12 +145,13 @@ def _energy_loop(
 def energy_outcomes(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     rows: np.ndarray,
     schedules: np.ndarray,
     bits: np.ndarray,
     outcomes: np.ndarray,
 ) -> None:
-    _energy_loop(terms, shared, rows, schedules, bits, outcomes, new_scratch(terms.shape[2]))
+    _energy_loop(terms, shared, curve, rows, schedules, bits, outcomes, new_scratch(terms.shape[2]))
 
 
 def least_deadlines(program: Program, fields: Fields) -> np.ndarray:
@@ -156,16 +159,20 @@ def least_deadlines(program: Program, fields: Fields) -> np.ndarray:
 
     The left side of (33) jumps when a user stops needing to offload, so T_min need not be a root.
     """
-    terms, shared = program
+    terms, shared, curve = program.arrays
     cycles, frequency = (
         fields[name].reshape(terms.shape[1:]).copy() for name in ("cycles_per_bit", "cpu_frequency")
     )
-    return _bisect(terms.copy(), shared[DEGRADATION], cycles, frequency)
+    return _bisect(terms.copy(), curve, shared[DEGRADATION], cycles, frequency)
 
 
 @kernel
 def _bisect(
-    terms: np.ndarray, degradations: np.ndarray, cycles: np.ndarray, frequency: np.ndarray
+    terms: np.ndarray,
+    curve: np.ndarray,
+    degradations: np.ndarray,
+    cycles: np.ndarray,
+    frequency: np.ndarray,
 ) -> np.ndarray:
     """Positive floats are ordered as their bit patterns are, so 63 halvings end on neighbours."""
     deadlines = np.full(len(degradations), np.inf)
@@ -179,10 +186,8 @@ def _bisect(
                     terms[HIGH, row, user], cycles[row, user], frequency[row, user], deadlines[row]
                 )
             airtime, solo_time, required = least_demand(terms, row)
-            if (
-                total_time(airtime, solo_time, slowdown(degradations[row], required))
-                <= deadlines[row]
-            ):
+            slow = slowdown(curve, degradations[row], required)
+            if total_time(airtime, solo_time, slow) <= deadlines[row]:
                 enough = patterns[row]
             else:
                 too_short = patterns[row]

@@ -11,10 +11,11 @@ from ...drawing import Picture
 from ...drawing.network_map import TRAIL_SLOTS, NetworkMap
 from ...model.allocation import COMPUTE_TIME, FEASIBLE, OBJECTIVE, Allocation, pair_up
 from ...model.checks import MAX_USERS, as_placement
-from ...model.frame import Frame, check_is_frame
+from ...model.frame import Frame, check_is_frame, server_of
 from ...model.program import Fields, Program
 from ...scenarios.network import MAX_SERVERS, NetworkScenario, NetworkStream
 from ...scenarios.noise import Noise
+from ...scenarios.scenario import with_env_values
 from .. import keywords as shared
 from ..actions import Servers
 from ..base import EnvConfig, Problem
@@ -70,6 +71,7 @@ class Network(Problem):
         ),
     )
     refused: ClassVar[Mapping[str, str]] = {"deadline": "a step is always a slot of 1 s"}
+    supports_sharing = True
     carried = ("hosted",)
     axes = ("num_users", "num_servers")
     features = FEATURES
@@ -165,7 +167,7 @@ class Network(Problem):
                 'base = "network", or mec_gym.scenarios.NETWORK.replace(...)'
             )
         own = {each.name: config[each.name] for each in self.keywords if each.in_scenario}
-        return config.scenario.replace(**own)
+        return with_env_values(config.scenario, **own)
 
     def new_block(
         self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
@@ -261,6 +263,8 @@ def _map_of(decisions: Sequence[Decision], objective: float | None) -> NetworkMa
             f"{np.count_nonzero(placement):,} of {users:,} users have a VM, "
             f"{started.sum():,} just started: net rate {objective / 1e6:,.1f} Mbit/s"
         )
+        if full := server_of(last.frame).is_over_limit(np.bincount(placement)[1:]).sum():
+            title += f", {full:,} server(s) over max_vms"
     positions, velocities = (
         np.stack([each.block.fields[name][each.index] for each in decisions])
         for name in ("position", "velocity")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.allocation import OUTCOME_COLUMNS, record
 from ...model.compiled import inner_kernel, kernel
-from ...model.program import AIRTIME, DEADLINE, DEGRADATION, Fields, Program
+from ...model.program import AIRTIME, Fields, Program
 from ...model.rate import solve_rate
 from .. import features as seen
 from ..features import Feature, Features
@@ -119,9 +119,8 @@ def place(
     count, servers, users = hosted.shape
     outcomes, now_hosted = np.empty((count, STARTS + 1)), np.empty(hosted.shape)
     bits, compute_time = np.zeros((count, users)), np.empty((count, servers))
-    _place(
-        *program, slots, hosted, start_cost, placements, now_hosted, outcomes, bits, compute_time
-    )
+    results = now_hosted, outcomes, bits, compute_time
+    _place(*program.arrays, slots, hosted, start_cost, placements, *results)
     return Step(outcomes, {"bits": bits, "compute_time": compute_time}, {"hosted": now_hosted})
 
 
@@ -129,6 +128,7 @@ def place(
 def _place(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     slots: np.ndarray,
     hosted: np.ndarray,
     start_cost: np.ndarray,
@@ -149,7 +149,7 @@ def _place(
                 started += schedule[user] & (hosted[item, server, user] == 0)
                 now_hosted[item, server, user] = schedule[user]
             rate, compute_time[item, server] = solve_rate(
-                terms, row, shared[DEGRADATION, row], shared[DEADLINE, row], schedule, own_bits
+                terms, shared, curve, row, schedule, own_bits
             )
             for user in range(users):
                 bits[item, user] += own_bits[user]

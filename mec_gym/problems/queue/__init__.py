@@ -47,6 +47,7 @@ class Queue(Problem):
         Keyword("buffer_bits", 2e6, "The size of each user's buffer.", "bit", least=1, most=_MOST),
         Keyword("task_bits", 2e5, "The size of an arriving task.", "bit", least=1, most=_MOST),
     )
+    supports_sharing = True
     carried = ("backlog",)
     kept_for_episode = ("service_rate", "output_ratio", "weight")
     features = (
@@ -71,7 +72,7 @@ class Queue(Problem):
     def solve(
         self, program: Program, rows: np.ndarray, schedules: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return run_kernel(queue_outcomes, 20, program, rows, schedules)
+        return run_kernel(queue_outcomes, 20, program.arrays, rows, schedules)
 
     def posed_with(self, values: Mapping[str, Any]) -> Problem:
         if values["buffer_bits"] < values["task_bits"]:
@@ -129,6 +130,7 @@ class Queue(Problem):
         self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
     ) -> Step:
         program = Program(*(planes.take(rows, axis=1) for planes in block.program))
+        program.server = block.program.server
         program.terms[HIGH] = state["backlog"]
         bits, outcomes = self.solve(program, np.arange(len(rows)), actions)
         arrived = block.fields["arrived"].take(rows, axis=0)

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...model.allocation import REWARD, record
 from ...model.compiled import inner_kernel, kernel
-from ...model.program import DEADLINE, DEGRADATION, HIGH, VALUE, slowdown
+from ...model.program import DEADLINE, DEGRADATION, HIGH, VALUE
+from ...model.sharing import slowdown
 from ...model.walk import Scratch, new_scratch, walk
 
 DROP_PENALTY = 10.0
@@ -18,6 +19,7 @@ _LARGEST_INVERTED_MEAN = 500.0
 def _queue_loop(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     rows: np.ndarray,
     schedules: np.ndarray,
     bits: np.ndarray,
@@ -27,7 +29,7 @@ def _queue_loop(
     """The reward is left at 0: it depends on arrivals, which are no part of a frame."""
     for item in range(len(rows)):
         row, schedule = rows[item], schedules[item]
-        slow = slowdown(shared[DEGRADATION, row], schedule.sum())
+        slow = slowdown(curve, shared[DEGRADATION, row], schedule.sum())
         time = walk(terms, row, slow, shared[DEADLINE, row], 0.0, schedule, bits[item], scratch)[0]
         served = 0.0
         for user in range(len(schedule)):
@@ -40,12 +42,13 @@ def _queue_loop(
 def queue_outcomes(
     terms: np.ndarray,
     shared: np.ndarray,
+    curve: np.ndarray,
     rows: np.ndarray,
     schedules: np.ndarray,
     bits: np.ndarray,
     outcomes: np.ndarray,
 ) -> None:
-    _queue_loop(terms, shared, rows, schedules, bits, outcomes, new_scratch(terms.shape[2]))
+    _queue_loop(terms, shared, curve, rows, schedules, bits, outcomes, new_scratch(terms.shape[2]))
 
 
 @inner_kernel

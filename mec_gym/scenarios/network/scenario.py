@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...model.checks import MAX_USERS, quantities, quantity, unknown, whole_number
+from ...model.sharing import Sharing
 from ..distributions import Distribution, LogUniform, Source, Uniform
 from ..radio import CELL_ONLY, Radio, check_radio, number_between, unused_farthest
 from ..scenario import (
@@ -18,6 +19,8 @@ from ..scenario import (
     nest_own_fields,
     store_numbers,
     store_own,
+    store_server,
+    without_old_degradation,
 )
 from .places import MAX_METRES, Sites, Tracks
 
@@ -66,6 +69,7 @@ class NetworkScenario:
         sites: `Sites` to use in place of the lattice.
         mobility: `Tracks` for the users to follow in place of random waypoints.
         own: by name, the values of the `own_fields` that a problem declares.
+        sharing, max_vms: the model of every server, as the env's keywords take it.
 
     Raises:
         ValueError: naming a setting that is out of range or that would have no effect.
@@ -89,6 +93,8 @@ class NetworkScenario:
     sites: Sites | None = None
     mobility: Tracks | None = None
     own: Mapping[str, Value] = dataclasses.field(default_factory=dict)
+    sharing: Sharing | None = None
+    max_vms: int | None = None
     is_from_file = False  # whose reader has warned of its numbers, and knew their units
     __setstate__ = Scenario.__setstate__
 
@@ -102,6 +108,7 @@ class NetworkScenario:
         for name, each in _LISTED_PER.items():
             self._check_listed(name, each)
         store_own(self)
+        store_server(self)
         self._check_counts()  # a list may have set one
         self._check_radio()
         self._check_places()
@@ -123,7 +130,7 @@ class NetworkScenario:
         Raises:
             ValueError: naming a bad value, or a field that the network does not have.
         """
-        changes = nest_own_fields(self, changes, NETWORK_FIELDS)
+        changes = without_old_degradation(nest_own_fields(self, changes, NETWORK_FIELDS))
         for name in changes:
             if name != "own":
                 check_field_name(name)
