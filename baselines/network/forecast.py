@@ -126,9 +126,7 @@ def _motion(frame: Frame, observation: ArrayLike, config: EnvConfig) -> tuple[np
 def _horizon(outlook: Outlook, slot: Slot, foresight: Foresight) -> float:
     """A dear start must last long, and what changes slowly is worth a dearer one."""
     ages = np.arange(min(foresight.futures, _FUTURES_FOR_HORIZON)).clip(max=1)
-    gain, time, _ = _servers_after(
-        outlook, slot, ages, PAPER_SERVER
-    )  # any model: no slowdown is read
+    gain, time, _ = _servers_after(outlook, slot, ages, PAPER_SERVER)  # no slowdown is read
     alone, (servers, users) = gain / (1 + time), slot["distance"].shape
     at_best = alone[:, alone[0].argmax(axis=0), np.arange(users)]
     change = np.abs(at_best[1:] - at_best[0]).mean()

@@ -11,6 +11,7 @@ import typer
 from ..extras import MissingExtraError, version_of
 from ..terminal import print_message
 from .benchmark import benchmark, evaluate
+from .calibrate import calibrate
 from .examples import examples
 from .export import export
 from .listing import list_names
@@ -29,7 +30,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (train, evaluate, benchmark, solve, reproduce, sweep, export, examples):
+for command in (train, evaluate, benchmark, solve, reproduce, sweep, export, calibrate, examples):
     app.command(epilog=TUNING_NAMES if command in (train, sweep) else None)(command)
 app.command("list")(list_names)
 

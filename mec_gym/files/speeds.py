@@ -21,7 +21,7 @@ SPEEDS_FORMAT = 1  # of the table that `mec-gym calibrate` writes
 MAX_SPEED_ROWS = 1_000_000
 _DIMENSION_OF = {"speed": "ratio", "time": "time", "total": "ratio"}
 _VERSION = "format_version"
-_MOST_SPREAD = 1.25  # of the repeats at one count
+MOST_SPREAD = 1.25  # of the repeats at one count
 _MOST_SILENT_RISE = 1.1
 _VALUES_SHOWN = 10
 
@@ -71,8 +71,7 @@ def read_speeds(
         sizes, medians = _medians(counts, values, table.columns[key].header or kind)
         sizes, medians = _without_last_zeros(path, sizes, medians)
         speeds = {"speed": medians, "time": 1 / medians, "total": medians / sizes}[kind]
-        curve = curve_through(sizes, speeds, os.fspath(path))
-    return curve
+        return curve_through(sizes, speeds, os.fspath(path))
 
 
 def curve_through(sizes: np.ndarray, speeds: np.ndarray, source: str) -> Speeds:
@@ -114,8 +113,8 @@ def _open(
     if len(found) != 1:
         has = f"columns for {' and '.join(found)}" if found else "no column speed, time or total"
         raise ValueError(
-            f"{path} has {has}. Say which to use, with speed=, time= or total= of read_speeds. "
-            f"Its other columns are {reprlib.repr(table.ignored)}."
+            f"{path} has {has}. Say which to use, with speed, time or total of read_speeds or of "
+            f"calibrate --from. Its other columns are {reprlib.repr(table.ignored)}."
         )
     return table, found[0], keys[found[0]]
 
@@ -176,11 +175,12 @@ def _medians(counts: np.ndarray, values: np.ndarray, name: str) -> tuple[np.ndar
         )
     groups = np.split(values[order], starts[1:])
     for size, repeats in zip(sizes, groups, strict=True):
-        if repeats.max() > _MOST_SPREAD * repeats.min():
+        if repeats.max() > MOST_SPREAD * repeats.min():
             raise ValueError(
                 f"at {size:,} job(s), {name} goes from {repeats.min():g} to {repeats.max():g}, so "
-                "the file probably holds several curves. Pick one with where of read_speeds, as "
-                "in where={'Batch size': 8}."
+                "the file probably holds several curves. Pick one with where, as in "
+                "read_speeds(path, where={'Batch size': 8}) or calibrate --from FILE --where "
+                "'Batch size=8'."
             )
     return sizes, np.array([np.median(repeats) for repeats in groups])
 

@@ -57,7 +57,7 @@ class Program(_Planes):
 
     def slowdown(self, row: int, size: int) -> float:
         """The slowdown of `size` VMs in one frame."""
-        return self.server.slowdown(self.shared[DEGRADATION, row], size)[()]
+        return np.float64(self.server.slowdown(self.shared[DEGRADATION, row], size))
 
 
 NO_PROGRAM = Program(np.empty((0, 0, 0)), np.empty((0, 0)))  # of a problem that has none
