@@ -8,13 +8,18 @@ from ..model.checks import check_size
 from ..model.compiled import inner_kernel, kernel
 from ..model.frame import Frame
 from ..model.program import AIRTIME, DEGRADATION, SERVICE, VALUE
-from ..model.ranking import next_ranked, rank_descending, start_ranking
+from ..model.ranking import rank_descending
 from ..model.rate import PRICE_MARGIN
 from ..model.sharing import slowdown
 from ..model.threads import run_batch
 from ..problems import RATE
+from .best_prefix import Buckets, best_prefix, new_buckets
 
 MAX_DINKELBACH_USERS = 5_000
+_MANY_USERS = 64
+_SAMPLE_DIVISORS = (64, 8, 1)  # from so many users on, the first 1/64 and 1/8 are solved first
+_SURELY_BELOW = 0.999  # times a rate, which may have been rounded up
+
 # Rows of the table that `_all_sizes` keeps, with a column for each number n of VMs. The step to n
 # is the slowdown of n VMs less that of n - 1.
 _SLOWDOWN, _LARGEST_STEP_SO_FAR, _LEAST_LATER_STEP = range(3)
@@ -120,12 +125,11 @@ def _all_sizes(
     rows: np.ndarray,
     schedules: np.ndarray,
 ) -> None:
-    """For a given R, the best set of each size has the highest revenues.
-
-    So the best set is the prefix with the most revenue less R times its slowdown.
-    """
     num_users = terms.shape[2]
-    revenues, order = np.empty(num_users), np.empty(num_users, np.uint32)
+    revenues, order = np.empty(num_users), np.empty(num_users + 1, np.uint32)
+    buckets = new_buckets(num_users)
+    gainers, users = np.empty((3, 1, num_users)), np.empty(num_users, np.uint32)
+    chosen = np.empty(num_users, np.bool_)
     table, tabulated = np.empty((3, num_users + 1)), -1.0
     for item in range(len(rows)):
         row = rows[item]
@@ -133,17 +137,59 @@ def _all_sizes(
             tabulated = shared[DEGRADATION, row]
             _tabulate(curve, tabulated, table)
 
-        rate, best_rate = _first_guess(terms, row, float(table[_SLOWDOWN, num_users])), 0.0
-        while True:
-            _fill_revenues(terms, row, rate, revenues)
-            if best_rate > 0 and _still_best(schedules[item], revenues, rate, table):
-                break
-            size = _best_prefix(revenues, rate, table, order)
-            new_rate = _rate_of(terms, row, order, size, table[_SLOWDOWN, size])
-            if not new_rate > best_rate:
-                break
-            _choose(schedules[item], order, size)
-            rate = best_rate = new_rate
+        rate = _first_guess(terms, row, float(table[_SLOWDOWN, num_users]))
+        if num_users < _MANY_USERS:
+            _iterate(terms, row, rate, table, revenues, order, buckets, schedules[item])
+            continue
+        # The best rate of the first users is a cheap guess, which rules out many of the others.
+        count = 0
+        for divisor in _SAMPLE_DIVISORS:
+            count = _gather_gainers(terms, row, num_users // divisor, rate, gainers, users)
+            found = _iterate(gainers, 0, rate, table, revenues, order, buckets, chosen[:count])
+            rate = max(rate, found)
+        for place in range(count):
+            schedules[item, users[place]] = chosen[place]
+
+
+@inner_kernel
+def _gather_gainers(
+    terms: np.ndarray, row: int, first: int, rate: float, gainers: np.ndarray, users: np.ndarray
+) -> int:
+    """Of the `first` users, copy those who may meet (15) at this rate. Returns how many do."""
+    count = 0
+    for user in range(first):
+        users[count] = user
+        for term in (VALUE, AIRTIME, SERVICE):
+            gainers[term, 0, count] = terms[term, row, user]
+        count += terms[VALUE, row, user] > _SURELY_BELOW * rate * terms[AIRTIME, row, user]
+    return count
+
+
+@inner_kernel
+def _iterate(
+    terms: np.ndarray,
+    row: int,
+    rate: float,
+    table: np.ndarray,
+    revenues: np.ndarray,
+    order: np.ndarray,
+    buckets: Buckets,
+    schedule: np.ndarray,
+) -> float:
+    """Dinkelbach's method from this guess, on as many users as `schedule` has. Returns its rate."""
+    best_rate, own = 0.0, revenues[: len(schedule)]
+    _choose(schedule, order, 0)
+    while len(schedule):
+        _fill_revenues(terms, row, rate, own)
+        if best_rate > 0 and _still_best(schedule, own, rate, table):
+            break
+        size = best_prefix(own, rate, table[_SLOWDOWN], order, buckets)
+        new_rate = _rate_of(terms, row, order, size, table[_SLOWDOWN, size])
+        if not new_rate > best_rate:
+            break
+        _choose(schedule, order, size)
+        rate = best_rate = new_rate
+    return best_rate
 
 
 @inner_kernel
@@ -158,22 +204,6 @@ def _tabulate(curve: np.ndarray, degradation: float, table: np.ndarray) -> None:
         largest[last] = max(largest[last - 1], slow[last] - slow[last - 1])
     for size in range(last - 1, -1, -1):
         least[size] = min(least[size + 1], slow[size + 1] - slow[size])
-
-
-@inner_kernel
-def _best_prefix(revenues: np.ndarray, rate: float, table: np.ndarray, order: np.ndarray) -> int:
-    """The size of the best set, whose users it puts first in `order`. It sorts no further."""
-    count, size, lead = len(revenues), 1, 0.0  # the lead of the present prefix over the best
-    start_ranking(revenues, count, order)
-    next_ranked(revenues, count, order, 0)
-    for rank in range(1, count):
-        revenue = revenues[next_ranked(revenues, count, order, rank)]
-        if not revenue > rate * table[_LEAST_LATER_STEP, rank]:
-            break
-        lead += revenue - rate * (table[_SLOWDOWN, rank + 1] - table[_SLOWDOWN, rank])
-        if lead > 0:
-            size, lead = rank + 1, 0.0
-    return size
 
 
 @inner_kernel

@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
-from rows import Row, at_least
+from rows import Row, at_least, at_most, growth
 from scipy.optimize import linprog
 from timing import (
     Workload,
@@ -15,9 +17,15 @@ from timing import (
 )
 
 from mec_gym import Frame, allocate_rate, baselines
+from mec_gym.scenarios import Speeds
 from mec_gym.tables import duration
 
 RATE = "MecRate-v0"
+# Both are rounded from public measurements, which docs/servers.md credits.
+SHARED_GPU = Speeds(1 / np.array([1, 1.39, 1.92, 2.45, 3.09]))
+BATCHING = Speeds(
+    1 / np.interp(range(1, 65), 2 ** np.arange(7), [1, 1.02, 1.09, 1.18, 1.34, 1.69, 2.43])
+)
 
 
 def linprog_rate(frame: Frame, schedule: np.ndarray) -> float:
@@ -60,6 +68,33 @@ def delay_search() -> Iterator[Row]:
     yield from _proofs("delay", 1000, 100)
 
 
+def server_models() -> Iterator[Row]:
+    counts = np.arange(1, 10_001)
+    models: dict[str, dict[str, Any]] = {
+        "equal": {"sharing": "equal"},
+        "a shared GPU": {"sharing": SHARED_GPU},
+        "batching": {"sharing": BATCHING},
+        "linear": {"sharing": "linear", "degradation": 0.01},
+        "capped": {"sharing": "linear", "degradation": 0.001, "max_vms": 200},
+        "concave": {"sharing": Speeds(1 / np.sqrt(counts))},
+        "stepped": {"sharing": Speeds(1 / np.ceil(counts / 8))},
+    }
+    sizes, slowest = (10, 100, 1_000, 10_000, 100_000), []
+    for size in sizes:
+        frames = frames_of("MecRateCell-v0", 1_000_000 // size, num_users=size)
+        batches = [frames, *(frames.replace(**keywords) for keywords in models.values())]
+        paper, *others = seconds_per_item(
+            *(Workload(partial(baselines.optimal_rate, x), x.shape[0]) for x in batches)
+        )
+        seconds, name = max(zip(others, models, strict=True))
+        slowest.append(seconds)
+        yield at_most(f"optimal_rate, K = {size:,}: {name} / the paper's", seconds, paper, 2)
+    yield from growth("the slowest model, K", sizes[2:], slowest[2:])
+    for problem in ("energy", "delay"):
+        for name in ("equal", "a shared GPU", "batching"):
+            yield from _proofs(problem, 100, 200, f", {name}", **models[name])
+
+
 def _against_milp(problem: str, num_users: int, count: int, target: float) -> Row:
     frames = frames_of(f"Mec{problem.title()}Cell-v0", count, num_users=num_users)
     names = f"optimal_{problem}", f"milp_{problem}"
@@ -69,9 +104,13 @@ def _against_milp(problem: str, num_users: int, count: int, target: float) -> Ro
     return at_least(f"{' / '.join(names)}, K = {num_users}", ours, peer, target)
 
 
-def _proofs(problem: str, num_users: int, count: int) -> Iterator[Row]:
-    frames = frames_of(f"Mec{problem.title()}Cell-v0", count, num_users=num_users)
-    search, what = getattr(baselines, f"search_{problem}"), f"search_{problem}, K = {num_users:,}"
+def _proofs(
+    problem: str, num_users: int, count: int, note: str = "", **keywords: Any
+) -> Iterator[Row]:
+    frames = frames_of(f"Mec{problem.title()}Cell-v0", count, num_users=num_users, **keywords)
+    search = getattr(baselines, f"search_{problem}")
+    what = f"search_{problem}, K = {num_users:,}{note}"
+    search(frames[0])  # compiles
     seconds, proved = [], []
     for index in range(count):
         started = time.perf_counter()

@@ -21,7 +21,7 @@ from env_speed import (
 from reading import trace_loading, track_loading
 from rows import Row
 from scoring_speed import scoring
-from solver_speed import allocations, delay_search, energy_search
+from solver_speed import allocations, delay_search, energy_search, server_models
 from waiting import start_up
 
 from mec_gym.tables import Table
@@ -43,6 +43,7 @@ def main() -> None:
         threads,
         energy_search,
         delay_search,
+        server_models,
         pretrained_decisions,
         changing_sizes,
         forecast,

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 
 import mec_gym
 from mec_gym import Frame
+from mec_gym.scenarios import Speeds
 
 
 def airtime(frame):
@@ -16,8 +17,21 @@ def airtime(frame):
         return 1 / frame.uplink_rate + down
 
 
+def share_of_speed(frame, vms):
+    """What is left of a VM's speed while so many run, which is 1 over the slowdown."""
+    if vms > (frame.max_vms or np.inf):
+        return 0.0
+    if frame.sharing == "interference":
+        return (1 + frame.degradation) ** (1.0 - vms)
+    if frame.sharing == "linear":
+        return 1 / (1 + frame.degradation * (vms - 1))
+    speeds = [1] if frame.sharing == "equal" else frame.sharing.values
+    listed = min(vms, len(speeds))
+    return speeds[listed - 1] / speeds[0] * listed / vms
+
+
 def vm_speed(frame, schedule):
-    return frame.service_rate * (1 + frame.degradation) ** (1.0 - max(np.sum(schedule), 1))
+    return frame.service_rate * share_of_speed(frame, max(np.sum(schedule), 1))
 
 
 def bit_limits(objective, frame):
@@ -168,6 +182,23 @@ def wild_frame(rng, num_users, decades=2.0):
         fields = {name: values[twins] for name, values in fields.items()}
     degradation = rng.choice([0, 1e-3, 0.05, 0.2, 1.0], p=[0.15, 0.1, 0.3, 0.3, 0.15])
     return Frame(**fields, degradation=degradation, deadline=0.035 * 10 ** rng.uniform(-0.7, 0.7))
+
+
+def wild_server(rng, num_users):
+    """The keywords `sharing` and `max_vms`. A curve may end before `num_users`."""
+    steps = rng.choice([0.05, 0.3, 1.5]) * rng.random(rng.integers(num_users // 2, num_users + 1))
+    shapes = {
+        "concave": np.sort(steps)[::-1] ** 3,
+        "convex": np.sort(steps),
+        "flat": 0 * steps,
+        "stepped": 3 * steps * (rng.random(len(steps)) < 0.3),
+        "rough": steps,
+    }
+    sharing = str(rng.choice([*shapes, "concave", "stepped", "equal", "linear", "interference"]))
+    if sharing in shapes:
+        sharing = Speeds(7 / np.cumsum(np.r_[1, shapes[sharing]]))
+    cap = int(rng.integers(1, num_users + 1)) if rng.random() < 0.4 else None
+    return {"sharing": sharing, "max_vms": cap}
 
 
 def frames_of(env_id, count, **keywords):

@@ -48,7 +48,7 @@ def test_a_keyword_is_taken_just_where_its_table_says(env_id):
     words = {"every id", "the network" if network else "one server", config.objective}
     words.add(f"`{config['scenario']}`")
     values = {"scenario": config["scenario"], "render_mode": "ansi", "utility": count}
-    values |= {"farthest": 200, "task_bits": 1e5}
+    values |= {"farthest": 200, "task_bits": 1e5, "sharing": "equal"}
     for where, keywords in table("envs.md", "on", "keywords")[1:]:
         for name in names(keywords):
             keyword = {name: values.get(name, 1)}

@@ -26,6 +26,7 @@ SHRINK = {
     "reproduce": ["--realisations", "2"],
     "solve": [],
     "export": SCORING,
+    "calibrate": [],
     "list": [],
     "examples": [],
 }

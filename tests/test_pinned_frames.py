@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from mec_gym import Frame
+from mec_gym.model.frame import arrays_of
 from mec_gym.scenarios import (
     BUILT_IN,
     CELL,
@@ -15,6 +16,7 @@ from mec_gym.scenarios import (
     Normal,
     Radio,
     Sites,
+    Speeds,
     Tracks,
     Uniform,
     read_trace,
@@ -66,6 +68,7 @@ KINDS = {
     "drawn per frame": (ENERGY, distributions("frame")),
     "drawn per episode": (ENERGY, distributions("episode")),
     "trace": (ENERGY, trace),
+    "measured server": (ENERGY, CELL.replace(sharing=Speeds([1, 1 / 1.2]))),
     "sampler": ("MecRate-v0", OwnSampler()),
     "arrivals": (QUEUE, "cell"),
     "arrivals on a trace": (QUEUE, trace),
@@ -93,6 +96,7 @@ PINNED = {
     "drawn per frame": -61.368606,
     "drawn per episode": -36.817397,
     "trace": -30.894679,
+    "measured server": -43.982331,  # as on cell, since its d is the env's own
     "sampler": 15.072239,
     "arrivals": -31.201362,
     "arrivals on a trace": -27.900641,
@@ -116,7 +120,7 @@ def fingerprint(env):
     for seed in (0, None, 7, None):
         env.reset(seed=seed)
         for _ in range(12):
-            values += [np.ravel(each) for _, each in sorted(env.unwrapped.frame.as_dict().items())]
+            values += [np.ravel(each) for _, each in sorted(arrays_of(env.unwrapped.frame).items())]
             env.step(idle)
     logs = np.log1p(np.concatenate(values))
     return float(logs @ np.cos(np.arange(len(logs))))

@@ -281,6 +281,8 @@ def test_every_setting_of_the_network(tmp_path):
         "shadowing_db": ("'4 dB'", 4),
         "shadowing_distance": ("'20 m'", 20),
         "radio": ("{bandwidth = 1e7}", Radio(bandwidth=1e7)),
+        "sharing": ("'linear'", "linear"),
+        "max_vms": ("2", 2),
     }
     assert {*settings, "sites", "mobility"} == set(NETWORK_FIELDS)
     text = "base = 'network'\n" + "".join(f"{key} = {each[0]}\n" for key, each in settings.items())

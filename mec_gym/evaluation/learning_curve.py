@@ -17,6 +17,7 @@ from ..files.writing import json_text, refuse_existing, write_atomically
 from ..model.checks import check_version, whole_number
 from ..problems import EnvConfig
 from ..problems.actions import MAX_ENUMERATED_ACTIONS
+from ..problems.keywords import ServerKeyword
 from ..problems.metrics import SCORE
 from ..problems.utility import is_relative
 from .evaluator import VALIDATION_SEED, Evaluator
@@ -65,7 +66,7 @@ class LearningCurve:
         self.steps: list[int] = []
         self.values: list[float] = []
         self.metric = main_metric(given.config).name
-        setting = {"env": bare_id(given.config.env_id), **given.config.values, **given.extras}
+        setting = {"env": bare_id(given.config.env_id), **_keywords(given.config), **given.extras}
         self.setting = {name: setting_value(value) for name, value in setting.items()}
 
     @generators_restored()
@@ -172,6 +173,16 @@ def curve_point(evaluator: Evaluator, policy: Policy) -> tuple[float, int]:
             stacklevel=4,
         )
     return float(result.ratios[result.main_metric].over()), unproved
+
+
+def _keywords(config: EnvConfig) -> dict[str, Any]:
+    """The paper's server model is left out, so that curves of earlier releases compare equal."""
+    known, changed = config.problem.keyword_named, config.server.keywords
+    return {
+        name: value
+        for name, value in config.values.items()
+        if name in changed or not isinstance(known.get(name), ServerKeyword)
+    }
 
 
 def _points_of(curve: LearningCurve) -> Curve:

@@ -14,7 +14,9 @@ def rank_descending(keys: np.ndarray, count: int, order: np.ndarray, needed: int
     Equal keys keep their order. No key may be NaN.
     """
     if count > _SMALL:
-        _heap_select(keys, count, order, min(needed, count))
+        for position in range(count):
+            order[position] = count - 1 - position
+        sort_positions(keys, order[:count], min(needed, count))
         return
     # Counting has hardly a branch to mispredict.
     taken = 0
@@ -29,36 +31,15 @@ def rank_descending(keys: np.ndarray, count: int, order: np.ndarray, needed: int
 
 
 @subroutine
-def start_ranking(keys: np.ndarray, count: int, order: np.ndarray) -> None:
-    """Prepare `next_ranked`, for a caller who does not yet know how many keys it needs."""
-    rank_descending(keys, count, order, 0)
-
-
-@subroutine
-def next_ranked(keys: np.ndarray, count: int, order: np.ndarray, rank: int) -> int:
-    """Settle order[rank] and return it. Call it for the ranks 0, 1, 2, ... in turn."""
-    if count > _SMALL:
-        _pop(keys, order[count - 1 :: -1], count - 1 - rank)
-    return order[rank]
-
-
-@subroutine
-def _heap_select(keys: np.ndarray, count: int, order: np.ndarray, needed: int) -> None:
-    # The heap grows from the end of order[:count], so that its largest come out at the front.
-    heap = order[count - 1 :: -1]
-    for node in range(count):
-        heap[node] = node
+def sort_positions(keys: np.ndarray, positions: np.ndarray, needed: int) -> None:
+    """Move the `needed` of these positions with the largest keys to the front, largest first."""
+    # The heap grows from the end, so that its largest come out at the front.
+    heap, count = positions[::-1], len(positions)
     for node in range(count // 2 - 1, -1, -1):
         _sift_down(keys, heap, node, count)
     for size in range(count - 1, count - 1 - needed, -1):
-        _pop(keys, heap, size)
-
-
-@subroutine
-def _pop(keys: np.ndarray, heap: np.ndarray, size: int) -> None:
-    """Move the largest to heap[size], and leave a heap of `size` nodes before it."""
-    heap[0], heap[size] = heap[size], heap[0]
-    _sift_down(keys, heap, 0, size)
+        heap[0], heap[size] = heap[size], heap[0]
+        _sift_down(keys, heap, 0, size)
 
 
 @subroutine
