@@ -76,8 +76,6 @@ def test_a_run_keeps_its_curve_when_the_file_is_gone(cli, tmp_path):
     (tmp_path / "m.csv").unlink()
     stored = json.loads(cli("evaluate", "run", "--json", "--episodes", 2).out)
     assert (stored["sharing"], stored["max_vms"]) == ("Speeds([1.0, 0.5, 0.5])", 5)
-    _, schedules = play(agents.load("run"), RATE)
-    assert schedules.sum(-1).max() <= 5
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from reference import frames_of
 import mec_gym
 from mec_gym import Frame, Scenario, baselines
 from mec_gym.envs.registry import config_of
-from mec_gym.problems import Field, Keyword, Rate
+from mec_gym.problems import Field, Keyword, Rate, Step
 from mec_gym.scenarios import (
     Speeds,
     load_scenario,
@@ -213,6 +213,19 @@ def test_a_subclass_with_its_own_solve_must_opt_in(own_ids):
         )
         env.reset(seed=0), built_in.reset(seed=0)
         assert env.step([1] * 4)[1] == built_in.step([1] * 4)[1]
+
+
+def test_a_problem_from_scratch_may_ask_for_the_slowdown(own_ids):
+    def judge(self, config, block, rows, state, actions):
+        vms = actions.sum(-1)
+        return Step.of(vms / block.frames_at(rows, state).slowdown(vms), senders=vms)
+
+    env_id = register(Updates, judge=judge, supports_sharing=True)
+    env = gym.make(env_id, sharing=CURVE)
+    env.reset(seed=0)
+    assert env.step([1] * 4)[1] == 2
+    result = mec_gym.evaluate("offload_all", env_id, sharing=CURVE, **SHORT)
+    assert result.score == pytest.approx(2 / 2.4)  # three VMs are best
 
 
 def test_a_users_own_keyword_of_the_same_name_stays_theirs(own_ids):

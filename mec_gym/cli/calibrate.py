@@ -90,6 +90,8 @@ def calibrate(
         speeds, seconds = _read_curve(source, columns, where), {}
         rows = [{"vms": vms, "speed": x} for vms, x in enumerate(speeds.values, start=1)]
     parts = summary(speeds)
+    if seconds:
+        parts[-1] += " If the job computes in one thread, that is the number of cores."
     if out:
         plots = plot_files(speeds, seconds, _PLOTS)
         replace_files(out, {_TABLE: csv_text(rows, SPEEDS_FORMAT), **plots})

@@ -28,8 +28,7 @@ def summary(speeds: Speeds) -> list[Any]:
     return [
         Table(["jobs at once", "slowdown", "total throughput"], curve),
         Table(["sharing", "best d", "worst error"], models),
-        f"The total throughput is at most {totals.max():,.1f} times that of one job. If a job uses "
-        "one thread and only the CPU, that is the number of cores.",
+        f"The total throughput is at most {totals.max():,.1f} times that of one job.",
     ]
 
 
