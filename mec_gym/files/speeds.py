@@ -20,7 +20,7 @@ from .units import is_unit
 SPEEDS_FORMAT = 1  # of the table that `mec-gym calibrate` writes
 MAX_SPEED_ROWS = 1_000_000
 _DIMENSION_OF = {"speed": "ratio", "time": "time", "total": "ratio"}
-_VERSION = "format_version"
+_COUNT, _VERSION = "vms", "format_version"
 MOST_SPREAD = 1.25  # of the repeats at one count
 _MOST_SILENT_RISE = 1.1
 _VALUES_SHOWN = 10
@@ -61,7 +61,7 @@ def read_speeds(
         raise ValueError(f"path must name a file, got {reprlib.repr(path)}")
     if not isinstance(where, Mapping | None):
         raise ValueError(f"where must be a dict such as {{'Batch size': 8}}, got {where!r}")
-    count_key = "vms" if count is None else column_key("count", count)
+    count_key = _COUNT if count is None else column_key("count", count)
     wanted = {column_key("where", key): value for key, value in (where or {}).items()}
     given = {"speed": speed, "time": time, "total": total}
     table, kind, key = _open(Path(path), count_key, given, wanted)
@@ -102,21 +102,28 @@ def _open(
         raise ValueError(f"count and {next(iter(named))} are the same column, {count!r}")
     wanted: dict[Key, str | None] = {_VERSION: "count", **dict.fromkeys(where), count: "count"}
     wanted |= {key: _DIMENSION_OF[kind] for kind, key in keys.items()}
+    required = [key for key in (count, *named.values(), *where) if key != _COUNT]
     try:
-        table = Table(path, wanted, [count, *named.values(), *where], MAX_SPEED_ROWS)
+        table = Table(path, wanted, required, MAX_SPEED_ROWS)
     except NoHeaderError as error:
         raise error.suggesting({"count": count} | (named or {"speed": "speed"})) from None
     if _VERSION in table.columns:
         version = np.nan_to_num(table.numbers(_VERSION), nan=1).max()
         check_version(str(path), int(version), SPEEDS_FORMAT)
+    if count not in table.columns:
+        raise _unnamed(table, f"no column {_COUNT} with the number of jobs", "count")
     found = [kind for kind, key in keys.items() if key in table.columns]
     if len(found) != 1:
         has = f"columns for {' and '.join(found)}" if found else "no column speed, time or total"
-        raise ValueError(
-            f"{path} has {has}. Say which to use, with speed, time or total of read_speeds or of "
-            f"calibrate --from. Its other columns are {reprlib.repr(table.ignored)}."
-        )
+        raise _unnamed(table, has, "speed, time or total")
     return table, found[0], keys[found[0]]
+
+
+def _unnamed(table: Table, has: str, arguments: str) -> ValueError:
+    return ValueError(
+        f"{table.path} has {has}. Say which to use, with {arguments} of read_speeds or of "
+        f"calibrate --from. Its other columns are {table.ignored[:_VALUES_SHOWN]}."
+    )
 
 
 def _rows_where(table: Table, where: Mapping[Key, Any]) -> np.ndarray:
@@ -173,6 +180,8 @@ def _medians(counts: np.ndarray, values: np.ndarray, name: str) -> tuple[np.ndar
             f"there is no row for one job, which slowdowns are relative to. The least count is "
             f"{sizes[0]:,}."
         )
+    if len(sizes) == 1:
+        raise ValueError("one count alone is no curve, and all rows are for one job.")
     groups = np.split(values[order], starts[1:])
     for size, repeats in zip(sizes, groups, strict=True):
         if repeats.max() > MOST_SPREAD * repeats.min():
@@ -195,8 +204,7 @@ def _without_last_zeros(
             f"the value at {sizes[values.argmin()]:,} job(s) is 0. Only the highest counts may be."
         )
     if kept == 1:
-        zeros = " The others are 0, so set max_vms = 1 instead." if len(sizes) > 1 else ""
-        raise ValueError(f"one count alone is no curve, and only 1 job has a value.{zeros}")
+        raise ValueError("only one job alone has a value above 0. Set max_vms = 1 instead.")
     if kept < len(sizes):
         warn(
             f"{path}: from {sizes[kept]:,} jobs on the value is 0, so the curve ends at "
