@@ -68,6 +68,17 @@ def test_pretrained_energy_schedules_stay_feasible_and_useful(keywords):
     assert result.score > 0.7
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_users_who_save_the_least_are_removed_first():
+    links = {"uplink_rate": 1e9, "downlink_rate": 1e9, "output_ratio": 0.1, "service_rate": 5e7}
+    tasks = {"task_bits": 1e5, "cycles_per_bit": 100, "cpu_frequency": [1.5e9, 1e9, 2e9, 2e8]}
+    env = gym.make(ENERGY, num_users=4)
+    seen, _ = env.reset(options={"frame": mec_gym.Frame(**links, **tasks, degradation=0.01)})
+    assert agents.pretrained(ENERGY)(seen).all()
+    assert agents.pretrained(ENERGY, max_vms=3)(seen).tolist() == [1, 0, 1, 1]
+    assert agents.pretrained(ENERGY, max_vms=1)(seen).tolist() == [0, 0, 0, 1]  # it must offload
+
+
 @pytest.mark.slow
 def test_a_run_keeps_its_curve_when_the_file_is_gone(cli, tmp_path):
     (tmp_path / "m.csv").write_text("vms,speed\n1,1\n2,0.5\n3,0.5\n")
@@ -102,7 +113,7 @@ def test_each_problems_own_network_trains_under_a_capped_curve(tmp_path, env_id)
 
 @pytest.mark.slow
 def test_a_runs_graph_decides_as_its_network_does(tmp_path):
-    keywords = {"sharing": CURVE, "max_vms": 7}
+    keywords = {"sharing": CURVE, "max_vms": 4}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         policy = train(tmp_path / "run", ENERGY, init_from="pretrained", **keywords)

@@ -329,6 +329,19 @@ def test_the_timeline_shows_each_vm_at_its_slowed_speed():
     assert env.render() == paper.render()
 
 
+def test_a_vector_env_in_shards_keeps_the_model(monkeypatch):
+    whole = frames_of(RATE, 7, sharing=CURVE, max_vms=3)
+    monkeypatch.setattr("mec_gym.envs.shards._SHARD_SIZE", 20)
+    assert frames_of(RATE, 7, sharing=CURVE, max_vms=3) == whole
+
+
+def test_the_network_is_scored_against_the_bound_of_its_own_model():
+    # With one slot and free starts, the best slot reaches the bound.
+    short = {"episodes": 3, "episode_length": 1, "start_cost": 0, "num_users": 5}
+    result = mec_gym.evaluate("myopic_network", "MecNetwork-v0", sharing=CURVE, max_vms=1, **short)
+    assert result.score == pytest.approx(1)
+
+
 def test_the_planner_obeys_the_cap():
     env = gym.make("MecNetwork-v0", max_vms=1, start_cost=1e6)
     observation, _ = env.reset(seed=0)

@@ -116,6 +116,16 @@ def test_rate_oracles_agree_on_batches_with_many_users(seed, users):
         assert relaxed == pytest.approx(best, rel=1e-7)
 
 
+@pytest.mark.parametrize("users", [10, 20, 300])
+@pytest.mark.parametrize("batch", [2, 3, 5, 1000])
+@pytest.mark.parametrize("env_id", ["MecRate-v0", "MecRateCell-v0"])
+def test_optimal_rate_on_a_server_that_works_in_batches(env_id, batch, users):
+    speeds = Speeds(1 / (1 + 0.5 * (np.arange(users) // batch)))
+    frames = frames_of(env_id, 3000 // users, num_users=users, sharing=speeds)
+    best = value("rate", frames, baselines.dinkelbach(frames))
+    assert value("rate", frames, baselines.optimal_rate(frames)) == pytest.approx(best, rel=1e-9)
+
+
 @given(SEEDS, st.integers(25, 300), DECADES)
 def test_buckets_and_samples_lose_nothing_on_wild_frames(seed, users, decades):
     frame = wild(seed, users, decades)
@@ -215,6 +225,11 @@ def test_the_best_slot_equals_enumeration(seed, size, share):
     best = slot_objective(frame, all_placements(*size), share).max()
     found = slot_objective(frame, baselines.hysteresis(frame, share), share)
     assert found == pytest.approx(best, rel=1e-9)
+
+
+def test_the_local_search_empties_an_overfull_server():
+    frame = rough_network(0, (1, 30), 1e6).replace(hosted=np.ones((1, 30)), max_vms=3)
+    assert 0 < np.count_nonzero(baselines.myopic_network(frame)) <= 3
 
 
 @settings(max_examples=60)
