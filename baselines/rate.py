@@ -22,7 +22,7 @@ _SURELY_BELOW = 0.999  # times a rate, which may have been rounded up
 
 # Rows of the table that `_all_sizes` keeps, with a column for each number n of VMs. The step to n
 # is the slowdown of n VMs less that of n - 1.
-_SLOWDOWN, _LARGEST_STEP_SO_FAR, _LEAST_LATER_STEP = range(3)
+_SLOWDOWN, _LARGEST_STEP_SO_FAR = range(2)
 
 
 def dinkelbach(frame: Frame) -> np.ndarray:
@@ -130,7 +130,7 @@ def _all_sizes(
     buckets = new_buckets(num_users)
     gainers, users = np.empty((3, 1, num_users)), np.empty(num_users, np.uint32)
     chosen = np.empty(num_users, np.bool_)
-    table, tabulated = np.empty((3, num_users + 1)), -1.0
+    table, tabulated = np.empty((2, num_users + 1)), -1.0
     for item in range(len(rows)):
         row = rows[item]
         if shared[DEGRADATION, row] != tabulated:
@@ -194,28 +194,29 @@ def _iterate(
 
 @inner_kernel
 def _tabulate(curve: np.ndarray, degradation: float, table: np.ndarray) -> None:
-    slow, largest, least = table[_SLOWDOWN], table[_LARGEST_STEP_SO_FAR], table[_LEAST_LATER_STEP]
-    for size in range(len(slow)):
-        slow[size] = largest[size] = least[size] = np.inf
-    slow[0], largest[0], last = 1.0, 0.0, 0
-    while last + 1 < len(slow) and slow[last] < np.inf:
-        last += 1
-        slow[last] = slowdown(curve, degradation, last)
-        largest[last] = max(largest[last - 1], slow[last] - slow[last - 1])
-    for size in range(last - 1, -1, -1):
-        least[size] = min(least[size + 1], slow[size + 1] - slow[size])
+    slow, largest = table[_SLOWDOWN], table[_LARGEST_STEP_SO_FAR]
+    slow[0], largest[0] = 1.0, 0.0
+    for size in range(1, len(slow)):
+        if slow[size - 1] == np.inf:
+            slow[size] = largest[size] = np.inf
+        else:
+            slow[size] = slowdown(curve, degradation, size)
+            largest[size] = max(largest[size - 1], slow[size] - slow[size - 1])
 
 
 @inner_kernel
 def _still_best(schedule: np.ndarray, revenues: np.ndarray, rate: float, table: np.ndarray) -> bool:
-    """Whether sorting would surely give this set again. It spares the last pass."""
+    """Whether the best set at a lower rate is surely the best at this one. It spares the last pass.
+
+    No set that contains it can overtake it, since that takes more time, whose price has risen.
+    """
     size, weakest_in, strongest_out = 0, np.inf, -np.inf
     for user in range(len(schedule)):
         size += schedule[user]
         weakest_in = min(weakest_in, revenues[user] if schedule[user] else np.inf)
         strongest_out = max(strongest_out, -np.inf if schedule[user] else revenues[user])
     pays = size == 1 or weakest_in > rate * table[_LARGEST_STEP_SO_FAR, size]
-    return pays and strongest_out <= min(weakest_in, rate * table[_LEAST_LATER_STEP, size])
+    return pays and strongest_out <= weakest_in
 
 
 @inner_kernel

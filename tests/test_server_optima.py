@@ -126,6 +126,14 @@ def test_optimal_rate_on_a_server_that_works_in_batches(env_id, batch, users):
     assert value("rate", frames, baselines.optimal_rate(frames)) == pytest.approx(best, rel=1e-9)
 
 
+@pytest.mark.parametrize("users", [64, 300])
+def test_optimal_rate_where_the_first_guess_is_as_high_as_a_link_allows(users):
+    # VMs take almost no time, so the rate is just below the best link's.
+    frames = frames_of("MecRateCell-v0", 20, num_users=users, service_rate=1e11, sharing="linear")
+    best = value("rate", frames, baselines.dinkelbach(frames))
+    assert value("rate", frames, baselines.optimal_rate(frames)) == pytest.approx(best, rel=1e-9)
+
+
 @given(SEEDS, st.integers(25, 300), DECADES)
 def test_buckets_and_samples_lose_nothing_on_wild_frames(seed, users, decades):
     frame = wild(seed, users, decades)

@@ -93,8 +93,12 @@ def _kill_with_children(process: subprocess.Popen[bytes]) -> None:
         with suppress(ProcessLookupError, PermissionError):  # macOS raises the second if it is gone
             os.killpg(process.pid, signal.SIGKILL)
     elif process.poll() is None:
-        with suppress(OSError):
-            subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
+        import psutil  # Windows has no signal for a group of processes
+
+        with suppress(psutil.Error):
+            for child in psutil.Process(process.pid).children(recursive=True):
+                with suppress(psutil.Error):
+                    child.kill()
         process.kill()
 
 
