@@ -15,7 +15,7 @@ def rank_descending(keys: np.ndarray, count: int, order: np.ndarray, needed: int
     """
     if count > _SMALL:
         for position in range(count):
-            order[position] = count - 1 - position
+            order[position] = position
         sort_positions(keys, order[:count], min(needed, count))
         return
     # Counting has hardly a branch to mispredict.
