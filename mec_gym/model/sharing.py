@@ -78,7 +78,7 @@ class Speeds:
         source: the file that `read_speeds` read, or "". Tables and plots show it as the name.
     """
 
-    values: Sequence[float]
+    values: Sequence[float] | np.ndarray
     source = ""
 
     def __post_init__(self) -> None:
