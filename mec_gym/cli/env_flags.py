@@ -87,9 +87,8 @@ def _flag(keyword: Keyword, repeatable: bool, of_table: bool) -> inspect.Paramet
     if len(defaults) < len(BUILT_IN_PROBLEMS):
         text += f" Only for {', '.join(defaults)}."
     if isinstance(keyword, ServerKeyword):
-        text += f" Default: {keyword.default or 'no limit'}" + (
-            "." if of_table else ", or the env's own."
-        )
+        ending = "." if of_table else ", or the env's own."
+        text += f" Default: {keyword.default or 'no limit'}{ending}"
     elif of_table:
         text += f" Default: the table's column of this name, or else {keyword.default:g}."
     elif not isinstance(keyword.default, int | float) or len(set(defaults.values())) > 1:
