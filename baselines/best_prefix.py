@@ -51,8 +51,8 @@ def best_prefix(
     size, lead = least, 0.0  # the lead of the present prefix over the best
     for rank in range(least, most):
         lead += revenues[order[rank]] - rate * (slow[rank + 1] - slow[rank])
-        is_best = lead > 0
-        size, lead = rank + 1 if is_best else size, 0.0 if is_best else lead
+        if lead > 0:
+            size, lead = rank + 1, 0.0
     return size
 
 

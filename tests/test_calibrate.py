@@ -73,16 +73,14 @@ while sum(name.endswith(".started") for name in os.listdir()) not in (1, 2, 4, 7
 def test_a_run_lasts_until_its_last_copy_ends(cli):
     job = """
 import os, time
-try:
-    os.mkdir("first")
-except FileExistsError:
+for name in ("first", "second", "third"):
     try:
-        os.mkdir("second")
+        os.mkdir(name)
+        break
     except FileExistsError:
-        try:
-            os.mkdir("third")
-        except FileExistsError:
-            time.sleep(0.7)
+        pass
+else:
+    time.sleep(0.7)  # only the fourth copy
 """
     cli("calibrate", "--up-to", 2, "--repeats", 1, *PYTHON, job)
     with open("server/speeds.csv", newline="") as file:

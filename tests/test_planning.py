@@ -36,7 +36,7 @@ def under_way(env_id, envs=6, **keywords):
     for step in range(5):
         simulation.step(random_actions(config, envs, seed=step))
     torch.manual_seed(0)
-    network = PlanNetwork(features_of(config.problem), (16,) * 3, VIEWS[env_id])
+    network = PlanNetwork(features_of(config.problem), (16,) * 3, VIEWS[env_id], config.server)
     seen = torch.from_numpy(simulation.observations)
     return simulation, network, network.view(seen.unflatten(1, (config.num_users, -1)))
 
@@ -113,7 +113,8 @@ def test_a_user_makes_way_only_if_its_server_has_gained_users(first, placed):
 def drafted(envs, **keywords):
     """The same for a new `DraftNetwork`, with its prices and the moves from the running VMs."""
     simulation, _, view = under_way(NETWORK, envs, **keywords)
-    network = DraftNetwork(features_of(simulation.config.problem), (16,) * 3).requires_grad_(False)
+    features, server = features_of(simulation.config.problem), simulation.config.server
+    network = DraftNetwork(features, (16,) * 3, server).requires_grad_(False)
     network.critic.weight *= 10
     prices, _ = network.appraise(view, network.outside(view))
     return simulation, network, prices, Moves(view, prices, view.seen["hosted"])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ...model.sharing import PAPER_SERVER, ServerModel
+from ...model.sharing import ServerModel
 from .moves import CROWDS, Moves, Prices
 from .pairs import PairLayer
 from .plain import Network
@@ -92,9 +92,7 @@ class DraftNetwork(Network):
 
     view_type = PlacementView
 
-    def __init__(
-        self, references: References, hidden: Sequence[int], server: ServerModel = PAPER_SERVER
-    ) -> None:
+    def __init__(self, references: References, hidden: Sequence[int], server: ServerModel) -> None:
         super().__init__()
         self._server = server
         self._references, wide, narrow = dict(references), hidden[0], (hidden[0] + 1) // 2

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, pad, softplus
 
-from ...model.sharing import PAPER_SERVER, ServerModel
+from ...model.sharing import ServerModel
 from ..recipes import ViewName
 from .pairs import PairLayer, UserLayer
 from .plain import Network
@@ -151,11 +151,7 @@ class PlanNetwork(Network):
     """
 
     def __init__(
-        self,
-        references: References,
-        hidden: Sequence[int],
-        view: ViewName,
-        server: ServerModel = PAPER_SERVER,
+        self, references: References, hidden: Sequence[int], view: ViewName, server: ServerModel
     ) -> None:
         super().__init__()
         self._server = server

@@ -48,9 +48,12 @@ def hosts_of(frame: Frame) -> np.ndarray:
 
     A server with more than `max_vms` counts as empty, as no single move would improve it.
     """
+    hosts, server = last_placement(frame) - 1, server_of(frame)
+    if server.max_vms is None:
+        return hosts
     hosted = np.asarray(frame.hosted, np.bool_)
-    is_overfull = server_of(frame).is_over_limit(hosted.sum(axis=-1, keepdims=True))
-    return np.where((hosted & is_overfull).any(axis=-2), NOWHERE, last_placement(frame) - 1)
+    is_over_limit = server.is_over_limit(hosted.sum(axis=-1, keepdims=True))
+    return np.where((hosted & is_over_limit).any(axis=-2), NOWHERE, hosts)
 
 
 @kernel

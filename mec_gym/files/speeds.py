@@ -131,8 +131,8 @@ def _rows_where(table: Table, where: Mapping[Key, Any]) -> np.ndarray:
     rows = np.arange(len(table.row_numbers))
     for done, (key, value) in enumerate(where.items()):
         texts = np.array(table.texts(key), object)[rows]
-        present = list(dict.fromkeys(texts))
-        fitting = {text for text in present if _comparable(text) == _comparable(value)}
+        present, wanted = list(dict.fromkeys(texts)), _comparable(value)
+        fitting = {text for text in present if _comparable(text) == wanted}
         if not fitting:
             shown = ", ".join(map(reprlib.repr, present[:_VALUES_SHOWN]))
             shown += ", ..." if len(present) > _VALUES_SHOWN else ""

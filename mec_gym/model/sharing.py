@@ -1,6 +1,5 @@
 """Server models: how much VMs slow each other, and how many may run. See docs/servers.md."""
 
-import dataclasses
 import json
 import os
 import pkgutil
@@ -239,8 +238,12 @@ class ServerModel:
     @property
     def keywords(self) -> dict[str, Any]:
         """Those of the two keywords that differ from their defaults."""
-        fields = dataclasses.fields(self)
-        return {x.name: getattr(self, x.name) for x in fields if getattr(self, x.name) != x.default}
+        keywords: dict[str, Any] = {}
+        if self.sharing != INTERFERENCE:
+            keywords["sharing"] = self.sharing
+        if self.max_vms is not None:
+            keywords["max_vms"] = self.max_vms
+        return keywords
 
     @property
     def stored_keywords(self) -> dict[str, Any]:

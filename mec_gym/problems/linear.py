@@ -44,7 +44,7 @@ class LinearProgram(Declarations):
 
     def _build_program(self, frame: Frame) -> Program:
         fields, server = self._fields_of(frame), server_of(frame)
-        if server.keywords and not self.supports_sharing:
+        if not self.supports_sharing and server.keywords:
             names = " and ".join(server.keywords)
             raise ValueError(f"This frame sets {names}, but {self.why_no_sharing}.")
         return self.program(fields, frame.shape).under(server)

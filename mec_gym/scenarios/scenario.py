@@ -168,7 +168,9 @@ def without_old_degradation(changes: dict[str, Any]) -> dict[str, Any]:
 
 def with_env_values(scenario: AnyScenario, **values: Any) -> AnyScenario:
     """The scenario to draw an env's frames from. The env itself holds the server model."""
-    return dataclasses.replace(scenario, sharing=None, max_vms=None).replace(**values)
+    if scenario.sharing is not None or scenario.max_vms is not None:  # a copy checks all fields
+        scenario = dataclasses.replace(scenario, sharing=None, max_vms=None)
+    return scenario.replace(**values)
 
 
 def store_server(scenario: Any) -> None:

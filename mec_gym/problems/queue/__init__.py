@@ -129,8 +129,8 @@ class Queue(Problem):
     def judge(
         self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
     ) -> Step:
-        program = Program(*(planes.take(rows, axis=1) for planes in block.program))
-        program.server = block.program.server
+        terms, shared = (planes.take(rows, axis=1) for planes in block.program)
+        program = Program(terms, shared).under(block.program.server)
         program.terms[HIGH] = state["backlog"]
         bits, outcomes = self.solve(program, np.arange(len(rows)), actions)
         arrived = block.fields["arrived"].take(rows, axis=0)
