@@ -11,7 +11,7 @@ DEADLINE_MARGIN = 2e-5  # as a share of the deadline, for the observation's roun
 def trimmed(
     schedules: np.ndarray, seen: np.ndarray, settings: Settings, server: ServerModel
 ) -> np.ndarray:
-    """The schedules (batch, K), less the optional users who are too many to meet the deadline.
+    """The schedules (batch, K), with optional users removed until each meets the deadline.
 
     Those whose VMs save the least energy per second are removed first. `seen` holds the
     observations (batch, K, features), and `settings` are those of the network's run.

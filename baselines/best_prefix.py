@@ -1,8 +1,8 @@
-"""The set with the most revenue less R times its slowdown: one step of Dinkelbach's method.
+"""The set with the most revenue minus R times its slowdown: one step of Dinkelbach's method.
 
 The best set of each size has the highest revenues, so the best of all is a prefix in their order.
-Sorting everyone would take most of the time. So many users are first counted into buckets of
-similar revenue. That bounds each prefix's value, and only the buckets where the best may end are
+Sorting all users would take most of the time. Instead they are counted into buckets of similar
+revenue, which bounds each prefix's value. Only the buckets in which the best prefix may end are
 sorted.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from ..model.compiled import inner_kernel, kernel, subroutine
 from ..model.ranking import rank_descending, sort_positions
 
-_FEW_USERS = 24  # are sorted whole
+_FEW_USERS = 24  # up to this many, all users are sorted
 _USERS_PER_BUCKET = 2
 _ROUNDING = 1e-6  # of a bucket's width
 
@@ -48,7 +48,7 @@ def best_prefix(
     else:
         least, most = 1, count
         rank_descending(revenues, count, order, count)
-    size, lead = least, 0.0  # the lead of the present prefix over the best
+    size, lead = least, 0.0  # the present prefix's value minus the best one's
     for rank in range(least, most):
         lead += revenues[order[rank]] - rate * (slow[rank + 1] - slow[rank])
         if lead > 0:
@@ -71,8 +71,8 @@ def _sort_where_it_may_end(
     for bucket in range(last + 1):
         counts[bucket], sums[bucket] = 0, 0.0
     for user in range(len(revenues)):
-        depth = min((1.0 - revenues[user] / largest) * last, last - 1)
-        of_user[user] = int(depth) if revenues[user] > 0 else last
+        position = min((1.0 - revenues[user] / largest) * last, last - 1)
+        of_user[user] = int(position) if revenues[user] > 0 else last
     for user in range(len(revenues)):
         counts[of_user[user]] += 1
         sums[of_user[user]] += revenues[user]

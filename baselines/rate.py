@@ -16,12 +16,12 @@ from ..problems import RATE
 from .best_prefix import Buckets, best_prefix, new_buckets
 
 MAX_DINKELBACH_USERS = 5_000
-_MANY_USERS = 64
-_SAMPLE_DIVISORS = (64, 8, 1)  # from so many users on, the first 1/64 and 1/8 are solved first
-_SURELY_BELOW = 0.999  # times a rate, which may have been rounded up
+_MANY_USERS = 64  # with this many or more, samples of the users are solved first
+_SAMPLE_DIVISORS = (64, 8, 1)  # the first 1/64 of the users, the first 1/8, and then all
+_SURELY_BELOW = 0.999  # a factor on a rate, since the rate may have been rounded up
 
 # Rows of the table that `_all_sizes` keeps, with a column for each number n of VMs. The step to n
-# is the slowdown of n VMs less that of n - 1.
+# is the slowdown of n VMs minus that of n - 1.
 _SLOWDOWN, _LARGEST_STEP_SO_FAR = range(2)
 
 
@@ -128,7 +128,7 @@ def _all_sizes(
     num_users = terms.shape[2]
     revenues, order = np.empty(num_users), np.empty(num_users + 1, np.uint32)
     buckets = new_buckets(num_users)
-    gainers, users = np.empty((3, 1, num_users)), np.empty(num_users, np.uint32)
+    candidates, users = np.empty((3, 1, num_users)), np.empty(num_users, np.uint32)
     chosen = np.empty(num_users, np.bool_)
     table, tabulated = np.empty((2, num_users + 1)), -1.0
     for item in range(len(rows)):
@@ -144,23 +144,23 @@ def _all_sizes(
         # The best rate of the first users is a cheap guess, which rules out many of the others.
         count = 0
         for divisor in _SAMPLE_DIVISORS:
-            count = _gather_gainers(terms, row, num_users // divisor, rate, gainers, users)
-            found = _iterate(gainers, 0, rate, table, revenues, order, buckets, chosen[:count])
+            count = _copy_candidates(terms, row, num_users // divisor, rate, candidates, users)
+            found = _iterate(candidates, 0, rate, table, revenues, order, buckets, chosen[:count])
             rate = max(rate, found)
         for place in range(count):
             schedules[item, users[place]] = chosen[place]
 
 
 @inner_kernel
-def _gather_gainers(
-    terms: np.ndarray, row: int, first: int, rate: float, gainers: np.ndarray, users: np.ndarray
+def _copy_candidates(
+    terms: np.ndarray, row: int, first: int, rate: float, candidates: np.ndarray, users: np.ndarray
 ) -> int:
     """Of the `first` users, copy those who may meet (15) at this rate. Returns how many do."""
     count = 0
     for user in range(first):
         users[count] = user
         for term in (VALUE, AIRTIME, SERVICE):
-            gainers[term, 0, count] = terms[term, row, user]
+            candidates[term, 0, count] = terms[term, row, user]
         count += terms[VALUE, row, user] > _SURELY_BELOW * rate * terms[AIRTIME, row, user]
     return count
 
@@ -206,9 +206,9 @@ def _tabulate(curve: np.ndarray, degradation: float, table: np.ndarray) -> None:
 
 @inner_kernel
 def _still_best(schedule: np.ndarray, revenues: np.ndarray, rate: float, table: np.ndarray) -> bool:
-    """Whether the best set at a lower rate is surely the best at this one. It spares the last pass.
+    """Whether the best set at a lower rate is surely the best at this rate, with no sorting.
 
-    No set that contains it can overtake it, since that takes more time, whose price has risen.
+    A superset cannot become better, since it takes more time, and the price of time has risen.
     """
     size, weakest_in, strongest_out = 0, np.inf, -np.inf
     for user in range(len(schedule)):

@@ -105,14 +105,14 @@ class Settings(BaseModel):
     @classmethod
     def _check_server(cls, server: dict[str, Value]) -> dict[str, Value]:
         sharing = str(server.get("sharing", INTERFERENCE))
-        is_whole = sharing in MODEL_NAMES or is_speeds_text(sharing)  # so that no file is read
-        if not is_whole or not server.keys() <= {*SERVER_KEYWORDS}:
-            raise ValueError("this is no server model")
+        needs_no_file = sharing in MODEL_NAMES or is_speeds_text(sharing)
+        if not needs_no_file or not server.keys() <= {*SERVER_KEYWORDS}:
+            raise ValueError("this is not a valid server model")
         return ServerModel.of(**server).stored_keywords
 
     @property
     def server_model(self) -> ServerModel:
-        """That of the run's env. Its network computes the slowdown from it."""
+        """The server model of the run's env, from which its network computes the slowdown."""
         return ServerModel.of(**self.server)
 
     def misfit(self, config: EnvConfig, shape: tuple[int, ...] = ()) -> str:

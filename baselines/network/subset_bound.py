@@ -170,7 +170,7 @@ def _highest_line(
         size += state[user] == _IN
         gainers += (state[user] == _FREE) & (profit > 0)
     rank_descending(profits, gainers, order, gainers)
-    fixed, lead = size, 0.0  # the lead of the present prefix over the best
+    fixed, lead = size, 0.0  # the present prefix's value minus the best one's
     for rank in range(gainers):
         place = fixed + rank
         members[place] = gaining[order[rank]]

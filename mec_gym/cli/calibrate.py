@@ -129,7 +129,7 @@ def _measure(
 ) -> dict[int, list[float]]:
     """The seconds of each run, by its number of copies."""
     seconds: dict[int, list[float]] = defaultdict(list)
-    # A first run fills the caches. The counts take turns, so that a busy minute harms no median.
+    # The first run is a warm-up. The counts take turns, so that other load affects them alike.
     counts = [1] + list(range(1, up_to + 1)) * repeats
     try:
         with stoppable("No file was written."), progress_bar("Measuring", sum(counts)) as bar:

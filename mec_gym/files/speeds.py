@@ -37,7 +37,8 @@ def read_speeds(
     """Read how fast jobs ran side by side, for the keyword `sharing`.
 
     Repeats give their median, and gaps in the counts are interpolated linearly in the slowdown. A
-    speed that rises with the count is flattened. Zeros at the highest counts end the curve.
+    speed that rises with the count is replaced by the lowest one before it. Zeros at the highest
+    counts end the curve.
 
     Args:
         path: a CSV or .xlsx table, of up to 1,000,000 rows.
@@ -81,8 +82,8 @@ def curve_through(sizes: np.ndarray, speeds: np.ndarray, source: str) -> Speeds:
     if rises.max() > _MOST_SILENT_RISE:
         warn(
             f"{source}: at {sizes[rises.argmax()]:,} jobs each is {rises.max() - 1:.0%} faster "
-            "than at fewer jobs. A VM never gains from others, so the curve is flattened there. Is "
-            "this the total throughput, or a time?"
+            "than at fewer jobs. A job's speed must not rise with the count, so the lower speed is "
+            "used. Is this column the total throughput, or a time?"
         )
     slowdowns = np.interp(np.arange(1, sizes[-1] + 1), sizes, speeds[0] / flattened)
     curve = Speeds(np.minimum.accumulate(1 / slowdowns).tolist())  # also after rounding
@@ -111,15 +112,15 @@ def _open(
         version = np.nan_to_num(table.numbers(_VERSION), nan=1).max()
         check_version(str(path), int(version), SPEEDS_FORMAT)
     if count not in table.columns:
-        raise _unnamed(table, f"no column {_COUNT} with the number of jobs", "count")
+        raise _column_error(table, f"no column {_COUNT} with the number of jobs", "count")
     found = [kind for kind, key in keys.items() if key in table.columns]
     if len(found) != 1:
         has = f"columns for {' and '.join(found)}" if found else "no column speed, time or total"
-        raise _unnamed(table, has, "speed, time or total")
+        raise _column_error(table, has, "speed, time or total")
     return table, found[0], keys[found[0]]
 
 
-def _unnamed(table: Table, has: str, arguments: str) -> ValueError:
+def _column_error(table: Table, has: str, arguments: str) -> ValueError:
     return ValueError(
         f"{table.path} has {has}. Say which to use, with {arguments} of read_speeds or of "
         f"calibrate --from. Its other columns are {table.ignored[:_VALUES_SHOWN]}."

@@ -36,7 +36,7 @@ _BUILT_IN = frozenset(FRAME_FIELDS)
 
 def declare_field(name: str, per_frame: bool, most: float | None = None) -> None:
     """Let frames hold a further field, or raise if `Frame` has another use for its name."""
-    is_in_use = hasattr(Frame, name) and name != "slowdown"  # users had that name before we did
+    is_in_use = hasattr(Frame, name) and name != "slowdown"  # released programs may use this name
     if is_in_use or (name in _BUILT_IN and PER_FRAME[name] != per_frame):
         raise ValueError(f"A field cannot be named {name!r}, as that is in use. Choose another.")
     if PER_FRAME.setdefault(name, per_frame) != per_frame:
@@ -71,7 +71,7 @@ class Frame:
         start_cost: for the network, the price of starting a VM, in weighted bit/s.
         sharing: how VMs slow each other, for the whole batch: "interference" (the default),
             "linear", "equal", a `Speeds`, or the path of a table of speeds.
-        max_vms: the most VMs that a server runs. If more are asked of it, it computes nothing.
+        max_vms: the most VMs that a server runs. With more scheduled, it computes nothing.
         **own: further fields that a problem declares, such as the delay problem's `energy_weight`.
 
     Raises:
@@ -207,7 +207,7 @@ class Frame:
         return self.shape[-1]
 
     def slowdown(self, vms: ArrayLike) -> Any:
-        """How many times slower a VM runs as one of so many. It is infinite above `max_vms`.
+        """How many times slower each VM is while `vms` of them run. Infinite above `max_vms`.
 
         Args:
             vms: a whole number, or an array of them that broadcasts with the batch axes.

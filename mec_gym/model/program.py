@@ -39,7 +39,7 @@ class _Planes(NamedTuple):
 class Program(_Planes):
     """The terms of many frames, a row each, and the one server model of all of them.
 
-    The model is no third item of the tuple, since users' problems unpack and build pairs.
+    The model is not a third item of the tuple, since users' problems unpack it as a pair.
     """
 
     server: ServerModel = PAPER_SERVER

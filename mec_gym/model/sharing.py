@@ -67,7 +67,7 @@ class Fit(NamedTuple):
 class Speeds:
     """A measured server, for the keyword `sharing`: the speed of each VM while 1, 2, 3, ... run.
 
-    The slowdown of n VMs is the first value over the nth. Past the last value, the total
+    The slowdown of n VMs is the first value divided by the nth. Past the last value, the total
     throughput stays the same.
 
     Args:
@@ -87,7 +87,7 @@ class Speeds:
                 f"Speeds takes a list of 1 to {MAX_SPEEDS:,} numbers, got shape {speeds.shape}"
             )
         if (quantities("Speeds", speeds) == 0).any():
-            raise ValueError("Speeds must be above 0. To allow only so many VMs, set max_vms.")
+            raise ValueError("Speeds must be above 0. To limit the number of VMs, set max_vms.")
         if len(rises := np.flatnonzero(np.diff(speeds) > 0)):
             count = rises[0] + 1
             raise ValueError(
@@ -105,7 +105,7 @@ class Speeds:
         return self.values[0] / np.array(self.values)
 
     def fit(self, formula: str = INTERFERENCE) -> Fit:
-        """The best d of "interference" or "linear": that of the least worst relative error."""
+        """The d of "interference" or "linear" that minimises the largest relative error."""
         if formula not in FORMULAS:
             raise unknown("formula", formula, FORMULAS)
         return _fit(self, formula)
@@ -251,7 +251,7 @@ class ServerModel:
         return {name: speeds_as_text(value) for name, value in self.keywords.items()}
 
     def slowdown(self, degradation: ArrayLike, sizes: ArrayLike) -> np.ndarray:
-        """The slowdown of so many VMs. The two arguments broadcast."""
+        """The slowdown of each of `sizes` VMs. The two arguments broadcast."""
         shape = np.broadcast_shapes(np.shape(degradation), np.shape(sizes))
         out = np.empty(shape)
         arrays = np.full(shape, degradation, np.float64), np.full(shape, sizes, np.int64), out
@@ -268,7 +268,7 @@ class ServerModel:
                 )
 
     def is_over_limit(self, sizes: ArrayLike) -> np.ndarray:
-        """Whether so many VMs are more than `max_vms`."""
+        """Whether each of these numbers of VMs is above `max_vms`."""
         return np.greater(sizes, self.max_vms or np.inf)
 
 

@@ -215,7 +215,7 @@ SHARING = ServerKeyword(
 MAX_VMS = ServerKeyword(
     "max_vms",
     None,
-    "The most VMs that a server runs. If more are asked of it, nothing is offloaded to it.",
+    "The most VMs that a server runs. If more are scheduled, nothing is offloaded to it.",
     kind=int,
     least=1,
     most=MAX_USERS,
