@@ -2,6 +2,17 @@
 
 from ..problems.energy import minimum_deadline, user_classes
 from .ahead import look_ahead
+from .binary.exact import (
+    exhaustive_delay_binary,
+    exhaustive_energy_binary,
+    milp_delay_binary,
+    milp_energy_binary,
+    optimal_delay_binary,
+    optimal_energy_binary,
+    search_delay_binary,
+    search_energy_binary,
+)
+from .binary.rules import greedy_delay_binary, greedy_energy_binary
 from .delay.exact import exhaustive_delay, milp_delay, optimal_delay, search_delay
 from .delay.rules import all_local, greedy_delay, slowest_first
 from .energy import greedy_energy, milp_energy, optimal_energy, search_energy
@@ -24,6 +35,7 @@ from .rate_rules import (
     homogeneous_users,
     no_interference,
 )
+from .ratio import fixed_ratio, greedy_delay_ratio, optimal_delay_ratio, search_delay_ratio
 from .relaxation import lp_relaxation
 from .search import SearchResult, UnprovedWarning
 from .simple import (
@@ -44,12 +56,18 @@ __all__ = [
     "best_prefix_by_transmission",
     "dinkelbach",
     "exhaustive_delay",
+    "exhaustive_delay_binary",
     "exhaustive_energy",
+    "exhaustive_energy_binary",
     "exhaustive_queue",
     "exhaustive_rate",
+    "fixed_ratio",
     "forecast",
     "greedy_delay",
+    "greedy_delay_binary",
+    "greedy_delay_ratio",
     "greedy_energy",
+    "greedy_energy_binary",
     "greedy_rate",
     "homogeneous_transmission",
     "homogeneous_users",
@@ -58,7 +76,9 @@ __all__ = [
     "lp_relaxation",
     "max_weight",
     "milp_delay",
+    "milp_delay_binary",
     "milp_energy",
+    "milp_energy_binary",
     "minimum_deadline",
     "myopic_network",
     "nearest_server",
@@ -67,14 +87,20 @@ __all__ = [
     "offload_all",
     "offload_backlogged",
     "optimal_delay",
+    "optimal_delay_binary",
+    "optimal_delay_ratio",
     "optimal_energy",
+    "optimal_energy_binary",
     "optimal_queue",
     "optimal_rate",
     "plan_in_hindsight",
     "random_placement",
     "random_schedule",
     "search_delay",
+    "search_delay_binary",
+    "search_delay_ratio",
     "search_energy",
+    "search_energy_binary",
     "search_queue",
     "slowest_first",
     "user_classes",

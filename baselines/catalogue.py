@@ -17,8 +17,10 @@ from ..problems import PROBLEMS, RATE, EnvConfig, Problem, ancestors_of
 from ..problems.declarations import check_declarations
 from ..problems.metrics import SCORE, Metric
 from ..problems.utility import Utility
-from . import energy, queue, rate, rate_rules, relaxation, simple
+from . import energy, queue, rate, rate_rules, ratio, relaxation, simple
 from .ahead import look_ahead
+from .binary import exact as binary
+from .binary import rules as binary_rules
 from .delay import exact as delay
 from .delay import rules as delay_rules
 from .network import forecast, hindsight, rules
@@ -227,6 +229,38 @@ CATALOGUE = {
             _oracle(delay.exhaustive_delay, _BY_NAME_ONLY),
         ),
         Reference("optimal_delay", delay.search_delay),
+    ),
+    "energy_binary": Entry(
+        (
+            _oracle(binary.optimal_energy_binary),
+            Baseline(binary_rules.greedy_energy_binary, delay_rules.MAX_RULE_USERS),
+            *_NAIVE,
+            Baseline(delay_rules.all_local),
+            _oracle(binary.milp_energy_binary, _BY_NAME_ONLY),
+            _oracle(binary.exhaustive_energy_binary, _BY_NAME_ONLY),
+        ),
+        Reference("optimal_energy_binary", binary.search_energy_binary),
+    ),
+    "delay_binary": Entry(
+        (
+            _oracle(binary.optimal_delay_binary),
+            Baseline(binary_rules.greedy_delay_binary, delay_rules.MAX_RULE_USERS),
+            *_NAIVE,
+            Baseline(delay_rules.all_local),
+            _oracle(binary.milp_delay_binary, _BY_NAME_ONLY),
+            _oracle(binary.exhaustive_delay_binary, _BY_NAME_ONLY),
+        ),
+        Reference("optimal_delay_binary", binary.search_delay_binary),
+    ),
+    "delay_ratio": Entry(
+        (
+            _oracle(ratio.optimal_delay_ratio),
+            Baseline(ratio.greedy_delay_ratio, delay_rules.MAX_RULE_USERS),
+            Baseline(ratio.fixed_ratio),
+            *_NAIVE,
+            Baseline(delay_rules.all_local),
+        ),
+        Reference("optimal_delay_ratio", ratio.search_delay_ratio),
     ),
 }
 

@@ -1,5 +1,7 @@
 """Schedules for (P2): the exact search, Algorithm 2 and the paper's mixed-integer programs."""
 
+from functools import partial
+
 import numpy as np
 
 from ..model.compiled import inner_kernel
@@ -122,8 +124,9 @@ def milp_energy(frame: Frame, time_limit: float | None = None) -> np.ndarray:
     Warns:
         UnprovedWarning: if the time ran out before a proof.
     """
-    required = ENERGY.program_of(frame).terms[LOW] > 0
-    result = best_of_all_sizes(ENERGY, frame, time_limit, _milp_of_size, required)
+    program = ENERGY.program_of(frame)
+    milp_of, required = partial(_milp_of_size, program), program.terms[LOW] > 0
+    result = best_of_all_sizes(ENERGY, frame, time_limit, milp_of, required)
     return result.schedule_or_warning("search_energy")
 
 

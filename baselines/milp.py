@@ -10,7 +10,6 @@ import numpy as np
 from ..model.allocation import FEASIBLE, OBJECTIVE
 from ..model.checks import check_size
 from ..model.frame import Frame
-from ..model.program import Program
 from ..problems import Problem
 from .search import SearchResult, seconds_of
 
@@ -35,12 +34,12 @@ def best_of_all_sizes(
     problem: Problem,
     frame: Frame,
     time_limit: float | None,
-    milp_of: Callable[[Program, int, int], Milp | None],
+    milp_of: Callable[[int, int], Milp | None],
     required: np.ndarray | bool = False,
 ) -> SearchResult:
     """The schedules of the least objective, with no objective or bound.
 
-    `milp_of(program, row, size)` is None if no set of that size is feasible. `required` are the
+    `milp_of(row, size)` is None if no set of that size is feasible. `required` are the
     users (frames, K) who must be scheduled, and the answer where nothing is feasible.
     """
     users, name = frame.num_users, problem.name
@@ -53,7 +52,7 @@ def best_of_all_sizes(
             continue
         found, end = [least], time.perf_counter() + seconds
         for size in range(max(least.sum(), 1), min(users, program.server.max_vms or users) + 1):
-            if (milp := milp_of(program, row, size)) is None:
+            if (milp := milp_of(row, size)) is None:
                 continue
             schedule, proved[row] = _solve(milp, users, size, end - time.perf_counter())
             found += [] if schedule is None else [schedule]

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..model.checks import quantity
 from ..model.frame import Frame
+from ..model.program import Program
 from ..model.threads import run_batch
 from ..problems import Problem
 from . import branch_and_bound
@@ -96,13 +97,18 @@ def _slices(seconds: float, by_work: bool) -> Iterator[None]:
 
 
 def search(
-    problem: Problem, frame: Frame, time_limit: float | None, way: ModuleType = branch_and_bound
+    problem: Problem,
+    frame: Frame,
+    time_limit: float | None,
+    way: ModuleType = branch_and_bound,
+    program: Program | None = None,
 ) -> SearchResult:
     """The best schedule found, and how far the proof got.
 
     `way` has the five functions that are called here. The default's are for the bounded program.
+    They work on `program`, which by default is the problem's own.
     """
-    program, seconds = problem.program_of(frame), seconds_of(time_limit)
+    program, seconds = program or problem.program_of(frame), seconds_of(time_limit)
     frames, num_users = program.terms.shape[1:]
     nodes = max(_WORK_PER_SLICE // num_users, 1) if seconds else 1
     schedules, proved = np.empty((frames, num_users), np.bool_), np.empty(frames, np.bool_)

@@ -18,6 +18,8 @@ from .model.threads import set_num_threads
 from .problems import PROBLEMS
 from .problems.delay import allocate_delay
 from .problems.energy import allocate_energy
+from .problems.given_shares.delay import allocate_delay_binary, allocate_delay_ratio
+from .problems.given_shares.energy import allocate_energy_binary
 from .problems.network import allocate_network
 from .problems.queue import allocate_queue
 from .problems.rate import allocate_rate
@@ -36,7 +38,10 @@ __all__ = [
     "Method",
     "Scenario",
     "allocate_delay",
+    "allocate_delay_binary",
+    "allocate_delay_ratio",
     "allocate_energy",
+    "allocate_energy_binary",
     "allocate_network",
     "allocate_queue",
     "allocate_rate",

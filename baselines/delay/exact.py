@@ -1,5 +1,7 @@
 """The optimum of the delay problem: by search, by mixed-integer programs, and by enumeration."""
 
+from functools import partial
+
 import numpy as np
 
 from ...model.frame import Frame
@@ -68,8 +70,8 @@ def milp_delay(frame: Frame, time_limit: float | None = None) -> np.ndarray:
     Warns:
         UnprovedWarning: if the time ran out before a proof.
     """
-    result = best_of_all_sizes(DELAY, frame, time_limit, _milp_of_size)
-    return result.schedule_or_warning("search_delay")
+    milp_of = partial(_milp_of_size, DELAY.program_of(frame))
+    return best_of_all_sizes(DELAY, frame, time_limit, milp_of).schedule_or_warning("search_delay")
 
 
 def _milp_of_size(program: Program, row: int, size: int) -> Milp | None:

@@ -39,6 +39,14 @@ def _one_server(cell: str, paper: str) -> tuple[Setting, ...]:
     )
 
 
+def _binary(env: str) -> tuple[Setting, ...]:
+    return (
+        *(Setting(env, {"num_users": users}, 50) for users in (10, 30, 100)),
+        Setting(env, {"degradation": 0.05}, 50),
+        Setting(env, {"scenario": "paper"}, 50),
+    )
+
+
 SUITES = {
     "rate": Suite(
         "The most weighted bit/s: 10 to 100 users, weak and strong slowdown, both scenarios.",
@@ -56,6 +64,14 @@ SUITES = {
             Setting("MecDelayCell-v0", {"degradation": 0.4}, 50),
             *(Setting("MecDelay-v0", {"num_users": users}, 50) for users in (10, 50)),
         ),
+    ),
+    "binary": Suite(
+        "Whole tasks, for energy and for delay: 10 to 100 users, weak slowdown, both scenarios.",
+        (*_binary("MecEnergyBinary-v0"), *_binary("MecDelayBinary-v0")),
+    ),
+    "ratio": Suite(
+        "Offloading ratios, for the least delay and energy: 5 to 30 users.",
+        tuple(Setting("MecDelayRatio-v0", {"num_users": users}, 50) for users in (5, 10, 30)),
     ),
     "queue": Suite(
         "The shortest queues: light, usual and heavy load, and 16 users.",

@@ -35,6 +35,11 @@ class Allocation:
     objective: Any
     feasible: Any
 
+    @classmethod
+    def _of(cls, bits: np.ndarray, columns: Any) -> "Allocation":
+        """From the bits, and the columns of `outcomes` as a sequence."""
+        return cls(bits, columns[COMPUTE_TIME], columns[OBJECTIVE], columns[FEASIBLE] > 0)
+
 
 @inner_kernel
 def record(

@@ -31,13 +31,19 @@ _EXPONENTIAL, _LINEAR, _TABULATED = range(3)  # kinds
 
 
 @inner_kernel
+def exceeds_max_vms(curve: np.ndarray, size: int) -> bool:
+    """Whether `size` VMs are more than the server of this `ServerModel.curve` runs."""
+    return size > curve[_MAX_VMS]
+
+
+@inner_kernel
 def slowdown(curve: np.ndarray, degradation: float, size: int) -> float:
     """How many times slower a VM runs as one of `size`. It never falls as `size` grows.
 
     `curve` is that of a `ServerModel`. The result is infinite past `max_vms` and past float range.
     """
     others, known = max(size - 1, 0), len(curve) - _TABLE
-    if size > curve[_MAX_VMS]:
+    if exceeds_max_vms(curve, size):
         return np.inf
     if curve[_KIND] == _EXPONENTIAL:
         return power(1.0 + degradation, others)  # (3)

@@ -5,6 +5,9 @@ Attributes:
     RATE: the instance of `Rate` behind the built-in ids.
     ENERGY: that of `Energy`.
     DELAY: that of `Delay`.
+    ENERGY_BINARY: that of `EnergyBinary`.
+    DELAY_BINARY: that of `DelayBinary`.
+    DELAY_RATIO: that of `DelayRatio`.
     QUEUE: that of `Queue`.
     NETWORK: that of `Network`.
 """
@@ -18,6 +21,8 @@ from .base import PROBLEMS, EnvConfig, Problem
 from .delay import DELAY, Delay
 from .energy import ENERGY, Energy
 from .features import Feature
+from .given_shares.delay import DELAY_BINARY, DELAY_RATIO, DelayBinary, DelayRatio
+from .given_shares.energy import ENERGY_BINARY, EnergyBinary
 from .keywords import SCENARIO_NUMBERS, Keyword
 from .metrics import Metric
 from .network import NETWORK, Network
@@ -27,7 +32,10 @@ from .steps import Block, Step
 
 __all__ = [
     "DELAY",
+    "DELAY_BINARY",
+    "DELAY_RATIO",
     "ENERGY",
+    "ENERGY_BINARY",
     "NETWORK",
     "PROBLEMS",
     "QUEUE",
@@ -36,7 +44,10 @@ __all__ = [
     "Block",
     "Choices",
     "Delay",
+    "DelayBinary",
+    "DelayRatio",
     "Energy",
+    "EnergyBinary",
     "EnvConfig",
     "Feature",
     "Field",
@@ -54,7 +65,10 @@ __all__ = [
     "problem_named",
 ]
 
-BUILT_IN_PROBLEMS: tuple[Problem, ...] = (RATE, ENERGY, QUEUE, NETWORK, DELAY)
+BUILT_IN_PROBLEMS: tuple[Problem, ...] = (
+    *(RATE, ENERGY, QUEUE, NETWORK, DELAY),
+    *(ENERGY_BINARY, DELAY_BINARY, DELAY_RATIO),
+)
 PROBLEMS.update({each.name: each for each in BUILT_IN_PROBLEMS})
 
 

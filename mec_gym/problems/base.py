@@ -56,7 +56,6 @@ class Simulating(LinearProgram, Measuring, Drawing):
     has_infeasible_frames = False
     attribute_names: tuple[str, ...] = ()
     per_env: tuple[str, ...] = ()
-    _allocation_type: type[Allocation] = Allocation
 
     @abstractmethod
     def judge(
@@ -371,7 +370,7 @@ class Problem(Simulating):
         """What `render()` shows: a timeline of the allocation, or else a table of the users."""
         last, step = decisions[-1], decisions[-1].step
         has_bits = step is None or (step.has_allocation and "bits" in step.details)
-        if config.is_yes_or_no and has_bits:
+        if config.action == self.solved_action and has_bits:
             return self.timeline(last.frame, last.action)
         return self._user_table(last)
 

@@ -61,6 +61,7 @@ class Declarations:
     axes: tuple[str, ...] = ("num_users",)
     features: tuple[Feature, ...]
     action: ActionKind | None = None
+    solved_action: ActionKind = YesOrNo()  # the kind that `solve` takes
     has_masks = False
     supports_sharing = False
     objective: Metric
@@ -232,7 +233,8 @@ def _check_action(problem: Declarations, the_problem: str) -> None:
         return
     if isinstance(action, Servers) and "num_servers" not in problem.axes:
         raise ValueError(f"{the_problem} has no axis num_servers for Servers(). Subclass Network.")
-    if not problem.has_own_judge and not isinstance(action, YesOrNo | Servers):
+    is_solved = action == problem.solved_action or isinstance(action, Servers)
+    if not problem.has_own_judge and not is_solved:
         raise ValueError(f"{the_problem} must define judge, to say what {action} brings about")
     if problem.has_masks and action.choices is None:
         raise ValueError(f"{the_problem} cannot mask shares. Set has_masks = False.")

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.allocation import COMPUTE_TIME, FEASIBLE, OBJECTIVE, Allocation, pair_up
-from ..model.checks import as_schedule
+from ..model.allocation import Allocation, pair_up
 from ..model.frame import SHARED_FIELDS, Frame, check_is_frame, server_of
 from ..model.program import Fields, Program, ProgramCache
 from .declarations import Declarations
@@ -24,6 +23,7 @@ class LinearProgram(Declarations):
 
     planes: tuple[str, ...] = ("weight", "airtime", "service_rate")
     shared_planes: tuple[str, str] = SHARED_FIELDS
+    _allocation_type: type[Allocation] = Allocation
 
     def __init__(self) -> None:
         self._programs = ProgramCache()
@@ -35,7 +35,7 @@ class LinearProgram(Declarations):
     def solve(
         self, program: Program, rows: np.ndarray, schedules: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The bits (n, K) and outcomes (n, 5) of boolean schedules (n, K) on the given rows."""
+        """The bits (n, K) and outcomes (n, 5) of `solved_action`s (n, K) on the given rows."""
         raise NotImplementedError(f"The {self.name} problem defines neither judge nor solve")
 
     def program_of(self, frame: Frame) -> Program:
@@ -67,7 +67,8 @@ class LinearProgram(Declarations):
 
     def solve_frame(self, frame: Frame, schedule: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Bits (..., K) and outcomes (..., 5). The batch axes of frame and schedule broadcast."""
-        program, schedules = self.program_of(frame), as_schedule(schedule, "schedule")
+        program = self.program_of(frame)
+        schedules = self.solved_action.checked(schedule, "schedule", None)
         if schedules.ndim == 1 and schedules.shape == frame.shape:
             bits, outcomes = self.solve(program, _FIRST_ROW, schedules[None])
             return bits[0], outcomes[0]
@@ -80,7 +81,7 @@ class LinearProgram(Declarations):
         """`allocate` by the linear program alone."""
         bits, outcomes = self.solve_frame(frame, schedule)
         columns = outcomes.tolist() if bits.ndim == 1 else np.moveaxis(outcomes, -1, 0)
-        return Allocation(bits, columns[COMPUTE_TIME], columns[OBJECTIVE], columns[FEASIBLE] > 0)
+        return self._allocation_type._of(bits, columns)
 
     def observe_program(self, program: Program) -> np.ndarray:
         """The features (frames, K, features) that follow from a program. The others are NaN."""

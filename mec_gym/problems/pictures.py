@@ -49,7 +49,7 @@ class Drawing(Declarations, ABC):
         title = self._title(frame.num_users, schedule, allocation.objective)
         if (server := server_of(frame)).is_over_limit(np.count_nonzero(chosen)):
             title += f", over max_vms = {server.max_vms:,}"
-        return build_timeline(title, frame, chosen, allocation, names)
+        return build_timeline(title, frame, chosen > 0, allocation, names)
 
     def _user_table(self, decision: Decision) -> UserTable:
         """Each user's action, own fields and details. It fits any problem."""

@@ -28,7 +28,7 @@ _OF_THE_BASE = (
     *("action", "choices", "action_space", "checked_actions", "observation_space"),
     *("has_program", "program", "solve", "observe_program", "_block_of", "_allocate_program"),
     *("new_stream", "new_block", "constant_fields", "check_start_frame", "observe"),
-    *("attribute_names", "per_env", "attributes", "supports_sharing"),
+    *("attribute_names", "per_env", "attributes", "supports_sharing", "solved_action"),
 )
 
 Function = Callable[[Frame, np.ndarray], Any]

@@ -38,13 +38,13 @@ _WEIGHT = Keyword(
     symbol="b",
 )
 _SEEN_WEIGHT = Feature(_WEIGHT.name)
-_PARTS = {"delay": DELAY_COLUMN, "energy": ENERGY_COLUMN}
+DELAY_AND_ENERGY = (("delay", DELAY_COLUMN, float), ("energy", ENERGY_COLUMN, float))  # in `info`
 declare_field(_WEIGHT.name, per_frame=True, most=_WEIGHT.most)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DelayAllocation(Allocation):
-    """An `Allocation` whose objective is the cost, with the two things that the cost weighs.
+    """An `Allocation` that also has its delay and its energy.
 
     Attributes:
         delay: the seconds until the last bit is done, on a CPU or back from the server.
@@ -53,6 +53,11 @@ class DelayAllocation(Allocation):
 
     delay: Any
     energy: Any
+
+    @classmethod
+    def _of(cls, bits: np.ndarray, columns: Any) -> "DelayAllocation":
+        usual = columns[COMPUTE_TIME], columns[OBJECTIVE], columns[FEASIBLE] > 0
+        return cls(bits, *usual, columns[DELAY_COLUMN], columns[ENERGY_COLUMN])
 
 
 class Delay(Problem):
@@ -83,7 +88,7 @@ class Delay(Problem):
     )
     planes = tuple(feature.name for feature in features[: LOCAL_ENERGY + 1])
     shared_planes = ("degradation", "local_delay")
-    info_columns = (*Problem.info_columns, *((name, _PARTS[name], float) for name in _PARTS))
+    info_columns = (*Problem.info_columns, *DELAY_AND_ENERGY)
     objective = Metric("objective", "cost", higher_is_better=False, limits=SHARE)
     quantity = "cost"
     metrics = (
@@ -105,13 +110,8 @@ class Delay(Problem):
     def solve(
         self, program: Program, rows: np.ndarray, schedules: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return run_kernel(delay_outcomes, 40, program.arrays, rows, schedules, len(_PARTS))
-
-    def _allocate_program(self, frame: Frame, schedule: ArrayLike) -> DelayAllocation:
-        bits, outcomes = self.solve_frame(frame, schedule)
-        columns = outcomes.tolist() if bits.ndim == 1 else np.moveaxis(outcomes, -1, 0)
-        usual = columns[COMPUTE_TIME], columns[OBJECTIVE], columns[FEASIBLE] > 0
-        return DelayAllocation(bits, *usual, *(columns[part] for part in _PARTS.values()))
+        further = len(DELAY_AND_ENERGY)
+        return run_kernel(delay_outcomes, 40, program.arrays, rows, schedules, further)
 
     def allocate(self, frame: Frame, schedule: ArrayLike) -> DelayAllocation:
         return cast(DelayAllocation, super().allocate(frame, schedule))
@@ -148,7 +148,8 @@ class Delay(Problem):
         self, frame: Frame, schedule: np.ndarray | None, names: Sequence[str] | None = None
     ) -> Timeline:
         timeline = with_local_computing(super().timeline(frame, schedule, names), frame)
-        best, title = self.allocate(frame, timeline.schedule), timeline.title
+        best = self.allocate(frame, timeline.schedule if schedule is None else schedule)
+        title = timeline.title
         if schedule is not None:
             title += f", delay {best.delay * 1e3:.5g} ms"
             title += f", weighted energy {best.energy * 1e3:.5g} mJ"

@@ -49,10 +49,15 @@ def delay_program(fields: Fields, shape: tuple[int, ...]) -> Program:
     shared = np.empty((LOCAL_TOTAL + 1, terms.shape[1]))
     shared[DEGRADATION] = given[DEGRADATION]
     shared[ENERGY_WEIGHT] = flat(fields["energy_weight"], shape[:-1])
-    cycles, frequency = (flat(fields[name], shape) for name in ("cycles_per_bit", "cpu_frequency"))
-    _fill_local_times(terms[HIGH].ravel(), cycles, frequency, terms[LOCAL_TIME].ravel())
+    fill_local_times(fields, shape, terms[LOCAL_TIME])
     _fill_local_totals(terms, shared)
     return Program(terms, shared)
+
+
+def fill_local_times(fields: Fields, shape: tuple[int, ...], plane: np.ndarray) -> None:
+    """Write the seconds that each task takes on its user's CPU to a plane of a program."""
+    names = ("task_bits", "cycles_per_bit", "cpu_frequency")
+    _fill_local_times(*(flat(fields[name], shape) for name in names), plane.ravel())
 
 
 @inner_kernel
@@ -223,11 +228,16 @@ def _excess_energy(members: Members, count: int, price: float) -> tuple[float, f
 
 @subroutine
 def cost_of(shared: np.ndarray, row: int, delay: float, energy: float) -> float:
-    """The cost of a best allocation. A share of 0 in 0 is 1, so offloading nothing costs 1."""
+    """The cost of an allocation. A part whose weight is 0 does not count, even if infinite."""
     weight = shared[ENERGY_WEIGHT, row]
-    local_delay, local_energy = shared[LOCAL_DELAY, row], shared[LOCAL_TOTAL, row]
-    delay_part = (1 - weight) * (delay / local_delay if local_delay > 0 and weight < 1 else 1.0)
-    return delay_part + weight * (energy / local_energy if local_energy > 0 else 1.0)
+    delay_part = (1 - weight) * _ratio(delay, shared[LOCAL_DELAY, row]) if weight < 1 else 0.0
+    return delay_part + (weight * _ratio(energy, shared[LOCAL_TOTAL, row]) if weight > 0 else 0.0)
+
+
+@subroutine
+def _ratio(value: float, local_value: float) -> float:
+    """0 / 0 counts as 1, so that offloading nothing always costs 1."""
+    return 1.0 if value == local_value else value / local_value
 
 
 @inner_kernel

@@ -65,7 +65,10 @@ class Energy(Problem):
         return run_kernel(energy_outcomes, 20, program.arrays, rows, schedules)
 
     def facts(self, frame: Frame) -> dict[str, Any]:
-        return {"minimum_deadline": minimum_deadline(frame)}
+        return {"minimum_deadline": self._minimum_deadline(frame)}
+
+    def _minimum_deadline(self, frame: Frame) -> Any:
+        return minimum_deadline(frame)
 
     def posed_with(self, values: Mapping[str, Any]) -> Problem:
         return with_utility(self, values.get("utility"))
@@ -91,8 +94,8 @@ class Energy(Problem):
     def infeasible_frame_notice(self, frame: Frame) -> str:
         return (
             f"No schedule can meet this frame's deadline of {frame.deadline * 1e3:.4g} ms: "
-            f"T_min is {minimum_deadline(frame) * 1e3:.4g} ms. Such frames give a reward of 0 "
-            "and info['frame_feasible'] = False."
+            f"T_min is {self._minimum_deadline(frame) * 1e3:.4g} ms. Such frames give a reward "
+            "of 0 and info['frame_feasible'] = False."
         )
 
     def timeline(

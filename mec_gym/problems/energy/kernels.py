@@ -26,9 +26,11 @@ LOCAL_ENERGY = LOW + 1
 UPLOAD_ENERGY = LOW + 2
 
 
-def energy_terms(fields: Fields, shape: tuple[int, ...]) -> Program:
+def energy_terms(
+    fields: Fields, shape: tuple[int, ...], planes: int = UPLOAD_ENERGY + 1
+) -> Program:
     """v = -theta and hi = L, for frames whose fields broadcast to `shape`. lo is left to fill."""
-    program = new_program(fields, shape, UPLOAD_ENERGY + 1, {HIGH: fields["task_bits"]})
+    program = new_program(fields, shape, planes, {HIGH: fields["task_bits"]})
     names = ("cycles_per_bit", "cpu_frequency", "capacitance", "transmit_power", "uplink_rate")
     columns = [flat(fields[name], shape) for name in (*names, "weight")]
     _fill_energies(program.terms.reshape(len(program.terms), -1), *columns)
@@ -94,10 +96,10 @@ def weighted_energy(terms: np.ndarray, row: int, user: int, bits: float) -> floa
 
 
 @inner_kernel
-def _infeasible_reward(missing_share: float, time_needed: float, deadline: float) -> float:
-    """In [-1, 0): half for the required users left out, half for the time beyond the deadline."""
-    overrun = math.log1p(max(time_needed - deadline, 0.0) / deadline)
-    return -0.5 * (missing_share + (overrun / (1.0 + overrun) if overrun < np.inf else 1.0))
+def lateness(time: float, deadline: float) -> float:
+    """z / (1 + z) with z = ln(time / deadline): 0 up to the deadline, and 1 at an infinite time."""
+    overrun = math.log1p(max(time - deadline, 0.0) / deadline)
+    return overrun / (1.0 + overrun) if overrun < np.inf else 1.0
 
 
 @inner_kernel
@@ -127,7 +129,7 @@ def _energy_loop(
             bits[item] = 0.0
             least_time = total_time(airtime, solo_time, slowdown(curve, degradation, required))
             possible = least_time <= deadline
-            reward = _infeasible_reward(missing / required, time_needed, deadline)
+            reward = -0.5 * (missing / required + lateness(time_needed, deadline))
             record(outcomes[item], np.inf, 0.0, reward if possible else 0.0, False, possible)
             continue
         budget = deadline - airtime
