@@ -7,7 +7,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict
 
 from ..model.program import HIGH, VALUE
-from ..problems import Delay, Energy, EnvConfig, Network, Problem, Queue
+from ..problems import Delay, DelayBinary, Energy, EnergyBinary, EnvConfig, Network, Problem, Queue
 
 USUAL_LINKS = 10  # users, times servers. The recipes are for this many.
 
@@ -39,6 +39,8 @@ class Agent:
         plain, residual: for frames that stand alone, by the tuning's `network`.
         sequential: for any other problem. Without one, it learns only whom to schedule in a frame.
         planning: in its place where the problem has a `view`, unless `tries` is 0.
+        for_shares: what changes in each recipe's tuning where users pick shares. None if it
+            cannot learn those.
         modes: the ways in which it is scored, as what each adds to its name.
     """
 
@@ -48,6 +50,7 @@ class Agent:
     residual: Recipe | None = None
     sequential: Recipe | None = None
     planning: Recipe | None = None
+    for_shares: Mapping[str, Any] | None = None
     modes: tuple[str, ...] = ("",)
 
 
@@ -59,6 +62,7 @@ _PPO = {"samples": 8, "rollout_steps": 8, "minibatches": 8, "epochs": 1, "entrop
 _FUTURE = {"discount": 0.97, "gae_lambda": 0.6}
 _SEQUENCES = {**_PPO, **_FUTURE, "streams": 128, "samples": 4, "rollout_steps": 50}
 _REINFORCE = {**_SET, "samples": 32, "optimizer": "adam", "greed": 0.0}
+_NOISE = {"deviation": 0.3}
 
 AGENT_NAMED = {
     "set-ppo": Agent(
@@ -85,6 +89,7 @@ AGENT_NAMED = {
                 "logit_penalty": 1e-3,
             },
         ),
+        for_shares=_NOISE,
     ),
     "ppo": Agent(
         "PPO with a plain network, for one number of users.",
@@ -100,6 +105,7 @@ AGENT_NAMED = {
             {**_MLP, **_SEQUENCES, "learning_rate": 1e-3, "minibatches": 25, "epochs": 2}
             | {"discount": 0.95, "gae_lambda": 0.7},
         ),
+        for_shares=_NOISE,
     ),
     "reinforce": Agent(
         "Tries many schedules per frame, at any number of users. Not for queue or network.",
@@ -110,6 +116,7 @@ AGENT_NAMED = {
             400_000,
             {**_REINFORCE, **_RESIDUAL, "streams": 160, "optimizer": "muon", "greed": 4.0},
         ),
+        for_shares={**_NOISE, "optimizer": "muon", "greed": 0.0},
     ),
     "droo": Agent(
         "Imitates the best of its own candidates (Huang et al., 2020). Not for queue or network.",
@@ -138,11 +145,13 @@ class Suited:
     Attributes:
         floors: whether some users must offload, which caps a schedule's size.
         local_times: whether the users' own times stand in for a deadline. It reads all features.
+        whole_tasks: whether a scheduled user offloads its whole task. It reads all features.
         view: the planning network's, which reads all of the problem's features and no other.
     """
 
     floors: bool = False
     local_times: bool = False
+    whole_tasks: bool = False
     view: ViewName | None = None
 
 
@@ -151,6 +160,8 @@ SUITED: dict[type, Suited] = {
     Problem: Suited(),
     Energy: Suited(floors=True),
     Delay: Suited(local_times=True),
+    EnergyBinary: Suited(floors=True, whole_tasks=True),
+    DelayBinary: Suited(local_times=True, whole_tasks=True),
     Queue: Suited(view="backlogs"),
     Network: Suited(view="drafts"),
 }
@@ -164,7 +175,7 @@ class Inputs(BaseModel):
     Attributes:
         value: the feature that says what a bit is worth. None if the program's terms are not seen.
         supply: the one that says how many bits a user can offload at most.
-        floors, local_times, view: as in `Suited`.
+        floors, local_times, whole_tasks, view: as in `Suited`.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -173,11 +184,17 @@ class Inputs(BaseModel):
     supply: str | None = None
     floors: bool = False
     local_times: bool = False
+    whole_tasks: bool = False
     view: ViewName | None = None
 
 
 def _base_of(problem: Problem) -> type[Problem]:
     return next(base for base in type(problem.base).__mro__ if base in SUITED)
+
+
+def fits_residual_network(config: EnvConfig) -> bool:
+    """Whether a user's action is one number: a yes or a no, or a share."""
+    return config.is_yes_or_no or (config.choices is None and len(config.problem.axes) == 1)
 
 
 def inputs_for(config: EnvConfig) -> Inputs:
@@ -192,12 +209,14 @@ def inputs_for(config: EnvConfig) -> Inputs:
         and problem.axes == base.axes
         and not problem.has_masks
     )
-    local_times = suited.local_times and None not in map(problem.column_of, base.features)
-    has_terms = config.is_yes_or_no and (local_times or logarithmic >= TERMS)
+    has_all_features = None not in map(problem.column_of, base.features)
+    local_times = suited.local_times and has_all_features
+    has_terms = fits_residual_network(config) and (local_times or logarithmic >= TERMS)
     return Inputs(
         value=planes.get(VALUE) if has_terms else None,
         supply=planes.get(HIGH),
         floors=suited.floors and FLOORS.issubset(problem.feature_names),
         local_times=local_times,
+        whole_tasks=suited.whole_tasks and has_all_features,
         view=suited.view if plans else None,
     )

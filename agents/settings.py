@@ -18,6 +18,7 @@ from .recipes import (
     VIEW_TUNING,
     Inputs,
     Recipe,
+    fits_residual_network,
     inputs_for,
 )
 from .runs.probes import probes_of
@@ -78,6 +79,8 @@ def new_settings(
 
     recipe = _recipe(agent, config, spans, source, given, inputs)
     default_steps, usual = _sized(recipe, config, spans)
+    if config.choices is None:
+        usual |= AGENT_NAMED[agent].for_shares or {}
     if source:
         default_steps, usual = default_steps // 2, usual | _going_on(source, config, usual, given)
     chosen = Tuning.model_validate(usual | given)
@@ -120,13 +123,15 @@ def _tunable(config: EnvConfig, name: str) -> tuple[str, ...]:
             f"{name} learns from single frames, so it cannot learn the {problem.name} env. "
             "Use set-ppo."
         )
-    if not agent.sequential and not config.is_yes_or_no:
+    for_shares = agent.for_shares if config.choices is None else None
+    if not (agent.sequential or config.is_yes_or_no or for_shares):
         raise ValueError(
             f"{name} learns whom to schedule, but a user of the {problem.name} env has "
             f"{choices_text(config.choices)}. Use set-ppo."
         )
     recipes = [agent.plain] if problem.independent_frames else [agent.sequential, agent.planning]
-    return tuple(dict.fromkeys(each for recipe in recipes if recipe for each in recipe.tuning))
+    names = [each for recipe in recipes if recipe for each in recipe.tuning]
+    return tuple(dict.fromkeys([*names, *(for_shares or ())]))
 
 
 def _recipe(
@@ -140,7 +145,7 @@ def _recipe(
     """The agent's recipe for this env, unless the user's tuning or `init_from` ask for another."""
     agent, asked = AGENT_NAMED[name], {**(source.tuning.model_dump() if source else {}), **given}
     if config.problem.independent_frames or not agent.sequential:
-        usual = "residual" if ranges and config.is_yes_or_no else "plain"
+        usual = "residual" if ranges and fits_residual_network(config) else "plain"
         return (asked.get("network", usual) == "residual" and agent.residual) or agent.plain
     planning = agent.planning if inputs.view else None
     tries = asked.get("tries", planning.tuning["tries"] if planning else 0)
@@ -215,9 +220,9 @@ def _check_network(config: EnvConfig, agent: str, tuning: Tuning, inputs: Inputs
         raise ValueError(
             f"{agent}'s network here needs equal widths in hidden, got {tuning.hidden}"
         )
-    if tuning.network == "residual" and not config.is_yes_or_no:
+    if tuning.network == "residual" and not fits_residual_network(config):
         raise ValueError(
-            f"The residual network only picks a schedule, so it cannot learn {problem}"
+            f"The residual network only picks a schedule or shares, so it cannot learn {problem}"
         )
     if tuning.scale_free and not inputs.value:
         raise ValueError(f"scale_free needs features that the {problem} problem does not have")

@@ -47,6 +47,9 @@ class Tuning(BaseModel):
     greed: float = Field(
         default=0.0, ge=0, le=100, description="how much a frame's best samples count"
     )
+    deviation: _Share = Field(
+        default=0.0, description="of the noise on shares at the start; 0 lets PPO learn it"
+    )
     tries: int = Field(
         default=0, ge=0, le=1000, description="actions whose outcome a step looks at"
     )

@@ -20,6 +20,7 @@ from ..runs.stored_settings import Settings
 from .muon import Muon
 
 _WARM_UP = 0.02
+_LAST_DEVIATION = 1 / 30  # of the first
 
 
 class EnvDraws:
@@ -96,6 +97,10 @@ class Learner(ABC):
         """Keeps the policy from growing certain too early, which an entropy bonus fails to do."""
         return self.tuning.logit_penalty * (1 - progress) ** 3
 
+    def deviation(self, progress: float) -> float:
+        """Of the noise on shares. It falls geometrically, so that the last steps are precise."""
+        return self.tuning.deviation * _LAST_DEVIATION**progress
+
     def new_optimizer(self, **for_adam: Any) -> torch.optim.Optimizer:
         """The tuning's optimizer, on the network's weights."""
         weights, rate = self.network.parameters(), self.tuning.learning_rate
@@ -126,7 +131,7 @@ class Learner(ABC):
 
 
 class FrameLearner(Learner):
-    """A learner that tries several schedules on each frame."""
+    """A learner that tries several actions on each frame."""
 
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
         super().__init__(settings, config)
@@ -140,9 +145,9 @@ class FrameLearner(Learner):
         """Start an episode for each seed."""
         self.simulation.reset(seeds)
 
-    def next_frames(self, schedules: Tensor) -> None:
-        """Play boolean schedules (streams, K), and start new episodes where these end."""
-        self.simulation.step(schedules.contiguous().numpy())
+    def next_frames(self, actions: Tensor) -> None:
+        """Play checked actions (streams, K), and start new episodes where these end."""
+        self.simulation.step(actions.contiguous().numpy())
         if self.simulation.truncated:
             self.simulation.reset()
 

@@ -4,6 +4,7 @@ Frames differ far more than good schedules do, and a critic cannot predict that 
 enough. So `samples` envs share each seed, and their mean advantage is taken off.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -143,6 +144,8 @@ class Ppo(Learner):
             self.network = built.mlp_extractor.actor
         else:
             self.network.layers = nn.Sequential(*built.mlp_extractor.policy_net, built.action_net)
+        if tuning.deviation:
+            built.log_std.requires_grad_(False)
         self.trainable, self.optimizer = built, built.optimizer
 
     def restart(self, seeds: Sequence[int]) -> None:
@@ -168,6 +171,8 @@ class Ppo(Learner):
         self._progress, model = progress, self._model
         if self._is_set:
             model.policy.mlp_extractor.logit_penalty = self.logit_penalty(progress)
+        if self.tuning.deviation:
+            model.policy.log_std.fill_(math.log(self.deviation(progress)))
         if self.envs.varies and self._steps_left <= 0:
             self._draw_setting()
         self._steps_left -= self.tuning.rollout_steps

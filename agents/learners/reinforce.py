@@ -1,39 +1,36 @@
-"""REINFORCE with several schedules per frame, whose mean reward is the baseline."""
+"""REINFORCE with several actions per frame, whose mean reward is the baseline."""
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Normal
 
 from ...envs.simulation import Simulation
+from ..networks.plain import ShareNetwork
 from .learner import FrameLearner
 
 _SETTINGS_PER_UPDATE = 4
 
 
 class Reinforce(FrameLearner):
-    """Makes the better schedules of each frame more likely."""
+    """Makes the better actions of each frame more likely."""
 
     def update(self, progress: float) -> dict[str, float]:
-        """Try `samples` schedules on each of `streams` frames, and take one step."""
+        """Try `samples` actions on each of `streams` frames, and take one step."""
         simulations = self._drawn_simulations() if self.envs.varies else [self.simulation]
         observations = np.concatenate([each.observations for each in simulations])
-        logits = self.logits(observations)
-        frames, users = logits.shape
-
-        chances = logits.detach().sigmoid()[:, None]
-        schedules = torch.rand(frames, self.tuning.samples, users) < chances
-        played = schedules
-        if self.problem.has_masks:
-            played = self.network.trim(torch.from_numpy(observations), logits.detach(), schedules)
+        outputs = self.logits(observations)
+        if isinstance(self.network, ShareNetwork):
+            played, log_chances = self._draw_shares(outputs, self.deviation(progress))
+        else:
+            played, log_chances = self._draw_schedules(outputs, observations)
         parts = zip(simulations, played.chunk(len(simulations)), strict=True)
         rewards = torch.cat([torch.from_numpy(each.rewards(part.numpy())) for each, part in parts])
         if not self.envs.varies:
             self.next_frames(played[:, 0])
 
-        # log p(schedule) is schedule . logits, less a term that centred advantages cancel.
-        log_chances = (schedules.float() @ logits[..., None]).squeeze(-1)
         loss = -(advantages(rewards, self.tuning.greed) * log_chances).mean()
-        loss = loss + self.logit_penalty(progress) * logits.square().mean()
+        loss = loss + self.logit_penalty(progress) * outputs.square().mean()
 
         self.optimizer.param_groups[0]["lr"] = self.learning_rate(progress)
         self.optimizer.zero_grad()
@@ -41,6 +38,23 @@ class Reinforce(FrameLearner):
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), 0.5)
         self.optimizer.step()
         return {"reward": rewards.mean().item()}
+
+    def _draw_schedules(self, logits: Tensor, observations: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Schedules (frames, samples, K) to play, and the logarithms of their probabilities."""
+        frames, users = logits.shape
+        chances = logits.detach().sigmoid()[:, None]
+        played = schedules = torch.rand(frames, self.tuning.samples, users) < chances
+        if self.problem.has_masks:
+            played = self.network.trim(torch.from_numpy(observations), logits.detach(), schedules)
+        # log p(schedule) is schedule . logits, less a term that centred advantages cancel.
+        return played, (schedules.float() @ logits[..., None]).squeeze(-1)
+
+    def _draw_shares(self, means: Tensor, deviation: float) -> tuple[Tensor, Tensor]:
+        """The same for shares, which are drawn from a Gaussian and then clipped."""
+        gaussian = Normal(means[:, None], deviation, validate_args=False)
+        noise = torch.randn(len(means), self.tuning.samples, means.shape[1])
+        drawn = means.detach()[:, None] + deviation * noise
+        return drawn.clamp(0, 1).double(), gaussian.log_prob(drawn).sum(-1)
 
     def _drawn_simulations(self) -> list[Simulation]:
         """Fresh frames of several settings. They share their K, so that they make one batch."""

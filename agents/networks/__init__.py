@@ -15,7 +15,7 @@ from .drafting import DraftNetwork
 from .pairs import PairNetwork
 from .plain import ChoiceMlp, MlpNetwork, Network, ShareMlp, as_tensor, set_network
 from .planning import PlanNetwork
-from .residual import ResidualSetNetwork
+from .residual import ResidualSetNetwork, ResidualShareNetwork
 
 
 def new_network(settings: Settings) -> Network:
@@ -33,7 +33,8 @@ def new_network(settings: Settings) -> Network:
     if tuning.tries and inputs.view:
         return PlanNetwork(features, tuning.hidden, inputs.view, server)
     if tuning.network == "residual":
-        return ResidualSetNetwork(features, tuning.hidden, inputs, tuning.scale_free, server)
+        kind = ResidualSetNetwork if settings.choices else ResidualShareNetwork
+        return kind(features, tuning.hidden, inputs, tuning.scale_free, server)
     if settings.picks_server:
         return PairNetwork(len(features), tuning.hidden, tuple(features))
     return set_network(math.prod(shape[1:]), tuning.hidden, settings.choices)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...model.sharing import ServerModel
-from .terms import SPAN, Terms, cut, ranks_of
+from .terms import SPAN, Terms, cut, ranks_of, share, signed
 
 # So that memory does not grow with K squared, tables hold this many of the slowest users and of
 # those who save most.
@@ -48,13 +48,13 @@ class DelayTerms(Terms):
         ranks = ranks_of(worths.argsort(dim=-1, descending=True, stable=True))
         best = worths.amax(-1, keepdim=True).abs() + 1e-9
         columns = [*(ranks.log1p() / 2 - 1).unbind(1), *(worths / best).clamp(-2, 1).unbind(1)]
-        columns += _signed(3 * worths[:, 1:] / (wage + 0.01)[:, None]).unbind(1)
-        columns += [_signed(50 * gain), _signed(50 * net), 2 * alone - 1, _share(1 - alone)]
-        columns += map(_share, (on_link, on_vm, on_link / alone, on_vm / alone))
+        columns += signed(3 * worths[:, 1:] / (wage + 0.01)[:, None]).unbind(1)
+        columns += [signed(50 * gain), signed(50 * net), 2 * alone - 1, share(1 - alone)]
+        columns += map(share, (on_link, on_vm, on_link / alone, on_vm / alone))
         columns += [places.log1p() / 2 - 1, cut(self._slowdown.log(places))]
         ranked = [each.gather(1, self._by_time) for each in own]
         columns += map(self._to_users, [*self._of_the_slower(*ranked), *self._of_prefixes(*ranked)])
-        columns += [2 * self._weight - 1, _share(self._weight), _share(wage)]
+        columns += [2 * self._weight - 1, share(self._weight), share(wage)]
         columns += self._of_the_frame(self.most_users)
         return torch.stack(torch.broadcast_tensors(*columns), -1)
 
@@ -67,8 +67,8 @@ class DelayTerms(Terms):
         size = torch.ones_like(alone).cumsum(1)
         vm = (sent * on_vm[:, None, :_SLOWEST]).amax(2) * self._slowdown.of(size, _LARGEST_LOG)
         spare = 1 - (link + vm) / alone
-        shares = map(_share, (link / alone, vm / alone, alone - pad(alone[:, 1:], (0, 1))))
-        return [*shares, spare.clamp(min=-2), (20 * spare).tanh(), _signed(20 * gain.cumsum(1))]
+        shares = map(share, (link / alone, vm / alone, alone - pad(alone[:, 1:], (0, 1))))
+        return [*shares, spare.clamp(min=-2), (20 * spare).tanh(), signed(20 * gain.cumsum(1))]
 
     def _of_prefixes(
         self, alone: Tensor, on_link: Tensor, on_vm: Tensor, gain: Tensor
@@ -115,7 +115,7 @@ class DelayTerms(Terms):
             best[:, None].where(side, -math.inf).amax(2) for side in (k <= k.T, k >= k.T)
         )
         leads = [best[:, 1:] - most, best.diff(dim=1), later[:, 1:] - earlier[:, :-1]]
-        columns = [_signed(100 * each) for each in leads]
+        columns = [signed(100 * each) for each in leads]
         columns += [extras[:, 1:].log1p() - 1, length.gather(2, extras[..., None])[:, 1:, 0]]
         room = (extras.gather(1, best_k) - torch.ones_like(thriftiest).cumsum(1) + 0.5).tanh()
         padded = [pad(each, (0, alone.shape[1] - first), value=-2.0) for each in columns]
@@ -133,8 +133,8 @@ class DelayTerms(Terms):
             self._to_users(ahead_are_in),
             2 * others - 1,
             (10 * (self._alone - others)).tanh(),
-            _share(on_vm),
-            _share(on_vm * (1 - others / self._alone).clamp(min=0)),
+            share(on_vm),
+            share(on_vm * (1 - others / self._alone).clamp(min=0)),
         ]
         own = torch.stack(torch.broadcast_tensors(*columns), -1)
         return torch.cat([super().hints(guess), own], -1)
@@ -142,11 +142,3 @@ class DelayTerms(Terms):
     def _to_users(self, ranked: Tensor) -> Tensor:
         """From the order of local times back to that of the users."""
         return torch.empty_like(ranked).scatter_(1, self._by_time, ranked)
-
-
-def _share(value: Tensor) -> Tensor:
-    return cut((value + 1e-3).log()) + 1
-
-
-def _signed(value: Tensor) -> Tensor:
-    return cut(value.asinh())

@@ -1,6 +1,7 @@
 """The larger set network, for one policy over many settings. Its inputs are a `Terms`."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,8 +9,9 @@ from torch import Tensor, nn
 from ...model.sharing import ServerModel
 from ..recipes import Inputs
 from .delay_terms import DelayTerms
-from .plain import Network, Standardise
+from .plain import Network, ShareNetwork, Standardise
 from .terms import DeadlineTerms, Terms
+from .whole_task_terms import WholeTaskTerms
 
 
 def normalise(members: Tensor) -> Tensor:
@@ -78,9 +80,14 @@ class ResidualSetNetwork(Network):
         if self._inputs.value is None:
             return None
         users = observations.unflatten(-1, (-1, len(self.features)))
+        if self._inputs.whole_tasks:
+            return WholeTaskTerms(self.features, self._inputs, users, self._server)
         if self._inputs.local_times:
             return DelayTerms(self.features, users, self._server)
         return DeadlineTerms(self.features, self._inputs, users, self._server)
+
+    def _guess(self, state: Tensor) -> Tensor:
+        return self.head(state)
 
     def embed(self, observations: Tensor) -> Tensor:
         """From (batch, K * features) to each user's state, (batch, K, width)."""
@@ -93,7 +100,7 @@ class ResidualSetNetwork(Network):
         users = self.first(nn.functional.silu(users))
         for layer in self.layers:
             state = normalise(users)
-            guess = self.head(state).squeeze(-1)
+            guess = self._guess(state).squeeze(-1)
             if terms:
                 guess = terms.settle(guess)
             users = users + layer(state, guess, terms.hints(guess) if terms else None)
@@ -113,5 +120,16 @@ class ResidualSetNetwork(Network):
         )
         order = order[:, None].expand_as(schedules)
         ranked = schedules.gather(2, order)
-        ranked &= ranked.cumsum(2) <= terms.most_users[..., None]
+        ranked &= terms.fitting(order, ranked)
         return torch.empty_like(schedules).scatter_(2, order, ranked)
+
+
+class ResidualShareNetwork(ShareNetwork, ResidualSetNetwork):
+    """The residual network for shares. Its layers guess who will offload with a head of their own."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.guess_head = nn.Linear(self.head.in_features, 1)
+
+    def _guess(self, state: Tensor) -> Tensor:
+        return self.guess_head(state)

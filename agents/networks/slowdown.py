@@ -27,9 +27,9 @@ class Slowdown:
     def log(self, others: Tensor) -> Tensor:
         """The logarithm of the slowdown of a VM that runs beside this many others."""
         if self._server.sharing == INTERFERENCE:
-            logs = others * _aligned(self.growth, others)
+            logs = others * aligned(self.growth, others)
         elif self._server.sharing == LINEAR:
-            logs = (others * _aligned(self._degradation, others)).log1p().float()
+            logs = (others * aligned(self._degradation, others)).log1p().float()
         else:
             logs = self._from_table(others.float())
         if self._server.max_vms is None:
@@ -63,6 +63,6 @@ class Slowdown:
         return low + (high - low) * (inside - below) + ((others + 1) / (inside + 1)).log()
 
 
-def _aligned(per_frame: Tensor, other: Tensor) -> Tensor:
+def aligned(per_frame: Tensor, other: Tensor) -> Tensor:
     """With further axes of length 1 at the end, so that it has as many as `other`."""
     return per_frame[(..., *[None] * (other.ndim - per_frame.ndim))]

@@ -68,6 +68,10 @@ class Terms(ABC):
         ]
         return torch.cat(columns, -1)
 
+    def fitting(self, order: Tensor, ranked: Tensor) -> Tensor:
+        """For schedules (batch, tries, K) in this order of users: which first few are in time."""
+        return ranked.cumsum(2) <= self.most_users[..., None]
+
     def _of_the_frame(self, count: Tensor) -> list[Tensor]:
         growth = self._slowdown.growth
         return [(self._degradation + 0.004).log() / 2 + 1, 4 * growth, count.log() / 2 - 1]
@@ -144,6 +148,16 @@ class DeadlineTerms(Terms):
 def cut(logarithm: Tensor) -> Tensor:
     """An input of moderate size, from a natural logarithm."""
     return logarithm.clamp(-SPAN, SPAN) / 2
+
+
+def share(value: Tensor) -> Tensor:
+    """An input of moderate size, from a number that is mostly between 0.001 and 1."""
+    return cut((value + 1e-3).log()) + 1
+
+
+def signed(value: Tensor) -> Tensor:
+    """An input of moderate size, from a number of either sign."""
+    return cut(value.asinh())
 
 
 def ranks_of(order: Tensor) -> Tensor:
