@@ -15,7 +15,7 @@ from ..evaluation.policies import Policy
 from ..extras import has_extra, require_extra
 from ..model.frame import Frame
 from ..model.sharing import ServerModel
-from ..problems import PROBLEMS, EnvConfig, Problem, ancestors_of
+from ..problems import BUILT_IN_NAMED, PROBLEMS, EnvConfig, Problem, ancestors_of, is_built_in
 from ..problems.base import masks_of
 from ..scenarios import BUILT_IN
 from .graph import Graph, UnusableGraphError
@@ -209,8 +209,9 @@ class PretrainedPolicy(SavedPolicy):
         shipped = shipped_weights(pretrained_problem(config), version)
         super().__init__(shipped.folder, shipped.folder.settings(), shipped.name)
         self.choices, self.version = config.choices, shipped.version
+        self._trained_problem = BUILT_IN_NAMED[self.settings.objective]
         self._usual_users, self._usual_server = config.num_users, config.server
-        if config.objective != self.settings.objective:
+        if not is_built_in(config.problem.base):
             self._refuse(self._misfit(config))
 
     def _misfit(self, config: EnvConfig) -> str:
@@ -219,7 +220,7 @@ class PretrainedPolicy(SavedPolicy):
         return super()._misfit(config)
 
     def _masking_problem(self, problem: Problem | None = None) -> Problem | None:
-        return super()._masking_problem()  # the one that it trained on, and never a subclass
+        return super()._masking_problem(self._trained_problem)  # and never a subclass
 
     def __call__(self, observation: ArrayLike) -> np.ndarray:
         """The action (..., K) for observations that are flat, or have the features last."""
@@ -262,7 +263,7 @@ class PretrainedPolicy(SavedPolicy):
                 yield from self._outside(name, value, value)
 
     def _outside_observed(self, seen: np.ndarray) -> Iterator[str]:
-        for name, (low, high) in PROBLEMS[self.settings.objective].keywords_shown(seen).items():
+        for name, (low, high) in self._trained_problem.keywords_shown(seen).items():
             yield from self._outside(name, low, high)
 
     def _trained(self, name: str) -> tuple[int | float | str, ...]:

@@ -23,12 +23,15 @@ def trimmed(
         return 10 ** columns[name] * (references[name] or 1.0)
 
     required, service = columns["must_offload"] > 0.5, value("service_rate")
-    least = np.where(required, value("least_bits"), 0.0) / value("deadline")
-    on_link = (least * value("airtime")).sum(1, keepdims=True)
-    on_vm = (least / service).max(1, keepdims=True)
+    savings = np.where(required, np.inf, value(str(settings.inputs.value)) * service)
+    order = np.argsort(np.where(schedules, -savings, np.inf), axis=1, kind="stable")
+    if settings.inputs.whole_tasks:
+        least = value("task_bits") / value("deadline")
+    else:
+        least = np.where(required, value("least_bits"), 0.0) / value("deadline")
+    on_link = np.take_along_axis(least * value("airtime"), order, 1).cumsum(1)
+    on_vm = np.maximum.accumulate(np.take_along_axis(least / service, order, 1), 1)
     slowdowns = server.slowdown(value("degradation"), np.arange(1, seen.shape[1] + 1))
     with np.errstate(invalid="ignore"):  # 0 times an infinite slowdown is not in time either
         is_in_time = on_link + on_vm * slowdowns <= 1 - DEADLINE_MARGIN  # (33)
-    savings = np.where(required, np.inf, value(str(settings.inputs.value)) * service)
-    order = np.argsort(np.where(schedules, -savings, np.inf), axis=1, kind="stable")
     return schedules * (required | (order.argsort(axis=1) < is_in_time.sum(1, keepdims=True)))

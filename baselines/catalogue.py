@@ -9,11 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ..envs.registry import register_ids
+from ..envs.registry import keep_built_in_problem, register_ids
 from ..files.modules import parameters_of
 from ..model.checks import unknown
 from ..model.frame import Frame
-from ..problems import PROBLEMS, RATE, EnvConfig, Problem, ancestors_of
+from ..problems import (
+    PROBLEMS,
+    RATE,
+    RESERVED_PROBLEMS,
+    EnvConfig,
+    Problem,
+    ancestors_of,
+    is_built_in,
+)
 from ..problems.declarations import check_declarations
 from ..problems.metrics import SCORE, Metric
 from ..problems.utility import Utility
@@ -362,13 +370,15 @@ def register_problem(
             frames stand alone and there are at most 65,536, and otherwise the first baseline.
 
     Raises:
-        ValueError: if a built-in problem has that name or one of those ids, or for a mistake in
+        ValueError: if that name or one of those ids is reserved, or for a mistake in
             what the problem declares.
     """
     check_declarations(problem)
-    if problem.name in (*CATALOGUE, Utility.name):
+    if problem.name in (*(each.name for each in RESERVED_PROBLEMS), Utility.name):
         raise ValueError(f"{problem.name!r} is a built-in problem. Give yours another name.")
     problem.declare_fields()
+    if problem.name in PROBLEMS and is_built_in(PROBLEMS[problem.name]):
+        keep_built_in_problem(problem.name)
     register_ids(problem)
     listed = {each.name: each for each in map(Baseline, baselines)}
     for naive in _NAIVE:  # one that is listed keeps its place, and gains its short name

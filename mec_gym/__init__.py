@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING, Any
 if not (Path(__file__).parent / "baselines").is_dir():  # a clone without symlinks
     __path__.append(str(Path(__file__).parents[1]))
 
-from .envs.registry import ENV_IDS, register, register_ids
+from .envs.registry import ENV_IDS, register, register_built_in_ids
 from .model.allocation import Allocation
 from .model.frame import Frame
 from .model.threads import set_num_threads
-from .problems import PROBLEMS
 from .problems.delay import allocate_delay
 from .problems.energy import allocate_energy
 from .problems.given_shares.delay import allocate_delay_binary, allocate_delay_ratio
@@ -68,8 +67,7 @@ _HOMES = {
     "register_problem": "baselines.catalogue",
 }
 
-for _problem in PROBLEMS.values():
-    register_ids(_problem)
+register_built_in_ids()
 
 
 def __getattr__(name: str) -> Any:

@@ -166,7 +166,11 @@ class WholeTaskTerms(Terms):
         best, partner = rewards[:, 1:].max(2)
         most = best.amax(1, keepdim=True).maximum(now)
         gains = torch.stack([alone - now, best - now], 1)
-        spares = [spare[:, :1, 0], spare[:, 1:, 0], spare[:, 1:].gather(2, partner[..., None])[..., 0]]
+        spares = [
+            spare[:, :1, 0],
+            spare[:, 1:, 0],
+            spare[:, 1:].gather(2, partner[..., None])[..., 0],
+        ]
         columns = [
             change,
             *(change[:, None] * signed(30 * gains)).unbind(1),
@@ -186,4 +190,6 @@ class WholeTaskTerms(Terms):
             for each in (self._on_link, self._on_vm)
         )
         time = self._time(link.cumsum(2), solo.amax(2, keepdim=True), ranked.float().cumsum(2))
-        return (time <= 1 - DEADLINE_MARGIN) | self.required[:, None].expand_as(order).gather(2, order)
+        return (time <= 1 - DEADLINE_MARGIN) | self.required[:, None].expand_as(order).gather(
+            2, order
+        )

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from ...envs.registry import ENV_IDS, bare_id
+from ...envs.registry import is_built_in_id
 from ...envs.simulation import Simulation
 from ...evaluation.randomness import generators_restored, seed_generators
 from ...model.frame import arrays_of
@@ -22,7 +22,7 @@ _OUTCOMES = ("'s observation", "'s reward")
 
 def probes_of(config: EnvConfig) -> Probes | None:
     """None for an env with no code of the user's, and for one that fails, as training will say."""
-    if bare_id(config.env_id) in ENV_IDS and config.problem is config.problem.base:
+    if is_built_in_id(config.env_id) and config.problem is config.problem.base:
         return None
     try:
         first, second = _played(config), _played(config)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...evaluation.policies import PRETRAINED, is_pretrained, version_in
 from ...model.checks import whole_number
-from ...problems import EnvConfig, ancestors_of
+from ...problems import EnvConfig, ancestors_of, is_built_in
 from ..recipes import SET_AGENTS
 from .folder import WEIGHTS, RunFolder
 from .stored_settings import Origin, Settings
@@ -29,19 +29,27 @@ def has_pretrained(config: EnvConfig) -> bool:
 
     It needs no extra.
     """
-    name = pretrained_problem(config)
-    if name not in shipped_problems():
+    if (name := _nearest_shipped(config)) is None:
         return False
-    if name == config.objective:
+    if is_built_in(config.problem.base):
         return True
     return not shipped_weights(name).folder.settings().spaces_misfit(config)
 
 
 def pretrained_problem(config: EnvConfig) -> str:
     """The name of the env's problem, or else of its nearest base class that has a policy."""
-    names = (each.name for each in ancestors_of(config.problem.base))
-    shipped = shipped_problems()
-    return next((name for name in (config.objective, *names) if name in shipped), config.objective)
+    if (name := _nearest_shipped(config)) is None:
+        raise ValueError(
+            f"No pretrained policy ships for the {config.objective} problem, only for the "
+            f"built-in {', '.join(shipped_problems())}"
+        )
+    return name
+
+
+def _nearest_shipped(config: EnvConfig) -> str | None:
+    problem, shipped = config.problem.base, shipped_problems()
+    built_in = filter(is_built_in, (problem, *ancestors_of(problem)))
+    return next((each.name for each in built_in if each.name in shipped), None)
 
 
 class Shipped(NamedTuple):
@@ -54,10 +62,6 @@ class Shipped(NamedTuple):
 
 def shipped_versions(problem: str) -> list[RunFolder]:
     """From version 1 on. The newest is the problem's folder, and older ones lie within it."""
-    if problem not in (names := shipped_problems()):
-        raise ValueError(
-            f"No pretrained policy ships for the {problem} problem, only for: {', '.join(names)}"
-        )
     older = takewhile(Path.exists, (FOLDER / problem / f"v{number}" for number in count(1)))
     return [*map(RunFolder, older), RunFolder(FOLDER / problem)]
 
@@ -103,13 +107,11 @@ def origin_folder(settings: Settings) -> RunFolder:
     # What was the newest when the run began may be an older version by now.
     folders = [RunFolder(name)]
     if is_pretrained(name):  # of the run's problem, or of a base class of it
-        problems = shipped_problems()
-        problems = [settings.objective] if settings.objective in problems else problems
-        folders = [folder for problem in problems for folder in shipped_versions(problem)]
+        folders = [folder for problem in shipped_problems() for folder in shipped_versions(problem)]
     for folder in folders:
         if folder.weights_sha256() == sha256:
             return folder
-    raise ValueError(f"The weights in {folders[-1].path} are no longer those of init_from")
+    raise ValueError(f"The weights in {name} are no longer those of init_from")
 
 
 def start_weights(settings: Settings) -> bytes | None:

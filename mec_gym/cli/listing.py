@@ -12,7 +12,7 @@ from typer import Argument, Option
 from ..agents.recipes import AGENT_NAMED
 from ..agents.runs.trained_weights import shipped_problems, shipped_versions
 from ..baselines.catalogue import rivals_of
-from ..envs.registry import ENV_IDS, config_of, known_ids
+from ..envs.registry import config_of, is_built_in_id, known_ids
 from ..evaluation.policies import PRETRAINED
 from ..evaluation.suites import SUITES
 from ..files.modules import import_for
@@ -50,7 +50,7 @@ def list_names(
         import_for("its envs", module)
     chosen = [config_of(env)] if env and name else []
     prefix = f"{module}:" * bool(module)
-    configs = {prefix * (each not in ENV_IDS) + each: config_of(each) for each in known_ids()}
+    configs = {prefix * (not is_built_in_id(each)) + each: config_of(each) for each in known_ids()}
     kinds = {
         "envs": _envs(configs),
         "baselines": _baselines(chosen or list(configs.values())),

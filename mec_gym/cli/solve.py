@@ -168,7 +168,7 @@ def _report(problem: Problem, solution: dict[str, Any], timeline: Timeline) -> l
     per_policy = [
         [
             name,
-            f"{each['schedule'].sum():,}",
+            f"{np.count_nonzero(each['schedule']):,}",
             problem.describe(each["objective"]),
             f"{each['score']:.4f}",
         ]

@@ -14,7 +14,16 @@ from ..files.plausible import stated
 from ..files.writing import plain, plain_scalar
 from ..model.checks import unknown, whole_number
 from ..model.sharing import speeds_as_text
-from ..problems import PROBLEMS, EnvConfig, Keyword, Problem, known_keywords, problem_named
+from ..problems import (
+    BUILT_IN_PROBLEMS,
+    RESERVED_PROBLEMS,
+    BuiltInName,
+    EnvConfig,
+    Keyword,
+    Problem,
+    known_keywords,
+    problem_named,
+)
 from ..problems.keywords import EPISODE_LENGTH, IdDefault
 from ..problems.utility import UtilityName
 from ..scenarios import scenario_to_json
@@ -22,8 +31,10 @@ from ..scenarios.stored import distribution_to_text
 from .config import configure
 
 ENTRY_POINT = "mec_gym.envs.single:MecEnv"
-ENV_IDS = tuple(env_id for problem in PROBLEMS.values() for env_id in problem.env_ids)
+ENV_IDS = tuple(env_id for problem in BUILT_IN_PROBLEMS for env_id in problem.env_ids)
 DEFAULT_ENV = "MecRateCell-v0"
+_RESERVED_IDS = {env_id for problem in RESERVED_PROBLEMS for env_id in problem.env_ids}
+_built_in_specs: dict[str, EnvSpec] = {}
 
 
 def register(id: str, base: str = DEFAULT_ENV, utility: Any = None, **keywords: Any) -> None:
@@ -38,7 +49,7 @@ def register(id: str, base: str = DEFAULT_ENV, utility: Any = None, **keywords: 
         **keywords: the env's keywords that differ from those of `base`.
 
     Raises:
-        ValueError: for a built-in id, an unknown base, or a keyword that the base refuses.
+        ValueError: for a reserved id, an unknown base, or a keyword that the base refuses.
     """
     given = _keywords_of(_spec_of(base)) | keywords
     if utility is not None:
@@ -55,9 +66,39 @@ def register_ids(problem: Problem) -> None:
         _register(env_id, {"objective": problem.name, **keywords}, problem)
 
 
+def register_built_in_ids() -> None:
+    """Register `ENV_IDS`, but for those that a user has registered already and may keep."""
+    taken = {spec.id for spec in gym.registry.values()}
+    for problem in BUILT_IN_PROBLEMS:
+        for env_id, keywords in problem.env_ids.items():
+            if env_id in _RESERVED_IDS or not taken & {env_id, _unversioned(env_id)}:
+                _register(env_id, {"objective": problem.name, **keywords}, problem)
+                _built_in_specs[env_id] = gym.registry[env_id]
+
+
+def is_built_in_id(env_id: str | None) -> bool:
+    """Whether the id is one of `ENV_IDS`, and no user has registered it for another env."""
+    name = bare_id(env_id)
+    return name in _built_in_specs and gym.registry.get(name) is _built_in_specs[name]
+
+
+def keep_built_in_problem(name: str) -> None:
+    """Let the ids of this built-in problem keep it, before a user's problem takes its name."""
+    for spec in gym.registry.values():
+        if _is_ours(spec) and spec.kwargs.get("objective") == name:
+            spec.kwargs["objective"] = BuiltInName(name)
+
+
+def _unversioned(env_id: str) -> str:
+    return env_id.rpartition("-v")[0]
+
+
 def _register(env_id: str, keywords: dict[str, Any], problem: Problem) -> None:
-    if env_id in ENV_IDS and env_id in gym.registry:
+    if env_id in _RESERVED_IDS and env_id in gym.registry:
         raise ValueError(f"{env_id} is a built-in id, whose frames never change. Choose another.")
+    for built_in in filter(is_built_in_id, _built_in_specs.keys() - _RESERVED_IDS):
+        if env_id in (built_in, _unversioned(built_in)):  # Gymnasium would warn, or refuse
+            del gym.registry[built_in]
     kwargs = storable(keywords, problem)
     if isinstance(kwargs.get("degradation"), int | float):  # `gym.make` mixes these with the user's
         kwargs["degradation"] = IdDefault(kwargs["degradation"])
@@ -104,7 +145,8 @@ def keywords_for(envs: Iterable[Any]) -> dict[str, Keyword]:
 def stored_config(env_id: str, **keywords: Any) -> EnvConfig:
     """`config_of` for an id that was read from a file, and so must not import anything."""
     module, _, name = env_id.rpartition(":")
-    if name not in known_ids():
+    was_users_own = module and name not in _RESERVED_IDS and is_built_in_id(name)
+    if name not in known_ids() or was_users_own:
         raise ValueError(
             f"The env {name} is not a built-in one, and a stored run never imports a module. Pass "
             f"--env {module or 'MODULE'}:{name}, or in Python import the module that registers it."

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .compiled import inner_kernel
+
 MAX_USERS = 1_000_000
 _FEW = 50  # entries that Python checks faster than NumPy
 _INT8, _INT64 = np.dtype(np.int8), np.dtype(np.int64)
@@ -72,10 +74,14 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> ValueError:
 
 
 def one_of(kind: str, name: Any, known: Collection[str]) -> str:
-    """The one of `known`, all in lower case, that `name` spells in any letter case."""
-    if str(name).lower() not in known:
-        raise unknown(kind, name, known)
-    return str(name).lower()
+    """The one of `known`, all in lower case, that `name` spells in any letter case.
+
+    A dash may stand for an underscore.
+    """
+    for spelling in (str(name).lower(), str(name).lower().replace("-", "_")):
+        if spelling in known:
+            return spelling
+    raise unknown(kind, name, known)
 
 
 @contextmanager
@@ -174,10 +180,20 @@ def as_schedule(values: Any, name: str, shape: tuple[int, ...] | None = None) ->
 def as_shares(values: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """A new float64 array from real numbers of any type, clipped to the range from 0 to 1."""
     array = _numbers(values, name, shape, "real numbers").astype(np.float64, order="C")
-    if np.isnan(array).any():
+    if not _clip_to_shares(array.ravel()):
         index = np.argwhere(np.isnan(np.atleast_1d(array)))[0].tolist()
         raise ValueError(f"{name} must hold real numbers, but {name}{index} is nan")
-    return np.minimum(np.maximum(array, 0.0, out=array), 1.0, out=array)
+    return array
+
+
+@inner_kernel
+def _clip_to_shares(values: np.ndarray) -> bool:
+    """Clip in place, and say whether no value is NaN. NumPy would take a third of an env's step."""
+    has_nan = False
+    for index, value in enumerate(values):
+        values[index] = 0.0 if value <= 0 else 1.0 if value > 1 else value
+        has_nan |= value != value
+    return not has_nan
 
 
 def _odd_row(rows: Any, shape: tuple[int, ...] | None) -> str:

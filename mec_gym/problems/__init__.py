@@ -65,27 +65,36 @@ __all__ = [
     "problem_named",
 ]
 
-BUILT_IN_PROBLEMS: tuple[Problem, ...] = (
-    *(RATE, ENERGY, QUEUE, NETWORK, DELAY),
-    *(ENERGY_BINARY, DELAY_BINARY, DELAY_RATIO),
-)
-PROBLEMS.update({each.name: each for each in BUILT_IN_PROBLEMS})
+# Users have never been able to take these names or their ids. They can take those of later ones.
+RESERVED_PROBLEMS: tuple[Problem, ...] = (RATE, ENERGY, QUEUE, NETWORK, DELAY)
+BUILT_IN_PROBLEMS = (*RESERVED_PROBLEMS, ENERGY_BINARY, DELAY_BINARY, DELAY_RATIO)
+BUILT_IN_NAMED = {each.name: each for each in BUILT_IN_PROBLEMS}
+PROBLEMS.update(BUILT_IN_NAMED)
+
+
+class BuiltInName(str):
+    """A value of `objective` that means the built-in problem, though a user's has that name too."""
+
+
+def is_built_in(problem: Problem) -> bool:
+    """Whether it is a built-in problem, or a copy of one."""
+    return type(problem) is type(BUILT_IN_NAMED.get(problem.name))
 
 
 def problem_named(name: str) -> Problem:
     """The problem behind the keyword `objective`, or a ValueError that lists those there are."""
     if not isinstance(name, str) or name not in PROBLEMS:
         raise unknown("objective", name, PROBLEMS)
-    return PROBLEMS[name]
+    return BUILT_IN_NAMED[name] if isinstance(name, BuiltInName) else PROBLEMS[name]
 
 
 def ancestors_of(problem: Problem) -> list[Problem]:
     """The built-in and registered problems of its base classes, the nearest first."""
     by_class: dict[type, Problem] = {}
-    for each in PROBLEMS.values():
+    for each in (*BUILT_IN_PROBLEMS, *PROBLEMS.values()):
         by_class.setdefault(type(each), each)
     found = (by_class[base] for base in type(problem).__mro__[1:] if base in by_class)
-    return [each for each in found if each.name != problem.name]
+    return [each for each in found if each.name != problem.name or is_built_in(each)]
 
 
 def all_keywords() -> dict[str, Keyword]:

@@ -1,7 +1,7 @@
 """The policies of each setting of a benchmark, with their labels and gaps."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +23,7 @@ class Contestants:
         if isinstance(policies, Mapping):
             policies = {str(label): policy for label, policy in policies.items()}
         self._runs: dict[Hashable, Run] = {}  # one that is named twice is scored once
+        self._uses_short_names = False
         self._taken: dict[Hashable, str] = {}
         self.entries = [
             self._once(each) for each in all_named(() if policies is None else policies)
@@ -43,6 +44,8 @@ class Contestants:
     def method_sets(self, envs: Sequence[GivenEnv], picked: Sequence[list[Run]]) -> list[MethodSet]:
         """Each setting's methods, given its runs. Raises for an entry that can run at none."""
         method_sets, recipes = [MethodSet() for _ in envs], self._recipes(picked)
+        # So that "greedy" is one row, although each problem has a function of its own for it.
+        self._uses_short_names = len({env.config.problem.metrics for env in envs}) > 1
         for entry in self.entries:
             failures = [
                 self._add(method, identity, method_set, env)
@@ -90,6 +93,8 @@ class Contestants:
     ) -> ValueError | None:
         """Enter a method at a setting, or leave a gap. Returns the cause if it cannot run."""
         wanted = method.label or getattr(method.source, "name", None)
+        if method.kind == "baseline" and self._uses_short_names:
+            wanted = wanted or method.text
         try:
             members = method.policies(env, *self._options)
         except ValueError as error:
@@ -109,8 +114,12 @@ class Contestants:
         return None
 
     def _add_usual(self, method_sets: list[MethodSet], envs: Sequence[GivenEnv]) -> None:
-        usual = [usual_baselines(env.config) for env in envs]
-        known = [[each.name for each in rivals_of(env.config).baselines] for env in envs]
+        def shown(names: Iterable[str], env: GivenEnv) -> list[str]:
+            suffix = f"_{env.config.objective}" if self._uses_short_names else ""
+            return [name.removesuffix(suffix) for name in names]
+
+        usual = [shown(usual_baselines(env.config), env) for env in envs]
+        known = [shown((x.name for x in rivals_of(env.config).baselines), env) for env in envs]
         wanted = {name for names in usual for name in names}
         for name in dict.fromkeys(name for names in known for name in names if name in wanted):
             for method_set, env, here, names in zip(method_sets, envs, usual, known, strict=True):

@@ -52,6 +52,7 @@ def plot(benchmark: Outcomes, name: str | None = None) -> Figure:
     units = (each.results[0].yardstick.units for each in benchmark if each.results)
     measured = next((each.results[0].ratios for each in benchmark if each.results), {})
     metrics = {key: unit for key, unit in next(units, {}).items() if key in measured}
+    metrics = {key: unit for key, unit in metrics.items() if benchmark.is_shared(unit)}
     metrics |= {metric.name: metric for metric in benchmark.metrics}
     others = {CDF: _cdf, CURVES: _learning_curves}
     others |= {TRADE_OFF: _trade_off} if benchmark.problem.trade_off else {}
@@ -304,10 +305,11 @@ def _by_setting(benchmark: Outcomes, metric: Metric) -> Figure:
 
 def _cdf(benchmark: Outcomes) -> Figure:
     """The share of frames with at most each objective, over all seeds, in a panel per setting."""
-    metric, count = benchmark.problem.objective, min(len(benchmark), _MOST_CDFS)
+    count = min(len(benchmark), _MOST_CDFS)
     shown = [benchmark.outcomes[round(n)] for n in np.linspace(0, len(benchmark) - 1, count)]
-    figure, lines = _panels(benchmark, metric, count), {}
+    figure, lines = _panels(benchmark, benchmark.problem.objective, count), {}
     for axes, outcome in zip(figure.axes, shown, strict=True):
+        problem, metric = outcome.config.problem, outcome.config.problem.objective
         for index, method in enumerate(benchmark.methods):
             seeds = [outcome.comparison[name].values for name in outcome.methods[method]]
             style = line_style(index, markevery=(0.03 * index % 0.15, 0.15))
@@ -320,7 +322,7 @@ def _cdf(benchmark: Outcomes) -> Figure:
         title = benchmark.setting_label(outcome) if len(benchmark) > 1 else ""
         if count < len(benchmark):
             title += f" (one of {len(benchmark):,})"
-        label = lettered(f"{metric_label(benchmark.problem, metric)}, per frame", 55)
+        label = lettered(f"{metric_label(problem, metric)}, per frame", 55)
         axes.set(xlabel=label, ylabel="CDF", ylim=(0, 1.02), title=lettered(title, 45))
     add_legend(figure, lines)
     return figure

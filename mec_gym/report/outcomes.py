@@ -130,7 +130,7 @@ class Outcomes:
 
     @property
     def problem(self) -> Problem:
-        """The problem that all settings pose."""
+        """The problem of the first setting. Only in a suite may later ones pose another."""
         return self.outcomes[0].config.problem
 
     @cached_property
@@ -158,11 +158,18 @@ class Outcomes:
     @cached_property
     def metrics(self) -> list[Metric]:
         """Every metric that is shown, the main one first."""
-        each = (self.main_metric, self.difference, *self.problem.metrics, FAIRNESS)
+        shared = filter(self.is_shared, self.problem.metrics)
+        each = (self.main_metric, self.difference, *shared, FAIRNESS)
         named: dict[str, Metric] = {}
         for metric in filter(None, each):
             named.setdefault(metric.name, metric)
         return list(named.values())
+
+    def is_shared(self, metric: Metric) -> bool:
+        """Whether a metric of the first setting means the same at all others."""
+        problems = [outcome.config.problem for outcome in self.outcomes]
+        own = metric in self.problem.metrics
+        return not own or all(metric in problem.metrics for problem in problems)
 
     @property
     def has_trade_off(self) -> bool:
