@@ -6,7 +6,9 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from ...envs.simulation import Simulation
+from ...problems import EnvConfig
 from ..networks.plain import ShareNetwork
+from ..runs.stored_settings import Settings
 from .learner import FrameLearner
 
 _SETTINGS_PER_UPDATE = 4
@@ -14,6 +16,11 @@ _SETTINGS_PER_UPDATE = 4
 
 class Reinforce(FrameLearner):
     """Makes the better actions of each frame more likely."""
+
+    def __init__(self, settings: Settings, config: EnvConfig) -> None:
+        super().__init__(settings, config)
+        # With whole tasks, a policy that can rely on trimming learns to schedule too many users.
+        self._trims = self.problem.has_masks and not settings.inputs.whole_tasks
 
     def update(self, progress: float) -> dict[str, float]:
         """Try `samples` actions on each of `streams` frames, and take one step."""
@@ -44,7 +51,7 @@ class Reinforce(FrameLearner):
         frames, users = logits.shape
         chances = logits.detach().sigmoid()[:, None]
         played = schedules = torch.rand(frames, self.tuning.samples, users) < chances
-        if self.problem.has_masks:
+        if self._trims:
             played = self.network.trim(torch.from_numpy(observations), logits.detach(), schedules)
         # log p(schedule) is schedule . logits, less a term that centred advantages cancel.
         return played, (schedules.float() @ logits[..., None]).squeeze(-1)

@@ -125,7 +125,7 @@ class ResidualSetNetwork(Network):
 
 
 class ResidualShareNetwork(ShareNetwork, ResidualSetNetwork):
-    """The residual network for shares. Its layers guess who will offload with a head of their own."""
+    """The residual network for shares. A second head gives the guess of who will offload."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)

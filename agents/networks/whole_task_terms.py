@@ -15,11 +15,12 @@ from ..trimming import DEADLINE_MARGIN
 from .slowdown import aligned
 from .terms import SPAN, Terms, cut, ranks_of, share, signed
 
-_PARTNERS = 12  # the least certain users of a guess, with whom each user is tried in a pair
+# Each user is tried in a pair with so many others: first the least certain members of the guess.
+_PARTNERS = 12
 # The axes of the table of candidates, with a deadline and without one. Users are sorted by their
 # gain over their link time plus an offset, and so many of those with the slowest CPUs come first.
 _OFFSETS = {True: (0.0, 0.05, 0.2, 2.0), False: (0.03, 0.5)}
-_VM_LIMITS = {True: 16, False: 8}
+_VM_LIMITS = {True: 32, False: 8}
 _SLOWEST = (0, 1, 2, 3, 4, 5, 6, 7, 9, 12, 16, 24)
 _LARGEST_LOG = 2 * SPAN  # of a slowdown
 
@@ -95,7 +96,7 @@ class WholeTaskTerms(Terms):
         local_limit = local_limit[:, None, :, None, None]
         is_forced = on_cpu > local_limit
         last_rank = torch.ones_like(self._gain).sum(1, keepdim=True) - 1
-        ranks = (torch.linspace(0, 1, limits) * last_rank).round().long()
+        ranks = (torch.linspace(0, 1, limits, device=order.device) * last_rank).round().long()
         solo = self._on_vm.sort(stable=True)[0].gather(1, ranks)[:, None, None, :, None]
         solo = solo.maximum((on_vm * is_forced).amax(-1, keepdim=True))
         is_free = ~is_forced & (on_vm <= solo) & (gain > 0)
@@ -135,7 +136,8 @@ class WholeTaskTerms(Terms):
         """The usual ones, and what the guess gains if a user changes, alone or with another."""
         members = (guess > 0).float()
         change = 1 - 2 * members
-        partners = guess.detach().abs().argsort(dim=1, stable=True)[:, :_PARTNERS]
+        certainty = guess.detach().abs() + 100 * (1 - members)
+        partners = certainty.argsort(dim=1, stable=True)[:, :_PARTNERS]
         users = torch.ones_like(members).cumsum(1).long() - 1
         # Axes (batch, user, partner). The first user and the first partner change nothing.
         is_pair = pad((users[:, :, None] != partners[:, None]).float(), (1, 0, 1, 0), value=1.0)
@@ -166,11 +168,8 @@ class WholeTaskTerms(Terms):
         best, partner = rewards[:, 1:].max(2)
         most = best.amax(1, keepdim=True).maximum(now)
         gains = torch.stack([alone - now, best - now], 1)
-        spares = [
-            spare[:, :1, 0],
-            spare[:, 1:, 0],
-            spare[:, 1:].gather(2, partner[..., None])[..., 0],
-        ]
+        spare_with_partner = spare[:, 1:].gather(2, partner[..., None])[..., 0]
+        spares = [spare[:, :1, 0], spare[:, 1:, 0], spare_with_partner]
         columns = [
             change,
             *(change[:, None] * signed(30 * gains)).unbind(1),
@@ -185,11 +184,10 @@ class WholeTaskTerms(Terms):
         return torch.cat([super().hints(guess), own], -1)
 
     def fitting(self, order: Tensor, ranked: Tensor) -> Tensor:
-        link, solo = (
+        """It takes the slowest VM of the whole schedule, so it may leave out more than needed."""
+        link, solo, required = (
             each[:, None].expand_as(order).gather(2, order) * ranked
-            for each in (self._on_link, self._on_vm)
+            for each in (self._on_link, self._on_vm, self.required.float())
         )
         time = self._time(link.cumsum(2), solo.amax(2, keepdim=True), ranked.float().cumsum(2))
-        return (time <= 1 - DEADLINE_MARGIN) | self.required[:, None].expand_as(order).gather(
-            2, order
-        )
+        return (time <= 1 - DEADLINE_MARGIN) | (required > 0)
