@@ -87,6 +87,14 @@ def delay_envs() -> Iterator[Row]:
     yield from growth("delay step, K", sizes, seconds_per_item(*steps))
 
 
+def given_shares_envs() -> Iterator[Row]:
+    peer, ids = "MecEnergyCell-v0", ("MecEnergyBinary-v0", "MecDelayBinary-v0", "MecDelayRatio-v0")
+    for label, workload in (("step", partial(single_env, steps=20_000)), ("vector", vector_env)):
+        energy, *ours = seconds_per_item(*map(workload, (peer, *ids)), repeats=15)
+        for env_id, seconds in zip(ids, ours, strict=True):
+            yield at_least(f"{label} of {env_id} / {peer}", seconds, energy, 1)
+
+
 def network() -> Iterator[Row]:
     importlib.import_module("mobile_env")
     mobile, single, vector = seconds_per_item(

@@ -62,10 +62,13 @@ def _seconds_to_decide(policy: Policy, config: EnvConfig, batch: int) -> float:
 
 def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> dict[str, Any]:
     """The suite's stored rows, with those that `options` ask for scored anew."""
-    config = config_of(report.SUITES[suite].settings[0].env)
-    rivals, rows = rivals_of(config), stored.get("methods", {})
-    baselines = {each.name: each for each in rivals.baselines}
-    shipped = _shipped(config)
+    ids = [setting.env for setting in report.SUITES[suite].settings]
+    configs = list({each.objective: each for each in map(config_of, ids)}.values())
+    rivals, rows = rivals_of(configs[0]), stored.get("methods", {})
+    # Where a suite has several problems, "greedy" names the baseline of each.
+    suffix = f"_{configs[0].objective}" if len(configs) > 1 else ""
+    baselines = {each.name.removesuffix(suffix): each for each in rivals.baselines}
+    reference, shipped = rivals.reference.name.removesuffix(suffix), _shipped(configs)
     names = options.only or [*baselines, *shipped]
     if options.missing:
         current = [n for n in rows if rows[n].get("weights") == shipped.get(n, {}).get("weights")]
@@ -79,7 +82,7 @@ def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> di
         name: WithinBudget(name, suite, options.most_seconds) if name in baselines else name
         for name in names
     }
-    policies |= {name: name for name in (rivals.reference.name, against) if name}
+    policies |= {name: name for name in (reference, against) if name}
     result = report.benchmark(
         policies,
         suite=suite,
@@ -92,17 +95,17 @@ def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> di
     for method in result.methods:
         is_oracle = method in baselines and baselines[method].is_oracle and kind == "optimum"
         rows[method] = {
-            "competes": not is_oracle and (method, kind) != (rivals.reference.name, "bound"),
+            "competes": not is_oracle and (method, kind) != (reference, "bound"),
             "machine": _machine(),
             "cells": [_cell(outcome, method, metric) for outcome in result.outcomes],
         } | shipped.get(method, {})
     return {
         "format_version": FORMAT,
         "suite": suite,
-        "reference": rivals.reference.name,
+        "reference": reference,
         "against": against,
         "settings": [result.setting_label(outcome) for outcome in result.outcomes],
-        "notes": [notes([each[rivals.reference.name]]) for each in result],
+        "notes": [notes([each[reference]]) for each in result],
         "methods": rows,
     }
 
@@ -116,15 +119,16 @@ def _cell(outcome: Outcome, method: str, metric: str) -> dict[str, Any]:
     return {key: [float(f"{number:.8g}") for number in each] for key, each in cell.items()}
 
 
-def _shipped(config: EnvConfig) -> dict[str, dict[str, Any]]:
-    """The name of each version of the pretrained policy, and what its row says of the weights."""
-    folders = shipped_versions(config.objective) if has_pretrained(config) else []
+def _shipped(configs: list[EnvConfig]) -> dict[str, dict[str, Any]]:
+    """The name of each version of the pretrained policies, and what its row says of the weights."""
+    by_problem = [shipped_versions(x.objective) if has_pretrained(x) else [] for x in configs]
+    versions = list(zip(*by_problem, strict=True))
     return {
-        PRETRAINED + f"-v{version}" * (version < len(folders)): {
-            "weights": folder.weights_sha256()[:16],
+        PRETRAINED + f"-v{version}" * (version < len(versions)): {
+            "weights": " ".join(folder.weights_sha256()[:16] for folder in folders),
             "weights_version": version,
         }
-        for version, folder in enumerate(folders, 1)
+        for version, folders in enumerate(versions, 1)
     }
 
 

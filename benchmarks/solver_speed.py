@@ -21,6 +21,12 @@ from mec_gym.scenarios import Speeds
 from mec_gym.tables import duration
 
 RATE = "MecRate-v0"
+CELL_IDS = {
+    "energy": "MecEnergyCell-v0",
+    "delay": "MecDelayCell-v0",
+    "energy_binary": "MecEnergyBinary-v0",
+    "delay_binary": "MecDelayBinary-v0",
+}
 # Both are rounded from public measurements, which docs/servers.md credits.
 SHARED_GPU = Speeds(1 / np.array([1, 1.39, 1.92, 2.45, 3.09]))
 BATCHING = Speeds(
@@ -68,6 +74,15 @@ def delay_search() -> Iterator[Row]:
     yield from _proofs("delay", 1000, 100)
 
 
+def binary_search() -> Iterator[Row]:
+    for problem in ("energy_binary", "delay_binary"):
+        for num_users, count in ((10, 40), (30, 10)):
+            yield _against_milp(problem, num_users, count, 100)
+        yield from _proofs(problem, 100, 500)
+        yield from _proofs(problem, 1000, 100)
+        yield from _proofs(problem, 1000, 100, ", d = 0.02", degradation=0.02)
+
+
 def server_models() -> Iterator[Row]:
     counts = np.arange(1, 10_001)
     models: dict[str, dict[str, Any]] = {
@@ -96,7 +111,7 @@ def server_models() -> Iterator[Row]:
 
 
 def _against_milp(problem: str, num_users: int, count: int, target: float) -> Row:
-    frames = frames_of(f"Mec{problem.title()}Cell-v0", count, num_users=num_users)
+    frames = frames_of(CELL_IDS[problem], count, num_users=num_users)
     names = f"optimal_{problem}", f"milp_{problem}"
     ours, peer = seconds_per_item(
         *(each_frame(getattr(baselines, name), frames) for name in names), repeats=1
@@ -107,7 +122,7 @@ def _against_milp(problem: str, num_users: int, count: int, target: float) -> Ro
 def _proofs(
     problem: str, num_users: int, count: int, note: str = "", **keywords: Any
 ) -> Iterator[Row]:
-    frames = frames_of(f"Mec{problem.title()}Cell-v0", count, num_users=num_users, **keywords)
+    frames = frames_of(CELL_IDS[problem], count, num_users=num_users, **keywords)
     search = getattr(baselines, f"search_{problem}")
     what = f"search_{problem}, K = {num_users:,}{note}"
     search(frames[0])  # compiles

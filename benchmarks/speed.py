@@ -9,6 +9,7 @@ from ceiling import ceiling
 from decisions import changing_sizes, forecast, pretrained_decisions
 from env_speed import (
     delay_envs,
+    given_shares_envs,
     network,
     one_user_at_a_time,
     own_field,
@@ -21,7 +22,7 @@ from env_speed import (
 from reading import trace_loading, track_loading
 from rows import Row
 from scoring_speed import scoring
-from solver_speed import allocations, delay_search, energy_search, server_models
+from solver_speed import allocations, binary_search, delay_search, energy_search, server_models
 from waiting import start_up
 
 from mec_gym.tables import Table
@@ -34,6 +35,7 @@ def main() -> None:
         one_user_at_a_time,
         vector_envs,
         delay_envs,
+        given_shares_envs,
         allocations,
         scaling,
         network,
@@ -43,6 +45,7 @@ def main() -> None:
         threads,
         energy_search,
         delay_search,
+        binary_search,
         server_models,
         pretrained_decisions,
         changing_sizes,

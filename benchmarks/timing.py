@@ -28,9 +28,9 @@ def seconds_per_item(*workloads: Workload, repeats: int = 7) -> list[float]:
 
 
 def _random_actions(env: Any, steps: int) -> list[Any]:
-    """Drawn ahead of time. For energy they obey the masks: an infeasible schedule is cheaper."""
+    """Drawn ahead of time. They obey the masks, if there are any: a wrong schedule is cheaper."""
     env.action_space.seed(0)
-    if getattr(env.unwrapped, "objective", None) != "energy":
+    if not hasattr(env.unwrapped, "config") or not env.unwrapped.config.problem.has_masks:
         return [env.action_space.sample() for _ in range(steps)]
     env.reset(seed=0)
     actions = []

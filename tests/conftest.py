@@ -71,6 +71,7 @@ def own_ids():
         for name in registry.keys() - before.keys():
             if registry is PROBLEMS or name in known_ids():
                 del registry[name]
+        registry.update(before)  # a test may have taken a built-in name
 
 
 def pytest_collection_finish():

@@ -152,6 +152,30 @@ def highs_delay(frame, schedule):
     return cost, best[-1] * local_delay, joules
 
 
+def delay_and_energy(frame, shares):
+    """Of given shares, user by user."""
+    vms = sum(share > 0 for share in shares)
+    if vms > (frame.max_vms or np.inf):
+        shares, vms = [0] * len(shares), 0
+    on_link = on_vm = on_cpu = energy = 0.0
+    with np.errstate(divide="ignore"):
+        for user, share in enumerate(shares):
+            task, weight = frame.task_bits[user], frame.weight[user]
+            cycles, frequency = (
+                (1 - share) * task * frame.cycles_per_bit[user],
+                frame.cpu_frequency[user],
+            )
+            if cycles:
+                on_cpu = max(on_cpu, cycles / frequency)
+                energy += weight * frame.capacitance[user] * cycles * frequency**2
+            if bits := share * task:
+                on_link += bits * airtime(frame)[user]
+                on_vm = max(on_vm, bits / (frame.service_rate[user] * share_of_speed(frame, vms)))
+                uplink, power = frame.uplink_rate[user], frame.transmit_power[user]
+                energy += weight * power * bits / uplink if uplink else np.inf
+    return max(on_link + on_vm, on_cpu), energy
+
+
 def all_schedules(num_users):
     return np.array(list(itertools.product([False, True], repeat=num_users)))
 

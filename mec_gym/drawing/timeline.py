@@ -88,12 +88,16 @@ def build_timeline(
         upload, download, compute = (np.where(bits > 0, bits * time, 0.0) for time in per_bit)
     downloads_start = upload.sum() + allocation.compute_time
     phases = {
-        "upload": Phase(upload.cumsum() - upload, upload),
+        "upload": Phase(_starts_in_turn(upload), upload),
         "compute": Phase(np.full_like(bits, upload.sum()), compute),
-        "download": Phase(downloads_start + download.cumsum() - download, download),
+        "download": Phase(downloads_start + _starts_in_turn(download), download),
     }
     names = names or [str(user) for user in range(frame.num_users)]
     return Timeline(title, names, schedule, bits, phases, float(frame.deadline))
+
+
+def _starts_in_turn(lengths: np.ndarray) -> np.ndarray:
+    return np.r_[0.0, lengths[:-1].cumsum()]
 
 
 def with_local_computing(timeline: Timeline, frame: Frame) -> Timeline:
@@ -115,7 +119,7 @@ def _as_text(timeline: Timeline) -> str:
         cells = [" "] * (_COLUMNS + 1)
         for name in filter(timeline.phases.__contains__, _MARKS):
             start, length = (values[user] / seconds_per_column for values in timeline.phases[name])
-            if length > 0:
+            if length > 0 and start <= _COLUMNS:
                 first = min(math.floor(start), _COLUMNS - 1)
                 last = max(round(min(start + length, _COLUMNS)), first + 1)
                 cells[first:last] = _MARKS[name] * (last - first)
@@ -161,7 +165,7 @@ def _draw_phases(axes: Axes, timeline: Timeline) -> list[Any]:
             (0.3, 0.18) if name == "local" else (-0.1, 0.55) if shares_row else (0, 0.7)
         )
         start, length = phase.start[users], np.minimum(phase.length[users], end)
-        busy = length > 0
+        busy = (length > 0) & (start < end)
         axes.barh(rows[busy] + offset, length[busy] * 1e3, height, start[busy] * 1e3, color=colour)
         handles.append(Patch(color=colour, label=label))
     limit = timeline.deadline * 1e3

@@ -26,6 +26,7 @@ from .kernels import (
     ENERGY_COLUMN,
     ENERGY_WEIGHT,
     LOCAL_TIME,
+    LONGEST,
     delay_outcomes,
     delay_program,
 )
@@ -153,9 +154,10 @@ class Delay(Problem):
         if schedule is not None:
             title += f", delay {best.delay * 1e3:.5g} ms"
             title += f", weighted energy {best.energy * 1e3:.5g} mJ"
-        return dataclasses.replace(
-            timeline, title=title, deadline=best.delay, deadline_name="delay"
-        )
+        line, name = best.delay, "delay"
+        if line > LONGEST:  # as with given bits on a dead link
+            line, name = self.facts(frame)["local_delay"], "delay if nobody offloads"
+        return dataclasses.replace(timeline, title=title, deadline=line, deadline_name=name)
 
 
 DELAY = Delay()
