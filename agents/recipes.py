@@ -37,10 +37,9 @@ class Agent:
         summary: its line in `mec-gym list` and in the help.
         is_set: whether its network is shared by all users, and so runs at any number of them.
         plain, residual: for frames that stand alone, by the tuning's `network`.
+        plain_shares, residual_shares: in place of those two where users pick shares.
         sequential: for any other problem. Without one, it learns only whom to schedule in a frame.
         planning: in its place where the problem has a `view`, unless `tries` is 0.
-        for_shares: what changes in each recipe's tuning where users pick shares. None if it
-            cannot learn those.
         modes: the ways in which it is scored, as what each adds to its name.
     """
 
@@ -48,10 +47,18 @@ class Agent:
     is_set: bool
     plain: Recipe
     residual: Recipe | None = None
+    plain_shares: Recipe | None = None
+    residual_shares: Recipe | None = None
     sequential: Recipe | None = None
     planning: Recipe | None = None
-    for_shares: Mapping[str, Any] | None = None
     modes: tuple[str, ...] = ("",)
+
+    def for_single_frames(self, config: EnvConfig, network: str = "plain") -> Recipe:
+        """The recipe with this network if there is one, for a problem whose frames stand alone."""
+        plain, residual = self.plain, self.residual
+        if config.choices is None:
+            plain, residual = self.plain_shares or plain, self.residual_shares
+        return residual if residual and network == "residual" else plain
 
 
 _SET = {"hidden": (64,) * 3, "learning_rate": 3e-3, "streams": 256, "logit_penalty": 1e-3}
@@ -62,7 +69,11 @@ _PPO = {"samples": 8, "rollout_steps": 8, "minibatches": 8, "epochs": 1, "entrop
 _FUTURE = {"discount": 0.97, "gae_lambda": 0.6}
 _SEQUENCES = {**_PPO, **_FUTURE, "streams": 128, "samples": 4, "rollout_steps": 50}
 _REINFORCE = {**_SET, "samples": 32, "optimizer": "adam", "greed": 0.0}
-_NOISE = {"deviation": 0.3}
+_SHARES = {"streams": 128, "optimizer": "muon", "deviation": 0.3}
+_PLAIN_SHARES = {**_PLAIN, **_SHARES}
+_RESIDUAL_SHARES = {**_RESIDUAL, **_SHARES, "hidden": (64,) * 3}
+# At a small deviation, one step changes the probabilities so much that PPO clips all further ones.
+_SHARES_PPO = {**_PPO, "samples": 16, "rollout_steps": 1, "minibatches": 1}
 
 AGENT_NAMED = {
     "set-ppo": Agent(
@@ -70,6 +81,8 @@ AGENT_NAMED = {
         is_set=True,
         plain=Recipe("ppo:Ppo", 6_000_000, {**_SET, **_PPO, **_PLAIN}),
         residual=Recipe("ppo:Ppo", 6_000_000, {**_SET, **_PPO, **_RESIDUAL, "learning_rate": 1e-3}),
+        plain_shares=Recipe("ppo:Ppo", 8_000_000, {**_SET, **_SHARES_PPO, **_PLAIN_SHARES}),
+        residual_shares=Recipe("ppo:Ppo", 2_400_000, {**_SET, **_SHARES_PPO, **_RESIDUAL_SHARES}),
         sequential=Recipe(
             "ppo:Ppo", 5_120_000, {**_SET, **_SEQUENCES, "minibatches": 100, "tries": 0}
         ),
@@ -89,7 +102,6 @@ AGENT_NAMED = {
                 "logit_penalty": 1e-3,
             },
         ),
-        for_shares=_NOISE,
     ),
     "ppo": Agent(
         "PPO with a plain network, for one number of users.",
@@ -105,7 +117,6 @@ AGENT_NAMED = {
             {**_MLP, **_SEQUENCES, "learning_rate": 1e-3, "minibatches": 25, "epochs": 2}
             | {"discount": 0.95, "gae_lambda": 0.7},
         ),
-        for_shares=_NOISE,
     ),
     "reinforce": Agent(
         "Tries many schedules per frame, at any number of users. Not for queue or network.",
@@ -116,7 +127,8 @@ AGENT_NAMED = {
             400_000,
             {**_REINFORCE, **_RESIDUAL, "streams": 160, "optimizer": "muon", "greed": 4.0},
         ),
-        for_shares={**_NOISE, "optimizer": "muon", "greed": 0.0},
+        plain_shares=Recipe("reinforce:Reinforce", 1_600_000, {**_REINFORCE, **_PLAIN_SHARES}),
+        residual_shares=Recipe("reinforce:Reinforce", 400_000, {**_REINFORCE, **_RESIDUAL_SHARES}),
     ),
     "droo": Agent(
         "Imitates the best of its own candidates (Huang et al., 2020). Not for queue or network.",

@@ -145,7 +145,9 @@ class _SetPolicyParts:
     def _take_actor(self: Any, actor: Network) -> None:
         """Train another set network in place of the plain one."""
         self.mlp_extractor.actor = actor
-        self.optimizer = self.optimizer_class(self.parameters(), **self.optimizer_kwargs)
+        self.optimizer = self.optimizer_class(
+            self.parameters(), lr=self.optimizer.defaults["lr"], **self.optimizer_kwargs
+        )
 
     def _get_action_dist_from_latent(self: Any, latent_pi: Tensor) -> Any:
         if self.mlp_extractor.layout.choices is None:

@@ -79,8 +79,6 @@ def new_settings(
 
     recipe = _recipe(agent, config, spans, source, given, inputs)
     default_steps, usual = _sized(recipe, config, spans)
-    if config.choices is None:
-        usual |= AGENT_NAMED[agent].for_shares or {}
     if source:
         default_steps, usual = default_steps // 2, usual | _going_on(source, config, usual, given)
     chosen = Tuning.model_validate(usual | given)
@@ -123,15 +121,16 @@ def _tunable(config: EnvConfig, name: str) -> tuple[str, ...]:
             f"{name} learns from single frames, so it cannot learn the {problem.name} env. "
             "Use set-ppo."
         )
-    for_shares = agent.for_shares if config.choices is None else None
-    if not (agent.sequential or config.is_yes_or_no or for_shares):
+    learns_the_shares = config.choices is None and agent.plain_shares
+    if not (agent.sequential or config.is_yes_or_no or learns_the_shares):
         raise ValueError(
             f"{name} learns whom to schedule, but a user of the {problem.name} env has "
             f"{choices_text(config.choices)}. Use set-ppo."
         )
-    recipes = [agent.plain] if problem.independent_frames else [agent.sequential, agent.planning]
-    names = [each for recipe in recipes if recipe for each in recipe.tuning]
-    return tuple(dict.fromkeys([*names, *(for_shares or ())]))
+    if problem.independent_frames:
+        return tuple(agent.for_single_frames(config).tuning)
+    recipes = filter(None, (agent.sequential, agent.planning))
+    return tuple(dict.fromkeys(each for recipe in recipes for each in recipe.tuning))
 
 
 def _recipe(
@@ -145,8 +144,9 @@ def _recipe(
     """The agent's recipe for this env, unless the user's tuning or `init_from` ask for another."""
     agent, asked = AGENT_NAMED[name], {**(source.tuning.model_dump() if source else {}), **given}
     if config.problem.independent_frames or not agent.sequential:
-        usual = "residual" if ranges and fits_residual_network(config) else "plain"
-        return (asked.get("network", usual) == "residual" and agent.residual) or agent.plain
+        needs_terms = ranges or (config.choices is None and inputs.value)
+        usual = "residual" if needs_terms and fits_residual_network(config) else "plain"
+        return agent.for_single_frames(config, asked.get("network", usual))
     planning = agent.planning if inputs.view else None
     tries = asked.get("tries", planning.tuning["tries"] if planning else 0)
     _check_tries(config, tries, source, can_plan=bool(planning))
@@ -183,7 +183,7 @@ def _going_on(
             )
     gentler = {"learning_rate": 5, "entropy_bonus": 2}
     if config.problem.independent_frames:
-        gentler = {"learning_rate": 10, "logit_penalty": 10}
+        gentler = {"learning_rate": 10, "logit_penalty": 10, "deviation": 5}
         # A utility or a subclass may hold a price, which makes absolute sizes matter.
         changes["scale_free"] = source.tuning.scale_free and config.problem.name == source.objective
     return changes | {name: usual.get(name, 0.0) / factor for name, factor in gentler.items()}

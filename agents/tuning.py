@@ -47,9 +47,7 @@ class Tuning(BaseModel):
     greed: float = Field(
         default=0.0, ge=0, le=100, description="how much a frame's best samples count"
     )
-    deviation: _Share = Field(
-        default=0.0, description="of the noise on shares at the start; 0 lets PPO learn it"
-    )
+    deviation: _Share = Field(default=0.0, description="of the noise on shares at the start")
     tries: int = Field(
         default=0, ge=0, le=1000, description="actions whose outcome a step looks at"
     )
@@ -110,5 +108,9 @@ def check_together(tuning: Tuning, given: Mapping[str, Any]) -> None:
         )
     if given.get("scale_free") and tuning.network != "residual":
         raise ValueError("scale_free has no effect unless network is residual")
+    if given.get("deviation") == 0:
+        raise ValueError("deviation must be above 0, or all samples of a frame would be the same")
+    if given.get("entropy_bonus") and tuning.deviation:
+        raise ValueError("entropy_bonus has no effect on shares here, whose noise deviation sets")
     if "gae_lambda" in given and not tuning.discount:
         raise ValueError("gae_lambda has no effect when discount is 0")

@@ -8,9 +8,11 @@ from test_docs import ROOT
 
 import mec_gym
 from mec_gym.envs.registry import config_of
-from mec_gym.problems import PROBLEMS, all_keywords
+from mec_gym.problems import PROBLEMS, all_keywords, ancestors_of
 
 FIRST_ID = {name: next(iter(problem.env_ids)) for name, problem in PROBLEMS.items()}
+# The tables of keywords and features cover a problem under the name of its base.
+BASE = {name: (ancestors_of(each) or [each])[0].name for name, each in PROBLEMS.items()}
 
 
 def table(page, *header):
@@ -26,10 +28,10 @@ def names(text):
 
 def test_the_tables_of_keywords_have_each_one_with_its_defaults():
     (_, _, *problems), *rows = table("envs.md", "keyword", "meaning")
-    assert set(problems) == set(FIRST_ID)
+    assert set(problems) == set(BASE.values())
     for keyword, _, *defaults in rows:
-        for problem, default in zip(problems, defaults, strict=True):
-            values = config_of(FIRST_ID[problem]).values
+        for problem, env_id in FIRST_ID.items():
+            values, default = config_of(env_id).values, defaults[problems.index(BASE[problem])]
             assert values.get(*names(keyword)) == (None if default == "-" else float(default))
     further = [name for row in table("envs.md", "on", "keywords") for name in names(row[1])]
     listed = further + [name for row in rows for name in names(row[0])]
@@ -45,7 +47,7 @@ def count(frame, schedule):
 def test_a_keyword_is_taken_just_where_its_table_says(env_id):
     config = config_of(env_id)
     network = config.objective == "network"
-    words = {"every id", "the network" if network else "one server", config.objective}
+    words = {"every id", "the network" if network else "one server", BASE[config.objective]}
     words.add(f"`{config['scenario']}`")
     values = {"scenario": config["scenario"], "render_mode": "ansi", "utility": count}
     values |= {"farthest": 200, "task_bits": 1e5, "sharing": "equal"}
@@ -61,7 +63,9 @@ def test_a_keyword_is_taken_just_where_its_table_says(env_id):
 
 @pytest.mark.parametrize("problem", FIRST_ID)
 def test_features_are_listed_in_their_order_and_explained(problem):
-    page, heading = ("network.md", "The env") if problem == "network" else ("envs.md", problem)
+    page, heading = (
+        ("network.md", "The env") if problem == "network" else ("envs.md", BASE[problem])
+    )
     section = (ROOT / "docs" / page).read_text("utf-8").partition(f"## {heading.capitalize()}\n")[2]
     listed = names(re.search(r"\*\*Features:\*\*([^.]*)", section)[1])
     assert tuple(listed) == PROBLEMS[problem].feature_names

@@ -27,6 +27,7 @@ from ..recipes import SET_AGENTS
 from ..runs.stored_settings import Settings
 from ..set_policy import FIRST_LOG_STD, MaskableSetPolicy, SetPolicy
 from .learner import Learner
+from .muon import Muon
 
 
 class GroupBuffer(RolloutBuffer):
@@ -113,6 +114,8 @@ class Ppo(Learner):
         policy: Any = MaskableSetPolicy if masked else SetPolicy if self._is_set else "MlpPolicy"
         options: dict[str, Any] = {"net_arch": list(tuning.hidden)}
         options["optimizer_kwargs"] = {"fused": True, "eps": 1e-8}
+        if tuning.optimizer == "muon":
+            options |= {"optimizer_class": Muon, "optimizer_kwargs": {}}
         if settings.choices is None:
             options["log_std_init"] = FIRST_LOG_STD
         if not self._is_set:
@@ -144,7 +147,7 @@ class Ppo(Learner):
             self.network = built.mlp_extractor.actor
         else:
             self.network.layers = nn.Sequential(*built.mlp_extractor.policy_net, built.action_net)
-        if tuning.deviation:
+        if tuning.deviation:  # otherwise PPO learns it
             built.log_std.requires_grad_(False)
         self.trainable, self.optimizer = built, built.optimizer
 

@@ -109,6 +109,9 @@ class MultiDiscreteActions(_OtherActions, gym.ActionWrapper):
 class ScoreActions(_OtherActions, gym.ActionWrapper):
     """Real scores, for SAC and TD3: `Box(-1, 1, (K,))`, where above 0 means scheduled.
 
+    It only thresholds. For a task in which the agent picks how much to offload, use the env
+    `MecDelayRatio-v0`, which needs no wrapper.
+
     On the network it is `Box(-1, 1, (K * (M + 1),))`. Reshaped to (K, M + 1), each user takes the
     choice with its highest score, and of equal ones the first. Shares are left as they are.
 

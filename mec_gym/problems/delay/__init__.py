@@ -122,7 +122,7 @@ class Delay(Problem):
         return {"local_delay": local.delay, "local_energy": local.energy}
 
     def describe(self, value: float) -> str:
-        return f"{value:.5g}"
+        return "infeasible" if np.isinf(value) else f"{value:.5g}"
 
     def posed_with(self, values: Mapping[str, Any]) -> Problem:
         return with_utility(self, values.get("utility"))
