@@ -74,8 +74,8 @@ class WholeTaskTerms(Terms):
             return (gain / unit).where(time <= 1 - DEADLINE_MARGIN, -time.log())
         return (gain - time_cost * time.maximum(local_time)) / unit
 
-    def _of_candidates(self) -> list[Tensor]:
-        """How the best candidate set with each user compares with the best one without it.
+    def candidate_leads(self) -> Tensor:
+        """By how much the best candidate set with each user beats the best one without it.
 
         Good sets can differ in many users, so no small change leads from one to the other. Each
         candidate has the users whose local time is above one limit. It then takes users in some
@@ -111,8 +111,7 @@ class WholeTaskTerms(Terms):
         best = rewards.amax((1, 2, 3), keepdim=True)
         sides = [(rewards - best).where(side, -SPAN).amax((2, 3)) for side in (is_in, ~is_in)]
         with_it, without = (torch.empty_like(x).scatter_(2, order, x).amax(1) for x in sides)
-        lead = with_it - without
-        return [lead.sign(), signed(10 * lead), signed(100 * lead)]
+        return with_it - without
 
     def inputs(self) -> Tensor:
         on_link, on_vm, on_cpu = self._on_link, self._on_vm, self._on_cpu
@@ -128,7 +127,8 @@ class WholeTaskTerms(Terms):
         columns += [4 * on_link.clamp(max=1) - 1, 3 * on_vm.clamp(max=1.5) - 1]
         columns += [self.useful.float(), 2 * self._time_cost - 1]
         columns += [cut(self._slowdown.log(ranks[:, len(worths)]))]
-        columns += self._of_candidates()
+        leads = self.candidate_leads()
+        columns += [leads.sign(), signed(10 * leads), signed(100 * leads)]
         columns += self._of_the_frame(self.useful.sum(1, keepdim=True) + 1.0)
         return torch.stack(torch.broadcast_tensors(*columns), -1)
 

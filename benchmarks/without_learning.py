@@ -1,0 +1,65 @@
+"""How much of the binary policies' scores their inputs and their decoding rule give alone."""
+
+import itertools
+
+import numpy as np
+import torch
+from timing import frames_of
+
+from mec_gym import Frame, agents
+from mec_gym.agents.networks import allowed_in
+from mec_gym.agents.networks.plain import mask_logits
+from mec_gym.baselines.catalogue import rivals_of
+from mec_gym.envs.registry import config_of
+from mec_gym.problems import Problem
+from mec_gym.tables import Table
+from mec_gym.terminal import show
+
+FRAMES, SEED = 2_000, 100_000  # no training or suite uses these env seeds
+SETTINGS = list(itertools.product(("MecEnergyBinary-v0", "MecDelayBinary-v0"), (10, 30)))
+
+
+def improved(problem: Problem, frames: Frame, schedules: np.ndarray, moves: int) -> np.ndarray:
+    """The schedules after so many best changes of one or two users."""
+    singles = np.eye(frames.num_users + 1, frames.num_users, dtype=bool)
+    changes = np.array([a | b for a, b in itertools.combinations_with_replacement(singles, 2)])
+    for _ in range(moves):
+        options = schedules ^ changes[:, None]
+        best = problem.allocate(frames, options).objective.argmin(0)
+        schedules = options[best, np.arange(len(best))]
+    return schedules
+
+
+def scores(env_id: str, num_users: int) -> dict[str, float]:
+    config = config_of(env_id, num_users=num_users)
+    problem, rivals, policy = config.problem, rivals_of(config), agents.pretrained(env_id)
+    frames = frames_of(env_id, FRAMES, SEED, num_users=num_users)
+    seen = problem.observe_frame(frames)
+    network, flat = policy.network, torch.from_numpy(seen)
+    with torch.no_grad():
+        allowed = allowed_in(problem, seen.reshape(FRAMES, num_users, -1))
+        untrimmed = (mask_logits(network(flat), allowed) > 0).numpy()
+        candidate = (network.terms(flat).candidate_leads() > 0).numpy()  # type: ignore[operator]
+    schedules = {
+        "greedy": rivals.named("greedy", problem).function(frames),
+        "the best candidate": candidate,
+        "the same after four best changes": improved(problem, frames, candidate, 4),
+        "pretrained, without the decoding rule": untrimmed,
+        "pretrained": policy(seen),
+    }
+    optimum = rivals.reference.search(frames, None).objective
+    feasible = np.isfinite(optimum)
+    return {
+        name: np.mean(optimum[feasible] / problem.allocate(frames, each).objective[feasible])
+        for name, each in schedules.items()
+    }
+
+
+def main() -> None:
+    columns = [scores(*setting) for setting in SETTINGS]
+    header = ["share of optimum", *(f"{env_id}, K = {users}" for env_id, users in SETTINGS)]
+    show(Table(header, [[name, *(f"{x[name]:.4f}" for x in columns)] for name in columns[0]]))
+
+
+if __name__ == "__main__":
+    main()
