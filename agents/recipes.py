@@ -221,7 +221,7 @@ def inputs_for(config: EnvConfig) -> Inputs:
         and problem.axes == base.axes
         and not problem.has_masks
     )
-    has_all_features = None not in map(problem.column_of, base.features)
+    has_all_features = None not in map(problem.column_of, getattr(base, "features", ()))
     local_times = suited.local_times and has_all_features
     has_terms = fits_residual_network(config) and (local_times or logarithmic >= TERMS)
     return Inputs(

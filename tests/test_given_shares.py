@@ -200,7 +200,7 @@ def test_a_ratio_is_drawn_as_a_timeline_of_its_own_bits():
 
 def test_a_subclass_and_a_utility_keep_the_shares(own_ids):
     class Wider(DelayRatio):
-        name, env_ids, action = "wider", {"Wider-v0": {"scenario": "cell"}}, Shares()  # noqa: RUF012
+        name, env_ids, action = "wider", {"Wider-v0": {"scenario": "cell"}}, Shares()
 
     def quick(frame, shares):
         return -mec_gym.allocate_delay_ratio(frame, shares).delay
