@@ -119,7 +119,7 @@ AGENT_NAMED = {
         ),
     ),
     "reinforce": Agent(
-        "Tries many schedules per frame, at any number of users. Not for queue or network.",
+        "Tries many actions per frame, at any number of users. Not for queue or network.",
         is_set=True,
         plain=Recipe("reinforce:Reinforce", 1_600_000, {**_REINFORCE, **_PLAIN}),
         residual=Recipe(

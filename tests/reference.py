@@ -232,3 +232,11 @@ def frames_of(env_id, count, **keywords):
 
 
 ONE_SERVER_IDS = [env_id for env_id in mec_gym.ENV_IDS if "Network" not in env_id]
+
+
+def best_by_enumeration(problem, frames):
+    """Shares cannot be enumerated, so they are the best bits of the best set."""
+    if problem.name != "delay_ratio":
+        return getattr(mec_gym.baselines, f"exhaustive_{problem.name}")(frames)
+    schedule = mec_gym.baselines.exhaustive_delay(frames)
+    return mec_gym.allocate_delay(frames, schedule).bits / frames.task_bits

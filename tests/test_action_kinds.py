@@ -196,10 +196,11 @@ def test_each_agent_picks_its_share(shares):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("agent", ["set-ppo", "ppo"])
+@pytest.mark.parametrize("agent", ["set-ppo", "ppo", "reinforce"])
 def test_shares_are_learned_between_0_and_1(tmp_path, shares, agent):
     tuning = {"streams": 32, "hidden": (32, 32), "learning_rate": 0.01}
-    settings = agents.new_settings(shares, agent, 0, 60_000, tuning=tuning, episode_length=10)
+    steps = 4_000 if agent == "reinforce" else 60_000
+    settings = agents.new_settings(shares, agent, 0, steps, tuning=tuning, episode_length=10)
     results = agents.train(settings, tmp_path, episodes=5)
     assert results[agent].metrics["objective"].mean > 0.99  # one share for all earns 0.959
     action = agents.load(tmp_path)(seen := np.array([0.3, 0.45, 0.6, 0.75], np.float32))
@@ -227,7 +228,12 @@ def test_a_run_on_shares_resumes_and_is_exported(tmp_path, shares):
     assert np.abs(agents.load(tmp_path / "whole")(1e6 * seen)).max() == 1
     assert graph.shape == (2, 7) and np.ptp(graph) > 0 and np.allclose(graph, network, atol=1e-6)
     with pytest.raises(ValueError, match=r"a share to pick. Use set-ppo"):
-        agents.new_settings(shares, "reinforce")
+        agents.new_settings(shares, "droo")
+    for tuning in ({"deviation": 0}, {"entropy_bonus": 0.1}):
+        with pytest.raises(ValueError, match=next(iter(tuning))):
+            agents.new_settings(shares, tuning=tuning)
+    with pytest.raises(ValueError, match="does not use deviation"):
+        agents.new_settings("MecDelayBinary-v0", tuning={"deviation": 0.1})
 
 
 @pytest.mark.slow

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from by_hand import EPISODES, assert_scored_as_by_hand, sharpened
 from gymnasium.utils.env_checker import check_env, data_equivalence
-from reference import ONE_SERVER_IDS
+from reference import ONE_SERVER_IDS, best_by_enumeration
 from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
 import mec_gym
-from mec_gym import baselines, wrappers
+from mec_gym import wrappers
 from mec_gym.agents import MaskableSetPolicy, SetPolicy
 from mec_gym.envs.sb3 import SB3VecEnv
 
@@ -132,9 +132,8 @@ def test_wrappers_pass_the_checker_and_keep_the_meaning(wrapper, action, wrong):
 def test_optimum_info_scores_the_frame_that_was_acted_on(env_id):
     env = wrappers.OptimumInfo(gym.make(env_id))
     env.reset(seed=0)
-    exhaustive = getattr(baselines, f"exhaustive_{env.unwrapped.objective}")
     for _ in range(5):
-        info = env.step(exhaustive(env.unwrapped.frame))[4]
+        info = env.step(best_by_enumeration(env.unwrapped.config.problem, env.unwrapped.frame))[4]
         assert info["score"] == pytest.approx(1) and info["optimum_proved"]
         assert info["optimum"] == pytest.approx(info["objective"])
     assert env.step(np.zeros(env.unwrapped.num_users))[4]["score"] < 1

@@ -100,7 +100,7 @@ def test_actions_of_any_type(kind):
     assert rewards[0] == rewards[1] > 0
 
 
-@one_server
+@pytest.mark.parametrize("env_id", [x for x in ONE_SERVER_IDS if "Ratio" not in x])
 @pytest.mark.parametrize(
     ("action", "message"),
     [

@@ -46,8 +46,10 @@ def test_every_kind_of_policy_sees_the_same_frames(env_id):
         mec_gym.evaluate(lambda observation: [1] * 6, env_id, **options),
         mec_gym.evaluate(lambda frame: frame.weight > 0, env_id, takes="frame", **options),
     ]
-    assert all(result.metrics == results[0].metrics for result in results)
-    assert mec_gym.evaluate("all", env_id, seed=1, **options).metrics != results[0].metrics
+    for result in results:
+        np.testing.assert_equal(dict(result.metrics), dict(results[0].metrics))
+    other = mec_gym.evaluate("all", env_id, seed=1, **options)
+    assert other.metrics["fairness"] != results[0].metrics["fairness"]
 
 
 def test_no_training_seed_is_an_evaluation_seed():

@@ -1,10 +1,11 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from reference import best_by_enumeration
 from scipy.io import loadmat
 
 import mec_gym
-from mec_gym import Frame, baselines
+from mec_gym import Frame
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation import Evaluator
 from mec_gym.model.frame import PER_FRAME
@@ -30,7 +31,7 @@ def test_stepping_the_env_with_the_stored_actions_gives_the_stored_frames(env_id
         assert (data["bound"] >= data["objective"].mean(axis=1) * (1 - 1e-9)).all()
     else:
         problem = config_of(env_id).problem
-        best = getattr(baselines, f"exhaustive_{problem.name}")(frames)
+        best = best_by_enumeration(problem, frames)
         assert data["optimum"] == pytest.approx(problem.allocate(frames, best).objective)
 
 

@@ -32,6 +32,12 @@ def observations(env_id, count, **keywords):
     return seen.reshape(count, *envs.config.problem.observation_shape(envs.config))
 
 
+def agree(actions, others):
+    """Rounding may break a tie in another way. That seldom changes a choice, but moves shares."""
+    differing = (np.abs(1.0 * actions - others) > 1e-3).any(-1).sum()
+    return differing <= (len(actions) / 10 if actions.dtype.kind == "f" else 1)
+
+
 SEEN = observations("MecRateCell-v0", 20)
 
 
@@ -48,8 +54,8 @@ def test_a_shipped_graph_chooses_as_its_network_does(folder):
         seen = observations(fast.settings.env, 100, degradation=degradation, **sizes)
         wanted, together = slow(seen), fast(seen)
         assert together.dtype == wanted.dtype
-        assert (together != wanted).any(1).sum() <= 1  # a logit may round to the other side of 0
-    assert sum((fast(one) != action).any() for one, action in zip(seen, wanted, strict=True)) <= 1
+        assert agree(together, wanted)
+    assert agree(np.array([fast(one) for one in seen]), wanted)
 
 
 @pytest.mark.slow
@@ -62,7 +68,7 @@ def test_it_does_so_at_both_ends_of_each_range_too(folder):
     for name, span in fast.settings.ranges.items():
         for end in span.ends:
             seen = observations(fast.settings.env, 40, **{name: end})
-            assert (fast(seen) != slow(seen)).any(1).sum() <= 1, (name, end)
+            assert agree(fast(seen), slow(seen)), (name, end)
 
 
 def test_users_who_tie_are_ranked_as_in_pytorch():

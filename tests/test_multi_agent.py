@@ -30,7 +30,7 @@ def test_pettingzoos_own_checks(env_id):
 def test_it_is_the_central_env_cut_into_users(env_id):
     env, central = parallel_env(env_id, episode_length=5), gym.make(env_id, episode_length=5)
     rng, users = np.random.default_rng(0), env.num_users
-    choices = env.action_space("user_0").n
+    choices = getattr(env.action_space("user_0"), "n", 2)  # a share may be 0 or 1 too
     for seed in (3, None):
         (seen, infos), (state, _) = env.reset(seed=seed), central.reset(seed=seed)
         action = np.zeros(users, int)
@@ -41,7 +41,8 @@ def test_it_is_the_central_env_cut_into_users(env_id):
             for user, agent in enumerate(env.agents):
                 assert seen[agent].tolist() == [*state.reshape(users, -1)[user], *counts]
                 assert seen[agent] in env.observation_space(agent)
-                assert infos[agent]["action_mask"].tolist() == masks[user].tolist()
+                if central.config.choices:
+                    assert infos[agent]["action_mask"].tolist() == masks[user].tolist()
             action = rng.integers(choices, size=users)
             backwards = dict(reversed(list(zip(env.agents, action, strict=True))))
             seen, rewards, _, truncations, infos = env.step(backwards)

@@ -10,6 +10,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from reference import wild_server
 
 import mec_gym
 from mec_gym import agents, extras
@@ -17,9 +18,10 @@ from mec_gym.agents.networks import allowed_in, new_network
 from mec_gym.agents.rebuild import rebuild
 from mec_gym.agents.runs import trained_weights as shipped
 from mec_gym.agents.runs.folder import RunFolder
+from mec_gym.agents.saved_policy import SavedPolicy
 from mec_gym.baselines import hysteresis, minimum_deadline, user_classes
 from mec_gym.envs.registry import config_of
-from mec_gym.problems import ENERGY, PROBLEMS
+from mec_gym.problems import ENERGY, ENERGY_BINARY, PROBLEMS
 from mec_gym.scenarios import CELL, LogUniform
 
 pytestmark = pytest.mark.filterwarnings("ignore:No schedule can meet")
@@ -42,14 +44,15 @@ def test_a_shipped_policy_is_small_and_at_home_on_its_ids(name):
             policy, seen = agents.pretrained(env_id), env.reset(seed=0)[0]
             assert policy(seen) in env.action_space
             shaped = seen.reshape(PROBLEMS[name].observation_shape(config_of(env_id)))
-            assert np.array_equal(policy(np.stack([shaped, shaped]))[1], policy(seen))
+            assert np.allclose(policy(np.stack([shaped, shaped]))[1], policy(seen), atol=1e-4)
         assert policy.settings.init_from is None  # so that its settings alone rebuild it
         assert list(policy.settings.features) == list(env.feature_names)
         # It reads those features as it was trained to, or it would not keep up with a good rule.
         rival = RULES.get(name, "optimal")
         results = mec_gym.compare([policy, rival], env_id, episodes=3, episode_length=40)
         own, rule = (each.metrics[each.main_metric].mean for each in results.results)
-        assert own < 1.05 * rule if name == "queue" else own > rule - 0.01
+        margin = 0.02 if name == "delay_ratio" else 0.01
+        assert own < 1.05 * rule if name == "queue" else own > rule - margin
 
 
 @pytest.mark.slow
@@ -63,6 +66,9 @@ def test_a_shipped_policy_is_small_and_at_home_on_its_ids(name):
         ("MecEnergy-v0", {"num_users": 40, "degradation": 0.3}, 0.995),
         ("MecDelayCell-v0", {"num_users": 20, "energy_weight": 0.25}, 0.995),
         ("MecDelay-v0", {"num_users": 40, "degradation": 0.3, "energy_weight": 0.75}, 0.995),
+        ("MecEnergyBinary-v0", {"num_users": 20, "degradation": 0.02}, 0.995),
+        ("MecDelayBinary-v0", {"num_users": 40, "energy_weight": 0.25}, 0.995),
+        ("MecDelayRatio-v0", {"num_users": 20, "degradation": 0.3}, 0.975),
     ],
 )
 def test_it_is_near_the_optimum_across_its_range(env_id, keywords, least):
@@ -89,6 +95,29 @@ def test_a_feasible_frame_gets_a_feasible_schedule_from_any_weights(users, d, de
     one_more = schedules | (left_out & (left_out.cumsum(1) == 1))
     tighter = frames.replace(deadline=deadline * (1 - 1e-4))
     assert not (mec_gym.allocate_energy(tighter, one_more).feasible & left_out.any(1)).any()
+
+
+@settings(max_examples=25)
+@given(st.integers(1, 40), st.floats(0, 1), st.floats(0.012, 0.06), st.integers(0, 999))
+def test_whole_tasks_meet_the_deadline_with_any_weights_on_any_server(users, d, deadline, seed):
+    keywords = {"num_users": users, "deadline": deadline, "degradation": d}
+    if seed % 2:
+        keywords |= {"degradation": None} | wild_server(np.random.default_rng(seed), users)
+    config = config_of("MecEnergyBinary-v0", **keywords)
+    run = agents.new_settings("MecEnergyBinary-v0", tuning={"network": "residual"})
+    torch.nn.init.constant_((network := new_network(run)).head.bias, 1000.0)
+    envs = gym.make_vec("MecEnergyBinary-v0", 30, **keywords)
+    seen, frames = envs.reset(seed=seed)[0], envs.frame
+    schedules = SavedPolicy(network, run, "eager").as_policy(config).decide(seen)
+    info = envs.step(schedules)[4]
+    assert np.array_equal(info["feasible"], info["frame_feasible"])
+    if not config.server.keywords:  # then it keeps as many of its best users as fit
+        with torch.no_grad():
+            logits = network(torch.from_numpy(seen)).numpy()
+        left_out = ENERGY_BINARY.allowed(seen.reshape(30, users, -1))[..., 1] & (schedules == 0)
+        one_more = schedules | np.eye(users, dtype=int)[np.where(left_out, logits, 0).argmax(1)]
+        tighter = frames.replace(deadline=deadline * (1 - 1e-4))
+        assert not (ENERGY_BINARY.allocate(tighter, one_more).feasible & left_out.any(1)).any()
 
 
 @pytest.mark.parametrize(
@@ -170,6 +199,9 @@ CHECKSUMS = {
     "rate": ["a7194dd9"],
     "energy": ["23028b0a"],
     "delay": ["b14a87ba"],
+    "energy_binary": ["2defcfc5"],
+    "delay_binary": ["b867d615"],
+    "delay_ratio": ["dfdd42f0"],
     "queue": ["3114dbfa"],
     "network": ["53efa51c", "cb959e96"],
 }

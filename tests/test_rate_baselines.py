@@ -118,7 +118,7 @@ def test_every_baseline_takes_batches(name):
     frames = frames[np.arange(4).reshape(2, 2)]
     method = getattr(baselines, name)
     schedules = method(frames)
-    assert schedules.dtype == bool
+    assert schedules.dtype == (float if name.endswith("ratio") else bool)
     assert schedules.tolist() == [[method(frames[i, j]).tolist() for j in (0, 1)] for i in (0, 1)]
 
 

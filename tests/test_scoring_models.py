@@ -10,7 +10,7 @@ from by_hand import EPISODES, assert_scored_as_by_hand, sharpened
 from gymnasium import wrappers as standard
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.wrappers import ActionMasker
-from stable_baselines3 import A2C, DQN
+from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
@@ -24,7 +24,7 @@ from stable_baselines3.common.vec_env import (
 import mec_gym
 from mec_gym import wrappers
 from mec_gym.agents import SetPolicy
-from mec_gym.envs.registry import known_ids
+from mec_gym.envs.registry import config_of, known_ids
 from mec_gym.envs.sb3 import SB3VecEnv
 from mec_gym.envs.single import MecEnv
 from mec_gym.evaluation.scoring import ScoringNote
@@ -397,7 +397,8 @@ def test_benchmark_and_predict_score_as_evaluate_does(case):
 @pytest.mark.slow
 @pytest.mark.parametrize("env_id", known_ids())
 def test_batched_and_played_episodes_give_the_same_numbers(env_id):
-    model = sharpened(MaskablePPO("MlpPolicy", made(env_id=env_id), seed=0))
+    learner = MaskablePPO if config_of(env_id).choices else PPO
+    model = sharpened(learner("MlpPolicy", made(env_id=env_id), seed=0))
     batched, played = score(model, env_id), score(model, env_id, wrap=gym.Wrapper)
     assert batched.metrics.keys() == played.metrics.keys()
     np.testing.assert_equal(dict(batched.per_frame), dict(played.per_frame))

@@ -184,10 +184,13 @@ class WholeTaskTerms(Terms):
         return torch.cat([super().hints(guess), own], -1)
 
     def fitting(self, order: Tensor, ranked: Tensor) -> Tensor:
-        """It takes the slowest VM of the whole schedule, so it may leave out more than needed."""
         link, solo, required = (
             each[:, None].expand_as(order).gather(2, order) * ranked
             for each in (self._on_link, self._on_vm, self.required.float())
         )
-        time = self._time(link.cumsum(2), solo.amax(2, keepdim=True), ranked.float().cumsum(2))
-        return (time <= 1 - DEADLINE_MARGIN) | (required > 0)
+        slow = self._slowdown.of(ranked.float().cumsum(2), _LARGEST_LOG)
+        longest_solo = (1 - DEADLINE_MARGIN - link.cumsum(2)).clamp(min=0) / slow
+        # ONNX has no running maximum, so this finds the place from which each user's VM is late.
+        late_from = torch.searchsorted(-longest_solo, -solo, right=True)
+        places = torch.ones_like(order).cumsum(2) - 1
+        return (places < late_from.maximum(places).amin(2, keepdim=True)) | (required > 0)

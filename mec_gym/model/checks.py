@@ -179,21 +179,22 @@ def as_schedule(values: Any, name: str, shape: tuple[int, ...] | None = None) ->
 
 def as_shares(values: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """A new float64 array from real numbers of any type, clipped to the range from 0 to 1."""
-    array = _numbers(values, name, shape, "real numbers").astype(np.float64, order="C")
-    if not _clip_to_shares(array.ravel()):
+    array = _numbers(values, name, shape, "real numbers")
+    shares = array.astype(np.float64, order="C")
+    if not _clip_to_shares(shares.ravel()):
         index = np.argwhere(np.isnan(np.atleast_1d(array)))[0].tolist()
         raise ValueError(f"{name} must hold real numbers, but {name}{index} is nan")
-    return array
+    return shares
 
 
 @inner_kernel
 def _clip_to_shares(values: np.ndarray) -> bool:
-    """Clip in place, and say whether no value is NaN. NumPy would take a third of an env's step."""
-    has_nan = False
-    for index, value in enumerate(values):
-        values[index] = 0.0 if value <= 0 else 1.0 if value > 1 else value
-        has_nan |= value != value
-    return not has_nan
+    """Clip in place, and say whether no value was NaN. NumPy would take a third of a step."""
+    nans = 0
+    for index in range(len(values)):
+        nans += np.isnan(values[index])
+        values[index] = min(max(0.0, values[index]), 1.0)
+    return nans == 0
 
 
 def _odd_row(rows: Any, shape: tuple[int, ...] | None) -> str:

@@ -57,7 +57,8 @@ def delay_program(fields: Fields, shape: tuple[int, ...]) -> Program:
 def fill_local_times(fields: Fields, shape: tuple[int, ...], plane: np.ndarray) -> None:
     """Write the seconds that each task takes on its user's CPU to a plane of a program."""
     names = ("task_bits", "cycles_per_bit", "cpu_frequency")
-    _fill_local_times(*(flat(fields[name], shape) for name in names), plane.ravel())
+    task, cycles, frequency = (flat(fields[name], shape) for name in names)
+    _fill_local_times(task, cycles, frequency, plane.ravel())
 
 
 @inner_kernel
