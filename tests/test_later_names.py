@@ -42,6 +42,7 @@ def test_a_users_id_wins_without_a_warning_and_no_suite_is_scored_on_it(built_in
     env_id = built_in_id.removesuffix("-v0") + version
     with pytest.raises(ValueError, match="--env my_lab:"):  # the run of a user's earlier program
         stored_config(f"my_lab:{built_in_id}")
+    assert config_of(f"warnings:{built_in_id}").env_id == built_in_id  # a module without that id
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         mec_gym.register(env_id, "MecRate-v0")

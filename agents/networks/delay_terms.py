@@ -11,12 +11,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...model.sharing import ServerModel
-from .terms import SPAN, Terms, cut, ranks_of, share, signed
+from .terms import LARGEST_LOG_SLOWDOWN, SPAN, Terms, cut, log_scaled, ranks_of, signed
 
 # So that memory does not grow with K squared, tables hold this many of the slowest users and of
 # those who save most.
 _SLOWEST, _THRIFTIEST = 24, 16
-_LARGEST_LOG = 2 * SPAN  # of a slowdown
 
 
 class DelayTerms(Terms):
@@ -27,13 +26,9 @@ class DelayTerms(Terms):
     ) -> None:
         super().__init__(features, users, server)
         self._weight = self._columns["energy_weight"][:, :1]
-        task, local_delay = self._log("task_bits"), self._log("local_delay")
-        self._alone = (self._log("local_time") - local_delay).exp()
-        self._on_link = (task + self._log("airtime") - local_delay).exp()
-        self._on_vm = (task - self._log("service_rate") - local_delay).exp()
-        local_energy = (task + self._log("local_energy")).logsumexp(1, keepdim=True)
-        saving = (task + self._log("energy_difference") - local_energy).exp()
-        self._gain = self._weight * saving * (2 * self._columns["saves_energy"] - 1)
+        self._alone = (self._log("local_time") - self._log("local_delay")).exp()
+        self._on_link, self._on_vm, saving = self._of_whole_tasks("local_delay")
+        self._gain = self._weight * saving
         self._by_time = self._alone.argsort(dim=1, descending=True, stable=True)
 
         worth = self._gain.clamp(min=0)
@@ -49,12 +44,12 @@ class DelayTerms(Terms):
         best = worths.amax(-1, keepdim=True).abs() + 1e-9
         columns = [*(ranks.log1p() / 2 - 1).unbind(1), *(worths / best).clamp(-2, 1).unbind(1)]
         columns += signed(3 * worths[:, 1:] / (wage + 0.01)[:, None]).unbind(1)
-        columns += [signed(50 * gain), signed(50 * net), 2 * alone - 1, share(1 - alone)]
-        columns += map(share, (on_link, on_vm, on_link / alone, on_vm / alone))
+        columns += [signed(50 * gain), signed(50 * net), 2 * alone - 1, log_scaled(1 - alone)]
+        columns += map(log_scaled, (on_link, on_vm, on_link / alone, on_vm / alone))
         columns += [places.log1p() / 2 - 1, cut(self._slowdown.log(places))]
         ranked = [each.gather(1, self._by_time) for each in own]
         columns += map(self._to_users, [*self._of_the_slower(*ranked), *self._of_prefixes(*ranked)])
-        columns += [2 * self._weight - 1, share(self._weight), share(wage)]
+        columns += [2 * self._weight - 1, log_scaled(self._weight), log_scaled(wage)]
         columns += self._of_the_frame(self.most_users)
         return torch.stack(torch.broadcast_tensors(*columns), -1)
 
@@ -65,9 +60,11 @@ class DelayTerms(Terms):
         link = (on_link.cumsum(1) - alone * (on_link / alone).cumsum(1)).clamp(min=0)
         sent = (1 - alone[:, :, None] / alone[:, None, :_SLOWEST]).clamp(min=0)
         size = torch.ones_like(alone).cumsum(1)
-        vm = (sent * on_vm[:, None, :_SLOWEST]).amax(2) * self._slowdown.of(size, _LARGEST_LOG)
+        vm = (sent * on_vm[:, None, :_SLOWEST]).amax(2) * self._slowdown.of(
+            size, LARGEST_LOG_SLOWDOWN
+        )
         spare = 1 - (link + vm) / alone
-        shares = map(share, (link / alone, vm / alone, alone - pad(alone[:, 1:], (0, 1))))
+        shares = map(log_scaled, (link / alone, vm / alone, alone - pad(alone[:, 1:], (0, 1))))
         return [*shares, spare.clamp(min=-2), (20 * spare).tanh(), signed(20 * gain.cumsum(1))]
 
     def _of_prefixes(
@@ -93,7 +90,7 @@ class DelayTerms(Terms):
             return of_prefix(values) + pad(others.cumsum(2), (1, 0))
 
         # The root of (33) for each user whose VM might be the last to finish.
-        slow = self._slowdown.of(of_set(torch.ones_like(alone)), _LARGEST_LOG)
+        slow = self._slowdown.of(of_set(torch.ones_like(alone)), LARGEST_LOG_SLOWDOWN)
         vm = slow[..., None] * (on_vm[:, None, :first] * (k.T[:, :first] < k))[:, :, None]
         link, fall = of_prefix(on_link)[..., None], of_prefix(on_link / alone)[..., None]
         shortest = ((link + vm) / (1 + fall + vm / alone[:, None, None, :first])).amax(3)
@@ -128,13 +125,13 @@ class DelayTerms(Terms):
         ahead_are_in = pad(ranked.cumprod(1)[:, :-1], (1, 0), value=1.0)
         is_first_out = self._to_users(ahead_are_in * (1 - ranked))
         others = (is_first_out * self._alone).sum(1, keepdim=True)
-        on_vm = self._on_vm * self._slowdown.of(chances.sum(1, keepdim=True), _LARGEST_LOG)
+        on_vm = self._on_vm * self._slowdown.of(chances.sum(1, keepdim=True), LARGEST_LOG_SLOWDOWN)
         columns = [
             self._to_users(ahead_are_in),
             2 * others - 1,
             (10 * (self._alone - others)).tanh(),
-            share(on_vm),
-            share(on_vm * (1 - others / self._alone).clamp(min=0)),
+            log_scaled(on_vm),
+            log_scaled(on_vm * (1 - others / self._alone).clamp(min=0)),
         ]
         own = torch.stack(torch.broadcast_tensors(*columns), -1)
         return torch.cat([super().hints(guess), own], -1)

@@ -16,6 +16,7 @@ from ..trimming import DEADLINE_MARGIN
 from .slowdown import Slowdown
 
 SPAN = 8.0  # natural logarithms are cut off here
+LARGEST_LOG_SLOWDOWN = 2 * SPAN
 
 
 class Terms(ABC):
@@ -75,6 +76,18 @@ class Terms(ABC):
     def _of_the_frame(self, count: Tensor) -> list[Tensor]:
         growth = self._slowdown.growth
         return [(self._degradation + 0.004).log() / 2 + 1, 4 * growth, count.log() / 2 - 1]
+
+    def _of_whole_tasks(self, length: str) -> tuple[Tensor, Tensor, Tensor]:
+        """Each task's time on the link and on a lone VM, and the energy that offloading it saves.
+
+        Times are shares of the feature `length`, and the energy is a share of E_local.
+        """
+        task, log_length = self._log("task_bits"), self._log(length)
+        on_link = (task + self._log("airtime") - log_length).exp()
+        on_vm = (task - self._log("service_rate") - log_length).exp()
+        local_energy = (task + self._log("local_energy")).logsumexp(1, keepdim=True)
+        saving = (task + self._log("energy_difference") - local_energy).exp()
+        return on_link, on_vm, saving * (2 * self._columns["saves_energy"] - 1)
 
     def _log(self, name: str) -> Tensor:
         """The natural logarithm of a feature in SI units."""
@@ -150,7 +163,7 @@ def cut(logarithm: Tensor) -> Tensor:
     return logarithm.clamp(-SPAN, SPAN) / 2
 
 
-def share(value: Tensor) -> Tensor:
+def log_scaled(value: Tensor) -> Tensor:
     """An input of moderate size, from a number that is mostly between 0.001 and 1."""
     return cut((value + 1e-3).log()) + 1
 

@@ -13,16 +13,16 @@ from ...model.sharing import ServerModel
 from ..recipes import Inputs
 from ..trimming import DEADLINE_MARGIN
 from .slowdown import aligned
-from .terms import SPAN, Terms, cut, ranks_of, share, signed
+from .terms import LARGEST_LOG_SLOWDOWN, SPAN, Terms, cut, log_scaled, ranks_of, signed
 
 # Each user is tried in a pair with so many others: first the least certain members of the guess.
 _PARTNERS = 12
-# The axes of the table of candidates, with a deadline and without one. Users are sorted by their
-# gain over their link time plus an offset, and so many of those with the slowest CPUs come first.
+# The candidate sets, with a deadline and without one. Each order sorts the users by their gain over
+# their link time plus one of the offsets.
 _OFFSETS = {True: (0.0, 0.05, 0.2, 2.0), False: (0.03, 0.5)}
-_VM_LIMITS = {True: 32, False: 8}
+_SOLO_LIMITS = {True: 32, False: 8}
+# Without a deadline, a candidate has so many of the users whose tasks take longest locally.
 _SLOWEST = (0, 1, 2, 3, 4, 5, 6, 7, 9, 12, 16, 24)
-_LARGEST_LOG = 2 * SPAN  # of a slowdown
 
 
 class WholeTaskTerms(Terms):
@@ -37,15 +37,12 @@ class WholeTaskTerms(Terms):
     ) -> None:
         super().__init__(features, users, server)
         self._has_deadline = inputs.floors
-        task, length = self._log("task_bits"), "deadline" if inputs.floors else "local_delay"
-        self._on_link = (task + self._log("airtime") - self._log(length)).exp()
-        self._on_vm = (task - self._log("service_rate") - self._log(length)).exp()
-        local_energy = (task + self._log("local_energy")).logsumexp(1, keepdim=True)
-        saving = (task + self._log("energy_difference") - local_energy).exp()
-        self._gain = saving * (2 * self._columns["saves_energy"] - 1)
+        length = "deadline" if self._has_deadline else "local_delay"
+        self._on_link, self._on_vm, self._gain = self._of_whole_tasks(length)
         if self._has_deadline:
             self.required = self._columns["must_offload"] > 0.5
-            self._on_cpu, self._time_cost = self.required.float(), torch.zeros_like(local_energy)
+            self._on_cpu = self.required.float()  # only whether it exceeds the deadline matters
+            self._time_cost = torch.zeros_like(self._degradation)
             fits = self._time_with_each(self._on_cpu) <= 1 - DEADLINE_MARGIN
             self.useful = (self._gain > 0) & fits
             self._gain = self._gain * self.useful
@@ -53,13 +50,14 @@ class WholeTaskTerms(Terms):
             weight = self._columns["energy_weight"][:, :1]
             self._on_cpu = (self._log("local_time") - self._log(length)).exp()
             self._gain, self._time_cost = weight * self._gain, 1 - weight
+        # A typical difference between the rewards of two good sets.
         self._unit = self._gain.amax(1, keepdim=True).clamp(min=1e-6) + 0.1 * self._time_cost
         worth = self._gain.clamp(min=0) / self._unit
         self.amounts = torch.stack([worth, self._on_link.clamp(max=100)], -1)
 
     def _time(self, link: Tensor, solo: Tensor, size: Tensor) -> Tensor:
         """The left side of (4)."""
-        return link + solo * self._slowdown.of(size, _LARGEST_LOG)
+        return link + solo * self._slowdown.of(size, LARGEST_LOG_SLOWDOWN)
 
     def _time_with_each(self, members: Tensor) -> Tensor:
         """The offloading time of a set (batch, K) of zeros and ones, if each user joined it."""
@@ -82,7 +80,7 @@ class WholeTaskTerms(Terms):
         order, from those whose solo time is within another limit, and stops at the best size. The
         axes are (batch, order, limit of the local time, limit of the solo time, user).
         """
-        offsets, limits = _OFFSETS[self._has_deadline], _VM_LIMITS[self._has_deadline]
+        offsets, limits = _OFFSETS[self._has_deadline], _SOLO_LIMITS[self._has_deadline]
         keys = torch.stack([self._gain / (self._on_link + each) for each in offsets], 1)
         order = keys.argsort(dim=-1, descending=True, stable=True)
         on_link, on_vm, on_cpu, gain = (
@@ -122,8 +120,8 @@ class WholeTaskTerms(Terms):
         best = keys[:, : len(worths)].amax(-1, keepdim=True).abs() + 1e-9
         columns = [*(ranks.log1p() / 2 - 1).unbind(1)]
         columns += (keys[:, : len(worths)] / best).clamp(-2, 1).unbind(1)
-        columns += [signed(3 * gain), share(gain.abs()), signed(3 * net), 2 * on_cpu - 1]
-        columns += [*map(share, (on_link, on_vm, self._time_cost, self._unit))]
+        columns += [signed(3 * gain), log_scaled(gain.abs()), signed(3 * net), 2 * on_cpu - 1]
+        columns += [*map(log_scaled, (on_link, on_vm, self._time_cost, self._unit))]
         columns += [4 * on_link.clamp(max=1) - 1, 3 * on_vm.clamp(max=1.5) - 1]
         columns += [self.useful.float(), 2 * self._time_cost - 1]
         columns += [cut(self._slowdown.log(ranks[:, len(worths)]))]
@@ -188,7 +186,7 @@ class WholeTaskTerms(Terms):
             each[:, None].expand_as(order).gather(2, order) * ranked
             for each in (self._on_link, self._on_vm, self.required.float())
         )
-        slow = self._slowdown.of(ranked.float().cumsum(2), _LARGEST_LOG)
+        slow = self._slowdown.of(ranked.float().cumsum(2), LARGEST_LOG_SLOWDOWN)
         longest_solo = (1 - DEADLINE_MARGIN - link.cumsum(2)).clamp(min=0) / slow
         # ONNX has no running maximum, so this finds the place from which each user's VM is late.
         late_from = torch.searchsorted(-longest_solo, -solo, right=True)

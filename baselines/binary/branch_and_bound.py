@@ -4,8 +4,8 @@ A node fixes some users as in or out, and limits three numbers to ranges: the si
 its longest solo time x, and the delay T. Its relaxation takes the least x of the range, and asks
 only that the offloaded tasks are done by T. With a price on that time, the best set is simply the
 most profitable users, and that gives a lower bound. The best price is found by cutting planes. It
-mixes one set that is late with one that is in time. Branching splits the range of T if
-they leave out a slower user, or else that of x or of n, and at last decides one user.
+mixes one set that is late with one that is in time. Branching splits the first range that is too
+wide for these two sets, in the order T, x, n. If none is, it decides one user.
 """
 
 from typing import NamedTuple
@@ -137,15 +137,11 @@ def explore(
         node = tree.stack[int(totals[STACK_SIZE])]
         if _is_beaten(tree, node[BOUND]):
             continue
-        if time_cost > 0:  # no longer delay can beat the best set
+        if time_cost > 0:  # a set with a longer delay cannot beat the best one
             node[MAX_T] = min(node[MAX_T], (totals[BEST_COST] - totals[LEAST_COST]) / time_cost)
         _enter(terms, row, tree, node)
         fixed = _tighten(terms, row, tree, node)
-        if (
-            node[MIN_SIZE] > node[MAX_SIZE]
-            or node[MIN_X] > node[MAX_X]
-            or node[MIN_T] > node[MAX_T]
-        ):
+        if _has_empty_range(node):
             continue
         node[BOUND] = max(node[BOUND], _bound(terms, row, tree, node, fixed, time_cost))
         for choice in (IN_TIME, LATE):
@@ -162,6 +158,11 @@ def explore(
 @subroutine
 def _is_beaten(tree: Tree, bound: float) -> bool:
     return bound >= tree.totals[BEST_COST] * _TOLERANCE
+
+
+@subroutine
+def _has_empty_range(node: np.ndarray) -> bool:
+    return node[MIN_SIZE] > node[MAX_SIZE] or node[MIN_X] > node[MAX_X] or node[MIN_T] > node[MAX_T]
 
 
 @subroutine
@@ -220,12 +221,11 @@ def _tighten(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> Fixed
         if tree.status[user] == OUT:
             node[MIN_T] = max(node[MIN_T], terms[LOCAL, row, user])
     node[MIN_SIZE], node[MIN_X] = min_size, least_x if size else max(least_x, least_open_x)
-    max_size, most = min_size - 1, min(node[MAX_SIZE], size + open_count)
-    while max_size < most and _fits(
-        node, total_time(link, node[MIN_X], tree.slowdowns[max_size + 1])
-    ):
-        max_size += 1
-    node[MAX_SIZE] = max_size
+    most, node[MAX_SIZE] = min(int(node[MAX_SIZE]), size + open_count), min_size - 1
+    for max_size in range(min_size, most + 1):
+        if not _fits(node, total_time(link, node[MIN_X], tree.slowdowns[max_size])):
+            break
+        node[MAX_SIZE] = max_size
     return Fixed(size, link, cost, open_count)
 
 
@@ -238,9 +238,10 @@ def _fits(node: np.ndarray, time: float) -> bool:
 def _bound(
     terms: np.ndarray, row: int, tree: Tree, node: np.ndarray, fixed: Fixed, time_cost: float
 ) -> float:
-    """The most of the bounds cost + price * lateness over all prices. Fills LATE and IN_TIME."""
+    """The most of the bounds cost + price * excess time over all prices. Fills LATE and IN_TIME."""
     for user in range(len(tree.status)):
         tree.choices[:, user] = tree.status[user] == IN
+    # The quickest set is in time if any is.
     in_time_cost, time = _most_profitable(terms, row, tree, node, fixed, 0.0, 1.0)
     if not _fits(node, time):
         return np.inf

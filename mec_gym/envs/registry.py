@@ -82,6 +82,11 @@ def is_built_in_id(env_id: str | None) -> bool:
     return name in _built_in_specs and gym.registry.get(name) is _built_in_specs[name]
 
 
+def _is_later_id(env_id: str) -> bool:
+    """Whether the id is built in, but not reserved: a user's program may have had it first."""
+    return is_built_in_id(env_id) and bare_id(env_id) not in _RESERVED_IDS
+
+
 def keep_built_in_problem(name: str) -> None:
     """Let the ids of this built-in problem keep it, before a user's problem takes its name."""
     for spec in gym.registry.values():
@@ -96,7 +101,7 @@ def _unversioned(env_id: str) -> str:
 def _register(env_id: str, keywords: dict[str, Any], problem: Problem) -> None:
     if env_id in _RESERVED_IDS and env_id in gym.registry:
         raise ValueError(f"{env_id} is a built-in id, whose frames never change. Choose another.")
-    for built_in in filter(is_built_in_id, _built_in_specs.keys() - _RESERVED_IDS):
+    for built_in in filter(_is_later_id, ENV_IDS):
         if env_id in (built_in, _unversioned(built_in)):  # Gymnasium would warn, or refuse
             del gym.registry[built_in]
     kwargs = storable(keywords, problem)
@@ -128,7 +133,8 @@ def config_of(env_id: str | EnvConfig, **keywords: Any) -> EnvConfig:
     if isinstance(env_id, EnvConfig):
         return env_id.replace(**keywords)
     config = configure(**_keywords_of(_spec_of(env_id)) | keywords)
-    return dataclasses.replace(config, env_id=env_id.removeprefix("mec_gym:"), keywords=keywords)
+    name = bare_id(env_id) if _is_later_id(env_id) else env_id.removeprefix("mec_gym:")
+    return dataclasses.replace(config, env_id=name, keywords=keywords)
 
 
 def keywords_for(envs: Iterable[Any]) -> dict[str, Keyword]:
@@ -145,7 +151,7 @@ def keywords_for(envs: Iterable[Any]) -> dict[str, Keyword]:
 def stored_config(env_id: str, **keywords: Any) -> EnvConfig:
     """`config_of` for an id that was read from a file, and so must not import anything."""
     module, _, name = env_id.rpartition(":")
-    was_users_own = module and name not in _RESERVED_IDS and is_built_in_id(name)
+    was_users_own = module and _is_later_id(name)  # `config_of` gives ours no module
     if name not in known_ids() or was_users_own:
         raise ValueError(
             f"The env {name} is not a built-in one, and a stored run never imports a module. Pass "

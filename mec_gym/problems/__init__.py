@@ -65,7 +65,7 @@ __all__ = [
     "problem_named",
 ]
 
-# Users have never been able to take these names or their ids. They can take those of later ones.
+# Their names and ids are refused to users. Any other may be a user's, and then the user's wins.
 RESERVED_PROBLEMS: tuple[Problem, ...] = (RATE, ENERGY, QUEUE, NETWORK, DELAY)
 BUILT_IN_PROBLEMS = (*RESERVED_PROBLEMS, ENERGY_BINARY, DELAY_BINARY, DELAY_RATIO)
 BUILT_IN_NAMED = {each.name: each for each in BUILT_IN_PROBLEMS}

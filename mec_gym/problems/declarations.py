@@ -61,7 +61,7 @@ class Declarations:
     axes: tuple[str, ...] = ("num_users",)
     features: tuple[Feature, ...]
     action: ActionKind | None = None
-    solved_action: ActionKind = YesOrNo()  # the kind that `solve` takes
+    solved_action: ActionKind = YesOrNo()
     has_masks = False
     supports_sharing = False
     objective: Metric

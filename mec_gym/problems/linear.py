@@ -19,6 +19,7 @@ class LinearProgram(Declarations):
 
     Attributes:
         planes, shared_planes: the features that show the planes of `program`, in their order.
+        solved_action: the kind of action that `solve` takes. By default, `YesOrNo()`.
     """
 
     planes: tuple[str, ...] = ("weight", "airtime", "service_rate")
@@ -35,7 +36,7 @@ class LinearProgram(Declarations):
     def solve(
         self, program: Program, rows: np.ndarray, schedules: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The bits (n, K) and outcomes (n, 5) of `solved_action`s (n, K) on the given rows."""
+        """The bits (n, K) and outcomes (n, 5) of checked actions (n, K) on the given rows."""
         raise NotImplementedError(f"The {self.name} problem defines neither judge nor solve")
 
     def program_of(self, frame: Frame) -> Program:

@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..envs.grid import grid
-from ..envs.registry import DEFAULT_ENV, bare_id, is_built_in_id, keywords_for, stored_config
+from ..envs.registry import (
+    DEFAULT_ENV,
+    ENV_IDS,
+    bare_id,
+    is_built_in_id,
+    keywords_for,
+    stored_config,
+)
 from ..evaluation import Comparison, Evaluation, Evaluator
 from ..evaluation.episodes import TimeLimit
 from ..evaluation.evaluator import checked_seed
@@ -267,7 +274,7 @@ def _suite_envs(
 ) -> tuple[list[GivenEnv], list[list[Run]]]:
     """A suite's settings with each of `extras`, and the runs to score at each."""
     for setting in suite.settings:
-        if not is_built_in_id(setting.env):
+        if setting.env in ENV_IDS and not is_built_in_id(setting.env):
             raise ValueError(f"The suite needs the built-in {setting.env}, but that id is yours")
     settings = [read_env(setting.env, dict(setting.keywords)) for setting in suite.settings]
     envs = [replace(env, extras=each) for env in settings for each in extras]
