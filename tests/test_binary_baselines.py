@@ -149,3 +149,11 @@ def test_a_suite_of_two_problems_has_one_row_per_baseline_and_mixes_no_units(mon
     assert [axes.get_xlabel()[:4] for axes in results.plot("cdf").axes] == ["weig", "cost"]
     with pytest.raises(ValueError, match="plot 'objective'"):
         results.plot("objective")
+
+
+def test_a_policy_that_is_far_off_does_not_squeeze_the_cdfs_of_the_others():
+    def axis_end(policy):
+        results = mec_gym.compare([policy], DELAY, episodes=2, episode_length=20, num_users=30)
+        return results.plot("cdf").axes[0].get_xlim()[1]
+
+    assert 1 < axis_end("all_local") < 1.1 < axis_end("offload_all") <= 2

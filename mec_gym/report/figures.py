@@ -34,6 +34,7 @@ from .style import (
 CDF, CURVES, TRADE_OFF = "cdf", "learning_curves", "trade_off"
 _PANELS_PER_COLUMN, _MOST_CDFS, _CDF_POINTS = 3, 12, 400
 _WIDEST_BAND = 0.2  # of the plot's height. A wider interval is only a bar.
+_FAR_OFF = 10  # times the largest optimum. A longer axis would draw the good CDFs as one line.
 _BOUND: dict[str, Any] = {"color": "0.7", "linewidth": 2.5, "zorder": 1.5}
 
 
@@ -317,8 +318,11 @@ def _cdf(benchmark: Outcomes) -> Figure:
             (lines[label],) = axes.plot(*_quantiles(seeds, "objective", metric), **style)
         first = [each.values for each in outcome.comparison.results[:1] if "optimum" in each.values]
         if first and _bounds([outcome], metric) is not None:
-            (line,) = axes.plot(*_quantiles(first, "optimum", metric), **_BOUND)
-            lines[_bound_label(benchmark)] = line
+            optima, shares = _quantiles(first, "optimum", metric)
+            (lines[_bound_label(benchmark)],) = axes.plot(optima, shares, **_BOUND)
+            is_far_off = 0 < _FAR_OFF * optima.max(initial=0) < axes.get_xlim()[1]
+            if is_far_off and not metric.higher_is_better:
+                axes.set_xlim(optima.min(initial=0), 2 * optima.max())
         title = benchmark.setting_label(outcome) if len(benchmark) > 1 else ""
         if count < len(benchmark):
             title += f" (one of {len(benchmark):,})"
