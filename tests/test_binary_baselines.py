@@ -1,5 +1,7 @@
 """The optima and the rules of the binary and the ratio problems."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +11,7 @@ from test_given_shares import DELAY, ENERGY, RATIO, TWO, drawn_frame
 
 import mec_gym
 from mec_gym import baselines
+from mec_gym.baselines.binary import branch_and_bound, knapsack
 from mec_gym.baselines.search import WorkLimit
 from mec_gym.evaluation.suites import SUITES, Setting, Suite
 from mec_gym.problems import DELAY_BINARY, ENERGY_BINARY
@@ -49,6 +52,25 @@ def test_the_search_agrees_with_enumeration_on_the_envs_frames(problem, env_id, 
     frames = frames_of(env_id, 150, num_users=13, **keywords)
     expected = value("exhaustive", problem, frames)
     np.testing.assert_allclose(value("optimal", problem, frames), expected, rtol=1e-11)
+
+
+def test_a_user_who_dominates_another_can_take_its_place_in_any_set():
+    # The search seldom gives a wrong optimum if this rule is too wide, so it is tested alone.
+    frames, every = frames_of(DELAY, 100, num_users=4), all_schedules(4)
+    terms = knapsack.delay_knapsack(frames).terms
+    costs, pairs = DELAY_BINARY.allocate(frames, every[:, None]).objective, 0
+    for row, (better, worse) in itertools.product(range(100), itertools.permutations(range(4), 2)):
+        if branch_and_bound._dominates(terms, row, better, worse):
+            with_better = costs[every[:, better] & ~every[:, worse], row]
+            assert (with_better <= costs[every[:, worse] & ~every[:, better], row]).all()
+            pairs += 1
+    assert pairs > 20
+
+
+def test_a_set_that_ends_exactly_at_the_deadline_is_found():
+    frame = TWO.replace(deadline=mec_gym.allocate_energy_binary(TWO, [1, 1]).delay)
+    for kind in ("optimal", "greedy", "milp"):
+        assert baseline(kind, ENERGY_BINARY)(frame).all()
 
 
 @pytest.mark.slow

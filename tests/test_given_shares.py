@@ -160,6 +160,7 @@ def test_the_least_deadline_is_met_and_nothing_below_it(seed, users):
         must = ENERGY_BINARY.observe_frame(tight).reshape(users, -1)[:, -2] > 0
         outcome = ENERGY_BINARY.solve_frame(tight, must)[1]
         assert outcome[3] == outcome[4] == (deadline == least)
+        assert (ENERGY_BINARY.solve_frame(tight, every)[1][:, 4] == outcome[4]).all()
 
 
 def test_a_frame_that_needs_a_split_task_is_infeasible_and_says_so():
