@@ -96,3 +96,10 @@ def test_the_tables_of_metrics_have_just_what_results_hold():
     stems = {re.sub(r"(_low|_high|_difference|_iqm)+$", "", key) for key in keys} - {"policy"}
     explained = [name for row in table("results.md", "key", "meaning") for name in names(row[0])]
     assert sorted(explained) == sorted(stems | {f"*{suffix}" for suffix in suffixes})
+
+
+def test_each_page_that_the_source_points_to_exists():
+    folders = ("mec_gym", "agents", "baselines")
+    source = " ".join(x.read_text("utf-8") for each in folders for x in (ROOT / each).rglob("*.py"))
+    pages = set(re.findall(r"docs/[\w-]+\.md", source))
+    assert pages and not [page for page in pages if not (ROOT / page).exists()]
