@@ -397,12 +397,15 @@ def test_benchmark_and_predict_score_as_evaluate_does(case):
 @pytest.mark.slow
 @pytest.mark.parametrize("env_id", known_ids())
 def test_batched_and_played_episodes_give_the_same_numbers(env_id):
-    learner = MaskablePPO if config_of(env_id).choices else PPO
+    # PyTorch rounds a batch in another way than one observation, and shares keep that difference.
+    learner, tolerance = (MaskablePPO, 0) if config_of(env_id).choices else (PPO, 1e-4)
     model = sharpened(learner("MlpPolicy", made(env_id=env_id), seed=0))
     batched, played = score(model, env_id), score(model, env_id, wrap=gym.Wrapper)
     assert batched.metrics.keys() == played.metrics.keys()
-    np.testing.assert_equal(dict(batched.per_frame), dict(played.per_frame))
-    np.testing.assert_equal(dict(batched.metrics), dict(played.metrics))
+    assert batched.per_frame.keys() == played.per_frame.keys()
+    for one, other in ((batched.per_frame, played.per_frame), (batched.metrics, played.metrics)):
+        for name in one:
+            np.testing.assert_allclose(one[name], other[name], rtol=tolerance, err_msg=name)
 
 
 @pytest.mark.parametrize("layers", [[], [stale]])
