@@ -211,6 +211,20 @@ def test_a_subclass_and_a_utility_keep_the_shares(own_ids):
     assert step(RATIO, TWO, [0.5, 0], utility=quick)["reward"] == pytest.approx(-0.025)
 
 
+@pytest.mark.parametrize("base", [DELAY_BINARY, DELAY_RATIO], ids=lambda each: each.name)
+def test_a_subclass_of_the_kind_of_action_needs_no_judge(own_ids, base):
+    class OwnKind(type(base.solved_action)):
+        pass
+
+    class Own(type(base)):
+        name, env_ids, action = "own", {"Own-v0": {"scenario": "cell"}}, OwnKind()
+
+    mec_gym.register_problem(Own())
+    env = gym.make("Own-v0", num_users=2, render_mode="ansi")
+    env.reset(options={"frame": TWO})
+    assert env.step([1, 0])[1] == pytest.approx(0.65) and "delay 20 ms" in env.render()
+
+
 @pytest.mark.parametrize("objective", ["energy_binary", "Delay-Binary", "delay_ratio"])
 def test_solve_takes_them(cli, objective):
     flags = ["solve", USERS, "--objective", objective]

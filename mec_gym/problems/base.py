@@ -370,7 +370,7 @@ class Problem(Simulating):
         """What `render()` shows: a timeline of the allocation, or else a table of the users."""
         last, step = decisions[-1], decisions[-1].step
         has_bits = step is None or (step.has_allocation and "bits" in step.details)
-        if config.action == self.solved_action and has_bits:
+        if isinstance(config.action, type(self.solved_action)) and has_bits:
             return self.timeline(last.frame, last.action)
         return self._user_table(last)
 

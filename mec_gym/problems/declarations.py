@@ -233,8 +233,7 @@ def _check_action(problem: Declarations, the_problem: str) -> None:
         return
     if isinstance(action, Servers) and "num_servers" not in problem.axes:
         raise ValueError(f"{the_problem} has no axis num_servers for Servers(). Subclass Network.")
-    is_solved = action == problem.solved_action or isinstance(action, Servers)
-    if not problem.has_own_judge and not is_solved:
+    if not problem.has_own_judge and not isinstance(action, type(problem.solved_action) | Servers):
         raise ValueError(f"{the_problem} must define judge, to say what {action} brings about")
     if problem.has_masks and action.choices is None:
         raise ValueError(f"{the_problem} cannot mask shares. Set has_masks = False.")
