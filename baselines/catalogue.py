@@ -124,11 +124,16 @@ class Rivals:
     def names_of(self, baseline: Baseline, problem: Problem) -> tuple[str, ...]:
         """The names for which `named` gives this baseline."""
         found = [baseline.name]
-        for short in (baseline.short, baseline.name.removesuffix(f"_{problem.base.name}")):
+        for short in (baseline.short, short_name(baseline.name, problem)):
             with suppress(ValueError):
                 if short and short not in found and self.named(short, problem) is baseline:
                     found.append(short)
         return tuple(found)
+
+
+def short_name(name: str, problem: Problem) -> str:
+    """A baseline's name without the problem's at its end, such as "greedy" for `greedy_rate`."""
+    return name.removesuffix(f"_{problem.base.name}")
 
 
 _oracle = partial(Baseline, is_oracle=True)
@@ -297,13 +302,13 @@ def _baselines_of(problem: Problem, config: EnvConfig) -> list[Baseline]:
         return baselines
     names = {each.name for each in baselines}
     short_names = {each.short for each in baselines if each.short}
-    short_names |= {name.removesuffix(f"_{problem.name}") for name in names}
+    short_names |= {short_name(name, problem) for name in names}
     of_parent = _baselines_of(parent, config)
     first_oracle = next((each for each in of_parent if each.is_oracle), None)
     for each in of_parent:
         if each.name in names or each.sees_the_future:
             continue
-        short: str | None = each.short or each.name.removesuffix(f"_{parent.name}")
+        short: str | None = each.short or short_name(each.name, parent)
         if each.is_oracle or short in (*short_names, *_CLAIMS_THE_OPTIMUM, each.name):
             short = None
         inherited = replace(each, short=short, is_oracle=False)

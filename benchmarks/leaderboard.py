@@ -12,7 +12,7 @@ from leaderboard_page import page
 
 from mec_gym import report
 from mec_gym.agents.runs.trained_weights import has_pretrained, shipped_versions
-from mec_gym.baselines.catalogue import rivals_of
+from mec_gym.baselines.catalogue import rivals_of, short_name
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation.episodes import started
 from mec_gym.evaluation.naming import as_policy
@@ -65,10 +65,11 @@ def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> di
     ids = [setting.env for setting in report.SUITES[suite].settings]
     configs = list({each.objective: each for each in map(config_of, ids)}.values())
     rivals, rows = rivals_of(configs[0]), stored.get("methods", {})
-    # Where a suite has several problems, "greedy" names the baseline of each.
-    suffix = f"_{configs[0].objective}" if len(configs) > 1 else ""
-    baselines = {each.name.removesuffix(suffix): each for each in rivals.baselines}
-    reference, shipped = rivals.reference.name.removesuffix(suffix), _shipped(configs)
+    baselines = {each.name: each for each in rivals.baselines}
+    reference, shipped = rivals.reference.name, _shipped(configs)
+    if len(configs) > 1:  # then "greedy" names the baseline of each problem
+        baselines = {short_name(name, configs[0].problem): x for name, x in baselines.items()}
+        reference = short_name(reference, configs[0].problem)
     names = options.only or [*baselines, *shipped]
     if options.missing:
         current = [n for n in rows if rows[n].get("weights") == shipped.get(n, {}).get("weights")]

@@ -59,8 +59,7 @@ class Reinforce(FrameLearner):
     def _draw_shares(self, means: Tensor, deviation: float) -> tuple[Tensor, Tensor]:
         """The same for shares, which are drawn from a Gaussian and then clipped."""
         gaussian = Normal(means[:, None], deviation, validate_args=False)
-        noise = torch.randn(len(means), self.tuning.samples, means.shape[1])
-        drawn = means.detach()[:, None] + deviation * noise
+        drawn = gaussian.expand((len(means), self.tuning.samples, means.shape[1])).sample()
         return drawn.clamp(0, 1).double(), gaussian.log_prob(drawn).sum(-1)
 
     def _drawn_simulations(self) -> list[Simulation]:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..baselines.catalogue import rivals_of
+from ..baselines.catalogue import rivals_of, short_name
 from ..evaluation.episodes import TimeLimit
 from ..evaluation.given_env import GivenEnv
 from ..evaluation.method_set import MethodSet
@@ -115,8 +115,9 @@ class Contestants:
 
     def _add_usual(self, method_sets: list[MethodSet], envs: Sequence[GivenEnv]) -> None:
         def shown(names: Iterable[str], env: GivenEnv) -> list[str]:
-            suffix = f"_{env.config.objective}" if self._uses_short_names else ""
-            return [name.removesuffix(suffix) for name in names]
+            if not self._uses_short_names:
+                return list(names)
+            return [short_name(name, env.config.problem) for name in names]
 
         usual = [shown(usual_baselines(env.config), env) for env in envs]
         known = [shown((x.name for x in rivals_of(env.config).baselines), env) for env in envs]
