@@ -38,7 +38,7 @@ class Agent:
         is_set: whether its network is shared by all users, and so runs at any number of them.
         plain, residual: for frames that stand alone, by the tuning's `network`.
         plain_shares, residual_shares: in place of those two where users pick shares.
-        sequential: for any other problem. Without one, it learns only whom to schedule in a frame.
+        sequential: for any other problem. Without one, it learns only from single frames.
         planning: in its place where the problem has a `view`, unless `tries` is 0.
         modes: the ways in which it is scored, as what each adds to its name.
     """

@@ -47,7 +47,9 @@ class Tuning(BaseModel):
     greed: float = Field(
         default=0.0, ge=0, le=100, description="how much a frame's best samples count"
     )
-    deviation: _Share = Field(default=0.0, description="of the noise on shares at the start")
+    deviation: _Share = Field(
+        default=0.0, description="initial standard deviation of the noise on shares"
+    )
     tries: int = Field(
         default=0, ge=0, le=1000, description="actions whose outcome a step looks at"
     )
@@ -111,6 +113,6 @@ def check_together(tuning: Tuning, given: Mapping[str, Any]) -> None:
     if given.get("deviation") == 0:
         raise ValueError("deviation must be above 0, or all samples of a frame would be the same")
     if given.get("entropy_bonus") and tuning.deviation:
-        raise ValueError("entropy_bonus has no effect on shares here, whose noise deviation sets")
+        raise ValueError("entropy_bonus has no effect here, because deviation sets the noise")
     if "gae_lambda" in given and not tuning.discount:
         raise ValueError("gae_lambda has no effect when discount is 0")

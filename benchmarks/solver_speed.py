@@ -74,7 +74,7 @@ def delay_search() -> Iterator[Row]:
     yield from _proofs("delay", 1000, 100)
 
 
-def binary_search() -> Iterator[Row]:
+def binary_offloading() -> Iterator[Row]:
     for problem in ("energy_binary", "delay_binary"):
         for num_users, count in ((10, 40), (30, 10)):
             yield _against_milp(problem, num_users, count, 100)

@@ -22,7 +22,7 @@ from env_speed import (
 from reading import trace_loading, track_loading
 from rows import Row
 from scoring_speed import scoring
-from solver_speed import allocations, binary_search, delay_search, energy_search, server_models
+from solver_speed import allocations, binary_offloading, delay_search, energy_search, server_models
 from waiting import start_up
 
 from mec_gym.tables import Table
@@ -45,7 +45,7 @@ def main() -> None:
         threads,
         energy_search,
         delay_search,
-        binary_search,
+        binary_offloading,
         server_models,
         pretrained_decisions,
         changing_sizes,

@@ -20,7 +20,7 @@ SETTINGS = list(itertools.product(("MecEnergyBinary-v0", "MecDelayBinary-v0"), (
 
 
 def improved(problem: Problem, frames: Frame, schedules: np.ndarray, moves: int) -> np.ndarray:
-    """The schedules after so many best changes of one or two users."""
+    """The schedules after so many steps of local search, each changing one or two users."""
     singles = np.eye(frames.num_users + 1, frames.num_users, dtype=bool)
     changes = np.array([a | b for a, b in itertools.combinations_with_replacement(singles, 2)])
     for _ in range(moves):
@@ -43,7 +43,7 @@ def scores(env_id: str, num_users: int) -> dict[str, float]:
     schedules = {
         "greedy": rivals.named("greedy", problem).function(frames),
         "the best candidate": candidate,
-        "the same after four best changes": improved(problem, frames, candidate, 4),
+        "the same after four steps of local search": improved(problem, frames, candidate, 4),
         "pretrained, without the decoding rule": untrimmed,
         "pretrained": policy(seen),
     }

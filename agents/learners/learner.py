@@ -20,7 +20,7 @@ from ..runs.stored_settings import Settings
 from .muon import Muon
 
 _WARM_UP = 0.02
-_LAST_DEVIATION = 1 / 30  # of the first
+_LAST_DEVIATION = 1 / 30  # of the initial one, so that the last steps are precise
 
 
 class EnvDraws:
@@ -98,7 +98,7 @@ class Learner(ABC):
         return self.tuning.logit_penalty * (1 - progress) ** 3
 
     def deviation(self, progress: float) -> float:
-        """Of the noise on shares. It falls geometrically, so that the last steps are precise."""
+        """The standard deviation of the exploration noise on shares. It decays exponentially."""
         return self.tuning.deviation * _LAST_DEVIATION**progress
 
     def new_optimizer(self, **for_adam: Any) -> torch.optim.Optimizer:

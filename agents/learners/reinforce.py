@@ -57,7 +57,7 @@ class Reinforce(FrameLearner):
         return played, (schedules.float() @ logits[..., None]).squeeze(-1)
 
     def _draw_shares(self, means: Tensor, deviation: float) -> tuple[Tensor, Tensor]:
-        """The same for shares, which are drawn from a Gaussian and then clipped."""
+        """Shares to play, drawn from a Gaussian and clipped, and their log probabilities."""
         gaussian = Normal(means[:, None], deviation, validate_args=False)
         drawn = gaussian.expand((len(means), self.tuning.samples, means.shape[1])).sample()
         return drawn.clamp(0, 1).double(), gaussian.log_prob(drawn).sum(-1)

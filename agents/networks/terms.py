@@ -70,7 +70,7 @@ class Terms(ABC):
         return torch.cat(columns, -1)
 
     def fitting(self, order: Tensor, ranked: Tensor) -> Tensor:
-        """For schedules (batch, tries, K) in this order of users: which first few are in time."""
+        """Which prefixes meet the deadline, for schedules (batch, tries, K) sorted by `order`."""
         return ranked.cumsum(2) <= self.most_users[..., None]
 
     def _of_the_frame(self, count: Tensor) -> list[Tensor]:
@@ -78,7 +78,7 @@ class Terms(ABC):
         return [(self._degradation + 0.004).log() / 2 + 1, 4 * growth, count.log() / 2 - 1]
 
     def _of_whole_tasks(self, length: str) -> tuple[Tensor, Tensor, Tensor]:
-        """Each task's time on the link and on a lone VM, and the energy that offloading it saves.
+        """Each task's time on the link and on a VM that runs alone, and the energy it saves.
 
         Times are shares of the feature `length`, and the energy is a share of E_local.
         """

@@ -188,7 +188,7 @@ def _enter(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> None:
 
 @subroutine
 def _dominates(terms: np.ndarray, row: int, better: int, worse: int) -> bool:
-    """At least as good to offload in every term. Among equals the lower index wins, or oneself."""
+    """Whether `better` is at least as good in every term. In a tie, its index is not higher."""
     leads = (
         gain_of(terms, row, better) - gain_of(terms, row, worse),
         terms[LINK, row, worse] - terms[LINK, row, better],
@@ -238,7 +238,7 @@ def _fits(node: np.ndarray, time: float) -> bool:
 def _bound(
     terms: np.ndarray, row: int, tree: Tree, node: np.ndarray, fixed: Fixed, time_cost: float
 ) -> float:
-    """The most of the bounds cost + price * excess time over all prices. Fills LATE and IN_TIME."""
+    """The Lagrangian bound: cost + price * excess time, at the best price. Fills LATE, IN_TIME."""
     for user in range(len(tree.status)):
         tree.choices[:, user] = tree.status[user] == IN
     # The quickest set is in time if any is.

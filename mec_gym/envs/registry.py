@@ -67,7 +67,7 @@ def register_ids(problem: Problem) -> None:
 
 
 def register_built_in_ids() -> None:
-    """Register `ENV_IDS`, but for those that a user has registered already and may keep."""
+    """Register `ENV_IDS`, except for unreserved ids that a user has registered already."""
     taken = {spec.id for spec in gym.registry.values()}
     for problem in BUILT_IN_PROBLEMS:
         for env_id, keywords in problem.env_ids.items():
@@ -82,8 +82,8 @@ def is_built_in_id(env_id: str | None) -> bool:
     return name in _built_in_specs and gym.registry.get(name) is _built_in_specs[name]
 
 
-def _is_later_id(env_id: str) -> bool:
-    """Whether the id is built in, but not reserved: a user's program may have had it first."""
+def _is_replaceable_id(env_id: str) -> bool:
+    """Whether the id is built in, but not reserved, so that a user's own id may replace it."""
     return is_built_in_id(env_id) and bare_id(env_id) not in _RESERVED_IDS
 
 
@@ -101,7 +101,7 @@ def _unversioned(env_id: str) -> str:
 def _register(env_id: str, keywords: dict[str, Any], problem: Problem) -> None:
     if env_id in _RESERVED_IDS and env_id in gym.registry:
         raise ValueError(f"{env_id} is a built-in id, whose frames never change. Choose another.")
-    for built_in in filter(_is_later_id, ENV_IDS):
+    for built_in in filter(_is_replaceable_id, ENV_IDS):
         if env_id in (built_in, _unversioned(built_in)):  # Gymnasium would warn, or refuse
             del gym.registry[built_in]
     kwargs = storable(keywords, problem)
@@ -133,7 +133,7 @@ def config_of(env_id: str | EnvConfig, **keywords: Any) -> EnvConfig:
     if isinstance(env_id, EnvConfig):
         return env_id.replace(**keywords)
     config = configure(**_keywords_of(_spec_of(env_id)) | keywords)
-    name = bare_id(env_id) if _is_later_id(env_id) else env_id.removeprefix("mec_gym:")
+    name = bare_id(env_id) if _is_replaceable_id(env_id) else env_id.removeprefix("mec_gym:")
     return dataclasses.replace(config, env_id=name, keywords=keywords)
 
 
@@ -151,7 +151,7 @@ def keywords_for(envs: Iterable[Any]) -> dict[str, Keyword]:
 def stored_config(env_id: str, **keywords: Any) -> EnvConfig:
     """`config_of` for an id that was read from a file, and so must not import anything."""
     module, _, name = env_id.rpartition(":")
-    was_users_own = module and _is_later_id(name)  # `config_of` gives ours no module
+    was_users_own = module and _is_replaceable_id(name)  # `config_of` gives ours no module
     if name not in known_ids() or was_users_own:
         raise ValueError(
             f"The env {name} is not a built-in one, and a stored run never imports a module. Pass "

@@ -158,14 +158,14 @@ class Outcomes:
     @cached_property
     def metrics(self) -> list[Metric]:
         """Every metric that is shown, the main one first."""
-        shared = filter(self.is_shared, self.problem.metrics)
-        each = (self.main_metric, self.difference, *shared, FAIRNESS)
+        comparable = filter(self.is_comparable, self.problem.metrics)
+        each = (self.main_metric, self.difference, *comparable, FAIRNESS)
         named: dict[str, Metric] = {}
         for metric in filter(None, each):
             named.setdefault(metric.name, metric)
         return list(named.values())
 
-    def is_shared(self, metric: Metric) -> bool:
+    def is_comparable(self, metric: Metric) -> bool:
         """Whether a metric of the first setting means the same at all others."""
         problems = [outcome.config.problem for outcome in self.outcomes]
         own = metric in self.problem.metrics

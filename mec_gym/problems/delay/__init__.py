@@ -155,7 +155,7 @@ class Delay(Problem):
             title += f", delay {best.delay * 1e3:.5g} ms"
             title += f", weighted energy {best.energy * 1e3:.5g} mJ"
         line, name = best.delay, "delay"
-        if line > LONGEST:  # as with given bits on a dead link
+        if line > LONGEST:  # as with given bits on a link whose rate is 0
             line, name = self.facts(frame)["local_delay"], "delay if nobody offloads"
         return dataclasses.replace(timeline, title=title, deadline=line, deadline_name=name)
 

@@ -231,12 +231,13 @@ def _excess_energy(members: Members, count: int, price: float) -> tuple[float, f
 def cost_of(shared: np.ndarray, row: int, delay: float, energy: float) -> float:
     """The cost of an allocation. A part whose weight is 0 does not count, even if infinite."""
     weight = shared[ENERGY_WEIGHT, row]
-    delay_part = (1 - weight) * _ratio(delay, shared[LOCAL_DELAY, row]) if weight < 1 else 0.0
-    return delay_part + (weight * _ratio(energy, shared[LOCAL_TOTAL, row]) if weight > 0 else 0.0)
+    delay_part = (1 - weight) * _relative(delay, shared[LOCAL_DELAY, row]) if weight < 1 else 0.0
+    energy_part = weight * _relative(energy, shared[LOCAL_TOTAL, row]) if weight > 0 else 0.0
+    return delay_part + energy_part
 
 
 @subroutine
-def _ratio(value: float, local_value: float) -> float:
+def _relative(value: float, local_value: float) -> float:
     """0 / 0 counts as 1, so that offloading nothing always costs 1."""
     return 1.0 if value == local_value else value / local_value
 
