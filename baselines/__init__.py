@@ -16,6 +16,8 @@ from .binary.rules import greedy_delay_binary, greedy_energy_binary
 from .delay.exact import exhaustive_delay, milp_delay, optimal_delay, search_delay
 from .delay.rules import all_local, greedy_delay, slowest_first
 from .energy import greedy_energy, milp_energy, optimal_energy, search_energy
+from .harvest.exact import exhaustive_harvest, optimal_harvest, search_harvest
+from .harvest.rules import best_prefix, coordinate_descent
 from .network.forecast import Foresight, forecast
 from .network.hindsight import PlanResult, plan_in_hindsight
 from .network.rules import (
@@ -52,13 +54,16 @@ __all__ = [
     "SearchResult",
     "UnprovedWarning",
     "all_local",
+    "best_prefix",
     "best_prefix_by_service",
     "best_prefix_by_transmission",
+    "coordinate_descent",
     "dinkelbach",
     "exhaustive_delay",
     "exhaustive_delay_binary",
     "exhaustive_energy",
     "exhaustive_energy_binary",
+    "exhaustive_harvest",
     "exhaustive_queue",
     "exhaustive_rate",
     "fixed_ratio",
@@ -91,6 +96,7 @@ __all__ = [
     "optimal_delay_ratio",
     "optimal_energy",
     "optimal_energy_binary",
+    "optimal_harvest",
     "optimal_queue",
     "optimal_rate",
     "plan_in_hindsight",
@@ -101,6 +107,7 @@ __all__ = [
     "search_delay_ratio",
     "search_energy",
     "search_energy_binary",
+    "search_harvest",
     "search_queue",
     "slowest_first",
     "user_classes",

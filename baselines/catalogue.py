@@ -31,6 +31,8 @@ from .binary import exact as binary
 from .binary import rules as binary_rules
 from .delay import exact as delay
 from .delay import rules as delay_rules
+from .harvest import exact as harvest
+from .harvest import rules as harvest_rules
 from .network import forecast, hindsight, rules
 from .search import TIME_LIMIT, SearchResult
 from .simple import enumerate_actions, optimal
@@ -274,6 +276,18 @@ CATALOGUE = {
             Baseline(delay_rules.all_local),
         ),
         Reference("optimal_delay_ratio", ratio.search_delay_ratio),
+    ),
+    "harvest": Entry(
+        (
+            _oracle(harvest.optimal_harvest),
+            # Above this size the two take minutes.
+            Baseline(harvest_rules.coordinate_descent, usual_up_to=100),
+            Baseline(harvest_rules.best_prefix, usual_up_to=100),
+            *_NAIVE,
+            Baseline(delay_rules.all_local),
+            _oracle(harvest.exhaustive_harvest, _BY_NAME_ONLY),
+        ),
+        Reference("optimal_harvest", harvest.search_harvest),
     ),
 }
 

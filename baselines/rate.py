@@ -13,7 +13,7 @@ from ..model.rate import PRICE_MARGIN
 from ..model.sharing import slowdown
 from ..model.threads import run_batch
 from ..problems import RATE
-from .best_prefix import Buckets, best_prefix, new_buckets
+from .dinkelbach_step import Buckets, best_prefix, new_buckets
 
 MAX_DINKELBACH_USERS = 5_000
 _MANY_USERS = 64  # with this many or more, samples of the users are solved first

@@ -19,6 +19,7 @@ from .problems.delay import allocate_delay
 from .problems.energy import allocate_energy
 from .problems.given_shares.delay import allocate_delay_binary, allocate_delay_ratio
 from .problems.given_shares.energy import allocate_energy_binary
+from .problems.harvest import allocate_harvest
 from .problems.network import allocate_network
 from .problems.queue import allocate_queue
 from .problems.rate import allocate_rate
@@ -41,6 +42,7 @@ __all__ = [
     "allocate_delay_ratio",
     "allocate_energy",
     "allocate_energy_binary",
+    "allocate_harvest",
     "allocate_network",
     "allocate_queue",
     "allocate_rate",

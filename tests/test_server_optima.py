@@ -28,7 +28,7 @@ from test_look_ahead import assert_equals_enumeration, rough_frames
 
 import mec_gym
 from mec_gym import allocate_delay, allocate_energy, allocate_network, allocate_rate, baselines
-from mec_gym.baselines.best_prefix import best_prefix, new_buckets
+from mec_gym.baselines.dinkelbach_step import best_prefix, new_buckets
 from mec_gym.baselines.network.episode import Episode
 from mec_gym.baselines.network.pricing import lower_the_bound
 from mec_gym.baselines.network.servers import servers_of

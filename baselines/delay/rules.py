@@ -26,7 +26,7 @@ _GAIN = 1e-13  # of the cost. Less is a rounding error.
 
 
 def all_local(frame: Frame) -> np.ndarray:
-    """Give nobody a VM, which in the delay problem costs 1.
+    """Let nobody offload, so that each user computes on its own CPU.
 
     Args:
         frame: one frame or a batch, of shape (..., K).

@@ -13,14 +13,13 @@ from ..evaluation.results import RESULTS_FORMAT, ScoringNote
 from ..evaluation.suites import SUITES
 from ..files.modules import parameters_of
 from ..files.writing import csv_text, json_text, refuse_existing
-from ..problems import known_keywords
 from ..report.benchmarking import Benchmark, BenchmarkJob
 from ..report.folder import only_writer, result_files, write_folder
 from ..report.partial_results import PartialResults
 from ..report.tables import terminal_tables
 from ..terminal import new_console, print_message, show
 from . import options
-from .env_flags import env_axes, spelled, with_env_flags
+from .env_flags import env_axes, keywords_of_flags, spelled, with_env_flags
 from .options import split_list
 from .waiting import stoppable
 
@@ -154,7 +153,8 @@ def benchmark(
     were trained on it, and their seeds are pooled. For a quick look at one setting, use evaluate.
     """
     chosen: dict[str, Any] = {"env": env, "episodes": episodes, "seed": seed}
-    chosen |= {name: text for name, text in flags.items() if name in known_keywords()}
+    known = keywords_of_flags(flags, [])
+    chosen |= {name: text for name, text in flags.items() if name in known}
     if suite is not None and (fixed := [spelled(k, v) for k, v in chosen.items() if v is not None]):
         raise ValueError(f"--suite fixes the settings and the frames: leave out {', '.join(fixed)}")
     target, axes = options.CsvTarget(csv, as_json, overwrite), _axes(env, flags)

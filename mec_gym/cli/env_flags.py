@@ -13,7 +13,7 @@ from ..envs.registry import keywords_for
 from ..files.units import UNITS, dimension_of
 from ..model.checks import about, unknown
 from ..problems import BUILT_IN_PROBLEMS, Keyword, known_keywords
-from ..problems.keywords import ServerKeyword, flag_of
+from ..problems.keywords import ServerKeyword, flag_of, is_of_scenario
 from .options import assignments, once_each, split_list
 
 Command = Callable[..., None]
@@ -22,6 +22,19 @@ _SET_HELP = (
     "Set any keyword of the env, such as a number of its scenario: bandwidth=10MHz. Repeat it for "
     "more. Where the command takes lists, commas separate their values."
 )
+
+
+def _keywords_with_flag() -> dict[str, Keyword]:
+    """Each built-in problem's keywords, as first declared. A scenario's numbers go after --set."""
+    known, found = known_keywords(), dict[str, Keyword]()
+    for problem in BUILT_IN_PROBLEMS:
+        for name, keyword in problem.keyword_named.items():
+            if keyword.kind is not object and not is_of_scenario(known.get(name)):
+                found.setdefault(name, keyword)
+    return found
+
+
+_WITH_FLAG = _keywords_with_flag()
 
 
 class Assigned(str):
@@ -37,9 +50,7 @@ def with_env_flags(
     `repeatable` it gets a list of texts. `only` is for a command that reads those from a table.
     """
     known = known_keywords()
-    declared = {name: None for problem in BUILT_IN_PROBLEMS for name in problem.keyword_named}
-    keywords = [known[name] for name in declared if only is None or name in only]
-    keywords = [each for each in keywords if each.kind is not object]
+    keywords = [each for each in _WITH_FLAG.values() if only is None or each.name in only]
     options = [_flag(each, repeatable, of_table=only is not None) for each in keywords]
     text = _SET_HELP if only is None else f"Another way to give: {', '.join(only)}."
     option = Option("--set", metavar="NAME=VALUE", help=text)
@@ -107,9 +118,15 @@ def spelled(name: str, text: str) -> str:
     return f"--set {name}" if isinstance(text, Assigned) else flag_of(name)
 
 
+def keywords_of_flags(flags: Mapping[str, str], envs: Iterable[str | None]) -> dict[str, Keyword]:
+    """The keywords of the envs, and those whose own flag was given, for an env to refuse."""
+    given = (name for name, text in flags.items() if not isinstance(text, Assigned))
+    return {name: _WITH_FLAG[name] for name in given} | keywords_for(envs)
+
+
 def env_keywords(flags: Mapping[str, str], env: str | None = None) -> dict[str, Any]:
     """The env's keywords in SI units, for a command that takes one value of each."""
-    keywords, values = keywords_for([env]), {}
+    keywords, values = keywords_of_flags(flags, [env]), {}
     for name, text in flags.items():
         if name not in keywords:
             raise unknown("keyword", name, keywords)
@@ -122,7 +139,7 @@ def env_keywords(flags: Mapping[str, str], env: str | None = None) -> dict[str, 
 
 def env_axes(flags: Mapping[str, str], envs: Iterable[str]) -> dict[str, list[Any]]:
     """Each keyword's values in SI units. One that no env has may be for the user's own code."""
-    keywords = keywords_for(envs)
+    keywords = keywords_of_flags(flags, envs)
     return {name: _axis(name, text, keywords) for name, text in flags.items()}
 
 

@@ -28,6 +28,7 @@ _SCENARIOS = {
     "paper-literal": "The paper's numbers as printed, with which no energy frame is feasible.",
     "cell": "Users spread over a radio cell, with path loss and fading.",
     "network": "Users who move among several sites, each with a server.",
+    "harvest": "DROO's users, for MecHarvest-v0. A .mat file or a table replays your own gains.",
 }
 
 

@@ -11,7 +11,6 @@ from typer import Exit, Option
 
 from ..agents.sweep import Cell, plan, run_sweep
 from ..baselines.catalogue import main_metric
-from ..envs.registry import keywords_for
 from ..evaluation.results import RESULTS_FORMAT
 from ..extras import require_extra, version_of
 from ..files.writing import csv_text, json_text
@@ -19,7 +18,7 @@ from ..model.checks import unknown
 from ..tables import Table
 from ..terminal import print_message, show
 from . import options
-from .env_flags import env_axes, spelled, with_env_flags
+from .env_flags import env_axes, keywords_of_flags, spelled, with_env_flags
 from .options import split_list
 from .waiting import stoppable
 
@@ -133,7 +132,7 @@ def _values(flag: str, given: list[str] | None, kind: Callable[[str], Any]) -> l
 
 def _env_axis(name: str, texts: list[str], envs: list[str]) -> list[Any]:
     """The values of an env's keyword. Scripts rely on what a repeat and a comma always meant."""
-    flag, keywords = spelled(name, texts[0]), keywords_for(envs)
+    flag, keywords = spelled(name, texts[0]), keywords_of_flags({name: texts[0]}, envs)
     if name not in keywords:
         raise unknown("keyword", name, keywords)
     if name in ("num_users", "degradation"):

@@ -200,6 +200,7 @@ class Evaluator:
             shown=shown if any(each.name == main.name for each in shown) else (*shown, main),
             units=units,
             metric_notes=tuple(self._metric_notes()),
+            setting_notes=tuple(problem.setting_notes(self.config, self.frames)),
         )
 
     def _metric_notes(self) -> Iterator[str]:

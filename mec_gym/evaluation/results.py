@@ -55,6 +55,7 @@ class Yardstick(NamedTuple):
         shown: the columns of a table.
         units: every metric, by name.
         metric_notes: a note on each metric that cannot be known here.
+        setting_notes: the problem's notes on these frames, such as that they repeat.
     """
 
     reference: str
@@ -66,6 +67,7 @@ class Yardstick(NamedTuple):
     shown: tuple[Metric, ...]
     units: dict[str, Metric]
     metric_notes: tuple[str, ...] = ()
+    setting_notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -286,7 +288,7 @@ class Comparison:
         reference = self.results[0].yardstick.reference if self.results else None
         metric_notes = self.results[0].yardstick.metric_notes if self.results else ()
         optional = {
-            "notes": [*metric_notes, *policy_notes(self.results)],
+            "notes": [*metric_notes, *warned_notes(self.results)],
             **(self.config.server.stored_keywords if self.config else {}),
             "wrap_keywords": _plain_keywords(self.wrap_keywords),
             "not_run": [{"policy": name, "reason": why} for name, why in self.gaps.items()],
@@ -411,21 +413,22 @@ def notes(results: Sequence[Evaluation]) -> list[Any]:
             f"In {first.unproved_frames:,} frame(s) the search ran out of time, and "
             f"{'the bound is looser for it' if yardstick.kind == 'bound' else ending}."
         )
-    return [*said, *yardstick.metric_notes, *policy_notes(results)]
+    return [*said, *yardstick.metric_notes, *warned_notes(results)]
 
 
-def policy_notes(results: Sequence[Evaluation]) -> list[str]:
-    """Each of the policies' own notes once, after the names of those that it is about."""
+def warned_notes(results: Sequence[Evaluation]) -> list[str]:
+    """Each note on a setting once, and then each on policies, after the names of those policies."""
+    of_settings = {note: None for result in results for note in result.yardstick.setting_notes}
     names: dict[str, dict[str, None]] = {}
     for result in results:
         for note in result.notes:
             names.setdefault(note, {})[printable(result.name)] = None
-    return [f"{', '.join(about)}: {note}" for note, about in names.items()]
+    return [*of_settings, *(f"{', '.join(about)}: {note}" for note, about in names.items())]
 
 
 def warn_of_notes(results: Sequence[Evaluation], stacklevel: int) -> None:
     """A warning for each note, however many policies and settings it is about."""
-    for note in policy_notes(results):
+    for note in warned_notes(results):
         warnings.warn(note, ScoringNote, stacklevel)
 
 

@@ -73,6 +73,10 @@ SUITES = {
         "Offloading ratios, for the least delay and energy: 5 to 30 users.",
         tuple(Setting("MecDelayRatio-v0", {"num_users": users}, 50) for users in (5, 10, 30)),
     ),
+    "harvest": Suite(
+        "Wireless-powered users, as in DROO: 10 to 100 of them.",
+        tuple(Setting("MecHarvest-v0", {"num_users": users}, 50) for users in (10, 20, 30, 100)),
+    ),
     "queue": Suite(
         "The shortest queues: light, usual and heavy load, and 16 users.",
         (

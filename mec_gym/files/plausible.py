@@ -111,6 +111,14 @@ def warn_if_implausible(
     warnings.warn(message, UnitWarning, stacklevel=2)
 
 
+def warn_if_outside(name: str, value: float, unit: str, least: float, most: float) -> None:
+    """Warn if a number other than 0 came without a unit, and lies outside this plausible range."""
+    if value and not isinstance(value, Stated) and not least <= value <= most:
+        read_as = f"is read in {_IN_WORDS.get(unit, unit)}" if unit else "is a plain number"
+        message = f"{name} {read_as}, but {value:g} is implausible. Real systems have"
+        warnings.warn(f"{message} {least:g} to {most:g}.", UnitWarning, stacklevel=2)
+
+
 def warn_if_rates_too_low(name: str, rates: ArrayLike, factor: float, where: str = "") -> None:
     """Warn if these numbers are too small to be rates, even though their unit was given.
 

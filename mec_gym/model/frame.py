@@ -32,6 +32,17 @@ PER_FRAME = {name: name not in USER_FIELDS for name in FRAME_FIELDS}
 _AMBIGUOUS: set[str] = set()  # per frame in one problem, and per user in another
 _MOST: dict[str, float] = {}  # of those fields that have an upper limit
 _BUILT_IN = frozenset(FRAME_FIELDS)
+_UNUSED: set[str] = set()  # offered by a built-in problem, and not yet declared by any problem
+
+
+def offer_field(name: str, per_frame: bool) -> None:
+    """Let frames hold a field of a built-in problem, whose name users may have for another field.
+
+    The first problem to declare the name decides whether it is one number per frame.
+    """
+    if name not in PER_FRAME:
+        PER_FRAME[name] = per_frame
+        _UNUSED.add(name)
 
 
 def declare_field(name: str, per_frame: bool, most: float | None = None) -> None:
@@ -39,6 +50,9 @@ def declare_field(name: str, per_frame: bool, most: float | None = None) -> None
     is_in_use = hasattr(Frame, name) and name != "slowdown"  # released programs may use this name
     if is_in_use or (name in _BUILT_IN and PER_FRAME[name] != per_frame):
         raise ValueError(f"A field cannot be named {name!r}, as that is in use. Choose another.")
+    if name in _UNUSED:
+        _UNUSED.remove(name)
+        PER_FRAME[name] = per_frame
     if PER_FRAME.setdefault(name, per_frame) != per_frame:
         _AMBIGUOUS.add(name)
     if most is not None:
@@ -52,7 +66,7 @@ class Frame:
     Per-user fields are scalars or of shape (..., K), and read back with the full shape. Leading
     axes are a batch. `degradation`, `deadline` and `start_cost` are scalars or of shape (...).
     A frame of the network has shape (..., M, K): a row for each of M servers. A field that is left
-    out and has no default is None. The built-in problems all need the first four.
+    out and has no default is None. The problems with VMs need the first four.
 
     Args:
         uplink_rate, downlink_rate: the user's links, in bit/s.
@@ -72,7 +86,8 @@ class Frame:
         sharing: how VMs slow each other, for the whole batch: "interference" (the default),
             "linear", "equal", a `Speeds`, or the path of a table of speeds.
         max_vms: the most VMs that a server runs. With more scheduled, it computes nothing.
-        **own: further fields that a problem declares, such as the delay problem's `energy_weight`.
+        **own: further fields that a problem declares, such as the delay problem's `energy_weight`
+            or the harvest problem's `channel_gain`.
 
     Raises:
         ValueError: naming a field that is negative, not finite or of the wrong shape.

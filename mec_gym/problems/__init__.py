@@ -8,6 +8,7 @@ Attributes:
     ENERGY_BINARY: that of `EnergyBinary`.
     DELAY_BINARY: that of `DelayBinary`.
     DELAY_RATIO: that of `DelayRatio`.
+    HARVEST: that of `Harvest`.
     QUEUE: that of `Queue`.
     NETWORK: that of `Network`.
 """
@@ -23,6 +24,7 @@ from .energy import ENERGY, Energy
 from .features import Feature
 from .given_shares.delay import DELAY_BINARY, DELAY_RATIO, DelayBinary, DelayRatio
 from .given_shares.energy import ENERGY_BINARY, EnergyBinary
+from .harvest import HARVEST, Harvest
 from .keywords import SCENARIO_NUMBERS, Keyword
 from .metrics import Metric
 from .network import NETWORK, Network
@@ -36,6 +38,7 @@ __all__ = [
     "DELAY_RATIO",
     "ENERGY",
     "ENERGY_BINARY",
+    "HARVEST",
     "NETWORK",
     "PROBLEMS",
     "QUEUE",
@@ -51,6 +54,7 @@ __all__ = [
     "EnvConfig",
     "Feature",
     "Field",
+    "Harvest",
     "Keyword",
     "Metric",
     "Network",
@@ -67,7 +71,7 @@ __all__ = [
 
 # Their names and ids are refused to users. Any other may be a user's, and then the user's wins.
 RESERVED_PROBLEMS: tuple[Problem, ...] = (RATE, ENERGY, QUEUE, NETWORK, DELAY)
-BUILT_IN_PROBLEMS = (*RESERVED_PROBLEMS, ENERGY_BINARY, DELAY_BINARY, DELAY_RATIO)
+BUILT_IN_PROBLEMS = (*RESERVED_PROBLEMS, ENERGY_BINARY, DELAY_BINARY, DELAY_RATIO, HARVEST)
 BUILT_IN_NAMED = {each.name: each for each in BUILT_IN_PROBLEMS}
 PROBLEMS.update(BUILT_IN_NAMED)
 
@@ -98,17 +102,23 @@ def ancestors_of(problem: Problem) -> list[Problem]:
 
 
 def all_keywords() -> dict[str, Keyword]:
-    """By name: all problems' keywords, each as first declared, and then the scenarios' numbers."""
-    return _keywords_of(PROBLEMS.values())
+    """By name: all problems' keywords, each as first declared, and then the scenarios' numbers.
+
+    Those of a built-in problem that is not reserved come last, so that they replace no other.
+    """
+    later = [x for x in PROBLEMS.values() if is_built_in(x) and x not in RESERVED_PROBLEMS]
+    first = _keywords_of(each for each in PROBLEMS.values() if each not in later)
+    return first | _keywords_of(later) | first
 
 
 def known_keywords(*problems: Problem) -> dict[str, Keyword]:
-    """The keywords of the built-in problems, of the scenarios and of these problems, by name.
+    """The keywords of the reserved problems, of the scenarios and of these problems, by name.
 
-    Where a name is in several, these problems win. Other registered problems are left out.
+    Where a name is in several, these problems win. Other problems are left out, so that their
+    keywords stay free for users' attributes and parameters.
     """
     own = {name: each for problem in problems for name, each in problem.keyword_named.items()}
-    return _BUILT_IN_KEYWORDS | own
+    return _RESERVED_KEYWORDS | own
 
 
 def _keywords_of(problems: Iterable[Problem]) -> dict[str, Keyword]:
@@ -119,7 +129,7 @@ def _keywords_of(problems: Iterable[Problem]) -> dict[str, Keyword]:
     return found | SCENARIO_NUMBERS | found
 
 
-_BUILT_IN_KEYWORDS = _keywords_of(BUILT_IN_PROBLEMS)
+_RESERVED_KEYWORDS = _keywords_of(RESERVED_PROBLEMS)
 
 
 def keyword_for_labels(problem: Problem, name: str) -> Keyword:

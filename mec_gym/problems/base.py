@@ -125,10 +125,16 @@ class Simulating(LinearProgram, Measuring, Drawing):
         constants = self.constant_fields(config)
         given = {name: x for name, x in (shared | constants).items() if name in config.given}
         optional = [name for name in self.field_named if name not in config.given]
-        per_frame = self.per_frame_fields
+        per_frame, defaults = self.per_frame_fields, self.field_defaults
+        needed = tuple(name for name in drawn if name not in defaults)
+        constants |= {x: np.full(config.num_users, defaults[x]) for x in drawn if x in defaults}
         return SamplerStream(
-            scenario, drawn, given, self.name, constants, optional, per_frame, config.server
+            scenario, needed, given, self.name, constants, optional, per_frame, config.server
         )
+
+    def derived_values(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The values of those keywords that follow from other keywords."""
+        return {}
 
     def constant_fields(self, config: EnvConfig) -> dict[str, np.ndarray]:
         """The fields that are keywords, for a stream that does not draw them."""
@@ -159,6 +165,10 @@ class Simulating(LinearProgram, Measuring, Drawing):
     def infeasible_frame_notice(self, frame: Frame) -> str:
         """The warning about the first frame that no action can meet."""
         return "No action is feasible on this frame."
+
+    def setting_notes(self, config: EnvConfig, frames: int) -> list[str]:
+        """What a reader must know about results on so many frames of this setting."""
+        return []
 
     def keywords_shown(self, seen: np.ndarray) -> dict[str, tuple[float, float]]:
         """The least and the most of each keyword that shows in `seen`, a batch of observations."""
@@ -538,6 +548,7 @@ def new_config(
         values["degradation"] = server.fixed_degradation
         if "sharing" in given:
             given["sharing"] = server.sharing  # so that its file is not read again
+    values |= problem.derived_values(values)
     posed = problem.posed_with(values)
     numbers = {name: values[name] for name in given if name not in declared}
     drawn = with_numbers(scenario, numbers, posed.frame_fields)

@@ -4,15 +4,24 @@ Attributes:
     SHARED: the keywords that a problem with a linear program has by default.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..files.numbers import parse_quantity
-from ..files.plausible import LINK_RATES, Stated, warn_if_implausible, warn_if_rates_too_low
+from ..files.plausible import (
+    LINK_RATES,
+    Stated,
+    warn_if_implausible,
+    warn_if_outside,
+    warn_if_rates_too_low,
+)
 from ..files.units import DIMENSIONS, UNITS, dimension_of, unit_factor
-from ..model.checks import MAX_USERS, about, finite, quantity, whole_number
+from ..model.checks import MAX_USERS, about, finite, quantities, quantity, whole_number
 from ..model.frame import DEFAULTS
 from ..model.sharing import INTERFERENCE, has_degradation, is_speeds_text, read_sharing
 from ..scenarios import NetworkScenario, Scenario
@@ -43,6 +52,7 @@ class Keyword:
         in_scenario: whether the scenario's field of that name wins over the default.
         shapes_spaces: whether the observation or action space depends on it.
         symbol: what labels call it, such as "K". By default, its name.
+        plausible: the least and the most of real systems. Any other value but 0 gets a warning.
     """
 
     name: str
@@ -56,6 +66,7 @@ class Keyword:
     in_scenario: bool = False
     shapes_spaces: bool = False
     symbol: str = ""
+    plausible: tuple[float, float] | None = dataclasses.field(default=None, kw_only=True)
 
     def parsed(self, text: str) -> Any:
         """The value that a text such as "35ms" stands for, in SI units, or a ValueError."""
@@ -109,6 +120,14 @@ class Keyword:
             )
         return number
 
+    def check_range(self, values: np.ndarray) -> None:
+        """Raise as `checked` does, if one of these numbers is out of range."""
+        if values.size:
+            least, most = float(values.min()), float(values.max())
+            if least <= self.least or most > self.most:  # this is much faster than `checked`
+                self.checked(least)
+                self.checked(most)
+
     def value_in(self, scenario: Any) -> Any:
         """The value that the scenario gives it, or None."""
         own = getattr(scenario, self.name, None) if self.in_scenario else None
@@ -116,9 +135,20 @@ class Keyword:
 
     def look_over(self, value: Any) -> None:
         """Warn if a valid value was probably meant in another unit."""
+        if self.plausible:
+            warn_if_outside(self.name, value, self.unit, *self.plausible)
         # A user's problem may have a `load` that is no rate.
-        if self.kind is float and DIMENSIONS.get(self.name) == dimension_of(self.unit):
+        elif self.kind is float and DIMENSIONS.get(self.name) == dimension_of(self.unit):
             warn_if_implausible(self.name, value)
+
+
+@dataclass(frozen=True)
+class PerUserKeyword(Keyword):
+    """A number of the scenario that also takes a list, with one number for each user."""
+
+    def checked(self, value: Any) -> Any:
+        numbers = quantities(self.name, value)
+        return tuple(numbers.tolist()) if numbers.ndim == 1 else super().checked(value)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,10 +20,12 @@ class LinearProgram(Declarations):
     Attributes:
         planes, shared_planes: the features that show the planes of `program`, in their order.
         solved_action: the kind of action that `solve` takes. By default, `YesOrNo()`.
+        is_linear: False if `program` and `solve` state another program, with other fields.
     """
 
     planes: tuple[str, ...] = ("weight", "airtime", "service_rate")
     shared_planes: tuple[str, str] = SHARED_FIELDS
+    is_linear = True
     _allocation_type: type[Allocation] = Allocation
 
     def __init__(self) -> None:

@@ -78,6 +78,8 @@ def export(
         arrays = _collect(evaluator, bar.advance)
     if note := not_reproducible_note(config, evaluator.reference, arrays):
         warnings.warn(note, ScoringNote, stacklevel=2)
+    for note in config.problem.setting_notes(config, evaluator.frames):
+        warnings.warn(note, ScoringNote, stacklevel=2)
     arrays = _named_by_reference(arrays, evaluator.reference.kind)
     with replacing(path) as file, progress_bar("Writing", evaluator.frames, progress) as bar:
         write(file, arrays, about, config, bar.advance)
@@ -125,7 +127,7 @@ def _leave_wrappers_out(layers: list[Any]) -> None:
 def _fields_of(simulation: Simulation) -> Arrays:
     """The present frames. Without the linear program, the defaults of its fields mean nothing."""
     problem, fields = simulation.config.problem, arrays_of(simulation.frames())
-    if problem.has_program:
+    if problem.has_program and problem.is_linear:
         return fields
     return {name: fields[name] for name in (*problem.frame_fields, *problem.carried)}
 

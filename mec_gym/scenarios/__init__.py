@@ -5,7 +5,8 @@ Attributes:
     PAPER_LITERAL: the same as printed. No frame can meet its deadline.
     CELL: users that differ, on fading links around one access point.
     NETWORK: several servers, and users who move among them.
-    BUILT_IN: those four, by the names that `scenario=` takes.
+    HARVEST: DROO's weights and CPUs, for the wireless-powered problem.
+    BUILT_IN: those five, by the names that `scenario=` takes.
 """
 
 import os
@@ -13,6 +14,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from ..files.gains import GAIN_SUFFIXES
 from ..files.plausible import UnitWarning
 from ..files.speeds import read_speeds
 from ..model.checks import unknown
@@ -20,6 +22,7 @@ from ..model.sharing import Speeds
 from .built_in import BUILT_IN
 from .distributions import Choice, Exponential, LogUniform, Normal, Uniform
 from .fields import KNOWN_FIELDS, Field
+from .harvest import CHANNEL_GAIN, HARVEST, read_gains
 from .network import NETWORK, NetworkScenario, Sites, Tracks
 from .place_files import read_sites, read_tracks
 from .radio import Radio
@@ -31,6 +34,7 @@ from .trace import read_trace
 __all__ = [
     "BUILT_IN",
     "CELL",
+    "HARVEST",
     "NETWORK",
     "PAPER",
     "PAPER_LITERAL",
@@ -48,6 +52,7 @@ __all__ = [
     "Uniform",
     "UnitWarning",
     "load_scenario",
+    "read_gains",
     "read_sites",
     "read_speeds",
     "read_trace",
@@ -65,9 +70,9 @@ def load_scenario(
     """The scenario that an env's keyword `scenario` stands for.
 
     Args:
-        scenario: a built-in name ("paper", "paper-literal", "cell" or "network"), the path of a
-            TOML file, or a dict from `scenario_to_json`. A `Scenario`, a `NetworkScenario` or a
-            `Sampler` is returned as it is.
+        scenario: a name in `BUILT_IN`, the path of a TOML file, the path of gains for `read_gains`
+            (.mat, .csv, .tsv or .xlsx), or a dict from `scenario_to_json`. A `Scenario`, a
+            `NetworkScenario` or a `Sampler` is returned as it is.
         own_fields: each `Field` that a file may set. By default, those of all registered problems.
 
     Raises:
@@ -85,7 +90,15 @@ def load_scenario(
     if isinstance(scenario, str) and scenario.lower() in BUILT_IN:
         return BUILT_IN[scenario.lower()]
     path = Path(scenario)
+    fields = KNOWN_FIELDS if own_fields is None else {field.name: field for field in own_fields}
+    if path.suffix.lower() in GAIN_SUFFIXES:
+        if CHANNEL_GAIN.name not in fields:
+            raise ValueError(
+                f"{path} is no scenario file, which is in TOML. Only an env with a channel_gain, "
+                "such as MecHarvest-v0, replays gains from such a file. For link rates, name the "
+                "file under [trace] in a scenario file."
+            )
+        return read_gains(path)
     if path.suffix.lower() != ".toml" and not path.is_file():
         raise unknown("scenario", str(scenario), [*BUILT_IN, "a path to a .toml file"])
-    fields = KNOWN_FIELDS if own_fields is None else {field.name: field for field in own_fields}
     return read_scenario(path, fields)

@@ -100,15 +100,23 @@ class Noise:
     streams: np.ndarray  # (envs, users)
     first_step: int = -1  # step -1 holds what is drawn once per episode
     steps: int = 1
+    # For replaying a file in order: each env's (seed + episode) * episode_length, modulo 2^64.
+    first_frames: np.ndarray | None = None
 
     @classmethod
-    def of_episodes(cls, keys: np.ndarray, episodes: np.ndarray, num_users: int) -> "Noise":
+    def of_episodes(
+        cls,
+        keys: np.ndarray,
+        episodes: np.ndarray,
+        num_users: int,
+        first_frames: np.ndarray | None = None,
+    ) -> "Noise":
         """The noise of each env's episode, given its key (`seed_keys`) and the episode's number."""
-        return cls(_user_streams(keys, episodes, num_users))
+        return cls(_user_streams(keys, episodes, num_users), first_frames=first_frames)
 
     def at(self, first_step: int, steps: int) -> "Noise":
         """The same streams, read at `steps` frames from `first_step` on."""
-        return Noise(self.streams, first_step, steps)
+        return Noise(self.streams, first_step, steps, self.first_frames)
 
     def once(self) -> "Noise":
         """One draw that stays the same through the episode."""
@@ -121,7 +129,7 @@ class Noise:
     def named(self, name: str) -> "Noise":
         """Other streams, which depend on the name, so that its draws disturb no others."""
         salt = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little")
-        return Noise(self.streams ^ np.uint64(salt), self.first_step, self.steps)
+        return Noise(self.streams ^ np.uint64(salt), self.first_step, self.steps, self.first_frames)
 
     def per_site(self, num_sites: int) -> "Noise":
         """A stream for each site and user, as if there were num_sites * users users."""

@@ -14,6 +14,7 @@ from ..files.writing import plain, plain_scalar
 from ..model.checks import about, check_version, quantities, unknown, whole_number
 from ..model.sharing import SERVER_KEYWORDS, Speeds
 from .distributions import DISTRIBUTIONS, Distribution
+from .harvest import Alternating, ReplayedGains
 from .network import NetworkScenario, Sites, Tracks
 from .radio import CellLink, Radio
 from .scenario import Scenario
@@ -34,6 +35,8 @@ _PARTS: dict[str, type] = {
     "sites": Sites,
     "tracks": Tracks,
     "speeds": Speeds,
+    "alternating": Alternating,
+    "gains": ReplayedGains,
 }
 _KIND_OF = {cls: kind for kind, cls in (_SCENARIOS | _PARTS).items()}
 

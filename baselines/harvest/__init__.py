@@ -1,0 +1,1 @@
+"""The baselines of the wireless-powered problem."""

@@ -1,0 +1,139 @@
+"""Channel gains from a MATLAB file or a table: a row for each frame, and a column for each user."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from ..model.checks import MAX_USERS, whole_number
+from .cells import plain_name
+from .sheets import MAX_TABLE_BYTES, open_sheet
+from .table import Table
+from .text import read_bytes
+
+GAIN_SUFFIXES = (".mat", ".csv", ".tsv", ".xlsx")
+MAX_GAINS = 10_000_000
+MAX_TABLE_COLUMNS = 2_000
+DEFAULT_VARIABLE = "input_h"
+_USUAL_USERS = 30  # the most in DROO's own data
+_FRAME_LABELS = ("frame", "step", "slot", "time", "timestamp", "index", "date")
+_MATLAB_NUMBERS = ("double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)))
+_FROM_DECIBELS = "convert them with 10 ** (dB / 10)"
+
+Place = Callable[[int, int], str]  # from a frame and a user, both from 0, to a message's start
+
+
+def read_gain_matrix(path: Path, variable: str | None, num_users: int | None) -> np.ndarray:
+    """The checked gains (frames, K). The arguments are those of `read_gains`."""
+    if num_users is not None:
+        whole_number("num_users", num_users, 1, MAX_USERS)
+    if path.suffix.lower() == ".mat":
+        gains, place = _from_matlab(path, DEFAULT_VARIABLE if variable is None else variable)
+    elif variable is not None:
+        raise ValueError(f"variable is only for a .mat file, and {path} is read as a table")
+    else:
+        gains, place = _from_table(path)
+    _check_shape(path, gains, num_users)
+    _check_values(gains, place)
+    return gains
+
+
+def _from_matlab(path: Path, variable: str) -> tuple[np.ndarray, Place]:
+    from scipy.io import loadmat, whosmat  # SciPy is slow to import
+
+    data = read_bytes(path, MAX_TABLE_BYTES)
+    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        raise ValueError(
+            f"{path} is in MATLAB's v7.3 format (HDF5), which is not read. Save it again with "
+            f"save('gains.mat', '{variable}', '-v7')."
+        )
+    try:
+        listed = {name: (shape, kind) for name, shape, kind in whosmat(io.BytesIO(data))}
+    except Exception as error:  # SciPy raises many kinds for a damaged file
+        raise _unreadable(path, error) from None
+    if variable not in listed:
+        raise ValueError(
+            f"{path} has no variable {variable!r}. It has: {', '.join(listed) or 'none'}. Name "
+            "the matrix of gains with read_gains(path, variable=...)."
+        )
+    shape, kind = listed[variable]
+    if kind not in _MATLAB_NUMBERS or len(shape) != 2 or 0 in shape:
+        raise ValueError(
+            f"{path}: {variable} must be a matrix of numbers, with a row for each frame and a "
+            f"column for each user, but it is a {kind} array of shape {shape}"
+        )
+    if shape[0] * shape[1] > MAX_GAINS:
+        raise ValueError(f"{path}: {variable} has shape {shape}. The limit is {MAX_GAINS:,} gains.")
+    try:
+        gains = loadmat(io.BytesIO(data), variable_names=[variable])[variable]
+    except Exception as error:
+        raise _unreadable(path, error) from None
+    if np.iscomplexobj(gains):
+        raise ValueError(f"{path}: {variable} is complex. Save the power gains, abs(h).^2.")
+    return gains.astype(float), lambda frame, user: f"{path}, {variable}({frame + 1}, {user + 1})"
+
+
+def _unreadable(path: Path, error: Exception) -> ValueError:
+    return ValueError(f"{path} is damaged, or is no MATLAB file of version 4 to 7: {error}")
+
+
+def _from_table(path: Path) -> tuple[np.ndarray, Place]:
+    sheet = open_sheet(path, lambda cells: 0, None)
+    if sheet.width > MAX_TABLE_COLUMNS:
+        raise ValueError(
+            f"{path} has more than {MAX_TABLE_COLUMNS:,} columns, so it is probably transposed. "
+            "Give it a row for each frame. For so many users, use a .mat file."
+        )
+    keys = list(range(1, sheet.width + 1))
+    if sheet.has_header:
+        names = [plain_name(cell.split("(")[0].split("[")[0]) for cell in sheet.layout.header]
+        keys = [key for key in keys if names[key - 1] not in _FRAME_LABELS] or keys
+    # As decibels, the columns may have that unit and negative numbers, which get their own errors.
+    table = Table(path, dict.fromkeys(keys, "decibels"), keys, MAX_GAINS // len(keys))
+    for key in keys:
+        if table.columns[key].unit:
+            raise ValueError(f"{table.where(key)}: the gains are in dB, so {_FROM_DECIBELS}")
+    gains, rows = np.column_stack([table.numbers(key) for key in keys]), table.row_numbers
+    # pandas numbers the columns, and often the rows too.
+    if not table.has_header and len(gains) > 1 and _counts_up(gains[0, np.isfinite(gains[0])]):
+        gains, rows = gains[1:], rows[1:]
+    if len(keys) > 1 and _counts_up(gains[:, 0]):
+        gains, keys = gains[:, 1:], keys[1:]
+    return gains, lambda frame, user: table.where(keys[user], rows[frame])
+
+
+def _counts_up(values: np.ndarray) -> bool:
+    """Whether these are whole numbers in a row, such as 0, 1, 2."""
+    return len(values) > 1 and values[0] % 1 == 0 and bool((np.diff(values) == 1).all())
+
+
+def _check_shape(path: Path, gains: np.ndarray, num_users: int | None) -> None:
+    frames, users = gains.shape
+    shape = f"{path} has {frames:,} row(s) and {users:,} column(s)"
+    if num_users is None and users > max(frames, _USUAL_USERS):
+        raise ValueError(
+            f"{shape}, so it is probably transposed. Give it a row for each frame and a column for "
+            f"each user. If it is right as it is, use read_gains(path, num_users={users})."
+        )
+    if num_users not in (None, users):
+        hint = " Is it transposed?" if frames == num_users else ""
+        raise ValueError(f"{shape}, one for each user, but num_users is {num_users:,}.{hint}")
+
+
+def _check_values(gains: np.ndarray, place: Place) -> None:
+    is_valid = (gains >= 0) & (gains <= 1)
+    if is_valid.all():
+        return
+    frame, user = np.argwhere(~is_valid)[0].tolist()
+    gain, where = gains[frame, user], place(frame, user)
+    if np.isnan(gain):
+        raise ValueError(f"{where}: the gain is missing")
+    if (gains < 0).mean() > 0.5:
+        raise ValueError(f"{where}: gains such as {gain:g} look like dB, so {_FROM_DECIBELS}")
+    if gain < 0:
+        raise ValueError(f"{where}: the gain {gain:g} is negative")
+    raise ValueError(
+        f"{where}: the gain {gain:g} is above 1, but it must be the ratio of received to sent "
+        "power. If these are losses in dB, convert them with 10 ** (-dB / 10)."
+    )

@@ -1,0 +1,241 @@
+"""Wireless-powered offloading, the problem of DROO (Huang, Bi and Zhang). See docs/harvest.md."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...drawing import Picture
+from ...model.allocation import Allocation, run_kernel
+from ...model.frame import DEFAULTS, Frame, offer_field
+from ...model.program import Fields, Program
+from ...model.sharing import SERVER_KEYWORDS
+from ...scenarios import HARVEST as HARVEST_SCENARIO
+from ...scenarios import Sampler, Scenario
+from ...scenarios.harvest import CHANNEL_GAIN, FadingGain, ReplayedGains
+from ...scenarios.scenario import SCENARIO_FIELDS
+from ...scenarios.stream import Stream
+from ..base import EnvConfig, Problem
+from ..features import WEIGHT, Feature, Features
+from ..judging import solves_the_program
+from ..keywords import SCENARIO, Keyword, PerUserKeyword
+from ..metrics import EXACT_SHARE, SCORE, Metric
+from ..steps import Block, Decision, State, Step
+from .kernels import CHARGE_COLUMN, FIRST_UPLOAD_COLUMN, harvest_outcomes, harvest_program
+
+_positive = partial(Keyword, positive=True)
+# The defaults are those of DROO's published data.
+_CONSTANTS = (
+    Keyword(
+        "charge_power",
+        3.0,
+        "The power in W with which the access point charges the users (P).",
+        "W",
+        symbol="P",
+        plausible=(1e-3, 100),
+    ),
+    Keyword(
+        "harvest_efficiency",
+        0.7,
+        "The share of the received energy that a user can store (mu).",
+        most=1,
+        symbol="mu",
+    ),
+    _positive("bandwidth", 2e6, "Of the uplink (B).", "Hz", symbol="B"),
+    _positive(
+        "noise_power",
+        1e-10,
+        "The noise in W at the access point (N).",
+        "W",
+        symbol="N",
+        plausible=(1e-22, 1e-4),
+    ),
+    _positive(
+        "overhead",
+        1.1,
+        "The bits that are sent for each bit of a task (v).",
+        symbol="v",
+        plausible=(1, 9),
+    ),
+    _positive(
+        "energy_coefficient",
+        1e-26,
+        "A user's CPU takes this times the cube of its frequency, in W (kappa).",
+        symbol="kappa",
+        plausible=(1e-32, 1e-20),
+    ),
+)
+_distance = partial(_positive, unit="m", plausible=(0.1, 1000))
+_DISTANCES = (
+    _distance("nearest", FadingGain.nearest, "From the access point to the first user."),
+    _distance("farthest", FadingGain.farthest, "From the access point to the last user."),
+)
+_WEIGHT = PerUserKeyword("weight", None, "Replaces the scenario's, for all users or for each.")
+_NO_VMS = "the harvest problem has no VMs, and its server takes no time"
+_NO_LINK_RATES = "in the harvest problem, the upload's rate follows from channel_gain"
+
+offer_field(CHANNEL_GAIN.name, per_frame=False)
+for _constant in _CONSTANTS:
+    offer_field(_constant.name, per_frame=True)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HarvestAllocation(Allocation):
+    """The best shares of one frame in the wireless-powered problem.
+
+    Its `bits` are what each user computes or uploads in a second, and its `compute_time` is 0.
+
+    Attributes:
+        charge_share: a, the share of the frame in which the access point charges the users.
+        upload_shares: tau, each user's share of the frame for uploading, of shape (..., K).
+    """
+
+    charge_share: Any
+    upload_shares: np.ndarray
+
+    @classmethod
+    def _of(cls, bits: np.ndarray, columns: Any) -> "HarvestAllocation":
+        usual = vars(Allocation._of(bits, columns))
+        upload_shares = np.moveaxis(np.asarray(columns[FIRST_UPLOAD_COLUMN:]), 0, -1)
+        return cls(**usual, charge_share=columns[CHARGE_COLUMN], upload_shares=upload_shares)
+
+
+class Harvest(Problem):
+    """An access point charges the users, who spend that energy on computing or on uploading."""
+
+    name = "harvest"
+    summary = "Compute the most weighted bits with energy that is sent over the air, as in DROO."
+    env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {"MecHarvest-v0": {"scenario": "harvest"}}
+    keywords = (dataclasses.replace(SCENARIO, default="harvest"), *_CONSTANTS, *_DISTANCES)
+    refused: ClassVar[Mapping[str, str]] = {
+        **dict.fromkeys(("degradation", "service_rate", *SERVER_KEYWORDS), _NO_VMS),
+        **dict.fromkeys(("uplink_rate", "transmit_power"), _NO_LINK_RATES),
+        "deadline": "the rates of the harvest problem do not depend on the frame's length",
+        "capacitance": "the harvest problem calls kappa energy_coefficient",
+    }
+    fields = ("weight", "cycles_per_bit", *(each.name for each in _CONSTANTS))
+    own_fields = (CHANNEL_GAIN,)
+    features: Features = (
+        WEIGHT,
+        Feature("channel_gain", 1e-6),
+        Feature("local_rate", 1e5),  # bit/s
+        Feature("snr", 1.0),
+        Feature("bandwidth", 1e6),  # Hz
+        Feature("overhead", 1.0),
+    )
+    planes = ("weight", "channel_gain", "local_rate", "snr")
+    shared_planes = ("bandwidth", "overhead")
+    is_linear = False
+    objective = Metric("objective", "Mbit/s", 1e-6, 3)
+    quantity = "weighted rate"
+    metrics = (objective, SCORE, EXACT_SHARE)
+    info_columns = (*Problem.info_columns, ("charge_share", CHARGE_COLUMN, float))
+    _allocation_type = HarvestAllocation
+
+    def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
+        for keyword in _CONSTANTS:  # a `Frame` or a sampler has not passed the keywords' checks
+            keyword.check_range(fields[keyword.name])
+        if not fields["cycles_per_bit"].all():
+            raise ValueError("cycles_per_bit must be above 0 in the harvest problem, got 0")
+        return harvest_program(fields, shape)
+
+    def solve(
+        self, program: Program, rows: np.ndarray, schedules: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        further = 1 + schedules.shape[1]
+        return run_kernel(harvest_outcomes, 100, tuple(program), rows, schedules, further)
+
+    @solves_the_program
+    def judge(
+        self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
+    ) -> Step:
+        bits, outcomes = self.solve(block.program, rows, actions)
+        details = {"bits": bits, "upload_shares": outcomes[:, FIRST_UPLOAD_COLUMN:]}
+        return Step(outcomes[:, :FIRST_UPLOAD_COLUMN], details, state)
+
+    def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
+        return self._user_table(decisions[-1])
+
+    @property
+    def why_no_sharing(self) -> str:
+        return _NO_VMS
+
+    @property
+    def settable(self) -> dict[str, Keyword]:
+        return super().settable | {_WEIGHT.name: _WEIGHT} | self.keyword_named
+
+    @property
+    def field_defaults(self) -> dict[str, np.ndarray]:
+        cycles = np.asarray(HARVEST_SCENARIO.cycles_per_bit)
+        return super().field_defaults | {"cycles_per_bit": cycles}
+
+    def derived_values(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        if not isinstance(values.get(CHANNEL_GAIN.name), FadingGain):
+            return {}
+        return {CHANNEL_GAIN.name: FadingGain(values["nearest"], values["farthest"])}
+
+    def new_stream(self, config: EnvConfig) -> Stream:
+        gain = config[CHANNEL_GAIN.name]
+        if isinstance(config.scenario, Sampler) or not isinstance(gain, FadingGain):
+            for name in config.given.keys() & {each.name for each in _DISTANCES}:
+                raise ValueError(f"{name} would have no effect, because the gains are given")
+        if isinstance(gain, ReplayedGains) and gain.num_users != config.num_users:
+            raise ValueError(
+                f"num_users is {config.num_users:,}, but the replayed gains have a column for each "
+                f"of {gain.num_users:,} users. Leave out num_users."
+            )
+        if isinstance(config.scenario, Scenario):
+            self._refuse_unused_fields(config.scenario)
+        return super().new_stream(config)
+
+    def _refuse_unused_fields(self, scenario: Scenario) -> None:
+        for name in SCENARIO_FIELDS:
+            is_set = not np.array_equal(getattr(scenario, name), getattr(HARVEST_SCENARIO, name))
+            if is_set and name not in self.frame_fields:
+                reason = self.refused.get(name, "its frames do not hold that")
+                raise ValueError(
+                    f"The scenario sets {name}, which would have no effect: {reason}. Start from "
+                    'the scenario "harvest", as in base = "harvest".'
+                )
+
+    def check_start_frame(self, config: EnvConfig, frame: Frame) -> None:
+        self.program_of(frame)
+
+    def _fields_of(self, frame: Frame) -> dict[str, np.ndarray]:
+        self.declare_fields()  # a user's problem may have declared one of their names since
+        fields = super()._fields_of(frame)
+        is_set = (fields["capacitance"] != DEFAULTS["capacitance"]).any()
+        if is_set and "capacitance" not in self.frame_fields:
+            raise ValueError(f"This frame sets capacitance, but {self.refused['capacitance']}.")
+        return fields
+
+    def setting_notes(self, config: EnvConfig, frames: int) -> list[str]:
+        gain = config[CHANNEL_GAIN.name]
+        if not isinstance(gain, ReplayedGains) or frames <= gain.num_frames:
+            return []
+        return [
+            f"The replayed gains have {gain.num_frames:,} frames, but these episodes have "
+            f"{frames:,}, so frames repeat. Episodes are then not independent, and the intervals "
+            "are not valid."
+        ]
+
+
+HARVEST = Harvest()
+
+
+def allocate_harvest(frame: Frame, schedule: ArrayLike) -> HarvestAllocation:
+    """The best charging and upload shares for a given set of users, in DROO's problem.
+
+    Args:
+        frame: one frame or a batch, of shape (..., K). `Frame(channel_gain=h, weight=w)` is enough.
+            The constants that it leaves out, such as `charge_power`, take the env's defaults.
+        schedule: 1 for each user who offloads, else 0. Its batch axes broadcast with the frame's.
+
+    Returns:
+        The best allocation. Its `objective` is the weighted rate in bit/s. Its `charge_share` and
+        its `upload_shares` add up to 1.
+    """
+    return cast(HarvestAllocation, HARVEST.allocate(frame, schedule))
