@@ -134,7 +134,10 @@ AGENT_NAMED = {
         "Imitates the best of its own candidates (Huang et al., 2020). Not for queue or network.",
         is_set=False,
         plain=Recipe(
-            "droo:Droo", 300_000, {"hidden": (120, 80), "learning_rate": 0.01}, {"streams": 10}
+            "droo:Droo",
+            300_000,
+            {"hidden": (120, 80), "learning_rate": 0.01, "weight_decay": 1e-4},
+            {"streams": 10},
         ),
         modes=("", " (best of candidates)"),
     ),

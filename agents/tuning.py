@@ -53,6 +53,7 @@ class Tuning(BaseModel):
     tries: int = Field(
         default=0, ge=0, le=1000, description="actions whose outcome a step looks at"
     )
+    weight_decay: _Share = Field(default=0.0, description="Adam's L2 penalty on the weights")
 
 
 ARCHITECTURE = ("hidden", "network")  # what weights must agree on to fit a network

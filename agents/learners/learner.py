@@ -106,7 +106,8 @@ class Learner(ABC):
         weights, rate = self.network.parameters(), self.tuning.learning_rate
         if self.tuning.optimizer == "muon":
             return Muon(weights, rate)
-        return torch.optim.Adam(weights, rate, fused=True, **for_adam)
+        decay = self.tuning.weight_decay
+        return torch.optim.Adam(weights, rate, weight_decay=decay, fused=True, **for_adam)
 
     def state(self) -> dict[str, Tensor]:
         """The weights and the optimizer's moments, for a checkpoint."""

@@ -3,7 +3,8 @@
 The bound is a Lagrangian relaxation of a + sum tau <= 1. At a given price of time, a user earns
 G a from offloading, net of that price, or L a^(1/3) from computing. So for any a, the best set is a
 prefix of the users in the order of G / L. The bound is convex in the price. If its minimum lies
-where two sets tie, the search branches on a user who is in only one of them.
+where two sets tie, the search branches. While they differ much, it splits the range of a, and takes
+the range with the highest bound first. Within a range, it fixes users depth first.
 """
 
 import math
@@ -24,11 +25,15 @@ from ...problems.harvest.kernels import (
 from ..branch_and_bound import copy
 
 _TOLERANCE = 1.0 + 1e-12
+_PRECISION = 0.1  # of a bound that cannot be beaten, as a share of its gap
 _MAX_PRICES = 40  # that one node tries
+_MAX_RANGES = 64  # of a, on the stack
+_LEAST_SPLIT = 1.01  # the ratio of two values of a between which a range is split
 
 OPEN, LOCAL, OFFLOADS = range(3)
-# Columns of a node. USER, if not -1, becomes STATUS on entering it.
-BOUND, PRICE, DEPTH, USER, STATUS = range(5)
+# Columns of a node. a^(1/3) lies from MIN_ROOT to MAX_ROOT. DEPTH counts the branches on
+# users. If it is not 0, USER becomes STATUS on entering the node.
+BOUND, PRICE, MIN_ROOT, MAX_ROOT, DEPTH, USER, STATUS = range(7)
 # Entries of `Tree.totals`.
 BEST_RATE, STACK_SIZE = range(2)
 # Rows of `Tree.sets`: the relaxation's set below the best price, above it, and at the last price.
@@ -44,6 +49,7 @@ class Tree(NamedTuple):
     fixed_at: np.ndarray  # the depth at which each status was set
     best_set: np.ndarray
     sets: np.ndarray
+    charge_shares: np.ndarray  # the relaxation's a for each of `sets`
     open_users: np.ndarray
     order: np.ndarray
     scratch: np.ndarray  # four numbers per user
@@ -53,12 +59,13 @@ class Tree(NamedTuple):
 def new_tree(num_users: int) -> Tree:
     """Room for one search over this many users. `plant` starts it."""
     return Tree(
-        np.empty((num_users + 2, STATUS + 1)),
+        np.empty((num_users + _MAX_RANGES + 2, STATUS + 1)),
         np.empty(STACK_SIZE + 1),
         np.empty(num_users, np.int64),
         np.empty(num_users, np.int64),
         np.empty(num_users, np.bool_),
         np.empty((TRIAL + 1, num_users), np.bool_),
+        np.empty(TRIAL + 1),
         np.empty(num_users, np.int64),
         np.empty(num_users, np.int64),
         np.empty((4, num_users)),
@@ -95,7 +102,8 @@ def plant(terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tr
     rate, _, price = solve_set(terms, shared, row, tree.best_set, tree.scratch[0], tree.scratch[1])
     tree.totals[BEST_RATE], tree.totals[STACK_SIZE] = rate, open_count > 0
     root = tree.stack[0]
-    root[BOUND], root[PRICE], root[DEPTH], root[USER] = np.inf, price, 0, -1
+    root[BOUND], root[PRICE], root[DEPTH] = np.inf, price, 0
+    root[MIN_ROOT], root[MAX_ROOT] = 0.0, 1.0
 
 
 def gap(program: Program, tree: Tree) -> float:
@@ -113,15 +121,34 @@ def explore(
     for _ in range(nodes):
         if totals[STACK_SIZE] == 0:
             break
+        _put_best_range_on_top(tree)
         totals[STACK_SIZE] -= 1
         node = tree.stack[int(totals[STACK_SIZE])]
         if _is_beaten(tree, node[BOUND]):
             continue
         _enter(terms, row, tree, node)
         _tighten_bound(terms, shared, row, tree, node)
-        if not _is_beaten(tree, node[BOUND]):
-            _branch(tree, node)
+        if _is_beaten(tree, node[BOUND]):
+            continue
+        totals[STACK_SIZE] += 1
+        if not _put_best_range_on_top(tree):
+            _branch(tree)
     return totals[STACK_SIZE] == 0
+
+
+@subroutine
+def _put_best_range_on_top(tree: Tree) -> bool:
+    """If no node fixes a user, move the one of the highest bound up. Says whether any has moved."""
+    stack = tree.stack
+    best = top = int(tree.totals[STACK_SIZE]) - 1
+    if stack[top, DEPTH] > 0:
+        return False
+    for index in range(top):
+        if stack[index, BOUND] > stack[best, BOUND]:
+            best = index
+    for column in range(stack.shape[1]):
+        stack[top, column], stack[best, column] = stack[best, column], stack[top, column]
+    return best != top
 
 
 @subroutine
@@ -135,12 +162,13 @@ def _enter(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> None:
 
     Among identical users, only sets in which the earlier ones offload are searched.
     """
-    depth, chosen, status = int(node[DEPTH]), int(node[USER]), int(node[STATUS])
+    depth = int(node[DEPTH])
     for user in range(len(tree.status)):
         if tree.fixed_at[user] >= depth:
             tree.status[user], tree.fixed_at[user] = OPEN, -1
-    if chosen < 0:
+    if not depth:
         return
+    chosen, status = int(node[USER]), int(node[STATUS])
     first, end = (0, chosen + 1) if status == OFFLOADS else (chosen, len(tree.status))
     for user in range(first, end):
         is_identical = tree.status[user] == OPEN
@@ -154,16 +182,16 @@ def _enter(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> None:
 def _tighten_bound(
     terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, node: np.ndarray
 ) -> None:
-    """Try prices until the node's bound is beaten, or until no price can achieve that.
+    """Try prices until the node's bound is beaten, or is near its minimum and cannot be.
 
     Each price gives a set, which is solved exactly. The next price is that set's own, if it lies
-    between the prices tried on both sides of the minimum. Else it is where their tangents meet.
+    between those tried on both sides of the minimum. Else it is where their tangents meet.
     """
     price, trial = node[PRICE], tree.sets[TRIAL]
     low, low_value, low_slope = 0.0, np.inf, 0.0
     high, high_value, high_slope = np.inf, np.inf, 0.0
     for attempt in range(_MAX_PRICES):
-        value, slope = _relax(terms, shared, row, tree, price)
+        value, slope = _relax(terms, shared, row, tree, node, price)
         if value < node[BOUND]:
             node[BOUND], node[PRICE] = value, price
         if _is_beaten(tree, node[BOUND]):
@@ -172,36 +200,38 @@ def _tighten_bound(
         if rate > tree.totals[BEST_RATE]:
             tree.totals[BEST_RATE] = rate
             copy(trial, tree.best_set)
-        if slope < 0 or not attempt:
-            copy(trial, tree.sets[BELOW])
-        if slope >= 0 or not attempt:
-            copy(trial, tree.sets[ABOVE])
-        if slope < 0:
+        side = BELOW if slope < 0 else ABOVE
+        for each in (BELOW, ABOVE):
+            if each == side or not attempt:
+                copy(trial, tree.sets[each])
+                tree.charge_shares[each] = tree.charge_shares[TRIAL]
+        if side == BELOW:
             low, low_value, low_slope = price, value, slope
         else:
             high, high_value, high_slope = price, value, slope
-        crossing = np.nan
-        if low > 0 and high < np.inf:
+
+        if low == 0 or high == np.inf:
+            price *= 2.0 if side == BELOW else 0.5
+        else:
             offset = (high_value - low_value - high_slope * (high - low)) / (low_slope - high_slope)
-            crossing = low + offset
-            if not _is_beaten(tree, low_value + low_slope * offset):  # the least possible bound
+            price, least_possible = low + offset, low_value + low_slope * offset
+            if node[BOUND] - least_possible < _PRECISION * (
+                least_possible - tree.totals[BEST_RATE]
+            ):
                 return
-        price = own_price if low < own_price < high else crossing
+        if low < own_price < high:
+            price = own_price
         if not low < price < high or _is_beaten(tree, node[BOUND]):
             return
 
 
 @subroutine
 def _relax(
-    terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, price: float
+    terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, node: np.ndarray, price: float
 ) -> tuple[float, float]:
     """The relaxation's value at this price, and its derivative. Its set goes into `sets[TRIAL]`."""
-    surpluses, times, keys, locals_after = (
-        tree.scratch[0],
-        tree.scratch[1],
-        tree.scratch[2],
-        tree.scratch[3],
-    )
+    surpluses, times = tree.scratch[0], tree.scratch[1]
+    keys, locals_after = tree.scratch[2], tree.scratch[3]
     trial, count = tree.sets[TRIAL], 0
     local = surplus = upload_time = 0.0
     for user in range(len(trial)):
@@ -225,33 +255,36 @@ def _relax(
     for rank in range(count - 1, -1, -1):  # from the end, since subtracting would lose digits
         locals_after[rank] = rest
         rest += weighted_local_rate(terms, row, tree.open_users[tree.order[rank]])
-    best, charge_share = _best_charging(rest, surplus, price)
-    size, slope = 0, 1 - charge_share * (1 + upload_time)
+    best, best_share = _best_charging(node, rest, surplus, price)
+    size, best_time = 0, upload_time
     for rank in range(count):
         user = tree.open_users[tree.order[rank]]
         surplus, upload_time = surplus + surpluses[user], upload_time + times[user]
-        value, charge_share = _best_charging(locals_after[rank], surplus, price)
+        value, charge_share = _best_charging(node, locals_after[rank], surplus, price)
         if value > best:
-            best, size, slope = value, rank + 1, 1 - charge_share * (1 + upload_time)
+            best, best_share, size, best_time = value, charge_share, rank + 1, upload_time
     for rank in range(size):
         trial[tree.open_users[tree.order[rank]]] = True
-    return best, slope
+    tree.charge_shares[TRIAL] = best_share
+    return best, 1 - best_share * (1 + best_time)
 
 
 @subroutine
-def _best_charging(local: float, surplus: float, price: float) -> tuple[float, float]:
-    """The most of local a^(1/3) + surplus a + price (1 - a) for a from 0 to 1, and that a."""
-    if price - surplus <= local / 3:
-        return local + surplus, 1.0
-    cube_root = math.sqrt(local / (3 * (price - surplus)))
-    return price + 2 / 3 * local * cube_root, cube_root**3
+def _best_charging(
+    node: np.ndarray, local: float, surplus: float, price: float
+) -> tuple[float, float]:
+    """The most of local a^(1/3) + surplus a + price (1 - a) in the node's range of a, and that a."""
+    root = math.sqrt(local / (3 * (price - surplus))) if price - surplus > local / 3 else 1.0
+    root = min(max(root, node[MIN_ROOT]), node[MAX_ROOT])
+    share = root**3
+    return local * root + surplus * share + price * (1 - share), share
 
 
 @subroutine
-def _branch(tree: Tree, node: np.ndarray) -> None:
-    """Put two children in the node's place: with and without a user on whom its sets disagree.
+def _branch(tree: Tree) -> None:
+    """Put two children in the top node's place, so that each has one of its two sets.
 
-    The middle one of those users halves a group of identical users.
+    Of the users on whom those disagree, the middle one halves a group of identical users.
     """
     count, any_open = 0, -1
     for user in range(len(tree.status)):
@@ -260,11 +293,18 @@ def _branch(tree: Tree, node: np.ndarray) -> None:
             if tree.sets[BELOW, user] != tree.sets[ABOVE, user]:
                 tree.open_users[count] = user
                 count += 1
-    chosen = tree.open_users[count // 2] if count else any_open
-    if chosen < 0:  # the node's only set has been solved
+    if any_open < 0:  # the node's only set has been solved
+        tree.totals[STACK_SIZE] -= 1
         return
-    node[DEPTH], node[USER], node[STATUS] = node[DEPTH] + 1, chosen, LOCAL
-    sibling = tree.stack[int(tree.totals[STACK_SIZE]) + 1]
+    size = int(tree.totals[STACK_SIZE])
+    node, sibling = tree.stack[size - 1], tree.stack[size]
     copy(node, sibling)
-    sibling[STATUS] = OFFLOADS
-    tree.totals[STACK_SIZE] += 2
+    tree.totals[STACK_SIZE] += 1
+    larger, smaller = tree.charge_shares[BELOW], tree.charge_shares[ABOVE]
+    may_split = node[DEPTH] == 0 and size < _MAX_RANGES
+    if may_split and count > 1 and larger > _LEAST_SPLIT * smaller:
+        node[MAX_ROOT] = sibling[MIN_ROOT] = ((larger + smaller) / 2) ** (1 / 3)
+    else:
+        node[DEPTH] = sibling[DEPTH] = node[DEPTH] + 1
+        node[USER] = sibling[USER] = tree.open_users[count // 2] if count else any_open
+        node[STATUS], sibling[STATUS] = LOCAL, OFFLOADS
