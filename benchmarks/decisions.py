@@ -26,6 +26,8 @@ PRETRAINED = (
     ("MecDelayBinary-v0", 100, "optimal_delay_binary", None),
     ("MecDelayRatio-v0", 10, "optimal_delay_ratio", None),
     ("MecDelayRatio-v0", 100, "optimal_delay_ratio", None),
+    ("MecHarvest-v0", 10, "optimal_harvest", None),
+    ("MecHarvest-v0", 100, "optimal_harvest", None),
     ("MecQueue-v0", 8, "look_ahead", None),
     ("MecNetwork-v0", 8, "hysteresis", None),
     ("MecNetworkLarge-v0", 30, "hysteresis", None),

@@ -95,6 +95,17 @@ def given_shares_envs() -> Iterator[Row]:
             yield at_least(f"{label} of {env_id} / {peer}", seconds, energy, 1)
 
 
+def harvest_envs() -> Iterator[Row]:
+    env_id = "MecHarvest-v0"
+    cart_pole, ours = seconds_per_item(*(single_env(x, 20_000) for x in ("CartPole-v1", env_id)))
+    yield at_least(f"{env_id} step / CartPole-v1", ours, cart_pole, 1 / 4)
+    cart_pole, ours = seconds_per_item(*(vector_env(x, 201) for x in ("CartPole-v1", env_id)))
+    yield beside(f"vector {env_id} / CartPole-v1", ours, cart_pole)
+    sizes = (10, 100, 1_000, 10_000)
+    steps = [single_env(env_id, 200_000 // size, num_users=size) for size in sizes]
+    yield from growth("harvest step, K", sizes, seconds_per_item(*steps))
+
+
 def network() -> Iterator[Row]:
     importlib.import_module("mobile_env")
     mobile, single, vector = seconds_per_item(

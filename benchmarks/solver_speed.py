@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from rows import Row, at_least, at_most, growth
-from scipy.optimize import linprog
+from rows import Row, at_least, at_most, beside, growth
+from scipy.optimize import linprog, minimize
 from timing import (
     Workload,
     each_frame,
@@ -16,16 +16,17 @@ from timing import (
     seconds_per_item,
 )
 
-from mec_gym import Frame, allocate_rate, baselines
+from mec_gym import Frame, allocate_harvest, allocate_rate, baselines
 from mec_gym.scenarios import Speeds
 from mec_gym.tables import duration
 
 RATE = "MecRate-v0"
-CELL_IDS = {
+ID_OF = {
     "energy": "MecEnergyCell-v0",
     "delay": "MecDelayCell-v0",
     "energy_binary": "MecEnergyBinary-v0",
     "delay_binary": "MecDelayBinary-v0",
+    "harvest": "MecHarvest-v0",
 }
 # Both are rounded from public measurements, which docs/servers.md credits.
 SHARED_GPU = Speeds(1 / np.array([1, 1.39, 1.92, 2.45, 3.09]))
@@ -83,6 +84,55 @@ def binary_offloading() -> Iterator[Row]:
         yield from _proofs(problem, 1000, 100, ", d = 0.02", degradation=0.02)
 
 
+def slsqp_harvest(frame: Frame, schedule: np.ndarray) -> float:
+    """The same allocation by SciPy, in Mbit/s, which is given the gradient too."""
+    harvested = frame.harvest_efficiency * frame.charge_power * frame.channel_gain
+    local_rates = np.cbrt(harvested / frame.energy_coefficient) / frame.cycles_per_bit
+    local = (frame.weight * local_rates)[~schedule].sum() / 1e6
+    weights = frame.weight[schedule] * frame.bandwidth / frame.overhead / np.log(2) / 1e6
+    gains = (harvested * frame.channel_gain / frame.noise_power)[schedule]
+
+    def loss(shares: np.ndarray) -> tuple[float, np.ndarray]:
+        charge, uploads = shares[0], shares[1:]
+        snr = gains * charge / uploads
+        by_charge = local / 3 * charge ** (-2 / 3) + (weights * gains / (1 + snr)).sum()
+        by_upload = weights * (np.log1p(snr) - snr / (1 + snr))
+        rate = local * np.cbrt(charge) + (weights * uploads * np.log1p(snr)).sum()
+        return -rate, -np.r_[by_charge, by_upload]
+
+    size = 1 + len(gains)
+    whole = {"type": "eq", "fun": lambda x: x.sum() - 1, "jac": np.ones_like}
+    options = {"bounds": [(1e-12, 1)] * size, "constraints": whole, "tol": 1e-9}
+    return -minimize(loss, np.full(size, 1 / size), method="SLSQP", jac=True, **options).fun * 1e6
+
+
+def harvest_solvers() -> Iterator[Row]:
+    def batch(count: int, num_users: int) -> tuple[Frame, np.ndarray]:
+        frames = frames_of(ID_OF["harvest"], count, num_users=num_users)
+        return frames, random_schedules(frames)
+
+    def solving(frames: Frame, schedules: np.ndarray) -> Workload:
+        return Workload(partial(allocate_harvest, frames, schedules), len(schedules))
+
+    frames, schedules = batch(2000, 10)  # too few for a second thread
+    pairs = [(frames[index], schedules[index]) for index in range(100)]
+    for pair in pairs:
+        ours = allocate_harvest(*pair).objective
+        np.testing.assert_allclose(ours, slsqp_harvest(*pair), rtol=1e-5)
+    peer, single, batched = seconds_per_item(
+        Workload(lambda: [slsqp_harvest(*pair) for pair in pairs], len(pairs)),
+        Workload(lambda: [allocate_harvest(*pair) for pair in pairs], len(pairs)),
+        solving(frames, schedules),
+    )
+    yield beside("allocate_harvest / SLSQP", single, peer)
+    yield at_least("batched allocate_harvest / SLSQP", batched, peer, 500)
+    sizes = (10, 100, 1_000)
+    times = seconds_per_item(*(solving(*batch(20_000 // size, size)) for size in sizes))
+    yield from growth("batched allocate_harvest, K", sizes, times)
+    yield from _proofs("harvest", 100, 500)
+    yield from _proofs("harvest", 1000, 500)
+
+
 def server_models() -> Iterator[Row]:
     counts = np.arange(1, 10_001)
     models: dict[str, dict[str, Any]] = {
@@ -111,7 +161,7 @@ def server_models() -> Iterator[Row]:
 
 
 def _against_milp(problem: str, num_users: int, count: int, target: float) -> Row:
-    frames = frames_of(CELL_IDS[problem], count, num_users=num_users)
+    frames = frames_of(ID_OF[problem], count, num_users=num_users)
     names = f"optimal_{problem}", f"milp_{problem}"
     ours, peer = seconds_per_item(
         *(each_frame(getattr(baselines, name), frames) for name in names), repeats=1
@@ -122,7 +172,7 @@ def _against_milp(problem: str, num_users: int, count: int, target: float) -> Ro
 def _proofs(
     problem: str, num_users: int, count: int, note: str = "", **keywords: Any
 ) -> Iterator[Row]:
-    frames = frames_of(CELL_IDS[problem], count, num_users=num_users, **keywords)
+    frames = frames_of(ID_OF[problem], count, num_users=num_users, **keywords)
     search = getattr(baselines, f"search_{problem}")
     what = f"search_{problem}, K = {num_users:,}{note}"
     search(frames[0])  # compiles

@@ -10,6 +10,7 @@ from decisions import changing_sizes, forecast, pretrained_decisions
 from env_speed import (
     delay_envs,
     given_shares_envs,
+    harvest_envs,
     network,
     one_user_at_a_time,
     own_field,
@@ -22,7 +23,14 @@ from env_speed import (
 from reading import trace_loading, track_loading
 from rows import Row
 from scoring_speed import scoring
-from solver_speed import allocations, binary_offloading, delay_search, energy_search, server_models
+from solver_speed import (
+    allocations,
+    binary_offloading,
+    delay_search,
+    energy_search,
+    harvest_solvers,
+    server_models,
+)
 from waiting import start_up
 
 from mec_gym.tables import Table
@@ -36,6 +44,7 @@ def main() -> None:
         vector_envs,
         delay_envs,
         given_shares_envs,
+        harvest_envs,
         allocations,
         scaling,
         network,
@@ -46,6 +55,7 @@ def main() -> None:
         energy_search,
         delay_search,
         binary_offloading,
+        harvest_solvers,
         server_models,
         pretrained_decisions,
         changing_sizes,

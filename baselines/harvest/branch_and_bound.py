@@ -273,7 +273,7 @@ def _relax(
 def _best_charging(
     node: np.ndarray, local: float, surplus: float, price: float
 ) -> tuple[float, float]:
-    """The most of local a^(1/3) + surplus a + price (1 - a) in the node's range of a, and that a."""
+    """The most of local a^(1/3) + surplus a + price (1 - a) in the node's range, and that a."""
     root = math.sqrt(local / (3 * (price - surplus))) if price - surplus > local / 3 else 1.0
     root = min(max(root, node[MIN_ROOT]), node[MAX_ROOT])
     share = root**3
