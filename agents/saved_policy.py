@@ -256,6 +256,8 @@ class PretrainedPolicy(SavedPolicy):
         if not any(config.scenario is BUILT_IN.get(str(name)) for name in names):
             kind = "scenarios" if len(names) > 1 else "scenario"
             yield f"the {kind} {' and '.join(map(str, names))}, and this env has another"
+        for name in config.given.keys() & self._trained_problem.field_named.keys():
+            yield f"the default {name}, and this env has another"
         for name, value in config.server.keywords.items():
             yield f"the paper's server model, and this env has {name} = {value}"
         for name, value in resolved(config).items():

@@ -76,15 +76,15 @@ class Simulation:
             self._configure(self.next_config)
         if self._keys is None:  # not earlier, or copies of an unseeded env would all be alike
             self._keys = np.random.default_rng().integers(2**64, size=self.num_envs, dtype="u8")
-            self._seeds = self._keys.copy()  # modulo 2^64
+            self._seed_numbers = self._keys.copy()  # modulo 2^64
         if seeds is not None:
             seeded = [env for env, seed in enumerate(seeds) if seed is not None]
             given_seeds = [int(seed) for seed in seeds if seed is not None]
             self._keys[seeded] = seed_keys(given_seeds)
-            self._seeds[seeded] = np.array([seed % 2**64 for seed in given_seeds], np.uint64)
+            self._seed_numbers[seeded] = np.array([seed % 2**64 for seed in given_seeds], np.uint64)
             self._next_episodes[seeded] = 0
         episodes, config = self._next_episodes, self.config
-        first_frames = (self._seeds + episodes.astype(np.uint64)) * np.uint64(config.episode_length)
+        first_frames = (self._seed_numbers + episodes.astype(np.uint64)) * config.episode_length
         self._noise = Noise.of_episodes(self._keys, episodes, config.num_users, first_frames)
         self._next_episodes += 1
         self._stream.start(self._noise)

@@ -94,18 +94,15 @@ def _from_table(path: Path) -> tuple[np.ndarray, Place]:
     for key in keys:
         if table.columns[key].unit:
             raise ValueError(f"{table.where(key)}: the gains are in dB, so {_FROM_DECIBELS}")
-    gains, rows = np.column_stack([table.numbers(key) for key in keys]), table.row_numbers
-    # pandas numbers the columns, and often the rows too.
-    if not table.has_header and len(gains) > 1 and _counts_up(gains[0, np.isfinite(gains[0])]):
-        gains, rows = gains[1:], rows[1:]
-    if len(keys) > 1 and _counts_up(gains[:, 0]):
+    gains = np.column_stack([table.numbers(key) for key in keys])
+    if len(keys) > 1 and _are_row_numbers(gains[:, 0]):
         gains, keys = gains[:, 1:], keys[1:]
-    return gains, lambda frame, user: table.where(keys[user], rows[frame])
+    return gains, lambda frame, user: table.where(keys[user], table.row_numbers[frame])
 
 
-def _counts_up(values: np.ndarray) -> bool:
-    """Whether these are whole numbers in a row, such as 0, 1, 2."""
-    return len(values) > 1 and values[0] % 1 == 0 and bool((np.diff(values) == 1).all())
+def _are_row_numbers(values: np.ndarray) -> bool:
+    """Whether they count up from a whole number, as the index that pandas writes does."""
+    return len(values) > 1 and float(values[0]).is_integer() and bool((np.diff(values) == 1).all())
 
 
 def _check_shape(path: Path, gains: np.ndarray, num_users: int | None) -> None:

@@ -1,16 +1,14 @@
 """Set a scenario's numbers by the names that they have in a file."""
 
-import dataclasses
 from collections.abc import Collection, Mapping
 from typing import Any
 
 from ..files.units import DIMENSIONS, from_dbm
 from ..model.checks import finite
 from .network.scenario import NETWORK_FIELDS, REPLACED_BY, WHY_NOT, NetworkScenario
-from .radio import CELL_ONLY, CellLink, Radio, unused_farthest
+from .radio import CELL_ONLY, RADIO_NUMBERS, CellLink, Radio, unused_farthest
 from .scenario import SCENARIO_FIELDS, Scenario
 
-RADIO_NUMBERS = tuple(field.name for field in dataclasses.fields(Radio))
 NUMBERS = tuple(
     name for name in DIMENSIONS if name in (*SCENARIO_FIELDS, *NETWORK_FIELDS, *RADIO_NUMBERS)
 )

@@ -126,6 +126,9 @@ class Radio:
         return power_dbm - self.noise_dbm - np.minimum(10 * np.log10(snr), MAX_SNR_DB)
 
 
+RADIO_NUMBERS = tuple(field.name for field in dataclasses.fields(Radio))
+
+
 @dataclasses.dataclass(frozen=True)
 class CellLink(Source):
     """The "uplink" or "downlink" rate of users who stay put. Both see the same positions."""

@@ -27,7 +27,7 @@ from ..model.sharing import (
 )
 from .distributions import Distribution, LogUniform, Source, Uniform
 from .fields import KNOWN_FIELDS
-from .radio import CellLink, Radio, with_radio
+from .radio import RADIO_NUMBERS, CellLink, Radio, with_radio
 
 # A field's position here is its noise channel: reordering would change every frame.
 SCENARIO_FIELDS = RATE_FIELDS + TASK_FIELDS + SHARED_FIELDS
@@ -147,7 +147,7 @@ class Scenario:
 
 def refuse_keyword(name: str) -> None:
     """Raise for a field that a problem takes from its keyword, lest a like name be suggested."""
-    if PER_FRAME.get(name) and name not in (*FRAME_FIELDS, *KNOWN_FIELDS):
+    if PER_FRAME.get(name) and name not in (*FRAME_FIELDS, *KNOWN_FIELDS, *RADIO_NUMBERS):
         raise ValueError(f"{name} is a keyword of the env, and no part of a scenario")
 
 

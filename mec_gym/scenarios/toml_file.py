@@ -21,9 +21,9 @@ from .built_in import BUILT_IN
 from .distributions import DISTRIBUTIONS
 from .fields import Field
 from .network.scenario import NETWORK_FIELDS, REPLACED_BY, NetworkScenario, check_field_name
-from .numbers import RADIO_NUMBERS, radio_with, why_unused
+from .numbers import radio_with, why_unused
 from .place_files import read_sites, read_tracks
-from .radio import Radio
+from .radio import RADIO_NUMBERS, Radio
 from .scenario import SCENARIO_FIELDS, Scenario, refuse_keyword
 from .trace import read_trace
 

@@ -189,6 +189,9 @@ class Harvest(Problem):
             )
         if isinstance(config.scenario, Scenario):
             self._refuse_unused_fields(config.scenario)
+            replayed = config.scenario.own.get(CHANNEL_GAIN.name)
+            if isinstance(replayed, ReplayedGains) and gain is not replayed:
+                raise ValueError("channel_gain would replace the replayed gains. Give only one.")
         return super().new_stream(config)
 
     def _refuse_unused_fields(self, scenario: Scenario) -> None:
