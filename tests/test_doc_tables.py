@@ -13,6 +13,8 @@ from mec_gym.problems import PROBLEMS, all_keywords, ancestors_of
 FIRST_ID = {name: next(iter(problem.env_ids)) for name, problem in PROBLEMS.items()}
 # The tables of keywords and features cover a problem under the name of its base.
 BASE = {name: (ancestors_of(each) or [each])[0].name for name, each in PROBLEMS.items()}
+OWN_PAGES = {"network": "network.md", "harvest": "harvest.md"}
+IN_SHARED_TABLES = {name: env_id for name, env_id in FIRST_ID.items() if name != "harvest"}
 
 
 def table(page, *header):
@@ -28,14 +30,21 @@ def names(text):
 
 def test_the_tables_of_keywords_have_each_one_with_its_defaults():
     (_, _, *problems), *rows = table("envs.md", "keyword", "meaning")
-    assert set(problems) == set(BASE.values())
+    assert set(problems) == {BASE[name] for name in IN_SHARED_TABLES}
     for keyword, _, *defaults in rows:
-        for problem, env_id in FIRST_ID.items():
+        for problem, env_id in IN_SHARED_TABLES.items():
             values, default = config_of(env_id).values, defaults[problems.index(BASE[problem])]
             assert values.get(*names(keyword)) == (None if default == "-" else float(default))
     further = [name for row in table("envs.md", "on", "keywords") for name in names(row[1])]
     listed = further + [name for row in rows for name in names(row[0])]
-    assert sorted(listed) == sorted([*all_keywords(), "render_mode"])
+    of_harvest = {names(row[0])[0] for row in table("harvest.md", "keyword")[1:]}
+    assert sorted([*listed, *of_harvest - {*listed}]) == sorted([*all_keywords(), "render_mode"])
+
+
+def test_the_table_of_the_harvest_problem_has_its_defaults():
+    config = config_of("MecHarvest-v0")
+    for keyword, _, default in table("harvest.md", "keyword")[1:-2]:
+        assert config[names(keyword)[0]] == float(default)
 
 
 def count(frame, schedule):
@@ -43,11 +52,11 @@ def count(frame, schedule):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("env_id", mec_gym.ENV_IDS)
+@pytest.mark.parametrize("env_id", [each for each in mec_gym.ENV_IDS if "Harvest" not in each])
 def test_a_keyword_is_taken_just_where_its_table_says(env_id):
     config = config_of(env_id)
     network = config.objective == "network"
-    words = {"every id", "the network" if network else "one server", BASE[config.objective]}
+    words = {"all five", "the network" if network else "one server", BASE[config.objective]}
     words.add(f"`{config['scenario']}`")
     values = {"scenario": config["scenario"], "render_mode": "ansi", "utility": count}
     values |= {"farthest": 200, "task_bits": 1e5, "sharing": "equal"}
@@ -64,7 +73,7 @@ def test_a_keyword_is_taken_just_where_its_table_says(env_id):
 @pytest.mark.parametrize("problem", FIRST_ID)
 def test_features_are_listed_in_their_order_and_explained(problem):
     page, heading = (
-        ("network.md", "The env") if problem == "network" else ("envs.md", BASE[problem])
+        (OWN_PAGES[problem], "The env") if problem in OWN_PAGES else ("envs.md", BASE[problem])
     )
     section = (ROOT / "docs" / page).read_text("utf-8").partition(f"## {heading.capitalize()}\n")[2]
     listed = names(re.search(r"\*\*Features:\*\*([^.]*)", section)[1])

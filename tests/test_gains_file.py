@@ -70,6 +70,17 @@ def test_each_ordinary_file_gives_the_same_gains(tmp_path, name):
         assert gym.make(ID, scenario=str(tmp_path / name)).action_space.n == 3
 
 
+def test_remarks_and_a_header_out_of_order_get_a_warning(tmp_path):
+    for table, note, columns in (
+        (TABLE.assign(remarks="ok"), "'remarks'.*left out", [0, 1, 2]),
+        (TABLE[["h2", "h1", "h3"]], "left to right", [1, 0, 2]),
+    ):
+        table.to_csv(tmp_path / "gains.csv", index=False)
+        with pytest.warns(UserWarning, match=note):
+            scenario = read_gains(tmp_path / "gains.csv")
+        np.testing.assert_allclose(matrix_of(scenario), GAINS[:, columns], rtol=1e-14)
+
+
 def test_episodes_play_the_rows_in_order_from_the_seeds_place(mat):
     env = gym.make(ID, scenario=read_gains(mat(name="h"), "h"), episode_length=5)
     for seed, first in ((0, 0), (None, 5), (None, 10), (7, 35), (2**100 + 1, 5)):

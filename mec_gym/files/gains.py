@@ -1,6 +1,7 @@
 """Channel gains from a MATLAB file or a table: a row for each frame, and a column for each user."""
 
 import io
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from ..model.checks import MAX_USERS, whole_number
 from .cells import plain_name
+from .numbers import MISSING
 from .sheets import MAX_TABLE_BYTES, open_sheet
 from .table import Table
-from .text import read_bytes
+from .text import read_bytes, warn
 
 GAIN_SUFFIXES = (".mat", ".csv", ".tsv", ".xlsx")
 MAX_GAINS = 10_000_000
@@ -94,10 +96,33 @@ def _from_table(path: Path) -> tuple[np.ndarray, Place]:
     for key in keys:
         if table.columns[key].unit:
             raise ValueError(f"{table.where(key)}: the gains are in dB, so {_FROM_DECIBELS}")
+    for key in [key for key in keys if _holds_only_words(table, key)][: len(keys) - 1]:
+        warn(f"{table.where(key)}: it holds no numbers, so it is left out.")
+        keys.remove(key)
+    _warn_if_out_of_order(path, [table.columns[key].header for key in keys])
     gains = np.column_stack([table.numbers(key) for key in keys])
     if len(keys) > 1 and _are_row_numbers(gains[:, 0]):
         gains, keys = gains[:, 1:], keys[1:]
     return gains, lambda frame, user: table.where(keys[user], table.row_numbers[frame])
+
+
+def _holds_only_words(table: Table, key: int) -> bool:
+    """Whether it is a column of remarks: with some text, and without any digit."""
+    has_text = False
+    for cell in table.columns[key]:
+        text = "" if cell is None else str(cell).strip()
+        if re.search(r"\d", text):
+            return False
+        has_text |= text.lower() not in MISSING
+    return has_text
+
+
+def _warn_if_out_of_order(path: Path, headers: list[str]) -> None:
+    """Weights go by a column's position, so headers such as h2, h1 may mislead."""
+    matches = [re.search(r"\d{1,9}$", header) for header in headers]
+    numbers = [int(match[0]) for match in matches if match]
+    if len(numbers) == len(headers) and numbers != sorted(numbers):
+        warn(f"{path}: the users are taken from left to right, not by the numbers in the header.")
 
 
 def _are_row_numbers(values: np.ndarray) -> bool:
