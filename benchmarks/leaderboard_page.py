@@ -7,7 +7,7 @@ from typing import Any
 
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation import Estimate
-from mec_gym.problems.metrics import SHARE, Metric
+from mec_gym.problems.metrics import EXACT, SHARE, Metric
 from mec_gym.report import SUITES
 from mec_gym.report.tables import merged_notes
 from mec_gym.tables import Table, duration
@@ -148,6 +148,8 @@ def _room(stored: Stored) -> str:
             f"{start} gains on `{yardstick}` between {least} and {most}. No optimum over an "
             "episode is known, so nobody knows how much is left.\n"
         )
+    if max(leaders)[0] < 1 - EXACT:
+        return f"{start} equals `{yardstick}`.\n"
     ending = (
         ""
         if metric.limits == SHARE

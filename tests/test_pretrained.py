@@ -202,6 +202,7 @@ CHECKSUMS = {
     "energy_binary": ["2defcfc5"],
     "delay_binary": ["b867d615"],
     "delay_ratio": ["dfdd42f0"],
+    "harvest": ["e750ea43"],
     "queue": ["3114dbfa"],
     "network": ["53efa51c", "cb959e96"],
 }

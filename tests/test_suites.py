@@ -57,6 +57,12 @@ PINNED = {
         (10000, -38.496209),
     ],
     "ratio": [(10000, -45.874224), (10000, -24.328477), (10000, 36.499923)],
+    "harvest": [
+        (10000, 58.293441),
+        (10000, 8.247618),
+        (10000, -0.138861),
+        (10000, -109.659015),
+    ],
     "queue": [(120000, 27.274893), (120000, 13.629868), (120000, 26.118982), (120000, -89.97882)],
     "network": [(20000, 43.646122), (4000, 20.784266), (20000, 42.930944), (20000, 44.11883)],
 }
@@ -70,7 +76,10 @@ def fingerprint(setting):
         env.reset(seed=seed)
         truncated = False
         while not truncated:
-            values += [np.ravel(each) for _, each in sorted(env.unwrapped.frame.as_dict().items())]
+            fields = env.unwrapped.frame.as_dict()
+            if "channel_gain" in fields:  # or it would be too small to show in the sum
+                fields["channel_gain"] = 1e6 * fields["channel_gain"]
+            values += [np.ravel(each) for _, each in sorted(fields.items())]
             truncated = env.step(idle)[3]
     logs = np.log1p(np.concatenate(values))
     frames = setting.episodes * config_of(setting.env, **setting.keywords).episode_length

@@ -168,10 +168,17 @@ def _at_price(
     At the optimum that value equals the price. This fills `nats`, and `upload_times` with tau / a.
     """
     upload_time = time_slope = surplus = 0.0
+    # Users of equal weight have the same x, and few weights are usual. So the last two are kept.
+    latest = earlier = (0.0, 0.0, 0.0)
     for user in range(len(schedule)):
         weight = upload_weight(terms, shared, row, user) if schedule[user] else 0.0
         if weight > 0:
-            nats[user], inverse_snr = best_snr(price / weight)
+            if weight == earlier[0]:
+                latest, earlier = earlier, latest
+            elif weight != latest[0]:
+                efficiency, inverse_snr = best_snr(price / weight)
+                latest, earlier = (weight, efficiency, inverse_snr), latest
+            _, nats[user], inverse_snr = latest
             time = upload_times[user] = terms[SNR, row, user] * inverse_snr
             upload_time += time
             time_slope -= time * (1 + inverse_snr) ** 2 / weight
