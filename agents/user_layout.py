@@ -7,7 +7,7 @@ from gymnasium import spaces
 from torch import Tensor
 
 from ..model.checks import whole_number
-from ..problems import PROBLEMS, Problem
+from ..problems import PROBLEMS, Problem, is_later_built_in
 from ..problems.actions import is_space_of_shares
 from ..problems.features import Features, features_text, label_of
 
@@ -115,6 +115,8 @@ def _known_by_bounds(space: spaces.Space, size: int, width: int, frames: int) ->
         # VecFrameStack repeats each bound in place, although it stacks whole observations.
         readings = space.low.reshape(-1, width), space.low.ravel()[::frames].reshape(-1, width)
         for problem in PROBLEMS.values():
+            if frames == 1 and is_later_built_in(problem):  # its files all have the label
+                continue
             low = [feature.bounds[0] for feature in problem.features]
             if len(low) == width and any((each == low).all() for each in readings):
                 return problem

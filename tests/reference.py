@@ -8,6 +8,8 @@ from scipy.optimize import linprog
 
 import mec_gym
 from mec_gym import Frame
+from mec_gym.envs.registry import config_of
+from mec_gym.model.frame import arrays_of
 from mec_gym.scenarios import Speeds
 
 
@@ -231,7 +233,14 @@ def frames_of(env_id, count, **keywords):
     return env.frame
 
 
+def values_to_pin(frame):
+    """Its fields in the order of their names. Gains are scaled, so that they show in a sum."""
+    fields = sorted(arrays_of(frame).items())
+    return [np.ravel(each) * (1e6 if name == "channel_gain" else 1) for name, each in fields]
+
+
 ONE_SERVER_IDS = [env_id for env_id in mec_gym.ENV_IDS if "Network" not in env_id]
+IDS_WITH_VMS = [each for each in mec_gym.ENV_IDS if config_of(each).problem.supports_sharing]
 
 
 def best_by_enumeration(problem, frames):

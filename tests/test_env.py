@@ -13,7 +13,15 @@ import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import ONE_SERVER_IDS, all_schedules, bit_limits, highs, objective_of, wild_frame
+from reference import (
+    IDS_WITH_VMS,
+    ONE_SERVER_IDS,
+    all_schedules,
+    bit_limits,
+    highs,
+    objective_of,
+    wild_frame,
+)
 
 import mec_gym
 from mec_gym import allocate_energy, baselines
@@ -170,7 +178,8 @@ def test_frames_depend_on_the_seed_alone(env_id):
 @every_id
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 def test_a_copy_carries_on_from_the_same_state(env_id, duplicate):
-    env = started(env_id, num_users=600, degradation=1e-3)  # blocks of a few steps
+    keywords = {"degradation": 1e-3} if env_id in IDS_WITH_VMS else {}
+    env = started(env_id, num_users=600, **keywords)  # blocks of a few steps
     action = np.arange(600) % 3 == 0
     for _ in range(5):
         env.step(action)
@@ -189,10 +198,13 @@ def test_a_copy_carries_on_from_the_same_state(env_id, duplicate):
 def test_any_start_frame_is_observed_within_the_space(env_id, seed, decades):
     frame = wild_frame(np.random.default_rng(seed), 5, decades)
     frame = frame.replace(backlog=frame.backlog.clip(max=2e6))
+    if env_id not in IDS_WITH_VMS:
+        frame = mec_gym.Frame(channel_gain=frame.uplink_rate * 1e-13, weight=frame.weight)
     env = gym.make(env_id, num_users=5, episode_length=2)
     observation, _ = env.reset(seed=0, options={"frame": frame})
     assert observation in env.observation_space and observation.dtype == np.float32
-    assert np.array_equal(env.frame.uplink_rate, frame.uplink_rate)
+    link = "uplink_rate" if env_id in IDS_WITH_VMS else "channel_gain"
+    assert np.array_equal(getattr(env.frame, link), getattr(frame, link))
     observation, reward, *_ = env.step(np.ones(5))
     assert observation in env.observation_space and np.isfinite(reward)
 

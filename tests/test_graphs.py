@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from reference import IDS_WITH_VMS
 
 import mec_gym
 from mec_gym import agents, extras
@@ -51,7 +52,8 @@ def test_a_shipped_graph_chooses_as_its_network_does(folder):
         sizes = {"num_users": users} | (
             {"num_servers": servers} if fast.settings.picks_server else {}
         )
-        seen = observations(fast.settings.env, 100, degradation=degradation, **sizes)
+        server = {"degradation": degradation} if fast.settings.env in IDS_WITH_VMS else {}
+        seen = observations(fast.settings.env, 100, **server, **sizes)
         wanted, together = slow(seen), fast(seen)
         assert together.dtype == wanted.dtype
         assert agree(together, wanted)

@@ -3,9 +3,9 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from reference import values_to_pin
 
 from mec_gym import Frame
-from mec_gym.model.frame import arrays_of
 from mec_gym.scenarios import (
     BUILT_IN,
     CELL,
@@ -19,6 +19,7 @@ from mec_gym.scenarios import (
     Speeds,
     Tracks,
     Uniform,
+    read_gains,
     read_trace,
     stored,
 )
@@ -31,6 +32,11 @@ def trace(folder):
         lines = [f"{10 + 20 * number + row},{90 - 20 * number - row}" for row in range(rows)]
         (folder / f"{number}.csv").write_text("\n".join(["uplink_rate,downlink_rate", *lines]))
     return CELL.replace(**read_trace(folder / "*.csv", unit="Mbit/s", frames_per_row=2))
+
+
+def gains(folder):
+    np.savetxt(folder / "gains.csv", 1e-6 * (1.1 + np.sin(np.arange(150))).reshape(50, 3))
+    return read_gains(folder / "gains.csv")
 
 
 def tracks(count, degrees=False, **options):
@@ -72,6 +78,8 @@ KINDS = {
     "sampler": ("MecRate-v0", OwnSampler()),
     "arrivals": (QUEUE, "cell"),
     "arrivals on a trace": (QUEUE, trace),
+    "harvest": ("MecHarvest-v0", "harvest"),
+    "replayed gains": ("MecHarvest-v0", gains),
     "network": (MOVING, "network"),
     "drawn costs": (
         MOVING,
@@ -100,6 +108,8 @@ PINNED = {
     "sampler": 15.072239,
     "arrivals": -31.201362,
     "arrivals on a trace": -27.900641,
+    "harvest": 11.214876,
+    "replayed gains": 5.317397,
     "network": -1.134946,
     "drawn costs": -1.43256,
     "sites": -1.156604,
@@ -120,7 +130,7 @@ def fingerprint(env):
     for seed in (0, None, 7, None):
         env.reset(seed=seed)
         for _ in range(12):
-            values += [np.ravel(each) for _, each in sorted(arrays_of(env.unwrapped.frame).items())]
+            values += values_to_pin(env.unwrapped.frame)
             env.step(idle)
     logs = np.log1p(np.concatenate(values))
     return float(logs @ np.cos(np.arange(len(logs))))
@@ -135,5 +145,6 @@ def test_a_seed_draws_what_it_drew_when_released(kind, tmp_path):
 def test_every_built_in_scenario_and_every_kind_of_part_is_pinned(tmp_path):
     scenarios = [scenario_of(kind, tmp_path) for kind in KINDS]
     parts = {type(part) for each in scenarios for part in getattr(each, "__dict__", {}).values()}
+    parts |= {type(part) for each in scenarios for part in getattr(each, "own", {}).values()}
     assert parts >= set(stored._PARTS.values())
     assert {each for each in scenarios if isinstance(each, str)} == set(BUILT_IN)

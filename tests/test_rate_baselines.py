@@ -115,6 +115,7 @@ BASELINES = {
 @pytest.mark.parametrize("name", sorted(BASELINES - {"random_schedule"}))
 def test_every_baseline_takes_batches(name):
     frames = frames_of("MecEnergyCell-v0", 4, num_users=5).replace(backlog=2e5)
+    frames = frames.replace(channel_gain=frames.uplink_rate * 1e-13)
     frames = frames[np.arange(4).reshape(2, 2)]
     method = getattr(baselines, name)
     schedules = method(frames)

@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from own_problems import SHORT, Updates, register
-from reference import frames_of
+from reference import IDS_WITH_VMS, frames_of
 
 import mec_gym
 from mec_gym import Frame, Scenario, baselines
@@ -104,7 +104,7 @@ def test_a_bare_list_is_no_axis():
         mec_gym.benchmark("greedy", RATE, sharing=[1, 0.9], **SHORT)
 
 
-@pytest.mark.parametrize("env_id", mec_gym.ENV_IDS)
+@pytest.mark.parametrize("env_id", IDS_WITH_VMS)
 def test_a_curve_that_equals_the_papers_formula_plays_the_same(env_id):
     users = config_of(env_id).num_users
     curve, steps = Speeds(1.3 ** -np.arange(users)), []
@@ -118,7 +118,7 @@ def test_a_curve_that_equals_the_papers_formula_plays_the_same(env_id):
     assert steps[2] != pytest.approx(steps[0], rel=1e-5, abs=1e-6)
 
 
-@pytest.mark.parametrize("env_id", mec_gym.ENV_IDS)
+@pytest.mark.parametrize("env_id", IDS_WITH_VMS)
 def test_nothing_is_offloaded_to_a_server_that_is_asked_for_too_many(env_id):
     env = gym.make(env_id, max_vms=2, render_mode="ansi")
     env.reset(seed=0)

@@ -3,6 +3,7 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
+from reference import values_to_pin
 
 import mec_gym
 from mec_gym.agents.training import env_seeds
@@ -76,10 +77,7 @@ def fingerprint(setting):
         env.reset(seed=seed)
         truncated = False
         while not truncated:
-            fields = env.unwrapped.frame.as_dict()
-            if "channel_gain" in fields:  # or it would be too small to show in the sum
-                fields["channel_gain"] = 1e6 * fields["channel_gain"]
-            values += [np.ravel(each) for _, each in sorted(fields.items())]
+            values += values_to_pin(env.unwrapped.frame)
             truncated = env.step(idle)[3]
     logs = np.log1p(np.concatenate(values))
     frames = setting.episodes * config_of(setting.env, **setting.keywords).episode_length

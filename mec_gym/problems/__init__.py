@@ -85,6 +85,11 @@ def is_built_in(problem: Problem) -> bool:
     return type(problem) is type(BUILT_IN_NAMED.get(problem.name))
 
 
+def is_later_built_in(problem: Problem) -> bool:
+    """Whether it is a built-in problem that is not reserved, so that users' names win over its."""
+    return is_built_in(problem) and problem.name not in (each.name for each in RESERVED_PROBLEMS)
+
+
 def problem_named(name: str) -> Problem:
     """The problem behind the keyword `objective`, or a ValueError that lists those there are."""
     if not isinstance(name, str) or name not in PROBLEMS:
@@ -106,7 +111,7 @@ def all_keywords() -> dict[str, Keyword]:
 
     Those of a built-in problem that is not reserved come last, so that they replace no other.
     """
-    later = [x for x in PROBLEMS.values() if is_built_in(x) and x not in RESERVED_PROBLEMS]
+    later = [each for each in PROBLEMS.values() if is_later_built_in(each)]
     first = _keywords_of(each for each in PROBLEMS.values() if each not in later)
     return first | _keywords_of(later) | first
 
