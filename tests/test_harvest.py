@@ -365,6 +365,14 @@ def test_an_implausible_number_gets_a_warning(name, slip, meant):
         gym.make(ID, **{name: meant})
 
 
+def test_the_picture_shows_the_shares():
+    env = gym.make(ID, render_mode="ansi")
+    env.reset(seed=0)
+    info, text = env.step(np.ones(10))[4], env.render()
+    assert f"charge_share {info['charge_share']:.4g}" in text
+    assert f"{info['upload_shares'][1]:.4g}" in text
+
+
 def test_a_subclass_builds_on_its_judge(own_ids):
     class Taxed(Harvest):
         name, env_ids = "taxed", {"Taxed-v0": {"num_users": 4}}

@@ -30,10 +30,10 @@ from mec_gym.agents.tuning import Tuning
 TINY = {"hidden": "4,4", "streams": 8}
 RANGES = {"num_users": "2:9", "degradation": "0:0.5", "scenario": "cell,paper"}
 OTHER_VALUE = {
-    "weight_decay": 0.5,
     **{"hidden": "4,4,4", "learning_rate": "0.1", "streams": "16", "samples": "3", "epochs": "2"},
     **{"logit_penalty": "1", "rollout_steps": "3", "minibatches": "1", "entropy_bonus": "0.5"},
     **{"network": "residual", "scale_free": "true", "optimizer": "muon", "greed": "2"},
+    "weight_decay": "0.5",
 }
 
 

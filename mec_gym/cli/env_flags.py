@@ -95,8 +95,11 @@ def _flag(keyword: Keyword, repeatable: bool, of_table: bool) -> inspect.Paramet
         and keyword.name not in problem.refused
     }
     text = f"{keyword.help} {UNITS[dimension_of(keyword.unit)].hint}".strip()
-    if len(defaults) < len(BUILT_IN_PROBLEMS):
+    others = [problem.name for problem in BUILT_IN_PROBLEMS if problem.name not in defaults]
+    if len(others) >= len(defaults):
         text += f" Only for {', '.join(defaults)}."
+    elif others:
+        text += f" Not for {', '.join(others)}."
     if isinstance(keyword, ServerKeyword):
         ending = "." if of_table else ", or the env's own."
         text += f" Default: {keyword.default or 'no limit'}{ending}"
