@@ -1,13 +1,23 @@
 """Every agent, and what suits each problem: two tables of data, which need no torch."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
 from ..model.program import HIGH, VALUE
-from ..problems import Delay, DelayBinary, Energy, EnergyBinary, EnvConfig, Network, Problem, Queue
+from ..problems import (
+    Delay,
+    DelayBinary,
+    Energy,
+    EnergyBinary,
+    EnvConfig,
+    Harvest,
+    Network,
+    Problem,
+    Queue,
+)
 
 USUAL_LINKS = 10  # users, times servers. The recipes are for this many.
 
@@ -136,7 +146,7 @@ AGENT_NAMED = {
         plain=Recipe(
             "droo:Droo",
             300_000,
-            {"hidden": (120, 80), "learning_rate": 0.01, "weight_decay": 1e-4},
+            {"hidden": (120, 80), "learning_rate": 0.01, "weight_decay": 0.0},
             {"streams": 10},
         ),
         modes=("", " (best of candidates)"),
@@ -162,12 +172,14 @@ class Suited:
         local_times: whether the users' own times stand in for a deadline. It reads all features.
         whole_tasks: whether a scheduled user offloads its whole task. It reads all features.
         view: the planning network's, which reads all of the problem's features and no other.
+        tuning: other defaults on frames that stand alone, for the agents that use these names.
     """
 
     floors: bool = False
     local_times: bool = False
     whole_tasks: bool = False
     view: ViewName | None = None
+    tuning: Mapping[str, Any] = field(default_factory=dict)
 
 
 # A problem takes the row of its nearest base class.
@@ -177,6 +189,7 @@ SUITED: dict[type, Suited] = {
     Delay: Suited(local_times=True),
     EnergyBinary: Suited(floors=True, whole_tasks=True),
     DelayBinary: Suited(local_times=True, whole_tasks=True),
+    Harvest: Suited(tuning={"weight_decay": 1e-4}),  # as in the code of DROO's authors
     Queue: Suited(view="backlogs"),
     Network: Suited(view="drafts"),
 }
@@ -205,6 +218,12 @@ class Inputs(BaseModel):
 
 def _base_of(problem: Problem) -> type[Problem]:
     return next(base for base in type(problem.base).__mro__ if base in SUITED)
+
+
+def suited_recipe(recipe: Recipe, config: EnvConfig) -> Recipe:
+    """The recipe, with the defaults that suit the env's problem."""
+    suited = SUITED[_base_of(config.problem)].tuning
+    return replace(recipe, tuning={name: suited.get(name, x) for name, x in recipe.tuning.items()})
 
 
 def fits_residual_network(config: EnvConfig) -> bool:

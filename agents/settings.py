@@ -20,6 +20,7 @@ from .recipes import (
     Recipe,
     fits_residual_network,
     inputs_for,
+    suited_recipe,
 )
 from .runs.probes import probes_of
 from .runs.stored_settings import (
@@ -146,7 +147,7 @@ def _recipe(
     if config.problem.independent_frames or not agent.sequential:
         needs_terms = ranges or (config.choices is None and inputs.value)
         usual = "residual" if needs_terms and fits_residual_network(config) else "plain"
-        return agent.for_single_frames(config, asked.get("network", usual))
+        return suited_recipe(agent.for_single_frames(config, asked.get("network", usual)), config)
     planning = agent.planning if inputs.view else None
     tries = asked.get("tries", planning.tuning["tries"] if planning else 0)
     _check_tries(config, tries, source, can_plan=bool(planning))

@@ -392,6 +392,11 @@ def test_the_pretrained_policy_warns_of_other_gains():
         agents.pretrained(ID, channel_gain=Uniform(1e-6, 2e-6))
 
 
+def test_droo_has_weight_decay_by_default_only_here():
+    decays = [agents.new_settings(each, "droo").tuning.weight_decay for each in (ID, "MecRate-v0")]
+    assert decays == [1e-4, 0] and not agents.new_settings(ID).tuning.weight_decay
+
+
 @pytest.mark.slow
 def test_droo_learns_its_own_problem(tmp_path):
     result = agents.train(agents.new_settings(ID, "droo", steps=30_000), tmp_path, episodes=5)
