@@ -231,6 +231,7 @@ def test_settings_that_contradict_the_file_are_refused(mat, tmp_path):
     with pytest.raises(ValueError, match=r"variable is only for a \.mat file"):
         read_gains(tmp_path / "gains.csv", "h")
     assert read_gains(mat(np.full((2, 50), 1e-6)), num_users=50).num_users == 50
+    assert read_gains(mat(GAINS.T)).num_users == 12  # few users, and fewer frames
 
 
 def test_too_many_gains_are_refused(mat, tmp_path, monkeypatch):

@@ -190,18 +190,24 @@ def similar_users(num_users, spread, count):
     return Frame(channel_gain=gains, weight=np.resize([1, 1.5], num_users))
 
 
-@pytest.mark.parametrize("spread", [0, 1e-4, 0.03, 0.3])
-def test_similar_users_need_branching_and_a_search_that_is_cut_short_gives_a_bound(spread):
+@pytest.mark.parametrize("spread", [0, 1e-7, 1e-4, 0.03, 0.3])
+def test_similar_users_need_branching_and_a_search_that_is_cut_short_gives_a_bound(
+    spread, monkeypatch
+):
     frames = similar_users(11, spread, 60)
     assert_is_the_optimum(frames)
     best, hasty = baselines.search_harvest(frames).objective, baselines.search_harvest(frames, 0)
     assert (hasty.objective <= best * (1 + 1e-12)).all() and (hasty.objective < best).any()
     assert (best <= hasty.bound * (1 + 1e-12)).all() and (hasty.bound < 1.2 * best).all()
+    for nodes in range(2, 12):
+        monkeypatch.setattr(baselines.search, "_WORK_PER_SLICE", 11 * nodes)
+        cut_short = baselines.search_harvest(frames, baselines.search.WorkLimit(1e-9))
+        assert (best <= cut_short.bound * (1 + 1e-12)).all()
     with pytest.warns(baselines.UnprovedWarning, match="search_harvest"):
         baselines.optimal_harvest(frames, 0)
 
 
-@pytest.mark.parametrize(("num_users", "spread"), [(200, 0), (40, 0.1)])
+@pytest.mark.parametrize(("num_users", "spread"), [(200, 0), (100, 0.2)])
 def test_many_similar_users_are_proved_within_a_fixed_amount_of_work(num_users, spread):
     limit = baselines.search.WorkLimit(0.5)
     assert baselines.search_harvest(similar_users(num_users, spread, 10), limit).proved.all()
@@ -438,6 +444,8 @@ class Own(Rate):
 mec_gym.register_problem(Own())
 frame = Frame(weight=np.ones((2, 3)), noise_power=[1, 2, 3], channel_gain=5, harvest_efficiency=70)
 assert frame.noise_power.shape == (2, 3) and frame.channel_gain.shape == (2,)
+frame = Frame(channel_gain=1e-5, weight=[1, 1], noise_power=1e-9)
+assert mec_gym.allocate_harvest(frame, [0, 1]).upload_shares.shape == (2,)
 for env_id in ("MecHarvest-v0", "Own-v0"):
     mec_gym.check_problem(env_id)
 frame = Frame(channel_gain=[1e-6, 1e-5], weight=[1, 1], noise_power=1e-9)
