@@ -115,7 +115,8 @@ def _known_by_bounds(space: spaces.Space, size: int, width: int, frames: int) ->
         # VecFrameStack repeats each bound in place, although it stacks whole observations.
         readings = space.low.reshape(-1, width), space.low.ravel()[::frames].reshape(-1, width)
         for problem in PROBLEMS.values():
-            if frames == 1 and is_later_built_in(problem):  # its files all have the label
+            # Unless it is stacked, such a problem has a label. So this is a wrapper's observation.
+            if frames == 1 and is_later_built_in(problem):
                 continue
             low = [feature.bounds[0] for feature in problem.features]
             if len(low) == width and any((each == low).all() for each in readings):

@@ -184,6 +184,15 @@ def test_the_search_equals_enumeration_on_the_envs_frames(num_users, count):
     assert_is_the_optimum(frames_of(ID, count, num_users=num_users))
 
 
+def test_the_search_tells_apart_two_sets_that_nearly_tie():
+    def lead_of_offloading(gain):
+        return np.diff(allocate_harvest(Frame(channel_gain=[gain]), [[0], [1]]).objective)[0]
+
+    tie = brentq(lead_of_offloading, 1e-8, 1e-4, xtol=1e-20)
+    frames = Frame(channel_gain=tie * np.array([[1 - 1e-10], [1 + 1e-10]]))
+    assert baselines.optimal_harvest(frames).tolist() == [[False], [True]]
+
+
 def similar_users(num_users, spread, count):
     rng = np.random.default_rng(0)
     gains = np.geomspace(5e-7, 3e-6, count)[:, None] * (1 + spread * rng.random((count, num_users)))
@@ -207,7 +216,7 @@ def test_similar_users_need_branching_and_a_search_that_is_cut_short_gives_a_bou
         baselines.optimal_harvest(frames, 0)
 
 
-@pytest.mark.parametrize(("num_users", "spread"), [(200, 0), (100, 0.2)])
+@pytest.mark.parametrize(("num_users", "spread"), [(200, 0), (100, 0.1)])
 def test_many_similar_users_are_proved_within_a_fixed_amount_of_work(num_users, spread):
     limit = baselines.search.WorkLimit(0.5)
     assert baselines.search_harvest(similar_users(num_users, spread, 10), limit).proved.all()
@@ -218,6 +227,12 @@ def test_a_thousand_users_are_proved_and_no_flip_is_better():
     found = baselines.search_harvest(frame)
     flipped = allocate_harvest(frame, found.schedule ^ np.eye(1000, dtype=bool)).objective
     assert found.proved and flipped.max() < found.objective
+
+
+@pytest.mark.slow
+def test_every_frame_of_the_suite_is_proved():
+    results = mec_gym.benchmark("optimal", suite="harvest", jobs=1)
+    assert [each.results[0].unproved_frames for each in results] == [0] * 4
 
 
 @given(seeds, st.integers(1, 8))

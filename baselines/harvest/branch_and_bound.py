@@ -41,7 +41,7 @@ BELOW, ABOVE, TRIAL = range(3)
 
 
 class Tree(NamedTuple):
-    """The whole state of a depth-first search, so that it can pause and go on."""
+    """The whole state of a search, so that it can pause and go on."""
 
     stack: np.ndarray
     totals: np.ndarray
@@ -215,9 +215,8 @@ def _tighten_bound(
         else:
             offset = (high_value - low_value - high_slope * (high - low)) / (low_slope - high_slope)
             price, least_possible = low + offset, low_value + low_slope * offset
-            if node[BOUND] - least_possible < _PRECISION * (
-                least_possible - tree.totals[BEST_RATE]
-            ):
+            least_gap = least_possible - tree.totals[BEST_RATE]
+            if node[BOUND] - least_possible < _PRECISION * least_gap:
                 return
         if low < own_price < high:
             price = own_price

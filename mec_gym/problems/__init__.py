@@ -86,7 +86,7 @@ def is_built_in(problem: Problem) -> bool:
 
 
 def is_later_built_in(problem: Problem) -> bool:
-    """Whether it is a built-in problem that is not reserved, so that users' names win over its."""
+    """Whether it is a built-in problem that is not reserved. Users' own names win over those."""
     return is_built_in(problem) and problem.name not in (each.name for each in RESERVED_PROBLEMS)
 
 

@@ -44,7 +44,7 @@ _CONSTANTS = (
         most=1,
         symbol="mu",
     ),
-    _positive("bandwidth", 2e6, "Of the uplink (B).", "Hz", symbol="B"),
+    _positive("bandwidth", 2e6, "The uplink's bandwidth (B).", "Hz", symbol="B"),
     _positive(
         "noise_power",
         1e-10,
@@ -70,10 +70,10 @@ _CONSTANTS = (
 )
 _distance = partial(_positive, unit="m", plausible=(0.1, 1000))
 _DISTANCES = (
-    _distance("nearest", FadingGain.nearest, "From the access point to the first user."),
-    _distance("farthest", FadingGain.farthest, "From the access point to the last user."),
+    _distance("nearest", FadingGain.nearest, "The distance of the first user."),
+    _distance("farthest", FadingGain.farthest, "The distance of the last user."),
 )
-_WEIGHT = PerUserKeyword("weight", None, "Replaces the scenario's, for all users or for each.")
+_WEIGHT = PerUserKeyword("weight", None, "One weight for all users, or a list with one for each.")
 _NO_VMS = "the harvest problem has no VMs, and its server takes no time"
 _NO_LINK_RATES = "in the harvest problem, the upload's rate follows from channel_gain"
 

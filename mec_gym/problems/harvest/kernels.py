@@ -79,9 +79,8 @@ def best_snr(relative_price: float) -> tuple[float, float]:
     """
     if relative_price < 2:
         root = math.sqrt(2 * relative_price)
-        nats = root * (
-            1 + root * (1 / 6 + root * (1 / 36 + root * (1 / 270 + root * (1 / 4320))))
-        )  # the series of the solution
+        # The first terms of the solution's power series.
+        nats = root * (1 + root * (1 / 6 + root * (1 / 36 + root * (1 / 270 + root * (1 / 4320)))))
         if root < 0.01:  # where the series is exact, and the equation would lose digits
             return nats, 1 / math.expm1(nats)
     else:
