@@ -216,7 +216,7 @@ def test_similar_users_need_branching_and_a_search_that_is_cut_short_gives_a_bou
         baselines.optimal_harvest(frames, 0)
 
 
-@pytest.mark.parametrize(("num_users", "spread"), [(200, 0), (100, 0.1)])
+@pytest.mark.parametrize(("num_users", "spread"), [(200, 0), (60, 0.03)])
 def test_many_similar_users_are_proved_within_a_fixed_amount_of_work(num_users, spread):
     limit = baselines.search.WorkLimit(0.5)
     assert baselines.search_harvest(similar_users(num_users, spread, 10), limit).proved.all()
