@@ -22,7 +22,7 @@ from ...problems.harvest.kernels import (
     upload_weight,
     weighted_local_rate,
 )
-from ..branch_and_bound import copy
+from ..branch_and_bound import IN, OPEN, OUT, copy
 
 _TOLERANCE = 1.0 + 1e-12
 _PRECISION = 0.1  # of a bound that cannot be beaten, as a share of its gap
@@ -30,7 +30,6 @@ _MAX_PRICES = 40  # that one node tries
 _MAX_RANGES = 64  # of a, on the stack
 _LEAST_SPLIT = 1.01  # the ratio of two values of a between which a range is split
 
-OPEN, LOCAL, OFFLOADS = range(3)
 # Columns of a node. a^(1/3) lies from MIN_ROOT to MAX_ROOT. DEPTH counts the branches on
 # users. If it is not 0, USER becomes STATUS on entering the node.
 BOUND, PRICE, MIN_ROOT, MAX_ROOT, DEPTH, USER, STATUS = range(7)
@@ -96,7 +95,7 @@ def plant(terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tr
     open_count = 0
     for user in range(terms.shape[2]):
         is_open = upload_weight(terms, shared, row, user) > 0
-        tree.status[user], tree.fixed_at[user] = OPEN if is_open else LOCAL, -1
+        tree.status[user], tree.fixed_at[user] = OPEN if is_open else OUT, -1
         tree.best_set[user] = is_open
         open_count += is_open
     rate, _, price = solve_set(terms, shared, row, tree.best_set, tree.scratch[0], tree.scratch[1])
@@ -169,7 +168,7 @@ def _enter(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> None:
     if not depth:
         return
     chosen, status = int(node[USER]), int(node[STATUS])
-    first, end = (0, chosen + 1) if status == OFFLOADS else (chosen, len(tree.status))
+    first, end = (0, chosen + 1) if status == IN else (chosen, len(tree.status))
     for user in range(first, end):
         is_identical = tree.status[user] == OPEN
         for plane in range(len(terms)):
@@ -234,8 +233,8 @@ def _relax(
     trial, count = tree.sets[TRIAL], 0
     local = surplus = upload_time = 0.0
     for user in range(len(trial)):
-        trial[user] = tree.status[user] == OFFLOADS
-        if tree.status[user] == LOCAL:
+        trial[user] = tree.status[user] == IN
+        if tree.status[user] == OUT:
             local += weighted_local_rate(terms, row, user)
             continue
         weight = upload_weight(terms, shared, row, user)
@@ -306,4 +305,4 @@ def _branch(tree: Tree) -> None:
     else:
         node[DEPTH] = sibling[DEPTH] = node[DEPTH] + 1
         node[USER] = sibling[USER] = tree.open_users[count // 2] if count else any_open
-        node[STATUS], sibling[STATUS] = LOCAL, OFFLOADS
+        node[STATUS], sibling[STATUS] = OUT, IN

@@ -44,6 +44,7 @@ class Simulation:
         self.num_envs, self.next_config = num_envs, config
         self._configure(config)
         self._keys: np.ndarray | None = None
+        self._seed_numbers = np.zeros(num_envs, np.uint64)  # each env's seed, modulo 2^64
         self._next_episodes = np.zeros(num_envs, np.int64)
         self.warns, self.remembers = True, False
         self._block: Block | None = None
@@ -76,7 +77,7 @@ class Simulation:
             self._configure(self.next_config)
         if self._keys is None:  # not earlier, or copies of an unseeded env would all be alike
             self._keys = np.random.default_rng().integers(2**64, size=self.num_envs, dtype="u8")
-            self._seed_numbers = self._keys.copy()  # modulo 2^64
+            self._seed_numbers = self._keys.copy()
         if seeds is not None:
             seeded = [env for env, seed in enumerate(seeds) if seed is not None]
             given_seeds = [int(seed) for seed in seeds if seed is not None]

@@ -20,7 +20,7 @@ MAX_TABLE_COLUMNS = 2_000
 DEFAULT_VARIABLE = "input_h"
 _USUAL_USERS = 30  # the most in DROO's own data
 _FRAME_LABELS = ("frame", "step", "slot", "time", "timestamp", "index", "date")
-_MATLAB_NUMBERS = ("double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)))
+_MATLAB_NUMERIC_CLASS = re.compile(r"double|single|u?int(8|16|32|64)")
 _FROM_DECIBELS = "convert them with 10 ** (dB / 10)"
 
 Place = Callable[[int, int], str]  # from a frame and a user, both from 0, to a message's start
@@ -60,7 +60,7 @@ def _from_matlab(path: Path, variable: str) -> tuple[np.ndarray, Place]:
             "the matrix of gains with read_gains(path, variable=...)."
         )
     shape, kind = listed[variable]
-    if kind not in _MATLAB_NUMBERS or len(shape) != 2 or 0 in shape:
+    if not _MATLAB_NUMERIC_CLASS.fullmatch(kind) or len(shape) != 2 or 0 in shape:
         raise ValueError(
             f"{path}: {variable} must be a matrix of numbers, with a row for each frame and a "
             f"column for each user, but it is a {kind} array of shape {shape}"
@@ -92,13 +92,14 @@ def _from_table(path: Path) -> tuple[np.ndarray, Place]:
         names = [plain_name(cell.split("(")[0].split("[")[0]) for cell in sheet.layout.header]
         keys = [key for key in keys if names[key - 1] not in _FRAME_LABELS] or keys
     # As decibels, the columns may have that unit and negative numbers, which get their own errors.
-    table = Table(path, dict.fromkeys(keys, "decibels"), keys, MAX_GAINS // len(keys))
+    table = Table(path, dict.fromkeys(keys, "decibels"), keys, MAX_GAINS // len(keys), sheet=sheet)
     for key in keys:
         if table.columns[key].unit:
             raise ValueError(f"{table.where(key)}: the gains are in dB, so {_FROM_DECIBELS}")
-    for key in [key for key in keys if _holds_only_words(table, key)][: len(keys) - 1]:
-        warn(f"{table.where(key)}: it holds no numbers, so it is left out.")
-        keys.remove(key)
+    for key in list(keys):
+        if len(keys) > 1 and _holds_only_words(table, key):
+            warn(f"{table.where(key)}: it holds no numbers, so it is left out.")
+            keys.remove(key)
     _warn_if_out_of_order(path, [table.columns[key].header for key in keys])
     gains = np.column_stack([table.numbers(key) for key in keys])
     if len(keys) > 1 and _are_row_numbers(gains[:, 0]):

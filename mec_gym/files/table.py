@@ -13,7 +13,7 @@ from .columns import Column, Key, count_named, find_columns
 from .numbers import MISSING, clean, decimal_marks, parse_number, quick_number
 from .plausible import assumed_unit, warn_if_implausible, warn_if_rates_too_low
 from .rows import RowReader
-from .sheets import Parser, open_sheet
+from .sheets import Parser, Sheet, open_sheet
 from .text import warn
 from .units import (
     SIGNED,
@@ -40,6 +40,7 @@ class Table:
         blank_short_rows: Whether a row that ends before a wanted column counts as missing values.
         parser: Reads files in other formats.
         keep_others: Whether to read the other columns too, of the first 100.
+        sheet: The file, if the caller has opened it already and has read none of its rows.
 
     Attributes:
         columns: Those that were found, by the keys of `wanted`, and the others by their position.
@@ -58,9 +59,12 @@ class Table:
         blank_short_rows: bool = False,
         parser: Parser | None = None,
         keep_others: bool = False,
+        sheet: Sheet | None = None,
     ) -> None:
         self.path = path
-        self._sheet = sheet = open_sheet(path, partial(count_named, wanted), encoding, parser)
+        if sheet is None:
+            sheet = open_sheet(path, partial(count_named, wanted), encoding, parser)
+        self._sheet = sheet
         self.width, self.has_header, self.format = sheet.width, sheet.has_header, sheet.format
         self.crs = sheet.crs
         self.columns = find_columns(path, sheet, wanted, required)

@@ -56,6 +56,14 @@ def quantity(name: str, value: Any, positive: bool = False) -> float:
     return float(array)
 
 
+def quantity_list(name: str, values: Any) -> np.ndarray:
+    """A new float64 array of one or more finite values that are not negative, with one axis."""
+    array = quantities(name, values)
+    if array.ndim != 1 or not len(array):
+        raise ValueError(f"{name} must be a list of at least one number")
+    return array
+
+
 def finite(name: str, value: Any) -> float:
     """The value as one finite float, of any sign."""
     array = floats(name, value)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.checks import quantities, quantity, unknown
+from ..model.checks import quantities, quantity, quantity_list, unknown
 from .noise import Noise
 
 
@@ -165,9 +165,7 @@ class Choice(Distribution):
     values: Sequence[float]
 
     def _check(self) -> None:
-        values = quantities("values", self.values)
-        if values.ndim != 1 or not len(values):
-            raise ValueError("values must be a list of at least one number")
+        quantity_list("values", self.values)
 
     @property
     def can_be_zero(self) -> bool:

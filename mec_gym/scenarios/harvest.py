@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..files.gains import read_gain_matrix
-from ..model.checks import quantities
-from .distributions import Distribution, Shared, Source
+from ..model.checks import quantities, quantity_list
+from .distributions import Distribution, Exponential, Shared, Source
 from .fields import KNOWN_FIELDS, Field
 from .noise import Noise
+from .radio import check_distances
 from .scenario import Scenario
 
 # The free-space path loss of Huang, Bi and Zhang.
 _ANTENNA_GAIN, _WAVELENGTH, _PATH_LOSS_EXPONENT = 3.0, 3e8 / 915e6, 2.8
+_RAYLEIGH_POWER = Exponential(1.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,8 +29,7 @@ class Alternating(Source):
     values: Sequence[float]
 
     def __post_init__(self) -> None:
-        if quantities("values", self.values).ndim != 1 or not len(self.values):
-            raise ValueError("values must be a list of at least one number")
+        quantity_list("values", self.values)
 
     def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
         return np.resize(np.asarray(self.values, float), noise.streams.shape[1])
@@ -42,15 +43,12 @@ class FadingGain(Distribution):
     farthest: float = 5.2
 
     def _check(self) -> None:
-        if self.nearest > self.farthest:
-            raise ValueError(
-                f"nearest ({self.nearest:g} m) must not be above farthest ({self.farthest:g} m)"
-            )
+        check_distances(self.nearest, self.farthest)
 
     def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
         metres = np.linspace(self.nearest, self.farthest, noise.streams.shape[1])
         mean = _ANTENNA_GAIN * (_WAVELENGTH / (4 * math.pi * metres)) ** _PATH_LOSS_EXPONENT
-        return -mean * np.log(noise.uniform(channel))
+        return mean * _RAYLEIGH_POWER.draw(noise, channel, memory)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

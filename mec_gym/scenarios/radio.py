@@ -41,6 +41,12 @@ def number_between(name: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
+def check_distances(nearest: float, farthest: float) -> None:
+    """Raise a ValueError if `nearest` is above `farthest`."""
+    if nearest > farthest:
+        raise ValueError(f"nearest ({nearest:g} m) must not be above farthest ({farthest:g} m)")
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Radio:
     """What turns a distance into a link rate. Use it as in `CELL.replace(radio=Radio(...))`.
@@ -75,10 +81,7 @@ class Radio:
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
             object.__setattr__(self, name, number_between(name, getattr(self, name), low, high))
-        if self.nearest > self.farthest:
-            raise ValueError(
-                f"nearest ({self.nearest:g} m) must not be above farthest ({self.farthest:g} m)"
-            )
+        check_distances(self.nearest, self.farthest)
         power = max(self.uplink_power_dbm, self.downlink_power_dbm)
         best = power - self.path_loss_db(self.nearest) - self.noise_dbm
         if best > MAX_SNR_DB:

@@ -157,7 +157,7 @@ class Harvest(Problem):
         return Step(outcomes[:, :FIRST_UPLOAD_COLUMN], details, state)
 
     def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
-        table, step = self._user_table(last := decisions[-1]), last.step
+        table, step = self._user_table(decisions[-1]), decisions[-1].step
         if step is None or not step.has_allocation:
             return table
         charging = {"charge_share": float(step.outcomes[0, CHARGE_COLUMN])}
