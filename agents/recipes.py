@@ -172,7 +172,7 @@ class Suited:
         local_times: whether the users' own times stand in for a deadline. It reads all features.
         whole_tasks: whether a scheduled user offloads its whole task. It reads all features.
         view: the planning network's, which reads all of the problem's features and no other.
-        tuning: other defaults on frames that stand alone, for the agents that use these names.
+        tuning: hyperparameters that replace an agent's defaults, where frames are independent.
     """
 
     floors: bool = False

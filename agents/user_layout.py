@@ -7,7 +7,7 @@ from gymnasium import spaces
 from torch import Tensor
 
 from ..model.checks import whole_number
-from ..problems import PROBLEMS, Problem, is_later_built_in
+from ..problems import PROBLEMS, Problem, is_replaceable_problem
 from ..problems.actions import is_space_of_shares
 from ..problems.features import Features, features_text, label_of
 
@@ -116,7 +116,7 @@ def _known_by_bounds(space: spaces.Space, size: int, width: int, frames: int) ->
         readings = space.low.reshape(-1, width), space.low.ravel()[::frames].reshape(-1, width)
         for problem in PROBLEMS.values():
             # Unless it is stacked, such a problem has a label. So this is a wrapper's observation.
-            if frames == 1 and is_later_built_in(problem):
+            if frames == 1 and is_replaceable_problem(problem):
                 continue
             low = [feature.bounds[0] for feature in problem.features]
             if len(low) == width and any((each == low).all() for each in readings):

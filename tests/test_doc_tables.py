@@ -56,7 +56,11 @@ def count(frame, schedule):
 def test_a_keyword_is_taken_just_where_its_table_says(env_id):
     config = config_of(env_id)
     network = config.objective == "network"
-    words = {"all five", "the network" if network else "one server", BASE[config.objective]}
+    words = {
+        "every problem above",
+        "the network" if network else "one server",
+        BASE[config.objective],
+    }
     words.add(f"`{config['scenario']}`")
     values = {"scenario": config["scenario"], "render_mode": "ansi", "utility": count}
     values |= {"farthest": 200, "task_bits": 1e5, "sharing": "equal"}

@@ -18,7 +18,7 @@ from scipy.stats import kstest
 import mec_gym
 from mec_gym import Frame, agents, allocate_harvest, baselines
 from mec_gym.problems import Harvest, Keyword, all_keywords
-from mec_gym.problems.harvest.kernels import best_snr
+from mec_gym.problems.harvest.kernels import best_spectral_efficiency
 from mec_gym.scenarios import CELL, HARVEST, Uniform, UnitWarning
 
 ID = "MecHarvest-v0"
@@ -113,7 +113,9 @@ def test_the_shares_fill_the_frame_give_the_rates_and_cannot_be_improved(seed, n
 @pytest.mark.parametrize("nats", [1e-3, 0.0099, 0.0101, 0.3, 1, 2.9, 3, 10, 39, 41, 500])
 def test_each_branch_solves_the_equation_of_the_upload_share(nats):
     price = nats + math.expm1(-nats)
-    assert best_snr(price) == pytest.approx((nats, 1 / math.expm1(nats)), rel=1e-12, abs=0)
+    assert best_spectral_efficiency(price) == pytest.approx(
+        (nats, 1 / math.expm1(nats)), rel=1e-12, abs=0
+    )
 
 
 def test_one_sender_by_hand():

@@ -1,10 +1,10 @@
 """The best set of the wireless-powered problem, by branch and bound.
 
-The bound is a Lagrangian relaxation of a + sum tau <= 1. At a given price of time, a user earns
-G a from offloading, net of that price, or L a^(1/3) from computing. So for any a, the best set is a
-prefix of the users in the order of G / L. The bound is convex in the price. If its minimum lies
-where two sets tie, the search branches. While they differ much, it splits the range of a, and takes
-the range with the highest bound first. Within a range, it fixes users depth first.
+The bound is a Lagrangian relaxation of a + sum tau <= 1, whose multiplier is called `price`. At a
+given price, a user adds G a to the Lagrangian if it offloads, and L a^(1/3) if it computes locally.
+So for any a, the best set is a prefix of the users in the order of G / L. The bound is convex in
+the price. If two sets tie at its minimum, the search branches: first on the range of a, best first,
+and then on single users, depth first.
 """
 
 import math
@@ -17,7 +17,7 @@ from ...model.program import Program
 from ...model.ranking import rank_descending
 from ...problems.harvest.kernels import (
     SNR,
-    best_snr,
+    best_spectral_efficiency,
     solve_set,
     upload_weight,
     weighted_local_rate,
@@ -25,9 +25,9 @@ from ...problems.harvest.kernels import (
 from ..branch_and_bound import IN, OPEN, OUT, copy
 
 _TOLERANCE = 1.0 + 1e-12
-_PRECISION = 0.1  # of a bound that cannot be beaten, as a share of its gap
-_MAX_PRICES = 40  # that one node tries
-_MAX_RANGES = 64  # of a, on the stack
+_PRECISION = 0.1  # to which a bound that cannot prune is minimised, as a share of its gap
+_MAX_PRICES = 40  # the most prices that are tried at one node
+_MAX_RANGES = 64  # the most ranges of a on the stack
 _LEAST_SPLIT = 1.01  # the ratio of two values of a between which a range is split
 
 # Columns of a node. a^(1/3) lies from MIN_ROOT to MAX_ROOT. DEPTH counts the branches on
@@ -56,7 +56,7 @@ class Tree(NamedTuple):
 
 @kernel
 def new_tree(num_users: int) -> Tree:
-    """Room for one search over this many users. `plant` starts it."""
+    """The arrays for one search over this many users. `plant` starts it."""
     return Tree(
         np.empty((num_users + _MAX_RANGES + 2, STATUS + 1)),
         np.empty(STACK_SIZE + 1),
@@ -91,7 +91,7 @@ def search_batch(
 
 @inner_kernel
 def plant(terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree) -> None:
-    """Start a search from the set of all users whose uploads are worth something."""
+    """Start a search from the set of all users whose uploads add to the objective."""
     open_count = 0
     for user in range(terms.shape[2]):
         is_open = upload_weight(terms, shared, row, user) > 0
@@ -123,11 +123,11 @@ def explore(
         _put_best_range_on_top(tree)
         totals[STACK_SIZE] -= 1
         node = tree.stack[int(totals[STACK_SIZE])]
-        if _is_beaten(tree, node[BOUND]):
+        if _can_prune(tree, node[BOUND]):
             continue
         _enter(terms, row, tree, node)
         _tighten_bound(terms, shared, row, tree, node)
-        if _is_beaten(tree, node[BOUND]):
+        if _can_prune(tree, node[BOUND]):
             continue
         totals[STACK_SIZE] += 1
         if not _put_best_range_on_top(tree):
@@ -137,7 +137,7 @@ def explore(
 
 @subroutine
 def _put_best_range_on_top(tree: Tree) -> bool:
-    """If no node fixes a user, move the one of the highest bound up. Says whether any has moved."""
+    """Move the node with the highest bound to the top, if no user is fixed. True if one moved."""
     stack = tree.stack
     best = top = int(tree.totals[STACK_SIZE]) - 1
     if stack[top, DEPTH] > 0:
@@ -151,7 +151,7 @@ def _put_best_range_on_top(tree: Tree) -> bool:
 
 
 @subroutine
-def _is_beaten(tree: Tree, bound: float) -> bool:
+def _can_prune(tree: Tree, bound: float) -> bool:
     return bound <= tree.totals[BEST_RATE] * _TOLERANCE
 
 
@@ -181,7 +181,7 @@ def _enter(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> None:
 def _tighten_bound(
     terms: np.ndarray, shared: np.ndarray, row: int, tree: Tree, node: np.ndarray
 ) -> None:
-    """Try prices until the node's bound is beaten, or is near its minimum and cannot be.
+    """Try prices until the node can be pruned, or its bound is near the minimum and too high.
 
     Each price gives a set, which is solved exactly. The next price is that set's own, if it lies
     between those tried on both sides of the minimum. Else it is where their tangents meet.
@@ -193,7 +193,7 @@ def _tighten_bound(
         value, slope = _relax(terms, shared, row, tree, node, price)
         if value < node[BOUND]:
             node[BOUND], node[PRICE] = value, price
-        if _is_beaten(tree, node[BOUND]):
+        if _can_prune(tree, node[BOUND]):
             return
         rate, _, own_price = solve_set(terms, shared, row, trial, tree.scratch[0], tree.scratch[1])
         if rate > tree.totals[BEST_RATE]:
@@ -219,7 +219,7 @@ def _tighten_bound(
                 return
         if low < own_price < high:
             price = own_price
-        if not low < price < high or _is_beaten(tree, node[BOUND]):
+        if not low < price < high or _can_prune(tree, node[BOUND]):
             return
 
 
@@ -238,7 +238,7 @@ def _relax(
             local += weighted_local_rate(terms, row, user)
             continue
         weight = upload_weight(terms, shared, row, user)
-        inverse_snr = best_snr(price / weight)[1]
+        inverse_snr = best_spectral_efficiency(price / weight)[1]
         times[user] = terms[SNR, row, user] * inverse_snr
         surpluses[user] = weight * times[user] / (1 + inverse_snr)
         if trial[user]:
@@ -271,7 +271,7 @@ def _relax(
 def _best_charging(
     node: np.ndarray, local: float, surplus: float, price: float
 ) -> tuple[float, float]:
-    """The most of local a^(1/3) + surplus a + price (1 - a) in the node's range, and that a."""
+    """The maximum of local a^(1/3) + surplus a + price (1 - a) in the node's range, and its a."""
     root = math.sqrt(local / (3 * (price - surplus))) if price - surplus > local / 3 else 1.0
     root = min(max(root, node[MIN_ROOT]), node[MAX_ROOT])
     share = root**3

@@ -16,7 +16,7 @@ _LEAST_IMPROVEMENT = 1 + 1e-13  # a smaller one is a rounding error
 def coordinate_descent(frame: Frame) -> np.ndarray:
     """Start with nobody, and flip the user who raises the rate most, for as long as one does.
 
-    This is the reference of DROO's authors for more than 10 users.
+    DROO's authors compare with this method when there are more than 10 users.
 
     Args:
         frame: with `channel_gain`, of shape (..., K), with at most 1,000 users.
@@ -33,7 +33,7 @@ def coordinate_descent(frame: Frame) -> np.ndarray:
 
 
 def best_prefix(frame: Frame) -> np.ndarray:
-    """Sort the users by their weight times the square of their gain, and take the best first few.
+    """Sort the users by weight times squared channel gain, and offload the top n, for the best n.
 
     Args:
         frame: with `channel_gain`, of shape (..., K), with at most 1,000 users.

@@ -288,7 +288,7 @@ class Comparison:
         reference = self.results[0].yardstick.reference if self.results else None
         metric_notes = self.results[0].yardstick.metric_notes if self.results else ()
         optional = {
-            "notes": [*metric_notes, *warned_notes(self.results)],
+            "notes": [*metric_notes, *notes_to_warn_of(self.results)],
             **(self.config.server.stored_keywords if self.config else {}),
             "wrap_keywords": _plain_keywords(self.wrap_keywords),
             "not_run": [{"policy": name, "reason": why} for name, why in self.gaps.items()],
@@ -413,11 +413,11 @@ def notes(results: Sequence[Evaluation]) -> list[Any]:
             f"In {first.unproved_frames:,} frame(s) the search ran out of time, and "
             f"{'the bound is looser for it' if yardstick.kind == 'bound' else ending}."
         )
-    return [*said, *yardstick.metric_notes, *warned_notes(results)]
+    return [*said, *yardstick.metric_notes, *notes_to_warn_of(results)]
 
 
-def warned_notes(results: Sequence[Evaluation]) -> list[str]:
-    """Each note on a setting once, and then each on policies, after the names of those policies."""
+def notes_to_warn_of(results: Sequence[Evaluation]) -> list[str]:
+    """The settings' notes, and then the policies' notes with the policies' names, each once."""
     of_settings = {note: None for result in results for note in result.yardstick.setting_notes}
     names: dict[str, dict[str, None]] = {}
     for result in results:
@@ -428,7 +428,7 @@ def warned_notes(results: Sequence[Evaluation]) -> list[str]:
 
 def warn_of_notes(results: Sequence[Evaluation], stacklevel: int) -> None:
     """A warning for each note, however many policies and settings it is about."""
-    for note in warned_notes(results):
+    for note in notes_to_warn_of(results):
         warnings.warn(note, ScoringNote, stacklevel)
 
 

@@ -115,7 +115,7 @@ def warn_if_outside(name: str, value: float, unit: str, least: float, most: floa
     """Warn if a number other than 0 came without a unit, and lies outside this plausible range."""
     if value and not isinstance(value, Stated) and not least <= value <= most:
         read_as = f"is read in {_IN_WORDS.get(unit, unit)}" if unit else "is a plain number"
-        message = f"{name} {read_as}, but {value:g} is implausible. Real systems have"
+        message = f"{name} {read_as}, but {value:g} is implausible. The usual range is"
         warnings.warn(f"{message} {least:g} to {most:g}.", UnitWarning, stacklevel=2)
 
 

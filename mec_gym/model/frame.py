@@ -32,17 +32,17 @@ PER_FRAME = {name: name not in USER_FIELDS for name in FRAME_FIELDS}
 _AMBIGUOUS: set[str] = set()  # per frame in one problem, and per user in another
 _MOST: dict[str, float] = {}  # of those fields that have an upper limit
 _BUILT_IN = frozenset(FRAME_FIELDS)
-_UNUSED: set[str] = set()  # offered by a built-in problem, and not yet declared by any problem
+_PREDECLARED: set[str] = set()  # until a problem declares the name, with `declare_field`
 
 
-def offer_field(name: str, per_frame: bool) -> None:
+def predeclare_field(name: str, per_frame: bool) -> None:
     """Let frames hold a field of a built-in problem, whose name users may have for another field.
 
     The first problem to declare the name decides whether it is one number per frame.
     """
     if name not in PER_FRAME:
         PER_FRAME[name] = per_frame
-        _UNUSED.add(name)
+        _PREDECLARED.add(name)
 
 
 def declare_field(name: str, per_frame: bool, most: float | None = None) -> None:
@@ -50,8 +50,8 @@ def declare_field(name: str, per_frame: bool, most: float | None = None) -> None
     is_in_use = hasattr(Frame, name) and name != "slowdown"  # released programs may use this name
     if is_in_use or (name in _BUILT_IN and PER_FRAME[name] != per_frame):
         raise ValueError(f"A field cannot be named {name!r}, as that is in use. Choose another.")
-    if name in _UNUSED:
-        _UNUSED.remove(name)
+    if name in _PREDECLARED:
+        _PREDECLARED.remove(name)
         PER_FRAME[name] = per_frame
     if PER_FRAME.setdefault(name, per_frame) != per_frame:
         _AMBIGUOUS.add(name)

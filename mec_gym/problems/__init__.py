@@ -85,8 +85,8 @@ def is_built_in(problem: Problem) -> bool:
     return type(problem) is type(BUILT_IN_NAMED.get(problem.name))
 
 
-def is_later_built_in(problem: Problem) -> bool:
-    """Whether it is a built-in problem that is not reserved. Users' own names win over those."""
+def is_replaceable_problem(problem: Problem) -> bool:
+    """Whether it is a built-in problem that is not reserved, so that users may take its names."""
     return is_built_in(problem) and problem.name not in (each.name for each in RESERVED_PROBLEMS)
 
 
@@ -111,9 +111,9 @@ def all_keywords() -> dict[str, Keyword]:
 
     Those of a built-in problem that is not reserved come last, so that they replace no other.
     """
-    later = [each for each in PROBLEMS.values() if is_later_built_in(each)]
-    first = _keywords_of(each for each in PROBLEMS.values() if each not in later)
-    return first | _keywords_of(later) | first
+    replaceable = [each for each in PROBLEMS.values() if is_replaceable_problem(each)]
+    first = _keywords_of(each for each in PROBLEMS.values() if each not in replaceable)
+    return first | _keywords_of(replaceable) | first
 
 
 def known_keywords(*problems: Problem) -> dict[str, Keyword]:

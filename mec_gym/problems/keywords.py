@@ -52,7 +52,7 @@ class Keyword:
         in_scenario: whether the scenario's field of that name wins over the default.
         shapes_spaces: whether the observation or action space depends on it.
         symbol: what labels call it, such as "K". By default, its name.
-        plausible: the least and the most of real systems. Any other value but 0 gets a warning.
+        plausible: the range of realistic values. A value outside it, except 0, gets a warning.
     """
 
     name: str

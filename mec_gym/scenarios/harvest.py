@@ -37,7 +37,7 @@ class Alternating(Source):
 
 @dataclasses.dataclass(frozen=True)
 class FadingGain(Distribution):
-    """Path loss times Rayleigh fading, for users at even steps from `nearest` to `farthest` m."""
+    """Path loss times Rayleigh fading, for users evenly spaced from `nearest` to `farthest` m."""
 
     nearest: float = 2.5
     farthest: float = 5.2

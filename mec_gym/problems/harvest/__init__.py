@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ...drawing import Picture
 from ...model.allocation import Allocation, run_kernel
-from ...model.frame import DEFAULTS, Frame, offer_field
+from ...model.frame import DEFAULTS, Frame, predeclare_field
 from ...model.program import Fields, Program
 from ...model.sharing import SERVER_KEYWORDS
 from ...scenarios import HARVEST as HARVEST_SCENARIO
@@ -48,7 +48,7 @@ _CONSTANTS = (
     _positive(
         "noise_power",
         1e-10,
-        "The noise in W at the access point (N).",
+        "The noise power in W at the access point (N).",
         "W",
         symbol="N",
         plausible=(1e-22, 1e-4),
@@ -63,7 +63,7 @@ _CONSTANTS = (
     _positive(
         "energy_coefficient",
         1e-26,
-        "A user's CPU takes this times the cube of its frequency, in W (kappa).",
+        "The CPU's energy coefficient (kappa): at f Hz, a user's CPU consumes kappa f^3 W.",
         symbol="kappa",
         plausible=(1e-32, 1e-20),
     ),
@@ -77,9 +77,9 @@ _WEIGHT = PerUserKeyword("weight", None, "One weight for all users, or a list wi
 _NO_VMS = "the harvest problem has no VMs, and its server takes no time"
 _NO_LINK_RATES = "in the harvest problem, the upload's rate follows from channel_gain"
 
-offer_field(CHANNEL_GAIN.name, per_frame=False)
+predeclare_field(CHANNEL_GAIN.name, per_frame=False)
 for _constant in _CONSTANTS:
-    offer_field(_constant.name, per_frame=True)
+    predeclare_field(_constant.name, per_frame=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ class Harvest(Problem):
     """An access point charges the users, who spend that energy on computing or on uploading."""
 
     name = "harvest"
-    summary = "Compute the most weighted bits with energy that is sent over the air, as in DROO."
+    summary = "The highest weighted computation rate with wireless power transfer, as in DROO."
     env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {"MecHarvest-v0": {"scenario": "harvest"}}
     keywords = (dataclasses.replace(SCENARIO, default="harvest"), *_CONSTANTS, *_DISTANCES)
     refused: ClassVar[Mapping[str, str]] = {
@@ -212,7 +212,7 @@ class Harvest(Problem):
         self.program_of(frame)
 
     def _fields_of(self, frame: Frame) -> dict[str, np.ndarray]:
-        self.declare_fields()  # a user's problem may have declared one of their names since
+        self.declare_fields()  # a user's problem may use one of these names with another shape
         fields = super()._fields_of(frame)
         is_set = (fields["capacitance"] != DEFAULTS["capacitance"]).any()
         if is_set and "capacitance" not in self.frame_fields:
@@ -225,8 +225,8 @@ class Harvest(Problem):
             return []
         return [
             f"The replayed gains have {gain.num_frames:,} frames, but these episodes have "
-            f"{frames:,}, so frames repeat. Episodes are then not independent, and the intervals "
-            "are not valid."
+            f"{frames:,}, so frames repeat. Episodes are then not independent, and the confidence "
+            "intervals are not valid."
         ]
 
 

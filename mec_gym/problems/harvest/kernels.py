@@ -3,9 +3,9 @@
     maximise  L a^(1/3) + sum W tau ln(1 + g a / tau)   subject to   a + sum tau <= 1
 
 L is the sum of the local users' weighted rates at a = 1. A user who offloads has W = w B / (v ln 2)
-and g = mu P h^2 / N. The constraint gets a Lagrange multiplier, the price of time. At a given price
-each user's best tau / a follows from one equation, and Newton's method finds the price at which the
-shares add up to 1.
+and g = mu P h^2 / N. `price` is the Lagrange multiplier of the constraint, also called its dual
+price. At a given price, each user's best tau / a follows from one equation. Newton's method finds
+the price at which the shares add up to 1.
 """
 
 import math
@@ -60,19 +60,19 @@ def rate_per_nat(shared: np.ndarray, row: int) -> float:
 
 @subroutine
 def upload_weight(terms: np.ndarray, shared: np.ndarray, row: int, user: int) -> float:
-    """W, or 0 for a user whose upload is worth nothing."""
+    """The factor W of the user's upload rate, or 0 if its upload adds nothing to the objective."""
     weight = terms[WEIGHT, row, user] * rate_per_nat(shared, row)
     return weight if min(weight, terms[SNR, row, user]) >= _LEAST_TERM else 0.0
 
 
 @subroutine
 def weighted_local_rate(terms: np.ndarray, row: int, user: int) -> float:
-    """The user's part of L."""
+    """The user's weighted local computing rate at a = 1, which is its term in L."""
     return terms[WEIGHT, row, user] * terms[LOCAL_RATE, row, user]
 
 
 @subroutine
-def best_snr(relative_price: float) -> tuple[float, float]:
+def best_spectral_efficiency(relative_price: float) -> tuple[float, float]:
     """ln(1 + x) and 1 / x, for the signal-to-noise ratio x at which a user uploads.
 
     With z = ln(1 + x), the best upload share has z - 1 + exp(-z) = price / W.
@@ -107,27 +107,27 @@ def solve_set(
     nats: np.ndarray,
     upload_shares: np.ndarray,
 ) -> tuple[float, float, float]:
-    """The objective, the charging share and the price of time, for one set.
+    """The objective, the charging share and the Lagrange multiplier, for one set.
 
     It fills `upload_shares`, and `nats` with the spectral efficiency of each upload.
     """
-    local = alone = 0.0
-    senders = 0
+    local = upload_bound = 0.0
+    uploaders = 0
     for user in range(len(schedule)):
         nats[user] = upload_shares[user] = 0.0
         weight = upload_weight(terms, shared, row, user)
         if not schedule[user]:
             local += weighted_local_rate(terms, row, user)
         elif weight > 0:
-            alone += weight * math.log1p(terms[SNR, row, user])
-            senders += 1
-    if not senders:
+            upload_bound += weight * math.log1p(terms[SNR, row, user])
+            uploaders += 1
+    if not uploaders:
         return local, 1.0, local / 3
 
     # The price lies between a third of the objective and all of it. The objective is at most
-    # local + alone, and at least half of any one term of that sum.
-    low, high = (local + alone) / (6 * senders + 6), local + alone
-    price, upload_time = (local + alone) / 3, 0.0
+    # local + upload_bound, and at least half of any one term of that sum.
+    low, high = (local + upload_bound) / (6 * uploaders + 6), local + upload_bound
+    price, upload_time = (local + upload_bound) / 3, 0.0
     for _ in range(_MAX_ITERATIONS):
         upload_time, marginal, slope = _at_price(
             terms, shared, row, schedule, local, price, nats, upload_shares
@@ -162,12 +162,12 @@ def _at_price(
     nats: np.ndarray,
     upload_times: np.ndarray,
 ) -> tuple[float, float, float]:
-    """The sum of tau / a, the marginal value of charging, and the derivative of that by the price.
+    """The sum of tau / a, the marginal value of charging, and its derivative in the price.
 
     At the optimum that value equals the price. This fills `nats`, and `upload_times` with tau / a.
     """
     upload_time = time_slope = surplus = 0.0
-    # Users of equal weight have the same x, and few weights are usual. So the last two are kept.
+    # Users of equal weight have the same x. So the results for the last two weights are cached.
     latest = earlier = (0.0, 0.0, 0.0)
     for user in range(len(schedule)):
         weight = upload_weight(terms, shared, row, user) if schedule[user] else 0.0
@@ -175,7 +175,7 @@ def _at_price(
             if weight == earlier[0]:
                 latest, earlier = earlier, latest
             elif weight != latest[0]:
-                efficiency, inverse_snr = best_snr(price / weight)
+                efficiency, inverse_snr = best_spectral_efficiency(price / weight)
                 latest, earlier = (weight, efficiency, inverse_snr), latest
             _, nats[user], inverse_snr = latest
             time = upload_times[user] = terms[SNR, row, user] * inverse_snr
