@@ -19,7 +19,7 @@ from ..model.checks import about, unknown
 from ..model.sharing import speeds_as_text
 from ..problems import EnvConfig, Keyword, known_keywords
 from ..problems.base import check_takes
-from ..problems.keywords import FieldKeyword, for_sharing_axis
+from ..problems.keywords import DrawnKeyword, for_sharing_axis
 from ..scenarios import BUILT_IN, load_scenario
 from ..scenarios.stored import distribution_to_text
 
@@ -165,7 +165,7 @@ def config_at(config: EnvConfig, drawn: dict[str, Any], ranges: Ranges) -> EnvCo
 def _read(keyword: Keyword, value: Any) -> Value:
     with about(f"In the range of {keyword.name}"):
         value = keyword.parsed(value) if isinstance(value, str) else value
-        checked = storable(keyword.name, keyword.checked(value), isinstance(keyword, FieldKeyword))
+        checked = storable(keyword.name, keyword.checked(value), isinstance(keyword, DrawnKeyword))
     keyword.look_over(value)
     return checked
 
@@ -176,14 +176,14 @@ def scenarios_in(ranges: Ranges) -> dict[Value, Any]:
     return {name: load_scenario(str(name)) for name in names}
 
 
-def storable(name: str, value: Any, is_field: bool = False) -> Value:
+def storable(name: str, value: Any, takes_distribution: bool = False) -> Value:
     """A keyword's value as a number or a text. A scenario becomes its name or its absolute path."""
     if name == "scenario" and isinstance(value, str | os.PathLike):
         is_name = isinstance(value, str) and value.lower() in BUILT_IN
         return str(value).lower() if is_name else os.path.abspath(value)
     if name != "scenario" and (scalar := plain_scalar(speeds_as_text(value))) is not None:
         return scalar
-    if is_field:
+    if takes_distribution:
         with suppress(ValueError):  # a distribution of the user's own class
             return distribution_to_text(value)
     how = "as a name or a TOML path, or " * (name == "scenario")

@@ -68,7 +68,7 @@ def new_settings(
     agent, config = one_of("agent", agent, AGENTS), config_of(env, **keywords)
     problem = config.problem
     stored = {
-        name: storable(name, value, name in problem.field_named)
+        name: storable(name, value, name in problem.keywords_with_distributions)
         for name, value in config.to_store(config.keywords).items()
     }
     tunable = _tunable(config, agent)

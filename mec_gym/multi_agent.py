@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .envs.registry import DEFAULT_ENV, config_of
+from .envs.registry import DEFAULT_ENV, config_of, keywords_for
 from .extras import require_extra
 
 if TYPE_CHECKING:
@@ -16,15 +16,18 @@ def parallel_env(
     *,
     render_mode: str | None = None,
     reset_info: bool = True,
+    rewards: Any = None,
     **keywords: Any,
 ) -> "MecParallelEnv":
-    """A PettingZoo `ParallelEnv` in which each user decides alone, and all get the team's reward.
+    """A PettingZoo `ParallelEnv` in which each user decides alone.
 
     Args:
         env_id: any id of mec-gym, or one that you registered.
         render_mode: None, "rgb_array", "human" or "ansi".
         reset_info: whether `reset` gives a step's `info` keys, with zeros. Pass False under
             SuperSuit's vector env, which writes them over those of an episode's last step.
+        rewards: "team", the default, gives every agent the whole reward. On the task problem, "own"
+            gives each agent its own part, and the parts add up to the whole.
         **keywords: the env's, such as `num_users`.
 
     Returns:
@@ -38,4 +41,7 @@ def parallel_env(
     require_extra("pettingzoo")
     from .envs.parallel import MecParallelEnv
 
-    return MecParallelEnv(config_of(env_id, **keywords), render_mode, reset_info)
+    if rewards is not None and "rewards" in keywords_for([env_id]):  # a user's keyword wins
+        keywords["rewards"], rewards = rewards, None
+    config = config_of(env_id, **keywords)
+    return MecParallelEnv(config, render_mode, reset_info, "team" if rewards is None else rewards)

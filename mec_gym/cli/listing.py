@@ -29,6 +29,7 @@ _SCENARIOS = {
     "cell": "Users spread over a radio cell, with path loss and fading.",
     "network": "Users who move among several sites, each with a server.",
     "harvest": "DROO's users, for MecHarvest-v0. A .mat file or a table replays your own gains.",
+    "tasks": "The users and tasks of Tang and Wong, for MecTasks-v0 and MecTasksCrowded-v0.",
 }
 
 

@@ -9,10 +9,12 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv  # type: ignore[import-untyped]
 
-from ..problems import EnvConfig, known_keywords
+from ..model.checks import one_of
+from ..problems import EnvConfig, Problem, known_keywords
 from .per_user import agent_names, user_observation_space, user_observations
 from .shared import METADATA
 from .single import MecEnv
+from .start import option_names
 
 _RENAMED = {"max_cycles": "episode_length"}  # PettingZoo's name, and ours
 
@@ -29,8 +31,15 @@ class MecParallelEnv(ParallelEnv):
     """
 
     def __init__(
-        self, config: EnvConfig, render_mode: str | None = None, reset_info: bool = True
+        self,
+        config: EnvConfig,
+        render_mode: str | None = None,
+        reset_info: bool = True,
+        rewards: str = "team",
     ) -> None:
+        self._has_own_rewards = one_of("value of rewards", rewards, ("team", "own")) == "own"
+        if self._has_own_rewards:
+            _check_has_own_rewards(config.problem)
         self.central, self._reset_info = MecEnv(render_mode, config=config), reset_info
         self._take_spaces(config)
 
@@ -78,13 +87,13 @@ class MecParallelEnv(ParallelEnv):
     ) -> tuple[dict[str, np.ndarray], dict[str, dict[str, Any]]]:
         """Start an episode, as the single env does. Returns each agent's observation and info.
 
-        The one option is "frame". Others get a warning, as PettingZoo's own test passes some.
+        It takes that env's options. Others get a warning, as PettingZoo's own test passes some.
         """
-        known = {name: value for name, value in (options or {}).items() if name == "frame"}
+        names = option_names(self.central.config.problem)
+        known = {name: value for name, value in (options or {}).items() if name in names}
         for name in (options or {}).keys() - known.keys():
-            warnings.warn(
-                f"Ignoring the reset option {name!r}: there is only 'frame'", stacklevel=2
-            )
+            only = " and ".join(map(repr, names))
+            warnings.warn(f"Ignoring the reset option {name!r}: there is only {only}", stacklevel=2)
         state, info = self.central.reset(seed=seed, options=known)
         self.agents = self.possible_agents.copy()
         return self._observe(state, None), self._infos(info if self._reset_info else {})
@@ -106,8 +115,13 @@ class MecParallelEnv(ParallelEnv):
         state, reward, terminated, truncated, info = self.central.step(joint)
         if truncated:
             self.agents = []
-        shared = (dict.fromkeys(agents, value) for value in (reward, terminated, truncated))
-        return self._observe(state, joint), *shared, self._infos(info)
+        rewards = dict.fromkeys(agents, reward)
+        if self._has_own_rewards:
+            config = self.central._simulation.config
+            parts = config.problem.rewards_by_user(config, info)
+            rewards = dict(zip(agents, parts.tolist(), strict=True))
+        ends = (dict.fromkeys(agents, value) for value in (terminated, truncated))
+        return self._observe(state, joint), rewards, *ends, self._infos(info)
 
     def state(self) -> np.ndarray:
         """The single env's flat observation, for a critic that sees all users."""
@@ -135,3 +149,14 @@ class MecParallelEnv(ParallelEnv):
         masks = self.central.action_masks().reshape(-1, self._action.choices).astype(np.int8)
         pairs = zip(self.possible_agents, masks, strict=True)
         return {name: info | {"action_mask": mask} for name, mask in pairs}
+
+
+def _check_has_own_rewards(problem: Problem) -> None:
+    """Raise unless `rewards_by_user` is as new as `judge`, whose reward it must add up to."""
+    members = {"judge", "rewards_by_user"}
+    nearest = next(base for base in type(problem).__mro__ if vars(base).keys() & members)
+    if "rewards_by_user" not in vars(nearest):
+        raise ValueError(
+            f'rewards="own" needs a reward that is a sum over users, as on MecTasks-v0. The '
+            f"{problem.name} problem does not define rewards_by_user for its judge."
+        )

@@ -192,14 +192,14 @@ def _keywords_of(spec: EnvSpec) -> dict[str, Any]:
 
 def storable(keywords: dict[str, Any], problem: Problem) -> dict[str, Any]:
     """Keywords that build the same env, as far as possible in JSON's types: Minari stores them."""
-    fields = problem.field_named
-    return {name: _storable(name, value, name in fields) for name, value in keywords.items()}
+    drawn = problem.keywords_with_distributions
+    return {name: _storable(name, value, name in drawn) for name, value in keywords.items()}
 
 
-def _storable(name: str, value: Any, is_field: bool) -> Any:
+def _storable(name: str, value: Any, takes_distribution: bool) -> Any:
     with suppress(ValueError):  # it is no scenario, or holds a class of the user's own
         return scenario_to_json(value)
-    if is_field:  # no other keyword turns the text back into a distribution
+    if takes_distribution:  # no other keyword turns the text back into a distribution
         with suppress(ValueError):
             return distribution_to_text(value)
     if name == "utility" and callable(value):
@@ -232,5 +232,5 @@ def alike(one: Any, other: Any) -> bool:
 
 def _content(value: Any) -> Any:
     """Something that == compares by content, also between copies from different processes."""
-    stored = _storable("", value, is_field=True)
+    stored = _storable("", value, takes_distribution=True)
     return plain(stored, lambda own: getattr(own, "__qualname__", type(own).__qualname__))

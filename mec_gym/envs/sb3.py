@@ -54,7 +54,7 @@ class SB3VecEnv(VecEnv):
     def reset(self) -> np.ndarray:
         """Start an episode in every env. Returns the observations (envs, size)."""
         options = self._options[0]
-        if any(other != options for other in self._options):
+        if not all(_are_same(other, options) for other in self._options):
             raise ValueError("All envs take the same options; give each its frame as a batch")
         observations, _ = self.env.reset(seed=self._seeds, options=options)
         self._reset_seeds()
@@ -143,6 +143,11 @@ class SB3VecEnv(VecEnv):
     ) -> list[bool]:
         """True for `Monitor` alone, as the infos report episodes in its way."""
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+
+def _are_same(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """Whether two envs have the same options, which may hold arrays."""
+    return one.keys() == other.keys() and all(np.all(one[x] == other[x]) for x in one)
 
 
 def _renamed(keywords: dict[str, Any]) -> dict[str, Any]:

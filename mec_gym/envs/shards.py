@@ -11,7 +11,8 @@ from ..model.threads import run_tasks
 from ..problems import EnvConfig
 from ..problems.steps import Decision, Step
 from ..scenarios import Sampler
-from .simulation import Simulation, check_batch_size, check_start_frame
+from .simulation import Simulation, check_batch_size
+from .start import Start
 
 # Users per shard. A shard takes the GIL between any two of its kernels, and on a virtual machine a
 # thread that had to wait for it is slow to wake. Larger shards wait less, but miss the cache.
@@ -57,14 +58,12 @@ class Shards:
     def truncated(self) -> bool:
         return self._shards[0].truncated
 
-    def reset(self, seeds: Sequence[int | None] | None = None, frame: Any = None) -> None:
-        if frame is not None:
-            check_start_frame(self.next_config, self.num_envs, frame)
-        one_each = frame is not None and frame.shape != self.config.problem.frame_shape(self.config)
+    def reset(self, seeds: Sequence[int | None] | None = None, start: Start | None = None) -> None:
+        shape = self.config.problem.frame_shape(self.config)
 
         def reset(shard: Simulation, envs: slice) -> None:
             shard.next_config = self.next_config
-            shard.reset(seeds and seeds[envs], frame[envs] if one_each else frame)
+            shard.reset(seeds and seeds[envs], start and start.of_envs(envs, shape))
 
         self._each(reset)
         self._seen = None

@@ -194,11 +194,3 @@ def _changed(config: EnvConfig, name: str, value: Any) -> EnvConfig:
 def checked_seed(seed: Any) -> int | None:
     """The seed as a Python int, or None."""
     return None if seed is None else whole_number("seed", seed, 0, MAX_ENV_SEED)
-
-
-def start_frame(options: dict[str, Any] | None) -> Any:
-    """The frame in `reset`'s options, or None. Any other option is refused."""
-    for name in options or {}:
-        if name != "frame":
-            raise unknown("reset option", name, ["frame"])
-    return (options or {}).get("frame")

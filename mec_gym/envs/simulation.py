@@ -4,18 +4,18 @@ import math
 import warnings
 from collections import deque
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
 from ..model.allocation import FRAME_FEASIBLE
-from ..model.frame import FRAME_FIELDS, Frame, arrays_of, server_of
+from ..model.frame import FRAME_FIELDS, Frame, arrays_of
 from ..problems import EnvConfig
 from ..problems.features import filled_from, unfilled
 from ..problems.steps import Block, Decision, State, Step
 from ..scenarios.fields import FieldStream
 from ..scenarios.noise import Noise, seed_keys
+from .start import Start, steps_of
 
 # Users times frames in a block: enough to hide NumPy's call overhead, few enough to stay in cache.
 _BLOCK_SIZE = 8192
@@ -69,10 +69,8 @@ class Simulation:
         self._rows = list(np.arange(steps * self.num_envs).reshape(steps, self.num_envs))
         self._past: deque[_Past] = deque(maxlen=config.problem.trail)
 
-    def reset(self, seeds: Sequence[int | None] | None = None, frame: Any = None) -> None:
-        """Start each env's next episode, or the first of a new seed, on `frame` if it is given."""
-        if frame is not None:
-            check_start_frame(self.next_config, self.num_envs, frame)
+    def reset(self, seeds: Sequence[int | None] | None = None, start: Start | None = None) -> None:
+        """Start each env's next episode, or the first of a new seed, with what `start` gives."""
         if self.next_config is not self.config:
             self._configure(self.next_config)
         if self._keys is None:  # not earlier, or copies of an unseeded env would all be alike
@@ -92,10 +90,9 @@ class Simulation:
         self._own_stream.start(self._noise)
         self.elapsed = 0
         self._past.clear()
+        frame, self._given_fields = start or (None, {})
         given = {} if frame is None else frame.fields_as(self._per_frame)
-        self._state = {
-            name: np.full(self._shape, given.get(name, 0.0)) for name in self._problem.carried
-        }
+        self._state = self._problem.state_at_reset(self._shape, given)
         self._draw_block(given)
         if self._from_frame is None:
             seen = self._problem.observe(self.config, self.block, 0, self._state)
@@ -217,6 +214,8 @@ class Simulation:
         self._block = None
         noise = self._noise.at(self.elapsed, shape[0])
         fields = self._constants | self._own_stream.draw(noise) | self._stream.draw(noise)
+        if self._given_fields:
+            fields |= steps_of(self._given_fields, self.elapsed, shape[0])
         for name in fields.keys() & first.keys():
             fields[name] = np.full(shape[: -1 if self._per_frame[name] else None], fields[name])
             fields[name][0] = first[name]
@@ -234,20 +233,6 @@ def check_batch_size(config: EnvConfig, num_envs: int) -> None:
     if (users := num_envs * config.links) > MAX_BATCH_USERS:
         sizes = " times ".join(("num_envs", *config.problem.axes))
         raise ValueError(f"{sizes} must be at most {MAX_BATCH_USERS:,}, got {users:,}")
-
-
-def check_start_frame(config: EnvConfig, num_envs: int, frame: Any) -> None:
-    """Refuse what cannot be the first frame of every env, or a batch with one for each."""
-    if not isinstance(frame, Frame):
-        raise ValueError(f"options['frame'] must be a Frame, got {type(frame).__name__}")
-    shape = config.problem.frame_shape(config)
-    if frame.shape not in (shape, (num_envs, *shape)):
-        raise ValueError(
-            f"options['frame'] has shape {frame.shape}, but this is {num_envs} env(s) with "
-            f"num_users={config.num_users}, whose frames have shape {shape}"
-        )
-    config.server.check_includes(server_of(frame), "options['frame']")
-    config.problem.check_start_frame(config, frame)
 
 
 def warn_if_infeasible(simulation: Simulation, step: Step) -> None:

@@ -9,8 +9,9 @@ from ..model.allocation import REWARD
 from ..model.frame import Frame
 from ..problems import Problem, Step
 from .config import EnvConfig, configure
-from .shared import METADATA, SimulatedEnv, checked_seed, start_frame
+from .shared import METADATA, SimulatedEnv, checked_seed
 from .simulation import Simulation
+from .start import read_options
 from .stray_settings import take_stray_settings
 
 
@@ -50,14 +51,16 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start an episode: the first of `seed`, or else the next one.
 
-        `options={"frame": frame}` starts it on a given frame. Returns the observation, and an
-        `info` with the keys of a step in which nothing happened.
+        `options={"frame": frame}` starts it on a given frame. The task problem takes
+        `{"arrivals": bits}` in its place. Returns the observation, and an `info` with the keys of a
+        step in which nothing happened.
         """
-        seed, frame = checked_seed(seed), start_frame(options)
+        seed = checked_seed(seed)
         for name, value in take_stray_settings(self, self.config).items():
             setattr(self, name, value)
+        start = read_options(self.config, 1, options)
         first = self._first_seed() if seed is None else seed
-        self._simulation.reset(None if first is None else [first], frame)
+        self._simulation.reset(None if first is None else [first], start)
         super().reset(seed=seed)
         self._generator_used = self.np_random
         if self._renderer.mode == "human":
@@ -83,7 +86,7 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         return self._simulation.action_masks()[0]
 
     def render(self) -> Any:
-        """The last step: as a timeline, or for the network as a map."""
+        """The last step: as a timeline, a table, a map or queues, by the problem."""
         return self._renderer.render(self._simulation, 0)
 
     def close(self) -> None:

@@ -13,8 +13,9 @@ from ..problems.steps import Step
 from .config import EnvConfig, configure
 from .registry import with_step_limit
 from .shards import new_batch
-from .shared import METADATA, SimulatedEnv, checked_seed, start_frame
+from .shared import METADATA, SimulatedEnv, checked_seed
 from .simulation import MAX_BATCH_USERS
+from .start import read_options
 
 _MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP}
 
@@ -76,12 +77,13 @@ class MecVectorEnv(SimulatedEnv, VectorEnv):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start an episode in every env. `seed` is the first env's, or a list with one for each.
 
-        `options={"frame": frame}` starts all on one frame, or each on its own of a batch.
+        `options={"frame": frame}` starts all on one frame, or each on its own of a batch. The
+        same holds for the task problem's `{"arrivals": bits}`.
         """
         seeds = self._seeds(seed)
         fresh = seeds is None or all(each is None for each in seeds)
         first = self._seeds(self._first_seed()) if fresh else seeds
-        self._simulation.reset(first, start_frame(options))
+        self._simulation.reset(first, read_options(self.config, self.num_envs, options))
         super().reset(seed=seeds[0] if seeds else None)
         self._generator_used = self.np_random
         return self._observe(), self._reset_info()

@@ -40,7 +40,8 @@ def check_problem(env_id: str | EnvConfig, **keywords: Any) -> None:
             beat a reference that claims to be an optimum or a bound.
     """
     config = config_of(env_id, **keywords)
-    config = config.replace(episode_length=min(config.episode_length, _STEPS))
+    steps = config.problem.least_episode_length(config) - 1 + _STEPS
+    config = config.replace(episode_length=min(config.episode_length, steps))
     rng = np.random.default_rng(0)
     evaluator = Evaluator(config, _EPISODES, time_limit=_SECONDS)
     simulation = started(config, evaluator.env_seeds)
@@ -80,7 +81,7 @@ def _check_judge(simulation: Simulation, actions: np.ndarray) -> None:
     inputs |= {f"the state {name}": values for name, values in state.items()}
     inputs |= {f"the field {name}": values for name, values in block.fields.items()}
     inputs |= {f"the program's {name}": values for name, values in block.program._asdict().items()}
-    before, names = copy.deepcopy(inputs), list(state)
+    before, names = copy.deepcopy(inputs), [name for name in state if name in problem.carried]
 
     def results(envs: Any) -> Arrays:
         own_state = {name: values[envs] for name, values in state.items()}

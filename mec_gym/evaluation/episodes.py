@@ -6,13 +6,14 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from ..baselines.catalogue import Reference, rivals_of
 from ..baselines.search import UnprovedWarning, WorkLimit
 from ..envs.simulation import Simulation
+from ..envs.start import Start
 from ..model.checks import quantity
 from ..model.frame import Frame, arrays_of, shape_of
 from ..problems import EnvConfig, Step
@@ -40,16 +41,18 @@ class Record:
     fairness: np.ndarray | None  # per episode, or None if the users' bits are not known
     seconds: float = math.nan  # per decision, if playing has already shown it
     notes: tuple[str, ...] = ()  # what playing has shown of the policy and its wrappers
+    cdf_values: np.ndarray | None = None  # of all episodes, if the problem has a `cdf_metric`
 
 
 class Recording(Simulation):
     """A simulation that notes what the actions which reach it bring about."""
 
-    def reset(self, seeds: Sequence[int | None] | None = None, frame: Any = None) -> None:
-        super().reset(seeds, frame)
+    def reset(self, seeds: Sequence[int | None] | None = None, start: Start | None = None) -> None:
+        super().reset(seeds, start)
         self.warns = False  # infeasible frames are counted instead
         self.last_actions: np.ndarray | None = None
         self.columns: dict[str, list[np.ndarray]] = defaultdict(list)
+        self._cdf_values: list[tuple[np.ndarray, np.ndarray]] = []
         self._bits: np.ndarray | None = np.zeros((self.num_envs, self.config.num_users))
         if self.config.problem.why_no_fairness:
             self._bits = None
@@ -60,6 +63,8 @@ class Recording(Simulation):
         step = super().step(actions)
         for name, values in config.problem.record(config, frames, step).items():
             self.columns[name].append(values)
+        if config.problem.cdf_metric:
+            self._cdf_values.append(config.problem.cdf_values(config, step))
         if self._bits is not None and np.shape(step.details.get("bits", 0)) == self._bits.shape:
             self._bits += step.details["bits"]
         else:
@@ -69,7 +74,11 @@ class Recording(Simulation):
     def record(self, envs: slice = slice(None)) -> Record:
         """The episodes so far."""
         values = {name: np.stack(each, 1)[envs].copy() for name, each in self.columns.items()}
-        return Record(values, None if self._bits is None else jain_index(self._bits[envs]))
+        fairness, cdf_values = None if self._bits is None else jain_index(self._bits[envs]), None
+        if self._cdf_values:
+            every, owners = map(np.concatenate, zip(*self._cdf_values, strict=True))
+            cdf_values = every[np.isin(owners, np.arange(self.num_envs)[envs])]
+        return Record(values, fairness, cdf_values=cdf_values)
 
 
 def batches(seeds: Sequence[int], at_once: int) -> Iterator[Sequence[int]]:
@@ -129,8 +138,14 @@ def joined(records: Sequence[Record], seconds: float) -> Record:
     values = {
         name: np.concatenate([each.values[name] for each in records]) for name in records[0].values
     }
-    known = [each.fairness for each in records if each.fairness is not None]
-    return Record(values, np.concatenate(known) if len(known) == len(records) else None, seconds)
+    fairness = _joined_if_known([each.fairness for each in records])
+    cdf_values = _joined_if_known([each.cdf_values for each in records])
+    return Record(values, fairness, seconds, cdf_values=cdf_values)
+
+
+def _joined_if_known(parts: Sequence[np.ndarray | None]) -> np.ndarray | None:
+    known = [each for each in parts if each is not None]
+    return np.concatenate(known) if len(known) == len(parts) else None
 
 
 @generators_restored()
@@ -186,7 +201,8 @@ def play_reference(
 ) -> Record:
     """The reference's record. A plan's time per decision is its share of the episode's."""
     if planned := reference.whole_episodes:  # so that compiling is not timed
-        _planned(reference, config.replace(episode_length=1), seeds[:1], time_limit, lambda _: None)
+        shortest = config.replace(episode_length=config.problem.least_episode_length(config))
+        _planned(reference, shortest, seeds[:1], time_limit, lambda _: None)
     seed_generators(short_seed(seeds[0]))  # a user's rule may be the reference, and may sample
     began = time.process_time()
     records = [

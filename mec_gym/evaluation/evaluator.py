@@ -116,6 +116,7 @@ class Evaluator:
             reference_ratios=self._reference_ratios,
             yardstick=self._yardstick,
             values=values,
+            cdf_values=record.cdf_values,
             notes=(*policy.notes, *record.notes, *filter(None, [note])),
             wrappers=outline_of([*filter(None, [policy.normaliser]), *layers]),
             weights_version=policy.weights_version,
@@ -216,7 +217,10 @@ class Evaluator:
         best = self.best.values
         if self.reference.kind not in ("optimum", "bound"):
             return math.nan
-        return float(Ratio(*mean_of(best["bound"], best.get("frame_feasible"))).over())
+        totals, frames = mean_of(best["bound"], best.get("frame_feasible"))
+        if self.reference.kind == "bound" and "objective" in self._reference_ratios:
+            return float(self._reference_ratios["objective"]._replace(numerators=totals).over())
+        return float(Ratio(totals, frames).over())
 
 
 _OF_THE_SEARCH = ("bound", "proved", "timed_out")

@@ -13,6 +13,7 @@ from gymnasium import spaces
 
 from ..envs.registry import differences
 from ..envs.simulation import Simulation
+from ..envs.start import Start
 from ..envs.wrappers import ScoreActions
 from ..files.modules import blaming
 from ..model.checks import as_array
@@ -48,9 +49,9 @@ class _Bottom(Recording):
         self.reset(seeds)
         self.was_seeded = False
 
-    def reset(self, seeds: Sequence[int | None] | None = None, frame: Any = None) -> None:
+    def reset(self, seeds: Sequence[int | None] | None = None, start: Start | None = None) -> None:
         if not self.under_way:
-            self.was_seeded = frame is None and bool(seeds and seeds[0] in self._seeds)
+            self.was_seeded = start is None and bool(seeds and seeds[0] in self._seeds)
             self._keep_settings()
             self.result: Record | None = None
             self.played = 0
@@ -58,7 +59,7 @@ class _Bottom(Recording):
         elif self.result is None:
             self.end_early()
         else:  # as a vector env does at the end
-            super().reset(seeds, frame)
+            super().reset(seeds, start)
 
     def step(self, actions: np.ndarray) -> Step:
         step = super().step(actions)

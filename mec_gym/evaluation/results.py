@@ -87,6 +87,8 @@ class Evaluation:
         notes: what a reader must know of how it was played, such as behind which wrappers.
         wrappers: those that it played through, from the outermost in, less loggers and checkers.
         weights_version: for a pretrained policy, the version of its weights.
+        cdf_values: on the task problem, the delay of each task, which is infinite if it was
+            dropped. None on problems whose plot "cdf" shows the objective of each frame.
     """
 
     name: str
@@ -103,6 +105,7 @@ class Evaluation:
     notes: tuple[str, ...] = ()
     wrappers: tuple[str, ...] = ()
     weights_version: int | None = None
+    cdf_values: np.ndarray | None = field(default=None, repr=False)
 
     @cached_property
     def metrics(self) -> dict[str, Estimate]:

@@ -11,6 +11,7 @@ Attributes:
     HARVEST: that of `Harvest`.
     QUEUE: that of `Queue`.
     NETWORK: that of `Network`.
+    TASKS: that of `Tasks`.
 """
 
 from collections.abc import Iterable
@@ -31,6 +32,7 @@ from .network import NETWORK, Network
 from .queue import QUEUE, Queue
 from .rate import RATE, Rate
 from .steps import Block, Step
+from .tasks import TASKS, Tasks
 
 __all__ = [
     "DELAY",
@@ -43,6 +45,7 @@ __all__ = [
     "PROBLEMS",
     "QUEUE",
     "RATE",
+    "TASKS",
     "ActionKind",
     "Block",
     "Choices",
@@ -64,6 +67,7 @@ __all__ = [
     "Servers",
     "Shares",
     "Step",
+    "Tasks",
     "YesOrNo",
     "all_keywords",
     "problem_named",
@@ -71,7 +75,7 @@ __all__ = [
 
 # Their names and ids are refused to users. Any other may be a user's, and then the user's wins.
 RESERVED_PROBLEMS: tuple[Problem, ...] = (RATE, ENERGY, QUEUE, NETWORK, DELAY)
-BUILT_IN_PROBLEMS = (*RESERVED_PROBLEMS, ENERGY_BINARY, DELAY_BINARY, DELAY_RATIO, HARVEST)
+BUILT_IN_PROBLEMS = (*RESERVED_PROBLEMS, ENERGY_BINARY, DELAY_BINARY, DELAY_RATIO, HARVEST, TASKS)
 BUILT_IN_NAMED = {each.name: each for each in BUILT_IN_PROBLEMS}
 PROBLEMS.update(BUILT_IN_NAMED)
 

@@ -35,7 +35,7 @@ from .actions import MAX_ENUMERATED_ACTIONS, ActionKind, Choices, Servers, YesOr
 from .declarations import scalars
 from .features import filled_from, label_space, unfilled
 from .judging import is_judging, is_of_the_program, solves_the_program, with_checks
-from .keywords import MAX_VMS, SCENARIO_NUMBERS, SHARING, IdDefault
+from .keywords import MAX_VMS, SCENARIO_NUMBERS, SHARING, IdDefault, ServerKeyword
 from .linear import LinearProgram
 from .measuring import Measuring
 from .metrics import SCORE, Metric
@@ -51,11 +51,13 @@ class Simulating(LinearProgram, Measuring, Drawing):
     Attributes:
         has_infeasible_frames: whether a frame may have no feasible action, which gets a warning.
         attribute_names, per_env: what `attributes` gives, and which of those differ between envs.
+        further_reset_options: the options of `reset` that `fields_from_options` reads.
     """
 
     has_infeasible_frames = False
     attribute_names: tuple[str, ...] = ()
     per_env: tuple[str, ...] = ()
+    further_reset_options: tuple[str, ...] = ()
 
     @abstractmethod
     def judge(
@@ -158,13 +160,35 @@ class Simulating(LinearProgram, Measuring, Drawing):
         """Raise if an episode cannot start on this frame."""
         frame.require(self.drawn_fields, self.name)
 
+    def fields_from_options(
+        self, config: EnvConfig, num_envs: int, options: Mapping[str, Any]
+    ) -> dict[str, np.ndarray]:
+        """The fields (envs, steps, ...) that the options of `reset` give for a whole episode."""
+        return {}
+
+    def state_at_reset(self, shape: tuple[int, ...], given: Mapping[str, np.ndarray]) -> State:
+        """The first state of frames of `shape` (envs, ...), of which some fields may be `given`."""
+        return {name: np.full(shape, given.get(name, 0.0)) for name in self.carried}
+
+    def least_episode_length(self, config: EnvConfig) -> int:
+        """The fewest steps that an episode of this setting may have."""
+        return 1
+
     def attributes(self, block: Block, step: int, env: int | slice) -> dict[str, np.ndarray]:
         """Further attributes of an env, such as where its users are."""
         return {}
 
+    def rewards_by_user(self, config: EnvConfig, info: Mapping[str, Any]) -> np.ndarray:
+        """Each user's part (K,) of a step's reward, if the reward is a sum over users."""
+        raise NotImplementedError(f"The {self.name} problem has only a team reward")
+
     def infeasible_frame_notice(self, frame: Frame) -> str:
         """The warning about the first frame that no action can meet."""
         return "No action is feasible on this frame."
+
+    def cdf_values(self, config: EnvConfig, step: Step) -> tuple[np.ndarray, np.ndarray]:
+        """If there is a `cdf_metric`: its values in this step, and for each the index of its env."""
+        raise NotImplementedError(f"The {self.name} problem has no cdf_metric")
 
     def setting_notes(self, config: EnvConfig, frames: int) -> list[str]:
         """What a reader must know about results on so many frames of this setting."""
@@ -568,7 +592,7 @@ def _server_model(problem: Problem, scenario: Any, values: Mapping[str, Any]) ->
     """From the values of those of the two built-in keywords that the problem takes."""
     declared, taken = problem.keyword_named, {}
     for keyword in (SHARING, MAX_VMS):
-        if declared.get(keyword.name) == keyword:
+        if isinstance(declared.get(keyword.name), ServerKeyword):
             taken[keyword.name] = values[keyword.name]
         elif keyword.value_in(scenario) is not None:
             raise ValueError(

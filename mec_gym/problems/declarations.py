@@ -21,6 +21,7 @@ from .keywords import (
     SCENARIO_NUMBERS,
     SHARED,
     SHARING,
+    DrawnKeyword,
     FieldKeyword,
     Keyword,
 )
@@ -115,6 +116,11 @@ class Declarations:
     def settable(self) -> dict[str, Keyword]:
         """`keyword_named`, and after those the numbers that a scenario may have."""
         return self.keyword_named | SCENARIO_NUMBERS | self.keyword_named
+
+    @property
+    def keywords_with_distributions(self) -> set[str]:
+        """The names of those of `settable` that also take a distribution."""
+        return {name for name, each in self.settable.items() if isinstance(each, DrawnKeyword)}
 
     @cached_property
     def field_named(self) -> dict[str, Field]:

@@ -76,9 +76,8 @@ def call_judge(
         )
     if not step.has_allocation:
         _complete(step, judge.__qualname__, problem, len(rows), state)
-    left_out = [name for name in problem.carried if name in state and name not in step.state]
-    if left_out:
-        step.state = {name: state[name] for name in left_out} | step.state
+    if state.keys() - step.state.keys():
+        step.state = state | step.state
     return step
 
 

@@ -27,8 +27,11 @@ from ..model.sharing import INTERFERENCE, has_degradation, is_speeds_text, read_
 from ..scenarios import NetworkScenario, Scenario
 from ..scenarios.distributions import Distribution
 from ..scenarios.fields import Field
+from ..scenarios.network import MAX_SERVERS
 from ..scenarios.numbers import NUMBERS, own_values_of
 from ..scenarios.stored import distribution_from_text
+
+MAX_LINKS = MAX_USERS  # servers times users
 
 
 def flag_of(name: str) -> str:
@@ -143,17 +146,41 @@ class Keyword:
 
 
 @dataclass(frozen=True)
-class PerUserKeyword(Keyword):
-    """A number of the scenario that also takes a list, with one number for each user."""
+class DrawnKeyword(Keyword):
+    """A number that may also be a list with one for each user or server, or a distribution.
+
+    A distribution may be given as the text that stores it.
+    """
+
+    @classmethod
+    def like(cls, keyword: Keyword) -> "DrawnKeyword":
+        """The same keyword, with these further kinds of value."""
+        return cls(**vars(keyword))
 
     def checked(self, value: Any) -> Any:
+        if isinstance(value, str):
+            with about(self.name):
+                value = distribution_from_text(value)
+        return self._checked_value(value)
+
+    def _checked_value(self, value: Any) -> Any:
+        if isinstance(value, Distribution):
+            self.check_range(np.array(value.sizes, float))
+            return value
         numbers = quantities(self.name, value)
-        return tuple(numbers.tolist()) if numbers.ndim == 1 else super().checked(value)
+        if numbers.ndim != 1:
+            return super().checked(value)
+        self.check_range(numbers)
+        return tuple(numbers.tolist())
+
+    def look_over(self, value: Any) -> None:
+        if not isinstance(value, str):
+            super().look_over(value.sizes if isinstance(value, Distribution) else value)
 
 
 @dataclass(frozen=True, kw_only=True)
-class FieldKeyword(Keyword):
-    """The keyword of a `Field`. It takes a distribution too, also as the text that stores one."""
+class FieldKeyword(DrawnKeyword):
+    """The keyword of a `Field`. A list for it belongs in the scenario."""
 
     field: Field
 
@@ -171,19 +198,12 @@ class FieldKeyword(Keyword):
             field=field,
         )
 
-    def checked(self, value: Any) -> Any:
-        if isinstance(value, str):
-            with about(self.name):
-                value = distribution_from_text(value)
+    def _checked_value(self, value: Any) -> Any:
         return self.field.checked(value)
 
     def value_in(self, scenario: Any) -> Any:
         own = own_values_of(scenario).get(self.name)
         return None if own is None else self.field.checked(own, may_list_users=True)
-
-    def look_over(self, value: Any) -> None:
-        if not isinstance(value, str):
-            super().look_over(value.sizes if isinstance(value, Distribution) else value)
 
 
 @dataclass(frozen=True)
@@ -226,6 +246,17 @@ NUM_USERS = Keyword(
     in_scenario=True,
     shapes_spaces=True,
     symbol="K",
+)
+NUM_SERVERS = Keyword(
+    "num_servers",
+    3,
+    "How many servers there are (M).",
+    kind=int,
+    least=1,
+    most=MAX_SERVERS,
+    in_scenario=True,
+    shapes_spaces=True,
+    symbol="M",
 )
 DEGRADATION = Keyword(
     "degradation",
@@ -288,6 +319,19 @@ def is_of_scenario(keyword: Keyword | None) -> bool:
     return keyword in SCENARIO_NUMBERS.values()
 
 
+def check_links(values: Mapping[str, Any]) -> None:
+    """Refuse more pairs of a user and a server than an env can hold."""
+    if (links := values["num_servers"] * values["num_users"]) > MAX_LINKS:
+        raise ValueError(
+            f"num_servers times num_users must be at most {MAX_LINKS:,}, got {links:,}"
+        )
+
+
+def takes_sharing(keywords: Mapping[str, Keyword]) -> bool:
+    """Whether these keywords have the built-in `sharing`, and not a user's own of that name."""
+    return isinstance(keywords.get(SHARING.name), ServerKeyword)
+
+
 def for_sharing_axis(
     point: dict[str, Any], models: Sequence[Any], keywords: Mapping[str, Keyword]
 ) -> dict[str, Any]:
@@ -295,7 +339,7 @@ def for_sharing_axis(
 
     `degradation` is left out where it has no effect, if it has one elsewhere on the axis.
     """
-    lacks_it = keywords.get("sharing") == SHARING and not has_degradation(point.get("sharing"))
+    lacks_it = takes_sharing(keywords) and not has_degradation(point.get("sharing"))
     if lacks_it and any(map(has_degradation, models)):
         return {name: value for name, value in point.items() if name != DEGRADATION.name}
     return point

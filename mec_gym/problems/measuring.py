@@ -33,6 +33,7 @@ class Measuring(Declarations):
     Attributes:
         info_columns: the entries of `info` that are columns of `Step.outcomes`, with their types.
         why_no_fairness: empty if the `bits` of its steps are what the users get.
+        cdf_metric: what the plot "cdf" shows, if that is not the objective of each frame.
     """
 
     info_columns: Columns = (
@@ -41,6 +42,7 @@ class Measuring(Declarations):
         ("feasible", FEASIBLE, bool),
     )
     why_no_fairness = ""
+    cdf_metric: Metric | None = None
 
     def columns_of(self, step: Step) -> Columns:
         """Those of `info_columns` that the step has."""

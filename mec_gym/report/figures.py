@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from ..drawing.canvas import Plot
 from ..envs.registry import bare_id
 from ..evaluation.reference_checks import BEATEN
-from ..evaluation.results import Comparison, Curve
+from ..evaluation.results import Comparison, Curve, Evaluation
 from ..evaluation.setting_values import setting_value
 from ..model.checks import unknown
 from ..problems import keyword_for_labels, value_label
@@ -305,20 +305,21 @@ def _by_setting(benchmark: Outcomes, metric: Metric) -> Figure:
 
 
 def _cdf(benchmark: Outcomes) -> Figure:
-    """The share of frames with at most each objective, over all seeds, in a panel per setting."""
+    """The CDF of the objective or the problem's `cdf_metric`, over all seeds, for each setting."""
     count = min(len(benchmark), _MOST_CDFS)
     shown = [benchmark.outcomes[round(n)] for n in np.linspace(0, len(benchmark) - 1, count)]
     figure, lines = _panels(benchmark, benchmark.problem.objective, count), {}
     for axes, outcome in zip(figure.axes, shown, strict=True):
-        problem, metric = outcome.config.problem, outcome.config.problem.objective
+        problem = outcome.config.problem
+        metric = problem.cdf_metric or problem.objective
         for index, method in enumerate(benchmark.methods):
-            seeds = [outcome.comparison[name].values for name in outcome.methods[method]]
+            seeds = [_cdf_values(outcome.comparison[name]) for name in outcome.methods[method]]
             style = line_style(index, markevery=(0.03 * index % 0.15, 0.15))
             label = _legend_label(benchmark, method)
-            (lines[label],) = axes.plot(*_quantiles(seeds, "objective", metric), **style)
+            (lines[label],) = axes.plot(*_quantiles(seeds, metric), **style)
         first = [each.values for each in outcome.comparison.results[:1] if "optimum" in each.values]
         if first and _bounds([outcome], metric) is not None:
-            optima, shares = _quantiles(first, "optimum", metric)
+            optima, shares = _quantiles([_of_scored_frames(first[0], "optimum")], metric)
             (lines[_bound_label(benchmark)],) = axes.plot(optima, shares, **_BOUND)
             is_far_off = 0 < _FAR_OFF * optima.max(initial=0) < axes.get_xlim()[1]
             if is_far_off and not metric.higher_is_better:
@@ -326,16 +327,25 @@ def _cdf(benchmark: Outcomes) -> Figure:
         title = benchmark.setting_label(outcome) if len(benchmark) > 1 else ""
         if count < len(benchmark):
             title += f" (one of {len(benchmark):,})"
-        label = lettered(f"{metric_label(problem, metric)}, per frame", 55)
+        label = metric.label if problem.cdf_metric else f"{metric_label(problem, metric)}, per frame"
+        label = lettered(label, 55)
         axes.set(xlabel=label, ylabel="CDF", ylim=(0, 1.02), title=lettered(title, 45))
     add_legend(figure, lines)
     return figure
 
 
-def _quantiles(seeds: Sequence[Values], name: str, metric: Metric) -> tuple[np.ndarray, np.ndarray]:
-    """Points of a CDF. An infeasible schedule's energy is infinite, so its line ends below 1."""
-    scored = [each[name][each.get("frame_feasible", ...)].ravel() for each in seeds]
-    values = np.sort(np.concatenate([[], *scored])) * metric.scale
+def _cdf_values(result: Evaluation) -> np.ndarray:
+    own = result.cdf_values
+    return _of_scored_frames(result.values, "objective") if own is None else own
+
+
+def _of_scored_frames(values: Values, name: str) -> np.ndarray:
+    return values[name][values.get("frame_feasible", ...)].ravel()
+
+
+def _quantiles(seeds: Sequence[np.ndarray], metric: Metric) -> tuple[np.ndarray, np.ndarray]:
+    """Points of a CDF. It ends below 1 if values are infinite, as for an infeasible schedule."""
+    values = np.sort(np.concatenate([[], *seeds])) * metric.scale
     finite = np.flatnonzero(np.isfinite(values))
     picks = finite[np.linspace(0, len(finite) - 1, min(len(finite), _CDF_POINTS)).astype(int)]
     return values[picks], (picks + 1) / max(len(values), 1)

@@ -6,7 +6,8 @@ Attributes:
     CELL: users that differ, on fading links around one access point.
     NETWORK: several servers, and users who move among them.
     HARVEST: DROO's weights and CPUs, for the wireless-powered problem.
-    BUILT_IN: those five, by the names that `scenario=` takes.
+    TASKS: the users and tasks of Tang and Wong, for the task problem.
+    BUILT_IN: those six, by the names that `scenario=` takes.
 """
 
 import os
@@ -28,6 +29,7 @@ from .place_files import read_sites, read_tracks
 from .radio import Radio
 from .scenario import CELL, PAPER, PAPER_LITERAL, Sampler, Scenario
 from .stored import scenario_data, scenario_from_json, scenario_to_json
+from .tasks import TASKS
 from .toml_file import read_scenario
 from .trace import read_trace
 
@@ -38,6 +40,7 @@ __all__ = [
     "NETWORK",
     "PAPER",
     "PAPER_LITERAL",
+    "TASKS",
     "Choice",
     "Exponential",
     "LogUniform",

@@ -56,6 +56,11 @@ class Distribution(Source):
         """Those of its arguments that say how large its draws are."""
         return ()
 
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the most that a draw can be."""
+        return 0.0, math.inf
+
 
 @dataclass(frozen=True)
 class Uniform(Distribution):
@@ -80,6 +85,10 @@ class Uniform(Distribution):
 
     @property
     def sizes(self) -> Sequence[float]:
+        return self.low, self.high
+
+    @property
+    def support(self) -> tuple[float, float]:
         return self.low, self.high
 
     def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
@@ -174,6 +183,10 @@ class Choice(Distribution):
     @property
     def sizes(self) -> Sequence[float]:
         return self.values
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return min(self.values), max(self.values)
 
     def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
         picks = noise.uniform(channel, 0.0, float(len(self.values))).astype(np.intp)

@@ -15,7 +15,7 @@ from .distributions import Distribution, Exponential, Shared, Source
 from .fields import KNOWN_FIELDS, Field
 from .noise import Noise
 from .radio import check_distances
-from .scenario import Scenario
+from .scenario import NOT_USED, Scenario
 
 # The free-space path loss of Huang, Bi and Zhang.
 _ANTENNA_GAIN, _WAVELENGTH, _PATH_LOSS_EXPONENT = 3.0, 3e8 / 915e6, 2.8
@@ -94,12 +94,11 @@ CHANNEL_GAIN = Field(
 )
 KNOWN_FIELDS.setdefault(CHANNEL_GAIN.name, CHANNEL_GAIN)
 
-_NOT_USED: Any = None
 HARVEST = Scenario(
-    uplink_rate=_NOT_USED,
-    downlink_rate=_NOT_USED,
-    output_ratio=_NOT_USED,
-    service_rate=_NOT_USED,
+    uplink_rate=NOT_USED,
+    downlink_rate=NOT_USED,
+    output_ratio=NOT_USED,
+    service_rate=NOT_USED,
     weight=Alternating((1.0, 1.5)),
     cycles_per_bit=100,
 )

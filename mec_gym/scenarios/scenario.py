@@ -32,6 +32,7 @@ from .radio import RADIO_NUMBERS, CellLink, Radio, with_radio
 # A field's position here is its noise channel: reordering would change every frame.
 SCENARIO_FIELDS = RATE_FIELDS + TASK_FIELDS + SHARED_FIELDS
 _LINKS = ("uplink_rate", "downlink_rate")
+NOT_USED: Any = None  # for a field that a scenario's own problem does not read
 
 Value = float | Sequence[float] | np.ndarray | Source
 AnyScenario = TypeVar("AnyScenario", bound=Any)

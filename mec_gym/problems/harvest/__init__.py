@@ -15,13 +15,13 @@ from ...model.program import Fields, Program
 from ...model.sharing import SERVER_KEYWORDS
 from ...scenarios import HARVEST as HARVEST_SCENARIO
 from ...scenarios import Sampler, Scenario
+from ...scenarios.built_in import refuse_unused_fields
 from ...scenarios.harvest import CHANNEL_GAIN, FadingGain, ReplayedGains
-from ...scenarios.scenario import SCENARIO_FIELDS
 from ...scenarios.stream import Stream
 from ..base import EnvConfig, Problem
 from ..features import WEIGHT, Feature, Features
 from ..judging import solves_the_program
-from ..keywords import SCENARIO, Keyword, PerUserKeyword
+from ..keywords import SCENARIO, DrawnKeyword, Keyword
 from ..metrics import EXACT_SHARE, SCORE, Metric
 from ..steps import Block, Decision, State, Step
 from .kernels import CHARGE_COLUMN, FIRST_UPLOAD_COLUMN, harvest_outcomes, harvest_program
@@ -73,7 +73,7 @@ _DISTANCES = (
     _distance("nearest", FadingGain.nearest, "The distance of the first user."),
     _distance("farthest", FadingGain.farthest, "The distance of the last user."),
 )
-_WEIGHT = PerUserKeyword("weight", None, "One weight for all users, or a list with one for each.")
+_WEIGHT = DrawnKeyword("weight", None, "One weight for all users, or a list with one for each.")
 _NO_VMS = "the harvest problem has no VMs, and its server takes no time"
 _NO_LINK_RATES = "in the harvest problem, the upload's rate follows from channel_gain"
 
@@ -192,21 +192,11 @@ class Harvest(Problem):
                 f"of {gain.num_users:,} users. Leave out num_users."
             )
         if isinstance(config.scenario, Scenario):
-            self._refuse_unused_fields(config.scenario)
+            refuse_unused_fields(config.scenario, "harvest", self.frame_fields, self.refused)
             replayed = config.scenario.own.get(CHANNEL_GAIN.name)
             if isinstance(replayed, ReplayedGains) and gain is not replayed:
                 raise ValueError("channel_gain would replace the replayed gains. Give only one.")
         return super().new_stream(config)
-
-    def _refuse_unused_fields(self, scenario: Scenario) -> None:
-        for name in SCENARIO_FIELDS:
-            is_set = not np.array_equal(getattr(scenario, name), getattr(HARVEST_SCENARIO, name))
-            if is_set and name not in self.frame_fields:
-                reason = self.refused.get(name, "its frames do not hold that")
-                raise ValueError(
-                    f"The scenario sets {name}, which would have no effect: {reason}. Start from "
-                    'the scenario "harvest", as in base = "harvest".'
-                )
 
     def check_start_frame(self, config: EnvConfig, frame: Frame) -> None:
         self.program_of(frame)

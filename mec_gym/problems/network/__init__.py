@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from ...drawing import Picture
 from ...drawing.network_map import TRAIL_SLOTS, NetworkMap
 from ...model.allocation import COMPUTE_TIME, FEASIBLE, OBJECTIVE, Allocation, pair_up
-from ...model.checks import MAX_USERS, as_placement
+from ...model.checks import as_placement
 from ...model.frame import Frame, check_is_frame, server_of
 from ...model.program import Fields, Program
-from ...scenarios.network import MAX_SERVERS, NetworkScenario, NetworkStream
+from ...scenarios.network import NetworkScenario, NetworkStream
 from ...scenarios.noise import Noise
 from ...scenarios.scenario import with_env_values
 from .. import keywords as shared
@@ -27,7 +27,6 @@ from ..rate import RATE, REWARD_UNIT
 from ..steps import Block, Decision, State, Step
 from .kernels import FEATURES, HOSTED, STARTS, TOTAL_RATE, fill_hosted, observe_slots, place
 
-MAX_LINKS = MAX_USERS  # servers times users
 SHARE_OF_BOUND = Metric("score", "share of bound", limits=(-np.inf, 1.0))
 
 
@@ -50,17 +49,7 @@ class Network(Problem):
         dataclasses.replace(shared.NUM_USERS, default=8),
         dataclasses.replace(shared.DEGRADATION, default=0.25),
         shared.EPISODE_LENGTH,
-        Keyword(
-            "num_servers",
-            3,
-            "How many servers there are (M).",
-            kind=int,
-            least=1,
-            most=MAX_SERVERS,
-            in_scenario=True,
-            shapes_spaces=True,
-            symbol="M",
-        ),
+        shared.NUM_SERVERS,
         Keyword(
             "start_cost",
             4e7,
@@ -147,10 +136,7 @@ class Network(Problem):
         return frame.start_cost is not None
 
     def posed_with(self, values: Mapping[str, Any]) -> Problem:
-        if (links := values["num_servers"] * values["num_users"]) > MAX_LINKS:
-            raise ValueError(
-                f"num_servers times num_users must be at most {MAX_LINKS:,}, got {links:,}"
-            )
+        shared.check_links(values)
         return self
 
     def allowed(self, users: np.ndarray) -> np.ndarray:
