@@ -14,12 +14,12 @@ from .binary.exact import (
 )
 from .binary.rules import greedy_delay_binary, greedy_energy_binary
 from .delay.exact import exhaustive_delay, milp_delay, optimal_delay, search_delay
-from .delay.rules import all_local, greedy_delay, slowest_first
+from .delay.rules import greedy_delay, slowest_first
 from .energy import greedy_energy, milp_energy, optimal_energy, search_energy
 from .harvest.exact import exhaustive_harvest, optimal_harvest, search_harvest
 from .harvest.rules import best_prefix, coordinate_descent
+from .hindsight import PlanResult, plan_in_hindsight
 from .network.forecast import Foresight, forecast
-from .network.hindsight import PlanResult, plan_in_hindsight
 from .network.rules import (
     hysteresis,
     myopic_network,
@@ -41,14 +41,17 @@ from .ratio import fixed_ratio, greedy_delay_ratio, optimal_delay_ratio, search_
 from .relaxation import lp_relaxation
 from .search import SearchResult, UnprovedWarning
 from .simple import (
+    all_local,
     exhaustive_energy,
     exhaustive_queue,
     exhaustive_rate,
     offload_all,
     random_schedule,
 )
+from .tasks.rules import CostWeights, earliest_finish, least_added_cost
 
 __all__ = [
+    "CostWeights",
     "Foresight",
     "PlanResult",
     "SearchResult",
@@ -59,6 +62,7 @@ __all__ = [
     "best_prefix_by_transmission",
     "coordinate_descent",
     "dinkelbach",
+    "earliest_finish",
     "exhaustive_delay",
     "exhaustive_delay_binary",
     "exhaustive_energy",
@@ -77,6 +81,7 @@ __all__ = [
     "homogeneous_transmission",
     "homogeneous_users",
     "hysteresis",
+    "least_added_cost",
     "look_ahead",
     "lp_relaxation",
     "max_weight",

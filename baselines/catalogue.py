@@ -24,6 +24,7 @@ from ..problems import (
 )
 from ..problems.declarations import check_declarations
 from ..problems.metrics import SCORE, Metric
+from ..problems.tasks.settings import longest_deadline
 from ..problems.utility import Utility
 from . import energy, queue, rate, rate_rules, ratio, relaxation, simple
 from .ahead import look_ahead
@@ -33,9 +34,13 @@ from .delay import exact as delay
 from .delay import rules as delay_rules
 from .harvest import exact as harvest
 from .harvest import rules as harvest_rules
-from .network import forecast, hindsight, rules
+from .hindsight import plan_in_hindsight
+from .network import forecast, rules
+from .network import hindsight as network_hindsight
 from .search import TIME_LIMIT, SearchResult
 from .simple import enumerate_actions, optimal
+from .tasks import hindsight as task_hindsight
+from .tasks import rules as task_rules
 
 
 @dataclass(frozen=True)
@@ -168,17 +173,28 @@ def _search_rate(frame: Frame, time_limit: float | None) -> SearchResult:
     return SearchResult.of(frame, schedule, best, best, np.ones(len(best), np.bool_))
 
 
+_IN_HINDSIGHT = Baseline(plan_in_hindsight, sees_the_future=True)
+_bound_in_hindsight = partial(
+    Reference, _IN_HINDSIGHT.name, plan_in_hindsight, "bound", whole_episodes=True, time_limit=600.0
+)
+
+
 def _network_reference(config: EnvConfig) -> Reference:
-    hindsight.check_plan_size(config.episode_length, config["num_servers"], config.num_users)
-    return Reference(
-        "plan_in_hindsight",
-        hindsight.plan_in_hindsight,
-        "bound",
-        whole_episodes=True,
-        time_limit=600.0,
-        episodes=min(max(8400 // (config["num_servers"] * config.num_users), 10), 100),
+    network_hindsight.check_plan_size(config.episode_length, *config.problem.frame_shape(config))
+    return _bound_in_hindsight(
+        episodes=min(max(8400 // config.links, 10), 100),
         note="The score is a share of a proved bound on plans that know the future, so no online "
         "policy can reach 1.",
+    )
+
+
+def _tasks_reference(config: EnvConfig) -> Reference:
+    slots = longest_deadline(config.values)
+    task_hindsight.check_plan_size(config.episode_length * config.links, slots)
+    return _bound_in_hindsight(
+        episodes=20,
+        note="The score is a proved bound on the cost of plans that know the future, divided by the "
+        "policy's cost. So it understates an online policy.",
     )
 
 
@@ -223,7 +239,7 @@ CATALOGUE = {
     ),
     "network": Entry(
         (
-            Baseline(hindsight.plan_in_hindsight, sees_the_future=True),
+            _IN_HINDSIGHT,
             Baseline(rules.hysteresis, rules.MAX_RULE_USERS),
             Baseline(forecast.forecast, _BY_NAME_ONLY, draws_anew=False),
             Baseline(rules.myopic_network, rules.MAX_RULE_USERS),
@@ -239,7 +255,7 @@ CATALOGUE = {
             Baseline(delay_rules.greedy_delay, usual_up_to=delay_rules.MAX_RULE_USERS),
             Baseline(delay_rules.slowest_first, usual_up_to=delay_rules.MAX_RULE_USERS),
             *_NAIVE,
-            Baseline(delay_rules.all_local),
+            Baseline(simple.all_local),
             _oracle(delay.milp_delay, _BY_NAME_ONLY),
             _oracle(delay.exhaustive_delay, _BY_NAME_ONLY),
         ),
@@ -250,7 +266,7 @@ CATALOGUE = {
             _oracle(binary.optimal_energy_binary),
             Baseline(binary_rules.greedy_energy_binary, delay_rules.MAX_RULE_USERS),
             *_NAIVE,
-            Baseline(delay_rules.all_local),
+            Baseline(simple.all_local),
             _oracle(binary.milp_energy_binary, _BY_NAME_ONLY),
             _oracle(binary.exhaustive_energy_binary, _BY_NAME_ONLY),
         ),
@@ -261,7 +277,7 @@ CATALOGUE = {
             _oracle(binary.optimal_delay_binary),
             Baseline(binary_rules.greedy_delay_binary, delay_rules.MAX_RULE_USERS),
             *_NAIVE,
-            Baseline(delay_rules.all_local),
+            Baseline(simple.all_local),
             _oracle(binary.milp_delay_binary, _BY_NAME_ONLY),
             _oracle(binary.exhaustive_delay_binary, _BY_NAME_ONLY),
         ),
@@ -273,7 +289,7 @@ CATALOGUE = {
             Baseline(ratio.greedy_delay_ratio, delay_rules.MAX_RULE_USERS),
             Baseline(ratio.fixed_ratio),
             *_NAIVE,
-            Baseline(delay_rules.all_local),
+            Baseline(simple.all_local),
         ),
         Reference("optimal_delay_ratio", ratio.search_delay_ratio),
     ),
@@ -284,10 +300,20 @@ CATALOGUE = {
             Baseline(harvest_rules.coordinate_descent, usual_up_to=100),
             Baseline(harvest_rules.best_prefix, usual_up_to=100),
             *_NAIVE,
-            Baseline(delay_rules.all_local),
+            Baseline(simple.all_local),
             _oracle(harvest.exhaustive_harvest, _BY_NAME_ONLY),
         ),
         Reference("optimal_harvest", harvest.search_harvest),
+    ),
+    "tasks": Entry(
+        (
+            _IN_HINDSIGHT,
+            Baseline(task_rules.least_added_cost, task_rules.MAX_TASK_RULE_USERS),
+            Baseline(task_rules.earliest_finish, task_rules.MAX_TASK_RULE_USERS),
+            Baseline(simple.random_schedule, short="random"),
+            Baseline(simple.all_local),
+        ),
+        _tasks_reference,
     ),
 }
 

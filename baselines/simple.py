@@ -9,12 +9,25 @@ from ..model.allocation import OBJECTIVE
 from ..model.checks import check_size
 from ..model.frame import Frame
 from ..model.program import LOW
-from ..problems import ENERGY, NETWORK, QUEUE, RATE, ActionKind, EnvConfig, Problem, YesOrNo
+from ..problems import ENERGY, NETWORK, QUEUE, RATE, TASKS, ActionKind, EnvConfig, Problem, YesOrNo
 from .network.rules import nearest_server, random_placement
 from .search import SearchResult
 
 MAX_EXHAUSTIVE_USERS = 20
 _ACTIONS_AT_ONCE = 2**13
+
+
+def all_local(frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
+    """Let nobody offload, so that each user computes on its own CPU.
+
+    Args:
+        frame: one frame or a batch, of shape (..., K), or with servers (..., M, K).
+        config: the env's, if its problem is one of your own.
+
+    Returns:
+        The schedule, booleans of shape (..., K).
+    """
+    return np.zeros(_action_shape(frame, config), np.bool_)
 
 
 def offload_all(frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
@@ -28,7 +41,7 @@ def offload_all(frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
         The schedule, booleans of the frame's shape. Where users pick servers, the placement of
         `nearest_server`.
     """
-    if config.picks_server if config else NETWORK.is_its_frame(frame):
+    if config.picks_server if config else _has_servers(frame):
         return nearest_server(frame)
     return np.ones(_action_shape(frame, config), np.bool_)
 
@@ -47,14 +60,18 @@ def random_schedule(
         The schedule, booleans of the frame's shape. Where users have more choices, as on the
         network, each is as likely as the others. Shares are uniform from -1 to 1.
     """
-    if not config and NETWORK.is_its_frame(frame):
+    if not config and _has_servers(frame):
         return random_placement(frame, seed)
     kind = config.action if config else YesOrNo()
     return kind.random(np.random.default_rng(seed), _action_shape(frame, config))
 
 
+def _has_servers(frame: Frame) -> bool:
+    return NETWORK.is_its_frame(frame) or TASKS.is_its_frame(frame)
+
+
 def _action_shape(frame: Frame, config: EnvConfig | None) -> tuple[int, ...]:
-    axes = len(config.problem.frame_shape(config)) if config else 1
+    axes = len(config.problem.frame_shape(config)) if config else 1 + _has_servers(frame)
     return (*frame.shape[:-axes], frame.num_users)
 
 

@@ -25,18 +25,6 @@ MAX_RULE_USERS = 2_000
 _GAIN = 1e-13  # of the cost. Less is a rounding error.
 
 
-def all_local(frame: Frame) -> np.ndarray:
-    """Let nobody offload, so that each user computes on its own CPU.
-
-    Args:
-        frame: one frame or a batch, of shape (..., K).
-
-    Returns:
-        The schedule, booleans of the frame's shape.
-    """
-    return np.zeros(frame.shape, np.bool_)
-
-
 def greedy_delay(frame: Frame) -> np.ndarray:
     """Add the user who lowers the cost most, for as long as one does.
 

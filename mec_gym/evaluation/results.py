@@ -396,7 +396,8 @@ def notes(results: Sequence[Evaluation]) -> list[Any]:
     first, yardstick = results[0], results[0].yardstick
     said = [yardstick.note] * bool(yardstick.note)
     if yardstick.gap is not None and math.isfinite(yardstick.gap):
-        said.append(f"The best plan found is {percent(yardstick.gap)} below that bound.")
+        side = "below" if yardstick.units["objective"].higher_is_better else "short of"
+        said.append(f"The best plan found is {percent(yardstick.gap)} {side} that bound.")
     shares = [each.metrics.get("infeasible_share") for each in results]
     if any(share and share.mean > 0 for share in shares):
         unit = yardstick.units["objective"].label

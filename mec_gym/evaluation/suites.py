@@ -92,4 +92,14 @@ SUITES = {
             *(Setting("MecNetwork-v0", {"start_cost": cost}, 100) for cost in (1e7, 1e8)),
         ),
     ),
+    "tasks": Suite(
+        "Whole tasks with deadlines: as published, with more tasks or fewer servers, and crowded.",
+        (
+            Setting("MecTasks-v0", {}, 50),
+            *(Setting("MecTasks-v0", {"arrival_probability": each}, 50) for each in (0.4, 0.5)),
+            Setting("MecTasks-v0", {"num_users": 100}, 50),
+            Setting("MecTasks-v0", {"num_servers": 2}, 50),
+            Setting("MecTasksCrowded-v0", {}, 50),
+        ),
+    ),
 }

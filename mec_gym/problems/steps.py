@@ -155,10 +155,11 @@ class Step:
         return Step(outcomes, self.details | added, next_state, self.has_allocation, has_reward)
 
     def of_action(self, index: int) -> "Step":
-        """The outcome and the details of one action, as a batch of one."""
+        """The outcome, the details and the next state of one action, as a batch of one."""
         row = slice(index, index + 1)
         details = {name: values[row] for name, values in self.details.items()}
-        return Step(self.outcomes[row], details, {}, self.has_allocation)
+        state = {name: values[row] for name, values in self.state.items()}
+        return Step(self.outcomes[row], details, state, self.has_allocation)
 
     def blank(self, count: int) -> "Step":
         """A step of `count` actions that has the same entries, and in which nothing happened."""

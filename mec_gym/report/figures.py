@@ -327,7 +327,9 @@ def _cdf(benchmark: Outcomes) -> Figure:
         title = benchmark.setting_label(outcome) if len(benchmark) > 1 else ""
         if count < len(benchmark):
             title += f" (one of {len(benchmark):,})"
-        label = metric.label if problem.cdf_metric else f"{metric_label(problem, metric)}, per frame"
+        label = (
+            metric.label if problem.cdf_metric else f"{metric_label(problem, metric)}, per frame"
+        )
         label = lettered(label, 55)
         axes.set(xlabel=label, ylabel="CDF", ylim=(0, 1.02), title=lettered(title, 45))
     add_legend(figure, lines)

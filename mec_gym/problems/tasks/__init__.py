@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ...drawing import Picture
 from ...model.allocation import FEASIBLE, OBJECTIVE, Allocation
-from ...model.frame import FRAME_FIELDS, Frame, predeclare_field
+from ...model.frame import FRAME_FIELDS, Frame, check_is_frame, predeclare_field, server_of
 from ...model.program import NO_PROGRAM
 from ...model.sharing import refuse_degradation
 from ...scenarios import NetworkScenario, Sampler, Scenario
@@ -26,13 +26,12 @@ from ..steps import Block, Decision, State, Step
 from . import kernels, settings
 from .kernels import SERVER_FIELDS, TASK, USER_FIELDS, SlotArrays, play_slot
 from .picture import picture_of
-from .queues import FEATURES, HAS_TASK, VM_FIELDS, WAIT_FIELDS, fill_queue_fields, observe_slot
+from .queues import FEATURES, HAS_TASK, QUEUE_FIELDS, observe_slot, queue_fields
 
-_QUEUE_FIELDS = (*WAIT_FIELDS, *VM_FIELDS)
 _NO_RESULTS = "in the task problem, results take no time"
 _SHARE_OF_BOUND = Metric("score", "share of bound", limits=SHARE)
 
-for _name in (*USER_FIELDS, *_QUEUE_FIELDS, *SERVER_FIELDS):
+for _name in (*USER_FIELDS, *QUEUE_FIELDS, *SERVER_FIELDS):
     predeclare_field(_name, per_frame=_name in SERVER_FIELDS)
 
 
@@ -43,15 +42,7 @@ class _TaskBlock(Block):
     arrays: SlotArrays
 
     def frames(self, step: int | np.ndarray, env: int | slice | np.ndarray, state: State) -> Frame:
-        tasks, (num_servers, num_users) = state["tasks"], self.shape[2:]
-        *batch, count = tasks.shape
-        waits = np.zeros((*batch, len(WAIT_FIELDS), 1, num_users))
-        vms = np.zeros((*batch, len(VM_FIELDS), num_servers, num_users))
-        flat_vms = vms.reshape(-1, *vms.shape[-3:])
-        flat_waits = waits.reshape(len(flat_vms), -1, num_users)
-        fill_queue_fields(tasks.reshape(len(flat_vms), count), flat_waits, flat_vms)
-        planes = (*np.moveaxis(waits, -3, 0), *np.moveaxis(vms, -3, 0))
-        return super().frames(step, env, state | dict(zip(_QUEUE_FIELDS, planes, strict=True)))
+        return super().frames(step, env, state | queue_fields(state["tasks"], *self.shape[2:]))
 
 
 class Tasks(Problem):
@@ -81,7 +72,7 @@ class Tasks(Problem):
     fields = (*(name for name in USER_FIELDS if name in FRAME_FIELDS), *SERVER_FIELDS)
     own_fields = (ARRIVAL_PROBABILITY, TASK_DEADLINE)
     kept_for_episode = ("cpu_frequency", "transmit_power", "capacitance", "degradation")
-    carried: tuple[str, ...] = _QUEUE_FIELDS
+    carried: tuple[str, ...] = QUEUE_FIELDS
     axes = ("num_users", "num_servers")
     features: Features = FEATURES
     action = Servers()
@@ -126,6 +117,16 @@ class Tasks(Problem):
         """For a frame without an env: whether it has an axis of servers, and this problem's."""
         return frame.server_frequency is not None and frame.task_deadline is not None
 
+    def check_frame(self, frame: Frame, further: tuple[str, ...] = ()) -> None:
+        """Raise unless it is a frame of this problem, or a batch, that has `further` fields too."""
+        check_is_frame(frame)
+        frame.require((*self.frame_fields, *further), self.name)
+        if len(frame.shape) < 2 or not frame.shape[-2]:
+            raise ValueError(f"A frame of tasks has shape (..., servers, users), got {frame.shape}")
+        if server_of(frame).max_vms is not None:
+            raise ValueError(f"This frame sets max_vms, but {self.refused['max_vms']}.")
+        settings.check_deadlines(frame.task_deadline / frame.slot[..., None])
+
     # An episode
 
     def new_stream(self, config: EnvConfig) -> Stream:
@@ -161,7 +162,7 @@ class Tasks(Problem):
 
     def state_at_reset(self, shape: tuple[int, ...], given: Mapping[str, np.ndarray]) -> State:
         state = super().state_at_reset(shape, given)
-        others = {name: values for name, values in state.items() if name not in _QUEUE_FIELDS}
+        others = {name: values for name, values in state.items() if name not in QUEUE_FIELDS}
         return others | {"tasks": np.zeros((shape[0], 0), TASK)}
 
     def new_block(

@@ -1,5 +1,7 @@
 """What frames and observations show of the tasks in the system."""
 
+import math
+
 import numpy as np
 
 from ...model.compiled import kernel, subroutine
@@ -27,6 +29,7 @@ VM_FIELDS = (
     *("vm_running", "queued_cycles", "incoming_cycles"),
     *("first_cycles", "first_wait_slots", "first_slots_left"),
 )
+QUEUE_FIELDS = (*WAIT_FIELDS, *VM_FIELDS)
 RUNNING, QUEUED, INCOMING, FIRST_CYCLES, FIRST_WAIT, FIRST_SLOTS_LEFT = range(len(VM_FIELDS))
 
 HAS_TASK = Feature("has_task")
@@ -48,8 +51,19 @@ def _is_incoming(task: np.void) -> bool:
     return task["choice"] > 0 and task["age"] < task["end"] < task["slots"]
 
 
+def queue_fields(tasks: np.ndarray, num_servers: int, num_users: int) -> dict[str, np.ndarray]:
+    """`QUEUE_FIELDS`, which broadcast to (..., M, K), from lists of tasks (..., any)."""
+    *batch, count = tasks.shape
+    envs = math.prod(batch)
+    waits = np.zeros((envs, len(WAIT_FIELDS), num_users))
+    vms = np.zeros((envs, len(VM_FIELDS), num_servers, num_users))
+    _fill_queue_fields(tasks.reshape(envs, count), waits, vms)
+    planes = (*waits[:, :, None].swapaxes(0, 1), *vms.swapaxes(0, 1))
+    return {x: y.reshape(*batch, *y.shape[1:]) for x, y in zip(QUEUE_FIELDS, planes, strict=True)}
+
+
 @kernel
-def fill_queue_fields(tasks: np.ndarray, waits: np.ndarray, vms: np.ndarray) -> None:
+def _fill_queue_fields(tasks: np.ndarray, waits: np.ndarray, vms: np.ndarray) -> None:
     """From tasks (n, any), fill zeroed `WAIT_FIELDS` (n, 2, K) and `VM_FIELDS` (n, 6, M, K)."""
     for env in range(len(tasks)):
         for index in range(tasks.shape[1]):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model.checks import quantities
+from ...model.checks import about, quantities
 from ...model.sharing import EQUAL
 from ...scenarios.distributions import Distribution
 from .. import keywords as shared
@@ -101,13 +101,16 @@ def check_sampled(fields: Mapping[str, np.ndarray], values: Mapping[str, Any]) -
     for name in ("slot", "drop_penalty", "energy_price"):
         if (fields[name] != values[name]).any():
             raise ValueError(f"A sampler cannot set {name}. Give it to the env as a keyword.")
-    deadlines = fields["task_deadline"]
-    slots, most = deadlines / values["slot"] + TOLERANCE, longest_deadline(values)
-    if slots.min() < 1 or slots.max() >= most + 1:
+    most = longest_deadline(values)
+    with about("In the sampler's frames, whose deadlines cannot be longer than the env's"):
+        check_deadlines(fields["task_deadline"] / values["slot"], most)
+
+
+def check_deadlines(slots: np.ndarray, most: int = MAX_DEADLINE_SLOTS) -> None:
+    """Raise unless each of these deadlines, divided by the slot, gives 1 to `most` slots."""
+    if not ((slots + TOLERANCE >= 1) & (slots + TOLERANCE < most + 1)).all():
         raise ValueError(
-            f"The sampler's task_deadline must be from 1 to {most:,} slots of {values['slot']:g} "
-            f"s, got {deadlines.min():g} to {deadlines.max():g} s. For longer ones, give the env "
-            "a distribution as task_deadline."
+            f"task_deadline must be from 1 to {most:,} slots, got {slots.min():g} to {slots.max():g}"
         )
 
 

@@ -1,4 +1,4 @@
-"""Record the baseline `hysteresis` on the network as a GIF, as in docs/images/network.gif."""
+"""Record a rule on the network or on tasks as a GIF, as those in docs/images."""
 
 import argparse
 import io
@@ -9,9 +9,11 @@ import gymnasium as gym
 from PIL import Image
 
 from mec_gym import baselines
+from mec_gym.envs.registry import config_of
 from mec_gym.files.writing import refuse_existing, write_atomically
 
 WARM_UP = 12  # slots before the recording, so that the trails are there and the first VMs run
+RULES = {"network": baselines.hysteresis, "tasks": baselines.least_added_cost}
 
 
 def main() -> None:
@@ -29,12 +31,15 @@ def main() -> None:
     except OSError as error:
         parser.error(str(error))
 
-    slots = WARM_UP + arguments.slots
-    env: Any = gym.make(arguments.env, render_mode="rgb_array", episode_length=slots)
+    config, slots = config_of(arguments.env), WARM_UP + arguments.slots
+    if config.objective not in RULES:
+        parser.error(f"--env must be an id of one of these problems: {', '.join(RULES)}")
+    length = slots + config.problem.least_episode_length(config) - 1
+    env: Any = gym.make(arguments.env, render_mode="rgb_array", episode_length=length)
     env.reset(seed=arguments.seed)
     pictures = []
     for slot in range(slots):
-        env.step(baselines.hysteresis(env.unwrapped.frame))
+        env.step(RULES[config.objective](env.unwrapped.frame))
         if slot >= WARM_UP:
             pictures.append(Image.fromarray(env.render()))
 

@@ -1,0 +1,1 @@
+"""Rules for the task problem, and its plan and bound in hindsight."""

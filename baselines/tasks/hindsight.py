@@ -1,0 +1,132 @@
+"""The task problem in hindsight: a bound by Lagrangian relaxation, and a plan that starts from it."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ...model.frame import Frame
+from ...problems.tasks import TASKS
+from ...problems.tasks.kernels import TOLERANCE
+from ...problems.tasks.queues import QUEUE_FIELDS
+from .annealing import anneal, new_plan
+from .bound import Relaxation
+from .episode import Episode
+
+MAX_PLAN_LINKS = 1_000_000  # steps x M x K of one episode
+MAX_PLAN_DEADLINE = 200  # slots
+_ROUNDS = 100  # of the subgradient method
+_SHARE_OF_BOUND = 0.4  # of the time, for progress bars
+_GOOD_ENOUGH = 0.002  # the gap at which annealing stops
+# Temperatures and the slack of a move, as shares of the mean deadline.
+_COLD, _HOT, _SLACK = 0.015, 0.1, 0.4
+# In units of `Plan.work`. Small episodes get more for each task, up to the second number in all.
+_WORK_PER_TASK, _USUAL_WORK, _MOST_WORK_PER_TASK = 35_000, 100_000_000, 80_000
+_COLD_SHARE = 0.05  # of that work
+
+
+class TaskPlanner:
+    """The `Planner` of frames (..., steps, M, K) of the task problem."""
+
+    def __init__(self, frames: Frame) -> None:
+        TASKS.check_frame(frames)
+        _check_episodes(frames)
+        self._frames = frames
+        self._plans = np.zeros((*frames.shape[:-2], frames.num_users), np.int64)
+        self._costs, self._bounds = np.zeros(frames.shape[:-3]), np.zeros(frames.shape[:-3])
+
+    def plan(self, index: tuple[int, ...], run: Callable[[Iterator[float]], None]) -> None:
+        frames = self._frames[index]
+        episode, steps = Episode.of(frames), frames.shape[0]
+        search = _Search(episode)
+        run(search.work())
+        self._plans[index][episode.tasks["arrival"], episode.tasks["user"]] = search.choices
+        per_step = frames.slot[0, 0] / steps
+        self._costs[index], self._bounds[index] = search.cost * per_step, search.bound * per_step
+
+    def results(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        proved = np.abs(self._costs - self._bounds) <= TOLERANCE * self._costs
+        return self._plans, self._costs, self._bounds, proved
+
+    @staticmethod
+    def small_episode() -> Frame:
+        bits = np.zeros((12, 1, 4))
+        bits[0] = 3e6
+        task = {"task_bits": bits, "cycles_per_bit": 300, "task_deadline": 1}
+        user = {"cpu_frequency": 1e9, "uplink_rate": 3e7, "arrival_probability": 1}
+        return Frame(**TASKS.field_defaults | task | user | {"server_frequency": 1e10})
+
+
+class _Search:
+    """The best plan and the best bound so far for one episode, with costs in slots."""
+
+    def __init__(self, episode: Episode) -> None:
+        self._episode, self.bound = episode, 0.0
+        self.choices = np.zeros(len(episode.tasks), np.int64)
+        self.cost = new_plan(episode, self.choices)[1]
+
+    def work(self) -> Iterator[float]:
+        """Improve both, and now and then give the share of the work that is done."""
+        tasks = self._episode.tasks
+        if not len(tasks):
+            return
+        relaxation = Relaxation(self._episode)
+        for done in np.arange(_ROUNDS) / _ROUNDS:
+            relaxation.improve(1 - done)
+            self.bound = relaxation.bound
+            yield _SHARE_OF_BOUND * done
+        relaxation.finish()
+        self.bound = relaxation.bound
+        work = max(_WORK_PER_TASK * len(tasks), min(_MOST_WORK_PER_TASK * len(tasks), _USUAL_WORK))
+        # Under a light load the relaxation's plan is nearly the best, and heat would only harm it.
+        for _ in self._anneal(relaxation.choices(), _COLD, _COLD_SHARE * work):
+            yield _SHARE_OF_BOUND
+        for done in self._anneal(self.choices, _HOT, work):
+            yield _SHARE_OF_BOUND + (1 - _SHARE_OF_BOUND) * done
+
+    def _anneal(
+        self, choices: np.ndarray, first_temperature: float, work: float
+    ) -> Iterator[float]:
+        tasks, (plan, cost) = self._episode.tasks, new_plan(self._episode, choices)
+        by_arrival, sweep = np.argsort(tasks["arrival"], kind="stable"), 0
+        slots = float((tasks["due"] - tasks["arrival"]).mean())
+        while True:
+            if cost < self.cost:
+                self.choices, self.cost = plan.placed["choice"].copy(), cost
+            if (done := plan.work[0] / work) >= 1 or self.bound >= (1 - _GOOD_ENOUGH) * self.cost:
+                return
+            yield done
+            temperature = slots * first_temperature * (_COLD / first_temperature) ** done
+            cost += anneal(self._episode, plan, by_arrival, sweep, temperature, _SLACK * slots)
+            sweep += 1
+
+
+def check_plan_size(links: int, deadline_slots: int) -> None:
+    """Raise a ValueError for an episode that is too large for `plan_in_hindsight`."""
+    if links > MAX_PLAN_LINKS:
+        raise ValueError(
+            f"The bound on tasks handles steps x servers x users up to {MAX_PLAN_LINKS:,}, got "
+            f"{links:,}. Use shorter episodes, or fewer users."
+        )
+    if deadline_slots > MAX_PLAN_DEADLINE:
+        raise ValueError(
+            f"The bound on tasks handles a task_deadline of up to {MAX_PLAN_DEADLINE:,} slots, got "
+            f"{deadline_slots:,}. Shorten task_deadline, or lengthen slot."
+        )
+
+
+def _check_episodes(frames: Frame) -> None:
+    steps, num_servers, num_users = frames.shape[-3:]
+    slots = np.floor(frames.task_deadline[..., 0, :] / frames.slot[..., :1] + TOLERANCE)
+    slots = slots * (frames.as_dict()["task_bits"][..., 0, :] > 0)
+    check_plan_size(steps * num_servers * num_users, int(slots.max(initial=0)))
+    if (slots + np.arange(steps)[:, None] >= steps).any():
+        raise ValueError(
+            "plan_in_hindsight needs a whole episode, which goes on after every task's deadline"
+        )
+    if (frames.slot != frames.slot[..., :1, :1]).any():
+        raise ValueError("plan_in_hindsight needs the same slot in all frames of an episode")
+    queues = (getattr(frames, name) for name in QUEUE_FIELDS)
+    if any(each is not None and each[..., 0, :, :].any() for each in queues):
+        raise ValueError(
+            "plan_in_hindsight needs an episode of tasks that starts with empty queues"
+        )

@@ -1,0 +1,81 @@
+"""Choose the default `CostWeights` of `least_added_cost`. About five minutes.
+
+    python benchmarks/tune_least_added_cost.py
+
+One set of weights serves all settings. Differential evolution minimises the geometric mean of their
+costs, on the same episodes each time. The table is from other episodes.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from scipy.optimize import differential_evolution
+
+from mec_gym import Frame, baselines, report
+from mec_gym.envs.registry import config_of
+from mec_gym.envs.simulation import Simulation
+from mec_gym.problems import EnvConfig
+from mec_gym.scenarios import Uniform
+from mec_gym.tables import Table
+from mec_gym.terminal import progress_bar, show
+
+FIRST_SEED = 7_000_000  # a training seed: evaluation and the suites use seeds from 2**100 on
+EPISODES, GENERATIONS = 6, 14
+RANGES = baselines.CostWeights((0, 1.5), (0, 2), (0, 1), (0, 4), (0, 20), (0, 12))
+DIFFERENT = {
+    "server_speed": Uniform(0.2, 1.2),
+    "uplink_rate": Uniform(8e6, 20e6),
+    "task_deadline": Uniform(0.5, 1.5),
+    "energy_price": 0.5,
+}
+SETTINGS = {
+    f"{each.env} {each.keywords or ''}": config_of(each.env, **each.keywords)
+    for each in report.SUITES["tasks"].settings
+} | {
+    "10 users, 1 server": config_of("MecTasks-v0", num_users=10, num_servers=1),
+    "users, tasks and servers that differ": config_of("MecTasks-v0", **DIFFERENT),
+}
+
+
+def cost(rule: Callable[[Frame], np.ndarray], config: EnvConfig, seeds: range) -> float:
+    simulation, total = Simulation(config, len(seeds)), 0.0
+    simulation.reset(seeds)
+    while not simulation.truncated:
+        total += simulation.step(rule(simulation.frames())).objective.sum()
+    return total
+
+
+def costs(rule: Callable[[Frame], np.ndarray], first_seed: int, episodes: int) -> np.ndarray:
+    seeds = range(first_seed, first_seed + episodes)
+    return np.array([cost(rule, config, seeds) for config in SETTINGS.values()])
+
+
+def with_weights(weights: Sequence[float]) -> Callable[[Frame], np.ndarray]:
+    return partial(baselines.least_added_cost, weights=baselines.CostWeights(*weights))
+
+
+def main() -> None:
+    with progress_bar("Tuning", GENERATIONS) as bar:
+        found = differential_evolution(
+            lambda weights: np.log(costs(with_weights(weights), FIRST_SEED, EPISODES)).mean(),
+            list(RANGES),
+            maxiter=GENERATIONS,
+            popsize=4,
+            tol=0,
+            seed=0,
+            polish=False,
+            callback=lambda *_, **__: bar.advance(),
+        )
+    best = baselines.CostWeights(*found.x.round(2).tolist())
+    rules = baselines.earliest_finish, with_weights(best), baselines.least_added_cost
+    peer, *others = (costs(rule, FIRST_SEED + EPISODES, 20) for rule in rules)
+    rows = [
+        [name, *(f"{own[row] / peer[row]:.4f}" for own in others)]
+        for row, name in enumerate(SETTINGS)
+    ]
+    show(Table(["cost over earliest_finish's", "these weights", "the defaults"], rows), str(best))
+
+
+if __name__ == "__main__":
+    main()
