@@ -17,6 +17,7 @@ from ..problems import (
     Network,
     Problem,
     Queue,
+    Tasks,
 )
 
 USUAL_LINKS = 10  # users, times servers. The recipes are for this many.
@@ -129,7 +130,7 @@ AGENT_NAMED = {
         ),
     ),
     "reinforce": Agent(
-        "Tries many actions per frame, at any number of users. Not for queue or network.",
+        "Tries many actions per frame, at any number of users. Not for queue, network or tasks.",
         is_set=True,
         plain=Recipe("reinforce:Reinforce", 1_600_000, {**_REINFORCE, **_PLAIN}),
         residual=Recipe(
@@ -141,7 +142,8 @@ AGENT_NAMED = {
         residual_shares=Recipe("reinforce:Reinforce", 400_000, {**_REINFORCE, **_RESIDUAL_SHARES}),
     ),
     "droo": Agent(
-        "Imitates the best of its own candidates (Huang et al., 2020). Not for queue or network.",
+        "Imitates the best of its own candidates (Huang et al., 2020). Not for queue, network or "
+        "tasks.",
         is_set=False,
         plain=Recipe(
             "droo:Droo",
@@ -172,16 +174,20 @@ class Suited:
         local_times: whether the users' own times stand in for a deadline. It reads all features.
         whole_tasks: whether a scheduled user offloads its whole task. It reads all features.
         view: the planning network's, which reads all of the problem's features and no other.
-        tuning: hyperparameters that replace an agent's defaults, where frames are independent.
+        tuning: by an agent's name, hyperparameters that replace its defaults.
     """
 
     floors: bool = False
     local_times: bool = False
     whole_tasks: bool = False
     view: ViewName | None = None
-    tuning: Mapping[str, Any] = field(default_factory=dict)
+    tuning: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
 
+# A choice shows its cost within a few slots, and many users decide at once. So the horizon is
+# short, and the minibatches are large.
+_TASKS_PPO = {"discount": 0.8, "gae_lambda": 0.9, "rollout_steps": 22, "minibatches": 4}
+_TASKS_PPO |= {"hidden": (32, 32), "learning_rate": 0.01, "streams": 100, "samples": 8}
 # A problem takes the row of its nearest base class.
 SUITED: dict[type, Suited] = {
     Problem: Suited(),
@@ -189,9 +195,10 @@ SUITED: dict[type, Suited] = {
     Delay: Suited(local_times=True),
     EnergyBinary: Suited(floors=True, whole_tasks=True),
     DelayBinary: Suited(local_times=True, whole_tasks=True),
-    Harvest: Suited(tuning={"weight_decay": 1e-4}),  # as in the code of DROO's authors
+    Harvest: Suited(tuning={"droo": {"weight_decay": 1e-4}}),  # as in its authors' code
     Queue: Suited(view="backlogs"),
     Network: Suited(view="drafts"),
+    Tasks: Suited(tuning={"set-ppo": _TASKS_PPO}),
 }
 TERMS = frozenset(["airtime", "service_rate", "degradation", "deadline"])  # `DeadlineTerms` reads
 FLOORS = frozenset(["least_bits", "must_offload", "saves_energy"])  # and for its floors
@@ -220,9 +227,9 @@ def _base_of(problem: Problem) -> type[Problem]:
     return next(base for base in type(problem.base).__mro__ if base in SUITED)
 
 
-def suited_recipe(recipe: Recipe, config: EnvConfig) -> Recipe:
-    """The recipe, with the defaults that suit the env's problem."""
-    suited = SUITED[_base_of(config.problem)].tuning
+def suited_recipe(agent: str, recipe: Recipe, config: EnvConfig) -> Recipe:
+    """One of the agent's recipes, with the defaults that suit the env's problem."""
+    suited = SUITED[_base_of(config.problem)].tuning.get(agent, {})
     return replace(recipe, tuning={name: suited.get(name, x) for name, x in recipe.tuning.items()})
 
 

@@ -78,7 +78,7 @@ def new_settings(
     origin, source = (None, None) if init_from is None else find_origin(init_from, config, agent)
     inputs = source.inputs if source else inputs_for(config)
 
-    recipe = _recipe(agent, config, spans, source, given, inputs)
+    recipe = suited_recipe(agent, _recipe(agent, config, spans, source, given, inputs), config)
     default_steps, usual = _sized(recipe, config, spans)
     if source:
         default_steps, usual = default_steps // 2, usual | _going_on(source, config, usual, given)
@@ -147,7 +147,7 @@ def _recipe(
     if config.problem.independent_frames or not agent.sequential:
         needs_terms = ranges or (config.choices is None and inputs.value)
         usual = "residual" if needs_terms and fits_residual_network(config) else "plain"
-        return suited_recipe(agent.for_single_frames(config, asked.get("network", usual)), config)
+        return agent.for_single_frames(config, asked.get("network", usual))
     planning = agent.planning if inputs.view else None
     tries = asked.get("tries", planning.tuning["tries"] if planning else 0)
     _check_tries(config, tries, source, can_plan=bool(planning))

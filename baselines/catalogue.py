@@ -193,8 +193,8 @@ def _tasks_reference(config: EnvConfig) -> Reference:
     task_hindsight.check_plan_size(config.episode_length * config.links, slots)
     return _bound_in_hindsight(
         episodes=20,
-        note="The score is a proved bound on the cost of plans that know the future, divided by the "
-        "policy's cost. So it understates an online policy.",
+        note="The score is a proved bound on the cost of plans that know the future, divided by "
+        "the policy's cost. So it understates an online policy.",
     )
 
 

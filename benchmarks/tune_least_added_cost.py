@@ -1,9 +1,10 @@
-"""Choose the default `CostWeights` of `least_added_cost`. About five minutes.
+"""Choose the default `CostWeights` of `least_added_cost`. About six minutes on two cores.
 
     python benchmarks/tune_least_added_cost.py
 
 One set of weights serves all settings. Differential evolution minimises the geometric mean of their
-costs, on the same episodes each time. The table is from other episodes.
+costs, on the same episodes each time. Costs jump with the weights, so the result is the mean of
+the last population, and not its luckiest member. The table is from other episodes.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +22,7 @@ from mec_gym.tables import Table
 from mec_gym.terminal import progress_bar, show
 
 FIRST_SEED = 7_000_000  # a training seed: evaluation and the suites use seeds from 2**100 on
-EPISODES, GENERATIONS = 6, 14
+EPISODES, GENERATIONS = 8, 20
 RANGES = baselines.CostWeights((0, 1.5), (0, 2), (0, 1), (0, 4), (0, 20), (0, 12))
 DIFFERENT = {
     "server_speed": Uniform(0.2, 1.2),
@@ -34,6 +35,7 @@ SETTINGS = {
     for each in report.SUITES["tasks"].settings
 } | {
     "10 users, 1 server": config_of("MecTasks-v0", num_users=10, num_servers=1),
+    "crowded, 50 users and 4 servers": config_of("MecTasksCrowded-v0", num_users=50, num_servers=4),
     "users, tasks and servers that differ": config_of("MecTasks-v0", **DIFFERENT),
 }
 
@@ -55,19 +57,25 @@ def with_weights(weights: Sequence[float]) -> Callable[[Frame], np.ndarray]:
     return partial(baselines.least_added_cost, weights=baselines.CostWeights(*weights))
 
 
+def mean_log_cost(weights: Sequence[float]) -> float:
+    return np.log(costs(with_weights(weights), FIRST_SEED, EPISODES)).mean()
+
+
 def main() -> None:
     with progress_bar("Tuning", GENERATIONS) as bar:
         found = differential_evolution(
-            lambda weights: np.log(costs(with_weights(weights), FIRST_SEED, EPISODES)).mean(),
+            mean_log_cost,
             list(RANGES),
             maxiter=GENERATIONS,
             popsize=4,
             tol=0,
             seed=0,
             polish=False,
+            workers=2,
+            updating="deferred",
             callback=lambda *_, **__: bar.advance(),
         )
-    best = baselines.CostWeights(*found.x.round(2).tolist())
+    best = baselines.CostWeights(*found.population.mean(axis=0).round(2).tolist())
     rules = baselines.earliest_finish, with_weights(best), baselines.least_added_cost
     peer, *others = (costs(rule, FIRST_SEED + EPISODES, 20) for rule in rules)
     rows = [

@@ -239,7 +239,7 @@ def values_to_pin(frame):
     return [np.ravel(each) * (1e6 if name == "channel_gain" else 1) for name, each in fields]
 
 
-ONE_SERVER_IDS = [env_id for env_id in mec_gym.ENV_IDS if "Network" not in env_id]
+ONE_SERVER_IDS = [env_id for env_id in mec_gym.ENV_IDS if not config_of(env_id).picks_server]
 IDS_WITH_VMS = [each for each in mec_gym.ENV_IDS if config_of(each).problem.supports_sharing]
 
 

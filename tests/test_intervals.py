@@ -1,6 +1,8 @@
 """The 95% intervals cover the truth. Many real episodes stand in for all, and few are drawn."""
 
+import itertools
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -73,6 +75,25 @@ def test_coverage_of_the_drop_rate(length):
             return rare_share(part(ratio, picks), len(picks) * length)
 
         assert coverage(interval, ratio.over(), 400, count) >= 0.92
+
+
+@pytest.mark.slow
+def test_coverage_on_tasks_where_drops_are_common_and_rare():
+    sizes = {"num_users": 10, "num_servers": 1, "episode_length": 30}
+    common, rare = mec_gym.compare(
+        ["random", "least_added_cost"], "MecTasks-v0", episodes=400, **sizes
+    ).results
+    assert (
+        np.mean(rare.ratios["drop_rate"].numerators == 0) > 0.8 and rare.metrics["drop_rate"].mean
+    )
+    for result, count in itertools.product((common, rare), COUNTS):
+        for name in ("score", "delay", "drop_rate"):
+
+            def interval(picks, result=result, name=name):
+                ratios = {name: part(result.ratios[name], picks)}
+                return replace(result, ratios=ratios, frames=30 * len(picks)).metrics[name]
+
+            assert coverage(interval, result.metrics[name].mean, 400, count) >= 0.92, (name, count)
 
 
 def seeds_of_a_rule(usual, spread):

@@ -34,7 +34,7 @@ class Plan(NamedTuple):
     """
 
     placed: np.ndarray  # of PLACED, for each task
-    arriving: np.ndarray  # (M, steps + 1, K + 1): how many tasks reach a server, and then which
+    arriving: np.ndarray  # (M, steps + 1, K + 2): how many tasks reach a server, and then which
     present: np.ndarray  # (2, M, steps + 1, room) of SERVER_TASK: the tasks left before a slot
     counts: np.ndarray  # (2, M, steps + 1): how many those are
     costs: np.ndarray  # (2, M, steps + 1): of the tasks that leave a server in a slot
@@ -47,20 +47,20 @@ class Plan(NamedTuple):
 
 def new_plan(episode: Episode, choices: np.ndarray) -> tuple[Plan, float]:
     """The plan with these choices, and its cost."""
-    tasks, (num_servers, steps, levels) = episode.tasks, episode.cycles.shape
+    tasks, (num_servers, steps, sizes) = episode.tasks, episode.cycles.shape
     entering, leaving = (np.bincount(tasks[x], minlength=steps + 1) for x in ("arrival", "due"))
     room = max((entering.cumsum() - leaving.cumsum() + leaving).max(), 1)
     most_undone = 2 * np.diff(episode.firsts).max() + 2
     plan = Plan(
         np.zeros(len(tasks), PLACED),
-        np.zeros((num_servers, steps + 1, levels), np.int32),
+        np.zeros((num_servers, steps + 1, sizes + 1), np.int32),  # in a move, a user may have two
         np.zeros((2, num_servers, steps + 1, room), SERVER_TASK),
         np.zeros((2, num_servers, steps + 1), np.int64),
         np.zeros((2, num_servers, steps + 1)),
         np.zeros((num_servers, 2), np.int64),
         np.zeros(most_undone, PLACED),
         np.zeros(most_undone, np.int64),
-        np.zeros(levels, np.bool_),
+        np.zeros(sizes, np.bool_),
         np.zeros(1, np.int64),
     )
     plan.placed["reach"], plan.placed["free"] = -1, -1

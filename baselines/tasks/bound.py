@@ -1,9 +1,9 @@
 """A lower bound on the cost of every plan for a known episode, by Lagrangian relaxation.
 
-Let x[k, n] be 1 if user k is one of exactly n VMs on a server in a slot, and y[n] = sum(x[:, n]) / n.
-Every plan has sum(y) <= 1 and x[k, n] <= y[n]. The multiplier of the first constraint is the
-server's *rent* for the slot, and those of the others are the users' *surcharges*. Without the
-constraints each user is independent, and `user_program.py` finds its least cost.
+For one server and slot, let x[k, n] be 1 if user k has one of exactly n running VMs: a *place* at
+the *level* n. With y[n] = sum(x[:, n]) / n, every plan has sum(y) <= 1 and x[k, n] <= y[n]. The
+Lagrange multiplier of the first constraint is the server's *rent*, and those of the others are the
+users' *surcharges*. Without the constraints the users are independent: see `user_program.py`.
 
 Servers that are the same share their multipliers, since some best multipliers are symmetric.
 """

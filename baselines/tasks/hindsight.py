@@ -1,4 +1,4 @@
-"""The task problem in hindsight: a bound by Lagrangian relaxation, and a plan that starts from it."""
+"""The task problem in hindsight: a Lagrangian bound, and a plan that starts from its solution."""
 
 from collections.abc import Callable, Iterator
 

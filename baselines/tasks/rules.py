@@ -61,12 +61,12 @@ class CostWeights(NamedTuple):
             a share of what they can compute within the task's deadline.
     """
 
-    cpu: float = 0.51
-    uplink: float = 0.96
-    both: float = 0.5
-    load: float = 1.61
-    work: float = 8.6
-    server_work: float = 3.4
+    cpu: float = 0.53
+    uplink: float = 1.05
+    both: float = 0.38
+    load: float = 1.88
+    work: float = 5.72
+    server_work: float = 4.13
 
 
 def earliest_finish(frame: Frame) -> np.ndarray:

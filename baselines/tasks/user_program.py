@@ -111,7 +111,7 @@ def _extend(
 def _cheapest_servers(
     task: np.void, prices: Prices, values: np.ndarray, cheapest: np.ndarray, groups: np.ndarray
 ) -> None:
-    """For each age at which the task may reach a server: its least cost there, and on which group."""
+    """For each age at which the task may reach a server: its least further cost, and where."""
     earliest, slots = task["slots"][UPLINK], task["due"] - task["arrival"]
     cheapest[:] = np.inf
     for group in range(len(prices.cycles)):
@@ -140,8 +140,8 @@ def _fill_values(
 ) -> None:
     """Set values[age, parts + r] to the least further cost of the task with r parts left.
 
-    The columns up to `parts` are for no parts left. Such a task may end, or go on as if it were not
-    done, since it may be done only by the rounding. So fewer parts never cost more.
+    The columns up to `parts` are for no parts left. Such a task may end, or go on as if it were
+    not done, since it may be done only by the rounding. So fewer parts never cost more.
     """
     parts, slots = values.shape[1] // 2, task["due"] - task["arrival"]
     values[slots, parts:] = task["penalty"]

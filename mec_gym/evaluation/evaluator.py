@@ -195,7 +195,7 @@ class Evaluator:
             reference=reference.name,
             kind=reference.kind,
             note=reference.note,
-            gap=1 - float(self._reference_ratios["score"].over()) if is_bound else None,
+            gap=_gap(float(self._reference_ratios["score"].over())) if is_bound else None,
             bound=self._mean_bound(),
             main=main,
             shown=shown if any(each.name == main.name for each in shown) else (*shown, main),
@@ -224,6 +224,11 @@ class Evaluator:
 
 
 _OF_THE_SEARCH = ("bound", "proved", "timed_out")
+
+
+def _gap(score: float) -> float:
+    """1 less the plan's score. A proved plan's score may differ from 1 by rounding."""
+    return 0.0 if math.isclose(score, 1, rel_tol=1e-12) else 1 - score
 
 
 def _worst_percentile(metric: Metric, values: Values, ratio: Ratio) -> float:

@@ -187,7 +187,7 @@ class Simulating(LinearProgram, Measuring, Drawing):
         return "No action is feasible on this frame."
 
     def cdf_values(self, config: EnvConfig, step: Step) -> tuple[np.ndarray, np.ndarray]:
-        """If there is a `cdf_metric`: its values in this step, and for each the index of its env."""
+        """The values of `cdf_metric` in this step, and for each the index of its env."""
         raise NotImplementedError(f"The {self.name} problem has no cdf_metric")
 
     def setting_notes(self, config: EnvConfig, frames: int) -> list[str]:

@@ -55,18 +55,23 @@ USER_KEYWORDS = {
 }
 
 
+def _range_of(name: str, values: Mapping[str, Any]) -> tuple[float, float]:
+    """The least and the most that a keyword can give. Raises if it has no upper limit."""
+    value = values[name]
+    least, most = (
+        value.support if isinstance(value, Distribution) else (np.min(value), np.max(value))
+    )
+    if math.isinf(most):
+        raise ValueError(
+            f"{name} needs a distribution with a largest value, such as Uniform or Choice, "
+            f"got {type(value).__name__}"
+        )
+    return least, most
+
+
 def longest_deadline(values: Mapping[str, Any]) -> int:
     """The most slots that a task may have. Raises if `task_deadline` does not fit `slot`."""
-    deadline, slot = values["task_deadline"], values["slot"]
-    if isinstance(deadline, Distribution):
-        shortest, longest = deadline.support
-    else:
-        shortest, longest = np.min(deadline), np.max(deadline)
-    if math.isinf(longest):
-        raise ValueError(
-            "task_deadline needs a distribution with a largest value, such as Uniform or Choice, "
-            f"got {type(deadline).__name__}"
-        )
+    (shortest, longest), slot = _range_of("task_deadline", values), values["slot"]
     if shortest / slot + TOLERANCE < 1:
         raise ValueError(
             f"task_deadline ({shortest:g} s) must be at least one slot (slot = {slot:g} s)"
@@ -81,6 +86,7 @@ def longest_deadline(values: Mapping[str, Any]) -> int:
 
 def check_together(values: Mapping[str, Any]) -> None:
     """Raise if these values of the keywords do not go together."""
+    _range_of("arrival_probability", values)
     slots, steps = longest_deadline(values), values["episode_length"]
     if steps <= slots:
         raise ValueError(
@@ -101,6 +107,8 @@ def check_sampled(fields: Mapping[str, np.ndarray], values: Mapping[str, Any]) -
     for name in ("slot", "drop_penalty", "energy_price"):
         if (fields[name] != values[name]).any():
             raise ValueError(f"A sampler cannot set {name}. Give it to the env as a keyword.")
+    if (largest := fields["arrival_probability"].max()) > 1:
+        raise ValueError(f"The sampler's arrival_probability must be at most 1, got {largest:g}")
     most = longest_deadline(values)
     with about("In the sampler's frames, whose deadlines cannot be longer than the env's"):
         check_deadlines(fields["task_deadline"] / values["slot"], most)
@@ -110,7 +118,8 @@ def check_deadlines(slots: np.ndarray, most: int = MAX_DEADLINE_SLOTS) -> None:
     """Raise unless each of these deadlines, divided by the slot, gives 1 to `most` slots."""
     if not ((slots + TOLERANCE >= 1) & (slots + TOLERANCE < most + 1)).all():
         raise ValueError(
-            f"task_deadline must be from 1 to {most:,} slots, got {slots.min():g} to {slots.max():g}"
+            f"task_deadline must be from 1 to {most:,} slots, "
+            f"got {slots.min():g} to {slots.max():g}"
         )
 
 
