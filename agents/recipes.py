@@ -186,8 +186,16 @@ class Suited:
 
 # A choice shows its cost within a few slots, and many users decide at once. So the horizon is
 # short, and the minibatches are large.
-_TASKS_PPO = {"discount": 0.8, "gae_lambda": 0.9, "rollout_steps": 22, "minibatches": 4}
-_TASKS_PPO |= {"hidden": (32, 32), "learning_rate": 0.01, "streams": 100, "samples": 8}
+_TASKS_PPO = {
+    "hidden": (32, 32),
+    "learning_rate": 0.01,
+    "discount": 0.8,
+    "gae_lambda": 0.9,
+    "streams": 100,
+    "samples": 8,
+    "rollout_steps": 22,
+    "minibatches": 4,
+}
 # A problem takes the row of its nearest base class.
 SUITED: dict[type, Suited] = {
     Problem: Suited(),

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar
 
+import gymnasium as gym
 import numpy as np
 from rows import Row, at_least, at_most, beside, growth, mebibytes
 from timing import (
@@ -25,7 +26,7 @@ from mec_gym.scenarios import Uniform
 from mec_gym.tables import duration
 from mec_gym.wrappers import OneUserAtATime
 
-RATE, NETWORK = "MecRate-v0", "MecNetwork-v0"
+RATE, NETWORK, TASKS = "MecRate-v0", "MecNetwork-v0", "MecTasks-v0"
 ONE_SERVER = (RATE, "MecRateCell-v0", "MecEnergy-v0", "MecEnergyCell-v0", "MecQueue-v0")
 SIZES = (1_000, 10_000, 100_000)
 
@@ -124,6 +125,34 @@ def network() -> Iterator[Row]:
         yield from growth(f"network step, {keyword}", sizes, seconds_per_item(*steps, repeats=3))
         peaks = [peak_bytes(partial(first_steps, NETWORK, **each)) for each in settings]
         yield from growth(f"network memory, {keyword}", sizes, peaks, mebibytes)
+
+
+def task_envs() -> Iterator[Row]:
+    for env_id, users, servers in ((TASKS, 50, 5), ("MecTasksCrowded-v0", 30, 3), (TASKS, 8, 3)):
+        sizes = {"num_users": users, "num_servers": servers}
+        for label, workload in (("step", single_env), ("vector", vector_env)):
+            steps = 4400 if workload is single_env else 111
+            ours, peer = seconds_per_item(*(workload(x, steps, **sizes) for x in (env_id, NETWORK)))
+            yield at_least(f"{label} of {env_id} / network, {servers} x {users}", ours, peer, 1)
+    # Ten times the slots: a longer episode, or shorter slots with the same tasks per second.
+    for what, larger in (
+        ("num_users", {"num_users": 500}),
+        ("num_servers", {"num_servers": 50}),
+        ("episode_length", {"episode_length": 1100}),
+        ("slots", {"episode_length": 1100, "slot": 0.01, "arrival_probability": 0.03}),
+    ):
+        settings = {}, larger
+        usual, ours = seconds_per_item(*(single_env(TASKS, 2200, **each) for each in settings))
+        yield at_most(f"tasks step, 10 times the {what} / the default", ours, usual, 15)
+        usual, ours = (peak_bytes(partial(one_episode, TASKS, **each)) for each in settings)
+        yield at_most("the same for an episode's peak memory", ours, usual, 15, mebibytes)
+
+
+def one_episode(env_id: str, **keywords: Any) -> None:
+    env, truncated = gym.make(env_id, **keywords), False
+    env.reset(seed=0)
+    while not truncated:
+        truncated = env.step(env.action_space.sample())[3]
 
 
 def net_of_rent(frame: Frame, schedule: np.ndarray) -> np.ndarray:

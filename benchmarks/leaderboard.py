@@ -25,7 +25,7 @@ from mec_gym.report.outcomes import DIFFERENCE, Outcome
 FORMAT = 1
 ROOT = Path(__file__).parents[1]
 # Where no optimum over an episode is known, the rule that a method has to beat.
-RULES_TO_BEAT = {"queue": "look_ahead", "network": "forecast"}
+RULES_TO_BEAT = {"queue": "look_ahead", "network": "forecast", "tasks": "least_added_cost"}
 
 
 @dataclass

@@ -16,6 +16,7 @@ from env_speed import (
     own_field,
     scaling,
     single_envs,
+    task_envs,
     threads,
     utility,
     vector_envs,
@@ -31,6 +32,7 @@ from solver_speed import (
     harvest_solvers,
     server_models,
 )
+from task_bound import task_bound
 from waiting import start_up
 
 from mec_gym.tables import Table
@@ -49,6 +51,8 @@ def main() -> None:
         scaling,
         network,
         ceiling,
+        task_envs,
+        task_bound,
         utility,
         own_field,
         threads,

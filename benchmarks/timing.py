@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 import mec_gym
+from mec_gym.problems import EnvConfig
 
 
 class Workload(NamedTuple):
@@ -28,9 +29,10 @@ def seconds_per_item(*workloads: Workload, repeats: int = 7) -> list[float]:
 
 
 def _random_actions(env: Any, steps: int) -> list[Any]:
-    """Drawn ahead of time. They obey the masks, if there are any: a wrong schedule is cheaper."""
+    """Drawn ahead of time. Schedules obey any masks: a wrong schedule is cheaper."""
     env.action_space.seed(0)
-    if not hasattr(env.unwrapped, "config") or not env.unwrapped.config.problem.has_masks:
+    config = getattr(env.unwrapped, "config", None)
+    if not isinstance(config, EnvConfig) or not (config.problem.has_masks and config.is_yes_or_no):
         return [env.action_space.sample() for _ in range(steps)]
     env.reset(seed=0)
     actions = []

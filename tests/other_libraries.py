@@ -11,6 +11,7 @@ import minari
 import numpy as np
 import pytest
 import torch
+from reference import brief
 from test_docs import ROOT, run_page
 from torchrl.envs import GymEnv, GymWrapper, check_env_specs
 
@@ -54,24 +55,28 @@ def assert_replays(rollout, env, seed, resets=1):
 
 @pytest.mark.parametrize("env_id", IDS)
 def test_torchrl_takes_one_env(env_id):
-    env = GymEnv(env_id, episode_length=LENGTH)
+    env = GymEnv(env_id, episode_length=LENGTH, **brief(env_id))
     check_env_specs(env)
     rollout = env.rollout(
         10, break_when_any_done=False, auto_reset=False, tensordict=env.reset(seed=5)
     )
-    assert_replays(rollout, gym.make(env_id, episode_length=LENGTH), 5)
+    assert_replays(rollout, gym.make(env_id, episode_length=LENGTH, **brief(env_id)), 5)
 
 
 @pytest.mark.parametrize("env_id", IDS)
 def test_torchrl_takes_the_vector_env(env_id):
-    env = GymWrapper(gym.make_vec(env_id, 3, autoreset_mode="SameStep", episode_length=LENGTH))
+    env = GymWrapper(
+        gym.make_vec(env_id, 3, autoreset_mode="SameStep", episode_length=LENGTH, **brief(env_id))
+    )
     check_env_specs(env)
     rollout = env.rollout(
         10, break_when_any_done=False, auto_reset=False, tensordict=env.reset(seed=5)
     )
     assert "objective" in rollout["next"].keys()  # noqa: SIM118
     for index in range(3):  # after the automatic reset TorchRL makes one of its own
-        assert_replays(rollout[index], gym.make(env_id, episode_length=LENGTH), 5 + index, 2)
+        assert_replays(
+            rollout[index], gym.make(env_id, episode_length=LENGTH, **brief(env_id)), 5 + index, 2
+        )
 
 
 def test_torchrl_takes_servers_by_number():
@@ -105,7 +110,7 @@ def assert_recovers(dataset):
 
 @pytest.mark.parametrize("env_id", IDS)
 def test_minari_records_and_recovers(env_id):
-    assert_recovers(recorded(gym.make(env_id, episode_length=LENGTH)))
+    assert_recovers(recorded(gym.make(env_id, episode_length=LENGTH, **brief(env_id))))
 
 
 @pytest.mark.parametrize(

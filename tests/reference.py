@@ -241,6 +241,12 @@ def values_to_pin(frame):
 
 ONE_SERVER_IDS = [env_id for env_id in mec_gym.ENV_IDS if not config_of(env_id).picks_server]
 IDS_WITH_VMS = [each for each in mec_gym.ENV_IDS if config_of(each).problem.supports_sharing]
+TASK_IDS = [each for each in mec_gym.ENV_IDS if config_of(each).objective == "tasks"]
+
+
+def brief(env_id):
+    """The keywords that let an episode of this id be as short as three steps."""
+    return {"slot": 0.5, "arrival_probability": 0.9} if env_id in TASK_IDS else {}
 
 
 def best_by_enumeration(problem, frames):

@@ -17,10 +17,10 @@ from network_reference import (
 
 import mec_gym
 from mec_gym import allocate_rate, baselines
-from mec_gym.baselines import UnprovedWarning, plan_in_hindsight
+from mec_gym.baselines import UnprovedWarning, hindsight, plan_in_hindsight
 from mec_gym.baselines.network import episode as exact_plan
-from mec_gym.baselines.network import hindsight
 from mec_gym.baselines.network.episode import Episode
+from mec_gym.baselines.network.hindsight import check_plan_size
 from mec_gym.baselines.network.pricing import lower_the_bound
 from mec_gym.baselines.network.servers import servers_of
 from mec_gym.baselines.network.subset_bound import bound_sets, new_scratch
@@ -197,4 +197,4 @@ def test_refusals(frames, keywords, message):
 
 def test_too_many_links_are_refused():
     with pytest.raises(ValueError, match="shorter episodes"):
-        hindsight.check_plan_size(1000, 100, 100)
+        check_plan_size(1000, 100, 100)

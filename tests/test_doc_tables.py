@@ -4,6 +4,7 @@ import re
 
 import gymnasium as gym
 import pytest
+from reference import TASK_IDS, brief
 from test_docs import ROOT
 
 import mec_gym
@@ -13,8 +14,9 @@ from mec_gym.problems import PROBLEMS, all_keywords, ancestors_of
 FIRST_ID = {name: next(iter(problem.env_ids)) for name, problem in PROBLEMS.items()}
 # The tables of keywords and features cover a problem under the name of its base.
 BASE = {name: (ancestors_of(each) or [each])[0].name for name, each in PROBLEMS.items()}
-OWN_PAGES = {"network": "network.md", "harvest": "harvest.md"}
-IN_SHARED_TABLES = {name: env_id for name, env_id in FIRST_ID.items() if name != "harvest"}
+OWN_PAGES = {"network": "network.md", "harvest": "harvest.md", "tasks": "tasks.md"}
+OWN_TABLES = ("harvest", "tasks")
+IN_SHARED_TABLES = {name: env_id for name, env_id in FIRST_ID.items() if name not in OWN_TABLES}
 
 
 def table(page, *header):
@@ -37,13 +39,14 @@ def test_the_tables_of_keywords_have_each_one_with_its_defaults():
             assert values.get(*names(keyword)) == (None if default == "-" else float(default))
     further = [name for row in table("envs.md", "on", "keywords") for name in names(row[1])]
     listed = further + [name for row in rows for name in names(row[0])]
-    of_harvest = {names(row[0])[0] for row in table("harvest.md", "keyword")[1:]}
-    assert sorted([*listed, *of_harvest - {*listed}]) == sorted([*all_keywords(), "render_mode"])
+    own = {names(row[0])[0] for x in OWN_TABLES for row in table(OWN_PAGES[x], "keyword")[1:]}
+    assert sorted([*listed, *own - {*listed}]) == sorted([*all_keywords(), "render_mode"])
 
 
-def test_the_table_of_the_harvest_problem_has_its_defaults():
-    config = config_of("MecHarvest-v0")
-    for keyword, _, default in table("harvest.md", "keyword")[1:-2]:
+@pytest.mark.parametrize("problem", OWN_TABLES)
+def test_a_problems_own_table_has_its_defaults(problem):
+    config = config_of(FIRST_ID[problem])
+    for keyword, _, default in table(OWN_PAGES[problem], "keyword")[1:-2]:
         assert config[names(keyword)[0]] == float(default)
 
 
@@ -52,7 +55,9 @@ def count(frame, schedule):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("env_id", [each for each in mec_gym.ENV_IDS if "Harvest" not in each])
+@pytest.mark.parametrize(
+    "env_id", [each for each in mec_gym.ENV_IDS if config_of(each).objective not in OWN_TABLES]
+)
 def test_a_keyword_is_taken_just_where_its_table_says(env_id):
     config = config_of(env_id)
     network = config.objective == "network"
@@ -99,7 +104,9 @@ def test_the_tables_of_metrics_have_just_what_results_hold():
     assert stated.keys() == settings.keys()
     keys = set()
     for label, (env_id, keywords) in settings.items():
-        policies = {"seeds": ["all", "random"]} | ({} if keywords else {"ours": "pretrained"})
+        policies = {"seeds": ["all_local" if env_id in TASK_IDS else "all", "random"]}
+        policies |= {} if keywords or env_id in TASK_IDS else {"ours": "pretrained"}
+        keywords = keywords | brief(env_id)
         results = mec_gym.benchmark(policies, env_id, episodes=2, episode_length=3, **keywords)
         result = results[0].results[0]
         assert stated[label][0] == result.main_metric

@@ -16,8 +16,10 @@ from hypothesis import strategies as st
 from reference import (
     IDS_WITH_VMS,
     ONE_SERVER_IDS,
+    TASK_IDS,
     all_schedules,
     bit_limits,
+    brief,
     highs,
     objective_of,
     wild_frame,
@@ -90,12 +92,13 @@ def test_works_where_no_cache_can_be_written(tmp_path):
 
 @every_id
 def test_step_types_and_truncation(env_id):
-    env = started(env_id, num_users=np.arange(5)[4], episode_length=3)
+    env = started(env_id, num_users=np.arange(5)[4], episode_length=3, **brief(env_id))
     assert type(env.action_space.shape[0]) is type(getattr(env.action_space, "n", 4)) is int
     for step in range(3):
         _, reward, terminated, truncated, info = env.step(env.action_space.sample())
         assert type(reward) is float and terminated is False and truncated is (step == 2)
-        assert {"objective", "bits", "compute_time", "feasible"} <= info.keys()
+        assert {"objective", "bits", "feasible"} <= info.keys()
+        assert "compute_time" in info or env_id in TASK_IDS
 
 
 @pytest.mark.parametrize(
@@ -162,9 +165,10 @@ def test_step_before_reset():
 
 @every_id
 def test_frames_depend_on_the_seed_alone(env_id):
-    busy, idle = started(env_id), started(env_id, episode_length=7)
+    # No task arrives near an episode's end.
+    busy, idle = started(env_id), started(env_id, episode_length=31 if env_id in TASK_IDS else 7)
     for _ in range(20):
-        forget = {"backlog": None, "hosted": None}
+        forget = dict.fromkeys(busy.config.problem.carried)
         assert busy.frame.replace(**forget) == idle.frame.replace(**forget)
         busy.step(np.ones(busy.num_users))
         idle.step(np.zeros(busy.num_users))
@@ -178,7 +182,7 @@ def test_frames_depend_on_the_seed_alone(env_id):
 @every_id
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 def test_a_copy_carries_on_from_the_same_state(env_id, duplicate):
-    keywords = {"degradation": 1e-3} if env_id in IDS_WITH_VMS else {}
+    keywords = {"sharing": "interference", "degradation": 1e-3} if env_id in IDS_WITH_VMS else {}
     env = started(env_id, num_users=600, **keywords)  # blocks of a few steps
     action = np.arange(600) % 3 == 0
     for _ in range(5):

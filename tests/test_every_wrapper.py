@@ -11,6 +11,7 @@ from by_hand import EPISODES, played_by_hand, sensitive
 from gymnasium import spaces
 from gymnasium import wrappers as standard
 from pettingzoo.utils import BaseParallelWrapper
+from reference import TASK_IDS, brief
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import mec_gym
@@ -175,7 +176,9 @@ def ids_for(name):
 def test_a_wrapper_scores_what_playing_by_hand_earns(name, env_id, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     wrap, takes = WRAPS[name], "user" if name in ("PettingZoo", "SuperSuit") else "observation"
-    settings = SMALL | ({"episode_length": 1} if name in OF_PICTURES else {})
+    settings = SMALL | brief(env_id)
+    if name in OF_PICTURES:
+        settings["episode_length"] = 3 if env_id in TASK_IDS else 1
 
     def bare():
         make = parallel_env if takes == "user" else gym.make

@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from reference import best_by_enumeration
+from reference import best_by_enumeration, brief
 from scipy.io import loadmat
 
 import mec_gym
@@ -15,9 +15,10 @@ SMALL = {"num_users": 4, "episode_length": 3}
 
 @pytest.mark.parametrize("env_id", mec_gym.ENV_IDS)
 def test_stepping_the_env_with_the_stored_actions_gives_the_stored_frames(env_id, tmp_path):
-    mec_gym.export(tmp_path / "a.npz", env_id, episodes=2, seed=5, **SMALL)
-    data, env = np.load(tmp_path / "a.npz"), gym.make(env_id, **SMALL)
+    mec_gym.export(tmp_path / "a.npz", env_id, episodes=2, seed=5, **SMALL, **brief(env_id))
+    data, env = np.load(tmp_path / "a.npz"), gym.make(env_id, **SMALL, **brief(env_id))
     frames = Frame(**{name: data[name] for name in PER_FRAME if name in data})
+    frames = frames.replace(sharing=data.get("sharing"))
     actions = data["plan" if "plan" in data else "optimal_schedule"]
     for episode, seed in enumerate(Evaluator(config_of(env_id), 2, seed=5).env_seeds):
         observation, _ = env.reset(seed=seed)

@@ -20,8 +20,7 @@ from stable_baselines3.common.utils import set_random_seed
 
 import mec_gym
 from mec_gym import Frame, LearningCurve, Method, agents
-from mec_gym.baselines import search
-from mec_gym.baselines.network import hindsight
+from mec_gym.baselines import hindsight, search
 from mec_gym.scenarios import CELL, Uniform, scenario_to_json
 from mec_gym.wrappers import OneUserAtATime
 

@@ -7,6 +7,7 @@ from by_hand import EPISODES, SEEDS, sharpened
 from gymnasium.error import ResetNeeded
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from pettingzoo.utils import parallel_to_aec
+from reference import brief
 from stable_baselines3 import A2C
 
 import mec_gym
@@ -28,7 +29,7 @@ def test_pettingzoos_own_checks(env_id):
 
 @pytest.mark.parametrize("env_id", IDS)
 def test_it_is_the_central_env_cut_into_users(env_id):
-    env, central = parallel_env(env_id, episode_length=5), gym.make(env_id, episode_length=5)
+    env, central = (x(env_id, episode_length=5, **brief(env_id)) for x in (parallel_env, gym.make))
     rng, users = np.random.default_rng(0), env.num_users
     choices = getattr(env.action_space("user_0"), "n", 2)  # a share may be 0 or 1 too
     for seed in (3, None):

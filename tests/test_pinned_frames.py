@@ -10,6 +10,7 @@ from mec_gym.scenarios import (
     BUILT_IN,
     CELL,
     NETWORK,
+    TASKS,
     Choice,
     Exponential,
     LogUniform,
@@ -80,6 +81,16 @@ KINDS = {
     "arrivals on a trace": (QUEUE, trace),
     "harvest": ("MecHarvest-v0", "harvest"),
     "replayed gains": ("MecHarvest-v0", gains),
+    "tasks": ("MecTasks-v0", "tasks"),
+    "tasks that differ": (
+        "MecTasks-v0",
+        TASKS.replace(
+            arrival_probability=Uniform(0.1, 0.9),
+            task_deadline=Choice([0.5, 1]),
+            cpu_frequency=Uniform(1e9, 3e9),
+            uplink_rate=CELL.uplink_rate,
+        ),
+    ),
     "network": (MOVING, "network"),
     "drawn costs": (
         MOVING,
@@ -110,6 +121,8 @@ PINNED = {
     "arrivals on a trace": -27.900641,
     "harvest": 11.214876,
     "replayed gains": 5.317397,
+    "tasks": 654.587913,
+    "tasks that differ": 581.878794,
     "network": -1.134946,
     "drawn costs": -1.43256,
     "sites": -1.156604,

@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import mec_gym
 from mec_gym import agents
-from mec_gym.scenarios import CELL, NETWORK, Radio, Tracks, load_scenario, scenario_to_json
+from mec_gym.scenarios import CELL, NETWORK, Radio, Tracks, Uniform, load_scenario, scenario_to_json
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Overriding environment")
 
@@ -216,7 +216,9 @@ def about_export(path):
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".csv"])
-@pytest.mark.parametrize("way", ["keywords", "file", "object", "env", *mec_gym.ENV_IDS[-3:-1]])
+@pytest.mark.parametrize(
+    "way", ["keywords", "file", "object", "env", "MecDelayRatio-v0", "MecNetwork-v0", "tasks"]
+)
 def test_an_export_can_be_replayed(tmp_path, way, suffix):
     narrow, path = CELL.replace(radio=Radio(bandwidth=5e6)), tmp_path / f"a{suffix}"
     (tmp_path / "my.toml").write_text("base = 'cell'\nradio.bandwidth = 5e6")
@@ -225,6 +227,10 @@ def test_an_export_can_be_replayed(tmp_path, way, suffix):
         "file": ("MecRate-v0", {"scenario": tmp_path / "my.toml"}),
         "object": ("MecRate-v0", {"scenario": narrow}),
         "env": (gym.make("MecEnergyCell-v0", scenario=scenario_to_json(narrow), deadline=0.05), {}),
+        "tasks": (
+            "MecTasks-v0",
+            {"slot": 0.5, "task_bits": Uniform(1e6, 2e6), "server_speed": np.arange(1, 6)},
+        ),
     }.get(way, (way, {}))
     arrays = mec_gym.export(
         path, env_id, episodes=3, seed=7, num_users=4, episode_length=3, **keywords

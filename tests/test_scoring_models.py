@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from by_hand import EPISODES, assert_scored_as_by_hand, sharpened
 from gymnasium import wrappers as standard
+from reference import brief
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import A2C, DQN, PPO
@@ -399,8 +400,8 @@ def test_benchmark_and_predict_score_as_evaluate_does(case):
 def test_batched_and_played_episodes_give_the_same_numbers(env_id):
     # PyTorch rounds a batch in another way than one observation, and shares keep that difference.
     learner, tolerance = (MaskablePPO, 0) if config_of(env_id).choices else (PPO, 1e-4)
-    model = sharpened(learner("MlpPolicy", made(env_id=env_id), seed=0))
-    batched, played = score(model, env_id), score(model, env_id, wrap=gym.Wrapper)
+    model = sharpened(learner("MlpPolicy", made(env_id=env_id, **brief(env_id)), seed=0))
+    batched, played = (score(model, env_id, wrap=x, **brief(env_id)) for x in (None, gym.Wrapper))
     assert batched.metrics.keys() == played.metrics.keys()
     assert batched.per_frame.keys() == played.per_frame.keys()
     for one, other in ((batched.per_frame, played.per_frame), (batched.metrics, played.metrics)):

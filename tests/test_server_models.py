@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from own_problems import SHORT, Updates, register
-from reference import IDS_WITH_VMS, frames_of
+from reference import IDS_WITH_VMS, TASK_IDS, frames_of
 
 import mec_gym
 from mec_gym import Frame, Scenario, baselines
@@ -109,16 +109,17 @@ def test_a_curve_that_equals_the_papers_formula_plays_the_same(env_id):
     users = config_of(env_id).num_users
     curve, steps = Speeds(1.3 ** -np.arange(users)), []
     for keywords in ({"degradation": 0.3}, {"sharing": curve}, {"sharing": "equal"}):
+        keywords.setdefault("sharing", "interference")
         env = gym.make_vec(env_id, 5, **keywords)
         env.reset(seed=0)
         env.action_space.seed(0)
-        played = [env.step(env.action_space.sample())[:2] for _ in range(4)]
+        played = [env.step(env.action_space.sample())[:2] for _ in range(8)]
         steps.append(np.concatenate([np.ravel(each) for step in played for each in step]))
     assert steps[1] == pytest.approx(steps[0], rel=1e-5, abs=1e-6)
     assert steps[2] != pytest.approx(steps[0], rel=1e-5, abs=1e-6)
 
 
-@pytest.mark.parametrize("env_id", IDS_WITH_VMS)
+@pytest.mark.parametrize("env_id", [each for each in IDS_WITH_VMS if each not in TASK_IDS])
 def test_nothing_is_offloaded_to_a_server_that_is_asked_for_too_many(env_id):
     env = gym.make(env_id, max_vms=2, render_mode="ansi")
     env.reset(seed=0)

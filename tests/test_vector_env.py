@@ -7,6 +7,7 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as vector_wrappers
+from reference import brief
 
 import mec_gym
 from mec_gym.envs.vector import MecVectorEnv
@@ -30,7 +31,7 @@ def native_and_sync(env_id, mode, **keywords):
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("env_id", mec_gym.ENV_IDS)
 def test_returns_what_single_envs_do(env_id, mode):
-    native, sync = native_and_sync(env_id, mode)
+    native, sync = native_and_sync(env_id, mode, **brief(env_id))
     assert data_equivalence(trajectory(native), trajectory(sync), exact=True)
     assert np.array_equal(native.action_masks(), sync.call("action_masks"))
     assert native.frame[1] == sync.envs[1].frame != sync.envs[2].frame

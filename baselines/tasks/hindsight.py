@@ -1,6 +1,7 @@
 """The task problem in hindsight: a Lagrangian bound, and a plan that starts from its solution."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,8 @@ _ROUNDS = 100  # of the subgradient method
 _SHARE_OF_BOUND = 0.4  # of the time, for progress bars
 _GOOD_ENOUGH = 0.002  # the gap at which annealing stops
 # Temperatures and the slack of a move, as shares of the mean deadline.
-_COLD, _HOT, _SLACK = 0.015, 0.1, 0.4
+_COLD, _HOT, _SLACK = 0.015, (0.04, 0.3), 0.4
+_HEAT_PER_GAP = 2.0  # a plan that is far from the bound needs larger changes
 # In units of `Plan.work`. Small episodes get more for each task, up to the second number in all.
 _WORK_PER_TASK, _USUAL_WORK, _MOST_WORK_PER_TASK = 35_000, 100_000_000, 80_000
 _COLD_SHARE = 0.05  # of that work
@@ -49,11 +51,12 @@ class TaskPlanner:
 
     @staticmethod
     def small_episode() -> Frame:
-        bits = np.zeros((12, 1, 4))
-        bits[0] = 3e6
-        task = {"task_bits": bits, "cycles_per_bit": 300, "task_deadline": 1}
-        user = {"cpu_frequency": 1e9, "uplink_rate": 3e7, "arrival_probability": 1}
-        return Frame(**TASKS.field_defaults | task | user | {"server_frequency": 1e10})
+        bits = np.zeros((12, 1, 6))
+        bits[0] = np.linspace(2e6, 5e6, 6)
+        fields: dict[str, Any] = TASKS.field_defaults | {"server_frequency": np.array(3e9)}
+        return Frame(
+            **fields, task_bits=bits, cycles_per_bit=300, cpu_frequency=1e9, uplink_rate=3e7
+        )
 
 
 class _Search:
@@ -80,7 +83,8 @@ class _Search:
         # Under a light load the relaxation's plan is nearly the best, and heat would only harm it.
         for _ in self._anneal(relaxation.choices(), _COLD, _COLD_SHARE * work):
             yield _SHARE_OF_BOUND
-        for done in self._anneal(self.choices, _HOT, work):
+        gap = 1 - self.bound / self.cost if self.cost else 0.0
+        for done in self._anneal(self.choices, np.clip(_HEAT_PER_GAP * gap, *_HOT), work):
             yield _SHARE_OF_BOUND + (1 - _SHARE_OF_BOUND) * done
 
     def _anneal(

@@ -47,6 +47,8 @@ MAX_TASK_RULE_USERS = 2_000
 _PASSES = 2
 _MOST_LOAD = 2.0  # at a higher offered load, the users' own CPUs must take the rest anyway
 
+_Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
 
 class CostWeights(NamedTuple):
     """How `least_added_cost` prices what it cannot see. From benchmarks/tune_least_added_cost.py.
@@ -105,7 +107,7 @@ def least_added_cost(frame: Frame, weights: CostWeights = CostWeights()) -> np.n
     return choices
 
 
-def _arrays_for(rule: str, frame: Frame) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+def _arrays_for(rule: str, frame: Frame) -> tuple[_Arrays, np.ndarray]:
     """The first arguments of a rule's kernel, and an action of zeros."""
     TASKS.check_frame(frame, TASKS.carried)
     check_size(rule, frame.num_users, MAX_TASK_RULE_USERS, "fewer users")

@@ -239,7 +239,7 @@ def _planned(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnprovedWarning)  # the results count those frames
         found = reference.search(
-            _whole_episodes(config, seeds),
+            whole_episodes(config, seeds),
             time_limit,
             progress=lambda episodes: advance(episodes * config.episode_length),
         )
@@ -247,7 +247,7 @@ def _planned(
     return lambda simulation: (found.schedule[:, simulation.elapsed].astype(np.int64), about)
 
 
-def _whole_episodes(config: EnvConfig, seeds: Sequence[int]) -> Frame:
+def whole_episodes(config: EnvConfig, seeds: Sequence[int]) -> Frame:
     """Frames (episodes, steps, ...), as they come if nobody offloads."""
     simulation, steps = started(config, seeds), []
     while not simulation.truncated:

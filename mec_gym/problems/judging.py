@@ -17,6 +17,7 @@ from .steps import Block, State, Step
 Judge = TypeVar("Judge", bound=Callable[..., Step])
 
 _OF_THE_PROGRAM: set[Callable[..., Step]] = set()
+_WITHOUT_CHECKS: set[Callable[..., Step]] = set()
 _judging: ContextVar[tuple[Declarations, ...]] = ContextVar("judging", default=())
 
 
@@ -31,6 +32,12 @@ def is_of_the_program(judge: Callable[..., Step]) -> bool:
     return judge in _OF_THE_PROGRAM
 
 
+def without_checks(judge: Judge) -> Judge:
+    """Mark a built-in `judge` that returns a complete step. The checks would add a tenth to it."""
+    _WITHOUT_CHECKS.add(judge)
+    return judge
+
+
 def is_judging(problem: Declarations) -> bool:
     """Whether this thread is within the problem's own `judge`."""
     return any(each is problem for each in _judging.get())
@@ -38,6 +45,8 @@ def is_judging(problem: Declarations) -> bool:
 
 def with_checks(judge: Callable[..., Step]) -> Callable[..., Step]:
     """The `judge`, with the defaults of `Step.of` filled in and errors that name their line."""
+    if judge in _WITHOUT_CHECKS:
+        return judge
 
     @wraps(judge)
     def wrapper(self: Declarations, *arguments: Any, **keywords: Any) -> Step:

@@ -20,11 +20,12 @@ from ...scenarios.tasks import ARRIVAL_PROBABILITY, TASK_DEADLINE, TaskStream
 from ..actions import Servers
 from ..base import EnvConfig, Problem
 from ..features import Features, arranged
+from ..judging import without_checks
 from ..keywords import Keyword, check_links
 from ..metrics import SHARE, Metric, Sums, Values, mean_of
 from ..steps import Block, Decision, State, Step
 from . import kernels, settings
-from .kernels import SERVER_FIELDS, TASK, USER_FIELDS, SlotArrays, play_slot
+from .kernels import SERVER_FIELDS, TASK, USER_FIELDS, SlotArrays, empty_state, play_slot
 from .picture import picture_of
 from .queues import FEATURES, HAS_TASK, QUEUE_FIELDS, observe_slot, queue_fields
 
@@ -42,7 +43,9 @@ class _TaskBlock(Block):
     arrays: SlotArrays
 
     def frames(self, step: int | np.ndarray, env: int | slice | np.ndarray, state: State) -> Frame:
-        return super().frames(step, env, state | queue_fields(state["tasks"], *self.shape[2:]))
+        return super().frames(
+            step, env, state | queue_fields(state["tasks"].view(TASK), *self.shape[2:])
+        )
 
 
 class Tasks(Problem):
@@ -163,7 +166,7 @@ class Tasks(Problem):
     def state_at_reset(self, shape: tuple[int, ...], given: Mapping[str, np.ndarray]) -> State:
         state = super().state_at_reset(shape, given)
         others = {name: values for name, values in state.items() if name not in QUEUE_FIELDS}
-        return others | {"tasks": np.zeros((shape[0], 0), TASK)}
+        return others | {"tasks": empty_state(shape[0])}
 
     def new_block(
         self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
@@ -189,12 +192,14 @@ class Tasks(Problem):
             allowed[..., 1:] = users[..., column] > 0.5
         return allowed
 
+    @without_checks
     def judge(
         self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
     ) -> Step:
         assert isinstance(block, _TaskBlock)
         outcomes = np.zeros((len(rows), kernels.ENERGY + 1))
-        amounts, counts = np.zeros((2, *actions.shape)), np.zeros((2, *actions.shape), np.int64)
+        shape = 2, len(rows), config.num_users
+        amounts, counts = np.zeros(shape), np.zeros(shape, np.int64)
         curve, results = block.program.server.curve, (outcomes, amounts, counts)
         tasks = play_slot(*block.arrays, curve, rows, state["tasks"], actions, *results)
         details = {
@@ -230,7 +235,7 @@ class Tasks(Problem):
 
     def cdf_values(self, config: EnvConfig, step: Step) -> tuple[np.ndarray, np.ndarray]:
         """The delays of the tasks that end in this step. A dropped task's is infinite."""
-        tasks = step.state["tasks"]
+        tasks = step.state["tasks"].view(TASK)
         ended = np.nonzero(tasks["status"] > kernels.ACTIVE)
         is_finished = tasks["status"][ended] == kernels.FINISHED
         return np.where(is_finished, tasks["age"][ended] * config["slot"], np.inf), ended[0]

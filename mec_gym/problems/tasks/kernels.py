@@ -52,6 +52,14 @@ TASK = np.dtype(
 )
 # A finished or dropped task stays listed for one more slot. EMPTY entries fill the list's end.
 EMPTY, ACTIVE, FINISHED, DROPPED = range(4)
+# The state holds the lists as plain bytes, to be read with `.view(TASK)`. Numba takes four times as
+# long to accept an array of records from Python.
+_TASK_BYTES = TASK.itemsize
+
+
+def empty_state(num_envs: int) -> np.ndarray:
+    """The lists of tasks of envs that have none."""
+    return np.zeros((num_envs, _TASK_BYTES), np.uint8)
 
 
 class SlotArrays(NamedTuple):
@@ -174,20 +182,21 @@ def play_slot(
     servers: np.ndarray,
     curve: np.ndarray,
     rows: np.ndarray,
-    tasks: np.ndarray,
+    state: np.ndarray,
     actions: np.ndarray,
     outcomes: np.ndarray,
     amounts: np.ndarray,
     counts: np.ndarray,
 ) -> np.ndarray:
-    """Play one slot in each of n envs, and return their tasks after it.
+    """Play one slot in each of n envs, and return the state after it.
 
-    `tasks` (n, any) are those before it. `outcomes`, `amounts` and `counts` must hold zeros.
-    `amounts` (2, n, K) gets each user's cost and finished bits, and `counts` (2, n, K) its
-    finished and its dropped tasks.
+    `state` (n, any) lists the tasks before it. The last three must hold zeros. `amounts`
+    (2, n, K) gets each user's cost and finished bits, and `counts` its finished and dropped tasks.
     """
     num_users, num_servers = users.shape[2], servers.shape[2]
-    after = np.empty((len(rows), _most_tasks(users, rows, tasks)), TASK)
+    tasks = state.view(TASK)
+    next_state = np.empty((len(rows), _TASK_BYTES * _most_tasks(users, rows, tasks)), np.uint8)
+    after = next_state.view(TASK)
     waits, vms = np.empty((2, num_users), np.int64), np.empty(num_servers, np.int64)
     is_waiting, cycles = np.empty((num_servers, num_users), np.bool_), np.empty(num_servers)
     for env, row in enumerate(rows):
@@ -198,14 +207,14 @@ def play_slot(
         own = after[env, :count]
         _serve(own, cycles, is_waiting)
         _charge(own, servers, row, env, outcomes[env], amounts, counts)
-        after[env, count:].view(np.uint8)[:] = 0
-    return after
+        next_state[env, _TASK_BYTES * count :] = 0
+    return next_state
 
 
 @subroutine
 def _most_tasks(users: np.ndarray, rows: np.ndarray, tasks: np.ndarray) -> int:
-    """The most tasks that any env has in this slot."""
-    most = 0
+    """The most tasks that any env has in this slot, and at least 1."""
+    most = 1
     for env, row in enumerate(rows):
         count = 0
         for index in range(tasks.shape[1]):

@@ -5,7 +5,7 @@ import numpy as np
 from ...drawing.task_queues import TaskQueues
 from ..base import EnvConfig
 from ..steps import Decision
-from .kernels import ACTIVE, DROPPED, FINISHED
+from .kernels import ACTIVE, DROPPED, FINISHED, TASK
 from .queues import queue_fields
 from .settings import longest_deadline
 
@@ -14,7 +14,7 @@ def picture_of(config: EnvConfig, decision: Decision) -> TaskQueues:
     """The tasks that the step has left in the system. Before the first step there are none."""
     frame, step = decision.frame, decision.step
     assert step is not None and frame.task_bits is not None
-    listed, arrived = step.state["tasks"][0], np.count_nonzero(frame.task_bits[0])
+    listed, arrived = step.state["tasks"][0].view(TASK), np.count_nonzero(frame.task_bits[0])
     title = f"{frame.num_users:,} users: {arrived:,} new task(s)"
     if decision.action is None:
         listed, title = listed[:0], f"{title}, no choices yet"

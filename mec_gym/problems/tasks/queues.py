@@ -13,6 +13,7 @@ from .kernels import (
     BITS,
     DEGRADATION,
     SLOT,
+    TASK,
     TASK_DEADLINE,
     cpu_demand,
     cycles_of,
@@ -90,10 +91,10 @@ def _squashed(value: float, typical: float) -> np.float32:
 
 @kernel
 def observe_slot(
-    users: np.ndarray, servers: np.ndarray, first_row: int, tasks: np.ndarray, out: np.ndarray
+    users: np.ndarray, servers: np.ndarray, first_row: int, state: np.ndarray, out: np.ndarray
 ) -> None:
     """Write `FEATURES` to flat observations (n, size), for the n rows from `first_row` on."""
-    num_users, num_servers = users.shape[2], servers.shape[2]
+    tasks, num_users, num_servers = state.view(TASK), users.shape[2], servers.shape[2]
     waits, own = np.empty((2, num_users), np.int64), np.empty((num_users, num_servers))
     runs, loads = np.empty((num_users, num_servers), np.bool_), np.empty((num_servers, 3))
     shown, alone = np.empty((num_servers, 4), np.float32), np.empty(num_servers)
@@ -114,7 +115,7 @@ def observe_slot(
 def _add_up(
     tasks: np.ndarray, waits: np.ndarray, own: np.ndarray, runs: np.ndarray, loads: np.ndarray
 ) -> None:
-    """Fill the waits, the cycles of each VM (K, M), and each server's VMs and cycles (M, 3)."""
+    """Fill the waits, the cycles of each VM (K, M), and each server's VMs and cycles."""
     waits[:], own[:], runs[:], loads[:] = 0, 0, False, 0
     for index in range(len(tasks)):
         task = tasks[index]
