@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from mec_gym.baselines import plan_in_hindsight
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation import Estimate
 from mec_gym.problems.metrics import EXACT, SHARE, Metric
@@ -24,8 +25,8 @@ A cell is a mean with its 95% interval. The best is in bold, leaving out methods
 are exact solvers or know the future, and show what there is to reach. The last column is the median
 time to decide one frame, from the quickest setting to the slowest.
 It was measured on: {machines}.
-[Results](results.md) defines the metrics. K is the number of users, d the slowdown per VM, T the
-deadline and b the `energy_weight`.
+[Results](results.md) defines the metrics. K is the number of users, M that of servers, d the slowdown per VM,
+T the deadline and b the `energy_weight`.
 """
 _ADDING = """## Add a method
 
@@ -150,9 +151,7 @@ def _room(stored: Stored) -> str:
         )
     if max(leaders)[0] < 1 - EXACT:
         return f"{start} equals `{yardstick}`.\n"
-    ending = (
-        ""
-        if metric.limits == SHARE
-        else " That plan knows the future, so only part of this can be won."
-    )
+    ending = ""
+    if yardstick == plan_in_hindsight.__name__:
+        ending = " That plan knows the future, so only part of this can be won."
     return f"{start} falls short of `{yardstick}` by between {least} and {most}.{ending}\n"

@@ -59,8 +59,8 @@ TimeLimit = Annotated[
     float | None,
     Option(
         metavar="SECONDS",
-        help="How long any search may take on one frame, or for the network on one episode. "
-        "Default: 10; 600 for the network.",
+        help="How long any search may take on one frame, or a plan in hindsight on one "
+        "episode. Default: 10; 600 for a plan.",
     ),
 ]
 Against = Annotated[

@@ -23,7 +23,10 @@ __all__ = ["DEFAULT_ENV"]
 
 Episodes = Annotated[
     int | None,
-    Option(help="Episodes to score on. Default: 50; 200 for queues; up to 100 for the network."),
+    Option(
+        help="Episodes to score on. Default: 50; 200 for queues; 20 for tasks; up to 100 for the "
+        "network."
+    ),
 ]
 Steps = Annotated[int | None, Option(help="Env steps to train for. Default: the agent's own.")]
 FrameSeed = Annotated[int, Option(help="Picks the frames, which no training sees.")]

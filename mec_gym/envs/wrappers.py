@@ -65,7 +65,7 @@ class _OtherActions(gym.Wrapper, RecordConstructorArgs):
 class DiscreteActions(_OtherActions, gym.ActionWrapper):
     """One number for all users, for DQN: `Discrete(2**K)`, where bit i schedules user i.
 
-    On the network user i is digit i in base M + 1. Past 65,536 actions, use `OneUserAtATime`.
+    With M servers, user i is digit i in base M + 1. Past 65,536 actions, use `OneUserAtATime`.
 
     Args:
         env: any single env.
@@ -95,7 +95,7 @@ class MultiDiscreteActions(_OtherActions, gym.ActionWrapper):
     """`MultiDiscrete([2] * K)`, for RecurrentPPO and RLlib.
 
     Args:
-        env: any single env. The network's own space is `MultiDiscrete` already, and stays.
+        env: any single env. A space that is `MultiDiscrete` already stays.
     """
 
     def _space(self) -> spaces.Space:
@@ -112,7 +112,7 @@ class ScoreActions(_OtherActions, gym.ActionWrapper):
     It only thresholds. For a task in which the agent picks how much to offload, use the env
     `MecDelayRatio-v0`, which needs no wrapper.
 
-    On the network it is `Box(-1, 1, (K * (M + 1),))`. Reshaped to (K, M + 1), each user takes the
+    With M servers it is `Box(-1, 1, (K * (M + 1),))`. Reshaped to (K, M + 1), each user takes the
     choice with its highest score, and of equal ones the first. Shares are left as they are.
 
     Args:
@@ -130,7 +130,7 @@ class ScoreActions(_OtherActions, gym.ActionWrapper):
 class OneUserAtATime(_OtherActions):
     """A step decides one user, in order, so that DQN can take any number of them.
 
-    The action is `Discrete(2)`, or on the network `Discrete(M + 1)`. A frame takes K steps. The
+    The action is `Discrete(2)`, or with M servers `Discrete(M + 1)`. A frame takes K steps. The
     last has the env's reward and `info`; the others have 0, and the `info` of a reset. So the
     discount must be above 0 even where frames stand alone.
 
@@ -205,7 +205,7 @@ class OneUserAtATime(_OtherActions):
 
 
 class PerUserObservation(gym.wrappers.ReshapeObservation):
-    """The observation with shape (K, features), or for the network (K, M, features).
+    """The observation with shape (K, features), or with M servers (K, M, features).
 
     Args:
         env: any single env. Its `feature_names` name the last axis.

@@ -21,7 +21,7 @@ class OptimumInfo(gym.Wrapper, RecordConstructorArgs):
     it adds `regret` too, and `score` is None unless the optimum is positive.
 
     Args:
-        env: any env with an optimum per frame, which the network has not.
+        env: any env with an optimum per frame, which the network and tasks have not.
         time_limit: seconds for the search on each frame, or None for no limit.
     """
 

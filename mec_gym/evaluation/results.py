@@ -81,7 +81,7 @@ class Evaluation:
         infeasible_frames: those whose deadline no schedule can meet. They are not scored.
         unproved_frames: those on which the reference's search ran out of time.
         worst_percentile: the value of the main metric that 99% of the frames do better than. For
-            the network it is taken over episodes.
+            the network and for tasks it is taken over episodes.
         seconds_per_decision: the median time to decide one frame alone.
         yardstick: what it was measured against, and the metrics' units.
         notes: what a reader must know of how it was played, such as behind which wrappers.
@@ -113,8 +113,9 @@ class Evaluation:
 
         Rate and energy have score, objective, exact_share and infeasible_share, and the delay
         problem also delay and energy. The queue has cost, delay, drop_rate and throughput; the
-        network has score, objective, rate and starts; and a utility has objective, regret, score
-        and exact_share. All have fairness, which is NaN where the users' bits are not known.
+        network has score, objective, rate and starts; tasks have score, objective, delay,
+        drop_rate, energy and offloaded_share; and a utility has objective, regret, score and
+        exact_share. All have fairness, which is NaN where the users' bits are not known.
         """
         units = self.yardstick.units
         return {
@@ -150,7 +151,7 @@ class Evaluation:
 
     @property
     def score(self) -> float:
-        """The mean share of the optimum, or for the network of the bound. NaN if there is none."""
+        """The mean share of the optimum, or of the bound in hindsight. NaN if there is none."""
         return float(self.ratios["score"].over()) if "score" in self.ratios else math.nan
 
     @property
@@ -396,8 +397,10 @@ def notes(results: Sequence[Evaluation]) -> list[Any]:
     first, yardstick = results[0], results[0].yardstick
     said = [yardstick.note] * bool(yardstick.note)
     if yardstick.gap is not None and math.isfinite(yardstick.gap):
-        side = "below" if yardstick.units["objective"].higher_is_better else "short of"
-        said.append(f"The best plan found is {percent(yardstick.gap)} {side} that bound.")
+        if yardstick.units["objective"].higher_is_better:
+            said.append(f"The best plan found is {percent(yardstick.gap)} below that bound.")
+        else:
+            said.append(f"That bound is {percent(yardstick.gap)} below the best plan found.")
     shares = [each.metrics.get("infeasible_share") for each in results]
     if any(share and share.mean > 0 for share in shares):
         unit = yardstick.units["objective"].label

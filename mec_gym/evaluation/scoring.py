@@ -45,9 +45,9 @@ def evaluate(
             the observation of one user, as in `multi_agent.parallel_env`, for that user's action.
         wrap: a function from an env to a wrapped one, which your own function or model then plays.
             It gets the Gymnasium env, or with `takes="user"` the PettingZoo one.
-        episodes: how many. By default 50; 200 for queues; 10 to 100 for the network, by its size.
+        episodes: how many. By default 50; 200 for queues; 20 for tasks; 10 to 100 for the network.
         seed: picks the episodes. It is below 2**32.
-        time_limit: seconds that any search may take per frame, or for the network per episode.
+        time_limit: seconds that any search may take per frame, or a plan in hindsight per episode.
             "auto" is 10 and 600, and None is no limit.
         progress: whether to show a progress bar.
         **keywords: the env's, such as `num_users` or `bandwidth`, and further parameters of `wrap`.

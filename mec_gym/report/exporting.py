@@ -195,7 +195,7 @@ def _write_mat(file: BinaryIO, arrays: Arrays, about: dict[str, Any], *_: Any) -
 def _write_csv(
     file: BinaryIO, arrays: Arrays, about: dict[str, Any], config: EnvConfig, advance: Advance
 ) -> None:
-    """A row per user of each frame, and for the network per server and user."""
+    """A row per user of each frame, or with servers per server and user."""
     columns = dict(_columns(arrays, config))
     shape = np.broadcast_shapes(*(column.shape for column in columns.values()))
     columns = {name: np.broadcast_to(column, shape) for name, column in columns.items()}
