@@ -25,8 +25,8 @@ A cell is a mean with its 95% interval. The best is in bold, leaving out methods
 are exact solvers or know the future, and show what there is to reach. The last column is the median
 time to decide one frame, from the quickest setting to the slowest.
 It was measured on: {machines}.
-[Results](results.md) defines the metrics. K is the number of users, M that of servers, d the slowdown per VM,
-T the deadline and b the `energy_weight`.
+[Results](results.md) defines the metrics. K is the number of users, M that of servers,
+d the slowdown per VM, T the deadline and b the `energy_weight`.
 """
 _ADDING = """## Add a method
 

@@ -11,7 +11,7 @@ import mec_gym
 from mec_gym import Frame, baselines
 from mec_gym.baselines import CostWeights, UnprovedWarning, plan_in_hindsight
 from mec_gym.baselines.catalogue import rivals_of
-from mec_gym.baselines.tasks import bound
+from mec_gym.baselines.tasks import bound, hindsight
 from mec_gym.baselines.tasks.episode import Episode
 from mec_gym.baselines.tasks.user_program import Prices, solve_users
 
@@ -141,6 +141,10 @@ def test_a_time_limit_leaves_a_looser_bound_and_a_true_plan():
         hurried = plan_in_hindsight(stacked(frames), time_limit=0)
     assert hurried.timed_out and 0 < hurried.bound < plan_in_hindsight(stacked(frames)).bound
     assert hurried.objective * 20 == pytest.approx(total_cost(frames, hurried.plan))
+
+
+def test_the_episode_for_compiling_reaches_the_annealing():
+    assert plan_in_hindsight(hindsight.TaskPlanner.small_episode()).gap > hindsight._GOOD_ENOUGH
 
 
 def test_what_is_no_whole_episode_is_refused():

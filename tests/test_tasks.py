@@ -7,6 +7,8 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from plain_tasks import episode, play, wild_env
 
 import mec_gym
@@ -88,6 +90,27 @@ def test_the_step_equals_a_plain_simulator(seed):
     assert totals["cost"] == pytest.approx(costs)
     assert totals["objective"] == pytest.approx(costs.sum())
     assert -sum(rewards) * shape[1] * slot == pytest.approx(costs.sum())
+
+
+@settings(max_examples=60)
+@given(
+    st.dictionaries(
+        st.tuples(st.integers(0, 7), st.integers(0, 3)),
+        st.tuples(st.integers(1, 24), st.integers(0, 2)),
+    )
+)
+def test_sizes_that_fill_whole_slots_exactly_are_not_rounded_up(given_tasks):
+    # Each size is a multiple of half of what the uplink, the CPU and a server do in a slot.
+    speeds = {"cycles_per_bit": 100, "cpu_frequency": 14e8, "server_frequency": 28e8}
+    env, (bits, actions) = gym.make(ID, **SMALL, **speeds), np.zeros((2, 20, 4))
+    for place, (halves, choice) in given_tasks.items():
+        bits[place], actions[place] = halves * 0.7e6, choice
+    steps = iter(actions)
+    frames, actions, *_, infos = episode(env, lambda frame: next(steps), arrivals=bits)
+    tasks = play(frames, actions)
+    ended = np.array([info["finished"] + info["dropped"] for info in infos])
+    assert slots_of(ended) == sorted(task.end for task in tasks)
+    assert sum(info["dropped"].sum() for info in infos) == sum(x.is_dropped for x in tasks)
 
 
 def slots_in_queue(task, slot):
@@ -197,6 +220,21 @@ def test_a_user_without_a_task_is_masked_and_its_entry_has_no_effect():
         np.testing.assert_equal(env.step(action), other.step(action * has_task))
 
 
+def test_an_agent_does_not_see_the_entries_of_users_without_a_task():
+    env, seen = parallel_env(ID, **SMALL), []
+    env.reset(seed=3)
+    while env.agents:
+        observations, *_, infos = env.step(dict.fromkeys(env.agents, 2))
+        assert observations["user_0"][-2:].tolist() == [0, infos["user_0"]["arrived"]]
+
+    def always_the_second_server(observation):
+        seen.append(observation[-1])
+        return 2
+
+    mec_gym.evaluate(always_the_second_server, ID, takes="user", episodes=1, **SMALL)
+    assert 0 < np.mean(seen) < 1.5
+
+
 def test_users_and_servers_keep_their_numbers_through_an_episode():
     drawn = {"cpu_frequency": Uniform(1e9, 3e9), "arrival_probability": Uniform(0, 1)}
     drawn |= {"server_speed": Uniform(0.5, 2), "uplink_rate": Uniform(1e7, 2e7)}
@@ -215,11 +253,11 @@ def test_given_arrivals_in_every_kind_of_env(shard_size, monkeypatch):
     monkeypatch.setattr(shards, "_SHARD_SIZE", shard_size)
     bits = np.zeros((4, 20, 4))
     bits[:, :10] = np.random.default_rng(0).choice([0, 2e6, 4e6], (4, 10, 4))
-    for given in (bits, bits[0].tolist()):
+    for arrivals in (bits, bits[0].tolist()):
         envs = gym.make_vec(ID, 4, **SMALL)
-        envs.reset(seed=0, options={"arrivals": given})
+        envs.reset(seed=0, options={"arrivals": arrivals})
         for slot in range(20):
-            assert (envs.frame.task_bits[:, 1] == np.array(given)[..., slot, :]).all()
+            assert (envs.frame.task_bits[:, 1] == np.array(arrivals)[..., slot, :]).all()
             envs.step(np.ones((4, 4), int))
         envs.step(np.ones((4, 4), int))  # the next episode draws its own
         assert not np.isin(envs.frame.task_bits, [2e6, 4e6]).any()

@@ -112,13 +112,14 @@ class MecParallelEnv(ParallelEnv):
             fault = "is missing" if odd[0] in self.action_spaces else "is no agent"
             raise ValueError(f"actions must hold user_0 to {agents[-1]}, but {odd[0]} {fault}")
         joint = np.array([self._action.user_action(actions[name], name) for name in agents])
+        simulation = self.central._simulation
+        joint = simulation.in_effect(joint[None])[0]
         state, reward, terminated, truncated, info = self.central.step(joint)
         if truncated:
             self.agents = []
         rewards = dict.fromkeys(agents, reward)
         if self._has_own_rewards:
-            config = self.central._simulation.config
-            parts = config.problem.rewards_by_user(config, info)
+            parts = simulation.config.problem.rewards_by_user(simulation.config, info)
             rewards = dict(zip(agents, parts.tolist(), strict=True))
         ends = (dict.fromkeys(agents, value) for value in (terminated, truncated))
         return self._observe(state, joint), rewards, *ends, self._infos(info)

@@ -127,6 +127,10 @@ class Simulation:
         """The block, the rows and the state that `judge` gets for the next actions."""
         return self.block, self._rows[self._cursor], self._state
 
+    def in_effect(self, actions: np.ndarray) -> np.ndarray:
+        """The next actions (envs, K), without the entries that will have no effect."""
+        return self._problem.actions_in_effect(self.block, self._rows[self._cursor], actions)
+
     def rewards(self, actions: np.ndarray, **supposed: np.ndarray) -> np.ndarray:
         """The rewards (envs, tries) of `preview`."""
         return self.preview(actions, **supposed).reward.reshape(actions.shape[:2])

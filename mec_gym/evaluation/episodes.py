@@ -58,7 +58,7 @@ class Recording(Simulation):
             self._bits = None
 
     def step(self, actions: np.ndarray) -> Step:
-        config, self.last_actions = self.config, actions
+        config, self.last_actions = self.config, self.in_effect(actions)
         frames = None if config.problem.independent_frames else self.frames()
         step = super().step(actions)
         for name, values in config.problem.record(config, frames, step).items():

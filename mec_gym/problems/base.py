@@ -178,6 +178,10 @@ class Simulating(LinearProgram, Measuring, Drawing):
         """Further attributes of an env, such as where its users are."""
         return {}
 
+    def actions_in_effect(self, block: Block, rows: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """The actions (n, K), with 0 for each user who has nothing to decide."""
+        return actions
+
     def rewards_by_user(self, config: EnvConfig, info: Mapping[str, Any]) -> np.ndarray:
         """Each user's part (K,) of a step's reward, if the reward is a sum over users."""
         raise NotImplementedError(f"The {self.name} problem has only a team reward")

@@ -210,6 +210,10 @@ class Tasks(Problem):
         }
         return Step(outcomes, details, {"tasks": tasks})
 
+    def actions_in_effect(self, block: Block, rows: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        assert isinstance(block, _TaskBlock)
+        return actions * (block.arrays.users[kernels.BITS, rows] > 0)
+
     def rewards_by_user(self, config: EnvConfig, info: Mapping[str, Any]) -> np.ndarray:
         return 0.0 - info["cost"] / (config.num_users * config["slot"])
 
