@@ -13,7 +13,7 @@ from mec_gym.envs.registry import config_of
 from mec_gym.files.writing import refuse_existing, write_atomically
 
 WARM_UP = 12  # slots before the recording, so that the trails are there and the first VMs run
-RULES = {"network": baselines.hysteresis, "tasks": baselines.least_added_cost}
+RULES: dict[str, Any] = {"network": baselines.hysteresis, "tasks": baselines.least_added_cost}
 
 
 def main() -> None:

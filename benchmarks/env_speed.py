@@ -141,7 +141,7 @@ def task_envs() -> Iterator[Row]:
         ("episode_length", {"episode_length": 1100}),
         ("slots", {"episode_length": 1100, "slot": 0.01, "arrival_probability": 0.03}),
     ):
-        settings = {}, larger
+        settings: list[dict[str, Any]] = [{}, larger]
         usual, ours = seconds_per_item(*(single_env(TASKS, 2200, **each) for each in settings))
         yield at_most(f"tasks step, 10 times the {what} / the default", ours, usual, 15)
         usual, ours = (peak_bytes(partial(one_episode, TASKS, **each)) for each in settings)

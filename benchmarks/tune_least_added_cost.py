@@ -23,7 +23,7 @@ from mec_gym.terminal import progress_bar, show
 
 FIRST_SEED = 7_000_000  # a training seed: evaluation and the suites use seeds from 2**100 on
 EPISODES, GENERATIONS = 8, 20
-RANGES = baselines.CostWeights((0, 1.5), (0, 2), (0, 1), (0, 4), (0, 20), (0, 12))
+LARGEST = baselines.CostWeights(cpu=1.5, uplink=2, both=1, load=4, work=20, server_work=12)
 DIFFERENT = {
     "server_speed": Uniform(0.2, 1.2),
     "uplink_rate": Uniform(8e6, 20e6),
@@ -65,7 +65,7 @@ def main() -> None:
     with progress_bar("Tuning", GENERATIONS) as bar:
         found = differential_evolution(
             mean_log_cost,
-            list(RANGES),
+            [(0, largest) for largest in LARGEST],
             maxiter=GENERATIONS,
             popsize=4,
             tol=0,
