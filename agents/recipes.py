@@ -184,8 +184,8 @@ class Suited:
     tuning: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
 
-# A choice shows its cost within a few slots, and many users decide at once. So the horizon is
-# short, and the minibatches are large.
+# A choice shows its cost within a few slots, so the horizon is short. With fewer minibatches, some
+# seeds never learn to offload.
 _TASKS_PPO = {
     "hidden": (32, 32),
     "learning_rate": 0.01,
@@ -194,7 +194,8 @@ _TASKS_PPO = {
     "streams": 100,
     "samples": 8,
     "rollout_steps": 22,
-    "minibatches": 4,
+    "minibatches": 11,
+    "logit_penalty": 3e-3,
 }
 # A problem takes the row of its nearest base class.
 SUITED: dict[type, Suited] = {

@@ -106,7 +106,10 @@ class _ScenarioFile:
                 refuse_keyword(key)
                 name = _spelled(key, _ALL_KEYS) or known_name(key, keys, "key")
                 if not is_network:
-                    raise ValueError('this belongs to the network, so it needs base = "network"')
+                    raise ValueError(
+                        'this belongs to the network, so it needs base = "network". Any other env '
+                        "that has it takes it as a keyword"
+                    )
                 check_field_name("uplink_rate" if name == "trace" else name)
         entries = known_keys(document, keys)
         for table, replaced in REPLACED_BY.items():

@@ -90,8 +90,8 @@ class Tasks(Problem):
         ("total_delay", kernels.TOTAL_DELAY, float),
         ("total_energy", kernels.ENERGY, float),
     )
-    objective = Metric("objective", "cost (ms)", 1e3, 1, higher_is_better=False)
-    quantity = "cost of a task"
+    objective = Metric("objective", "task cost (ms)", 1e3, 1, higher_is_better=False)
+    quantity = "task cost"
     metrics: tuple[Metric, ...] = (
         objective,
         _SHARE_OF_BOUND,
