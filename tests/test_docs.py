@@ -84,7 +84,9 @@ def run_page(cli, page, clients=False):
             for line in code.replace("\\\n", "").splitlines():
                 words = shlex.split(line, comments=True)
                 if words[:1] == ["mec-gym"]:
-                    cli(*words[1:], *SHRINK[words[1]])
+                    # An episode of tasks must be longer than their deadline.
+                    longer = ["--episode-length", "14"] if "MecTasks" in line else []
+                    cli(*words[1:], *SHRINK[words[1]], *longer)
                 elif note.startswith("clients") and words:
                     subprocess.run([sys.executable, *words[1:]], check=True)
 

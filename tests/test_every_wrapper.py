@@ -186,7 +186,10 @@ def test_a_wrapper_scores_what_playing_by_hand_earns(name, env_id, tmp_path, mon
 
     given = wrap(bare())
     policy = sensitive(spaces_of(given)[1])
-    expected = played_by_hand(policy, frozen(wrap), bare())
+    by_hand = bare()
+    if name == "TimeLimit":  # it sets the length, and no task arrives near an episode's end
+        by_hand.episode_length = 4
+    expected = played_by_hand(policy, frozen(wrap), by_hand)
     for env, keywords in ((given, {}), (env_id, settings | {"wrap": wrap})):
         result = mec_gym.evaluate(policy, env, takes=takes, episodes=EPISODES, **keywords)
         np.testing.assert_allclose(result.per_frame["objective"], expected, rtol=1e-12)

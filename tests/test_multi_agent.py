@@ -7,7 +7,7 @@ from by_hand import EPISODES, SEEDS, sharpened
 from gymnasium.error import ResetNeeded
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from pettingzoo.utils import parallel_to_aec
-from reference import brief
+from reference import TASK_IDS, brief
 from stable_baselines3 import A2C
 
 import mec_gym
@@ -45,6 +45,8 @@ def test_it_is_the_central_env_cut_into_users(env_id):
                 if central.config.choices:
                     assert infos[agent]["action_mask"].tolist() == masks[user].tolist()
             action = rng.integers(choices, size=users)
+            if env_id in TASK_IDS:  # users without a task are not counted
+                action *= masks[:, 1]
             backwards = dict(reversed(list(zip(env.agents, action, strict=True))))
             seen, rewards, _, truncations, infos = env.step(backwards)
             state, reward, _, truncated, _ = central.step(action)
