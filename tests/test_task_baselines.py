@@ -216,6 +216,31 @@ def test_the_rules_choose_the_best_if_no_later_task_comes(seed):
     assert costs[choice] == pytest.approx(min(costs))
 
 
+def frame_with(bits, num_servers, **fields):
+    """Empty queues and new tasks. An upload takes one slot, and a server 1 Mbit in each."""
+    numbers = {"cycles_per_bit": 100, "uplink_rate": 1e7, "server_frequency": 1e9}
+    env = gym.make(ID, num_users=len(bits), num_servers=num_servers, **numbers)
+    env.reset(seed=0)
+    return env.frame.replace(task_bits=np.tile(bits, (num_servers, 1)), **fields)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_rule_counts_the_vm_of_a_task_that_was_just_dropped(rule):
+    # Both servers could finish user 0's task now, but user 1 still slows the first.
+    cycles = np.array([[0.9e8, 0, 0], [0.95e8, 0, 0]])
+    queues = {"queued_cycles": cycles, "first_cycles": cycles, "first_slots_left": 5 * (cycles > 0)}
+    frame = frame_with([0, 0, 7e5], 2, cpu_frequency=1e7, vm_running=cycles > 0, **queues)
+    assert rule(frame).tolist() == [0, 0, 1]
+    assert rule(frame.replace(vm_running=[[1, 1, 0], [1, 0, 0]])).tolist() == [0, 0, 2]
+
+
+def test_a_user_gives_up_the_server_for_a_later_one_who_needs_it_more():
+    # On the server a task takes 2 slots alone, and 3 with the other. On their CPUs, 3 and 10.
+    frame = frame_with([1e6, 1e6], 1, cpu_frequency=[4e8, 1e8])
+    assert baselines.earliest_finish(frame).tolist() == [1, 1]
+    assert baselines.least_added_cost(frame, CostWeights(0, 0, 0, 0, 0, 0)).tolist() == [0, 1]
+
+
 @pytest.mark.parametrize("rule", [*RULES, baselines.all_local])
 def test_a_rule_obeys_the_masks_and_decides_a_batch_as_its_frames(rule):
     env = gym.make(CROWDED, arrival_probability=0.6, episode_length=25)

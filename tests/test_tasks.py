@@ -92,6 +92,15 @@ def test_the_step_equals_a_plain_simulator(seed):
     assert -sum(rewards) * shape[1] * slot == pytest.approx(costs.sum())
 
 
+@pytest.mark.parametrize("slots", range(1, 10))
+def test_a_time_of_whole_slots_takes_no_further_slot(slots):
+    # In floating point, 2.1 s are a little over seven slots of 0.3 s.
+    speeds = {"cycles_per_bit": 100, "cpu_frequency": 1e8, "uplink_rate": 1e6}
+    tasks = [(0, user, slots * 3e5, user) for user in (0, 1)]
+    info = ends(tasks, slot=0.3, task_deadline=3, **speeds)
+    assert slots_of(info["finished"]) == [slots - 1, slots]
+
+
 @settings(max_examples=60)
 @given(
     st.dictionaries(
@@ -497,6 +506,11 @@ def test_the_cdf_is_of_the_tasks_delays_and_ends_at_the_share_that_finishes():
     delays, shares = axes.lines[0].get_data()
     assert axes.get_xlabel() == "delay of a task (ms)" and 300 <= delays[0] < delays[-1] <= 1000
     assert shares[-1] == pytest.approx(1 - comparison["all_local"].metrics["drop_rate"].mean)
+
+
+def test_the_note_says_that_the_bound_is_below_the_plan():
+    result = mec_gym.evaluate("all_local", CROWDED, episodes=1, episode_length=15)
+    assert "% below the best plan found" in str(result)
 
 
 def test_episodes_without_a_task_have_no_score():

@@ -170,10 +170,8 @@ def occupies_vm(task: np.void) -> bool:
 @subroutine
 def note_wait(task: np.void, waits: np.ndarray) -> None:
     """Raise the wait of the task's queue in `waits` (2, K), which has CPUs and then uplinks."""
-    if task["start"] < task["slots"]:  # otherwise it is dropped before its turn
-        queue, user = min(task["choice"], 1), task["user"]
-        age = task["age"]
-        waits[queue, user] = wait_behind(waits[queue, user], task["end"] - age, task["slots"] - age)
+    queue, user, age = min(task["choice"], 1), task["user"], task["age"]
+    waits[queue, user] = wait_behind(waits[queue, user], task["end"] - age, task["slots"] - age)
 
 
 @kernel
