@@ -144,7 +144,7 @@ def test_a_time_limit_leaves_a_looser_bound_and_a_true_plan():
 
 
 def test_the_episode_for_compiling_reaches_the_annealing():
-    assert plan_in_hindsight(hindsight.TaskPlanner.small_episode()).gap > hindsight._GOOD_ENOUGH
+    assert plan_in_hindsight(hindsight.TaskPlanner.small_episode()).gap > hindsight._TARGET_GAP
 
 
 def test_what_is_no_whole_episode_is_refused():
@@ -229,7 +229,7 @@ def test_a_rule_counts_the_vm_of_a_task_that_was_just_dropped(rule):
     # Both servers could finish user 0's task now, but user 1 still slows the first.
     cycles = np.array([[0.9e8, 0, 0], [0.95e8, 0, 0]])
     queues = {"queued_cycles": cycles, "first_cycles": cycles, "first_slots_left": 5 * (cycles > 0)}
-    frame = frame_with([0, 0, 7e5], 2, cpu_frequency=1e7, vm_running=cycles > 0, **queues)
+    frame = frame_with([0, 0, 7e5], 2, cpu_frequency=1e7, vm_running=np.sign(cycles), **queues)
     assert rule(frame).tolist() == [0, 0, 1]
     assert rule(frame.replace(vm_running=[[1, 1, 0], [1, 0, 0]])).tolist() == [0, 0, 2]
 

@@ -14,7 +14,7 @@ from ...scenarios.noise import uniform_at
 from .episode import SERVER_TASK, Episode, send, serve, through_queue
 
 _STREAM = np.uint64(0)  # fixed, so that every run gives the same plan
-_SWAP_SHARE, _SWAP_REACH = 0.5, 2.0  # of the moves, and in slots
+_SWAP_SHARE, _SWAP_DISTANCE = 0.5, 2.0  # of the moves, and in slots
 _WORK_PER_SLOT, _WORK_PER_MOVE = 4, 30  # in units of one task on a server for one slot
 
 PLACED = np.dtype(
@@ -92,10 +92,10 @@ def anneal(
     A move is given up once it has cost `slack` more than would be accepted.
     """
     count, choices, total = len(by_arrival), len(plan.changed) + 1, 0.0
-    reach = 1 + int(_SWAP_REACH * count / episode.cycles.shape[1])
-    for place, task in enumerate(by_arrival):
-        move, old = sweep * count + place, plan.placed[task]["choice"]
-        other = place + int((2 * uniform_at(_STREAM, move, 0) - 1) * reach)
+    window = 1 + int(_SWAP_DISTANCE * count / episode.cycles.shape[1])
+    for position, task in enumerate(by_arrival):
+        move, old = sweep * count + position, plan.placed[task]["choice"]
+        other = position + int((2 * uniform_at(_STREAM, move, 0) - 1) * window)
         other = by_arrival[min(max(other, 0), count - 1)]
         new = plan.placed[other]["choice"]
         is_swap = new != old and uniform_at(_STREAM, move, 1) < _SWAP_SHARE
@@ -197,10 +197,10 @@ def _undo(plan: Plan, undone: int) -> None:
 
 
 @subroutine
-def _try_servers(episode: Episode, plan: Plan, hopeless: float) -> float:
+def _try_servers(episode: Episode, plan: Plan, limit: float) -> float:
     """Simulate the changed servers as trials, and return the change in their tasks' costs.
 
-    It gives up, and returns infinity, once all changes are in effect and have cost `hopeless`.
+    It gives up, and returns infinity, once all changes are in effect and have cost over `limit`.
     """
     change, changed, steps = 0.0, plan.changed, episode.cycles.shape[1]
     first, last = steps, 0
@@ -216,7 +216,7 @@ def _try_servers(episode: Episode, plan: Plan, hopeless: float) -> float:
                     changed[server, 1], is_open = slot + 1, True
         if not is_open:
             break
-        if slot >= last and change > hopeless:
+        if slot >= last and change > limit:
             return np.inf
     return change
 

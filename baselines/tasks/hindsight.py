@@ -16,14 +16,14 @@ from .episode import Episode
 MAX_PLAN_LINKS = 1_000_000  # steps x M x K of one episode
 MAX_PLAN_DEADLINE = 200  # slots
 _ROUNDS = 100  # of the subgradient method
-_SHARE_OF_BOUND = 0.4  # of the time, for progress bars
-_GOOD_ENOUGH = 0.002  # the gap at which annealing stops
+_BOUND_TIME = 0.4  # the bound's share of the time, for progress bars
+_TARGET_GAP = 0.002  # at which annealing stops
 # Temperatures and the slack of a move, as shares of the mean deadline.
-_COLD, _HOT, _SLACK = 0.015, (0.04, 0.3), 0.4
-_HEAT_PER_GAP = 2.0  # a plan that is far from the bound needs larger changes
-# In units of `Plan.work`. Small episodes get more for each task, up to the second number in all.
-_WORK_PER_TASK, _USUAL_WORK, _MOST_WORK_PER_TASK = 35_000, 100_000_000, 80_000
-_COLD_SHARE = 0.05  # of that work
+_LAST_TEMPERATURE, _FIRST_TEMPERATURE_RANGE, _SLACK = 0.015, (0.04, 0.3), 0.4
+_TEMPERATURE_PER_GAP = 2.0  # a plan that is far from the bound needs larger changes
+# In units of `Plan.work`. An episode gets the usual work, within the limits for each task.
+_USUAL_WORK, _LEAST_WORK_PER_TASK, _MOST_WORK_PER_TASK = 100_000_000, 35_000, 80_000
+_FIRST_RUN_WORK = 0.05  # as a share of that work
 
 
 class TaskPlanner:
@@ -76,16 +76,19 @@ class _Search:
         for done in np.arange(_ROUNDS) / _ROUNDS:
             relaxation.improve(1 - done)
             self.bound = relaxation.bound
-            yield _SHARE_OF_BOUND * done
+            yield _BOUND_TIME * done
         relaxation.finish()
         self.bound = relaxation.bound
-        work = max(_WORK_PER_TASK * len(tasks), min(_MOST_WORK_PER_TASK * len(tasks), _USUAL_WORK))
-        # Under a light load the relaxation's plan is nearly the best, and heat would only harm it.
-        for _ in self._anneal(relaxation.choices(), _COLD, _COLD_SHARE * work):
-            yield _SHARE_OF_BOUND
+        work = max(
+            _LEAST_WORK_PER_TASK * len(tasks), min(_MOST_WORK_PER_TASK * len(tasks), _USUAL_WORK)
+        )
+        # Under a light load the relaxation's plan is nearly the best, so the first run is cold.
+        for _ in self._anneal(relaxation.choices(), _LAST_TEMPERATURE, _FIRST_RUN_WORK * work):
+            yield _BOUND_TIME
         gap = 1 - self.bound / self.cost if self.cost else 0.0
-        for done in self._anneal(self.choices, np.clip(_HEAT_PER_GAP * gap, *_HOT), work):
-            yield _SHARE_OF_BOUND + (1 - _SHARE_OF_BOUND) * done
+        temperature = np.clip(_TEMPERATURE_PER_GAP * gap, *_FIRST_TEMPERATURE_RANGE)
+        for done in self._anneal(self.choices, temperature, work):
+            yield _BOUND_TIME + (1 - _BOUND_TIME) * done
 
     def _anneal(
         self, choices: np.ndarray, first_temperature: float, work: float
@@ -96,10 +99,11 @@ class _Search:
         while True:
             if cost < self.cost:
                 self.choices, self.cost = plan.placed["choice"].copy(), cost
-            if (done := plan.work[0] / work) >= 1 or self.bound >= (1 - _GOOD_ENOUGH) * self.cost:
+            if (done := plan.work[0] / work) >= 1 or self.bound >= (1 - _TARGET_GAP) * self.cost:
                 return
             yield done
-            temperature = slots * first_temperature * (_COLD / first_temperature) ** done
+            cooling = (_LAST_TEMPERATURE / first_temperature) ** done
+            temperature = slots * first_temperature * cooling
             cost += anneal(self._episode, plan, by_arrival, sweep, temperature, _SLACK * slots)
             sweep += 1
 

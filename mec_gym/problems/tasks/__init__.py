@@ -38,7 +38,7 @@ for _name in (*USER_FIELDS, *QUEUE_FIELDS, *SERVER_FIELDS):
 
 @dataclasses.dataclass(kw_only=True)
 class _TaskBlock(Block):
-    """Its frames show the state's list of tasks as fields for each user and server."""
+    """A block whose frames show the state's list of tasks as fields for each user and server."""
 
     arrays: SlotArrays
 
@@ -117,7 +117,7 @@ class Tasks(Problem):
         return settings.longest_deadline(config.values) + 1
 
     def is_its_frame(self, frame: Frame) -> bool:
-        """For a frame without an env: whether it has an axis of servers, and this problem's."""
+        """Whether a frame that comes without an env is one of this problem."""
         return frame.server_frequency is not None and frame.task_deadline is not None
 
     def check_frame(self, frame: Frame, further: tuple[str, ...] = ()) -> None:

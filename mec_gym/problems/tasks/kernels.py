@@ -196,14 +196,14 @@ def play_slot(
     next_state = np.empty((len(rows), _TASK_BYTES * _most_tasks(users, rows, tasks)), np.uint8)
     after = next_state.view(TASK)
     waits, vms = np.empty((2, num_users), np.int64), np.empty(num_servers, np.int64)
-    is_waiting, cycles = np.empty((num_servers, num_users), np.bool_), np.empty(num_servers)
+    runs, cycles = np.empty((num_servers, num_users), np.bool_), np.empty(num_servers)
     for env, row in enumerate(rows):
-        count = _keep_active(tasks[env], after[env], waits, vms, is_waiting)
+        count = _keep_active(tasks[env], after[env], waits, vms, runs)
         count = _add_new(users, servers, row, actions[env], waits, after[env], count, outcomes[env])
         for server in range(num_servers):
             cycles[server] = vm_cycles(servers, curve, row, server, vms[server])
         own = after[env, :count]
-        _serve(own, cycles, is_waiting)
+        _serve(own, cycles, runs)
         _charge(own, servers, row, env, outcomes[env], amounts, counts)
         next_state[env, _TASK_BYTES * count :] = 0
     return next_state
@@ -276,14 +276,14 @@ def _add_new(
 
 
 @subroutine
-def _serve(tasks: np.ndarray, cycles: np.ndarray, is_unused: np.ndarray) -> None:
-    """Let one slot pass. A VM that `is_unused` computes `cycles` of its first task."""
+def _serve(tasks: np.ndarray, cycles: np.ndarray, runs: np.ndarray) -> None:
+    """Let one slot pass. Each VM in `runs` computes `cycles` of its first task."""
     for index in range(len(tasks)):
         task = tasks[index]
         server, user = task["choice"] - 1, task["user"]
         is_done = server < 0 and task["age"] + 1 == task["end"]
-        if occupies_vm(task) and is_unused[server, user]:
-            is_unused[server, user] = False
+        if occupies_vm(task) and runs[server, user]:
+            runs[server, user] = False  # its further tasks wait
             is_done = is_enough(cycles[server], task["cycles"])
             task["cycles"] -= cycles[server]
         task["age"] += 1

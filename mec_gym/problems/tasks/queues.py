@@ -115,7 +115,10 @@ def observe_slot(
 def _add_up(
     tasks: np.ndarray, waits: np.ndarray, own: np.ndarray, runs: np.ndarray, loads: np.ndarray
 ) -> None:
-    """Fill the waits, the cycles of each VM (K, M), and each server's VMs and cycles."""
+    """Fill the waits, the cycles of each VM (K, M), and each server's VMs and cycles.
+
+    These are sums of `VM_FIELDS`. Filling those in every step would be slower.
+    """
     waits[:], own[:], runs[:], loads[:] = 0, 0, False, 0
     for index in range(len(tasks)):
         task = tasks[index]
