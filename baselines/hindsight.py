@@ -14,7 +14,7 @@ import numpy as np
 
 from ..model.frame import Frame, check_is_frame
 from ..model.threads import run_batch
-from ..problems import NETWORK, TASKS
+from ..problems import NETWORK
 from .network.hindsight import NetworkPlanner
 from .search import SearchResult, UnprovedWarning, WorkLimit, seconds_of
 from .tasks.hindsight import TaskPlanner
@@ -104,7 +104,7 @@ def plan_in_hindsight(
             "plan_in_hindsight needs an episode of shape (steps, servers, users), "
             f"got {frames.shape}"
         )
-    is_tasks = TASKS.is_its_frame(frames) and not NETWORK.is_its_frame(frames)
+    is_tasks = frames.task_deadline is not None and not NETWORK.is_its_frame(frames)
     kind: type[Planner] = TaskPlanner if is_tasks else NetworkPlanner
     seconds = math.inf if isinstance(time_limit, WorkLimit) else seconds_of(time_limit)
     planner, batch, links = kind(frames), frames.shape[:-3], math.prod(frames.shape)

@@ -14,6 +14,8 @@ from mec_gym.baselines.catalogue import rivals_of
 from mec_gym.baselines.tasks import bound, hindsight
 from mec_gym.baselines.tasks.episode import Episode
 from mec_gym.baselines.tasks.user_program import Prices, solve_users
+from mec_gym.model.frame import FRAME_FIELDS
+from mec_gym.problems import TASKS, Field, Rate
 
 ID, CROWDED = "MecTasks-v0", "MecTasksCrowded-v0"
 RULES = (baselines.earliest_finish, baselines.least_added_cost)
@@ -147,6 +149,29 @@ def test_the_episode_for_compiling_reaches_the_annealing():
     assert plan_in_hindsight(hindsight.TaskPlanner.small_episode()).gap > hindsight._TARGET_GAP
 
 
+def test_a_users_fields_of_the_same_names_but_the_other_kind_change_nothing(own_ids, monkeypatch):
+    monkeypatch.setattr("mec_gym.model.frame._AMBIGUOUS", set())  # so that no other test sees them
+
+    def results():
+        compared = mec_gym.compare(None, CROWDED, episodes=1, episode_length=15).results
+        small = plan_in_hindsight(hindsight.TaskPlanner.small_episode())
+        return [small.bound, *(each.score for each in compared)]
+
+    class Own(Rate):
+        name, env_ids = "own", {"Own-v0": {"num_users": 3}}
+        own_fields = tuple(
+            Field(name, 0.5, per_frame=not per_frame)
+            for name, per_frame in TASKS.per_frame_fields.items()
+            if name not in FRAME_FIELDS
+        )
+
+    before = results()
+    mec_gym.register_problem(Own())
+    frame = frames_of(gym.make("Own-v0"))[0]
+    assert (frame.slot.shape, frame.task_deadline.shape) == ((3,), ())
+    assert results() == before
+
+
 def test_what_is_no_whole_episode_is_refused():
     frames = frames_of(gym.make(ID, num_users=9, episode_length=20, arrival_probability=1))
     whole = stacked(frames)
@@ -250,6 +275,12 @@ def test_a_rule_obeys_the_masks_and_decides_a_batch_as_its_frames(rule):
     )
     assert np.array_equal(rule(stacked(frames)), actions)
     assert np.array_equal(rule(Frame(**frames[9].as_dict())), actions[9])
+
+
+def test_a_frame_with_only_some_of_the_fields_is_a_batch_of_one_server():
+    frames = Frame(task_bits=np.ones((2, 3)), task_deadline=1, server_frequency=1e9, slot=0.1)
+    for rule in (baselines.all_local, baselines.offload_all, baselines.random_schedule):
+        assert rule(frames).shape == (2, 3)
 
 
 @pytest.mark.parametrize("rule", RULES)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model.frame import Frame
 from ...problems.tasks import TASKS
-from ...problems.tasks.kernels import TOLERANCE
+from ...problems.tasks.kernels import SERVER_FIELDS, TOLERANCE
 from ...problems.tasks.queues import QUEUE_FIELDS
 from .annealing import anneal, new_plan
 from .bound import Relaxation
@@ -53,10 +53,11 @@ class TaskPlanner:
     def small_episode() -> Frame:
         bits = np.zeros((12, 1, 6))
         bits[0] = np.linspace(2e6, 5e6, 6)
-        fields: dict[str, Any] = TASKS.field_defaults | {"server_frequency": np.array(3e9)}
-        return Frame(
-            **fields, task_bits=bits, cycles_per_bit=300, cpu_frequency=1e9, uplink_rate=3e7
-        )
+        users = {"task_bits": bits, "cycles_per_bit": 300, "cpu_frequency": 1e9, "uplink_rate": 3e7}
+        values: dict[str, Any] = TASKS.field_defaults | users | {"server_frequency": 3e9}
+        for name, value in values.items():  # a full shape, as a user's field may have the same name
+            values[name] = np.full(bits.shape[:-1] if name in SERVER_FIELDS else bits.shape, value)
+        return Frame(**values)
 
 
 class _Search:

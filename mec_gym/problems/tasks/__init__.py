@@ -117,8 +117,8 @@ class Tasks(Problem):
         return settings.longest_deadline(config.values) + 1
 
     def is_its_frame(self, frame: Frame) -> bool:
-        """Whether a frame that comes without an env is one of this problem."""
-        return frame.server_frequency is not None and frame.task_deadline is not None
+        """Whether a frame has all of its fields. A user's own problem may have some of them."""
+        return all(getattr(frame, name) is not None for name in self.frame_fields)
 
     def check_frame(self, frame: Frame, further: tuple[str, ...] = ()) -> None:
         """Raise unless it is a frame of this problem, or a batch, that has `further` fields too."""
