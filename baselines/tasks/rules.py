@@ -81,7 +81,7 @@ def earliest_finish(frame: Frame) -> np.ndarray:
         frame: of the task problem, of shape (..., M, K), with at most 2,000 users.
 
     Returns:
-        Integers of shape (..., K): 0 for the user's own CPU or no task, or a server from 1 to M.
+        Integers of shape (..., K). Each is a server from 1 to M, or 0 for the own CPU or no task.
     """
     arrays, choices = _arrays_for("earliest_finish", frame)
     _earliest_finish(*arrays, choices.reshape(-1, frame.num_users))
@@ -99,7 +99,7 @@ def least_added_cost(frame: Frame, weights: CostWeights = CostWeights()) -> np.n
         weights: of that estimate. The defaults were tuned on several loads and sizes together.
 
     Returns:
-        Integers of shape (..., K): 0 for the user's own CPU or no task, or a server from 1 to M.
+        Integers of shape (..., K). Each is a server from 1 to M, or 0 for the own CPU or no task.
     """
     checked = CostWeights(*quantities("weights", CostWeights(*weights)).tolist())
     arrays, choices = _arrays_for("least_added_cost", frame)
