@@ -12,7 +12,6 @@ from ...model.compiled import kernel, subroutine
 from ...model.frame import Frame, arrays_of, server_of
 from ...problems.tasks.kernels import (
     BITS,
-    DROP_PENALTY,
     ENERGY_PRICE,
     SLOT,
     TASK_DEADLINE,
@@ -21,6 +20,7 @@ from ...problems.tasks.kernels import (
     cycles_of,
     deadline_slots,
     energy_in,
+    extra_drop_cost,
     is_enough,
     uplink_demand,
     vm_cycles,
@@ -89,7 +89,7 @@ def fill_task(task: np.void, users: np.ndarray, servers: np.ndarray, row: int) -
     user, slot = task["user"], servers[SLOT, row, 0]
     slots = deadline_slots(users[TASK_DEADLINE, row, user], slot)
     task["due"], task["cycles"] = task["arrival"] + slots, cycles_of(users, row, user)
-    task["penalty"] = (servers[DROP_PENALTY, row, 0] - 1) * slots
+    task["penalty"] = extra_drop_cost(servers, row, slots)
     local = cpu_demand(users, row, user, slot, slots)
     for queue, demand in enumerate((local, uplink_demand(users, row, user, slot, slots))):
         task["slots"][queue], task["duration"][queue] = demand.slots, demand.seconds / slot

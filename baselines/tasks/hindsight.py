@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model.frame import Frame
+from ...model.frame import Frame, arrays_of
 from ...problems.tasks import TASKS
 from ...problems.tasks.kernels import SERVER_FIELDS, TOLERANCE
 from ...problems.tasks.queues import QUEUE_FIELDS
@@ -22,7 +22,7 @@ _TARGET_GAP = 0.002  # at which annealing stops
 _LAST_TEMPERATURE, _FIRST_TEMPERATURE_RANGE, _SLACK = 0.015, (0.04, 0.3), 0.4
 _TEMPERATURE_PER_GAP = 2.0  # a plan that is far from the bound needs larger changes
 # In units of `Plan.work`. An episode gets the usual work, within the limits for each task.
-_USUAL_WORK, _LEAST_WORK_PER_TASK, _MOST_WORK_PER_TASK = 100_000_000, 35_000, 80_000
+_USUAL_WORK, _WORK_PER_TASK_RANGE = 100_000_000, (35_000, 80_000)
 _FIRST_RUN_WORK = 0.05  # as a share of that work
 
 
@@ -80,9 +80,8 @@ class _Search:
             yield _BOUND_TIME * done
         relaxation.finish()
         self.bound = relaxation.bound
-        work = max(
-            _LEAST_WORK_PER_TASK * len(tasks), min(_MOST_WORK_PER_TASK * len(tasks), _USUAL_WORK)
-        )
+        least, most = (len(tasks) * each for each in _WORK_PER_TASK_RANGE)
+        work = min(max(_USUAL_WORK, least), most)
         # Under a light load the relaxation's plan is nearly the best, so the first run is cold.
         for _ in self._anneal(relaxation.choices(), _LAST_TEMPERATURE, _FIRST_RUN_WORK * work):
             yield _BOUND_TIME
@@ -126,7 +125,7 @@ def check_plan_size(links: int, deadline_slots: int) -> None:
 def _check_episodes(frames: Frame) -> None:
     steps, num_servers, num_users = frames.shape[-3:]
     slots = np.floor(frames.task_deadline[..., 0, :] / frames.slot[..., :1] + TOLERANCE)
-    slots = slots * (frames.as_dict()["task_bits"][..., 0, :] > 0)
+    slots = slots * (arrays_of(frames)["task_bits"][..., 0, :] > 0)
     check_plan_size(steps * num_servers * num_users, int(slots.max(initial=0)))
     if (slots + np.arange(steps)[:, None] >= steps).any():
         raise ValueError(

@@ -14,12 +14,12 @@ from ...problems.tasks import TASKS
 from ...problems.tasks.kernels import (
     ARRIVAL_PROBABILITY,
     BITS,
-    DROP_PENALTY,
     SLOT,
     TASK_DEADLINE,
     TOLERANCE,
     SlotArrays,
     deadline_slots,
+    extra_drop_cost,
 )
 from ...problems.tasks.queues import (
     FIRST_CYCLES,
@@ -167,7 +167,7 @@ def _read_frame(
     known.counts[:], known.work[:], count = 0, 0, 0
     for user in range(users.shape[2]):
         slots = deadline_slots(users[TASK_DEADLINE, row, user], servers[SLOT, row, 0])
-        penalty = (servers[DROP_PENALTY, row, 0] - 1) * slots
+        penalty = extra_drop_cost(servers, row, slots)
         for server in range(servers.shape[2]):
             vm = vms[row, :, server, user]
             if vm[RUNNING] and not vm[QUEUED]:  # its task was dropped as its upload ended
@@ -199,9 +199,7 @@ def _add_known(
 
 @subroutine
 def _add_new(known: _Known, server: int, task: np.void, reach: int) -> None:
-    send(task, reach, known.tasks[server, known.counts[server]])
-    known.counts[server] += 1
-    known.work[server] += task["cycles"]
+    _add_known(known, server, task["user"], reach, task["due"], task["cycles"], task["penalty"])
 
 
 @subroutine

@@ -137,6 +137,12 @@ def energy_in(seconds: float, power: float, slot: float, slots: int) -> float:
 
 
 @subroutine
+def extra_drop_cost(servers: np.ndarray, row: int, slots: int) -> float:
+    """What a dropped task costs in slots, besides the `slots` that it has spent in the system."""
+    return (servers[DROP_PENALTY, row, 0] - 1) * slots
+
+
+@subroutine
 def server_cycles(servers: np.ndarray, row: int, server: int) -> float:
     """The cycles that a VM computes in one slot if it runs alone."""
     frequency = servers[SERVER_FREQUENCY, row, server] * servers[SERVER_SPEED, row, server]
@@ -316,7 +322,7 @@ def _charge(
             counts[0, env, user] += 1
             total_delay += task["age"]
         elif task["status"] == DROPPED:
-            cost += (servers[DROP_PENALTY, row, 0] - 1) * task["slots"] * slot
+            cost += extra_drop_cost(servers, row, task["slots"]) * slot
             counts[1, env, user] += 1
         amounts[0, env, user] += cost
         total += cost
