@@ -67,7 +67,7 @@ class PlanResult(SearchResult):
 
     @property
     def gap(self) -> Any:
-        """1 less the plan's score, which is objective / bound, or for a cost bound / objective."""
+        """1 minus the plan's score, which is objective / bound, or for a cost the inverse."""
         larger = np.where(self.proved, 1.0, np.maximum(self.bound, self.objective))
         return np.abs(self.bound - self.objective) / larger
 

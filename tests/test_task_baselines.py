@@ -72,14 +72,14 @@ def test_any_multipliers_give_a_bound(seed, monkeypatch):
     for step in range(200):
         relaxation.improve(1 - step / 200)
     for scale in (0.1, 1, 10):
-        shape = relaxation._surcharges.shape
-        relaxation._surcharges += scale * rng.random(shape) * (rng.random(shape) < 0.3)
+        shape = relaxation._user_prices.shape
+        relaxation._user_prices += scale * rng.random(shape) * (rng.random(shape) < 0.3)
         relaxation.finish()
     assert relaxation.bound <= least * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_a_tasks_cheapest_places_against_all_sequences(seed):
+def test_a_tasks_cheapest_load_levels_against_all_sequences(seed):
     """At any prices, rounding to parts must not raise the cost, and fine parts hardly lower it."""
     rng, penalty = np.random.default_rng(seed), (2, 0.5)[seed % 2]
     numbers = {"num_users": 3, "num_servers": 1, "cpu_frequency": 0, "drop_penalty": penalty}
@@ -97,9 +97,9 @@ def test_a_tasks_cheapest_places_against_all_sequences(seed):
                 left -= cycles[0, slot, level] if level < 3 else 0
         costs.append(cost + 6 * (penalty - 1) * (left > 0))
     for parts in (2, 5, 500):
-        nothing, places = np.zeros((2, 3, 1, 7, 3), np.float32)
+        nothing, usage = np.zeros((2, 3, 1, 7, 3), np.float32)
         offloads = np.zeros((1, 2), np.int64)
-        found = solve_users(known, Prices(cycles, prices, nothing), parts, places, offloads)
+        found = solve_users(known, Prices(cycles, prices, nothing), parts, usage, offloads)
         assert found <= min(costs) + 1e-9
 
 

@@ -20,7 +20,7 @@ _WORK_PER_SLOT, _WORK_PER_MOVE = 4, 30  # in units of one task on a server for o
 PLACED = np.dtype(
     [
         ("choice", np.int64),
-        ("reach", np.int64),  # the slot in which it reaches its server, or -1
+        ("upload_end", np.int64),  # the slot in which it reaches its server, or -1
         ("cost", np.float64),  # as `through_queue` gives it
         ("free", np.int64, 2),  # from which slots its user's queues are free after it
     ]
@@ -35,9 +35,9 @@ class Plan(NamedTuple):
 
     placed: np.ndarray  # of PLACED, for each task
     arriving: np.ndarray  # (M, steps + 1, K + 2): how many tasks reach a server, and then which
-    present: np.ndarray  # (2, M, steps + 1, room) of SERVER_TASK: the tasks left before a slot
+    present: np.ndarray  # (2, M, steps + 1, any) of SERVER_TASK: the tasks left before a slot
     counts: np.ndarray  # (2, M, steps + 1): how many those are
-    costs: np.ndarray  # (2, M, steps + 1): of the tasks that leave a server in a slot
+    costs: np.ndarray  # (2, M, steps + 1): what a slot costs the tasks at a server
     changed: np.ndarray  # (M, 2): the first and the last slot that a move has changed
     undo: np.ndarray  # of PLACED: what a move has replaced
     undo_tasks: np.ndarray  # and of which tasks
@@ -49,12 +49,12 @@ def new_plan(episode: Episode, choices: np.ndarray) -> tuple[Plan, float]:
     """The plan with these choices, and its cost."""
     tasks, (num_servers, steps, sizes) = episode.tasks, episode.cycles.shape
     entering, leaving = (np.bincount(tasks[x], minlength=steps + 1) for x in ("arrival", "due"))
-    room = max((entering.cumsum() - leaving.cumsum() + leaving).max(), 1)
-    most_undone = 2 * np.diff(episode.firsts).max() + 2
+    most_tasks = max((entering.cumsum() - leaving.cumsum() + leaving).max(), 1)
+    most_undone = 2 * np.diff(episode.offsets).max() + 2
     plan = Plan(
         np.zeros(len(tasks), PLACED),
         np.zeros((num_servers, steps + 1, sizes + 1), np.int32),  # in a move, a user may have two
-        np.zeros((2, num_servers, steps + 1, room), SERVER_TASK),
+        np.zeros((2, num_servers, steps + 1, most_tasks), SERVER_TASK),
         np.zeros((2, num_servers, steps + 1), np.int64),
         np.zeros((2, num_servers, steps + 1)),
         np.zeros((num_servers, 2), np.int64),
@@ -63,7 +63,7 @@ def new_plan(episode: Episode, choices: np.ndarray) -> tuple[Plan, float]:
         np.zeros(sizes, np.bool_),
         np.zeros(1, np.int64),
     )
-    plan.placed["reach"], plan.placed["free"] = -1, -1
+    plan.placed["upload_end"], plan.placed["free"] = -1, -1
     return plan, _take_choices(episode, plan, choices)
 
 
@@ -131,7 +131,7 @@ def _change_choice(
 
     Returns the change in their own costs, and the new number of entries in `plan.undo`.
     """
-    change, end = 0.0, episode.firsts[episode.tasks[task]["user"] + 1]
+    change, end = 0.0, episode.offsets[episode.tasks[task]["user"] + 1]
     while True:
         plan.undo[undone], plan.undo_tasks[undone] = plan.placed[task], task
         change += _place(episode, plan, task, choice)
@@ -149,32 +149,32 @@ def _change_choice(
 def _place(episode: Episode, plan: Plan, task: int, choice: int) -> float:
     """Put a task in the queue of its choice, and return the change in its own cost."""
     known, placed, queue = episode.tasks[task], plan.placed[task], min(choice, 1)
-    is_first = task == episode.firsts[known["user"]]
+    is_first = task == episode.offsets[known["user"]]
     for each in range(2):
         placed["free"][each] = 0 if is_first else plan.placed[task - 1]["free"][each]
-    placed["free"][queue], reach, cost = through_queue(known, queue, placed["free"][queue])
-    _move_arrival(plan, task, choice, reach)
+    placed["free"][queue], upload_end, cost = through_queue(known, queue, placed["free"][queue])
+    _move_arrival(plan, task, choice, upload_end)
     change, placed["cost"] = cost - placed["cost"], cost
     return change
 
 
 @subroutine
-def _move_arrival(plan: Plan, task: int, choice: int, reach: int) -> None:
+def _move_arrival(plan: Plan, task: int, choice: int, upload_end: int) -> None:
     """Set where and when a task reaches a server. The lists in `plan.arriving` stay sorted."""
     placed = plan.placed[task]
-    if placed["choice"] == choice and placed["reach"] == reach:
+    if placed["choice"] == choice and placed["upload_end"] == upload_end:
         return
-    if placed["reach"] >= 0:
-        _note_change(plan, placed["choice"] - 1, placed["reach"])
-        listed = plan.arriving[placed["choice"] - 1, placed["reach"]]
+    if placed["upload_end"] >= 0:
+        _note_change(plan, placed["choice"] - 1, placed["upload_end"])
+        listed = plan.arriving[placed["choice"] - 1, placed["upload_end"]]
         for index in range(1, listed[0]):
             if listed[index] >= task:
                 listed[index] = listed[index + 1]
         listed[0] -= 1
-    placed["choice"], placed["reach"] = choice, reach
-    if reach >= 0:
-        _note_change(plan, choice - 1, reach)
-        listed = plan.arriving[choice - 1, reach]
+    placed["choice"], placed["upload_end"] = choice, upload_end
+    if upload_end >= 0:
+        _note_change(plan, choice - 1, upload_end)
+        listed = plan.arriving[choice - 1, upload_end]
         index = listed[0] = listed[0] + 1
         while index > 1 and listed[index - 1] > task:
             listed[index] = listed[index - 1]
@@ -192,7 +192,7 @@ def _note_change(plan: Plan, server: int, slot: int) -> None:
 def _undo(plan: Plan, undone: int) -> None:
     for index in range(undone - 1, -1, -1):
         task, before = plan.undo_tasks[index], plan.undo[index]
-        _move_arrival(plan, task, before["choice"], before["reach"])
+        _move_arrival(plan, task, before["choice"], before["upload_end"])
         plan.placed[task] = before
 
 
@@ -241,7 +241,9 @@ def _is_as_stored(plan: Plan, server: int, slot: int) -> bool:
         return False
     for index in range(plan.counts[0, server, slot]):
         stored, trial = plan.present[0, server, slot, index], plan.present[1, server, slot, index]
-        is_same_task = stored["user"] == trial["user"] and stored["reach"] == trial["reach"]
+        is_same_task = (
+            stored["user"] == trial["user"] and stored["upload_end"] == trial["upload_end"]
+        )
         if not is_same_task or stored["cycles"] != trial["cycles"]:
             return False
     return True

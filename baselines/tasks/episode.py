@@ -46,7 +46,7 @@ SERVER_TASK = np.dtype(
     [
         ("user", np.int32),
         ("due", np.int32),
-        ("reach", np.int64),  # its first slot at the server
+        ("upload_end", np.int64),  # its first slot at the server
         ("cycles", np.float64),  # that are left
         ("penalty", np.float64),
     ]
@@ -57,7 +57,7 @@ class Episode(NamedTuple):
     """The tasks by user and then by arrival, and what the servers compute."""
 
     tasks: np.ndarray  # of KNOWN_TASK
-    firsts: np.ndarray  # (K + 1,): user k has the tasks from firsts[k] up to firsts[k + 1]
+    offsets: np.ndarray  # (K + 1,): user k has the tasks from offsets[k] up to offsets[k + 1]
     cycles: np.ndarray  # (M, steps, K + 1): what each VM computes in a slot while so many run
 
     @classmethod
@@ -122,9 +122,9 @@ def through_queue(task: np.void, queue: int, free: int) -> tuple[int, int, float
 
 
 @subroutine
-def send(task: np.void, reach: int, sent: np.void) -> None:
+def send(task: np.void, upload_end: int, sent: np.void) -> None:
     """Fill the SERVER_TASK `sent` from a KNOWN_TASK."""
-    sent["user"], sent["reach"], sent["due"] = task["user"], reach, task["due"]
+    sent["user"], sent["upload_end"], sent["due"] = task["user"], upload_end, task["due"]
     sent["cycles"], sent["penalty"] = task["cycles"], task["penalty"]
 
 
@@ -142,7 +142,7 @@ def serve(tasks: np.ndarray, slot: int, cycles: np.ndarray, marks: np.ndarray) -
     """
     vms = 0
     for index in range(len(tasks)):
-        if tasks[index]["reach"] <= slot:
+        if tasks[index]["upload_end"] <= slot:
             vms += not marks[tasks[index]["user"]]
             marks[tasks[index]["user"]] = True
     left, cost = 0, 0.0
@@ -151,7 +151,7 @@ def serve(tasks: np.ndarray, slot: int, cycles: np.ndarray, marks: np.ndarray) -
         is_served, marks[task["user"]] = marks[task["user"]], False
         if slot == task["due"]:  # it was dropped as its upload ended
             continue
-        is_present = task["reach"] <= slot
+        is_present = task["upload_end"] <= slot
         cost += is_present
         if is_served and is_enough(cycles[vms], task["cycles"]):
             continue

@@ -82,7 +82,7 @@ class _Search:
         self.bound = relaxation.bound
         least, most = (len(tasks) * each for each in _WORK_PER_TASK_RANGE)
         work = min(max(_USUAL_WORK, least), most)
-        # Under a light load the relaxation's plan is nearly the best, so the first run is cold.
+        # Under a light load the relaxation's plan is nearly optimal, so try a low temperature.
         for _ in self._anneal(relaxation.choices(), _LAST_TEMPERATURE, _FIRST_RUN_WORK * work):
             yield _BOUND_TIME
         gap = 1 - self.bound / self.cost if self.cost else 0.0

@@ -51,10 +51,11 @@ _Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class CostWeights(NamedTuple):
-    """How `least_added_cost` prices what it cannot see. From benchmarks/tune_least_added_cost.py.
+    """The weights with which `least_added_cost` estimates the cost to later tasks.
 
     A user's later tasks cost its arrival probability times a quadratic form of its two waits, in
     slots. Other users' later tasks cost a price for each slot of a server that a task takes.
+    The defaults are from benchmarks/tune_least_added_cost.py.
 
     Attributes:
         cpu, uplink, both: the weights of the two squared waits, and of their product.
@@ -92,7 +93,7 @@ def least_added_cost(frame: Frame, weights: CostWeights = CostWeights()) -> np.n
     """The users in turn send their task to where it adds least to the cost of all tasks.
 
     That counts the task's own cost, the delay and the drops of the tasks in the system, and an
-    estimate for later tasks. In a second turn each user decides again, knowing the others' choices.
+    estimate for later tasks. In a second pass each user decides again, knowing the others' choices.
 
     Args:
         frame: of the task problem, of shape (..., M, K), with at most 2,000 users.
@@ -126,24 +127,24 @@ class _Known(NamedTuple):
     """What one frame shows, with the present slot as 0."""
 
     new: np.ndarray  # (K,) of KNOWN_TASK, the slot's new tasks first
-    tasks: np.ndarray  # (M, room) of SERVER_TASK
+    tasks: np.ndarray  # (M, any) of SERVER_TASK
     counts: np.ndarray  # (M,): how many of those each server has
     work: np.ndarray  # (M,): their cycles
     cycles: np.ndarray  # (M, K + 1): what each VM computes in a slot while so many run
-    trial: np.ndarray  # (room,) of SERVER_TASK, for simulating
+    trial: np.ndarray  # of SERVER_TASK, for simulating
     marks: np.ndarray  # (K,), for `serve`
 
 
 @kernel
 def _new_known(num_servers: int, num_users: int) -> _Known:
-    room = 4 * num_users  # three tasks of each VM from `_read_frame`, and a new one
+    most_tasks = 4 * num_users  # three tasks of each VM from `_read_frame`, and a new one
     return _Known(
         np.zeros(num_users, KNOWN_TASK),
-        np.empty((num_servers, room), SERVER_TASK),
+        np.empty((num_servers, most_tasks), SERVER_TASK),
         np.empty(num_servers, np.int64),
         np.empty(num_servers),
         np.empty((num_servers, num_users + 1)),
-        np.empty(room, SERVER_TASK),
+        np.empty(most_tasks, SERVER_TASK),
         np.zeros(num_users, np.bool_),
     )
 
@@ -161,7 +162,7 @@ def _read_frame(
     """Fill `known`, and return the number of new tasks.
 
     A frame describes only the first task of each VM. Any further ones count as one task. How long
-    a deadline was is not known either, so the user's present one stands in for it.
+    a deadline was is not known either, so the user's present one is used.
     """
     fill_vm_cycles(known.cycles, servers, curve, row)
     known.counts[:], known.work[:], count = 0, 0, 0
@@ -173,12 +174,13 @@ def _read_frame(
             if vm[RUNNING] and not vm[QUEUED]:  # its task was dropped as its upload ended
                 _add_known(known, server, user, 0, 0, 0.0, 0.0)
             if vm[FIRST_SLOTS_LEFT]:
-                reach, due = int(vm[FIRST_WAIT]), int(vm[FIRST_SLOTS_LEFT])
-                _add_known(known, server, user, reach, due, vm[FIRST_CYCLES], penalty)
+                upload_end, due = int(vm[FIRST_WAIT]), int(vm[FIRST_SLOTS_LEFT])
+                _add_known(known, server, user, upload_end, due, vm[FIRST_CYCLES], penalty)
             further = vm[QUEUED] + vm[INCOMING] - vm[FIRST_CYCLES]
             if further > TOLERANCE * vm[FIRST_CYCLES]:
-                reach = waits[row, UPLINK, user] if vm[INCOMING] else 0
-                _add_known(known, server, user, reach, max(slots - 1, reach + 1), further, penalty)
+                upload_end = waits[row, UPLINK, user] if vm[INCOMING] else 0
+                due = max(slots - 1, upload_end + 1)
+                _add_known(known, server, user, upload_end, due, further, penalty)
         if users[BITS, row, user] > 0:
             known.new[count]["user"] = user
             fill_task(known.new[count], users, servers, row)
@@ -188,18 +190,20 @@ def _read_frame(
 
 @subroutine
 def _add_known(
-    known: _Known, server: int, user: int, reach: int, due: int, cycles: float, penalty: float
+    known: _Known, server: int, user: int, upload_end: int, due: int, cycles: float, penalty: float
 ) -> None:
     task = known.tasks[server, known.counts[server]]
-    task["user"], task["reach"], task["due"] = user, reach, due
+    task["user"], task["upload_end"], task["due"] = user, upload_end, due
     task["cycles"], task["penalty"] = cycles, penalty
     known.counts[server] += 1
     known.work[server] += cycles
 
 
 @subroutine
-def _add_new(known: _Known, server: int, task: np.void, reach: int) -> None:
-    _add_known(known, server, task["user"], reach, task["due"], task["cycles"], task["penalty"])
+def _add_new(known: _Known, server: int, task: np.void, upload_end: int) -> None:
+    _add_known(
+        known, server, task["user"], upload_end, task["due"], task["cycles"], task["penalty"]
+    )
 
 
 @subroutine
@@ -234,25 +238,29 @@ def _earliest_finish(
         for index in range(_read_frame(users, servers, curve, waits, vms, row, known)):
             task = known.new[index]
             user, late = task["user"], task["due"] + 1
-            reach = waits[row, UPLINK, user] + task["slots"][UPLINK]
+            upload_end = waits[row, UPLINK, user] + task["slots"][UPLINK]
             best, choice = (min(waits[row, CPU, user] + task["slots"][CPU], late), -1.0), 0
-            for server in range(servers.shape[2] if reach < task["due"] else 0):
-                end = _end_on(known, server, task, reach)
+            for server in range(servers.shape[2] if upload_end < task["due"] else 0):
+                end = _end_on(known, server, task, upload_end)
                 own = end, known.work[server] / known.cycles[server, 1]
                 if own < best:
                     best, choice = own, server + 1
             choices[row, user] = choice
             if choice:
-                _add_new(known, choice - 1, task, reach)
+                _add_new(known, choice - 1, task, upload_end)
 
 
 @subroutine
-def _end_on(known: _Known, server: int, task: np.void, reach: int) -> int:
+def _end_on(known: _Known, server: int, task: np.void, upload_end: int) -> int:
     """The slot after the one in which the server would finish the task, or its due slot plus 1."""
     count, trial, slot = _start_trial(known, server) + 1, known.trial, 0
-    send(task, reach, trial[count - 1])
+    send(task, upload_end, trial[count - 1])
     trial[count - 1]["due"] += 1  # so that leaving in time means finishing
-    while count and trial[count - 1]["user"] == task["user"] and trial[count - 1]["reach"] == reach:
+    while (
+        count
+        and trial[count - 1]["user"] == task["user"]
+        and trial[count - 1]["upload_end"] == upload_end
+    ):
         count, _ = serve(trial[:count], slot, known.cycles[server], known.marks)
         slot += 1
     return slot
@@ -281,38 +289,40 @@ def _least_added_cost(
         for turn in range(_PASSES * count):
             task = known.new[turn % count]
             user, own_waits = task["user"], waits[row, :, task["user"]]
-            chance = users[ARRIVAL_PROBABILITY, row, user]
-            _, local = _cost_in_queue(task, CPU, own_waits, chance, weights)
-            reach, remote = _cost_in_queue(task, UPLINK, own_waits, chance, weights)
-            if reach < 0:  # no server will see it
+            probability = users[ARRIVAL_PROBABILITY, row, user]
+            _, local = _cost_in_queue(task, CPU, own_waits, probability, weights)
+            upload_end, remote = _cost_in_queue(task, UPLINK, own_waits, probability, weights)
+            if upload_end < 0:  # no server will see it
                 choices[row, user] = remote < local
                 continue
             if choices[row, user]:
                 _remove_new(known, choices[row, user] - 1, task)
                 costs[choices[row, user] - 1] = _cost_of(known, choices[row, user] - 1)
-            server, added = _cheapest_server(known, task, reach, costs, capacities, load, weights)
+            server, added = _cheapest_server(
+                known, task, upload_end, costs, capacities, load, weights
+            )
             choices[row, user] = server + 1 if remote + added < local else 0
             if choices[row, user]:
-                _add_new(known, server, task, reach)
+                _add_new(known, server, task, upload_end)
                 costs[server] = _cost_of(known, server)
 
 
 @subroutine
 def _cost_in_queue(
-    task: np.void, queue: int, waits: np.ndarray, chance: float, weights: CostWeights
+    task: np.void, queue: int, waits: np.ndarray, probability: float, weights: CostWeights
 ) -> tuple[int, float]:
     """`through_queue`'s slot and cost, with the estimated cost to the user's later tasks."""
-    free, reach, cost = through_queue(task, queue, waits[queue])
+    free, upload_end, cost = through_queue(task, queue, waits[queue])
     square = weights.cpu if queue == CPU else weights.uplink
     slope = square * (free + waits[queue]) + weights.both * waits[1 - queue]
-    return reach, cost + chance * slope * (free - waits[queue])
+    return upload_end, cost + probability * slope * (free - waits[queue])
 
 
 @subroutine
 def _cheapest_server(
     known: _Known,
     task: np.void,
-    reach: int,
+    upload_end: int,
     costs: np.ndarray,
     capacities: np.ndarray,
     load: float,
@@ -323,7 +333,7 @@ def _cheapest_server(
     price = weights.load * load**2 + weights.work * known.work.sum() / (capacities.sum() * slots)
     for server, capacity in enumerate(capacities):
         own_price = price + weights.server_work * known.work[server] / (capacity * slots)
-        _add_new(known, server, task, reach)
+        _add_new(known, server, task, upload_end)
         added = _cost_of(known, server) - costs[server]
         _remove_new(known, server, task)
         added += own_price * task["cycles"] / capacities.mean()

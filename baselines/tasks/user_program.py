@@ -1,8 +1,8 @@
-"""The least cost of each user alone, if it pays for its places on the servers.
+"""The least cost of each user alone, if it pays for its VMs on the servers.
 
 A dynamic program over the user's tasks has the waits of its CPU and its uplink as the state. On a
-server, a task buys a place at one level, or none, in each slot. A second dynamic program finds the
-cheapest way, with the task's cycles cut into equal parts and each slot's progress rounded up.
+server, a task pays in each slot to run at one load level, or it waits. A second dynamic program
+finds the cheapest sequence. It cuts the task's cycles into equal parts, and rounds progress up.
 """
 
 from typing import NamedTuple
@@ -19,26 +19,26 @@ _STATE = np.dtype(
         ("waits", np.int32, 2),  # of the CPU and the uplink, when the next task arrives
         ("previous", np.int64),  # the index of the state before the last task
         ("group", np.int32),  # of the servers to which that task went, or -1 for the CPU
-        ("reach", np.int32),  # as `through_queue` gives it
+        ("upload_end", np.int32),  # as `through_queue` gives it
     ]
 )
 
 
 class Prices(NamedTuple):
-    """What a place costs, and what it gives. The last axes are (groups, steps, levels)."""
+    """What a VM costs and computes in a slot. The last axes are (groups, steps, levels)."""
 
     cycles: np.ndarray  # that a VM computes in the slot
     common: np.ndarray  # the part of the price that is the same for all users
-    surcharges: np.ndarray  # with a first axis of users
+    of_users: np.ndarray  # each user's own part, with a first axis of users
 
 
 @kernel
 def solve_users(
-    episode: Episode, prices: Prices, parts: int, places: np.ndarray, offloads: np.ndarray
+    episode: Episode, prices: Prices, parts: int, usage: np.ndarray, offloads: np.ndarray
 ) -> float:
     """The sum of all users' least costs.
 
-    It adds the places that they buy to `places`, which has the shape of the surcharges. `offloads`
+    It adds the VMs that they pay for to `usage`, of the shape of `prices.of_users`. `offloads`
     (tasks, 2) gets each task's group of servers, and the slot in which it gets there.
     """
     tasks, total, longest = episode.tasks, 0.0, 0
@@ -47,8 +47,8 @@ def solve_users(
     values = np.zeros((longest + 1, 2 * parts + 1))
     cheapest, groups = np.empty(longest + 1), np.empty(longest + 1, np.int64)
     index_of, states = np.full((longest + 1, longest + 1), -1), np.zeros(1024, _STATE)
-    for user in range(len(episode.firsts) - 1):
-        first, end = episode.firsts[user], episode.firsts[user + 1]
+    for user in range(len(episode.offsets) - 1):
+        first, end = episode.offsets[user], episode.offsets[user + 1]
         low, high = 0, 1  # the present states. The first has no waits and no cost
         for index in range(first, end):
             while len(states) < high + 2 * (high - low):
@@ -65,9 +65,9 @@ def solve_users(
         total += states[low]["cost"]  # the only one left, as the queues are empty in the end
         for index in range(end - 1, first - 1, -1):
             state = states[low]
-            offloads[index, 0], offloads[index, 1] = state["group"], state["reach"]
-            if state["reach"] >= 0:
-                _buy_places(tasks[index], prices, state["group"], state["reach"], values, places)
+            offloads[index, 0], offloads[index, 1] = state["group"], state["upload_end"]
+            if state["upload_end"] >= 0:
+                _add_usage(tasks[index], prices, state["group"], state["upload_end"], values, usage)
             low = state["previous"]
     return total
 
@@ -88,10 +88,10 @@ def _extend(
     for previous in range(low, high):
         waits = states[previous]["waits"]
         for queue in (CPU, UPLINK):
-            free, reach, cost = through_queue(task, queue, arrival + waits[queue])
+            free, upload_end, cost = through_queue(task, queue, arrival + waits[queue])
             cost, group = cost + states[previous]["cost"], 0 if queue == UPLINK else -1
-            if 0 <= reach < task["due"]:
-                cost, group = cost + cheapest[reach - arrival], groups[reach - arrival]
+            if 0 <= upload_end < task["due"]:
+                cost, group = cost + cheapest[upload_end - arrival], groups[upload_end - arrival]
             cpu = max((free if queue == CPU else arrival + waits[CPU]) - following, 0)
             uplink = max((free if queue == UPLINK else arrival + waits[UPLINK]) - following, 0)
             if index_of[cpu, uplink] < 0:
@@ -101,7 +101,7 @@ def _extend(
             if cost < state["cost"]:
                 state["waits"][CPU], state["waits"][UPLINK] = cpu, uplink
                 state["cost"], state["previous"] = cost, previous
-                state["group"], state["reach"] = group, reach
+                state["group"], state["upload_end"] = group, upload_end
     for index in range(high, end):
         index_of[states[index]["waits"][CPU], states[index]["waits"][UPLINK]] = -1
     return end
@@ -131,7 +131,7 @@ def _progress(task: np.void, cycles: float, parts: int) -> int:
 
 @subroutine
 def _price(prices: Prices, user: int, group: int, slot: int, level: int) -> float:
-    return prices.common[group, slot, level] + prices.surcharges[user, group, slot, level]
+    return prices.common[group, slot, level] + prices.of_users[user, group, slot, level]
 
 
 @subroutine
@@ -163,13 +163,18 @@ def _fill_values(
 
 
 @subroutine
-def _buy_places(
-    task: np.void, prices: Prices, group: int, reach: int, values: np.ndarray, places: np.ndarray
+def _add_usage(
+    task: np.void,
+    prices: Prices,
+    group: int,
+    upload_end: int,
+    values: np.ndarray,
+    usage: np.ndarray,
 ) -> None:
-    """Add the places of the task's cheapest way through a server to `places`."""
+    """Add the VMs of the task's cheapest sequence of load levels to `usage`."""
     parts = left = values.shape[1] // 2
-    _fill_values(task, prices, group, reach - task["arrival"] + 1, values)
-    for slot in range(reach, task["due"]):
+    _fill_values(task, prices, group, upload_end - task["arrival"] + 1, values)
+    for slot in range(upload_end, task["due"]):
         later = values[slot - task["arrival"] + 1]
         least, best_level, best_progress = later[parts + left], -1, 0
         for level in range(prices.cycles.shape[2]):
@@ -178,7 +183,7 @@ def _buy_places(
             if cost < least:
                 least, best_level, best_progress = cost, level, progress
         if best_level >= 0:
-            places[task["user"], group, slot, best_level] += 1
+            usage[task["user"], group, slot, best_level] += 1
         left = max(left - best_progress, 0)
         if not left and later[parts] == 0:
             return

@@ -153,7 +153,7 @@ class MecParallelEnv(ParallelEnv):
 
 
 def _check_has_own_rewards(problem: Problem) -> None:
-    """Raise unless `rewards_by_user` is as new as `judge`, whose reward it must add up to."""
+    """Raise if the problem has no `rewards_by_user`, or inherits it but overrides `judge`."""
     members = {"judge", "rewards_by_user"}
     nearest = next(base for base in type(problem).__mro__ if vars(base).keys() & members)
     if "rewards_by_user" not in vars(nearest):

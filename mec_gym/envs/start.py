@@ -63,6 +63,6 @@ def _check_frame(config: EnvConfig, num_envs: int, frame: Any) -> None:
 
 
 def steps_of(fields: Mapping[str, np.ndarray], first: int, count: int) -> dict[str, np.ndarray]:
-    """`Start.fields` at `count` steps, as (steps, envs, ...). The last step's values last on."""
+    """`Start.fields` at `count` steps, as (steps, envs, ...). Later steps repeat the last."""
     steps = np.arange(first, first + count)
     return {name: x.take(steps, axis=1, mode="clip").swapaxes(0, 1) for name, x in fields.items()}

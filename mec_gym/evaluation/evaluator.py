@@ -227,7 +227,7 @@ _OF_THE_SEARCH = ("bound", "proved", "timed_out")
 
 
 def _gap(score: float) -> float:
-    """1 less the plan's score. A proved plan's score may differ from 1 by rounding."""
+    """1 minus the plan's score. A proved plan's score may differ from 1 by rounding."""
     return 0.0 if math.isclose(score, 1, rel_tol=1e-12) else 1 - score
 
 

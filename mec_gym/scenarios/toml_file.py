@@ -107,8 +107,8 @@ class _ScenarioFile:
                 name = _spelled(key, _ALL_KEYS) or known_name(key, keys, "key")
                 if not is_network:
                     raise ValueError(
-                        'this belongs to the network, so it needs base = "network". Any other env '
-                        "that has it takes it as a keyword"
+                        'this belongs to the network, so it needs base = "network". If your env '
+                        "has a keyword of this name, use that instead"
                     )
                 check_field_name("uplink_rate" if name == "trace" else name)
         entries = known_keys(document, keys)

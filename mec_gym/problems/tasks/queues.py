@@ -43,7 +43,7 @@ FEATURES = (
 )
 _WIDTH, _DEGRADATION_OFFSET = len(FEATURES), DEGRADATION_FEATURE.offset
 # The values that a feature shows as 1/2.
-_TYPICAL_BITS, _TYPICAL_SLOTS, _TYPICAL_VMS = 3.5e6, 10, 4
+_BITS_SCALE, _SLOTS_SCALE, _VMS_SCALE = 3.5e6, 10, 4
 
 
 @subroutine
@@ -84,9 +84,9 @@ def _fill_queue_fields(tasks: np.ndarray, waits: np.ndarray, vms: np.ndarray) ->
 
 
 @subroutine
-def _squashed(value: float, typical: float) -> np.float32:
-    """value / (value + typical), which is from 0 to 1."""
-    return np.float32(1) - np.float32(typical) / np.float32(value + typical)
+def _normalised(value: float, scale: float) -> np.float32:
+    """value / (value + scale), which is from 0 to 1."""
+    return np.float32(1) - np.float32(scale) / np.float32(value + scale)
 
 
 @kernel
@@ -103,9 +103,9 @@ def observe_slot(
         _add_up(tasks[env], waits, own, runs, loads)
         for server in range(num_servers):
             alone[server] = server_cycles(servers, row, server)
-            shown[server, 0] = _squashed(loads[server, RUNNING], _TYPICAL_VMS)
-            shown[server, 1] = _squashed(loads[server, QUEUED], alone[server])
-            shown[server, 2] = _squashed(loads[server, INCOMING], alone[server])
+            shown[server, 0] = _normalised(loads[server, RUNNING], _VMS_SCALE)
+            shown[server, 1] = _normalised(loads[server, QUEUED], alone[server])
+            shown[server, 2] = _normalised(loads[server, INCOMING], alone[server])
             logarithm = np.log(np.float32(servers[DEGRADATION, row, server]))
             shown[server, 3] = scaled(logarithm, _DEGRADATION_OFFSET)
         _fill_pairs(users, row, servers[SLOT, row, 0], waits, own, shown, alone, out[env])
@@ -154,17 +154,17 @@ def _fill_pairs(
             upload += uplink_demand(users, row, user, slot, slots).slots
         of_user = (
             np.float32(bits > 0),
-            _squashed(bits, _TYPICAL_BITS),
-            _squashed(slots, _TYPICAL_SLOTS),
-            _squashed(local, slots),
-            _squashed(upload, slots),
+            _normalised(bits, _BITS_SCALE),
+            _normalised(slots, _SLOTS_SCALE),
+            _normalised(local, slots),
+            _normalised(upload, slots),
             np.float32(users[ARRIVAL_PROBABILITY, row, user]),
         )
         for server in range(num_servers):
             first = (user * num_servers + server) * _WIDTH
             for column in range(6):
                 out[np.uint64(first + column)] = of_user[column]
-            out[np.uint64(first + 6)] = _squashed(own[user, server] + cycles, alone[server])
-            out[np.uint64(first + 7)] = _squashed(own[user, server], alone[server])
+            out[np.uint64(first + 6)] = _normalised(own[user, server] + cycles, alone[server])
+            out[np.uint64(first + 7)] = _normalised(own[user, server], alone[server])
             for column in range(4):
                 out[np.uint64(first + 8 + column)] = shown[server, column]
