@@ -157,10 +157,19 @@ AGENT_NAMED = {
 AGENTS = tuple(AGENT_NAMED)
 SET_AGENTS = tuple(name for name in AGENTS if AGENT_NAMED[name].is_set)
 
-ViewName = Literal["backlogs", "drafts", "placements"]  # only stored runs have the last
+ViewName = Literal["backlogs", "drafts", "tasks", "placements"]  # only stored runs have the last
 # What a view changes in the planning recipe's tuning.
 VIEW_TUNING: dict[ViewName | None, Mapping[str, Any]] = {
     "drafts": {"discount": 0.99, "gae_lambda": 0.85, "entropy_bonus": 1.0},
+    "tasks": {
+        "hidden": (64, 64),
+        "learning_rate": 5e-3,
+        "streams": 6000,
+        "tries": 3,
+        "gae_lambda": 0.96,
+        "entropy_bonus": 0.02,
+        "logit_penalty": 1e-4,
+    },
     "placements": {"discount": 0.95, "entropy_bonus": 0.15},
 }
 
@@ -174,7 +183,7 @@ class Suited:
         local_times: whether the users' own times stand in for a deadline. It reads all features.
         whole_tasks: whether a scheduled user offloads its whole task. It reads all features.
         view: the planning network's, which reads all of the problem's features and no other.
-        tuning: by an agent's name, hyperparameters that replace its defaults.
+        tuning: by an agent's name, hyperparameters that replace its defaults where it has no view.
     """
 
     floors: bool = False
@@ -184,8 +193,8 @@ class Suited:
     tuning: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
 
-# A choice shows its cost within a few slots, so the horizon is short. With fewer minibatches, some
-# seeds never learn to offload.
+# For a subclass with other features. A choice shows its cost within a few slots, so the horizon is
+# short. With fewer minibatches, some seeds never learn to offload.
 _TASKS_PPO = {
     "hidden": (32, 32),
     "learning_rate": 0.01,
@@ -207,7 +216,7 @@ SUITED: dict[type, Suited] = {
     Harvest: Suited(tuning={"droo": {"weight_decay": 1e-4}}),  # as in its authors' code
     Queue: Suited(view="backlogs"),
     Network: Suited(view="drafts"),
-    Tasks: Suited(tuning={"set-ppo": _TASKS_PPO}),
+    Tasks: Suited(view="tasks", tuning={"set-ppo": _TASKS_PPO}),
 }
 TERMS = frozenset(["airtime", "service_rate", "degradation", "deadline"])  # `DeadlineTerms` reads
 FLOORS = frozenset(["least_bits", "must_offload", "saves_energy"])  # and for its floors
@@ -257,7 +266,7 @@ def inputs_for(config: EnvConfig) -> Inputs:
         and {*map(problem.column_of, base.features)} == {*range(len(problem.features))}
         and (config.is_yes_or_no or config.picks_server)
         and problem.axes == base.axes
-        and not problem.has_masks
+        and problem.has_masks == base.has_masks
     )
     has_all_features = None not in map(problem.column_of, getattr(base, "features", ()))
     local_times = suited.local_times and has_all_features

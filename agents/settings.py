@@ -78,7 +78,7 @@ def new_settings(
     origin, source = (None, None) if init_from is None else find_origin(init_from, config, agent)
     inputs = source.inputs if source else inputs_for(config)
 
-    recipe = suited_recipe(agent, _recipe(agent, config, spans, source, given, inputs), config)
+    recipe = _recipe(agent, config, spans, source, given, inputs)
     default_steps, usual = _sized(recipe, config, spans)
     if source:
         default_steps, usual = default_steps // 2, usual | _going_on(source, config, usual, given)
@@ -147,7 +147,8 @@ def _recipe(
     if config.problem.independent_frames or not agent.sequential:
         needs_terms = ranges or (config.choices is None and inputs.value)
         usual = "residual" if needs_terms and fits_residual_network(config) else "plain"
-        return agent.for_single_frames(config, asked.get("network", usual))
+        recipe = agent.for_single_frames(config, asked.get("network", usual))
+        return suited_recipe(name, recipe, config)
     planning = agent.planning if inputs.view else None
     tries = asked.get("tries", planning.tuning["tries"] if planning else 0)
     _check_tries(config, tries, source, can_plan=bool(planning))
@@ -156,7 +157,7 @@ def _recipe(
         raise ValueError(f"{name} does not use {unused} when tries is {tries}")
     if recipe is planning:
         return replace(recipe, tuning={**recipe.tuning, **VIEW_TUNING.get(inputs.view, {})})
-    return recipe
+    return suited_recipe(name, recipe, config)
 
 
 def _sized(recipe: Recipe, config: EnvConfig, ranges: Ranges) -> tuple[int, dict[str, Any]]:

@@ -11,19 +11,27 @@ from torch import nn
 from ...problems import EnvConfig
 from ..networks import new_network
 from ..networks.drafting import DraftNetwork
+from ..networks.planning import PlanNetwork
+from ..networks.task_network import TaskNetwork
 from ..runs.stored_settings import Settings
-from .group import Batch
+from .group import Batch, Group
 from .learner import Learner
+from .replays import Replays
 from .shadows import Shadows
 from .twins import Twins
 
 _CLIP = 0.3
 _GROUPS = 4  # each of another size, where a run has ranges
 _LAST_ENTROPY = 0.3  # the share of the entropy bonus that is left at the end
+_GROUP_FOR: dict[type, type[Group]] = {
+    PlanNetwork: Twins,
+    DraftNetwork: Shadows,
+    TaskNetwork: Replays,
+}
 
 
 class Planner(Learner):
-    """`set-ppo` for queues and networks. The simulation prices its own tries, and no others."""
+    """`set-ppo` for queues, networks and tasks. The simulation prices only its own tries."""
 
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
         super().__init__(settings, config)
@@ -36,7 +44,7 @@ class Planner(Learner):
     def restart(self, seeds: Sequence[int]) -> None:
         """Start new episodes. Their seeds come from `envs`, and follow on from `seeds`."""
         given = self.network, self.tuning, self.envs, self._config
-        kind = Shadows if isinstance(self.network, DraftNetwork) else Twins
+        kind = _GROUP_FOR[type(self.network)]
         self._groups = [kind(*given, (index, self._count)) for index in range(self._count)]
 
     def update(self, progress: float) -> dict[str, float]:

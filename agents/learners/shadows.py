@@ -61,6 +61,7 @@ class Shadows(Group):
         self._present: _Look | None = None
 
     def _stretch(self, steps: int) -> list[Batch]:
+        """The targets are those of Q(lambda) for the best action."""
         looks = [self._present or self._look()]
         for _ in range(steps):
             self._pool = looks[-1].batch.pool

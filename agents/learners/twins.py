@@ -59,6 +59,7 @@ class Twins(Group):
     _network: PlanNetwork
 
     def _stretch(self, steps: int) -> list[Batch]:
+        """The targets are those of Q(lambda) for the best action."""
         batches, best = [], []
         for step in range(steps + 1):
             look = self._look(self._tuning.tries if step < steps else 0)

@@ -16,6 +16,7 @@ from .pairs import PairNetwork
 from .plain import ChoiceMlp, MlpNetwork, Network, ShareMlp, as_tensor, set_network
 from .planning import PlanNetwork
 from .residual import ResidualSetNetwork, ResidualShareNetwork
+from .task_network import TaskNetwork
 
 
 def new_network(settings: Settings) -> Network:
@@ -30,6 +31,8 @@ def new_network(settings: Settings) -> Network:
     inputs, server = settings.inputs, settings.server_model
     if tuning.tries and inputs.view == "drafts":
         return DraftNetwork(features, tuning.hidden, server)
+    if tuning.tries and inputs.view == "tasks":
+        return TaskNetwork(features, tuning.hidden, server)
     if tuning.tries and inputs.view:
         return PlanNetwork(features, tuning.hidden, inputs.view, server)
     if tuning.network == "residual":

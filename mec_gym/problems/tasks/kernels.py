@@ -47,6 +47,7 @@ TASK = np.dtype(
         ("cycles", np.float64),  # that a server still has to compute
         ("seconds", np.float64),  # that the CPU or the uplink needs for it
         ("power", np.float64),  # W, in those seconds
+        ("cost", np.float64),  # in s, so far
     ],
     align=True,
 )
@@ -271,7 +272,7 @@ def _add_new(
                 demand = cpu_demand(users, row, user, slot, slots)
             task, wait = tasks[count], waits[min(choice, 1), user]
             task["user"], task["choice"], task["status"] = user, choice, ACTIVE
-            task["age"], task["slots"] = 0, slots
+            task["age"], task["slots"], task["cost"] = 0, slots, 0.0
             task["start"], task["end"] = wait, wait + demand.slots
             task["bits"], task["cycles"] = users[BITS, row, user], cycles_of(users, row, user)
             task["seconds"], task["power"] = demand.seconds, demand.power
@@ -324,6 +325,7 @@ def _charge(
         elif task["status"] == DROPPED:
             cost += extra_drop_cost(servers, row, task["slots"]) * slot
             counts[1, env, user] += 1
+        task["cost"] += cost
         amounts[0, env, user] += cost
         total += cost
         total_energy += energy

@@ -37,13 +37,13 @@ HAS_TASK = Feature("has_task")
 FEATURES = (
     HAS_TASK,
     *map(Feature, ("task_size", "deadline_slots", "local_time", "upload_time")),
-    *map(Feature, ("arrival_probability", "server_time", "own_work")),
+    *map(Feature, ("arrival_probability", "server_time", "own_work", "own_wait")),
     *map(Feature, ("running_vms", "queued_work", "incoming_work")),
     DEGRADATION_FEATURE,
 )
 _WIDTH, _DEGRADATION_OFFSET = len(FEATURES), DEGRADATION_FEATURE.offset
 # The values that a feature shows as 1/2.
-_BITS_SCALE, _SLOTS_SCALE, _VMS_SCALE = 3.5e6, 10, 4
+BITS_SCALE, SLOTS_SCALE, VMS_SCALE = 3.5e6, 10, 4
 
 
 @subroutine
@@ -95,7 +95,7 @@ def observe_slot(
 ) -> None:
     """Write `FEATURES` to flat observations (n, size), for the n rows from `first_row` on."""
     tasks, num_users, num_servers = state.view(TASK), users.shape[2], servers.shape[2]
-    waits, own = np.empty((2, num_users), np.int64), np.empty((num_users, num_servers))
+    waits, own = np.empty((2, num_users), np.int64), np.empty((2, num_users, num_servers))
     runs, loads = np.empty((num_users, num_servers), np.bool_), np.empty((num_servers, 3))
     shown, alone = np.empty((num_servers, 4), np.float32), np.empty(num_servers)
     for env in range(len(tasks)):
@@ -103,7 +103,7 @@ def observe_slot(
         _add_up(tasks[env], waits, own, runs, loads)
         for server in range(num_servers):
             alone[server] = server_cycles(servers, row, server)
-            shown[server, 0] = _normalised(loads[server, RUNNING], _VMS_SCALE)
+            shown[server, 0] = _normalised(loads[server, RUNNING], VMS_SCALE)
             shown[server, 1] = _normalised(loads[server, QUEUED], alone[server])
             shown[server, 2] = _normalised(loads[server, INCOMING], alone[server])
             logarithm = np.log(np.float32(servers[DEGRADATION, row, server]))
@@ -115,9 +115,9 @@ def observe_slot(
 def _add_up(
     tasks: np.ndarray, waits: np.ndarray, own: np.ndarray, runs: np.ndarray, loads: np.ndarray
 ) -> None:
-    """Fill the waits, the cycles of each VM (K, M), and each server's VMs and cycles.
+    """Fill the waits, each VM's cycles and first wait (2, K, M), and each server's VMs and cycles.
 
-    These are sums of `VM_FIELDS`. Filling those in every step would be slower.
+    These follow from `VM_FIELDS`. Filling those in every step would be slower.
     """
     waits[:], own[:], runs[:], loads[:] = 0, 0, False, 0
     for index in range(len(tasks)):
@@ -130,7 +130,9 @@ def _add_up(
             note_wait(task, waits)
             if is_at_server or _is_incoming(task):
                 loads[server, QUEUED if is_at_server else INCOMING] += task["cycles"]
-                own[user, server] += task["cycles"]
+                if not own[0, user, server]:
+                    own[1, user, server] = max(task["end"] - task["age"], 0)
+                own[0, user, server] += task["cycles"]
 
 
 @subroutine
@@ -144,7 +146,7 @@ def _fill_pairs(
     alone: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    num_users, num_servers = own.shape
+    _, num_users, num_servers = own.shape
     for user in range(num_users):
         bits, cycles = users[BITS, row, user], cycles_of(users, row, user)
         slots = deadline_slots(users[TASK_DEADLINE, row, user], slot)
@@ -154,8 +156,8 @@ def _fill_pairs(
             upload += uplink_demand(users, row, user, slot, slots).slots
         of_user = (
             np.float32(bits > 0),
-            _normalised(bits, _BITS_SCALE),
-            _normalised(slots, _SLOTS_SCALE),
+            _normalised(bits, BITS_SCALE),
+            _normalised(slots, SLOTS_SCALE),
             _normalised(local, slots),
             _normalised(upload, slots),
             np.float32(users[ARRIVAL_PROBABILITY, row, user]),
@@ -164,7 +166,8 @@ def _fill_pairs(
             first = (user * num_servers + server) * _WIDTH
             for column in range(6):
                 out[np.uint64(first + column)] = of_user[column]
-            out[np.uint64(first + 6)] = _normalised(own[user, server] + cycles, alone[server])
-            out[np.uint64(first + 7)] = _normalised(own[user, server], alone[server])
+            out[np.uint64(first + 6)] = _normalised(own[0, user, server] + cycles, alone[server])
+            out[np.uint64(first + 7)] = _normalised(own[0, user, server], alone[server])
+            out[np.uint64(first + 8)] = _normalised(own[1, user, server], slots)
             for column in range(4):
-                out[np.uint64(first + 8 + column)] = shown[server, column]
+                out[np.uint64(first + 9 + column)] = shown[server, column]
