@@ -54,7 +54,7 @@ class _ReplayBatch(Batch):
         chances = TaskChances(logits, self.decisions.allowed)
         if self.critic_data is None:
             return chances, torch.zeros(1)
-        errors = network.values(self.critic_data.situations, self.critic_data.waits) - self.critic_data.targets
+        errors = network.critic(self.critic_data.situations, self.critic_data.waits) - self.critic_data.targets
         # All that the future brings to an env's users alike cancels in these differences.
         return chances, _ERROR_SCALE * (errors - errors.mean(1, keepdim=True))
 
@@ -84,7 +84,7 @@ class _Replay:
             changed[np.arange(len(changed)), self._users] = self._tries[self._changes]
         config = self._config
         step = config.problem.judge(config, block, rows[self._envs], self._state, changed)
-        self._note(step, played, (self._tuning.discount * self._tuning.gae_lambda) ** self._age)
+        self._note(step, played, self._tuning.gae_lambda ** self._age)
         self._state, self._age = step.state, self._age + 1
 
     def _note(self, step: Step, played: Step, weight: float) -> None:
@@ -113,23 +113,30 @@ class _ReplayWithCritic(_Replay):
     def __init__(self, simulation: Simulation, tries: np.ndarray, tuning: Tuning) -> None:
         super().__init__(simulation, tries, tuning)
         self._copies = np.arange(len(self._envs))
+        self._deadline = longest_deadline(self._config.values)
         self._waits_before = self._waits_in(simulation.judge_inputs()[2])
-        self._own_gains = np.zeros_like(self._gains)
+        self._others = np.zeros((2, len(self._envs)))  # their gains in seconds: decayed, and whole
         # In seconds, of this slot's tasks. Each has a row for each env, or for each copy.
         self._played_costs = np.zeros(tries.shape[:2])
         self._costs = np.zeros((len(self._envs), tries.shape[1]))
 
     def _note(self, step: Step, played: Step, weight: float) -> None:
-        super()._note(step, played, weight)
-        own = step.details["cost"][self._copies, self._users]
-        self._own_gains += weight * (played.details["cost"][self._envs, self._users] - own)
-        for state, costs in (played.state, self._played_costs), (step.state, self._costs):
-            tasks = state["tasks"].view(TASK)
-            rows, places = np.nonzero(tasks["age"] == self._age + 1)
-            costs[rows, tasks["user"][rows, places]] = tasks["cost"][rows, places]
+        played_costs, costs = played.details["cost"], step.details["cost"]
+        own = played_costs[self._envs, self._users] - costs[self._copies, self._users]
+        everyone = played.objective[self._envs] - step.objective
+        self._others += np.outer([weight, 1], everyone - own)
+        if self._age < self._deadline:
+            self._read_costs(played.state, self._played_costs)
+            self._read_costs(step.state, self._costs)
         if not self._age:
             self._played_waits = self._waits_in(played.state)
             self._waits = self._waits_in(step.state)[self._copies, self._users]
+
+    def _read_costs(self, state: State, costs: np.ndarray) -> None:
+        """Write what the slot's tasks have cost so far into `costs` (rows, users)."""
+        tasks = state["tasks"].view(TASK)
+        rows, places = np.nonzero(tasks["age"] == self._age + 1)
+        costs[rows, tasks["user"][rows, places]] = tasks["cost"][rows, places]
 
     def _waits_in(self, state: State) -> Tensor:
         """Of each user's CPU and uplink, (rows, users, 2)."""
@@ -139,20 +146,22 @@ class _ReplayWithCritic(_Replay):
 
     def results(self, network: TaskNetwork, situations: Tensor) -> tuple[Tensor, _CriticData]:
         config, own = self._config, (self._envs, self._users)
-        unit = config["slot"] * longest_deadline(config.values) / 10  # the critic's, in seconds
-        values = network.values(situations, self._played_waits).numpy()
-        later = network.values(situations[own], self._waits).numpy() - values[own]
+        unit = config["slot"] * self._deadline / 10  # the critic's, in seconds
+        means = self._waits_before.mean((0, 1)).expand_as(self._waits_before)
+        situations = torch.cat([situations, means], 2)
+        values = network.critic(situations, self._played_waits).numpy()
+        later = network.critic(situations[own], self._waits).numpy() - values[own]
         this_task = (self._played_costs[own] - self._costs[self._copies, self._users]) / unit
-        others = (self._gains * config.num_users * config["slot"] - self._own_gains) / unit
+        others = self._others / unit
 
         offloads = self._tries > 0
         removed = offloads[..., 0][own].astype(int) - offloads[self._changes]  # or -1 if added
         weights = 1 + _REMOVAL_WEIGHT * removed
         # What an offloaded task costs others on average. The user's later tasks must pay it too.
-        price = (weights * others) @ removed / max(weights @ abs(removed), 1)
+        decayed_price, price = (weights * others) @ removed / max(weights @ abs(removed), 1)
         outcomes = values - self._played_costs / unit - price * offloads[..., 0]
         targets = torch.from_numpy(self._tuning.discount * outcomes).float()
-        gains = this_task + later + weights * others
+        gains = this_task + later + weights * (others[0] + (price - decayed_price) * removed)
         return self._advantages(gains), _CriticData(situations, self._waits_before, targets)
 
 
@@ -205,7 +214,7 @@ class Replays(Group):
         view = self._network.view(seen)
         decisions = self._network.decide_in_rounds(view, allowed, samples=True)
         if first.elapsed < self._arrival_slots:
-            self._open.append(self._new_slot(decisions, view.for_critic()))
+            self._open.append(self._new_slot(decisions, torch.stack([view.deadline, view.probability], 2)))
         rewards = []
         parts = self._share_out(actions_of(decisions, seen.shape[1]))
         for index, (simulation, actions) in enumerate(parts):

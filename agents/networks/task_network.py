@@ -20,6 +20,7 @@ from .views import References, stacked
 ROUNDS = 16
 _TIE = 1e-4  # a server's lead over the next, as a logit, so that rounding decides no ties
 _WAITS = 11  # the length of the critic's encoding of a wait, from 0 to the deadline
+_TERMS = 16  # of the critic's sum
 _USER_INPUTS = TaskView.user_inputs + TaskView.context_inputs + 3
 _PAIR_INPUTS = Forecast.pair_inputs + 5
 
@@ -53,6 +54,35 @@ class Decisions(NamedTuple):
     pair_inputs: Tensor  # (..., servers, n)
 
 
+class WaitCritic(nn.Module):
+    """The value of a user's later tasks, given its queues. Only differences have a meaning.
+
+    It is a sum of products: functions of the waits, times functions of the user's situation. That
+    has few numbers, because from many the critic would learn each recent setting by heart.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.of_waits = _two_layers(2 * _WAITS + 3, width, _TERMS)
+        self.of_situation = _two_layers(4, width, _TERMS)
+
+    def forward(self, situations: Tensor, waits: Tensor) -> Tensor:
+        """Values (...), in tenths of the deadline.
+
+        Args:
+            situations: (..., 4): the user's deadline, its arrival probability, and the mean
+                `waits` of all users.
+            waits: (..., 2), of the user's CPU and of its uplink.
+        """
+        deadline, probability, means = situations.tensor_split([1, 2], -1)
+        known = [(deadline / 10).log(), 4 * probability - 1.5, 2 * (10 * means / deadline).log1p() - 1.5]
+        waits = waits / deadline
+        marked = one_hot((_WAITS - 1) * waits, _WAITS).flatten(-2)
+        own = [marked, 3 * waits - 1, 5 * waits.prod(-1, keepdim=True)]
+        terms = self.of_waits(torch.cat(own, -1)) * (0.3 + self.of_situation(torch.cat(known, -1)))
+        return 8 * probability[..., 0] * terms.sum(-1)
+
+
 class TaskNetwork(Network):
     """Equivariant in users and in servers, but for ties.
 
@@ -72,7 +102,7 @@ class TaskNetwork(Network):
         self.read_servers = nn.Linear(2 * _PAIR_INPUTS, width, bias=False)
         self.layers = nn.ModuleList(nn.Linear(width, width) for _ in hidden[1:])
         self.head = nn.Linear(width + _PAIR_INPUTS, 1)
-        self.critic = _two_layers(2 * _WAITS + 5 + TaskView.context_inputs, width, 1)
+        self.critic = WaitCritic(width)
         with torch.no_grad():
             self.head.weight *= 0.1
 
@@ -89,20 +119,6 @@ class TaskNetwork(Network):
         for layer in self.layers:
             pairs = pairs + silu(layer(pairs))
         return pad(3 * self.head(torch.cat([pairs, pair_inputs], -1))[..., 0], (1, 0))
-
-    def values(self, situations: Tensor, waits: Tensor) -> Tensor:
-        """The worth of a user's later tasks. Only differences within an env have a meaning.
-
-        Args:
-            situations: (..., n), from `TaskView.for_critic`.
-            waits: (..., 2), of the user's CPU and uplink.
-        """
-        deadline, probability, context = situations.tensor_split([1, 2], -1)
-        cpu, uplink = (waits / deadline).split(1, -1)
-        plain = 3 * cpu - 1, 3 * uplink - 1, 5 * cpu * uplink, 4 * probability - 1.5
-        marked = one_hot((_WAITS - 1) * waits / deadline, _WAITS).flatten(-2)
-        inputs = torch.cat([*plain, (deadline / 10).log(), marked, context], -1)
-        return (20 * probability * self.critic(inputs))[..., 0]
 
     def decide_in_rounds(self, view: TaskView, allowed: Tensor, samples: bool) -> Decisions:
         """The likeliest or the sampled choices, with leading axes (batch, rounds, n)."""
@@ -147,7 +163,7 @@ def actions_of(decisions: Decisions, num_users: int) -> Tensor:
     return nobody.scatter_add(1, decisions.users.flatten(1), choices)
 
 
-def _two_layers(inputs: int, width: int, outputs: int) -> nn.Module:
+def _two_layers(inputs: int, width: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, outputs))
 
 

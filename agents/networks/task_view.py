@@ -16,6 +16,7 @@ from .views import References, stacked
 _HORIZON = 12  # the slots of a forecast. Work that arrives later counts as if it came in the last.
 _MOST_VMS = 64  # more VMs count as this many
 _ROUNDING = 1e-6  # of work, in float32
+_FIRST_ITERATIONS, _ITERATIONS = 6, 2
 _ONE_HOT = 8  # the length of a one-hot encoding of slots
 
 
@@ -40,7 +41,7 @@ class TaskView:
 
     Attributes:
         has_task, probability, deadline, local, upload, size: (batch, users).
-        work, own_work, own_wait: (batch, users, servers). The first is the new task's.
+        work, own_work, last_work, last_wait: (batch, users, servers). The first is the new task's.
         running, queued, incoming, degradation: (batch, servers).
     """
 
@@ -61,7 +62,8 @@ class TaskView:
         self.local = (self.deadline * value("local_time")[..., 0]).round()
         self.upload = (self.deadline * value("upload_time")[..., 0]).round()
         self.own_work = value("own_work")
-        self.own_wait = (self.deadline[..., None] * value("own_wait")).round()
+        self.last_work = value("last_work")
+        self.last_wait = (self.deadline[..., None] * value("last_wait")).round()
         self.work = (value("server_time") - self.own_work).clamp(min=0)
         self.running = VMS_SCALE * value("running_vms")[:, 0]
         self.queued, self.incoming = value("queued_work")[:, 0], value("incoming_work")[:, 0]
@@ -82,11 +84,22 @@ class TaskView:
             slowdowns = slowdowns.where(is_own_model, Slowdown(ServerModel(), self._d).of(vms))
         return 1 / slowdowns
 
+    def known_tasks(self) -> tuple[Tensor, Tensor]:
+        """The work that each server has or will get, and its waits, (batch, servers, 2 * users).
+
+        A user's earlier tasks there count as one, whose upload ends as that of the last begins.
+        The observation has no link rates, so the fastest upload of a new task stands in for them.
+        """
+        fastest = (self.work / self.upload[..., None].clamp(min=1)).amax(1, keepdim=True)
+        upload = (self.last_work / (fastest + _ROUNDING) - 0.01).ceil()
+        work = torch.cat([self.last_work, self.own_work - self.last_work], 1)
+        return work.mT, torch.cat([self.last_wait, (self.last_wait - upload).clamp(min=0)], 1).mT
+
     def context(self) -> Tensor:
         """The load of the whole system, (batch, `context_inputs`)."""
-        work, has_work = self.work.mean(2).sum(1), (self.own_work > 0).float()
+        work, has_work = self.work.mean(2).sum(1), (self.last_work > 0).float()
         tasks = self.has_task.sum(1) + has_work.sum((1, 2))
-        task_work = (work + self.own_work.sum((1, 2))) / tasks.clamp(min=1)
+        task_work = (work + self.last_work.sum((1, 2))) / tasks.clamp(min=1)
         servers = torch.ones_like(self.queued).sum(1)
         idle = 1 - self.has_task  # only there is `local` the CPU's wait alone
         return stacked(
@@ -102,11 +115,6 @@ class TaskView:
             ]
         )
 
-    def for_critic(self) -> Tensor:
-        """Each user's deadline and arrival probability, and then the `context`."""
-        context = self.context()[:, None].expand(*self.deadline.shape, -1)
-        return torch.cat([self.deadline[..., None], self.probability[..., None], context], 2)
-
     def of_users(self) -> Tensor:
         """Each user's new task and its queues, (batch, users, `user_inputs`)."""
         local, upload, deadline = self.local, self.upload, self.deadline
@@ -119,7 +127,7 @@ class TaskView:
             (local > deadline).float(),
             (upload >= deadline).float(),
             4 * self.probability - 1.5,
-            5 * self.own_wait.amax(2) / deadline - 0.5,
+            5 * self.last_wait.amax(2) / deadline - 0.5,
             2 * (2 * self.own_work.sum(2)).log1p(),
             2 * (2 * self.work.mean(2)).log1p() - 1,
             (local / self.size.clamp(min=1e-3)).log1p() * 3 - 3,
@@ -151,20 +159,20 @@ class Forecast:
     def __init__(self, view: TaskView) -> None:
         self._speeds = view.speeds()
         self._before = torch.ones(_HORIZON, _HORIZON).triu(1)  # sums over the earlier slots
-        work, users = view.own_work.mT.sort(dim=2, descending=True, stable=True)
+        work, waits = view.known_tasks()
+        work, order = work.sort(dim=2, descending=True, stable=True)
         count = needed((work > 0).sum(2), work.shape[2])
         self._work = work[:, :, :count, None]  # (batch, servers, tasks, 1)
-        self._arrived = arrived(view.own_wait.mT.gather(2, users[:, :, :count]))
+        self._arrived = arrived(waits.gather(2, order[:, :, :count]))
         self._vms = torch.zeros_like(self._arrived[:, :, 0])  # (batch, servers, slots)
-        for _ in range(4):
-            self._iterate()
+        self._iterate(_FIRST_ITERATIONS)
 
     def add(self, work: Tensor, uploaded: Tensor) -> None:
         """Place n tasks with `work` (batch, n, servers), and `arrived` as (batch, n, slots)."""
         self._work = torch.cat([self._work, work.mT[..., None]], 2)
         copies = uploaded[:, None].expand(-1, work.shape[2], -1, -1)
         self._arrived = torch.cat([self._arrived, copies], 2)
-        self._iterate()
+        self._iterate(_ITERATIONS)
 
     def inputs(self, work: Tensor, uploaded: Tensor, limits: Tensor) -> Tensor:
         """What each of n tasks would meet on each server, (batch, n, servers, `pair_inputs`).
@@ -206,6 +214,7 @@ class Forecast:
         """1 in the slots in which a task is `there`, and has not yet got its `work` done."""
         return there * ((speed * there) @ self._before < work - _ROUNDING)
 
-    def _iterate(self) -> None:
-        self._present = self._running(self._speed(0)[:, :, None], self._arrived, self._work)
-        self._vms = self._present.sum(2)
+    def _iterate(self, times: int) -> None:
+        for _ in range(times):
+            self._present = self._running(self._speed(0)[:, :, None], self._arrived, self._work)
+            self._vms = self._present.sum(2)

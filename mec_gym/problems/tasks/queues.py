@@ -37,7 +37,7 @@ HAS_TASK = Feature("has_task")
 FEATURES = (
     HAS_TASK,
     *map(Feature, ("task_size", "deadline_slots", "local_time", "upload_time")),
-    *map(Feature, ("arrival_probability", "server_time", "own_work", "own_wait")),
+    *map(Feature, ("arrival_probability", "server_time", "own_work", "last_work", "last_wait")),
     *map(Feature, ("running_vms", "queued_work", "incoming_work")),
     DEGRADATION_FEATURE,
 )
@@ -95,7 +95,7 @@ def observe_slot(
 ) -> None:
     """Write `FEATURES` to flat observations (n, size), for the n rows from `first_row` on."""
     tasks, num_users, num_servers = state.view(TASK), users.shape[2], servers.shape[2]
-    waits, own = np.empty((2, num_users), np.int64), np.empty((2, num_users, num_servers))
+    waits, own = np.empty((2, num_users), np.int64), np.empty((num_users, num_servers, 3))
     runs, loads = np.empty((num_users, num_servers), np.bool_), np.empty((num_servers, 3))
     shown, alone = np.empty((num_servers, 4), np.float32), np.empty(num_servers)
     for env in range(len(tasks)):
@@ -115,9 +115,9 @@ def observe_slot(
 def _add_up(
     tasks: np.ndarray, waits: np.ndarray, own: np.ndarray, runs: np.ndarray, loads: np.ndarray
 ) -> None:
-    """Fill the waits, each VM's cycles and first wait (2, K, M), and each server's VMs and cycles.
+    """Fill the waits, each server's VMs and cycles, and `own` (K, M, 3).
 
-    These follow from `VM_FIELDS`. Filling those in every step would be slower.
+    That has each VM's cycles, and the cycles and the wait of its last task.
     """
     waits[:], own[:], runs[:], loads[:] = 0, 0, False, 0
     for index in range(len(tasks)):
@@ -130,9 +130,9 @@ def _add_up(
             note_wait(task, waits)
             if is_at_server or _is_incoming(task):
                 loads[server, QUEUED if is_at_server else INCOMING] += task["cycles"]
-                if not own[0, user, server]:
-                    own[1, user, server] = max(task["end"] - task["age"], 0)
-                own[0, user, server] += task["cycles"]
+                own[user, server, 0] += task["cycles"]
+                own[user, server, 1] = task["cycles"]
+                own[user, server, 2] = max(task["end"] - task["age"], 0)
 
 
 @subroutine
@@ -146,7 +146,7 @@ def _fill_pairs(
     alone: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    _, num_users, num_servers = own.shape
+    num_users, num_servers, _ = own.shape
     for user in range(num_users):
         bits, cycles = users[BITS, row, user], cycles_of(users, row, user)
         slots = deadline_slots(users[TASK_DEADLINE, row, user], slot)
@@ -166,8 +166,9 @@ def _fill_pairs(
             first = (user * num_servers + server) * _WIDTH
             for column in range(6):
                 out[np.uint64(first + column)] = of_user[column]
-            out[np.uint64(first + 6)] = _normalised(own[0, user, server] + cycles, alone[server])
-            out[np.uint64(first + 7)] = _normalised(own[0, user, server], alone[server])
-            out[np.uint64(first + 8)] = _normalised(own[1, user, server], slots)
+            out[np.uint64(first + 6)] = _normalised(own[user, server, 0] + cycles, alone[server])
+            out[np.uint64(first + 7)] = _normalised(own[user, server, 0], alone[server])
+            out[np.uint64(first + 8)] = _normalised(own[user, server, 1], alone[server])
+            out[np.uint64(first + 9)] = _normalised(own[user, server, 2], slots)
             for column in range(4):
-                out[np.uint64(first + 9 + column)] = shown[server, column]
+                out[np.uint64(first + 10 + column)] = shown[server, column]
