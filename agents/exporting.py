@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from onnx import ModelProto, helper
+from onnx_ir.passes import common as passes
 from onnxscript import opset18, optimizer
 from torch import Tensor, nn
 
@@ -20,6 +21,11 @@ from .runs.stored_settings import Settings
 
 op: Any = opset18  # whose type variables mypy cannot solve
 _TRACED_SIZES = (3, 37, 5)  # along `AXES`. The tracer would take equal ones for the same.
+_MERGING_PASSES = (
+    passes.LiftConstantsToInitializersPass(lift_all_constants=True, size_limit=0),
+    passes.DeduplicateInitializersPass(size_limit=2**20),
+    passes.CommonSubexpressionEliminationPass(),
+)
 
 
 class _Acting(nn.Module):
@@ -85,6 +91,9 @@ def _traced(network: Network, settings: Settings) -> ModelProto:
     assert program is not None
     optimizer.fold_constants(program.model, onnx_shape_inference=True)
     optimizer.remove_unused_nodes(program.model)
+    # A layer that is used in several rounds would be stored once for each.
+    for each in _MERGING_PASSES:
+        each(program.model)
     return program.model_proto
 
 

@@ -99,13 +99,13 @@ AGENT_NAMED = {
         ),
         planning=Recipe(
             "planner:Planner",
-            3_000,  # batches, at up to 24 links. Larger envs and ranges get up to three times that.
+            3_000,  # batches. Larger envs and ranges get up to three times that.
             {
                 **_FUTURE,
                 "hidden": (32,) * 5,
                 "learning_rate": 8e-3,
                 "optimizer": "muon",
-                "streams": 1536,  # divided by the links
+                "streams": 1536,  # divided by `share_of_batch`
                 "tries": 12,
                 "rollout_steps": 8,
                 "epochs": 1,
@@ -163,11 +163,12 @@ VIEW_TUNING: dict[ViewName | None, Mapping[str, Any]] = {
     "drafts": {"discount": 0.99, "gae_lambda": 0.85, "entropy_bonus": 1.0},
     "tasks": {
         "hidden": (64, 64),
-        "learning_rate": 5e-3,
-        "streams": 6000,
-        "tries": 3,
-        "gae_lambda": 0.96,
-        "entropy_bonus": 0.02,
+        "learning_rate": 2e-3,
+        "streams": 600,
+        "tries": 2,
+        "discount": 1.0,
+        "gae_lambda": 0.97,
+        "entropy_bonus": 0.008,
         "logit_penalty": 1e-4,
     },
     "placements": {"discount": 0.95, "entropy_bonus": 0.15},
@@ -183,7 +184,7 @@ class Suited:
         local_times: whether the users' own times stand in for a deadline. It reads all features.
         whole_tasks: whether a scheduled user offloads its whole task. It reads all features.
         view: the planning network's, which reads all of the problem's features and no other.
-        tuning: by an agent's name, hyperparameters that replace its defaults where it has no view.
+        tuning: by an agent's name, hyperparameters that replace its defaults, unless it plans.
     """
 
     floors: bool = False
@@ -249,6 +250,11 @@ def suited_recipe(agent: str, recipe: Recipe, config: EnvConfig) -> Recipe:
     """One of the agent's recipes, with the defaults that suit the env's problem."""
     suited = SUITED[_base_of(config.problem)].tuning.get(agent, {})
     return replace(recipe, tuning={name: suited.get(name, x) for name, x in recipe.tuning.items()})
+
+
+def share_of_batch(config: EnvConfig) -> int:
+    """How much one env adds to the work on a batch of the planning learner."""
+    return config.num_users if isinstance(config.problem.base, Tasks) else config.links
 
 
 def fits_residual_network(config: EnvConfig) -> bool:

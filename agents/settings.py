@@ -20,6 +20,7 @@ from .recipes import (
     Recipe,
     fits_residual_network,
     inputs_for,
+    share_of_batch,
     suited_recipe,
 )
 from .runs.probes import probes_of
@@ -162,13 +163,14 @@ def _recipe(
 
 def _sized(recipe: Recipe, config: EnvConfig, ranges: Ranges) -> tuple[int, dict[str, Any]]:
     """The recipe's steps and tuning on this env. Fewer of larger frames keep the time the same."""
-    tuning, links = {**recipe.tuning, **recipe.fixed}, config.links
+    tuning = {**recipe.tuning, **recipe.fixed}
     if tuning.get("tries"):
-        streams = max(round(tuning["streams"] / links), 4)
-        batches = round(recipe.steps * (3 if ranges else min(max(links / 24, 1) ** (1 / 3), 3)))
+        size = share_of_batch(config)
+        streams = max(round(tuning["streams"] / size), 4)
+        batches = round(recipe.steps * (3 if ranges else min(max(size / 24, 1) ** (1 / 3), 3)))
         return batches * 2 * streams, tuning | {"streams": streams}
     by_draw = "num_users" in ranges and config.problem.independent_frames  # `EnvDraws` shrinks
-    shrink = 1 if by_draw or "streams" in recipe.fixed else max(links / USUAL_LINKS, 1)
+    shrink = 1 if by_draw or "streams" in recipe.fixed else max(config.links / USUAL_LINKS, 1)
     streams = max(round(tuning["streams"] / shrink), 4)
     return round(recipe.steps / shrink), tuning | {"streams": streams}
 

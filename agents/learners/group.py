@@ -11,6 +11,7 @@ from torch import Tensor
 from ...envs.simulation import Simulation
 from ...problems import EnvConfig
 from ..networks.planning import Chances
+from ..recipes import share_of_batch
 from ..tuning import Tuning
 from .learner import EnvDraws
 
@@ -51,19 +52,14 @@ class Group(ABC):
         place: tuple[int, int],
     ) -> None:
         self._network, self._tuning, self._envs, self._place = network, tuning, envs, place
-        self._size = 2 * tuning.streams * self._size_of(own) // self.copies
+        self._size = 2 * tuning.streams * share_of_batch(own) // self.copies
         self._start_episodes()
-
-    @staticmethod
-    def _size_of(config: EnvConfig) -> int:
-        """How much of a batch one env fills. All batches have about the same sum of this."""
-        return config.links
 
     def _start_episodes(self) -> None:
         index, count = self._place
         drawn = [self._envs.config() for _ in range(count)]
-        first = sorted(drawn, key=self._size_of)[index]
-        streams = max(round(self._size / self._size_of(first)), 1)
+        first = sorted(drawn, key=share_of_batch)[index]
+        streams = max(round(self._size / share_of_batch(first)), 1)
         others = min(_SETTINGS, streams) - 1 if self._envs.varies else 0
         configs = [first, *(self._envs.config(**first.sizes) for _ in range(others))]
         streams = round(streams / len(configs))
@@ -79,7 +75,7 @@ class Group(ABC):
     def roll_out(self) -> list[Batch]:
         """Play until there are `rollout_steps` batches, with new episodes where these end."""
         batches: list[Batch] = []
-        while (wanted := self._tuning.rollout_steps - len(batches)) > 0:
+        while wanted := self._tuning.rollout_steps - len(batches):
             if not self._steps_left:
                 self._start_episodes()
             steps = min(wanted, self._steps_left)
@@ -89,7 +85,7 @@ class Group(ABC):
 
     @abstractmethod
     def _stretch(self, steps: int) -> list[Batch]:
-        """Play steps within one episode, and return the batches that they complete."""
+        """Play steps within one episode, and return at most as many batches."""
 
     def _observations(self) -> Tensor:
         seen = np.concatenate([each.observations for each in self._simulations])

@@ -15,7 +15,7 @@ from ...model.sharing import ServerModel
 from .plain import Network, mask_logits
 from .planning import Chances
 from .task_view import Forecast, TaskView, arrived, needed, one_hot
-from .views import References, stacked
+from .views import References
 
 ROUNDS = 16
 _TIE = 1e-4  # a server's lead over the next, as a logit, so that rounding decides no ties
@@ -75,7 +75,11 @@ class WaitCritic(nn.Module):
             waits: (..., 2), of the user's CPU and of its uplink.
         """
         deadline, probability, means = situations.tensor_split([1, 2], -1)
-        known = [(deadline / 10).log(), 4 * probability - 1.5, 2 * (10 * means / deadline).log1p() - 1.5]
+        known = [
+            (deadline / 10).log(),
+            4 * probability - 1.5,
+            2 * (10 * means / deadline).log1p() - 1.5,
+        ]
         waits = waits / deadline
         marked = one_hot((_WAITS - 1) * waits, _WAITS).flatten(-2)
         own = [marked, 3 * waits - 1, 5 * waits.prod(-1, keepdim=True)]
@@ -120,8 +124,9 @@ class TaskNetwork(Network):
             pairs = pairs + silu(layer(pairs))
         return pad(3 * self.head(torch.cat([pairs, pair_inputs], -1))[..., 0], (1, 0))
 
-    def decide_in_rounds(self, view: TaskView, allowed: Tensor, samples: bool) -> Decisions:
+    def decide_in_rounds(self, view: TaskView, allowed: Tensor | None, samples: bool) -> Decisions:
         """The likeliest or the sampled choices, with leading axes (batch, rounds, n)."""
+        assert allowed is not None
         users, has_task = _rounds_of(view)
 
         def of_rounds(values: Tensor) -> Tensor:
@@ -152,7 +157,6 @@ class TaskNetwork(Network):
         return Decisions(users, has_task, choices, allowed, logits, user_inputs, pair_inputs)
 
     def act(self, seen: Tensor, allowed: Tensor | None) -> Tensor:
-        assert allowed is not None
         return actions_of(self.decide_in_rounds(self.view(seen), allowed, False), seen.shape[1])
 
 
@@ -183,7 +187,7 @@ def _rounds_of(view: TaskView) -> tuple[Tensor, Tensor]:
 
 
 def _undecided(uploaded: Tensor) -> Tensor:
-    """The tasks of this and later rounds that arrive a slot before a task, with it, and after it."""
+    """The tasks of this and later rounds that arrive a slot before a task, with it, or after."""
     arrivals = uploaded - pad(uploaded[..., :-1], (1, 0))
     by_round = arrivals.sum(2, keepdim=True)
     later = pad(by_round.sum(1, keepdim=True) - by_round.cumsum(1) + by_round, (1, 1))

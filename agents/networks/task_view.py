@@ -16,7 +16,8 @@ from .views import References, stacked
 _HORIZON = 12  # the slots of a forecast. Work that arrives later counts as if it came in the last.
 _MOST_VMS = 64  # more VMs count as this many
 _ROUNDING = 1e-6  # of work, in float32
-_FIRST_ITERATIONS, _ITERATIONS = 6, 2
+_MOST_TASKS = 32  # that a forecast starts with on a server. It leaves out the smallest.
+_FIRST_ITERATIONS = 6
 _ONE_HOT = 8  # the length of a one-hot encoding of slots
 
 
@@ -157,22 +158,24 @@ class Forecast:
     pair_inputs = 20
 
     def __init__(self, view: TaskView) -> None:
-        self._speeds = view.speeds()
+        speeds = view.speeds()
+        self._table = torch.stack([speeds[..., :-2], speeds[..., 1:-1], speeds[..., 2:]], 3)
         self._before = torch.ones(_HORIZON, _HORIZON).triu(1)  # sums over the earlier slots
         work, waits = view.known_tasks()
         work, order = work.sort(dim=2, descending=True, stable=True)
-        count = needed((work > 0).sum(2), work.shape[2])
+        count = needed((work > 0).sum(2).clamp(max=_MOST_TASKS), _MOST_TASKS)
         self._work = work[:, :, :count, None]  # (batch, servers, tasks, 1)
         self._arrived = arrived(waits.gather(2, order[:, :, :count]))
-        self._vms = torch.zeros_like(self._arrived[:, :, 0])  # (batch, servers, slots)
-        self._iterate(_FIRST_ITERATIONS)
+        self._speeds = self._table[:, :, :1].expand(-1, -1, _HORIZON, -1)
+        for _ in range(_FIRST_ITERATIONS):
+            self._iterate()
 
     def add(self, work: Tensor, uploaded: Tensor) -> None:
-        """Place n tasks with `work` (batch, n, servers), and `arrived` as (batch, n, slots)."""
+        """Place n tasks: their `work` (batch, n, servers), and `arrived` (batch, n, slots)."""
         self._work = torch.cat([self._work, work.mT[..., None]], 2)
         copies = uploaded[:, None].expand(-1, work.shape[2], -1, -1)
         self._arrived = torch.cat([self._arrived, copies], 2)
-        self._iterate(_ITERATIONS)
+        self._iterate()
 
     def inputs(self, work: Tensor, uploaded: Tensor, limits: Tensor) -> Tensor:
         """What each of n tasks would meet on each server, (batch, n, servers, `pair_inputs`).
@@ -182,39 +185,38 @@ class Forecast:
             limits: (batch, n, 2): the slots from the end of its upload until its deadline, and
                 until its user's CPU would be done with it.
         """
-        now, with_one, with_two = (self._speed(more) for more in range(3))
-        slack = (self._present * now[:, :, None]).sum(3, keepdim=True) - self._work + _ROUNDING
-        finishes = self._present * (slack > 0)
-        # The tasks that one or two further VMs in a slot would delay by a slot.
+        now, with_one, with_two = self._speeds.split(1, 3)
+        # The work that a task's slots would have room for besides its own.
+        slack = self._running @ now - self._work + _ROUNDING
+        slack = slack.where(slack > 0, torch.inf)
+        # In each slot, how many tasks would end a slot later with one or two further VMs.
         delayed, delayed_by_two = (
-            (finishes * ((now - slower)[:, :, None] > slack)).sum(2)
+            (self._running * ((now - slower).mT > slack)).sum(2)[..., None]
             for slower in (with_one, with_two)
         )
 
-        uploaded, work = uploaded[:, :, None], work[..., None]
-        stays = self._running(with_one[:, None], uploaded, work)
-        totals = [torch.ones_like(now), delayed, self._vms * (1 - with_one / now), with_one, with_two]
-        sums = (stays[..., None, :] * torch.stack(totals, 2)[:, None]).sum(4)
-        slots, delays, slowing, done, done_with_two = sums.split(1, 3)
-        of_task = [slots + delays, slots, delays, slowing, 8 * (done - work)]
-        of_task += [8 * (done_with_two - work).clamp(max=0), slots - limits[:, :, None]]
+        uploaded, work = uploaded[:, None], work.mT[..., None]
+        slowing = self._vms * (1 - with_one / now)
+        by_slot = torch.cat([delayed, slowing, with_one, with_two], 3)
+        stays = self._slots_of(with_one, uploaded, work)
+        slots = stays.sum(3, keepdim=True)
+        delays, slowed, done, done_with_two = (stays @ by_slot).split(1, 3)
+        of_task = [slots + delays, slots, delays, slowed, 8 * (done - work)]
+        of_task += [8 * (done_with_two - work).clamp(max=0), slots - limits[:, None]]
 
-        # One slot before the task's arrival, that slot, and the next two.
-        first = (1 - uploaded).sum(3, keepdim=True)[..., None]
-        window = (torch.arange(_HORIZON)[:, None] == first + torch.arange(-1, 3)).float()
-        by_slot = torch.stack([self._vms / 2, delayed, delayed_by_two - delayed], 2)
-        around = (by_slot.flatten(1, 2)[:, None] @ window[:, :, 0]).unflatten(2, (-1, 3))
-        return torch.cat([*of_task, around.flatten(3)], 3).asinh()
+        # The slot before the task reaches the server, that slot, and the next two.
+        first = (1 - uploaded).sum(3, keepdim=True)
+        window = ((first + torch.arange(-1, 3))[..., None] == torch.arange(_HORIZON)).float()
+        crowding = torch.cat([self._vms / 2, delayed, delayed_by_two - delayed], 3)
+        around = (window @ crowding[:, :, None]).flatten(3)
+        return torch.cat([*of_task, around], 3).asinh().transpose(1, 2)
 
-    def _speed(self, more: int) -> Tensor:
-        """Each VM's work in each slot, if so many `more` ran."""
-        return self._speeds.gather(2, self._vms.clamp(max=_MOST_VMS).long() + more)
+    def _slots_of(self, speed: Tensor, has_arrived: Tensor, work: Tensor) -> Tensor:
+        """1 in the slots in which a task has arrived, and has not yet got its `work` done."""
+        return has_arrived * (has_arrived @ (speed * self._before) < work - _ROUNDING)
 
-    def _running(self, speed: Tensor, there: Tensor, work: Tensor) -> Tensor:
-        """1 in the slots in which a task is `there`, and has not yet got its `work` done."""
-        return there * ((speed * there) @ self._before < work - _ROUNDING)
-
-    def _iterate(self, times: int) -> None:
-        for _ in range(times):
-            self._present = self._running(self._speed(0)[:, :, None], self._arrived, self._work)
-            self._vms = self._present.sum(2)
+    def _iterate(self) -> None:
+        self._running = self._slots_of(self._speeds[..., :1], self._arrived, self._work)
+        self._vms = self._running.sum(2)[..., None]  # (batch, servers, slots, 1)
+        sizes = self._vms.clamp(max=_MOST_VMS).long().expand(-1, -1, -1, 3)
+        self._speeds = self._table.gather(2, sizes)  # now, and with one and two further VMs

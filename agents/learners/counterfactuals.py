@@ -1,0 +1,152 @@
+"""What one user's other choice for a task would have gained, by replaying the slots after it.
+
+A replay repeats all later actions, although they were chosen to suit the played choice. That makes
+any other choice look worse than it is. But both are samples of the policy, so each is the played
+one equally often, and much of this bias cancels. `TaskCounterfactuals` reduces the rest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...envs.simulation import Simulation
+from ...problems.steps import Block, State, Step
+from ...problems.tasks.kernels import TASK
+from ...problems.tasks.queues import WAIT_FIELDS, queue_fields
+from ...problems.tasks.settings import longest_deadline
+from ..networks.task_network import WaitCritic
+from ..tuning import Tuning
+
+# Later users would have avoided a server that got one more task, if they had others to choose from.
+# So a replay overstates the cost of an added task more than it understates the gain of a removed
+# one. With very many servers, removals have a weight of 1 plus this, and additions 1 minus this.
+_REMOVAL_WEIGHT = 0.7
+# The policy offloads where that costs others little. So the average offloaded task costs them only
+# about this share of what those cost about which it is undecided.
+_AVERAGE_SHARE = 0.5
+
+
+class CriticData(NamedTuple):
+    """The critic's inputs and its temporal-difference targets, each (envs, users, ...)."""
+
+    situations: Tensor
+    waits: Tensor
+    targets: Tensor
+
+
+class Counterfactuals:
+    """Copies of a simulation's envs, one for each try that differs from the played choice.
+
+    Args:
+        simulation: just before the slot is played.
+        tries: the choices (envs, users, tries). The first are played.
+    """
+
+    def __init__(self, simulation: Simulation, tries: np.ndarray, tuning: Tuning) -> None:
+        self._config, self._tries, self._discount = simulation.config, tries, tuning.discount
+        # With more servers the real users would spread a change out sooner than a replay does.
+        self._decay = tuning.discount * tuning.gae_lambda ** self._config["num_servers"]
+        differs = tries != tries[..., :1]
+        differs[0, 0, 0] = True  # `judge` needs a row, and this one gains nothing
+        self._changes = np.nonzero(differs)
+        self._envs, self._users, _ = self._changes
+        self._copies = np.arange(len(self._envs))
+        self._state = {name: x[self._envs] for name, x in simulation.judge_inputs()[2].items()}
+        self._gains = np.zeros(len(self._envs))
+        self._age = 0
+
+    def follow(self, block: Block, rows: np.ndarray, actions: np.ndarray, played: Step) -> None:
+        """Replay a slot, in which the simulation's `actions` have brought about `played`."""
+        changed, config = actions[self._envs], self._config
+        if not self._age:
+            changed[self._copies, self._users] = self._tries[self._changes]
+        step = config.problem.judge(config, block, rows[self._envs], self._state, changed)
+        self._note(step, played)
+        self._state, self._age = step.state, self._age + 1
+
+    def _note(self, step: Step, played: Step) -> None:
+        self._gains += self._decay**self._age * (step.reward - played.reward[self._envs])
+
+    def results(self, critic: WaitCritic, users: Tensor) -> tuple[Tensor, CriticData | None]:
+        """The tries' advantages (envs, users, tries), and what the critic can learn from.
+
+        `users` (envs, users, 2) has their deadlines and arrival probabilities.
+        """
+        return self._advantages(self._gains), None
+
+    def _advantages(self, gains: np.ndarray) -> Tensor:
+        """Each other try is compared with the played one alone, and each gets half the gap."""
+        count = self._tries.shape[2]
+        advantages = np.zeros(self._tries.shape, np.float32)
+        advantages[self._changes] = gains / (np.sqrt(np.mean(gains**2)) + 1e-9)
+        advantages[..., 0] = -advantages.sum(2)
+        return torch.from_numpy(advantages * count / (2 * (count - 1)))
+
+
+class TaskCounterfactuals(Counterfactuals):
+    """For the built-in cost, whose parts are the task's own, its user's later tasks and others'.
+
+    A user's later choices depend so much on its queues that repeating them misleads. So that part
+    is not taken from the replay, but from the critic.
+    """
+
+    def __init__(self, simulation: Simulation, tries: np.ndarray, tuning: Tuning) -> None:
+        super().__init__(simulation, tries, tuning)
+        self._deadline = longest_deadline(self._config.values)
+        self._waits_before = self._waits_in(simulation.judge_inputs()[2])
+        # In seconds: the other users' gains with and without decay, and the slot's tasks' costs.
+        self._others = np.zeros((2, len(self._copies)))
+        self._played_costs = np.zeros(tries.shape[:2])
+        self._costs = np.zeros((len(self._copies), tries.shape[1]))
+
+    def _note(self, step: Step, played: Step) -> None:
+        played_costs, costs = played.details["cost"], step.details["cost"]
+        own = played_costs[self._envs, self._users] - costs[self._copies, self._users]
+        everyone = played.objective[self._envs] - step.objective
+        self._others += np.outer([self._decay**self._age, 1], everyone - own)
+        if self._age < self._deadline:
+            self._read_costs(played.state, self._played_costs)
+            self._read_costs(step.state, self._costs)
+        if not self._age:
+            self._played_waits = self._waits_in(played.state)
+            self._waits = self._waits_in(step.state)[self._copies, self._users]
+
+    def _read_costs(self, state: State, costs: np.ndarray) -> None:
+        """Write what the slot's tasks have cost so far into `costs` (rows, users)."""
+        tasks = state["tasks"].view(TASK)
+        rows, places = np.nonzero(tasks["age"] == self._age + 1)
+        costs[rows, tasks["user"][rows, places]] = tasks["cost"][rows, places]
+
+    def _waits_in(self, state: State) -> Tensor:
+        """Of each user's CPU and uplink, (rows, users, 2)."""
+        config = self._config
+        fields = queue_fields(state["tasks"].view(TASK), config["num_servers"], config.num_users)
+        return torch.from_numpy(np.stack([fields[name][:, 0] for name in WAIT_FIELDS], 2)).float()
+
+    def results(self, critic: WaitCritic, users: Tensor) -> tuple[Tensor, CriticData]:
+        unit = self._config["slot"] * self._deadline / 10  # the critic's, in seconds
+        before, after = (
+            torch.cat([users, waits.mean((0, 1)).expand_as(waits)], 2)
+            for waits in (self._waits_before, self._played_waits)
+        )
+        own = self._envs, self._users
+        this_task = (self._played_costs[own] - self._costs[self._copies, self._users]) / unit
+        values = critic(after, self._played_waits).numpy()
+        later_tasks = critic(after[own], self._waits).numpy() - values[own]
+        others, price = self._gains_of_others()
+        advantages = self._advantages(this_task + later_tasks + others / unit)
+
+        costs = self._played_costs + _AVERAGE_SHARE * price * (self._tries[..., 0] > 0)
+        targets = torch.from_numpy(self._discount * (values - costs / unit)).float()
+        return advantages, CriticData(before, self._waits_before, targets)
+
+    def _gains_of_others(self) -> tuple[np.ndarray, float]:
+        """Those of each copy, and the price: what offloading costs others, averaged over copies."""
+        offloads = (self._tries > 0).astype(int)
+        removed = offloads[self._envs, self._users, 0] - offloads[self._changes]  # -1 if added
+        weights = 1 + _REMOVAL_WEIGHT * (1 - 1 / self._config["num_servers"]) ** 2 * removed
+        decayed_price, price = (weights * self._others) @ removed / max(weights @ abs(removed), 1)
+        # What has decayed is mostly noise in one copy, so each gets the mean of it.
+        return weights * (self._others[0] + (price - decayed_price) * removed), price
