@@ -256,16 +256,31 @@ class PretrainedPolicy(SavedPolicy):
         if not any(config.scenario is BUILT_IN.get(str(name)) for name in names):
             kind = "scenarios" if len(names) > 1 else "scenario"
             yield f"the {kind} {' and '.join(map(str, names))}, and this env has another"
-        for name in config.given.keys() & self._trained_problem.field_named.keys():
+        values, ranges = resolved(config), self.settings.ranges
+        uneven = self.settings.resolved_keywords.keys() - values.keys() - {"scenario"}
+        fixed = (uneven | self._trained_problem.field_named.keys()) - ranges.keys()
+        for name in config.given.keys() & fixed:
             yield f"the default {name}, and this env has another"
+        models = ranges["sharing"].ends if "sharing" in ranges else ()
+        known = " and ".join(map(str, models))
         for name, value in config.server.keywords.items():
-            yield f"the paper's server model, and this env has {name} = {value}"
-        for name, value in resolved(config).items():
+            if name == "sharing" and value in models:
+                del values["degradation"]  # that of the range is for the paper's model
+            else:
+                model = f"the server models {known}" if models else "the paper's server model"
+                yield f"{model}, and this env has {name} = {value}"
+        for name, value in values.items():
             if name != "episode_length" and not isinstance(value, str):
                 yield from self._outside(name, value, value)
 
     def _outside_observed(self, seen: np.ndarray) -> Iterator[str]:
-        for name, (low, high) in self._trained_problem.keywords_shown(seen).items():
+        shown, fixed = (
+            self._trained_problem.keywords_shown(seen),
+            self._own_server.fixed_degradation,
+        )
+        if fixed is not None and np.allclose(shown["degradation"], fixed, _ROUNDING):
+            del shown["degradation"]  # it stands for the run's own server model
+        for name, (low, high) in shown.items():
             yield from self._outside(name, low, high)
 
     def _trained(self, name: str) -> tuple[int | float | str, ...]:

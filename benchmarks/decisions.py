@@ -31,6 +31,9 @@ PRETRAINED = (
     ("MecQueue-v0", 8, "look_ahead", None),
     ("MecNetwork-v0", 8, "hysteresis", None),
     ("MecNetworkLarge-v0", 30, "hysteresis", None),
+    ("MecTasks-v0", 50, "least_added_cost", None),
+    ("MecTasks-v0", 50, "earliest_finish", None),
+    ("MecTasks-v0", 150, "least_added_cost", None),
 )
 
 
@@ -59,6 +62,13 @@ def pretrained_decisions() -> Iterator[Row]:
         times = against_peer(on_observations(policy), getattr(baselines, peer), env)
         what = f"pretrained / {peer}, {env_id} at K = {users}"
         yield at_most(what, times[0], times[1], most) if most else beside(what, *times)
+
+
+def real_time() -> Iterator[Row]:
+    """A decision for the tasks of one slot must be over long before that slot is."""
+    env: Any = gym.make("MecTasks-v0")
+    (ours,) = seconds_per_item(deciding(on_observations(agents.pretrained("MecTasks-v0")), env))
+    yield at_most("pretrained / the slot, MecTasks-v0", ours, env.unwrapped.config["slot"], 0.1)
 
 
 def changing_sizes() -> Iterator[Row]:

@@ -6,7 +6,7 @@ import platform
 import warnings
 
 from ceiling import ceiling
-from decisions import changing_sizes, forecast, pretrained_decisions
+from decisions import changing_sizes, forecast, pretrained_decisions, real_time
 from env_speed import (
     delay_envs,
     given_shares_envs,
@@ -62,6 +62,7 @@ def main() -> None:
         harvest_solvers,
         server_models,
         pretrained_decisions,
+        real_time,
         changing_sizes,
         forecast,
         scoring,

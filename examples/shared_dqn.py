@@ -1,7 +1,7 @@
 """Tasks, with a deep Q-network (DQN) that all users share. Each decides alone, for its own cost.
 
 It is a double and dueling DQN, as in the paper of Tang and Wong, but without their LSTM.
-Needs `pip install torch pettingzoo`. Run it as `python shared_dqn.py [MINUTES]`, by default for 8.
+Needs the extras "train" and "pettingzoo". Run `python shared_dqn.py [MINUTES]`, by default for 5.
 """
 
 import copy
@@ -10,6 +10,7 @@ import time
 
 import numpy as np
 import torch
+from pettingzoo import ParallelEnv
 from torch import Tensor, nn
 
 import mec_gym
@@ -21,7 +22,7 @@ DISCOUNT, TARGET_RATE = 0.9, 0.02
 RETURN_STEPS = 10  # a task's deadline, so that a target holds the whole cost of the choice
 # Users who all took their best action would all pick the same server. So they sample from a
 # softmax of the Q-values, in training and after it. Its temperature is in slots of delay.
-FIRST_TEMPERATURE, LAST_TEMPERATURE = 2.0, 0.2
+FIRST_TEMPERATURE, LAST_TEMPERATURE = 2.0, 0.1
 
 
 class QNetwork(nn.Module):
@@ -55,7 +56,7 @@ class QNetwork(nn.Module):
         return torch.distributions.Categorical(logits=logits, validate_args=False).sample()
 
 
-def play(env, network: QNetwork | None, temperature: float) -> list[Tensor]:
+def play(env: ParallelEnv, network: QNetwork | None, temperature: float) -> list[Tensor]:
     """One episode's observations, masks, actions and rewards, each as (steps, users, ...)."""
     observations, infos = env.reset()
     steps, users = [], env.possible_agents
@@ -79,6 +80,7 @@ def loss_on(memory: list[Tensor], network: QNetwork, target: QNetwork) -> Tensor
     seen, masks, actions, rewards = memory
     episodes, steps, users = actions.shape
     episode, user = torch.randint(episodes, (BATCH,)), torch.randint(users, (BATCH,))
+    # The last steps are left out, because no tasks arrive there and a user cannot see that.
     step, ahead = torch.randint(steps - 2 * RETURN_STEPS, (BATCH,)), torch.arange(RETURN_STEPS)
     now, later = (episode, step, user), (episode, step + RETURN_STEPS, user)
     with torch.no_grad():
@@ -118,7 +120,7 @@ def train(minutes: float, seed: int = 0) -> QNetwork:
     return network
 
 
-def main(minutes: float = 8, episodes: int | None = None, seed: int = 0) -> None:
+def main(minutes: float = 5, episodes: int | None = None, seed: int = 0) -> None:
     """Train, and score the network beside policies that see all users."""
     torch.set_num_threads(1)
     network = train(minutes, seed)
@@ -127,7 +129,7 @@ def main(minutes: float = 8, episodes: int | None = None, seed: int = 0) -> None
         seen, masks = torch.as_tensor(observation), torch.as_tensor(action_masks)
         return network.act(seen, masks, LAST_TEMPERATURE) if masks[1:].any() else torch.tensor(0)
 
-    policies = [shared_dqn, "least_added_cost", "earliest_finish", "random"]
+    policies = [shared_dqn, "pretrained", "least_added_cost", "earliest_finish", "random"]
     print(mec_gym.compare(policies, ENV, takes="user", episodes=episodes, progress=True))
 
 

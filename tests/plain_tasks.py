@@ -4,12 +4,13 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
 from reference import share_of_speed
 
-from mec_gym import Frame
+from mec_gym import Frame, baselines
 from mec_gym.scenarios import TASKS, Choice, LogUniform, Speeds, Uniform
 from mec_gym.scenarios.trace import TraceLink
 
@@ -104,6 +105,10 @@ def _work_at_server(queue, server, vms, now):
 
 def total_cost(frames, actions):
     return sum(task.cost(frames[0]) for task in play(frames, actions))
+
+
+def at_random(seed):
+    return partial(baselines.random_schedule, seed=np.random.default_rng(seed))
 
 
 def episode(env, policy, seed=0, **options):

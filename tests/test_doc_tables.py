@@ -92,6 +92,7 @@ def test_features_are_listed_in_their_order_and_explained(problem):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The pretrained tasks policy was trained on slot")
 def test_the_tables_of_metrics_have_just_what_results_hold():
     settings = {name: (env_id, {}) for name, env_id in FIRST_ID.items()}
     for label, users in (("up to 16 users", 3), ("past 16 users", 17)):
@@ -105,7 +106,7 @@ def test_the_tables_of_metrics_have_just_what_results_hold():
     keys = set()
     for label, (env_id, keywords) in settings.items():
         policies = {"seeds": ["all_local" if env_id in TASK_IDS else "all", "random"]}
-        policies |= {} if keywords or env_id in TASK_IDS else {"ours": "pretrained"}
+        policies |= {} if keywords else {"ours": "pretrained"}
         keywords = keywords | brief(env_id)
         results = mec_gym.benchmark(policies, env_id, episodes=2, episode_length=3, **keywords)
         result = results[0].results[0]

@@ -25,7 +25,8 @@ FOLDERS = [each for name in shipped.shipped_problems() for each in shipped.shipp
 
 def observations(env_id, count, **keywords):
     """After some random steps, with the features last."""
-    envs = gym.make_vec(env_id, count, **keywords)
+    model = {"sharing": "interference"} if "degradation" in keywords else {}
+    envs = gym.make_vec(env_id, count, **model | keywords)
     envs.reset(seed=0)
     envs.action_space.seed(0)
     for _ in range(3):
@@ -53,7 +54,8 @@ def test_a_shipped_graph_chooses_as_its_network_does(folder):
             {"num_servers": servers} if fast.settings.picks_server else {}
         )
         server = {"degradation": degradation} if fast.settings.env in IDS_WITH_VMS else {}
-        seen = observations(fast.settings.env, 100, **server, **sizes)
+        count = 20 if fast.settings.objective == "tasks" else 100  # each has many more choices
+        seen = observations(fast.settings.env, count, **server, **sizes)
         wanted, together = slow(seen), fast(seen)
         assert together.dtype == wanted.dtype
         assert agree(together, wanted)

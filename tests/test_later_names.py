@@ -9,7 +9,6 @@ import pytest
 
 import mec_gym
 from mec_gym import agents
-from mec_gym.agents.runs.trained_weights import has_pretrained
 from mec_gym.envs.registry import config_of, stored_config
 from mec_gym.problems import BUILT_IN_PROBLEMS, RESERVED_PROBLEMS, Delay, Rate
 
@@ -33,8 +32,7 @@ def test_a_users_problem_keeps_its_name_and_the_built_in_ids_keep_their_problem(
     mec_gym.register("Later-v0", env_id)
     for each in (env_id, "Derived-v0", "Later-v0"):
         assert gym.make(each).unwrapped.config.problem is built_in
-    policy = "pretrained" if has_pretrained(config_of(env_id)) else "least_added_cost"
-    assert mec_gym.evaluate(policy, env_id, episodes=2, episode_length=15).score > 0.95
+    assert mec_gym.evaluate("pretrained", env_id, episodes=2, episode_length=15).score > 0.95
 
 
 @every_later_problem

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
+from reference import brief
 
 import mec_gym
 from mec_gym import agents
@@ -17,7 +18,7 @@ from mec_gym.envs.registry import config_of
 from mec_gym.envs.simulation import Simulation
 from mec_gym.evaluation.evaluator import VALIDATION_SEED, Evaluator
 
-QUEUE, NETWORK = "MecQueue-v0", "MecNetwork-v0"
+QUEUE, NETWORK, TASKS = "MecQueue-v0", "MecNetwork-v0", "MecTasks-v0"
 VIEWS = {QUEUE: "backlogs", NETWORK: "placements"}
 SMALL = {"hidden": (16, 16, 16), "streams": 4, "tries": 4}
 
@@ -194,11 +195,15 @@ def test_it_learns_to_pay_for_starts_that_no_single_slot_repays(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "ranges"),
-    [(QUEUE, {"num_users": (2, 9), "load": (1e7, 3e7)}), (NETWORK, {"num_servers": (1, 4)})],
+    [
+        (QUEUE, {"num_users": (2, 9), "load": (1e7, 3e7)}),
+        (NETWORK, {"num_servers": (1, 4)}),
+        (TASKS, {"num_users": (2, 9), "num_servers": (1, 3)}),
+    ],
 )
 def test_a_run_over_ranges_resumes_to_the_same_weights(env_id, ranges, tmp_path):
     given = {"tuning": SMALL | {"rollout_steps": 2}, "ranges": ranges, "episode_length": 3}
-    settings, left = agents.new_settings(env_id, steps=192, **given), [1]
+    settings, left = agents.new_settings(env_id, steps=192, **given | brief(env_id)), [1]
 
     def stop():
         if not left:

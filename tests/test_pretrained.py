@@ -26,7 +26,7 @@ from mec_gym.scenarios import CELL, LogUniform
 
 pytestmark = pytest.mark.filterwarnings("ignore:No schedule can meet")
 OUTSIDE = agents.OutsideTrainingWarning
-RULES = {"queue": "look_ahead", "network": "hysteresis"}
+RULES = {"queue": "look_ahead", "network": "hysteresis", "tasks": "least_added_cost"}
 
 
 def observation(env_id, **keywords):

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from reference import TASK_IDS
 from safetensors.torch import load_file
 
 import mec_gym
@@ -51,7 +50,7 @@ def test_a_run_of_format_1_is_pooled_with_a_new_one_like_it():
     assert old.identity() == new.identity() and old.features == new.features
 
 
-@pytest.mark.parametrize("env_id", [each for each in mec_gym.ENV_IDS if each not in TASK_IDS])
+@pytest.mark.parametrize("env_id", mec_gym.ENV_IDS)
 def test_a_run_of_format_2_gets_the_network_that_a_new_one_would(env_id):
     old, new = agents.pretrained(env_id).settings, agents.new_settings(env_id)
     assert (old.picks_server, old.inputs.view) == (new.picks_server, new.inputs.view)

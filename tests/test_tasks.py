@@ -2,14 +2,13 @@
 
 import copy
 import json
-from functools import partial
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from plain_tasks import episode, play, wild_env
+from plain_tasks import at_random, episode, play, wild_env
 
 import mec_gym
 from mec_gym import Frame, baselines
@@ -21,10 +20,6 @@ from mec_gym.scenarios import CELL, TASKS, Choice, Exponential, Uniform, UnitWar
 
 ID, CROWDED = "MecTasks-v0", "MecTasksCrowded-v0"
 SMALL = {"num_users": 4, "num_servers": 2, "episode_length": 20}
-
-
-def at_random(seed):
-    return partial(baselines.random_schedule, seed=np.random.default_rng(seed))
 
 
 def ends(tasks, **keywords):
@@ -127,8 +122,8 @@ def slots_in_queue(task, slot):
 
 
 def queue_fields(now, queues, frame):
-    """A frame's fields about the queues, from the plain simulator's."""
-    names = Tasks.carried
+    """A frame's fields about the queues, and two more for features, from the plain simulator's."""
+    names = (*Tasks.carried, "last_cycles", "last_wait_slots")
     fields = {name: np.zeros(frame.shape) for name in names}
     for user in range(frame.num_users):
         bound_for = {m + 1: [(x, 0) for x in queues[m + 1, user]] for m in range(frame.shape[0])}
@@ -149,10 +144,12 @@ def queue_fields(now, queues, frame):
             for task, wait in alive[:1]:
                 fields["first_cycles"][at], fields["first_wait_slots"][at] = task.cycles, wait
                 fields["first_slots_left"][at] = task.last + 1 - now
+            for task, wait in alive[-1:]:
+                fields["last_cycles"][at], fields["last_wait_slots"][at] = task.cycles, wait
     return fields
 
 
-def features_of(frame):
+def features_of(frame, last_cycles, last_wait_slots):
     """The observation (K, M, features), from the table in docs/tasks.md."""
 
     def share(value, typical):
@@ -177,6 +174,8 @@ def features_of(frame):
         "arrival_probability": frame.arrival_probability,
         "server_time": share(own + cycles, alone),
         "own_work": share(own, alone),
+        "last_work": share(last_cycles, alone),
+        "last_wait": share(last_wait_slots, slots),
         "running_vms": share(frame.vm_running.sum(1, keepdims=True), 4),
         "queued_work": share(frame.queued_cycles.sum(1, keepdims=True), alone),
         "incoming_work": share(frame.incoming_cycles.sum(1, keepdims=True), alone),
@@ -192,13 +191,13 @@ def test_frames_and_observations_show_the_plain_simulators_queues(seed):
     frames, actions, observations, _, _ = episode(env, at_random(seed), seed)
 
     def watch(now, queues):
-        for name, values in queue_fields(now, queues, frames[now]).items():
-            np.testing.assert_allclose(getattr(frames[now], name), values, 1e-7, err_msg=name)
+        fields = queue_fields(now, queues, frame := frames[now])
+        for name in Tasks.carried:
+            np.testing.assert_allclose(getattr(frame, name), fields.pop(name), 1e-7, err_msg=name)
+        assert observations[now] in env.observation_space
+        np.testing.assert_allclose(observations[now], features_of(frame, **fields).ravel(), 0, 1e-5)
 
     play(frames, actions, watch)
-    for frame, observation in zip(frames, observations, strict=True):
-        assert observation in env.observation_space
-        np.testing.assert_allclose(observation, features_of(frame).ravel(), atol=1e-5)
 
 
 def test_the_two_ids_have_the_documented_numbers():
@@ -458,8 +457,8 @@ def test_a_subclass_keeps_the_queues_and_inherits_the_rules(own_ids):
     mec_gym.check_problem("Fined-v0")
     ours, base = (episode(gym.make(x, **SMALL), at_random(0)) for x in ("Fined-v0", ID))
     np.testing.assert_allclose(ours[3], np.array(base[3]) - 1)
-    seen = np.reshape(ours[2], (20, 8, 13))[..., :0:-1]
-    np.testing.assert_array_equal(seen, np.reshape(base[2], (20, 8, 12)))
+    seen = np.reshape(ours[2], (20, 8, 15))[..., :0:-1]
+    np.testing.assert_array_equal(seen, np.reshape(base[2], (20, 8, 14)))
     assert ours[0][-1].fines.max() > 5
     results = mec_gym.compare(["least_added_cost", "all_local"], "Fined-v0", episodes=3).results
     assert results[0].metrics["objective"].mean < results[1].metrics["objective"].mean

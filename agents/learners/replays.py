@@ -66,7 +66,7 @@ class Replays(Group):
         first = self._simulations[0].config
         deadline = max(longest_deadline(each.config.values) for each in self._simulations)
         self._length, self._arrival_slots = _DEADLINES * deadline, first.episode_length - deadline
-        # The critic compares users, and it knows neither a utility nor a subclass's cost.
+        # The critic compares users, and it does not know a subclass's cost.
         has_critic = type(first.problem).judge is Tasks.judge and first.num_users > 1
         self._kind = TaskCounterfactuals if has_critic else Counterfactuals
         self._rewards: list[float] = []

@@ -58,7 +58,7 @@ class WaitCritic(nn.Module):
     """The value of a user's later tasks, given its queues. Only differences have a meaning.
 
     It is a sum of products: functions of the waits, times functions of the user's situation. That
-    has few numbers, because from many the critic would learn each recent setting by heart.
+    has few inputs, because with more the critic overfits to the settings that it saw last.
     """
 
     def __init__(self, width: int) -> None:

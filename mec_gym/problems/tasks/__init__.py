@@ -186,6 +186,13 @@ class Tasks(Problem):
         pairs = seen.reshape(envs, -1, len(FEATURES))
         return arranged(pairs, FEATURES, self.features).reshape(envs, -1)
 
+    def keywords_shown(self, seen: np.ndarray) -> dict[str, tuple[float, float]]:
+        shown, name = super().keywords_shown(seen), ARRIVAL_PROBABILITY.name
+        if name in self.feature_names:
+            probabilities = seen[..., self.feature_names.index(name)]
+            shown[name] = float(probabilities.min()), float(probabilities.max())
+        return shown
+
     def allowed(self, users: np.ndarray) -> np.ndarray:
         allowed = np.ones((*users.shape[:-2], users.shape[-2] + 1), np.bool_)
         if (column := self.column_of(HAS_TASK)) is not None:
