@@ -23,8 +23,8 @@ from ..tuning import Tuning
 # So a replay overstates the cost of an added task more than it understates the gain of a removed
 # one. With very many servers, removals have a weight of 1 plus this, and additions 1 minus this.
 _REMOVAL_WEIGHT = 0.7
-# The policy offloads where that costs others little. So the average offloaded task costs them only
-# about this share of what those cost about which it is undecided.
+# The policy offloads where that costs others little. So the mean external cost of an offloaded task
+# is only about this share of that of a marginal one, for which the two samples differ.
 _AVERAGE_SHARE = 0.5
 
 
@@ -88,7 +88,7 @@ class Counterfactuals:
 class TaskCounterfactuals(Counterfactuals):
     """For the built-in cost, whose parts are the task's own, its user's later tasks and others'.
 
-    A user's later choices depend so much on its queues that repeating them misleads. So that part
+    A user's later choices depend so much on its queues that repeating them is biased. So that part
     is not taken from the replay, but from the critic.
     """
 

@@ -174,8 +174,8 @@ def _two_layers(inputs: int, width: int, outputs: int) -> nn.Sequential:
 def _rounds_of(view: TaskView) -> tuple[Tensor, Tensor]:
     """The users of each round, (batch, rounds, n), and whether they have a task.
 
-    They are sorted by the end of their upload, the largest task first, and dealt out in turn. So
-    the tasks of one round, which do not see each other, mostly reach a server in different slots.
+    They are sorted by the end of their upload, the largest task first, and assigned round-robin.
+    So the tasks of one round, which do not see each other, mostly reach a server at unequal times.
     """
     keys = (view.upload + 1 / (1 + view.size)).where(view.has_task > 0.5, torch.inf)
     order, tasks = keys.sort(dim=1, stable=True).indices, view.has_task.sum(1)

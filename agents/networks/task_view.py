@@ -89,7 +89,7 @@ class TaskView:
         """The work that each server has or will get, and its waits, (batch, servers, 2 * users).
 
         A user's earlier tasks there count as one, whose upload ends as that of the last begins.
-        The observation has no link rates, so the fastest upload of a new task stands in for them.
+        The observation has no link rates, so the fastest upload of a new task estimates them.
         """
         fastest = (self.work / self.upload[..., None].clamp(min=1)).amax(1, keepdim=True)
         upload = (self.last_work / (fastest + _ROUNDING) - 0.01).ceil()
