@@ -105,7 +105,7 @@ AGENT_NAMED = {
                 "hidden": (32,) * 5,
                 "learning_rate": 8e-3,
                 "optimizer": "muon",
-                "streams": 1536,  # divided by `share_of_batch`
+                "streams": 1536,  # divided by `env_size`
                 "tries": 12,
                 "rollout_steps": 8,
                 "epochs": 1,
@@ -157,11 +157,11 @@ AGENT_NAMED = {
 AGENTS = tuple(AGENT_NAMED)
 SET_AGENTS = tuple(name for name in AGENTS if AGENT_NAMED[name].is_set)
 
-ViewName = Literal["backlogs", "drafts", "tasks", "placements"]  # only stored runs have the last
+ViewName = Literal["backlogs", "drafts", "forecasts", "placements"]  # the last: stored runs only
 # What a view changes in the planning recipe's tuning.
 VIEW_TUNING: dict[ViewName | None, Mapping[str, Any]] = {
     "drafts": {"discount": 0.99, "gae_lambda": 0.85, "entropy_bonus": 1.0},
-    "tasks": {
+    "forecasts": {
         "hidden": (64, 64),
         "learning_rate": 2e-3,
         "streams": 600,
@@ -184,6 +184,7 @@ class Suited:
         local_times: whether the users' own times stand in for a deadline. It reads all features.
         whole_tasks: whether a scheduled user offloads its whole task. It reads all features.
         view: the planning network's, which reads all of the problem's features and no other.
+        per_user: whether the planning learner's work grows with the users, and not with the links.
         tuning: by an agent's name, hyperparameters that replace its defaults, unless it plans.
     """
 
@@ -191,6 +192,7 @@ class Suited:
     local_times: bool = False
     whole_tasks: bool = False
     view: ViewName | None = None
+    per_user: bool = False
     tuning: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
 
@@ -217,7 +219,7 @@ SUITED: dict[type, Suited] = {
     Harvest: Suited(tuning={"droo": {"weight_decay": 1e-4}}),  # as in its authors' code
     Queue: Suited(view="backlogs"),
     Network: Suited(view="drafts"),
-    Tasks: Suited(view="tasks", tuning={"set-ppo": _TASKS_PPO}),
+    Tasks: Suited(view="forecasts", per_user=True, tuning={"set-ppo": _TASKS_PPO}),
 }
 TERMS = frozenset(["airtime", "service_rate", "degradation", "deadline"])  # `DeadlineTerms` reads
 FLOORS = frozenset(["least_bits", "must_offload", "saves_energy"])  # and for its floors
@@ -252,9 +254,9 @@ def suited_recipe(agent: str, recipe: Recipe, config: EnvConfig) -> Recipe:
     return replace(recipe, tuning={name: suited.get(name, x) for name, x in recipe.tuning.items()})
 
 
-def share_of_batch(config: EnvConfig) -> int:
-    """How much one env adds to the work on a batch of the planning learner."""
-    return config.num_users if isinstance(config.problem.base, Tasks) else config.links
+def env_size(config: EnvConfig) -> int:
+    """The users or links of one env, whichever the planning learner's work grows with."""
+    return config.num_users if SUITED[_base_of(config.problem)].per_user else config.links
 
 
 def fits_residual_network(config: EnvConfig) -> bool:

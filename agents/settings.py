@@ -18,9 +18,9 @@ from .recipes import (
     VIEW_TUNING,
     Inputs,
     Recipe,
+    env_size,
     fits_residual_network,
     inputs_for,
-    share_of_batch,
     suited_recipe,
 )
 from .runs.probes import probes_of
@@ -165,7 +165,7 @@ def _sized(recipe: Recipe, config: EnvConfig, ranges: Ranges) -> tuple[int, dict
     """The recipe's steps and tuning on this env. Fewer of larger frames keep the time the same."""
     tuning = {**recipe.tuning, **recipe.fixed}
     if tuning.get("tries"):
-        size = share_of_batch(config)
+        size = env_size(config)
         streams = max(round(tuning["streams"] / size), 4)
         batches = round(recipe.steps * (3 if ranges else min(max(size / 24, 1) ** (1 / 3), 3)))
         return batches * 2 * streams, tuning | {"streams": streams}

@@ -178,7 +178,7 @@ def test_a_gain_adds_up_the_task_the_critic_and_the_other_users(seed, monkeypatc
             elif task.arrival == 6:
                 costs[user], gains[user] = task.cost(frame), task.cost(frame) - other.cost(frame)
 
-    def dislikes_a_busy_uplink(situations, waits):
+    def dislikes_a_busy_uplink(contexts, waits):
         return -3 * waits[..., 1]
 
     advantages, data = counterfactuals.results(dislikes_a_busy_uplink, torch.ones(1, 4, 2))
@@ -186,14 +186,13 @@ def test_a_gain_adds_up_the_task_the_critic_and_the_other_users(seed, monkeypatc
     other_waits = waits.copy()
     other_waits[counterfactuals._users] = counterfactuals._waits[:, 1]
     removed = np.subtract(*(tries > 0).T, dtype=int)
-    assert ((waits - other_waits) * removed >= 0).all() and (waits == other_waits)[
-        removed == 0
-    ].all()
+    assert ((waits - other_waits) * removed >= 0).all()
+    assert (waits == other_waits)[removed == 0].all()
     wanted = (gains + others) / unit + 3 * (waits - other_waits)
     if abs(wanted).max() > 1e-6:
         np.testing.assert_allclose(scaled(advantages[0, :, 1].numpy()), scaled(wanted), atol=1e-4)
-    price = others @ removed / max(abs(removed).sum(), 1)
-    targets = -3 * waits - (costs + price / 2 * (tries[:, 0] > 0)) / unit
+    external_cost = others @ removed / max(abs(removed).sum(), 1)
+    targets = -3 * waits - (costs + external_cost / 2 * (tries[:, 0] > 0)) / unit
     np.testing.assert_allclose(data.targets[0], targets, 1e-4, 1e-4)
 
 
@@ -237,8 +236,8 @@ def test_it_learns_in_seconds_what_beats_a_random_server():
 @pytest.mark.slow
 def test_the_critic_learns_that_busy_queues_cost_later_tasks():
     policy = trained(updates=20, num_users=10, arrival_probability=0.5)
-    waits, situation = torch.tensor([[0.0, 0], [6, 0], [0, 6]]), torch.tensor([10, 0.5, 3, 2])
-    idle, *busy = policy.network.critic(situation.expand(3, -1), waits).tolist()
+    waits, context = torch.tensor([[0.0, 0], [6, 0], [0, 6]]), torch.tensor([10, 0.5, 3, 2])
+    idle, *busy = policy.network.critic(context.expand(3, -1), waits).tolist()
     assert idle > max(busy) + 3
 
 
@@ -290,10 +289,7 @@ def test_the_dqn_recipe_trains_and_is_scored(capsys):
     [
         {"num_users": 8, "num_servers": 1},
         {"num_users": 35, "num_servers": 3, "arrival_probability": 0.45},
-        pytest.param(
-            {"num_users": 130, "num_servers": 7},
-            marks=pytest.mark.xfail(strict=True, reason="it offloads too little on many servers"),
-        ),
+        {"num_users": 130, "num_servers": 7},
     ],
 )
 def test_the_pretrained_policy_keeps_up_with_the_best_rule(keywords):

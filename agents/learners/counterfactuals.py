@@ -31,7 +31,7 @@ _AVERAGE_SHARE = 0.5
 class CriticData(NamedTuple):
     """The critic's inputs and its temporal-difference targets, each (envs, users, ...)."""
 
-    situations: Tensor
+    contexts: Tensor
     waits: Tensor
     targets: Tensor
 
@@ -63,11 +63,12 @@ class Counterfactuals:
         if not self._age:
             changed[self._copies, self._users] = self._tries[self._changes]
         step = config.problem.judge(config, block, rows[self._envs], self._state, changed)
-        self._note(step, played)
+        self._gains += self._decay**self._age * self._compare(step, played)
         self._state, self._age = step.state, self._age + 1
 
-    def _note(self, step: Step, played: Step) -> None:
-        self._gains += self._decay**self._age * (step.reward - played.reward[self._envs])
+    def _compare(self, step: Step, played: Step) -> np.ndarray:
+        """What each copy has gained in this slot."""
+        return step.reward - played.reward[self._envs]
 
     def results(self, critic: WaitCritic, users: Tensor) -> tuple[Tensor, CriticData | None]:
         """The tries' advantages (envs, users, tries), and what the critic can learn from.
@@ -96,22 +97,20 @@ class TaskCounterfactuals(Counterfactuals):
         super().__init__(simulation, tries, tuning)
         self._deadline = longest_deadline(self._config.values)
         self._waits_before = self._waits_in(simulation.judge_inputs()[2])
-        # In seconds: the other users' gains with and without decay, and the slot's tasks' costs.
-        self._others = np.zeros((2, len(self._copies)))
-        self._played_costs = np.zeros(tries.shape[:2])
+        self._played_costs = np.zeros(tries.shape[:2])  # of the slot's tasks, in seconds
         self._costs = np.zeros((len(self._copies), tries.shape[1]))
 
-    def _note(self, step: Step, played: Step) -> None:
-        played_costs, costs = played.details["cost"], step.details["cost"]
-        own = played_costs[self._envs, self._users] - costs[self._copies, self._users]
-        everyone = played.objective[self._envs] - step.objective
-        self._others += np.outer([self._decay**self._age, 1], everyone - own)
+    def _compare(self, step: Step, played: Step) -> np.ndarray:
+        """The other users' gains, in seconds. The two other parts are kept for `results`."""
         if self._age < self._deadline:
             self._read_costs(played.state, self._played_costs)
             self._read_costs(step.state, self._costs)
         if not self._age:
             self._played_waits = self._waits_in(played.state)
             self._waits = self._waits_in(step.state)[self._copies, self._users]
+        played_costs, costs = played.details["cost"], step.details["cost"]
+        own = played_costs[self._envs, self._users] - costs[self._copies, self._users]
+        return played.objective[self._envs] - step.objective - own
 
     def _read_costs(self, state: State, costs: np.ndarray) -> None:
         """Write what the slot's tasks have cost so far into `costs` (rows, users)."""
@@ -135,18 +134,17 @@ class TaskCounterfactuals(Counterfactuals):
         this_task = (self._played_costs[own] - self._costs[self._copies, self._users]) / unit
         values = critic(after, self._played_waits).numpy()
         later_tasks = critic(after[own], self._waits).numpy() - values[own]
-        others, price = self._gains_of_others()
+        others, external_cost = self._gains_of_others()
         advantages = self._advantages(this_task + later_tasks + others / unit)
 
-        costs = self._played_costs + _AVERAGE_SHARE * price * (self._tries[..., 0] > 0)
+        costs = self._played_costs + _AVERAGE_SHARE * external_cost * (self._tries[..., 0] > 0)
         targets = torch.from_numpy(self._discount * (values - costs / unit)).float()
         return advantages, CriticData(before, self._waits_before, targets)
 
     def _gains_of_others(self) -> tuple[np.ndarray, float]:
-        """Those of each copy, and the price: what offloading costs others, averaged over copies."""
+        """Those of each copy, and the mean external cost of offloading a task."""
         offloads = (self._tries > 0).astype(int)
         removed = offloads[self._envs, self._users, 0] - offloads[self._changes]  # -1 if added
         weights = 1 + _REMOVAL_WEIGHT * (1 - 1 / self._config["num_servers"]) ** 2 * removed
-        decayed_price, price = (weights * self._others) @ removed / max(weights @ abs(removed), 1)
-        # What has decayed is mostly noise in one copy, so each gets the mean of it.
-        return weights * (self._others[0] + (price - decayed_price) * removed), price
+        gains = weights * self._gains
+        return gains, gains @ removed / max(weights @ abs(removed), 1)

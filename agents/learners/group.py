@@ -11,7 +11,7 @@ from torch import Tensor
 from ...envs.simulation import Simulation
 from ...problems import EnvConfig
 from ..networks.planning import Chances
-from ..recipes import share_of_batch
+from ..recipes import env_size
 from ..tuning import Tuning
 from .learner import EnvDraws
 
@@ -52,14 +52,14 @@ class Group(ABC):
         place: tuple[int, int],
     ) -> None:
         self._network, self._tuning, self._envs, self._place = network, tuning, envs, place
-        self._size = 2 * tuning.streams * share_of_batch(own) // self.copies
+        self._size = 2 * tuning.streams * env_size(own) // self.copies
         self._start_episodes()
 
     def _start_episodes(self) -> None:
         index, count = self._place
         drawn = [self._envs.config() for _ in range(count)]
-        first = sorted(drawn, key=share_of_batch)[index]
-        streams = max(round(self._size / share_of_batch(first)), 1)
+        first = sorted(drawn, key=env_size)[index]
+        streams = max(round(self._size / env_size(first)), 1)
         others = min(_SETTINGS, streams) - 1 if self._envs.varies else 0
         configs = [first, *(self._envs.config(**first.sizes) for _ in range(others))]
         streams = round(streams / len(configs))

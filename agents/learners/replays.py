@@ -17,7 +17,9 @@ from .counterfactuals import Counterfactuals, CriticData, TaskCounterfactuals
 from .group import Batch, Group
 
 _DEADLINES = 3  # how long a counterfactual is followed
-_MOST_TASKS = 48  # on average, in a slot of one env. Memory would grow with the users squared.
+# How many tasks of one env and slot get counterfactuals, at most on average. With no limit, memory
+# would grow with the users squared.
+_MOST_REPLAYED = 48
 _ERROR_SCALE = 0.1  # keeps the critic's loss quadratic even for a drop
 
 
@@ -34,8 +36,8 @@ class _ReplayBatch(Batch):
         chances = TaskChances(logits, self.decisions.allowed)
         if self.critic_data is None:
             return chances, torch.zeros(1)
-        situations, waits, targets = self.critic_data
-        errors = network.critic(situations, waits) - targets
+        contexts, waits, targets = self.critic_data
+        errors = network.critic(contexts, waits) - targets
         # All that the future brings to an env's users alike cancels in these differences.
         return chances, _ERROR_SCALE * (errors - errors.mean(1, keepdim=True))
 
@@ -102,7 +104,7 @@ class Replays(Group):
 
     def _new_slot(self, decisions: Decisions, actions: Tensor, users: Tensor) -> _Slot:
         has_task = decisions.has_task
-        share = _MOST_TASKS / has_task.sum((1, 2), keepdim=True)
+        share = _MOST_REPLAYED / has_task.sum((1, 2), keepdim=True)
         is_row = has_task & (torch.rand(has_task.shape) < share)
         is_row[0, 0, 0] = True  # a batch needs a row, even without any task
         envs = is_row.nonzero()[:, 0]

@@ -31,7 +31,7 @@ def new_network(settings: Settings) -> Network:
     inputs, server = settings.inputs, settings.server_model
     if tuning.tries and inputs.view == "drafts":
         return DraftNetwork(features, tuning.hidden, server)
-    if tuning.tries and inputs.view == "tasks":
+    if tuning.tries and inputs.view == "forecasts":
         return TaskNetwork(features, tuning.hidden, server)
     if tuning.tries and inputs.view:
         return PlanNetwork(features, tuning.hidden, inputs.view, server)

@@ -14,7 +14,7 @@ from torch.nn.functional import pad, silu
 from ...model.sharing import ServerModel
 from .plain import Network, mask_logits
 from .planning import Chances
-from .task_view import Forecast, TaskView, arrived, needed, one_hot
+from .task_view import Forecast, TaskView, arrived, axis_length, one_hot
 from .views import References
 
 ROUNDS = 16
@@ -57,24 +57,24 @@ class Decisions(NamedTuple):
 class WaitCritic(nn.Module):
     """The value of a user's later tasks, given its queues. Only differences have a meaning.
 
-    It is a sum of products: functions of the waits, times functions of the user's situation. That
+    It is a sum of products: functions of the waits, times functions of the user's context. That
     has few inputs, because with more the critic overfits to the settings that it saw last.
     """
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.of_waits = _two_layers(2 * _WAITS + 3, width, _TERMS)
-        self.of_situation = _two_layers(4, width, _TERMS)
+        self.of_context = _two_layers(4, width, _TERMS)
 
-    def forward(self, situations: Tensor, waits: Tensor) -> Tensor:
+    def forward(self, contexts: Tensor, waits: Tensor) -> Tensor:
         """Values (...), in tenths of the deadline.
 
         Args:
-            situations: (..., 4): the user's deadline, its arrival probability, and the mean
+            contexts: (..., 4): the user's deadline, its arrival probability, and the mean
                 `waits` of all users.
             waits: (..., 2), of the user's CPU and of its uplink.
         """
-        deadline, probability, means = situations.tensor_split([1, 2], -1)
+        deadline, probability, means = contexts.tensor_split([1, 2], -1)
         known = [
             (deadline / 10).log(),
             4 * probability - 1.5,
@@ -83,7 +83,7 @@ class WaitCritic(nn.Module):
         waits = waits / deadline
         marked = one_hot((_WAITS - 1) * waits, _WAITS).flatten(-2)
         own = [marked, 3 * waits - 1, 5 * waits.prod(-1, keepdim=True)]
-        terms = self.of_waits(torch.cat(own, -1)) * (0.3 + self.of_situation(torch.cat(known, -1)))
+        terms = self.of_waits(torch.cat(own, -1)) * (0.3 + self.of_context(torch.cat(known, -1)))
         return 8 * probability[..., 0] * terms.sum(-1)
 
 
@@ -136,8 +136,8 @@ class TaskNetwork(Network):
         uploaded = arrived(of_rounds(view.upload)) * has_task[..., None]
         limits = of_rounds(torch.stack([view.deadline, view.local], 2) - view.upload[..., None])
         context = view.context()[:, None, None].expand(*users.shape, -1)
-        rivals = _undecided(uploaded) / torch.ones_like(work).sum(3, keepdim=True)
-        user_inputs = torch.cat([of_rounds(view.of_users()), context, rivals.log1p()], 3)
+        undecided = _undecided(uploaded) / torch.ones_like(work).sum(3, keepdim=True)
+        user_inputs = torch.cat([of_rounds(view.of_users()), context, undecided.log1p()], 3)
 
         numbers = torch.arange(allowed.shape[3])
         offsets = mask_logits(-_TIE * numbers.float().expand_as(allowed), allowed)
@@ -180,8 +180,8 @@ def _rounds_of(view: TaskView) -> tuple[Tensor, Tensor]:
     keys = (view.upload + 1 / (1 + view.size)).where(view.has_task > 0.5, torch.inf)
     order, tasks = keys.sort(dim=1, stable=True).indices, view.has_task.sum(1)
     num_users = order.shape[1]
-    per_round = (needed(tasks, num_users) + ROUNDS - 1) // ROUNDS
-    rounds = needed(tasks.clamp(max=ROUNDS), ROUNDS)
+    per_round = (axis_length(tasks, num_users) + ROUNDS - 1) // ROUNDS
+    rounds = axis_length(tasks.clamp(max=ROUNDS), ROUNDS)
     ranks = torch.arange(rounds)[:, None] + ROUNDS * torch.arange(per_round)
     return order[:, ranks.clamp(max=num_users - 1)], ranks < tasks[:, None, None]
 

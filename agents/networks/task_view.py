@@ -11,7 +11,7 @@ from torch import Tensor
 from ...model.sharing import ServerModel
 from ...problems.tasks.queues import BITS_SCALE, SLOTS_SCALE, VMS_SCALE
 from .slowdown import Slowdown
-from .views import References, stacked
+from .views import References, in_si_units, stacked
 
 _HORIZON = 12  # the slots of a forecast. Work that arrives later counts as if it came in the last.
 _MOST_VMS = 64  # more VMs count as this many
@@ -21,7 +21,7 @@ _FIRST_ITERATIONS = 6
 _ONE_HOT = 8  # the length of a one-hot encoding of slots
 
 
-def needed(counts: Tensor, most: int) -> int:
+def axis_length(counts: Tensor, most: int) -> int:
     """The length of an axis that holds these counts. An exported graph must take the `most`."""
     return most if torch.onnx.is_in_onnx_export() else max(int(counts.max()), 1)
 
@@ -70,7 +70,7 @@ class TaskView:
         self.queued, self.incoming = value("queued_work")[:, 0], value("incoming_work")[:, 0]
         self.degradation = seen["degradation"][:, 0]
         self._server = server
-        self._d = (self.degradation * math.log(10)).exp() * (references["degradation"] or 1.0)
+        self._d = in_si_units(self.degradation, references["degradation"])
 
     def speeds(self) -> Tensor:
         """A VM's work in a slot while 0, 1, 2, ... run, (batch, servers, `_MOST_VMS` + 3).
@@ -163,7 +163,7 @@ class Forecast:
         self._before = torch.ones(_HORIZON, _HORIZON).triu(1)  # sums over the earlier slots
         work, waits = view.known_tasks()
         work, order = work.sort(dim=2, descending=True, stable=True)
-        count = needed((work > 0).sum(2).clamp(max=_MOST_TASKS), _MOST_TASKS)
+        count = axis_length((work > 0).sum(2).clamp(max=_MOST_TASKS), _MOST_TASKS)
         self._work = work[:, :, :count, None]  # (batch, servers, tasks, 1)
         self._arrived = arrived(waits.gather(2, order[:, :, :count]))
         self._speeds = self._table[:, :, :1].expand(-1, -1, _HORIZON, -1)

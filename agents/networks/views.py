@@ -44,7 +44,7 @@ class View(ABC):
 
     def value(self, name: str) -> Tensor:
         """A logarithmic feature in SI units."""
-        return (self.seen[name] * math.log(10)).exp() * (self._references[name] or 1.0)
+        return in_si_units(self.seen[name], self._references[name])
 
     @abstractmethod
     def outside(self) -> Tensor:
@@ -87,6 +87,11 @@ class View(ABC):
         rank = self.users - torch.searchsorted(ordered, score, right=True)  # ties share a rank
         share = score / (ordered[..., -1:] + 1e-30)
         return [3 * share - 1, rank.log1p() - 1, self.slowdown.log(rank).clamp(max=3) - 0.5]
+
+
+def in_si_units(feature: Tensor, reference: float | None) -> Tensor:
+    """The quantity that a logarithmic feature shows."""
+    return (feature * math.log(10)).exp() * (reference or 1.0)
 
 
 def squash(value: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ from ..steps import Block, Decision, State, Step
 from . import kernels, settings
 from .kernels import SERVER_FIELDS, TASK, USER_FIELDS, SlotArrays, empty_state, play_slot
 from .picture import picture_of
-from .queues import FEATURES, HAS_TASK, QUEUE_FIELDS, observe_slot, queue_fields
+from .queues import FEATURES, HAS_TASK, PROBABILITY, QUEUE_FIELDS, observe_slot, queue_fields
 
 _NO_RESULTS = "in the task problem, results take no time"
 _SHARE_OF_BOUND = Metric("score", "share of bound", limits=SHARE)
@@ -187,10 +187,9 @@ class Tasks(Problem):
         return arranged(pairs, FEATURES, self.features).reshape(envs, -1)
 
     def keywords_shown(self, seen: np.ndarray) -> dict[str, tuple[float, float]]:
-        shown, name = super().keywords_shown(seen), ARRIVAL_PROBABILITY.name
-        if name in self.feature_names:
-            probabilities = seen[..., self.feature_names.index(name)]
-            shown[name] = float(probabilities.min()), float(probabilities.max())
+        shown = super().keywords_shown(seen)
+        if (column := self.column_of(PROBABILITY)) is not None:
+            shown[PROBABILITY.name] = float(seen[..., column].min()), float(seen[..., column].max())
         return shown
 
     def allowed(self, users: np.ndarray) -> np.ndarray:

@@ -33,11 +33,12 @@ VM_FIELDS = (
 QUEUE_FIELDS = (*WAIT_FIELDS, *VM_FIELDS)
 RUNNING, QUEUED, INCOMING, FIRST_CYCLES, FIRST_WAIT, FIRST_SLOTS_LEFT = range(len(VM_FIELDS))
 
-HAS_TASK = Feature("has_task")
+HAS_TASK, PROBABILITY = Feature("has_task"), Feature("arrival_probability")
 FEATURES = (
     HAS_TASK,
     *map(Feature, ("task_size", "deadline_slots", "local_time", "upload_time")),
-    *map(Feature, ("arrival_probability", "server_time", "own_work", "last_work", "last_wait")),
+    PROBABILITY,
+    *map(Feature, ("server_time", "own_work", "last_work", "last_wait")),
     *map(Feature, ("running_vms", "queued_work", "incoming_work")),
     DEGRADATION_FEATURE,
 )
