@@ -257,8 +257,8 @@ class PretrainedPolicy(SavedPolicy):
             kind = "scenarios" if len(names) > 1 else "scenario"
             yield f"the {kind} {' and '.join(map(str, names))}, and this env has another"
         values, ranges = resolved(config), self.settings.ranges
-        uneven = self.settings.resolved_keywords.keys() - values.keys() - {"scenario"}
-        fixed = (uneven | self._trained_problem.field_named.keys()) - ranges.keys()
+        not_scalar = self.settings.resolved_keywords.keys() - values.keys() - {"scenario"}
+        fixed = (not_scalar | self._trained_problem.field_named.keys()) - ranges.keys()
         for name in config.given.keys() & fixed:
             yield f"the default {name}, and this env has another"
         models = ranges["sharing"].ends if "sharing" in ranges else ()
@@ -274,10 +274,8 @@ class PretrainedPolicy(SavedPolicy):
                 yield from self._outside(name, value, value)
 
     def _outside_observed(self, seen: np.ndarray) -> Iterator[str]:
-        shown, fixed = (
-            self._trained_problem.keywords_shown(seen),
-            self._own_server.fixed_degradation,
-        )
+        shown = self._trained_problem.keywords_shown(seen)
+        fixed = self._own_server.fixed_degradation
         if fixed is not None and np.allclose(shown["degradation"], fixed, _ROUNDING):
             del shown["degradation"]  # it stands for the run's own server model
         for name, (low, high) in shown.items():

@@ -19,7 +19,7 @@ from mec_gym.agents.rebuild import rebuild
 from mec_gym.agents.runs import trained_weights as shipped
 from mec_gym.agents.runs.folder import RunFolder
 from mec_gym.agents.saved_policy import SavedPolicy
-from mec_gym.baselines import hysteresis, minimum_deadline, user_classes
+from mec_gym.baselines import hysteresis, least_added_cost, minimum_deadline, user_classes
 from mec_gym.envs.registry import config_of
 from mec_gym.problems import ENERGY, ENERGY_BINARY, PROBLEMS
 from mec_gym.scenarios import CELL, LogUniform
@@ -239,18 +239,36 @@ def test_a_run_that_began_from_older_weights_resumes_by_the_same_command(tmp_pat
     assert began.tuning.discount == 0.95 < asked().tuning.discount  # each learner has its own
 
 
+def pretrained_and_rule(env_id, rule, count, **keywords):
+    """Their total rewards in the first 60 steps of `count` envs."""
+    totals = []
+    for policy in (agents.pretrained(config_of(env_id, **keywords)), None):
+        envs = gym.make_vec(env_id, count, **keywords)
+        seen, total = envs.reset(seed=0)[0], 0.0
+        for _ in range(60):
+            seen, rewards, *_ = envs.step(policy(seen) if policy else rule(envs.frame))
+            total += rewards.sum()
+        totals.append(total)
+    return totals
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("start_cost", [0, 2e6, 4e7, 2e8])
 def test_on_the_network_it_keeps_up_with_hysteresis_at_any_start_cost(start_cost):
-    totals = []
-    for policy in (agents.pretrained("MecNetwork-v0"), None):
-        envs = gym.make_vec("MecNetwork-v0", 20, start_cost=start_cost)
-        seen, total = envs.reset(seed=0)[0], 0.0
-        for _ in range(60):
-            seen, rewards, *_ = envs.step(policy(seen) if policy else hysteresis(envs.frame))
-            total += rewards.sum()
-        totals.append(total)
-    assert totals[0] > 0.997 * totals[1]
+    own, rule = pretrained_and_rule("MecNetwork-v0", hysteresis, 20, start_cost=start_cost)
+    assert own > 0.997 * rule
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("users", "servers", "probability"), [(8, 1, 0.3), (35, 3, 0.45), (130, 7, 0.3)]
+)
+def test_on_tasks_it_keeps_up_with_the_best_rule_at_any_size(users, servers, probability):
+    keywords = {"num_users": users, "num_servers": servers, "arrival_probability": probability}
+    own, rule = pretrained_and_rule(
+        "MecTasks-v0", least_added_cost, 400 // users, episode_length=60, **keywords
+    )
+    assert -own < 1.01 * -rule
 
 
 @pytest.mark.filterwarnings("ignore:The pretrained")

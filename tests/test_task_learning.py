@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from plain_tasks import at_random, episode, play, wild_env
 
 import mec_gym
-from mec_gym import agents, baselines
+from mec_gym import agents
 from mec_gym.agents.learners.counterfactuals import Counterfactuals, TaskCounterfactuals
 from mec_gym.agents.networks import new_network
 from mec_gym.agents.networks.task_view import Forecast, TaskView, arrived
@@ -281,28 +281,6 @@ def test_the_dqn_recipe_trains_and_is_scored(capsys):
 
 
 # The pretrained policy
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "keywords",
-    [
-        {"num_users": 8, "num_servers": 1},
-        {"num_users": 35, "num_servers": 3, "arrival_probability": 0.45},
-        {"num_users": 130, "num_servers": 7},
-    ],
-)
-def test_the_pretrained_policy_keeps_up_with_the_best_rule(keywords):
-    totals = []
-    for policy in (agents.pretrained(ID, **keywords), None):
-        envs = gym.make_vec(ID, 400 // keywords["num_users"], episode_length=60, **keywords)
-        seen, total = envs.reset(seed=0)[0], 0.0
-        for _ in range(60):
-            action = policy(seen) if policy else baselines.least_added_cost(envs.frame)
-            seen, rewards, *_ = envs.step(action)
-            total -= rewards.sum()
-        totals.append(total)
-    assert totals[0] < 1.015 * totals[1]
 
 
 @pytest.mark.parametrize(
