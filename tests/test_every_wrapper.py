@@ -158,8 +158,8 @@ def test_the_list_is_whole():
 
 
 DRAWN = [next(iter(problem.env_ids)) for problem in PROBLEMS.values()]  # pictures take long
-# These change the pixels that AddRenderObservation gives, whichever problem has drawn them.
-OF_PIXELS = {"AddWhiteNoise", "GrayscaleObservation", "ObstructView"}
+# These change or pass on the pixels that AddRenderObservation gives, whichever problem drew them.
+OF_PIXELS = OF_PICTURES.keys() - {"AddRenderObservation", "RecordVideo"}
 
 
 def ids_for(name):
