@@ -26,6 +26,9 @@ _REMOVAL_WEIGHT = 0.7
 # The policy offloads where that costs others little. So the mean external cost of an offloaded task
 # is only about this share of that of a marginal one, for which the two samples differ.
 _AVERAGE_SHARE = 0.5
+# The share of the decayed external cost that is added back. With none, the policy offloads too much
+# near overload. With all of it, it offloads too little where there are many servers.
+_RESTORED_SHARE = 0.3
 
 
 class CriticData(NamedTuple):
@@ -97,6 +100,7 @@ class TaskCounterfactuals(Counterfactuals):
         super().__init__(simulation, tries, tuning)
         self._deadline = longest_deadline(self._config.values)
         self._waits_before = self._waits_in(simulation.judge_inputs()[2])
+        self._undecayed_gains = np.zeros(len(self._copies))
         self._played_costs = np.zeros(tries.shape[:2])  # of the slot's tasks, in seconds
         self._costs = np.zeros((len(self._copies), tries.shape[1]))
 
@@ -110,7 +114,9 @@ class TaskCounterfactuals(Counterfactuals):
             self._waits = self._waits_in(step.state)[self._copies, self._users]
         played_costs, costs = played.details["cost"], step.details["cost"]
         own = played_costs[self._envs, self._users] - costs[self._copies, self._users]
-        return played.objective[self._envs] - step.objective - own
+        others = played.objective[self._envs] - step.objective - own
+        self._undecayed_gains += others
+        return others
 
     def _read_costs(self, state: State, costs: np.ndarray) -> None:
         """Write what the slot's tasks have cost so far into `costs` (rows, users)."""
@@ -146,5 +152,7 @@ class TaskCounterfactuals(Counterfactuals):
         offloads = (self._tries > 0).astype(int)
         removed = offloads[self._envs, self._users, 0] - offloads[self._changes]  # -1 if added
         weights = 1 + _REMOVAL_WEIGHT * (1 - 1 / self._config["num_servers"]) ** 2 * removed
-        gains = weights * self._gains
-        return gains, gains @ removed / max(weights @ abs(removed), 1)
+        mean_of = weights * removed / max(weights @ abs(removed), 1)
+        # What has decayed is mostly noise in one copy, so each gets the mean over all copies.
+        restored = _RESTORED_SHARE * mean_of @ (self._undecayed_gains - self._gains)
+        return weights * (self._gains + restored * removed), mean_of @ self._gains + restored
