@@ -196,6 +196,30 @@ def test_a_gain_adds_up_the_task_the_critic_and_the_other_users(seed, monkeypatc
     np.testing.assert_allclose(data.targets[0], targets, 1e-4, 1e-4)
 
 
+def test_the_other_users_gains_by_hand():
+    """Users 0 and 1 share a slow server. Each would end a slot sooner without the other."""
+    config = config_of(ID, num_users=3, num_servers=2, server_frequency=1e10, episode_length=20)
+    bits = np.zeros((20, 3))
+    bits[0] = 2.5e6  # 2 slots of upload, and then 1 slot alone or 2 together
+    simulation = Simulation(config, 1)
+    simulation.reset([0], (None, config.problem.fields_from_options(config, 1, {"arrivals": bits})))
+    tries = np.array([[[1, 0], [1, 1], [0, 1]]])  # user 0 would leave, and user 2 would join
+    tuning = agents.new_settings(ID, tuning={"gae_lambda": 0.9}).tuning
+    counterfactuals = TaskCounterfactuals(simulation, tries, tuning)
+    for _ in range(10):
+        block, rows, _ = simulation.judge_inputs()
+        counterfactuals.follow(block, rows, tries[..., 0], simulation.step(tries[..., 0]))
+
+    # User 1 would save slot 3. Users 0 and 1 would both need slot 4 as well.
+    saved, lost = 0.1 * 0.81**3, 0.2 * 0.81**4
+    removal, addition = 1 + 0.7 / 4, 1 - 0.7 / 4
+    restored = 0.3 * (removal * (0.1 - saved) + addition * (0.2 - lost)) / 2
+    gains, external_cost = counterfactuals._gains_of_others()
+    wanted = [removal * (saved + restored), -addition * (lost + restored)]
+    assert gains[1:] == pytest.approx(wanted) and gains[0] == 0
+    assert external_cost == pytest.approx((wanted[0] - wanted[1]) / 2)
+
+
 # The network
 
 
