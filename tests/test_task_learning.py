@@ -19,6 +19,7 @@ import mec_gym
 from mec_gym import agents
 from mec_gym.agents.learners.counterfactuals import Counterfactuals, TaskCounterfactuals
 from mec_gym.agents.networks import new_network
+from mec_gym.agents.networks.task_network import TaskChances
 from mec_gym.agents.networks.task_view import Forecast, TaskView, arrived
 from mec_gym.agents.runs.stored_settings import features_of
 from mec_gym.agents.saved_policy import SavedPolicy
@@ -242,11 +243,41 @@ def test_equal_tasks_are_spread_over_equal_servers():
     env = gym.make(ID, num_users=15, cpu_frequency=1e8)
     bits = np.zeros((110, 15))
     bits[0] = 4e6  # a server finishes three of these in one slot
-    action = agents.pretrained(ID)(env.reset(seed=0, options={"arrivals": bits})[0])
-    assert np.bincount(action, minlength=6).tolist() == [0, 3, 3, 3, 3, 3]
+    seen, policy = env.reset(seed=0, options={"arrivals": bits})[0], agents.pretrained(ID)
+    assert np.bincount(policy(seen), minlength=6).tolist() == [0, 3, 3, 3, 3, 3]
+    assert policy.network  # which decides from here on
+    assert np.bincount(policy(seen), minlength=6).tolist() == [0, 3, 3, 3, 3, 3]
+
+
+def test_played_choices_and_further_tries_are_samples_of_one_distribution():
+    env = gym.make(ID, num_users=1, num_servers=4, arrival_probability=1)
+    seen = shaped(env.reset(seed=0)[0], env.config).expand(4000, -1, -1, -1)
+    allowed = torch.tensor([True, True, False, True, True]).expand(4000, 1, -1)
+    torch.manual_seed(0)
+    network = new_network(agents.new_settings(ID)).requires_grad_(False)
+    network.head.bias -= 0.5
+    decisions = network.decide_in_rounds(network.view(seen), allowed, samples=True)
+    wanted = decisions.logits[0, 0, 0].exp() * allowed[0, 0]
+    tries = TaskChances(decisions.logits[:, 0, 0], allowed[:, 0]).sample(1)
+    for choices in (decisions.choices, tries):
+        shares = choices.flatten().bincount() / 4000
+        np.testing.assert_allclose(shares, wanted / wanted.sum(), atol=0.02)
 
 
 # Learning
+
+
+def test_a_batch_has_its_slots_reward_and_a_limited_number_of_tasks():
+    assert agents.new_settings(ID).tuning.streams == 600 / 50
+    keywords = {"num_users": 200, "arrival_probability": 1, "episode_length": 11}
+    run = agents.new_settings(ID, tuning={"streams": 1, "rollout_steps": 1}, **keywords)
+    learner = new_learner(run, run.env_config())
+    learner.restart([0])
+    (batch,) = learner._groups[0].roll_out()
+    env = gym.make(ID, **keywords)
+    env.reset(seed=0)
+    assert batch.reward == pytest.approx(env.step(np.zeros(200, int))[1])  # no task ends so soon
+    assert len(batch.tries) == pytest.approx(2 * 48, abs=30)  # of 400 in its two envs
 
 
 @pytest.mark.slow
