@@ -214,7 +214,7 @@ def test_the_other_users_gains_by_hand():
     # User 1 would save slot 3. Users 0 and 1 would both need slot 4 as well.
     saved, lost = 0.1 * 0.81**3, 0.2 * 0.81**4
     removal, addition = 1 + 0.7 / 4, 1 - 0.7 / 4
-    restored = 0.3 * (removal * (0.1 - saved) + addition * (0.2 - lost)) / 2
+    restored = 0.2 * (removal * (0.1 - saved) + addition * (0.2 - lost)) / 2
     gains, external_cost = counterfactuals._gains_of_others()
     wanted = [removal * (saved + restored), -addition * (lost + restored)]
     assert gains[1:] == pytest.approx(wanted) and gains[0] == 0

@@ -28,7 +28,7 @@ _REMOVAL_WEIGHT = 0.7
 _AVERAGE_SHARE = 0.5
 # The share of the decayed external cost that is added back. With none, the policy offloads too much
 # near overload. With all of it, it offloads too little where there are many servers.
-_RESTORED_SHARE = 0.3
+_RESTORED_SHARE = 0.2
 
 
 class CriticData(NamedTuple):
