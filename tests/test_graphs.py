@@ -54,8 +54,7 @@ def test_a_shipped_graph_chooses_as_its_network_does(folder):
             {"num_servers": servers} if fast.settings.picks_server else {}
         )
         server = {"degradation": degradation} if fast.settings.env in IDS_WITH_VMS else {}
-        count = 20 if fast.settings.objective == "tasks" else 100  # each has many more choices
-        seen = observations(fast.settings.env, count, **server, **sizes)
+        seen = observations(fast.settings.env, 100, **server, **sizes)
         wanted, together = slow(seen), fast(seen)
         assert together.dtype == wanted.dtype
         assert agree(together, wanted)
