@@ -205,7 +205,7 @@ CHECKSUMS = {
     "harvest": ["e750ea43"],
     "queue": ["3114dbfa"],
     "network": ["53efa51c", "cb959e96"],
-    "tasks": ["427b3e91"],
+    "tasks": ["db364253"],
 }
 
 
