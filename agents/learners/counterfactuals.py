@@ -23,11 +23,11 @@ from ..tuning import Tuning
 # So a replay overstates the cost of an added task more than it understates the gain of a removed
 # one. With very many servers, removals have a weight of 1 plus this, and additions 1 minus this.
 _REMOVAL_WEIGHT = 0.7
-# The policy offloads where that costs others little. So the mean external cost of an offloaded task
-# is only about this share of that of a marginal one, for which the two samples differ.
+# A task's external cost is what it costs other users. The policy offloads where that is small. So
+# its mean over offloaded tasks is about this share of that over tasks whose two samples differ.
 _AVERAGE_SHARE = 0.5
-# The share of the decayed external cost that is added back. With none, the policy offloads too much
-# near overload. With all of it, it offloads too little where there are many servers.
+# The decay removes a part of the external cost, and this share of that part is added back. With 0,
+# the policy offloads too much near overload. With 1, it offloads too little on many servers.
 _RESTORED_SHARE = 0.2
 
 
@@ -152,7 +152,7 @@ class TaskCounterfactuals(Counterfactuals):
         offloads = (self._tries > 0).astype(int)
         removed = offloads[self._envs, self._users, 0] - offloads[self._changes]  # -1 if added
         weights = 1 + _REMOVAL_WEIGHT * (1 - 1 / self._config["num_servers"]) ** 2 * removed
-        mean_of = weights * removed / max(weights @ abs(removed), 1)
-        # What has decayed is mostly noise in one copy, so each gets the mean over all copies.
-        restored = _RESTORED_SHARE * mean_of @ (self._undecayed_gains - self._gains)
-        return weights * (self._gains + restored * removed), mean_of @ self._gains + restored
+        averaging = weights * removed / max(weights @ abs(removed), 1)
+        # The removed part is mostly noise in one copy, so each gets the mean over all copies.
+        restored = _RESTORED_SHARE * averaging @ (self._undecayed_gains - self._gains)
+        return weights * (self._gains + restored * removed), averaging @ self._gains + restored

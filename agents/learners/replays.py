@@ -17,8 +17,8 @@ from .counterfactuals import Counterfactuals, CriticData, TaskCounterfactuals
 from .group import Batch, Group
 
 _DEADLINES = 3  # how long a counterfactual is followed
-# How many tasks of one env and slot get counterfactuals, at most on average. With no limit, memory
-# would grow with the users squared.
+# If one env has more new tasks in a slot, about this many random ones get counterfactuals. With no
+# limit, memory would grow with the users squared.
 _MOST_REPLAYED = 48
 _ERROR_SCALE = 0.1  # keeps the critic's loss quadratic even for a drop
 
