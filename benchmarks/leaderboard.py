@@ -17,7 +17,7 @@ from mec_gym.envs.registry import config_of
 from mec_gym.evaluation.episodes import started
 from mec_gym.evaluation.naming import as_policy
 from mec_gym.evaluation.policies import PRETRAINED, Policy
-from mec_gym.evaluation.results import notes
+from mec_gym.evaluation.policy_results import notes
 from mec_gym.files.writing import json_text, write_atomically
 from mec_gym.problems import EnvConfig
 from mec_gym.report.outcomes import DIFFERENCE, Outcome

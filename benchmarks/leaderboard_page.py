@@ -105,13 +105,12 @@ def _table(stored: Stored, metric: Metric, key: str, title: str) -> list[str]:
     rows: dict[str, list[Any]] = {
         name: [name + " †" * (not row["competes"])] for name, row in methods.items()
     }
-    for competes in (False, True):
-        names = [name for name in methods if methods[name]["competes"] == competes]
-        for index in range(len(stored["settings"])):
-            estimates = [_estimate(methods[name]["cells"][index], key) for name in names]
-            cells = metric.column(estimates, "+" * (key != "value"))
-            for name, cell in zip(names, cells, strict=True):
-                rows[name].append(cell._replace(best=cell.best and competes))
+    competing = [row["competes"] for row in methods.values()]
+    for index in range(len(stored["settings"])):
+        estimates = [_estimate(row["cells"][index], key) for row in methods.values()]
+        cells = metric.column(estimates, "" if key == "value" else "+", competing=competing)
+        for name, cell in zip(methods, cells, strict=True):
+            rows[name].append(cell)
     whole, parts = Table(["policy", *stored["settings"]], [*rows.values()]), []
     for number, block in enumerate(whole.blocks(4)):
         heading = title[0].upper() + title[1:] + (", continued:" if number else ":")

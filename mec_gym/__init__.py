@@ -28,13 +28,15 @@ from .scenarios import Scenario
 if TYPE_CHECKING:
     from .baselines.catalogue import register_problem
     from .evaluation import LearningCurve, Method, check_problem, compare, evaluate
-    from .report import benchmark, export
+    from .report import benchmark, explain, export
+    from .tables.maths import Math
 
 __all__ = [
     "ENV_IDS",
     "Allocation",
     "Frame",
     "LearningCurve",
+    "Math",
     "Method",
     "Scenario",
     "allocate_delay",
@@ -50,6 +52,7 @@ __all__ = [
     "check_problem",
     "compare",
     "evaluate",
+    "explain",
     "export",
     "register",
     "register_problem",
@@ -60,11 +63,13 @@ __all__ = [
 _SUBMODULES = ("agents", "baselines", "evaluation", "multi_agent", "report", "wrappers")
 _HOMES = {
     "LearningCurve": "evaluation",
+    "Math": "tables.maths",
     "Method": "evaluation",
     "benchmark": "report",
     "check_problem": "evaluation",
     "compare": "evaluation",
     "evaluate": "evaluation",
+    "explain": "report",
     "export": "report",
     "register_problem": "baselines.catalogue",
 }

@@ -13,6 +13,7 @@ from ..terminal import print_message
 from .benchmark import benchmark, evaluate
 from .calibrate import calibrate
 from .examples import examples
+from .explain import explain
 from .export import export
 from .listing import list_names
 from .options import TUNING_NAMES
@@ -30,7 +31,19 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (train, evaluate, benchmark, solve, reproduce, sweep, export, calibrate, examples):
+_COMMANDS = (
+    train,
+    evaluate,
+    explain,
+    benchmark,
+    solve,
+    reproduce,
+    sweep,
+    export,
+    calibrate,
+    examples,
+)
+for command in _COMMANDS:
     app.command(epilog=TUNING_NAMES if command in (train, sweep) else None)(command)
 app.command("list")(list_names)
 

@@ -9,7 +9,8 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from .. import report
-from ..evaluation.results import RESULTS_FORMAT, ScoringNote
+from ..evaluation.policy_results import ScoringNote
+from ..evaluation.results import RESULTS_FORMAT
 from ..evaluation.suites import SUITES
 from ..files.modules import parameters_of
 from ..files.writing import csv_text, json_text, refuse_existing
@@ -63,6 +64,14 @@ TimeLimit = Annotated[
         "episode. Default: 10; 600 for a plan.",
     ),
 ]
+IntervalMethod = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="How the 95% intervals are made: t (Student's t, with an allowance for skew) or "
+        "bootstrap (SciPy's percentile bootstrap). Default: t.",
+    ),
+]
 Against = Annotated[
     str | None,
     Option(
@@ -83,8 +92,9 @@ Out = Annotated[
     Path | None,
     Option(
         metavar="FOLDER",
-        help="Write the results there: CSV, JSON, tables in Markdown and LaTeX, and plots as PNG "
-        "and PDF. If the benchmark stops early, the results that had finished are kept.",
+        help="Write the results there: CSV, JSON, tables in Markdown and LaTeX, plots with "
+        "captions, the parameter table, a paragraph on the method, and BibTeX. If the benchmark "
+        "stops early, the results that had finished are kept.",
     ),
 ]
 Jobs = Annotated[
@@ -102,6 +112,7 @@ def evaluate(
     episodes: options.Episodes = None,
     seed: Seed = None,
     time_limit: TimeLimit = None,
+    interval_method: IntervalMethod = None,
     *,
     flags: dict[str, str],
     as_json: options.Json = False,
@@ -112,13 +123,8 @@ def evaluate(
     settings, paired differences, or tables and plots for a paper, use benchmark.
     """
     warnings.simplefilter("ignore", ScoringNote)  # the output has them
-    axes = _axes(env, flags)
-    for name, values in axes.items():
-        if len(values) > 1:
-            flag = spelled(name, flags.get(name, ""))
-            raise ValueError(f"evaluate takes one value of {flag}. For a list, use benchmark.")
     given = {"takes": takes, "wrap": wrap, "episodes": episodes, "seed": seed}
-    job = _job(policies, axes, time_limit, suite=None, against=None, **given)
+    job = job_at_one_setting("evaluate", policies, env, flags, time_limit, interval_method, **given)
     (comparison,) = job.run(jobs=1, progress=True)
     if as_json:
         sys.stdout.write(json_text(comparison.to_dict()))
@@ -138,6 +144,7 @@ def benchmark(
     episodes: options.Episodes = None,
     seed: Seed = None,
     time_limit: TimeLimit = None,
+    interval_method: IntervalMethod = None,
     jobs: Jobs = None,
     *,
     flags: dict[str, str],
@@ -148,9 +155,10 @@ def benchmark(
     """Compare policies over settings, with tables and plots.
 
     Give any env flag but --scenario a list, as in --num-users 5,10,20,30, to score at each value.
-    So does --set bandwidth=5MHz,10MHz, for any number of the scenario or parameter of --wrap.
-    Several lists give every combination. From a sweep's folder, each setting gets the runs that
-    were trained on it, and their seeds are pooled. For a quick look at one setting, use evaluate.
+    So does --set bandwidth=5MHz,10MHz, for any number of the scenario or parameter of --wrap
+    or of a Method.per_setting function. Several lists give every combination. From a sweep's
+    folder, each setting gets the runs that were trained on it, and their seeds are pooled. For a
+    quick look at one setting, use evaluate.
     """
     chosen: dict[str, Any] = {"env": env, "episodes": episodes, "seed": seed}
     known = keywords_of_flags(flags, [])
@@ -161,7 +169,9 @@ def benchmark(
     if not target.prints:  # the other outputs have the notes
         warnings.simplefilter("ignore", ScoringNote)
     given = {"takes": takes, "wrap": wrap, "episodes": episodes, "seed": seed}
-    new_job = partial(_job, policies, axes, time_limit, suite=suite, against=against, **given)
+    new_job = partial(
+        _job, policies, axes, time_limit, interval_method, suite=suite, against=against, **given
+    )
     if out is None:
         with stoppable("Nothing was written."):
             result = new_job().run(jobs, progress=True)
@@ -219,10 +229,32 @@ def _show_tables(result: Benchmark) -> None:
     show(*terminal_tables(result, console.width if console.is_terminal else 400))
 
 
-def _job(policies: Any, axes: dict[str, Any], limit: float | None, **rest: Any) -> BenchmarkJob:
+def _job(
+    policies: Any, axes: dict[str, Any], limit: float | None, intervals: str | None, **rest: Any
+) -> BenchmarkJob:
     keywords = {name: values for name, values in axes.items() if name != "env"}
     seconds = seconds_or_default(limit)
-    return BenchmarkJob(policies, axes.get("env"), keywords, time_limit=seconds, **rest)
+    return BenchmarkJob(
+        policies, axes.get("env"), keywords, time_limit=seconds, interval_method=intervals, **rest
+    )
+
+
+def job_at_one_setting(
+    command: str,
+    policies: Any,
+    env: str | None,
+    flags: dict[str, str],
+    time_limit: float | None,
+    interval_method: str | None,
+    **rest: Any,
+) -> BenchmarkJob:
+    """The job of a command that takes one value of each flag."""
+    axes = _axes(env, flags)
+    for name, values in axes.items():
+        if len(values) > 1:
+            flag = spelled(name, flags.get(name, ""))
+            raise ValueError(f"{command} takes one value of {flag}. For a list, use benchmark.")
+    return _job(policies, axes, time_limit, interval_method, suite=None, against=None, **rest)
 
 
 def seconds_or_default(time_limit: float | None) -> Any:
@@ -231,7 +263,8 @@ def seconds_or_default(time_limit: float | None) -> Any:
 
 
 def _axes(env: str | None, flags: dict[str, str]) -> dict[str, Any]:
-    for name in flags.keys() & {"env", *parameters_of(report.benchmark)}:
+    # A released program may have a keyword of its own named interval_method.
+    for name in flags.keys() & {"env", *parameters_of(report.benchmark)} - {"interval_method"}:
         raise ValueError(f"--set is for the keywords of the env and of --wrap, not for {name}")
     envs = [] if env is None else split_list("--env", [env], str)
     return ({} if env is None else {"env": envs}) | env_axes(flags, envs)

@@ -16,7 +16,13 @@ FORMATS = (".png", ".pdf", ".svg")
 
 
 class Plot(Figure):
-    """A figure that embeds TrueType fonts, and shows in a notebook even without pyplot."""
+    """A figure that embeds TrueType fonts, and shows in a notebook even without pyplot.
+
+    Attributes:
+        caption: what a paper would say below it, as plain text. Empty if it has a title instead.
+    """
+
+    caption = ""
 
     def savefig(self, fname: Any, **options: Any) -> None:
         """As Matplotlib's, but never with Type 3 fonts, which publishers refuse."""

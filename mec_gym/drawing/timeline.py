@@ -145,18 +145,19 @@ def figure_inches(rows: int) -> tuple[float, float]:
 def _draw(timeline: Timeline, figure: Figure) -> None:
     figure.set_size_inches(*figure_inches(len(timeline.shown)))
     if timeline.backlog is None:
-        handles = _draw_phases(figure.add_subplot(), timeline)
+        handles = _draw_with_names(figure.add_subplot(), timeline)
     else:
         left, right = figure.subplots(1, 2, width_ratios=[3, 1], sharey=True)
-        handles = _draw_phases(left, timeline) + _draw_queues(right, timeline, timeline.backlog)
+        handles = _draw_with_names(left, timeline) + _draw_queues(right, timeline, timeline.backlog)
     figure.suptitle(timeline.heading)
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
 
 
-def _draw_phases(axes: Axes, timeline: Timeline) -> list[Any]:
+def draw_phases(axes: Axes, timeline: Timeline, users: np.ndarray) -> list[Any]:
+    """Draw a row for each of these users along the time. Returns the handles for a legend."""
     from matplotlib.patches import Patch
 
-    users, end = timeline.shown, timeline.end * 1.02
+    end = timeline.end * 1.02
     rows, shares_row = np.arange(len(users)), "local" in timeline.phases
     handles: list[Any] = []
     for name, phase in timeline.phases.items():
@@ -170,11 +171,18 @@ def _draw_phases(axes: Axes, timeline: Timeline) -> list[Any]:
         handles.append(Patch(color=colour, label=label))
     limit = timeline.deadline * 1e3
     handles.append(axes.axvline(limit, color=COLOURS[3], ls="--", label=timeline.deadline_name))
+    axes.set(xlim=(0, end * 1e3), xlabel="time (ms)")
+    return handles
+
+
+def _draw_with_names(axes: Axes, timeline: Timeline) -> list[Any]:
+    users = timeline.shown
+    handles, rows = draw_phases(axes, timeline, users), np.arange(len(users))
     size = 9 if len(users) <= 25 else 6.5
     axes.set_yticks(rows, [literal(timeline.names[user], 24) for user in users], fontsize=size)
     for text, scheduled in zip(axes.get_yticklabels(), timeline.schedule[users], strict=True):
         text.set(color="black" if scheduled else GREY, fontweight="bold" if scheduled else "normal")
-    axes.set(xlim=(0, end * 1e3), ylim=(len(users) - 0.4, -0.6), xlabel="time (ms)")
+    axes.set_ylim(len(users) - 0.4, -0.6)
     axes.set_ylabel("user (scheduled in bold)" if len(users) > 3 else "user")
     return handles
 

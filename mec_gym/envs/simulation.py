@@ -13,8 +13,11 @@ from ..model.frame import FRAME_FIELDS, Frame, arrays_of
 from ..problems import EnvConfig
 from ..problems.features import filled_from, unfilled
 from ..problems.steps import Block, Decision, State, Step
+from ..scenarios import Scenario
 from ..scenarios.fields import FieldStream
 from ..scenarios.noise import Noise, seed_keys
+from ..scenarios.numbers import why_unused
+from ..scenarios.radio import distances_in_cell
 from .start import Start, steps_of
 
 # Users times frames in a block: enough to hide NumPy's call overhead, few enough to stay in cache.
@@ -190,6 +193,14 @@ class Simulation:
     def attributes(self, env: int | slice) -> dict[str, np.ndarray]:
         """What the problem shows of the present besides the frame."""
         return self._problem.attributes(self.block, self._cursor, env)
+
+    def distances(self) -> np.ndarray | None:
+        """Each user's metres from the access point (envs, K), if its links come from a cell."""
+        scenario, fields = self.config.scenario, self._problem.frame_fields
+        if not isinstance(scenario, Scenario) or why_unused(scenario, "farthest", fields):
+            return None
+        assert scenario.radio is not None
+        return distances_in_cell(scenario.radio, self._noise).reshape(self.num_envs, -1)
 
     def action_masks(self) -> np.ndarray:
         """Shape (envs, K * choices): whether each user may make each choice. A share has two."""

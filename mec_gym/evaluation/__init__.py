@@ -4,7 +4,8 @@ from .checking import check_problem
 from .evaluator import Evaluator
 from .learning_curve import LearningCurve
 from .method import Method
-from .results import Comparison, Evaluation
+from .policy_results import Evaluation
+from .results import Comparison
 from .scoring import compare, evaluate
 from .statistics import Estimate
 

@@ -42,16 +42,20 @@ class Record:
     seconds: float = math.nan  # per decision, if playing has already shown it
     notes: tuple[str, ...] = ()  # what playing has shown of the policy and its wrappers
     cdf_values: np.ndarray | None = None  # of all episodes, if the problem has a `cdf_metric`
+    actions: np.ndarray | None = None  # (episodes, steps, K), if they were kept
 
 
 class Recording(Simulation):
     """A simulation that notes what the actions which reach it bring about."""
+
+    keeps_actions = False
 
     def reset(self, seeds: Sequence[int | None] | None = None, start: Start | None = None) -> None:
         super().reset(seeds, start)
         self.warns = False  # infeasible frames are counted instead
         self.last_actions: np.ndarray | None = None
         self.columns: dict[str, list[np.ndarray]] = defaultdict(list)
+        self._actions: list[np.ndarray] = []
         self._cdf_values: list[tuple[np.ndarray, np.ndarray]] = []
         self._bits: np.ndarray | None = np.zeros((self.num_envs, self.config.num_users))
         if self.config.problem.why_no_fairness:
@@ -61,6 +65,8 @@ class Recording(Simulation):
         config, self.last_actions = self.config, self.in_effect(actions)
         frames = None if config.problem.independent_frames else self.frames()
         step = super().step(actions)
+        if self.keeps_actions:
+            self._actions.append(self.last_actions.copy())
         for name, values in config.problem.record(config, frames, step).items():
             self.columns[name].append(values)
         if config.problem.cdf_metric:
@@ -78,7 +84,8 @@ class Recording(Simulation):
         if self._cdf_values:
             every, owners = map(np.concatenate, zip(*self._cdf_values, strict=True))
             cdf_values = every[np.isin(owners, np.arange(self.num_envs)[envs])]
-        return Record(values, fairness, cdf_values=cdf_values)
+        actions = np.stack(self._actions, 1)[envs] if self._actions else None
+        return Record(values, fairness, cdf_values=cdf_values, actions=actions)
 
 
 def batches(seeds: Sequence[int], at_once: int) -> Iterator[Sequence[int]]:
@@ -100,7 +107,11 @@ def started(config: EnvConfig, seeds: Sequence[int]) -> Recording:
 
 @generators_restored()
 def play(
-    policy: Policy, config: EnvConfig, seeds: Sequence[int], advance: Advance = lambda frames: None
+    policy: Policy,
+    config: EnvConfig,
+    seeds: Sequence[int],
+    advance: Advance = lambda frames: None,
+    keeps_actions: bool = False,
 ) -> Record:
     """The policy's record. One that takes a frame at a time sees each episode whole and in order.
 
@@ -118,12 +129,15 @@ def play(
     for batch in batches(seeds, envs_at_once(config) if policy.batched else 1):
         seed_generators(short_seed(batch[0]))
         policy.start_episodes()
-        records.append(record_episodes(started(config, batch), act, advance))
+        records.append(record_episodes(started(config, batch), act, advance, keeps_actions))
     return joined(records, float(np.median(seconds)) if seconds else math.nan)
 
 
-def record_episodes(simulation: Recording, act: Act, advance: Advance) -> Record:
+def record_episodes(
+    simulation: Recording, act: Act, advance: Advance, keeps_actions: bool
+) -> Record:
     """Play a simulation's episodes to their end."""
+    simulation.keeps_actions = keeps_actions
     while not simulation.truncated:
         actions, noted = act(simulation)
         simulation.step(actions)
@@ -140,7 +154,8 @@ def joined(records: Sequence[Record], seconds: float) -> Record:
     }
     fairness = _joined_if_known([each.fairness for each in records])
     cdf_values = _joined_if_known([each.cdf_values for each in records])
-    return Record(values, fairness, seconds, cdf_values=cdf_values)
+    actions = _joined_if_known([each.actions for each in records])
+    return Record(values, fairness, seconds, cdf_values=cdf_values, actions=actions)
 
 
 def _joined_if_known(parts: Sequence[np.ndarray | None]) -> np.ndarray | None:
@@ -198,6 +213,7 @@ def play_reference(
     seeds: Sequence[int],
     time_limit: float | None,
     advance: Advance,
+    keeps_actions: bool = False,
 ) -> Record:
     """The reference's record. A plan's time per decision is its share of the episode's."""
     if planned := reference.whole_episodes:  # so that compiling is not timed
@@ -206,7 +222,9 @@ def play_reference(
     seed_generators(short_seed(seeds[0]))  # a user's rule may be the reference, and may sample
     began = time.process_time()
     records = [
-        record_episodes(simulation, act, (lambda frames: None) if planned else advance)
+        record_episodes(
+            simulation, act, (lambda frames: None) if planned else advance, keeps_actions
+        )
         for simulation, act in guided_episodes(reference, config, seeds, time_limit, advance)
     ]
     seconds = (time.process_time() - began) / (len(seeds) * config.episode_length)

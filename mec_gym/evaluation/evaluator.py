@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..baselines.catalogue import main_metric, rivals_of
-from ..model.checks import whole_number
+from ..model.checks import one_of, whole_number
 from ..problems import BUILT_IN_PROBLEMS, EnvConfig
 from ..problems.metrics import ANY, FAIRNESS, Metric, Values, mean_of
 from ..terminal import progress_bar
@@ -26,9 +26,9 @@ from .episodes import (
 from .eval_mode import eval_mode
 from .layers import outline_of
 from .policies import Policy
-from .reference_checks import beaten_note, not_reproducible_note
-from .results import Evaluation, Yardstick
-from .statistics import Ratio
+from .policy_results import Evaluation, Yardstick
+from .reference_checks import beaten_note, gains, not_reproducible_note
+from .statistics import INTERVAL_METHODS, STUDENT, Ratio
 
 MAX_SEED = 2**32 - 1
 VALIDATION_SEED = MAX_SEED + 1  # for learning curves, so that final scores use other frames
@@ -50,7 +50,13 @@ class Evaluator:
         episodes: how many. By default, the number that the env's reference names.
         seed: picks the episodes.
         time_limit: seconds for each of the reference's searches, None, or "auto".
+        interval_method: "t" or "bootstrap".
+
+    Attributes:
+        keeps_actions: whether the records from now on have each frame's actions.
     """
+
+    keeps_actions = False
 
     def __init__(
         self,
@@ -58,7 +64,9 @@ class Evaluator:
         episodes: int | None = None,
         seed: int = 0,
         time_limit: TimeLimit = "auto",
+        interval_method: str = STUDENT,
     ) -> None:
+        self.interval_method = one_of("interval_method", interval_method, INTERVAL_METHODS)
         self.config, self.reference = config, rivals_of(config).reference
         self.time_limit = seconds_allowed(time_limit, config)
         self.seed = whole_number("seed", seed, 0, VALIDATION_SEED)
@@ -77,7 +85,16 @@ class Evaluator:
     def best(self) -> Record:
         """The reference's record."""
         seeds, limit = self.env_seeds, self.time_limit
-        return play_reference(self.reference, self.config, seeds, limit, self.advance)
+        reference, keeps = self.reference, self.keeps_actions
+        return play_reference(reference, self.config, seeds, limit, self.advance, keeps)
+
+    def use_as_reference(self, rule: Policy) -> None:
+        """Measure against this rule in place of the env's reference. Call it before any scoring."""
+        self.reference = replace(self.reference, name=rule.name, kind="rule", note="")
+        record = self.play(rule, timed=False)
+        never = np.zeros(record.values["objective"].shape, np.bool_)
+        no_search = {"bound": np.full(never.shape, np.nan), "proved": never, "timed_out": never}
+        self.best = replace(record, values=record.values | no_search)
 
     def evaluate(self, policy: Policy, timed: bool = True) -> Evaluation:
         """Score one policy. Without `timed`, its time per decision is not measured."""
@@ -92,7 +109,8 @@ class Evaluator:
                 self.advance(self.frames)
             else:
                 player = policy.player.play if policy.player else play
-                record = player(policy, self.config, self.env_seeds, self.advance)
+                seeds, keeps = self.env_seeds, self.keeps_actions
+                record = player(policy, self.config, seeds, self.advance, keeps)
             seconds = record.seconds if timed else math.nan
             if timed and math.isnan(seconds):
                 seconds = seconds_per_decision(policy, self.config, self.env_seeds[0])
@@ -104,6 +122,8 @@ class Evaluator:
         main, best = self._yardstick.main, self.best.values
         note = self._not_reproducible_note or beaten_note(self.config, self.reference, values, best)
         layers = policy.player.layers if policy.player else []
+        kind, objective = self.reference.kind, self.config.problem.objective
+        is_exact = kind == "optimum" and (policy.is_oracle or policy.is_reference)
         return Evaluation(
             name=policy.name,
             objective=self.config.objective,
@@ -120,6 +140,10 @@ class Evaluator:
             notes=(*policy.notes, *record.notes, *filter(None, [note])),
             wrappers=outline_of([*filter(None, [policy.normaliser]), *layers]),
             weights_version=policy.weights_version,
+            own_name=policy.own_name or policy.name,
+            is_baseline=policy.is_baseline,
+            is_oracle=is_exact or (kind == "bound" and policy.is_reference),
+            is_optimal=is_exact and not gains(objective, best["bound"], values["objective"]).any(),
         )
 
     def evaluate_all(self, policies: list[Policy], progress: bool = False) -> list[Evaluation]:
@@ -202,6 +226,7 @@ class Evaluator:
             units=units,
             metric_notes=tuple(self._metric_notes()),
             setting_notes=tuple(problem.setting_notes(self.config, self.frames)),
+            interval_method=self.interval_method,
         )
 
     def _metric_notes(self) -> Iterator[str]:

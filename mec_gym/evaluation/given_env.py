@@ -36,7 +36,7 @@ class GivenEnv:
         env: the user's, if it has wrappers that matter.
         takes, wrap: as in `evaluate`.
         new_player: builds the wrapped env for one policy. None if there are no wrappers.
-        extras: the keywords for the parameters of wrap functions, and a scenario's given name.
+        extras: the keywords for wrap and per_setting functions, and a scenario's given name.
     """
 
     config: EnvConfig
@@ -152,10 +152,10 @@ def id_or_config(env: Any) -> Any:
 
 
 def read_call(
-    env: Any, keywords: dict[str, Any], takes: str, wrap: Wrap, in_use: Iterable[Wrap]
+    env: Any, keywords: dict[str, Any], takes: str, wrap: Wrap, of_functions: Iterable[str]
 ) -> GivenEnv:
-    """From these arguments of `evaluate`. `in_use` are the wraps that policies will play behind."""
-    extras = {name: keywords[name] for name in wrap_keywords(keywords, in_use, [env])}
+    """From these arguments of `evaluate`. The keywords `of_functions` are not for the env."""
+    extras = {name: keywords[name] for name in of_functions}
     given = read_env(env, {name: keywords[name] for name in keywords if name not in extras})
     return dataclasses.replace(given, extras=extras).played(takes, wrap)
 

@@ -21,11 +21,12 @@ from ..problems.keywords import ServerKeyword
 from ..problems.metrics import SCORE
 from ..problems.utility import is_relative
 from .evaluator import VALIDATION_SEED, Evaluator
-from .given_env import Wrap, read_call
+from .given_env import Wrap, read_call, wrap_keywords
 from .naming import named
 from .policies import Policy
+from .policy_results import ScoringNote, warn_of_notes
 from .randomness import generators_restored
-from .results import Curve, ScoringNote, warn_of_notes
+from .results import Curve
 from .setting_values import setting_value
 
 CURVE_FORMAT = 1
@@ -61,7 +62,8 @@ class LearningCurve:
         episodes: int | None = None,
         **keywords: Any,
     ) -> None:
-        self._given = given = read_call(env_id, keywords, takes, wrap, [wrap])
+        of_wrap = wrap_keywords(keywords, [wrap], [env_id])
+        self._given = given = read_call(env_id, keywords, takes, wrap, of_wrap)
         self._evaluator: Evaluator | None = validation(given.config, episodes)
         self.steps: list[int] = []
         self.values: list[float] = []

@@ -58,6 +58,7 @@ class Method:
         Args:
             function: gets those of the setting's keywords that it names, and `env`, the id. It
                 returns a policy, a list, a `Method`, or None where there is none, for a marked gap.
+                A parameter that is no keyword of the env can be given in the call, and be an axis.
             **options: `takes`, `wrap`, `curves` and `deterministic`, as for a `Method`.
         """
         if not callable(function):

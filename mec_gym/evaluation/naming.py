@@ -3,7 +3,7 @@
 import math
 import os
 import pkgutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -14,8 +14,9 @@ from ..baselines.catalogue import rivals_of
 from ..files.modules import blaming, imported, signature_of
 from ..model.checks import about, unknown
 from ..problems import EnvConfig
+from ..tables.maths import Math
 from .episodes import TimeLimit, seconds_allowed
-from .given_env import GivenEnv, Wrap
+from .given_env import GivenEnv
 from .layers import spaces_of
 from .method import Method, PerSetting, check_curves, listed
 from .policies import Policy, is_pretrained, version_in, wants_observation
@@ -154,7 +155,7 @@ class Named:
         is_for_wrap = given.takes == "user" and policy.player and not self.is_own
         if "takes" in self.options and given.takes != policy.takes and not is_for_wrap:
             raise ValueError(f"takes={given.takes!r} has no effect on {self.title}")
-        return policy if self.label is None else replace(policy, name=self.label)
+        return policy if self.label is None else policy.labelled(self.label)
 
     def _as_played(self, given: GivenEnv) -> GivenEnv:
         """With its own `takes` and `wrap`. Raises if they cannot be honoured."""
@@ -232,10 +233,10 @@ def all_named(policies: Any) -> list[Named]:
     return [named(policy) for policy in listed(policies)]
 
 
-def wraps_of(entries: Sequence[Named], calls: Wrap) -> list[Wrap]:
-    """Those that their methods have, and the call's unless each replaces it."""
-    own = [part.options.get("wrap") for entry in entries for part in entry.parts()]
-    return own if entries and all("wrap" in each.options for each in entries) else [calls, *own]
+def math_labels_of(labelled: Any) -> tuple[str, ...]:
+    """Those keys of a mapping, or items of a list, that are `Math`."""
+    is_collection = isinstance(labelled, Mapping | list | tuple)
+    return tuple(each for each in labelled if isinstance(each, Math)) if is_collection else ()
 
 
 def as_policy(policy: Any, config: EnvConfig, seed: int, time_limit: TimeLimit = "auto") -> Policy:
@@ -262,6 +263,8 @@ def _of_baseline(name: str, config: EnvConfig, seed: int, time_limit: TimeLimit)
         is_reference=is_reference,
         wants_observation=wants_observation(baseline.function),
         aliases=rivals.names_of(baseline, config.problem),
+        is_baseline=True,
+        is_oracle=baseline.is_oracle,
     )
 
 
@@ -278,7 +281,7 @@ def _behind(policy: Policy, given: GivenEnv) -> Policy:
                 f"{policy.name} takes observations of shape {own.shape}, but behind its wrap they "
                 f"have {seen.shape}"
             )
-    return replace(policy, player=player, batched=False, is_reference=False)
+    return replace(policy, player=player, batched=False, is_reference=False, is_oracle=False)
 
 
 def _checked(policy: Policy, config: EnvConfig) -> Policy:

@@ -9,8 +9,8 @@ from gymnasium.utils import RecordConstructorArgs
 
 from ..baselines.catalogue import rivals_of
 from ..baselines.search import TIME_LIMIT
+from .policy_results import ScoringNote
 from .reference_checks import false_optimum_note, gains
-from .results import ScoringNote
 
 
 class OptimumInfo(gym.Wrapper, RecordConstructorArgs):

@@ -88,7 +88,7 @@ class _Bottom(Recording):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A wrapper may look ahead on a copy, which is not recorded."""
-        unwanted = dict.fromkeys(("columns", "result", "_limits"))
+        unwanted = dict.fromkeys(("columns", "result", "_limits", "_actions"))
         return object.__new__, (Simulation,), vars(self) | unwanted
 
 
@@ -148,7 +148,12 @@ class Player:
                 layer.allow_early_resets = True
 
     def play(
-        self, policy: Policy, config: EnvConfig, seeds: Sequence[int], advance: Advance
+        self,
+        policy: Policy,
+        config: EnvConfig,
+        seeds: Sequence[int],
+        advance: Advance,
+        keeps_actions: bool = False,
     ) -> Record:
         """The policy's record. It sees each episode whole and in order."""
         seconds: list[float] = []
@@ -159,6 +164,7 @@ class Player:
             _ThresholdMonitor(x) for x in self.layers if has_threshold and is_a(x, ScoreActions)
         ]
         with generators_restored(), self._recording(config) as bottom:
+            bottom.keeps_actions = keeps_actions
             for seed in seeds:
                 rewards = self._episode(policy, bottom, config, seed, seconds, advance)
                 gap = abs(np.sum(rewards, dtype=float) - bottom.reward)

@@ -4,7 +4,7 @@ import re
 import time
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,9 @@ class Policy:
         weights_version: that of a pretrained policy.
         source: the user's function or model, or None for one of our policies.
         aliases: the names that stand for it besides `name`, such as "greedy".
+        own_name: its name before a label replaced that. Empty if none did.
+        is_baseline: whether it is one of the env's baselines.
+        is_oracle: whether it is an exact solver of its problem's own objective.
     """
 
     name: str
@@ -69,11 +72,18 @@ class Policy:
     weights_version: int | None = None
     source: Any = None
     aliases: tuple[str, ...] = ()
+    own_name: str = ""
+    is_baseline: bool = False
+    is_oracle: bool = False
 
     @property
     def runs_users_code(self) -> bool:
         """Whether it is the user's function or model, or plays through the user's wrappers."""
         return self.source is not None or self.player is not None
+
+    def labelled(self, label: str) -> "Policy":
+        """The same policy under another name."""
+        return replace(self, name=label, own_name=self.own_name or self.name)
 
     def act(self, simulation: Any, batched: bool) -> tuple[np.ndarray, float]:
         """On a `Recording`: the checked actions (envs, K), and the seconds that deciding took."""

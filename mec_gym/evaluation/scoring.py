@@ -4,14 +4,16 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..envs.registry import DEFAULT_ENV
+from .call_keywords import function_keywords, split_interval_method
 from .episodes import TimeLimit
 from .evaluator import Evaluator, checked_seed
 from .given_env import GivenEnv, Wrap, read_call
 from .learning_curve import by_method
 from .method_set import MethodSet, method_to_compare_with
-from .naming import NO_POLICY, Named, all_named, named, usual_baselines, wraps_of
+from .naming import NO_POLICY, Named, all_named, math_labels_of, named, usual_baselines
+from .policy_results import Evaluation, ScoringNote, warn_of_notes
 from .randomness import generators_restored
-from .results import Comparison, Evaluation, ScoringNote, warn_of_notes
+from .results import Comparison
 
 __all__ = ["ScoringNote", "compare", "evaluate"]
 
@@ -26,6 +28,7 @@ def evaluate(
     episodes: int | None = None,
     seed: int = 0,
     time_limit: TimeLimit = "auto",
+    interval_method: str | None = None,
     progress: bool = False,
     **keywords: Any,
 ) -> Evaluation:
@@ -49,16 +52,20 @@ def evaluate(
         seed: picks the episodes. It is below 2**32.
         time_limit: seconds that any search may take per frame, or a plan in hindsight per episode.
             "auto" is 10 and 600, and None is no limit.
+        interval_method: "bootstrap" for SciPy's percentile bootstrap. The default, "t", is
+            Student's t with an allowance for skew. docs/results.md compares the two.
         progress: whether to show a progress bar.
-        **keywords: the env's, such as `num_users` or `bandwidth`, and further parameters of `wrap`.
+        **keywords: the env's, such as `num_users` or `bandwidth`, and further parameters of `wrap`
+            or of a `Method.per_setting` function.
 
     Returns:
         An `Evaluation`. Print it, or read its `score`, `interval`, `metrics` and `per_frame`.
     """
     entry = named(policy)
-    given = read_call(env_id, keywords, takes, wrap, wraps_of([entry], wrap))
+    given, intervals = read_arguments([entry], env_id, takes, wrap, interval_method, keywords)
     members = [entry.only_member(given)]
-    return _compared(members, given, episodes, seed, time_limit, progress).results[0]
+    evaluator = Evaluator(given.config, episodes, checked_seed(seed), time_limit, intervals)
+    return _compared(members, given, evaluator, progress).results[0]
 
 
 @generators_restored()
@@ -72,6 +79,7 @@ def compare(
     episodes: int | None = None,
     seed: int = 0,
     time_limit: TimeLimit = "auto",
+    interval_method: str | None = None,
     progress: bool = False,
     **keywords: Any,
 ) -> Comparison:
@@ -82,33 +90,50 @@ def compare(
             seeds of a `Method`, of a list in a policy's place or of a folder of runs are pooled.
         against: the policy or method to take paired differences from. By default, the optimum.
             A name in `policies` wins over the short name of a baseline.
-        env_id, takes, wrap, episodes, seed, time_limit, progress, **keywords: as in `evaluate`.
+        env_id, takes, wrap, episodes, seed, time_limit, interval_method, progress, **keywords: as
+            in `evaluate`.
 
     Returns:
         A `Comparison`. Print it, or index it by a policy's name for its `Evaluation`.
     """
     entries = [] if policies is None else all_named(policies)
-    given = read_call(env_id, keywords, takes, wrap, wraps_of(entries, wrap))
+    given, intervals = read_arguments(entries, env_id, takes, wrap, interval_method, keywords)
     entries = all_named(usual_baselines(given.config)) if policies is None else entries
     if not entries:
         raise ValueError("policies is empty. Give at least one, or None for the usual baselines.")
-    return _compared(entries, given, episodes, seed, time_limit, progress, against)
+    evaluator = Evaluator(given.config, episodes, checked_seed(seed), time_limit, intervals)
+    comparison = _compared(entries, given, evaluator, progress, against)
+    comparison.math_labels = math_labels_of(policies)
+    return comparison
+
+
+def read_arguments(
+    entries: list[Named],
+    env_id: Any,
+    takes: str,
+    wrap: Wrap,
+    interval_method: str | None,
+    keywords: dict[str, Any],
+) -> tuple[GivenEnv, str]:
+    """The setting and the method for intervals, from these arguments of `evaluate`."""
+    intervals, passed_on = split_interval_method(interval_method, entries, wrap, [env_id])
+    keywords = keywords | passed_on
+    of_functions = function_keywords(keywords, entries, wrap, [env_id])
+    return read_call(env_id, keywords, takes, wrap, of_functions), intervals
 
 
 def _compared(
     entries: list[Named],
     given: GivenEnv,
-    episodes: int | None,
-    seed: int,
-    time_limit: TimeLimit,
+    evaluator: Evaluator,
     progress: bool,
     against: str | None = None,
 ) -> Comparison:
-    evaluator = Evaluator(given.config, episodes, checked_seed(seed), time_limit)
+    seed = evaluator.seed
     comparison = Comparison.at(given.config, evaluator.episodes, seed, [], given.extras)
     method_set = MethodSet()
     for entry in entries:
-        members = entry.policies(given, seed, time_limit)
+        members = entry.policies(given, seed, evaluator.time_limit)
         name = members[0][1].name if len(members) == 1 else entry.title
         method_set.add(name, entry, members)
         if len(members) > 1:

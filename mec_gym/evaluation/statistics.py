@@ -1,11 +1,13 @@
-"""Means with 95% intervals.
+"""Means with 95% intervals, and p-values.
 
-Frames within an episode are correlated and episodes are not, so the episode is the sample. Each
-interval is Student's t on what each episode adds to the metric (the delta method), lengthened on
-the side of the longer tail. Time and memory are linear in the number of episodes.
+Frames within an episode are correlated and episodes are not, so the episode is the sample. By
+default an interval is Student's t on what each episode adds to the metric (the delta method),
+lengthened on the side of the longer tail. `bootstrap` is the standard alternative. Time and memory
+are linear in the number of episodes. docs/results.md has the formulas.
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,10 +17,13 @@ Limits = tuple[float, float]
 
 ANY: Limits = (-math.inf, math.inf)
 SHARE: Limits = (0.0, 1.0)
+STUDENT, BOOTSTRAP = INTERVAL_METHODS = "t", "bootstrap"
+RESAMPLES = 1999
 _TAIL, _ROUNDING = 0.025, 1e-9
+_DRAWS_AT_ONCE = 500_000  # resamples times episodes
 # A few episodes seldom hold a long tail's worst, and plain t then covers as little as 88%. That
 # side grows by this times skewness / episodes, which tests/test_intervals.py shows to be enough.
-_SKEW_ALLOWANCE = 7.0
+SKEW_ALLOWANCE = 7.0
 
 
 class Estimate(NamedTuple):
@@ -72,7 +77,8 @@ def interquartile_mean(runs: Sequence[Ratio], limits: Limits = ANY) -> Estimate:
     """The mean of the middle half of runs that differ in their seed, with its 95% interval.
 
     The interval adds, in squares, that of the seeds (Tukey and McLaughlin's t for a trimmed mean)
-    and that of the episodes, which all runs share. Of three runs or fewer none is trimmed.
+    and that of the episodes, which all runs share. Each of the two is first lengthened on the side
+    of its longer tail. Of three runs or fewer none is trimmed.
 
     Args:
         runs: the metric of each run, on the same episodes.
@@ -98,23 +104,109 @@ def rare_share(ratio: Ratio, frames: int) -> Estimate:
     return Estimate(value, low, min(max(high, wilson, float(unseen)), 1.0))
 
 
-def paired_difference(own: Ratio | Sequence[Ratio], other: Ratio | Sequence[Ratio]) -> Estimate:
-    """`own` less `other` on the same episodes, with its 95% interval.
+def paired_difference(
+    own: Ratio | Sequence[Ratio], other: Ratio | Sequence[Ratio], limits: Limits = ANY
+) -> Estimate:
+    """`own` minus `other` on the same episodes, with its 95% interval within `limits`.
 
     Each is a policy's metric, or those of a method's seeds, for their `interquartile_mean`. The
     interval adds, in squares, that of the paired episodes and those of both sides' seeds.
     """
     runs, rivals = ([side] if isinstance(side, Ratio) else side for side in (own, other))
-    if len(runs[0].numerators) != len(rivals[0].numerators):
-        raise ValueError(
-            "A paired difference needs the same episodes on both sides, got "
-            f"{len(runs[0].numerators):,} and {len(rivals[0].numerators):,}"
-        )
+    _check_same_episodes(runs, rivals)
     (ours, deviations, by_seeds), (theirs, less, by_rivals) = _pooled(runs), _pooled(rivals)
     margins = [_margins(deviations - less)]
-    if list(map(id, runs)) != list(map(id, rivals)):  # a method less itself is just 0
+    if not _are_the_same(runs, rivals):
         margins += [by_seeds, by_rivals[::-1]]
-    return _within(ANY, ours - theirs, *map(math.hypot, *margins))
+    return _within(limits, ours - theirs, *map(math.hypot, *margins))
+
+
+def bootstrap(own: Sequence[Ratio], other: Sequence[Ratio] = (), limits: Limits = ANY) -> Estimate:
+    """The interquartile mean of `own`, minus that of `other`, with SciPy's percentile bootstrap.
+
+    Each resample draws the episodes once for all runs, and the seeds of each side that has several.
+
+    Args:
+        own, other: the metric of each run, on the same episodes. `other` may be empty.
+        limits: the least and the most that the result can be.
+    """
+    from scipy import stats  # SciPy is slow to import
+
+    sides = [own, other] if other else [own]
+    _check_same_episodes(own, sides[-1])
+    value = _pooled(own)[0] - (_pooled(other)[0] if other else 0.0)
+    if any(np.count_nonzero(run.denominators) < 2 for side in sides for run in side):
+        return Estimate(value, math.nan, math.nan)
+    if _are_the_same(own, other):
+        return Estimate(value, value, value)
+
+    def statistic(episodes: np.ndarray, *seeds: np.ndarray, axis: int) -> np.ndarray:
+        picks, means = iter(seeds), []
+        for side in sides:
+            values = np.stack([run.over(episodes) for run in side], axis)
+            if len(side) > 1:
+                values = np.take_along_axis(values, next(picks), axis)
+            means.append(stats.trim_mean(values, 0.25, axis))
+        return means[0] - means[1] if other else means[0]
+
+    count = len(own[0].numerators)
+    samples = [np.arange(count), *(np.arange(len(side)) for side in sides if len(side) > 1)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a resample without any data gives no interval
+        low, high = stats.bootstrap(
+            samples,
+            statistic,
+            n_resamples=RESAMPLES,
+            batch=max(_DRAWS_AT_ONCE // count, 1),
+            method="percentile",
+            rng=np.random.default_rng(0),
+        ).confidence_interval
+    return _within(limits, value, value - low, high - value)
+
+
+def p_value(own: Sequence[Ratio], other: Sequence[Ratio]) -> float:
+    """The two-sided p-value for equal means, or NaN if there is too little data or no difference.
+
+    Between two policies it is the paired t-test over the episodes that have a value on both sides.
+    With several seeds it is Welch's t-test over the seeds. A side with one policy has no variance
+    there, which makes it the one-sample t-test.
+    """
+    from scipy import stats  # SciPy is slow to import
+
+    _check_same_episodes(own, other)
+    is_paired = len(own) == len(other) == 1
+    if is_paired:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            pairs = np.array([run.numerators / run.denominators for run in (*own, *other)])
+        ours, theirs = pairs[:, np.isfinite(pairs).all(axis=0)]
+        compared = ours, theirs
+    else:
+        ours, theirs = (np.array([run.over() for run in side]) for side in (own, other))
+        compared = ours[:, None], theirs
+    # A test would find even rounding errors significant.
+    if _are_the_same(own, other) or np.allclose(*compared, rtol=_ROUNDING, atol=0):
+        return math.nan
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of samples that are too small, or have no spread
+        if is_paired:
+            return float(stats.ttest_rel(ours, theirs).pvalue)
+        one, several = sorted((ours, theirs), key=len)
+        if len(one) == 1:
+            return float(stats.ttest_1samp(several, one[0]).pvalue)
+        return float(stats.ttest_ind(ours, theirs, equal_var=False).pvalue)
+
+
+def _check_same_episodes(own: Sequence[Ratio], other: Sequence[Ratio]) -> None:
+    if len(own[0].numerators) != len(other[0].numerators):
+        raise ValueError(
+            "A paired difference needs the same episodes on both sides, got "
+            f"{len(own[0].numerators):,} and {len(other[0].numerators):,}"
+        )
+
+
+def _are_the_same(own: Sequence[Ratio], other: Sequence[Ratio]) -> bool:
+    """Whether a method is compared with itself. The difference is then exactly 0."""
+    return list(map(id, own)) == list(map(id, other))
 
 
 def _pooled(runs: Sequence[Ratio]) -> tuple[float, np.ndarray, tuple[float, float]]:
@@ -139,7 +231,7 @@ def _margins(sample: np.ndarray, kept: int | None = None) -> tuple[float, float]
     if not spread:
         return 0.0, 0.0
     margin = stdtrit(kept - 1, 1 - _TAIL) * spread * math.sqrt(len(sample) / (kept * (kept - 1)))
-    longer = _SKEW_ALLOWANCE * float(((centred / spread) ** 3).mean()) / len(sample)
+    longer = SKEW_ALLOWANCE * float(((centred / spread) ** 3).mean()) / len(sample)
     return margin * (1 + max(-longer, 0)), margin * (1 + max(longer, 0))
 
 

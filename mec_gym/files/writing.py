@@ -205,4 +205,6 @@ def for_stdout(text: str) -> str:
     On Windows, redirected output has a legacy code page, such as cp1252.
     """
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "\u00b5".encode(encoding, "ignore"):  # Chinese and Japanese code pages lack this sign
+        text = text.replace("\u00b5s", "us")
     return text.encode(encoding, "backslashreplace").decode(encoding)

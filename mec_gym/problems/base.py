@@ -138,6 +138,10 @@ class Simulating(LinearProgram, Measuring, Drawing):
         """The values of those keywords that follow from other keywords."""
         return {}
 
+    def unused_keywords(self, config: EnvConfig) -> tuple[str, ...]:
+        """The names of those of `keywords` that have no effect at this setting."""
+        return ()
+
     def constant_fields(self, config: EnvConfig) -> dict[str, np.ndarray]:
         """The fields that are keywords, for a stream that does not draw them."""
         return scalars({name: config[name] for name in self.keyword_fields})
@@ -318,6 +322,7 @@ class Problem(Simulating):
             that is a keyword takes that keyword's value, as one number per frame.
         kept_for_episode: those of `fields` that are by default drawn once per episode.
         summary, quantity: a line about the problem, and its objective in words.
+        bibtex: the entries of the publications that it comes from, for mec-gym.bib.
         refused: why it does not take some keywords of other problems.
         axes: the keywords that size the observation's axes, before the last one of `features`.
         has_masks: whether `allowed` forbids any choice.

@@ -52,6 +52,7 @@ class Declarations:
 
     name: str
     summary: str = ""
+    bibtex: str = ""
     env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
     keywords: tuple[Keyword, ...] = _ForTheProgram(SHARED)  # type: ignore[assignment]
     refused: ClassVar[Mapping[str, str]] = {}

@@ -56,6 +56,8 @@ class Keyword:
         shapes_spaces: whether the observation or action space depends on it.
         symbol: what labels call it, such as "K". By default, its name.
         plausible: the range of realistic values. A value outside it, except 0, gets a warning.
+        meaning: what a paper's parameter table calls it, in a few words. By default, its name.
+        table_symbol: its symbol in that table alone, for a keyword whose labels keep its name.
     """
 
     name: str
@@ -70,6 +72,8 @@ class Keyword:
     shapes_spaces: bool = False
     symbol: str = ""
     plausible: tuple[float, float] | None = dataclasses.field(default=None, kw_only=True)
+    meaning: str = dataclasses.field(default="", kw_only=True)
+    table_symbol: str = dataclasses.field(default="", kw_only=True)
 
     def parsed(self, text: str) -> Any:
         """The value that a text such as "35ms" stands for, in SI units, or a ValueError."""
@@ -94,17 +98,22 @@ class Keyword:
         if isinstance(value, int | float) and not isinstance(value, bool):
             unit, scale = self.shown_unit
             value = f"{value * scale:.10g} {unit}".strip()
-        return f"{self.symbol or self._words} = {value}"
+        return f"{self.symbol or self.words} = {value}"
 
     @property
     def axis_label(self) -> str:
         """Such as "number of users K" or "deadline T (ms)"."""
-        words, unit = self._words.replace("num ", "number of "), self.shown_unit[0]
-        return f"{words} {self.symbol}".strip() + f" ({unit})" * bool(unit)
+        unit = self.shown_unit[0]
+        return f"{self.in_words} ({unit})" if unit else self.in_words
 
     @property
-    def _words(self) -> str:
-        """The name, less a unit at its end."""
+    def in_words(self) -> str:
+        """The name and the symbol as a sentence has them, such as "number of users K"."""
+        return f"{self.words.replace('num ', 'number of ')} {self.symbol}".strip()
+
+    @property
+    def words(self) -> str:
+        """The name with spaces between its words, and without a unit at its end."""
         return self.name.removesuffix(f"_{self.unit.lower()}").replace("_", " ")
 
     def checked(self, value: Any) -> Any:
@@ -195,6 +204,8 @@ class FieldKeyword(DrawnKeyword):
             field.unit,
             most=field.most,
             in_scenario=True,
+            meaning=field.meaning,
+            table_symbol=field.symbol,
             field=field,
         )
 
@@ -246,6 +257,7 @@ NUM_USERS = Keyword(
     in_scenario=True,
     shapes_spaces=True,
     symbol="K",
+    meaning="number of users",
 )
 NUM_SERVERS = Keyword(
     "num_servers",
@@ -257,6 +269,7 @@ NUM_SERVERS = Keyword(
     in_scenario=True,
     shapes_spaces=True,
     symbol="M",
+    meaning="number of servers",
 )
 DEGRADATION = Keyword(
     "degradation",
@@ -264,6 +277,7 @@ DEGRADATION = Keyword(
     "How much VMs disturb each other (d): each further VM slows all by the factor 1 + d.",
     in_scenario=True,
     symbol="d",
+    meaning="degradation for each further VM",
 )
 SHARING = ServerKeyword(
     "sharing",
@@ -272,6 +286,7 @@ SHARING = ServerKeyword(
     "equal, by n; or a table of measured speeds, such as calibrate writes.",
     kind=str,
     in_scenario=True,
+    meaning="slowdown of each of n VMs",
 )
 MAX_VMS = ServerKeyword(
     "max_vms",
@@ -281,6 +296,8 @@ MAX_VMS = ServerKeyword(
     least=1,
     most=MAX_USERS,
     in_scenario=True,
+    meaning="most VMs on a server",
+    table_symbol="n_max",
 )
 DEADLINE = Keyword(
     "deadline",
@@ -290,9 +307,16 @@ DEADLINE = Keyword(
     positive=True,
     in_scenario=True,
     symbol="T",
+    meaning="length of a frame",
 )
 EPISODE_LENGTH = Keyword(
-    "episode_length", 200, "The number of steps in an episode.", kind=int, least=1, most=10**15
+    "episode_length",
+    200,
+    "The number of steps in an episode.",
+    kind=int,
+    least=1,
+    most=10**15,
+    meaning="steps in an episode",
 )
 UTILITY = Keyword(
     "utility", None, "Your own objective: a function of (frame, schedule).", kind=object
@@ -300,6 +324,34 @@ UTILITY = Keyword(
 SHARED = (SCENARIO, NUM_USERS, DEGRADATION, DEADLINE, EPISODE_LENGTH)
 IN_EVERY_ENV = (SCENARIO, NUM_USERS, EPISODE_LENGTH)  # whether its problem lists them or not
 
+_SYMBOL_AND_MEANING = {
+    "uplink_rate": ("R_up", "uplink rate"),
+    "downlink_rate": ("R_down", "downlink rate"),
+    "output_ratio": ("gamma", "bits of result per offloaded bit"),
+    "service_rate": ("r", "service rate of a VM that runs alone"),
+    "weight": ("w", "weight of a user"),
+    "task_bits": ("L", "size of a task"),
+    "cycles_per_bit": ("c", "CPU cycles that a task needs"),
+    "cpu_frequency": ("f", "CPU frequency of a user"),
+    "transmit_power": ("p", "transmit power, for a user's energy"),
+    "capacitance": ("kappa", "effective switched capacitance"),
+    "bandwidth": ("B", "bandwidth"),
+    "nearest": ("x_min", "least distance of a user"),
+    "farthest": ("x_max", "radius of the cell"),
+    "uplink_power_dbm": ("P_up", "transmit power of a user"),
+    "downlink_power_dbm": ("P_down", "transmit power of the access point"),
+    "path_loss_at_1km_db": ("A_0", "path loss at 1 km"),
+    "path_loss_per_decade_db": ("A_1", "further path loss at ten times the distance"),
+    "noise_figure_db": ("F", "noise figure"),
+    "fading_coefficient": ("rho", "correlation of the fading between frames"),
+    "server_speed": ("s", "speed factor of a server"),
+    "job_change_probability": ("p_job", "probability of a new job, per user and slot"),
+    "site_spacing": ("x_site", "distance between neighbouring sites"),
+    "waypoint_radius": ("x_way", "radius of the waypoints around a site"),
+    "speed": ("v", "speed of a user"),
+    "shadowing_db": ("sigma", "standard deviation of the shadowing"),
+    "shadowing_distance": ("x_corr", "correlation distance of the shadowing"),
+}
 # Every env takes those of these that it uses, unless its problem declares a keyword of that name.
 SCENARIO_NUMBERS = {
     name: Keyword(
@@ -308,6 +360,8 @@ SCENARIO_NUMBERS = {
         "Replaces the scenario's, for all users.",
         UNITS[DIMENSIONS[name]].si,
         least=-math.inf if DIMENSIONS[name] == "dBm" else 0,
+        table_symbol=_SYMBOL_AND_MEANING[name][0],
+        meaning=_SYMBOL_AND_MEANING[name][1],
     )
     for name in NUMBERS
     if name not in (DEGRADATION.name, DEADLINE.name, "start_cost")

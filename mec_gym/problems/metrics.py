@@ -42,16 +42,23 @@ class Metric(NamedTuple):
 
     def number(self, value: float, sign: str = "") -> str:
         """The value as shown, or "-" if there is none. `sign="+"` shows a plus too."""
+        return self._text(value, sign, self._digits_for(value))
+
+    def _digits_for(self, value: float) -> int:
         digits = self.digits
         while self.best == 1 and value < EXACT and round(value * self.scale, digits) == self.scale:
             digits += 1  # what falls short of the optimum must not read as 1.0000
+        return digits
+
+    def _text(self, value: float, sign: str, digits: int) -> str:
         shown = value * self.scale
         form = "f" if abs(shown) < 1e15 else "e"
         return f"{shown:{sign}.{digits}{form}}" if math.isfinite(value) else "-"
 
     def cell(self, estimate: tuple[float, float, float], sign: str = "") -> Cell:
-        """An estimate (mean, low, high) as a table shows it."""
-        mean, low, high = (self.number(value, sign) for value in estimate)
+        """An estimate (mean, low, high) as a table shows it. All three have the same decimals."""
+        digits = max(map(self._digits_for, estimate))
+        mean, low, high = (self._text(value, sign, digits) for value in estimate)
         return Cell(mean, f"[{low}, {high}]" if math.isfinite(estimate[1]) else "")
 
     def interval(self, estimate: tuple[float, float, float], sign: str = "") -> str:
@@ -63,12 +70,33 @@ class Metric(NamedTuple):
         estimates: Sequence[tuple[float, float, float] | None],
         sign: str = "",
         intervals: bool = True,
+        competing: Sequence[bool] | None = None,
     ) -> list[Cell]:
-        """A table's column. None is a gap, and all that show the best number count as best."""
-        means = [each[0] for each in estimates if each and math.isfinite(each[0])]
-        best = self.number((max if self.higher_is_better else min)(means), sign) if means else None
-        cells = [self.cell(each, sign) if each else Cell("not run") for each in estimates]
-        return [Cell(text, ends * intervals, text == best) for text, ends, _ in cells]
+        """A table's column, in which all cells that show the best number are marked.
+
+        Args:
+            estimates: one for each row, or None where a policy was not run.
+            sign: "+" for a column of differences. A difference of 0 is never marked.
+            intervals: whether the cells have their intervals.
+            competing: whether each row may be marked. By default, all may.
+        """
+        competing = [True] * len(estimates) if competing is None else competing
+        cells, means = [], {}
+        for each, competes in zip(estimates, competing, strict=True):
+            if each is None:
+                cells.append(Cell("not run"))
+                continue
+            cells.append(self.cell(each, sign) if intervals else Cell(self.number(each[0], sign)))
+            if competes and math.isfinite(each[0]):
+                means[cells[-1].text] = each[0]
+        pick = max if self.higher_is_better else min
+        best = pick(means, key=means.__getitem__) if means else None
+        if sign and best and float(best) == 0:
+            best = None
+        return [
+            cell._replace(best=competes and cell.text == best)
+            for cell, competes in zip(cells, competing, strict=True)
+        ]
 
 
 SHARE, ANY = (0.0, 1.0), (-math.inf, math.inf)

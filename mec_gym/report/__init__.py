@@ -1,4 +1,4 @@
-"""Results for a paper: benchmarks over settings, their tables and plots, and exported frames.
+"""Results for a paper: benchmarks with their tables and plots, explanations, and exported frames.
 
 Attributes:
     SUITES: each suite by name. Its `settings` each have an `env`, `keywords` and `episodes`.
@@ -6,6 +6,7 @@ Attributes:
 
 from ..evaluation.suites import SUITES
 from .benchmarking import Benchmark, benchmark
+from .explaining import Explanation, Finding, explain
 from .exporting import export
 
-__all__ = ["SUITES", "Benchmark", "benchmark", "export"]
+__all__ = ["SUITES", "Benchmark", "Explanation", "Finding", "benchmark", "explain", "export"]

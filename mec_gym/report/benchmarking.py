@@ -18,15 +18,16 @@ from ..envs.registry import (
     stored_config,
 )
 from ..evaluation import Comparison, Evaluation, Evaluator
+from ..evaluation.call_keywords import function_keywords, split_interval_method
 from ..evaluation.episodes import TimeLimit
 from ..evaluation.evaluator import checked_seed
-from ..evaluation.given_env import GivenEnv, Wrap, id_or_config, read_env, wrap_keywords
+from ..evaluation.given_env import GivenEnv, Wrap, id_or_config, read_env
 from ..evaluation.learning_curve import by_method
 from ..evaluation.method_set import MethodSet, method_to_compare_with
-from ..evaluation.naming import wraps_of
-from ..evaluation.policies import check_takes
+from ..evaluation.naming import math_labels_of
+from ..evaluation.policies import Policy, check_takes
+from ..evaluation.policy_results import warn_of_notes
 from ..evaluation.randomness import generators_restored
-from ..evaluation.results import warn_of_notes
 from ..evaluation.suites import SUITES, Suite, suite_env_seeds
 from ..files.units import rounded
 from ..model.checks import one_of, whole_number
@@ -56,9 +57,11 @@ class Benchmark(Outcomes):
     """
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write results.csv, results.json, table.md, table.tex and the plots to `folder`.
+        """Write the results to `folder`, with all that a paper needs of them.
 
-        If a file cannot be written, the folder stays as it was.
+        That is the numbers, the tables, the plots with their captions, the parameter table, a
+        paragraph on the method, and BibTeX. docs/results.md lists the files. If one cannot be
+        written, the folder stays as it was.
 
         Raises:
             FileExistsError: if it holds results already, unless `overwrite` is set.
@@ -68,6 +71,9 @@ class Benchmark(Outcomes):
 
     def plot(self, name: str | None = None) -> "Figure":
         """A Matplotlib figure, as `save` writes it. Change it as you like, and call its `savefig`.
+
+        It has no title, but an attribute `caption`. A tall one is not cut into pages, as `save`
+        does.
 
         Args:
             name: a metric such as "objective", "cdf" for the distribution of the objective per
@@ -96,6 +102,7 @@ def benchmark(
     episodes: int | None = None,
     seed: int | None = None,
     time_limit: TimeLimit = "auto",
+    interval_method: str | None = None,
     jobs: int | None = None,
     progress: bool = False,
     **keywords: Any,
@@ -111,12 +118,13 @@ def benchmark(
         suite: a name in `SUITES`, such as "rate": fixed settings on frames of their own. It
             excludes `env_id`, `episodes`, `seed` and the env's keywords.
         against: the policy or method to take paired differences from. By default, the optimum.
-        takes, wrap, episodes, seed, time_limit, progress: as in `evaluate`.
+        takes, wrap, episodes, seed, time_limit, interval_method, progress: as in `evaluate`.
         jobs: how many processes share the settings. By default one per core, if there is enough to
             do. The numbers do not depend on it.
-        **keywords: the env's, and further parameters of a `wrap`. A list is an axis, as in
-            `num_users=[5, 10, 20]` or `bandwidth=[5e6, 1e7]`, and several axes give every
-            combination. `scenario={"urban": a, "rural": b}` names the values of that axis.
+        **keywords: the env's, and further parameters of a `wrap` or of a `Method.per_setting`
+            function. A list is an axis, as in `num_users=[5, 10, 20]` or `bandwidth=[5e6, 1e7]`,
+            and several axes give every combination. `scenario={"urban": a, "rural": b}` names the
+            values of that axis.
 
     Returns:
         A `Benchmark`. Where a policy cannot run at some of the settings, it has a marked gap.
@@ -132,6 +140,7 @@ def benchmark(
         episodes=episodes,
         seed=seed,
         time_limit=time_limit,
+        interval_method=interval_method,
     )
     return job.run(jobs, progress)
 
@@ -156,21 +165,25 @@ class BenchmarkJob:
         episodes: int | None,
         seed: int | None,
         time_limit: TimeLimit,
+        interval_method: str | None,
     ) -> None:
         seeded = checked_seed(0 if seed is None else seed)
         check_takes(takes)
         contestants = Contestants(policies, seeded, time_limit)
         ids = [] if env_id is None else axes_of({"env": env_id})["env"]
-        own = wrap_keywords(keywords, wraps_of(contestants.entries, wrap), ids)
+        fixed = None if suite is None else SUITES[suite := one_of("suite", suite, SUITES)]
+        about = contestants.entries, wrap, ids if fixed is None else [x.env for x in fixed.settings]
+        intervals, passed_on = split_interval_method(interval_method, *about)
+        keywords = keywords | passed_on
+        own = function_keywords(keywords, *about)
         given = {k: x for k, x in ({"env": env_id} | keywords).items() if x is not None or k in own}
         axes = axes_of(given)
         points = list(grid(axes))
         models = [] if "sharing" in own else axes.get("sharing", [])
-        if suite is None:
+        if fixed is None:
             bare, picked = _grid_envs(points, own, contestants, len(ids) < 2, models)
             counts = [episodes] * len(bare)
         else:
-            fixed = SUITES[suite := one_of("suite", suite, SUITES)]
             chosen = {"env_id": env_id, "episodes": episodes, "seed": seed} | keywords
             if names := [name for name in chosen if chosen[name] is not None and name not in own]:
                 left = ", ".join(names)
@@ -181,7 +194,8 @@ class BenchmarkJob:
         envs, evaluators, outcomes = [], [], []
         for (each, labels), count in zip(named_settings(bare, given, axes), counts, strict=True):
             envs.append(env := each.played(takes, wrap))
-            evaluators.append(evaluator := Evaluator(env.config, count, seeded, time_limit))
+            evaluator = Evaluator(env.config, count, seeded, time_limit, intervals)
+            evaluators.append(evaluator)
             if suite:
                 evaluator.env_seeds = suite_env_seeds(evaluator.episodes)
                 if env.config is not each.config:
@@ -193,12 +207,15 @@ class BenchmarkJob:
                 if outcome.config.server.fixed_degradation is not None:
                     outcome.unused = {"degradation": point["degradation"]}
         self._evaluators, self._method_sets = evaluators, contestants.method_sets(envs, picked)
+        self._runs_picked = len(picked[0])
         self._against = method_to_compare_with(against, self._method_sets)
 
+        of_axes = [label for values in keywords.values() for label in math_labels_of(values)]
         curves = by_method((method_set.curves for method_set in self._method_sets), envs[0].config)
         for outcome, method_set in zip(outcomes, self._method_sets, strict=True):
             outcome.comparison.curves = by_method([method_set.curves], outcome.config)
             outcome.comparison.aliases = method_set.aliases
+            outcome.comparison.math_labels = (*contestants.math_labels, *of_axes)
         self._empty = Benchmark(outcomes, tuple(x for x in axes if axes[x][1:]), suite, curves)
         self._results: list[dict[str, Result]] = [{} for _ in outcomes]
 
@@ -221,6 +238,16 @@ class BenchmarkJob:
         finished = self._benchmark(has_ended=True)
         warn_of_notes([each for setting in finished for each in setting.results], stacklevel=5)
         return finished
+
+    def only_policy(self) -> tuple[Evaluator, Policy]:
+        """The evaluator of a job at one setting, and the one policy that was named for it."""
+        (evaluator,), (method_set,) = self._evaluators, self._method_sets
+        first, names = next(iter(method_set.methods.items()))
+        if first in method_set.gaps:
+            raise ValueError(f"{first} was not run. {method_set.gaps[first]}")
+        if (count := max(len(names), self._runs_picked)) > 1:
+            raise ValueError(f"{count} policies were named, but only one is possible. Name one.")
+        return evaluator, method_set.policies[0]
 
     def so_far(self) -> Benchmark:
         """The results that are known by now. All other policies are marked as not run."""

@@ -11,7 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from ..drawing.canvas import Plot, file_content
 from ..model.sharing import EQUAL, FORMULAS, ServerModel, Speeds
 from ..tables import Table, percent
-from .style import COLUMN_INCHES, add_legend, line_style, paper_style
+from .lettering import Lettering
+from .style import COLUMN_INCHES, line_style, paper_style
 
 _MOST_ROWS = 32
 
@@ -36,7 +37,7 @@ def plot_files(
     speeds: Speeds, seconds: Mapping[int, Sequence[float]], names: Sequence[str]
 ) -> dict[str, bytes]:
     """The plot as files of these names. `seconds` has the time of each run, by its count."""
-    with paper_style([]):
+    with paper_style():
         figure = _plot(speeds, seconds)
         return {name: file_content(figure, Path(name).suffix[1:], dpi=200) for name in names}
 
@@ -63,5 +64,5 @@ def _plot(speeds: Speeds, seconds: Mapping[int, Sequence[float]]) -> Figure:
     above.set(ylabel="slowdown of each job", ylim=(0, None))
     below.set(xlabel="jobs at once", ylabel="total throughput\n(one job = 1)", ylim=(0, None))
     below.xaxis.set_major_locator(MaxNLocator(integer=True))
-    add_legend(figure, lines)
+    Lettering().add_legend(figure, lines)
     return figure

@@ -9,7 +9,7 @@ from ..baselines.catalogue import rivals_of, short_name
 from ..evaluation.episodes import TimeLimit
 from ..evaluation.given_env import GivenEnv
 from ..evaluation.method_set import MethodSet
-from ..evaluation.naming import NO_POLICY, Named, all_named, usual_baselines
+from ..evaluation.naming import NO_POLICY, Named, all_named, math_labels_of, usual_baselines
 from ..evaluation.policies import Policy
 from ..files.modules import blaming
 from .runs import Run, pick, recipe_labels
@@ -20,6 +20,7 @@ class Contestants:
 
     def __init__(self, policies: Any, seed: int, time_limit: TimeLimit) -> None:
         self._options = seed, time_limit
+        self.math_labels = math_labels_of(policies)
         if isinstance(policies, Mapping):
             policies = {str(label): policy for label, policy in policies.items()}
         self._runs: dict[Hashable, Run] = {}  # one that is named twice is scored once
@@ -109,7 +110,7 @@ class Contestants:
             owner = member.source if method.kind == "runs" else identity
             name = label if is_single else self._label(owner, policy.name)
             if name not in entered:  # one that is named twice is scored once
-                new.append((member, _with_clear_errors(replace(policy, name=name))))
+                new.append((member, _with_clear_errors(policy.labelled(name))))
         method_set.add(label, method, new)
         return None
 

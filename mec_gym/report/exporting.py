@@ -19,8 +19,8 @@ from ..evaluation.episodes import Advance, TimeLimit, guided_episodes, started
 from ..evaluation.evaluator import checked_seed
 from ..evaluation.given_env import read_env
 from ..evaluation.layers import is_plain, layers_of, names_of, spaces_of
+from ..evaluation.policy_results import ScoringNote
 from ..evaluation.reference_checks import not_reproducible_note
-from ..evaluation.results import ScoringNote
 from ..extras import version_of
 from ..files.writing import json_text, plain, refuse_existing, replacing, write_atomically
 from ..model.frame import arrays_of

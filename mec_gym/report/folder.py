@@ -7,16 +7,18 @@ from pathlib import Path
 
 from ..agents.runs.locks import LOCK, acquired, remove
 from ..evaluation.results import RESULTS_FORMAT
-from ..files.writing import check_folder, csv_text, json_text, refuse_existing, replace_files
+from ..files.writing import check_folder, csv_text, json_text, refuse_existing
 from ..problems import PROBLEMS
 from ..problems.metrics import FAIRNESS
 from ..tables.latex import latex_table
 from ..tables.markdown import markdown_table
+from .file_names import PAPER_FILES, RESULT_FILES, marked, plot_files, replaceable, write_files
+from .method_text import bibliography, method_text
 from .outcomes import Outcomes
-from .tables import all_tables, metric_table
+from .parameter_table import parameter_table
+from .tables import all_tables, metric_table, p_value_table
 
-_PICTURES = ("png", "pdf")
-_TEXTS = ("results.csv", "results.json", "table.md", "table.tex", "differences.tex")
+_PLOTS = ("scores", "cdf", "learning_curves", "trade_off")  # besides one for each further metric
 
 
 @contextlib.contextmanager
@@ -39,25 +41,25 @@ def only_writer(folder: Path) -> Iterator[None]:
 def result_files(folder: Path, several_settings: bool) -> list[Path]:
     """Those that a benchmark of any problem may write."""
     metrics = {each.name for problem in PROBLEMS.values() for each in (*problem.metrics, FAIRNESS)}
-    return [folder / name for name in _names(sorted(metrics) if several_settings else [])]
+    return replaceable(folder, _names(folder, sorted(metrics) if several_settings else []))
 
 
-def _names(metrics: list[str]) -> list[str]:
-    stems = ["scores", "cdf", "learning_curves", "trade_off", *metrics]
-    return [*_TEXTS, *(f"{stem}.{suffix}" for stem in stems for suffix in _PICTURES)]
+def _names(folder: Path, metrics: list[str]) -> list[str]:
+    return [*RESULT_FILES, *PAPER_FILES, *plot_files(folder, [*_PLOTS, *metrics])]
 
 
 def write_folder(benchmark: Outcomes, folder: Path, overwrite: bool) -> None:
     """Write the numbers, the tables and the plots, or nothing. No file of earlier results stays."""
-    from ..drawing.canvas import file_content
-    from .figures import figures  # Matplotlib is slow to import
+    from .figures import saved_plots  # Matplotlib is slow to import
+    from .pages import figure_files
 
     plotted = [metric.name for metric in benchmark.metrics[1:]] if len(benchmark) > 1 else []
-    refuse_existing([folder / name for name in _names(plotted)], overwrite)
+    refuse_existing(replaceable(folder, _names(folder, plotted)), overwrite)
     contents: dict[str, bytes | str] = {**number_files(benchmark), **table_files(benchmark)}
-    for stem, figure in figures(benchmark):
-        contents |= {f"{stem}.{kind}": file_content(figure, kind, dpi=300) for kind in _PICTURES}
-    replace_files(folder, contents, outdated=_names(_plotted_before(folder)))
+    contents |= _paper_files(benchmark)
+    for stem, figures in saved_plots(benchmark):
+        contents |= figure_files(stem, figures, benchmark.formulas)
+    write_files(folder, contents, _names(folder, _plotted_before(folder)), overwrite)
 
 
 def number_files(benchmark: Outcomes) -> dict[str, str]:
@@ -76,6 +78,20 @@ def table_files(benchmark: Outcomes) -> dict[str, str]:
     if benchmark.difference and len(benchmark) > 1:
         texts["differences.tex"] = latex_table(metric_table(benchmark, benchmark.difference))
     return texts
+
+
+def _paper_files(benchmark: Outcomes) -> dict[str, str]:
+    """The text of `PAPER_FILES`, by name."""
+    parameters = parameter_table(benchmark)
+    texts = {
+        "settings.tex": latex_table(parameters),
+        "settings.md": markdown_table(parameters),
+        "method.md": method_text(benchmark),
+        "mec-gym.bib": bibliography(benchmark),
+    }
+    if benchmark.difference and len(benchmark) > 1:
+        texts["p_values.tex"] = latex_table(p_value_table(benchmark, benchmark.difference))
+    return {name: marked(name, text) for name, text in texts.items()}
 
 
 def _plotted_before(folder: Path) -> list[str]:

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..baselines.catalogue import main_metric
-from ..evaluation.results import RESULTS_FORMAT, Comparison, Curve, Evaluation, difference_of
-from ..evaluation.statistics import Estimate, interquartile_mean
+from ..evaluation.policy_results import Evaluation, difference_of, estimate_of, p_value_of
+from ..evaluation.results import RESULTS_FORMAT, Comparison, Curve
+from ..evaluation.statistics import BOOTSTRAP, Estimate
 from ..files.writing import plain_scalar
 from ..model.sharing import Speeds
 from ..problems import EnvConfig, Problem, value_label
 from ..problems.metrics import FAIRNESS, SCORE, Metric
 from ..problems.utility import is_relative
 from ..scenarios import Sampler
+from ..tables.maths import Formulas
 
 DIFFERENCE = "_difference"  # what a metric's name ends in, as a paired difference
 _NOTHING = Estimate(math.nan, math.nan, math.nan)
@@ -81,25 +83,45 @@ class Outcome:
         values = {name: plain_scalar(value) for name, value in given.items() if name != "env"}
         return {"env": self.comparison.env_id} | values
 
+    def results_of(self, method: str) -> list[Evaluation]:
+        """The results of a method's seeds. There are none where it did not run."""
+        return [self.comparison[name] for name in self.methods[method]]
+
     def estimate(self, method: str, metric: str) -> Estimate:
         """What tables and plots show of a method: its mean, or over seeds the interquartile mean.
 
         `metric` may end in "_difference". All is NaN where the method did not run.
         """
-        results = [self.comparison[name] for name in self.methods[method]]
-        name, rival = metric.removesuffix(DIFFERENCE), self.comparison.rival
-        if not results or (name != metric and self.against and not rival):
+        if (method, metric) not in self._estimates:
+            self._estimates[method, metric] = self._new_estimate(method, metric)
+        return self._estimates[method, metric]
+
+    @cached_property
+    def _estimates(self) -> dict[tuple[str, str], Estimate]:
+        """Those found so far, as a bootstrap takes long."""
+        return {}
+
+    def _new_estimate(self, method: str, metric: str) -> Estimate:
+        results, name = self.results_of(method), metric.removesuffix(DIFFERENCE)
+        if name == metric:
+            return estimate_of(results, name) if results else _NOTHING
+        if not self._has_difference(method):
             return _NOTHING
-        if name != metric:
-            return difference_of(results, rival, name)
-        if len(results) == 1:
-            return results[0].metrics[name]
-        limits = results[0].yardstick.units[name].limits
-        return interquartile_mean([each.ratios[name] for each in results], limits)
+        return difference_of(results, self.comparison.rival, name)
+
+    def p_value(self, method: str, metric: str) -> float:
+        """The p-value of a method's difference in this metric, or NaN if there is none."""
+        if not self._has_difference(method):
+            return math.nan
+        return p_value_of(self.results_of(method), self.comparison.rival, metric)
+
+    def _has_difference(self, method: str) -> bool:
+        """Whether both the method and the one that it is compared with have run."""
+        return bool(self.methods[method] and (self.comparison.rival or not self.against))
 
     def seconds(self, method: str) -> float:
         """A method's time per decision: the median over its seeds."""
-        times = [self.comparison[name].seconds_per_decision for name in self.methods[method]]
+        times = [result.seconds_per_decision for result in self.results_of(method)]
         return float(np.median(times)) if times else math.nan
 
 
@@ -147,12 +169,12 @@ class Outcomes:
 
     @cached_property
     def difference(self) -> Metric | None:
-        """The main metric less a rival's, unless the main metric already says as much."""
+        """The main metric minus a rival's, unless the main metric already says as much."""
         main, against = self.main_metric, self.outcomes[0].against
         rivals = {each.results[0].yardstick.reference for each in self if each.results}
         if not against and (is_relative(main) or len(rivals) != 1):
             return None
-        label = f"{metric_label(self.problem, main)} less that of {against or rivals.pop()}"
+        label = f"difference from {against or rivals.pop()}"
         return main._replace(name=main.name + DIFFERENCE, label=label)
 
     @cached_property
@@ -164,6 +186,44 @@ class Outcomes:
         for metric in filter(None, each):
             named.setdefault(metric.name, metric)
         return list(named.values())
+
+    def metric_label(self, metric: Metric) -> str:
+        """A metric's label that says what it measures. For a difference, it names the metric."""
+        if metric == self.difference:
+            return f"{metric.label} in {metric_label(self.problem, self.main_metric)}"
+        return metric_label(self.problem, metric)
+
+    @cached_property
+    def oracles(self) -> list[str]:
+        """The methods that are exact solvers or know the future, wherever they ran."""
+        found = []
+        for method in self.methods:
+            results = [result for each in self.outcomes for result in each.results_of(method)]
+            if results and all(result.is_oracle for result in results):
+                found.append(method)
+        return found
+
+    @property
+    def math_labels(self) -> tuple[str, ...]:
+        """The names that were given as `Math`."""
+        return self[0].math_labels
+
+    @cached_property
+    def formulas(self) -> Formulas:
+        """The formulas in those names."""
+        return Formulas(self.math_labels)
+
+    @property
+    def episodes_text(self) -> str:
+        """How many episodes the settings have, such as "20 to 100 episodes"."""
+        counts = {comparison.episodes for comparison in self}
+        return "1 episode" if counts == {1} else f"{_range_text(counts)} episodes"
+
+    @property
+    def intervals_text(self) -> str:
+        """What the intervals are, in a few words."""
+        methods = {each.results[0].yardstick.interval_method for each in self if each.results}
+        return "95% bootstrap intervals" if BOOTSTRAP in methods else "95% intervals"
 
     def is_comparable(self, metric: Metric) -> bool:
         """Whether a metric of the first setting means the same at all others."""
@@ -208,12 +268,15 @@ class Outcomes:
             return called
         return value_label(self.problem, name, called or value)
 
+    def seeds_text(self, method: str) -> str:
+        """How many seeds a method has, such as "3" or "2 to 3". Empty if it has only one."""
+        counts = {len(outcome.methods[method]) for outcome in self.outcomes} - {0}
+        return _range_text(counts) if counts - {1} else ""
+
     def label(self, method: str) -> str:
         """A method's name, with its number of seeds if it has several."""
-        counts = sorted({len(outcome.methods[method]) for outcome in self.outcomes} - {0})
-        if not counts or counts[-1] == 1:
-            return method
-        return f"{method}, {' to '.join(map(str, dict.fromkeys((counts[0], counts[-1]))))} seeds"
+        seeds = self.seeds_text(method)
+        return f"{method}, {seeds} seeds" if seeds else method
 
     def rows(self) -> list[dict[str, Any]]:
         """The content of results.csv, for `pandas.DataFrame`: a row per policy and setting.
@@ -224,8 +287,9 @@ class Outcomes:
         for outcome in self.outcomes:
             content = self._setting_dict(outcome)
             setting = self._setting_columns(outcome)
-            about = ("episodes", "seed", "suite", "differences_from", "version")
-            setting |= {name: content[name] for name in about if name in content}
+            about = ("episodes", "seed", "suite", "differences_from", "interval_method", "version")
+            # A user's own keyword may be named interval_method.
+            setting |= {x: content[x] for x in about if x in content and x not in setting}
             groups = {run: group for group, runs in outcome.methods.items() for run in runs}
             own = [
                 row
@@ -267,8 +331,12 @@ class Outcomes:
         return content | ({"seed": None, "suite": self.suite} if self.suite else {})
 
 
+def _range_text(counts: set[int]) -> str:
+    return " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
+
+
 def metric_label(problem: Problem, metric: Metric) -> str:
     """A metric's label, with what it measures where the label is only a unit."""
     what = problem.quantity if metric.name == "objective" else metric.name.split("_")[0]
-    says_it = what in metric.label or what == SCORE.name or metric.name.endswith(DIFFERENCE)
+    says_it = what in metric.label or what == SCORE.name
     return metric.label if says_it else f"{what} ({metric.label})"

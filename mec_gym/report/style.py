@@ -1,28 +1,24 @@
 """Figures for one column of a paper: small, clear in grey, and with their fonts embedded."""
 
 import math
-import textwrap
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from functools import cache
+from contextlib import AbstractContextManager
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib import font_manager, ticker
+from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from ..drawing.style import COLOURS
-from ..files.writing import printable
+from .lettering import FONT
 
 COLUMN_INCHES = 3.5
-_FONT = "DejaVu Sans"  # matplotlib's own
 _MARKERS = "os^vDP<>X*h"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _FILLS = ("none", "full", "left")
 _LEAST_GAP = 1e-7
 _STYLE: dict[Any, Any] = {
+    "font.family": FONT,
     "font.size": 8,
     "axes.titlesize": 8,
     "legend.fontsize": 7,
@@ -39,33 +35,9 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-@contextmanager
-def paper_style(names: Iterable[str]) -> Iterator[None]:
-    """Draw and render within this. `names` are users' texts, for which it finds fonts."""
-    fonts = {_font_with(letter) for letter in set("".join(names))} - {None, _FONT}
-    with mpl.rc_context(_STYLE | {"font.family": [_FONT, *sorted(map(str, fonts))]}):
-        yield
-
-
-@cache
-def _font_with(letter: str) -> str | None:
-    installed = {
-        font.name: font.fname
-        for font in font_manager.fontManager.ttflist
-        if (font.weight, font.style, font.stretch) == (400, "normal", "normal")
-        and not font.name.startswith(("Last Resort", "cm", "STIXNonUni"))  # no true letters
-    }
-    for name in (_FONT, *sorted(installed)):
-        font = font_manager.get_font(installed[name])
-        if font.scalable and font.get_char_index(ord(letter)):
-            return name
-    return None
-
-
-def lettered(text: str, width: int) -> str:
-    """A user's text in lines of `width`. A letter that no installed font has shows as its code."""
-    letters = (each if _font_with(each) else f"(U+{ord(each):04X})" for each in printable(text))
-    return textwrap.fill("".join(letters), width, max_lines=4, placeholder="\u2026")
+def paper_style() -> AbstractContextManager[None]:
+    """A context to draw in."""
+    return mpl.rc_context(_STYLE)
 
 
 def line_style(index: int, **changes: Any) -> dict[str, Any]:
@@ -80,24 +52,6 @@ def line_style(index: int, **changes: Any) -> dict[str, Any]:
         "fillstyle": _FILLS[index // len(_MARKERS) % len(_FILLS)],
         **changes,
     }
-
-
-def add_legend(figure: Figure, lines: Mapping[str, Any]) -> None:
-    """Below the axes, where it hides nothing. The figure grows by its height."""
-    columns = 2 if sum(sorted(map(len, lines))[-2:]) <= 58 else 1
-    legend = figure.legend(
-        list(lines.values()),
-        ["line"] * len(lines),  # a label that starts with _ would be dropped
-        loc="outside lower center",
-        ncols=columns,
-        frameon=False,
-        columnspacing=0.8,
-        handletextpad=0.4,
-        borderpad=0,
-    )
-    for text, label in zip(legend.get_texts(), lines, strict=True):
-        text.set_text(lettered(label, 55))
-    figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
 
 
 def gap_scale(axes: Axes, along: str, gaps: np.ndarray) -> None:

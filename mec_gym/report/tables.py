@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 from rich.console import RenderableType
 
-from ..evaluation.results import INFEASIBLE_NOTE, notes
+from ..evaluation.policy_results import INFEASIBLE_NOTE, notes
+from ..extras import version_of
 from ..problems.metrics import Metric
-from ..tables import Cell, Table, duration
-from .outcomes import DIFFERENCE, Outcome, Outcomes, metric_label
+from ..tables import Cell, Table, duration, listed, p_value_text
+from .outcomes import DIFFERENCE, Outcome, Outcomes
 
 
 def _column(
@@ -18,7 +19,9 @@ def _column(
         None if method in outcome.gaps else outcome.estimate(method, metric.name)
         for method in benchmark.methods
     ]
-    return metric.column(estimates, "+" * metric.name.endswith(DIFFERENCE), intervals)
+    competing = [method not in benchmark.oracles for method in benchmark.methods]
+    sign = "+" if metric.name.endswith(DIFFERENCE) else ""
+    return metric.column(estimates, sign, intervals, competing)
 
 
 def _table(
@@ -28,15 +31,32 @@ def _table(
     columns: list[list[Cell]],
     said: list[str],
 ) -> Table:
-    title = f"{benchmark.title}: {what}.".removeprefix(": ")
+    title = f"{benchmark.title}: {what} (mec-gym {version_of()}).".removeprefix(": ")
     names = map(benchmark.label, benchmark.methods)
-    return Table.of_columns(["policy", *header], names, *columns, title=title, notes=said)
+    return Table.of_columns(
+        ["policy", *header], names, *columns, title=title, notes=said, formulas=benchmark.formulas
+    )
 
 
 def _over_episodes(benchmark: Outcomes) -> str:
-    counts = sorted({comparison.episodes for comparison in benchmark})
-    episodes = f"{counts[0]:,}" + f" to {counts[-1]:,}" * (len(counts) > 1)
-    return f"over {episodes} episodes, with 95% intervals"
+    return f"over {benchmark.episodes_text}, with {benchmark.intervals_text}"
+
+
+def _p_values(benchmark: Outcomes, outcome: Outcome) -> list[Cell]:
+    name = benchmark.main_metric.name
+    return [Cell(p_value_text(outcome.p_value(method, name))) for method in benchmark.methods]
+
+
+def _about_p_values(benchmark: Outcomes) -> str:
+    said = "The p-values are two-sided, by a paired t-test over the episodes"
+    has_seeds = any(each.seed_groups for each in benchmark)
+    return f"{said}, or with seeds by Welch's over those." if has_seeds else f"{said}."
+
+
+def _about_bold(benchmark: Outcomes) -> list[str]:
+    if not benchmark.oracles:
+        return []
+    return [f"Bold marks the best result, leaving out {listed(benchmark.oracles)}."]
 
 
 def _times(benchmark: Outcomes, outcome: Outcome) -> list[Cell]:
@@ -47,10 +67,21 @@ def metric_table(benchmark: Outcomes, metric: Metric, with_notes: bool = True) -
     """A row per method and a column per setting."""
     return _table(
         benchmark,
-        f"{metric_label(benchmark.problem, metric)} {_over_episodes(benchmark)}",
+        f"{benchmark.metric_label(metric)} {_over_episodes(benchmark)}",
         [benchmark.setting_label(outcome) for outcome in benchmark.outcomes],
         [_column(benchmark, outcome, metric) for outcome in benchmark.outcomes],
-        all_notes(benchmark) if with_notes else [],
+        [*_about_bold(benchmark), *all_notes(benchmark)] if with_notes else [],
+    )
+
+
+def p_value_table(benchmark: Outcomes, difference: Metric) -> Table:
+    """The p-values of the differences, with a row per method and a column per setting."""
+    return _table(
+        benchmark,
+        f"p-values of the {benchmark.metric_label(difference)}",
+        [benchmark.setting_label(outcome) for outcome in benchmark.outcomes],
+        [_p_values(benchmark, outcome) for outcome in benchmark.outcomes],
+        [_about_p_values(benchmark)],
     )
 
 
@@ -61,22 +92,29 @@ def main_table(benchmark: Outcomes) -> Table:
     (outcome,) = benchmark.outcomes
     metrics, with_interval = benchmark.metrics, (benchmark.main_metric, benchmark.difference)
     columns = [_column(benchmark, outcome, metric, metric in with_interval) for metric in metrics]
-    header = [metric.label for metric in metrics]
+    header, said = [metric.label for metric in metrics], _about_bold(benchmark)
+    if benchmark.difference:
+        place = metrics.index(benchmark.difference) + 1
+        header.insert(place, "p-value")
+        columns.insert(place, _p_values(benchmark, outcome))
+        said.append(_about_p_values(benchmark))
     return _table(
         benchmark,
         f"means {_over_episodes(benchmark)}",
         [*header, "time per decision"],
         [*columns, _times(benchmark, outcome)],
-        all_notes(benchmark),
+        [*said, *all_notes(benchmark)],
     )
 
 
 def all_tables(benchmark: Outcomes) -> list[Table]:
-    """`main_table`, and with several settings one for each other metric and one of times."""
+    """`main_table`, and with several settings one for each other metric, p-values and times."""
     main = main_table(benchmark)
     if len(benchmark) == 1:
         return [main]
     others = [metric_table(benchmark, metric, False) for metric in benchmark.metrics[1:]]
+    if benchmark.difference:
+        others.insert(1, p_value_table(benchmark, benchmark.difference))
     times = [_times(benchmark, outcome) for outcome in benchmark.outcomes]
     return [main, *others, _table(benchmark, "time per decision", main.header[1:], times, [])]
 
@@ -95,16 +133,20 @@ def merged_notes(labels: Sequence[str], by_setting: Sequence[Sequence[str]]) -> 
     ]
 
 
-def all_notes(benchmark: Outcomes) -> list[str]:
-    """What a reader must know to read a benchmark's tables right."""
+def setting_notes(benchmark: Outcomes) -> list[str]:
+    """The notes on the results of all settings, and on the methods that were not run."""
     by_setting = [
         (notes(outcome.comparison.results) if outcome.comparison.results else [])
         + outcome.comparison.gap_notes()
         for outcome in benchmark.outcomes
     ]
-    said = merged_notes([benchmark.setting_label(each) for each in benchmark.outcomes], by_setting)
+    return merged_notes([benchmark.setting_label(each) for each in benchmark.outcomes], by_setting)
+
+
+def all_notes(benchmark: Outcomes) -> list[str]:
+    """What a reader must know to read a benchmark's tables right."""
     seeds = "Over seeds, a value is the interquartile mean, and its interval allows for the seeds."
-    return [seeds] * any(each.seed_groups for each in benchmark) + said
+    return [seeds] * any(each.seed_groups for each in benchmark) + setting_notes(benchmark)
 
 
 def terminal_tables(benchmark: Outcomes, width: int = 400) -> list[RenderableType]:

@@ -29,6 +29,8 @@ class Field:
         per_frame: whether it is one number that all users share.
         most: the largest value that it may be given, such as 1 for a probability.
         help: what it means, in a sentence.
+        symbol, meaning: as a paper's parameter table shows it, such as "p_s" and "probability of
+            success". By default it has no symbol, and its meaning is its name.
 
     Raises:
         ValueError: for a bad name, default or `redraw`.
@@ -42,6 +44,8 @@ class Field:
     per_frame: bool = False
     most: float = math.inf
     help: str = ""
+    symbol: str = ""
+    meaning: str = ""
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier() or self.name[0] == "_":

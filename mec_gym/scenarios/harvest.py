@@ -18,7 +18,8 @@ from .radio import check_distances
 from .scenario import NOT_USED, Scenario
 
 # The free-space path loss of Huang, Bi and Zhang.
-_ANTENNA_GAIN, _WAVELENGTH, _PATH_LOSS_EXPONENT = 3.0, 3e8 / 915e6, 2.8
+ANTENNA_GAIN, CARRIER_HZ, PATH_LOSS_EXPONENT = 3.0, 915e6, 2.8
+_WAVELENGTH = 3e8 / CARRIER_HZ
 _RAYLEIGH_POWER = Exponential(1.0)
 
 
@@ -47,7 +48,7 @@ class FadingGain(Distribution):
 
     def draw(self, noise: Noise, channel: int, memory: dict[Any, Any]) -> np.ndarray:
         metres = np.linspace(self.nearest, self.farthest, noise.streams.shape[1])
-        mean = _ANTENNA_GAIN * (_WAVELENGTH / (4 * math.pi * metres)) ** _PATH_LOSS_EXPONENT
+        mean = ANTENNA_GAIN * (_WAVELENGTH / (4 * math.pi * metres)) ** PATH_LOSS_EXPONENT
         return mean * _RAYLEIGH_POWER.draw(noise, channel, memory)
 
 
@@ -91,6 +92,8 @@ CHANNEL_GAIN = Field(
     FadingGain(),
     most=1,
     help="The power gain of each user's channel (h), as a ratio and not in dB.",
+    symbol="h",
+    meaning="power gain of a channel",
 )
 KNOWN_FIELDS.setdefault(CHANNEL_GAIN.name, CHANNEL_GAIN)
 

@@ -156,12 +156,16 @@ class CellLink(Source):
         return self.radio.shannon_rate(one_plus_snr).reshape(noise.steps, *noise.streams.shape)
 
     def _start(self, noise: Noise, channel: int) -> tuple[np.ndarray, np.ndarray]:
-        radio = self.radio
-        metres = np.sqrt(noise.uniform(PLACE, radio.nearest**2, radio.farthest**2))
+        radio, metres = self.radio, distances_in_cell(self.radio, noise)
         power_dbm = getattr(radio, f"{self.direction}_power_dbm")
         mean_snr = radio.snr(power_dbm, radio.path_loss_db(metres))
         gain = -np.log(noise.uniform(channel))
         return mean_snr.astype(np.float32).ravel(), gain.astype(np.float32).ravel()
+
+
+def distances_in_cell(radio: Radio, noise: Noise) -> np.ndarray:
+    """Each user's metres from the access point, (1, envs, K). They last for the episode."""
+    return np.sqrt(noise.once().uniform(PLACE, radio.nearest**2, radio.farthest**2))
 
 
 def unused_farthest(nearest: float) -> float:

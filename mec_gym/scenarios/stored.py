@@ -120,7 +120,7 @@ def scenario_contents(scenario: Any) -> dict[str, Any]:
 
 def _describe(part: Any) -> dict[str, Any]:
     if (cls := type(part)) in _KIND_OF:
-        return _as_data(part, lambda _, value: _abridged(value))
+        return _as_data(part, lambda _, value: value_contents(value))
     own = getattr(part, "__dict__", {})
     scalars = {name: plain_scalar(own[name]) for name in own if not name.startswith("_")}
     return {name: value for name, value in scalars.items() if value is not None} | {
@@ -128,7 +128,8 @@ def _describe(part: Any) -> dict[str, Any]:
     }
 
 
-def _abridged(value: Any) -> Any:
+def value_contents(value: Any) -> Any:
+    """One value of a scenario or of a keyword, as `scenario_contents` gives it."""
     arrays = value if isinstance(value, tuple) else (value,)
     if (
         all(isinstance(each, np.ndarray) for each in arrays)

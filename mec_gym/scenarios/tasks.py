@@ -16,9 +16,16 @@ ARRIVAL_PROBABILITY = Field(
     redraw="episode",
     most=1,
     help="The probability that a user gets a task in a slot.",
+    symbol="lambda",
+    meaning="probability of a new task, per user and slot",
 )
 TASK_DEADLINE = Field(
-    "task_deadline", 1.0, unit="s", help="The time after which an unfinished task is dropped."
+    "task_deadline",
+    1.0,
+    unit="s",
+    help="The time after which an unfinished task is dropped.",
+    symbol="tau",
+    meaning="deadline of a task",
 )
 for _field in (ARRIVAL_PROBABILITY, TASK_DEADLINE):
     KNOWN_FIELDS.setdefault(_field.name, _field)

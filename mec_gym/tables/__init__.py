@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..files.writing import for_stdout, printable
+from .maths import NO_FORMULAS, Formulas
 
 
 class Cell(NamedTuple):
@@ -29,12 +30,16 @@ class Table:
         header: a label per column.
         rows: a name and then its cells.
         title, notes: what stands above and below it in a file.
+        formulas: those that LaTeX and Markdown typeset, in any of its texts.
+        has_numbers: False for a parameter table, whose three columns all hold text.
     """
 
     header: Sequence[str]
     rows: Sequence[Sequence[str | Cell]]
     title: str = ""
     notes: Sequence[str] = ()
+    formulas: Formulas = NO_FORMULAS
+    has_numbers: bool = True
 
     @classmethod
     def of_columns(
@@ -88,8 +93,8 @@ def _widths(header: list[str], rows: list[list[str]], room: int) -> Sequence[int
 
 
 def duration(seconds: float) -> str:
-    """Three digits and a fitting unit, such as "7.7 us"."""
-    for unit, scale in (("ns", 1e9), ("us", 1e6), ("ms", 1e3)):
+    """Three digits and a fitting unit, such as "7.7 ms"."""
+    for unit, scale in (("ns", 1e9), ("\u00b5s", 1e6), ("ms", 1e3)):
         if seconds * scale < 999.5:
             return f"{seconds * scale:.3g} {unit}"
     return f"{seconds:.3g} s" if math.isfinite(seconds) else "-"
@@ -98,3 +103,16 @@ def duration(seconds: float) -> str:
 def percent(share: float) -> str:
     """Two significant digits, so that a small share does not show as 0."""
     return f"{np.format_float_positional(round(100 * share, 6) + 0.0, 2, True, False, '-')}%"
+
+
+def p_value_text(p: float) -> str:
+    """A p-value with two significant digits, "<0.001" for a smaller one, or "-" for none."""
+    if math.isnan(p):
+        return "-"
+    return "<0.001" if p < 0.001 else f"{p:#.2g}"
+
+
+def listed(words: Iterable[str]) -> str:
+    """The words as part of a sentence, such as "a, b and c"."""
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last

@@ -1,141 +1,143 @@
-"""Tables as LaTeX that needs only booktabs, and in which users' names stay text."""
+"""Tables as LaTeX that needs only booktabs, and that fits one column of a two-column paper."""
 
+import math
 import re
 import textwrap
-import unicodedata
+from dataclasses import replace
 
-from ..files.writing import printable
 from . import Cell, Table
+from .latex_text import breakable, escape, points_wide, running_text
 
-# In points: the line of `article`, the widest name, the room beside a cell, and a mean letter.
-_PAGE_POINTS, _NAME_POINTS, _PADDING, _LETTER, _SMALL_LETTER = 345, 115, 3, 4.2, 3.2
-_SPECIAL = {
-    **{letter: "\\" + letter for letter in "_&%$#{}"},
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "|": r"\textbar{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "`": r"\`{}",
-    # At the start of a row these two would be arguments of the \\ before it.
-    "[": "{[}",
-    "*": "{*}",
-    "\u2013": "--",
-    "\u2014": "---",
-    "\u00b5": r"$\mu$",
-    "\u00b1": r"$\pm$",
-    "\u00d7": r"$\times$",
-    "\u2264": r"$\leq$",
-    "\u2265": r"$\geq$",
-}
-# What pdfLaTeX sets with no package: letters with these accents, and these further letters.
-_ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
-_LETTERS = "\u00df\u00e6\u00c6\u00f8\u00d8\u0153\u0152\u0142\u0141\u0131"
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma \
-tau upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
-_SPECIAL |= {
-    unicodedata.lookup(
-        f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('mbda', 'mda')}"
-    ): f"$\\{name}$"
-    for name in _GREEK.split()
-}
-
-
-def escape(text: str) -> str:
-    """`text` as LaTeX that shows just that.
-
-    A letter that pdfLaTeX has no font for shows there as its code, and as itself in XeLaTeX and
-    LuaLaTeX.
-    """
-    parts = re.split("(?<=-)(?=-)", unicodedata.normalize("NFC", printable(text)))
-    return "{}".join("".join(map(_letter, part)) for part in parts)
-
-
-def _letter(letter: str) -> str:
-    if letter in _SPECIAL:
-        return _SPECIAL[letter]
-    bare = unicodedata.normalize("NFD", letter).rstrip(_ACCENTS)
-    accented = ord(letter) < 0x180 and bare.isascii()
-    if accented or letter in _LETTERS:
-        return letter
-    return rf"{{\ifdefined\Umathchar {letter}\else(U+{ord(letter):04X})\fi}}"
+# In points: a column of IEEEtran, the least room for names, and the room beside a cell.
+_COLUMN_POINTS, _LEAST_NAME_POINTS, _PADDING = 252, 48, 3
+_SMALL = 7 / 8  # \scriptsize over \footnotesize
+_TEXT_SHARES = (0.11, 0.44, 0.39)  # of the line, for the columns of a table of text
+_OPENING = (
+    r"% Needs \usepackage{booktabs}. Use as \begin{table}\caption{...}\input{...}\end{table}",
+    rf"\begingroup\centering\footnotesize\setlength{{\tabcolsep}}{{{_PADDING}pt}}",
+)
+_DEFINITIONS = (
+    r"\def\lines#1{\begin{tabular}[t]{@{}c@{}}#1\end{tabular}}",
+    r"\def\cell#1[#2, #3]{\lines{#1\\[-2pt]\scriptsize[#2, #3]}}",
+    r"\def\name#1{#1}",
+)
+_NARROW_LAYOUT = r"""% If that is too wide, names wrap, and an interval takes two lines.
+\sbox0{\results}\ifdim\wd0>\linewidth
+\def\cell#1[#2, #3]{\lines{#1\\[-2pt]\scriptsize[#2,\\[-2pt]\scriptsize#3]}}
+\dimen2=\dimexpr\linewidth-CELLSpt\relax\ifdim\dimen2>NAMESpt\dimen2=NAMESpt\fi
+\edef\namewidth{\the\dimen2}\def\name#1{\parbox[t]{\namewidth}{\raggedright\strut#1\strut}}
+\fi"""
 
 
 def latex_table(table: Table) -> str:
     r"""A tabular and its notes, to `\input` in a `table` that has your caption."""
-    splits = (list(table.blocks(most)) for most in range(len(table.header) - 1, 0, -1))
-    fitting = (blocks for blocks in splits if _points_wide(blocks) <= _PAGE_POINTS)
-    blocks = next(fitting, None) or list(table.blocks(1))
-    width = len(blocks[0].header) - 1
-    lines = [
-        r"% Needs \usepackage{booktabs}. Use as \begin{table}\caption{...}\input{table}\end{table}",
-        rf"\begingroup\centering\footnotesize\setlength{{\tabcolsep}}{{{_PADDING}pt}}",
-        rf"\begin{{tabular}}{{@{{}}l{'c' * width}@{{}}}}",
+    formulas = table.formulas
+    rows: list[list[str | Cell]] = [
+        [formulas.hidden(name), *(x._replace(text=formulas.hidden(x.text)) for x in cells)]
+        for name, cells in table.named_cells()
     ]
-    for index, block in enumerate(blocks):
-        lines += [
-            r"\midrule" if index else r"\toprule",
-            _row([escape(block.header[0]), *map(_heading, block.header[1:])], width),
-            r"\midrule",
-        ]
-        for name, cells in block.named_cells():
-            lines.append(_row([_name(name), *map(_value, cells)], width))
-            if any(cell.interval for cell in cells):
-                lines[-1] += "[-2pt]"
-                lines.append(_row(["", *map(_interval, cells)], width) + "[1pt]")
-    notes = " ".join(escape(note) for note in (table.title, *table.notes))
-    lines += [r"\bottomrule", r"\end{tabular}", rf"\par\smallskip {notes}\par", r"\endgroup"]
-    return "\n".join(lines) + "\n"
+    hidden = replace(table, header=[*map(formulas.hidden, table.header)], rows=rows)
+    lines = _of_numbers(hidden) if table.has_numbers else _of_text(hidden)
+    notes = running_text(" ".join((table.title, *table.notes)), formulas)
+    ending = rf"\par\smallskip {notes}\par", r"\endgroup"
+    return "\n".join([*_OPENING, *map(formulas.restored, lines), *ending]) + "\n"
 
 
-def _row(cells: list[str], width: int) -> str:
-    return " & ".join(cells + [""] * (width + 1 - len(cells))) + r" \\"
+def _of_text(table: Table) -> list[str]:
+    lines = []
+    for row in (table.header, *table.rows):
+        cells = []
+        for cell, share in zip(row, _TEXT_SHARES, strict=True):
+            cells.append(breakable(str(cell), share * _COLUMN_POINTS))
+        lines.append(rf"\row{{{'}{'.join(cells)}}}")
+    boxes = [
+        rf"\parbox[t]{{{share}\linewidth}}{{\raggedright\strut#{number}\strut}}"
+        for number, share in enumerate(_TEXT_SHARES, 1)
+    ]
+    return [rf"\def\row#1#2#3{{{_row(boxes)}}}", *_tabular("lll", lines[:1], lines[1:])]
 
 
-def _points_wide(blocks: list[Table]) -> float:
-    """About how wide these blocks are, set one below the other."""
-    widths = [0.0] * (len(blocks[0].header) - 1)
-    for block in blocks:
-        labels, rows = zip(*block.named_cells(), strict=True)
-        for index, cells in enumerate(zip(*rows, strict=True)):
-            texts = [*_heading_lines(block.header[1 + index]), *(cell.text for cell in cells)]
-            interval = _SMALL_LETTER * max(_length(cell.interval) for cell in cells)
-            widths[index] = max(widths[index], _LETTER * max(map(len, texts)), interval)
-    names = min(max(map(_name_points, [blocks[0].header[0], *labels])), _NAME_POINTS)
-    return names + sum(widths) + 2 * _PADDING * len(widths)
+def _of_numbers(table: Table) -> list[str]:
+    """A tabular for each block of columns. LaTeX itself picks the wide or the narrow layout."""
+    shared, header = _without_shared_keyword(list(table.header))
+    table = replace(table, header=header)
+    blocks = _fitting_blocks(table)
+    cells = math.ceil(max(map(_points_of_cells, blocks)))
+    room = max(_COLUMN_POINTS - cells, _LEAST_NAME_POINTS)
+    names = max(points_wide(name) for name, _ in table.named_cells())
+    narrow = _NARROW_LAYOUT.replace("CELLS", str(cells)).replace("NAMES", f"{names + 10:.0f}")
+    tabulars = "\\\\\\noalign{\\smallskip}\n".join(_block(x, shared, room) for x in blocks)
+    results = "\\def\\results{\\begin{tabular}{@{}l@{}}\n" + tabulars + "\n\\end{tabular}}"
+    return [*_DEFINITIONS, results, narrow, r"\results"]
 
 
-def _length(interval: str) -> int:
-    return len(interval) + interval.count("+") + interval.count("-")  # a sign is twice as wide
+def _without_shared_keyword(header: list[str]) -> tuple[str, list[str]]:
+    """The keyword that all headings begin with, such as "bandwidth", and what is left of each."""
+    parts = [label.split(" = ") for label in header[1:]]
+    keywords = {each[0] if len(each) == 2 else "" for each in parts}
+    if len(keywords) > 1 or len(keyword := keywords.pop()) < 3:  # "K = 4" is short enough
+        return "", header
+    return keyword, [header[0], *(value for _, value in parts)]
 
 
-def _name_points(name: str) -> float:
-    return sum(_LETTER if len(_letter(each)) < 20 else 8 * _LETTER for each in name)
+def _fitting_blocks(table: Table) -> list[Table]:
+    """The fewest blocks of columns that fit a column of the paper in the narrow layout."""
+    room = _COLUMN_POINTS - _LEAST_NAME_POINTS
+    for most in range(room // (2 * _PADDING), 1, -1):
+        blocks = list(table.blocks(most))
+        if all(_points_of_cells(block) <= room for block in blocks):
+            return blocks
+    return list(table.blocks(1))
 
 
-def _name(name: str) -> str:
-    """A long one is set in several lines."""
-    if _name_points(name) <= _NAME_POINTS:
-        return escape(name)
-    text = re.sub(r"/|\\_|\\fi}", r"\g<0>\\allowbreak{}", escape(name))
-    return rf"\parbox[b]{{{_NAME_POINTS}pt}}{{\raggedright \strut {text}}}"
+def _points_of_cells(block: Table) -> float:
+    """About how wide the block is in the narrow layout, without its names."""
+    total = 0.0
+    columns = zip(*(cells for _, cells in block.named_cells()), strict=True)
+    for label, cells in zip(block.header[1:], columns, strict=True):
+        texts = [*_heading_lines(label), *(cell.text for cell in cells)]
+        ends = [end for cell in cells for end in cell.interval.split(" ")]
+        widest = max(*map(points_wide, texts), *(_SMALL * points_wide(end) for end in ends))
+        total += widest + 2 * _PADDING
+    return total
 
 
-def _heading_lines(text: str) -> list[str]:
-    """A line per setting's keyword, or of a metric's label a word or two."""
-    if " = " in text:
-        parts = text.split(", ")
-        return [line for each in parts for line in ([each] if len(each) < 15 else _halves(each))]
-    return textwrap.wrap(text, 10, break_long_words=False, break_on_hyphens=False) or [""]
+def _block(block: Table, shared_keyword: str, name_points: float) -> str:
+    columns = len(block.header) - 1
+    head = [_row([escape(block.header[0]), *map(_heading, block.header[1:])])]
+    if shared_keyword:
+        over = _row(["", rf"\multicolumn{{{columns}}}{{c}}{{{_heading(shared_keyword, 30)}}}"])
+        head.insert(0, rf"{over}\cmidrule{{2-{columns + 1}}}")
+    body = [
+        _row([rf"\name{{{breakable(name, name_points)}}}", *map(_cell, cells)])
+        for name, cells in block.named_cells()
+    ]
+    if any(cell.interval for _, cells in block.named_cells() for cell in cells):
+        body[:-1] = [row + r"\addlinespace[2pt]" for row in body[:-1]]
+    return "\n".join(_tabular("l" + "c" * columns, head, body))
 
 
-def _halves(setting: str) -> list[str]:
-    return re.split("(?<= =) ", setting, maxsplit=1)
+def _tabular(columns: str, head: list[str], body: list[str]) -> list[str]:
+    begin = rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}"
+    return [begin, r"\toprule", *head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
 
 
-def _heading(text: str) -> str:
-    lines = [escape(line) for line in _heading_lines(text)]
+def _row(cells: list[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _heading_lines(text: str, letters: int = 10) -> list[str]:
+    """A line for each keyword of a setting, and a word or two on each line of a longer label."""
+    parts = text.split(", ") if " = " in text else [text]
+    lines = []
+    for part in parts:
+        words = part.replace(" =", "\0=")  # so that no line begins with the sign
+        lines += textwrap.wrap(words, letters, break_long_words=False, break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines] or [""]
+
+
+def _heading(text: str, letters: int = 10) -> str:
+    lines = [escape(line) for line in _heading_lines(text, letters)]
     if len(lines) == 1:
         return lines[0]
     return r"\begin{tabular}[b]{@{}c@{}}" + r"\\".join(lines) + r"\end{tabular}"
@@ -145,10 +147,8 @@ def _signed(text: str) -> str:
     return re.sub(r"-(?=\d)", "$-$", text)
 
 
-def _value(cell: Cell) -> str:
+def _cell(cell: Cell) -> str:
     text = _signed(escape(cell.text))
-    return rf"\textbf{{{text}}}" if cell.best else text
-
-
-def _interval(cell: Cell) -> str:
-    return rf"{{\scriptsize {_signed(cell.interval)}}}" if cell.interval else ""
+    if cell.best:
+        text = rf"\textbf{{{text}}}"
+    return rf"\cell{{{text}}}{_signed(cell.interval)}" if cell.interval else text

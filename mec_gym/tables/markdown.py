@@ -2,28 +2,37 @@
 
 import re
 
-from ..files.writing import printable
 from . import Cell, Table
+from .maths import NO_FORMULAS, Formulas
 
 # An underscore between letters or digits is never emphasis, so most names need no escape.
 _MARKUP = re.compile(r"[\\`*\[\]<>|&$~^#{}]|(?<![^\W_])_|_(?![^\W_])")
 
 
-def escape(text: str) -> str:
-    """`text` as Markdown that shows just that, in a table too."""
-    return _MARKUP.sub(r"\\\g<0>", printable(text))
+def escape(text: str, formulas: Formulas = NO_FORMULAS) -> str:
+    """`text` as Markdown that shows just that, in a table too. Only `formulas` are typeset."""
+    return formulas.restored(_MARKUP.sub(r"\\\g<0>", formulas.hidden(text)), _without_bars)
+
+
+def _without_bars(formula: str) -> str:
+    """The same formula without the sign that separates the cells of a table."""
+    return formula.replace(r"\|", r"\Vert{}").replace("|", r"\vert{}")
 
 
 def markdown_table(table: Table) -> str:
     """The title, the table with the best of each column in bold, and the notes."""
-    rows = [
-        [escape(label) for label in table.header],
-        [":--", *["--:"] * (len(table.header) - 1)],
-        *([escape(name), *map(_cell, cells)] for name, cells in table.named_cells()),
-    ]
+
+    def text(words: str) -> str:
+        return escape(words, table.formulas)
+
+    rows = [[text(label) for label in table.header]]
+    rows.append([":--", *["--:" if table.has_numbers else ":--"] * (len(table.header) - 1)])
+    for name, cells in table.named_cells():
+        shown = [_number(cell) if table.has_numbers else text(cell.text) for cell in cells]
+        rows.append([text(name), *shown])
     lines = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-    return "\n\n".join([escape(table.title), lines, *map(escape, table.notes)]) + "\n"
+    return "\n\n".join([text(table.title), lines, *map(text, table.notes)]) + "\n"
 
 
-def _cell(cell: Cell) -> str:
+def _number(cell: Cell) -> str:
     return str(cell._replace(text=f"**{cell.text}**") if cell.best else cell)

@@ -37,6 +37,7 @@ _WEIGHT = Keyword(
     "How much the energy counts against the delay (b): from 0, not at all, to 1, alone.",
     most=1,
     symbol="b",
+    meaning="weight of the energy against the delay",
 )
 _SEEN_WEIGHT = Feature(_WEIGHT.name)
 DELAY_AND_ENERGY = (("delay", DELAY_COLUMN, float), ("energy", ENERGY_COLUMN, float))  # in `info`

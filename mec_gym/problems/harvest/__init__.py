@@ -36,6 +36,7 @@ _CONSTANTS = (
         "W",
         symbol="P",
         plausible=(1e-3, 100),
+        meaning="charging power of the access point",
     ),
     Keyword(
         "harvest_efficiency",
@@ -43,6 +44,7 @@ _CONSTANTS = (
         "The share of the received energy that a user can store (mu).",
         most=1,
         symbol="mu",
+        meaning="efficiency of energy harvesting",
     ),
     _positive("bandwidth", 2e6, "The uplink's bandwidth (B).", "Hz", symbol="B"),
     _positive(
@@ -52,6 +54,7 @@ _CONSTANTS = (
         "W",
         symbol="N",
         plausible=(1e-22, 1e-4),
+        meaning="noise power",
     ),
     _positive(
         "overhead",
@@ -59,6 +62,7 @@ _CONSTANTS = (
         "The bits that are sent for each bit of a task (v).",
         symbol="v",
         plausible=(1, 9),
+        meaning="bits sent per bit of a task",
     ),
     _positive(
         "energy_coefficient",
@@ -66,14 +70,43 @@ _CONSTANTS = (
         "The CPU's energy coefficient (kappa): at f Hz, a user's CPU consumes kappa f^3 W.",
         symbol="kappa",
         plausible=(1e-32, 1e-20),
+        meaning="energy coefficient of a CPU",
     ),
 )
 _distance = partial(_positive, unit="m", plausible=(0.1, 1000))
 _DISTANCES = (
-    _distance("nearest", FadingGain.nearest, "The distance of the first user."),
-    _distance("farthest", FadingGain.farthest, "The distance of the last user."),
+    _distance(
+        "nearest",
+        FadingGain.nearest,
+        "The distance of the first user.",
+        meaning="distance of the first user",
+        table_symbol="x_min",
+    ),
+    _distance(
+        "farthest",
+        FadingGain.farthest,
+        "The distance of the last user.",
+        meaning="distance of the last user",
+        table_symbol="x_max",
+    ),
 )
-_WEIGHT = DrawnKeyword("weight", None, "One weight for all users, or a list with one for each.")
+_WEIGHT = DrawnKeyword(
+    "weight",
+    None,
+    "One weight for all users, or a list with one for each.",
+    meaning="weight of a user",
+    table_symbol="w",
+)
+_BIBTEX = """@article{huang2020droo,
+  author  = {Huang, Liang and Bi, Suzhi and Zhang, Ying-Jun Angela},
+  title   = {Deep Reinforcement Learning for Online Computation Offloading in Wireless Powered
+             Mobile-Edge Computing Networks},
+  journal = {IEEE Transactions on Mobile Computing},
+  volume  = {19},
+  number  = {11},
+  pages   = {2581--2593},
+  year    = {2020}
+}"""
 _NO_VMS = "the harvest problem has no VMs, and its server takes no time"
 _NO_LINK_RATES = "in the harvest problem, the upload's rate follows from channel_gain"
 
@@ -108,6 +141,7 @@ class Harvest(Problem):
 
     name = "harvest"
     summary = "The highest weighted computation rate with wireless power transfer, as in DROO."
+    bibtex = _BIBTEX
     env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {"MecHarvest-v0": {"scenario": "harvest"}}
     keywords = (dataclasses.replace(SCENARIO, default="harvest"), *_CONSTANTS, *_DISTANCES)
     refused: ClassVar[Mapping[str, str]] = {
@@ -181,11 +215,16 @@ class Harvest(Problem):
             return {}
         return {CHANNEL_GAIN.name: FadingGain(values["nearest"], values["farthest"])}
 
+    def unused_keywords(self, config: EnvConfig) -> tuple[str, ...]:
+        is_drawn = isinstance(config[CHANNEL_GAIN.name], FadingGain)
+        if is_drawn and not isinstance(config.scenario, Sampler):
+            return ()
+        return tuple(each.name for each in _DISTANCES)
+
     def new_stream(self, config: EnvConfig) -> Stream:
         gain = config[CHANNEL_GAIN.name]
-        if isinstance(config.scenario, Sampler) or not isinstance(gain, FadingGain):
-            for name in config.given.keys() & {each.name for each in _DISTANCES}:
-                raise ValueError(f"{name} would have no effect, because the gains are given")
+        for name in config.given.keys() & self.unused_keywords(config):
+            raise ValueError(f"{name} would have no effect, because the gains are given")
         if isinstance(gain, ReplayedGains) and gain.num_users != config.num_users:
             raise ValueError(
                 f"num_users is {config.num_users:,}, but the replayed gains have a column for each "

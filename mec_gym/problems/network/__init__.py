@@ -57,6 +57,8 @@ class Network(Problem):
             "bit/s",
             most=1e18,
             in_scenario=True,
+            meaning="price of starting a VM",
+            table_symbol="C",
         ),
     )
     refused: ClassVar[Mapping[str, str]] = {"deadline": "a step is always a slot of 1 s"}

@@ -43,9 +43,35 @@ class Queue(Problem):
         shared.DEGRADATION,
         shared.DEADLINE,
         shared.EPISODE_LENGTH,
-        Keyword("load", 2e7, "The work that arrives, of all users together.", "bit/s", most=_MOST),
-        Keyword("buffer_bits", 2e6, "The size of each user's buffer.", "bit", least=1, most=_MOST),
-        Keyword("task_bits", 2e5, "The size of an arriving task.", "bit", least=1, most=_MOST),
+        Keyword(
+            "load",
+            2e7,
+            "The work that arrives, of all users together.",
+            "bit/s",
+            most=_MOST,
+            meaning="arriving load of all users",
+            table_symbol="Lambda",
+        ),
+        Keyword(
+            "buffer_bits",
+            2e6,
+            "The size of each user's buffer.",
+            "bit",
+            least=1,
+            most=_MOST,
+            meaning="size of a user's buffer",
+            table_symbol="Q_max",
+        ),
+        Keyword(
+            "task_bits",
+            2e5,
+            "The size of an arriving task.",
+            "bit",
+            least=1,
+            most=_MOST,
+            meaning="size of a task",
+            table_symbol="L",
+        ),
     )
     supports_sharing = True
     carried = ("backlog",)

@@ -30,6 +30,13 @@ from .picture import picture_of
 from .queues import FEATURES, HAS_TASK, PROBABILITY, QUEUE_FIELDS, observe_slot, queue_fields
 
 _NO_RESULTS = "in the task problem, results take no time"
+_BIBTEX = """@article{tang2020offloading,
+  author  = {Tang, Ming and Wong, Vincent W. S.},
+  title   = {Deep Reinforcement Learning for Task Offloading in Mobile Edge Computing Systems},
+  journal = {IEEE Transactions on Mobile Computing},
+  note    = {early access},
+  year    = {2020}
+}"""
 _SHARE_OF_BOUND = Metric("score", "share of bound", limits=SHARE)
 
 for _name in (*USER_FIELDS, *QUEUE_FIELDS, *SERVER_FIELDS):
@@ -53,6 +60,7 @@ class Tasks(Problem):
 
     name = "tasks"
     summary = "Send whole tasks to their own CPU or to a server, so that they end soon and in time."
+    bibtex = _BIBTEX
     env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "MecTasks-v0": {"scenario": "tasks"},
         "MecTasksCrowded-v0": {
@@ -74,7 +82,13 @@ class Tasks(Problem):
     }
     fields = (*(name for name in USER_FIELDS if name in FRAME_FIELDS), *SERVER_FIELDS)
     own_fields = (ARRIVAL_PROBABILITY, TASK_DEADLINE)
-    kept_for_episode = ("cpu_frequency", "transmit_power", "capacitance", "degradation")
+    kept_for_episode = (
+        "cpu_frequency",
+        "transmit_power",
+        "capacitance",
+        "degradation",
+        "server_speed",
+    )
     carried: tuple[str, ...] = QUEUE_FIELDS
     axes = ("num_users", "num_servers")
     features: Features = FEATURES

@@ -1,0 +1,141 @@
+"""Everything that an env uses at one setting, from its problem's keywords and its scenario."""
+
+import dataclasses
+import inspect
+from typing import Any, NamedTuple
+
+from ..model.frame import SHARED_FIELDS
+from ..scenarios import BUILT_IN, NetworkScenario, Sampler, Scenario
+from ..scenarios.distributions import Distribution
+from ..scenarios.network.scenario import JOB_FIELDS
+from ..scenarios.numbers import number_of, own_values_of, why_unused
+from ..scenarios.radio import RADIO_NUMBERS, THERMAL_NOISE_DBM_PER_HZ
+from ..scenarios.stored import value_contents
+from .base import EnvConfig
+from .keywords import DEADLINE, DEGRADATION, SCENARIO, FieldKeyword, Keyword
+
+
+def _of_the_model(name: str, meaning: str, unit: str = "", symbol: str = "") -> Keyword:
+    """A part of the model that is no keyword of the env."""
+    return Keyword(name, None, "", unit, meaning=meaning, table_symbol=symbol)
+
+
+_NOISE = _of_the_model("noise_density", "thermal noise density", "dBm/Hz", "N_0")
+_SLOT = _of_the_model("slot", "length of a slot", "s")
+_LINKS = _of_the_model("links", "link rates")
+_SITES = _of_the_model("sites", "sites of the servers")
+_MOBILITY = _of_the_model("mobility", "movement of the users")
+
+
+class Parameter(NamedTuple):
+    """One row of a parameter table.
+
+    Attributes:
+        keyword: its name, symbol, meaning and unit.
+        value: a number in SI units, a list, a text, or an object such as a distribution.
+        remark: what else a reader must know about the value, such as "per episode".
+    """
+
+    keyword: Keyword
+    value: Any
+    remark: str = ""
+
+
+def used_parameters(config: EnvConfig) -> list[Parameter]:
+    """Each keyword, field and number of the scenario that the env's frames or results depend on."""
+    problem, scenario = config.problem, config.scenario
+    keywords = dict(problem.base.settable)
+    for keyword in (DEGRADATION, DEADLINE):  # a problem may leave these two to the scenario
+        if keyword.name in problem.drawn_fields:
+            keywords.setdefault(keyword.name, keyword)
+    unused = _unused_keywords(config)
+    found = [_parameter(config, keywords[name]) for name in keywords if name not in unused]
+    found = [each for each in found if each.value is not None]
+    if _uses_radio(config):
+        found.sort(key=lambda each: each.keyword.name in RADIO_NUMBERS)
+        found.append(Parameter(_NOISE, THERMAL_NOISE_DBM_PER_HZ))
+    if isinstance(scenario, NetworkScenario):
+        found += [
+            Parameter(_LINKS, "Shannon rate, with log-normal shadowing"),
+            Parameter(_SITES, scenario.sites or "hexagonal lattice"),
+            Parameter(_MOBILITY, scenario.mobility or "random waypoint model"),
+            Parameter(_SLOT, 1.0),
+        ]
+    return found
+
+
+def _uses_radio(config: EnvConfig) -> bool:
+    return not why_unused(config.scenario, "noise_figure_db", config.problem.frame_fields)
+
+
+def _unused_keywords(config: EnvConfig) -> set[str]:
+    problem, scenario = config.problem, config.scenario
+    unused = {*problem.base.unused_keywords(config)}
+    for name in problem.base.settable.keys() - problem.base.keyword_named.keys():
+        is_sampled = isinstance(scenario, Sampler) and name in problem.drawn_fields
+        if not is_sampled and why_unused(scenario, name, problem.frame_fields):
+            unused.add(name)
+    if config.server.fixed_degradation is not None:
+        unused.add(DEGRADATION.name)
+    is_from_scenario = {*problem.drawn_fields} - {*SHARED_FIELDS} or SCENARIO.name in config.given
+    if not is_from_scenario:
+        unused.add(SCENARIO.name)
+    return unused
+
+
+def _parameter(config: EnvConfig, keyword: Keyword) -> Parameter:
+    name, problem, scenario = keyword.name, config.problem, config.scenario
+    value = config.values[name] if name in config.values else number_of(scenario, name)
+    if name == SCENARIO.name:
+        return Parameter(keyword, _scenario_name(config))
+    if inspect.isroutine(value):  # such as a utility
+        return Parameter(keyword, value.__name__)
+    if isinstance(scenario, Sampler) and name not in config.given:
+        if name in problem.drawn_fields:
+            return Parameter(keyword, "drawn by the scenario")
+        if name in problem.frame_fields:
+            return Parameter(keyword, value, "unless the scenario draws it")
+    if isinstance(value, Distribution) and (redraw := _redraw_of(config, name, value)) != "frame":
+        return Parameter(keyword, value, f"per {redraw}")
+    return Parameter(keyword, value)
+
+
+def _scenario_name(config: EnvConfig) -> Any:
+    """A built-in scenario's name, the path of a file, or the user's own sampler."""
+    given = config[SCENARIO.name]
+    names = (name for name, scenario in BUILT_IN.items() if scenario is config.loaded)
+    is_data = isinstance(given, Scenario | NetworkScenario | dict)
+    return next(names, "custom" if is_data else given)
+
+
+def _redraw_of(config: EnvConfig, name: str, value: Distribution) -> str:
+    """How long one draw lasts: a "frame", an "episode", or on the network a "job"."""
+    problem = config.problem
+    if value.redraw:
+        return value.redraw
+    if name in problem.field_named:
+        return problem.field_named[name].redraw
+    if isinstance(config.scenario, NetworkScenario):
+        return "job" if name in JOB_FIELDS else "episode"
+    return "episode" if name in problem.kept_for_episode else "frame"
+
+
+def stored_parameters(config: EnvConfig) -> dict[str, Any]:
+    """`used_parameters` by name, as JSON data in SI units."""
+    return {each.keyword.name: value_contents(each.value) for each in used_parameters(config)}
+
+
+def used_scenario(config: EnvConfig) -> Any:
+    """The config's scenario, with the values that the env's keywords and defaults give it."""
+    scenario, changes = config.scenario, {}
+    if not isinstance(scenario, Scenario | NetworkScenario):
+        return scenario
+    own, has = dict(own_values_of(scenario)), {each.name for each in dataclasses.fields(scenario)}
+    for name, keyword in config.problem.base.keyword_named.items():
+        if isinstance(keyword, FieldKeyword):
+            own |= {name: config[name]} if name in own else {}
+        elif keyword.in_scenario and name in has:
+            changes[name] = config[name]
+    if config.server.fixed_degradation is not None:
+        changes["degradation"] = None
+    return dataclasses.replace(scenario, **changes, own=own)

@@ -1,0 +1,55 @@
+"""Sentences for the captions of a benchmark's plots."""
+
+from collections import defaultdict
+
+from ..evaluation.reference_checks import BEATEN
+from ..problems.metrics import Metric
+from ..problems.utility import is_relative
+from ..tables import listed, percent
+from .outcomes import Outcomes
+
+
+def opening(benchmark: Outcomes, what: str) -> str:
+    """The first sentence, which says `what` is shown, and at which settings."""
+    where = f" ({benchmark.title})" if benchmark.title else ""
+    return f"{what[0].upper()}{what[1:]}{where}."
+
+
+def quantity(benchmark: Outcomes, metric: Metric) -> str:
+    """What a plot of the metric shows, to begin a sentence with."""
+    label = benchmark.metric_label(metric)
+    if is_relative(metric) and metric.higher_is_better:
+        return f"the gap, which is {metric.best:g} minus the {label},"
+    return f"the {label}"
+
+
+def about_means(benchmark: Outcomes, metric: Metric) -> list[str]:
+    """What the points and the bars are, and what a reader must know about the reference."""
+    said = [f"Points are means over {benchmark.episodes_text}, with {benchmark.intervals_text}."]
+    for seeds, methods in methods_by_seeds(benchmark).items():
+        said.append(f"For {methods}, a point is the interquartile mean of {seeds} seeds.")
+    return [*said, *about_reference(benchmark, metric)]
+
+
+def methods_by_seeds(benchmark: Outcomes) -> dict[str, str]:
+    """For each number of seeds above 1, the names of the methods that have so many."""
+    methods = defaultdict(list)
+    for method in benchmark.methods:
+        if seeds := benchmark.seeds_text(method):
+            methods[seeds].append(method)
+    return {seeds: listed(names) for seeds, names in methods.items()}
+
+
+def about_reference(benchmark: Outcomes, metric: Metric) -> list[str]:
+    """Where a gap is not from a true optimum, sentences that say so."""
+    if not is_relative(metric):
+        return []
+    results, said = [result for each in benchmark for result in each.results], []
+    if gaps := [each.yardstick.gap for each in results if each.yardstick.gap is not None]:
+        said.append(results[0].yardstick.note)
+        said.append(f"The best plan found is within {percent(max(gaps))} of that bound.")
+    elif any(result.unproved_frames for result in results):
+        said.append("On some frames the search ran out of time, and a bound replaces the optimum.")
+    if any(note.startswith(BEATEN) for result in results for note in result.notes):
+        said.append("A policy beats the reference, which is no optimum. Its gap is drawn as 0.")
+    return said

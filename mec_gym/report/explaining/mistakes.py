@@ -1,0 +1,187 @@
+"""Compare a policy's actions with a reference's: its losses, its mistakes, and where they are."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...evaluation import Evaluation
+from ...problems import ActionKind, Servers, YesOrNo
+
+EXTRA, MISSED, OTHER_CHOICE = "extra", "missed", "other choice"
+TOO_LARGE, TOO_SMALL = "share too large", "share too small"
+SHARE_TOLERANCE = 0.05  # two shares that differ by no more count as the same
+WORST = 0.05  # the share of the frames whose loss is summed
+_ROUNDING = 1e-9
+_SAMPLE = 4000  # of the mistakes, and of the other users, in which a range is searched
+# Kuiper's statistic, times the root of the effective sample size, passes this by chance about
+# once in 1,000 times.
+_BEYOND_CHANCE = 2.3
+_LEAST_SEPARATION = 0.2
+_MOST_FINDINGS, _WORTH_A_SECOND = 2, 0.1  # for one kind, and the share that must be left
+_OPEN_END = 0.01  # a range with so few users beyond an end is open there
+_SHARE_BINS, _MOST_UNSEEN_CHOICES = 4, 20
+
+
+class Finding(NamedTuple):
+    """A range of one field in which the mistakes of one kind gather.
+
+    Attributes:
+        mistake: the kind, such as "extra" or "missed".
+        field: the name of a column of `Explanation.users`.
+        low, high: the ends of the range in SI units, both included. An open end is infinite.
+        share_of_mistakes: the share of those mistakes that lie in the range.
+        share_of_others: the same for the users who could have had that mistake, and did not.
+    """
+
+    mistake: str
+    field: str
+    low: float
+    high: float
+    share_of_mistakes: float
+    share_of_others: float
+
+
+class Mistakes(NamedTuple):
+    """Masks (episodes, steps, K) for one kind of mistake.
+
+    Attributes:
+        made: where the policy made it.
+        possible: where it could have been made, given the reference's action.
+    """
+
+    made: np.ndarray
+    possible: np.ndarray
+
+
+def frame_losses(result: Evaluation, reference: Evaluation) -> np.ndarray:
+    """How much worse than the reference each frame is, (episodes, steps). It is never negative.
+
+    It is in the main metric if each frame has that, and else in the objective.
+    """
+    metric = result.yardstick.main
+    if metric.name not in result.values or math.isnan(result.ratios[metric.name].over()):
+        metric = result.yardstick.units["objective"]
+    ours, theirs = result.values[metric.name], reference.values[metric.name]
+    with np.errstate(invalid="ignore"):
+        losses = theirs - ours if metric.higher_is_better else ours - theirs
+        same = np.isclose(result.values["objective"], reference.values["objective"], _ROUNDING, 0)
+    return np.where((losses > 0) & ~same, losses, 0.0)
+
+
+def loss_curve(losses: np.ndarray) -> np.ndarray:
+    """The share of the whole loss in the worst 1, 2, 3, ... frames. There must be a loss."""
+    ordered = np.sort(losses, axis=None)[::-1]
+    if np.isinf(ordered[0]):  # beside infeasible actions, no finite loss counts
+        ordered = np.isinf(ordered)
+    return ordered.cumsum() / ordered.sum()
+
+
+def mistakes_by_kind(
+    kind: ActionKind, actions: np.ndarray, reference: np.ndarray, losses: np.ndarray
+) -> dict[str, Mistakes]:
+    """Another action than the reference's is a mistake only in a frame that has a loss."""
+    acts, should_act = actions != 0, reference != 0
+    both = acts & should_act
+    masks = {EXTRA: (acts, ~should_act), MISSED: (~acts, should_act)}
+    if kind.choices is None:
+        masks[TOO_LARGE] = actions > reference + SHARE_TOLERANCE, both
+        masks[TOO_SMALL] = actions < reference - SHARE_TOLERANCE, both
+    elif kind.choices > 2:
+        masks[OTHER_CHOICE] = actions != reference, both
+    has_loss = losses[..., None] > 0
+    return {
+        name: Mistakes(x & possible & has_loss, possible) for name, (x, possible) in masks.items()
+    }
+
+
+def findings_of(name: str, mistakes: Mistakes, columns: Mapping[str, np.ndarray]) -> list[Finding]:
+    """The range that best separates the mistakes from the others, and then that for the rest."""
+    made, others = mistakes.made, mistakes.possible & ~mistakes.made
+    total, left, others_left = made.sum(), made, others
+    findings: list[Finding] = []
+    while len(findings) < _MOST_FINDINGS and left.sum() > _WORTH_A_SECOND * total:
+        best = max(_ranges(left, others_left, columns), default=None)
+        if best is None:
+            break
+        _, field, low, high = best
+        if any(x.field == field and low <= x.high and x.low <= high for x in findings):
+            break  # it would only widen the first range
+        inside = (low <= columns[field]) & (columns[field] <= high)
+        shares = (made & inside).sum() / total, (others & inside).sum() / others.sum()
+        findings.append(Finding(name, field, low, high, *map(float, shares)))
+        left, others_left = left & ~inside, others_left & ~inside
+    return findings
+
+
+def _ranges(
+    made: np.ndarray, others: np.ndarray, columns: Mapping[str, np.ndarray]
+) -> Iterator[tuple[float, str, float, float]]:
+    """For each field that separates the two beyond chance: by how much, its name, and the range."""
+    if not others.any():
+        return
+    rng = np.random.default_rng(0)
+    samples = [_sample_of(mask, rng) for mask in (made, others)]
+    by_chance = _BEYOND_CHANCE * math.sqrt(sum(1 / len(sample[0]) for sample in samples))
+    for field, column in columns.items():
+        values = np.broadcast_to(column, made.shape)
+        wrong, right = (np.sort(values[sample]) for sample in samples)
+        separation, first, last = _best_range(wrong, right)
+        if separation >= max(by_chance, _LEAST_SEPARATION):
+            # The sample may lack the outermost mistakes.
+            low = wrong[first] if first else values[made].min()
+            high = wrong[last] if last < len(wrong) - 1 else values[made].max()
+            is_open_below = max(np.mean(wrong < low), np.mean(right < low)) < _OPEN_END
+            is_open_above = max(np.mean(wrong > high), np.mean(right > high)) < _OPEN_END
+            low, high = -math.inf if is_open_below else low, math.inf if is_open_above else high
+            yield separation, field, float(low), float(high)
+
+
+def _sample_of(mask: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """The indices of at most `_SAMPLE` of its true entries."""
+    flat = np.flatnonzero(mask)
+    if len(flat) > _SAMPLE:
+        flat = rng.choice(flat, _SAMPLE, replace=False, shuffle=False)
+    return np.unravel_index(flat, mask.shape)
+
+
+def _best_range(wrong: np.ndarray, right: np.ndarray) -> tuple[float, int, int]:
+    """Kuiper's statistic of two sorted samples, and the indices in `wrong` of the range behind it.
+
+    That is the largest share of `wrong` minus the share of `right` that any range holds.
+    """
+    # Among equal values the best start is the first, and the best end the last.
+    ranks = np.arange(len(wrong) + 1) / len(wrong)
+    below = ranks[:-1] - np.searchsorted(right, wrong, "left") / len(right)
+    up_to = ranks[1:] - np.searchsorted(right, wrong, "right") / len(right)
+    gains = up_to - np.minimum.accumulate(below)
+    last = int(gains.argmax())
+    return float(gains[last]), int(below[: last + 1].argmin()), last
+
+
+def choice_shares(kind: ActionKind, *decisions: np.ndarray) -> dict[str, list[float]]:
+    """By the name of each choice, its share in each of these flat arrays of actions."""
+    if kind.choices is None:
+        decisions = tuple(np.ceil(each * _SHARE_BINS) for each in decisions)
+    usual = range(_SHARE_BINS + 1 if kind.choices is None else kind.choices)
+    counts = [
+        dict(zip(*np.unique(x.astype(int), return_counts=True), strict=True)) for x in decisions
+    ]
+    return {
+        _choice_name(kind, choice): [
+            count.get(choice, 0) / max(len(each), 1)
+            for count, each in zip(counts, decisions, strict=True)
+        ]
+        for choice in sorted({*usual[:_MOST_UNSEEN_CHOICES]}.union(*counts))
+    }
+
+
+def _choice_name(kind: ActionKind, choice: int) -> str:
+    if kind.choices is None and choice:
+        return f"{(choice - 1) / _SHARE_BINS:g} to {choice / _SHARE_BINS:g}"
+    if isinstance(kind, Servers):
+        return f"server {choice}" if choice else "no server"
+    if isinstance(kind, YesOrNo):
+        return "scheduled" if choice else "not scheduled"
+    return str(choice)

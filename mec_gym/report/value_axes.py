@@ -1,0 +1,42 @@
+"""An axis that shows a metric, in the metric's unit or as the gap to its best value."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..problems.metrics import Metric
+from ..problems.utility import is_relative
+from .lettering import Lettering
+from .outcomes import Outcomes
+from .style import gap_scale
+
+
+def shown_values(metric: Metric, values: np.ndarray) -> np.ndarray:
+    """The values in the metric's unit, and as the gap to its best if it is relative."""
+    if is_relative(metric):
+        values = np.maximum((values - metric.best) * (-1 if metric.higher_is_better else 1), 0)
+    return values * metric.scale
+
+
+def axis_label(benchmark: Outcomes, metric: Metric) -> str:
+    """What `shown_values` are."""
+    label = benchmark.metric_label(metric)
+    if is_relative(metric) and metric.higher_is_better:
+        return f"gap: {metric.best:g} \u2212 {label}"
+    return label
+
+
+def set_value_axis(
+    lettering: Lettering, axes: Axes, along: str, metric: Metric, label: str, shown: np.ndarray
+) -> None:
+    """Scale and label the axis "x" or "y" for `shown` (..., 3), each a mean and its ends."""
+    means = shown[..., 0][np.isfinite(shown[..., 0])]
+    if along == "y" and means.size and (room := np.ptp(means) / 2) > 1e-6 * abs(means[0]):
+        # Intervals from few episodes would squeeze all lines into one.
+        shown = np.clip(shown, means.min() - room, means.max() + room)
+        low, high = np.nanmin(shown), np.nanmax(shown)
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    if is_relative(metric):
+        gap_scale(axes, along, shown)
+    getattr(axes, f"set_{along}label")(lettering.wrapped(label, 34))
+    if not means.size:
+        axes.text(0.5, 0.5, "nothing to score", ha="center", transform=axes.transAxes)
