@@ -1,7 +1,8 @@
 """A paper's whole evaluation section: two learners of your own, beside a rule and our policy.
 
-Needs mec-gym's extra `train`, and about half an hour on one core. It writes tables and plots to
-evaluation/users and evaluation/bandwidth.
+Needs mec-gym's extra `train`, and about half an hour on one core. It writes the tables, the plots
+with their captions, and BibTeX to evaluation/users and evaluation/bandwidth. The mistakes of one
+model go to evaluation/why.
 """
 
 import sys
@@ -52,7 +53,7 @@ def trained(learner: type, num_users: int) -> Method:
 
 
 def main() -> None:
-    """Train, and score at each number of users and at each bandwidth."""
+    """Train, score at each number of users and at each bandwidth, and explain one model."""
     torch.set_num_threads(1)
     OUT.mkdir()  # so that earlier results stop it before the training
     dqn, sac = ({users: trained(learner, users) for users in USERS} for learner in (DQN, SAC))
@@ -73,7 +74,10 @@ def main() -> None:
         )
         results.save(OUT / name)
         tables.append(results)
-    print(*tables, sep="\n\n")  # last, so that a closed pipe loses nothing
+    model = sac[USUAL_USERS].policies[0]
+    why = mec_gym.explain(model, ENV, wrap=ScoreActions, episodes=EPISODES, num_users=USUAL_USERS)
+    why.save(OUT / "why")
+    print(*tables, why, sep="\n\n")  # last, so that a closed pipe loses nothing
 
 
 if __name__ == "__main__":

@@ -283,6 +283,7 @@ def test_a_benchmark_over_the_weight_draws_the_trade_off(tmp_path):
     assert {each.name for each in tmp_path.glob("trade_off.*")} == {
         "trade_off.png",
         "trade_off.pdf",
+        "trade_off.tex",
     }
 
     single = mec_gym.benchmark(policies, ID, **SHORT)

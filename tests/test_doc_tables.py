@@ -113,8 +113,10 @@ def test_the_tables_of_metrics_have_just_what_results_hold():
         assert stated[label][0] == result.main_metric
         assert sorted(stated[label]) == sorted(result.metrics), label
         keys |= {key for row in results[0].rows() + results[0].seed_rows() for key in row}
-    suffixes = re.findall(r"_(?:low|high|difference|iqm)\b", " ".join(keys))
-    stems = {re.sub(r"(_low|_high|_difference|_iqm)+$", "", key) for key in keys} - {"policy"}
+    suffixes = re.findall(r"_(?:low|high|difference_p|difference|iqm)\b", " ".join(keys))
+    stems = {re.sub(r"(_low|_high|_difference_p|_difference|_iqm)+$", "", key) for key in keys} - {
+        "policy"
+    }
     explained = [name for row in table("results.md", "key", "meaning") for name in names(row[0])]
     assert sorted(explained) == sorted(stems | {f"*{suffix}" for suffix in suffixes})
 

@@ -22,6 +22,7 @@ SHRINK = {
     "train": ["--steps", "100", *SCORING],
     "sweep": ["--steps", "100", "--jobs", "1", *SCORING],
     "evaluate": SCORING,
+    "explain": SCORING,
     "benchmark": SCORING,
     "reproduce": ["--realisations", "2"],
     "solve": [],

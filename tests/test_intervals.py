@@ -1,22 +1,28 @@
 """The 95% intervals cover the truth. Many real episodes stand in for all, and few are drawn."""
 
 import itertools
+import json
 import tracemalloc
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import mec_gym
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation import Evaluator
 from mec_gym.evaluation.policies import Policy
+from mec_gym.evaluation.policy_results import _limits_of_difference
 from mec_gym.evaluation.statistics import (
     SHARE,
     Ratio,
+    bootstrap,
     estimate,
     interquartile_mean,
+    p_value,
     paired_difference,
     rare_share,
 )
@@ -174,3 +180,107 @@ def test_memory_is_small_at_100_000_episodes():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10e6
+
+
+def ratios_of(*runs):
+    return [Ratio(3 * np.array(run, float), np.full(len(run), 3)) for run in runs]
+
+
+def test_the_documented_example_of_three_seeds():
+    values = np.array([0.998, 0.997, 0.958])
+    plain = stats.t.interval(0.95, 2, values.mean(), stats.sem(values))[0]
+    stretched = values.mean() - (values.mean() - plain) * (1 + 7 * abs(stats.skew(values)) / 3)
+    found = interquartile_mean(ratios_of(*([x, x] for x in values)))
+    assert found.low == pytest.approx(stretched)
+    assert (round(plain, 3), round(stretched, 3)) == (0.928, 0.834)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 5), st.integers(1, 5), st.integers(2, 30))
+def test_p_values_equal_scipys(seed, own_seeds, other_seeds, episodes):
+    rng = np.random.default_rng(seed)
+    own, other = rng.normal(1, 1, (own_seeds, episodes)), rng.normal(0, 3, (other_seeds, episodes))
+    if own_seeds == other_seeds == 1:
+        expected = stats.ttest_rel(own[0], other[0])
+    elif min(own_seeds, other_seeds) == 1:
+        one, several = sorted((own.mean(1), other.mean(1)), key=len)
+        expected = stats.ttest_1samp(several, one[0])
+    else:
+        expected = stats.ttest_ind(own.mean(1), other.mean(1), equal_var=False)
+    assert p_value(ratios_of(*own), ratios_of(*other)) == pytest.approx(expected.pvalue, 1e-9, 0)
+
+
+def test_no_data_or_no_difference_gives_no_p_value():
+    same = ratios_of([1, 2, 3], [2, 3, 5])
+    assert np.isnan([p_value(same, same), p_value(ratios_of([1]), ratios_of([2]))]).all()
+    assert np.isnan(p_value(same[:1], ratios_of(np.array([1, 2, 3]) * (1 + 1e-15))))
+    assert np.isnan(p_value(ratios_of([1, 1], [1, 1]), ratios_of([1 + 1e-15] * 2)))
+    partly = Ratio(np.array([0.0, 4, 9]), np.array([0, 1, 1]))
+    assert p_value([partly], same[:1]) == pytest.approx(stats.ttest_rel([4, 9], [2, 3]).pvalue)
+
+
+def test_results_have_the_p_values_of_their_episodes_and_seeds():
+    policies = {"A": ["all", "random", "greedy"], "B": ["random", "all"], "C": "greedy"}
+    for against in ("B", "C"):
+        results = mec_gym.benchmark(policies, against=against, episodes=5, episode_length=4)
+        rows = {row["policy"]: row for row in results.rows()}
+        a, b, c = ([each.score for each in results[0].seeds_of(name)] for name in "ABC")
+        test = stats.ttest_ind(a, b, equal_var=False) if against == "B" else stats.ttest_1samp(a, c)
+        assert rows["A"]["score_difference_p"] == pytest.approx(test.pvalue)
+        assert results.outcomes[0].p_value("A", "score") == rows["A"]["score_difference_p"]
+    means = [results[0][x].per_frame["objective"].reshape(5, 4).mean(1) for x in ("A #1", "C")]
+    assert rows["A #1"]["objective_difference_p"] == pytest.approx(stats.ttest_rel(*means).pvalue)
+
+
+def test_the_bootstrap_is_scipys_on_the_episodes(cli):
+    short = {"episodes": 12, "episode_length": 3, "interval_method": "bootstrap"}
+    comparison = mec_gym.compare(["greedy", "all"], **short)
+    first, second = (each.per_frame["score"].reshape(12, 3).mean(1) for each in comparison.results)
+    options = {"n_resamples": 1999, "method": "percentile"}
+    found = comparison["greedy"].metrics, comparison["greedy"].difference_from(comparison["all"])
+    for metrics, sample in zip(found, (first, first - second), strict=True):
+        expected = stats.bootstrap([sample], np.mean, rng=np.random.default_rng(0), **options)
+        assert metrics["score"] == pytest.approx((sample.mean(), *expected.confidence_interval))
+    flags = "--episodes", 12, "--episode-length", 3, "--interval-method"
+    content = json.loads(cli("evaluate", "greedy", *flags, "Bootstrap", "--json").out)
+    assert content["interval_method"] == "bootstrap"
+    assert content["results"][0]["score_low"] == found[0]["score"].low
+    assert mec_gym.evaluate("greedy", **short).metrics == found[0]
+    assert "Did you mean 'bootstrap'" in cli("benchmark", *flags, "bootstrp", code=1).err
+
+
+def test_the_bootstrap_draws_each_sides_seeds_and_trims_them():
+    seeds = ratios_of(*([x, x] for x in (1, 2, 3)))
+    assert bootstrap(seeds) == pytest.approx((2, 1, 3))  # each end has a chance of 1/27
+    assert bootstrap(ratios_of([0, 0]), seeds) == pytest.approx((-2, -3, -1))
+    assert bootstrap(seeds, seeds) == (0, 0, 0) and bootstrap(seeds, seeds[::-1]).high > 1
+    assert bootstrap(ratios_of(*([x, x] for x in [1] * 19 + [99]))) == pytest.approx((1, 1, 1))
+    assert np.isnan(bootstrap(ratios_of([1]))[1:]).all()
+
+
+@pytest.mark.parametrize("env_id", ["MecRateCell-v0", "MecDelayCell-v0"])
+def test_no_interval_lets_a_policy_beat_the_optimum(env_id):
+    policies = {"Ours": ["greedy", "greedy", "all"], "Best": "optimal", "Coin": "random"}
+    sizes = {"episodes": 2, "episode_length": 2, "num_users": 4}
+    comparison = mec_gym.compare(policies, env_id, against="Ours", **sizes)
+    best, ours = comparison["Best"], comparison.seeds_of("Ours")
+    gain = best.difference_from(ours)
+    assert gain["score"].low == gain["exact_share"].low == 0 < gain["score"].high <= 1
+    assert gain["objective"][1 if "Rate" in env_id else 2] == 0
+    assert gain["fairness"].low < 0 < gain["fairness"].high  # it is not what is optimised
+    for rival in (None, best):
+        assert comparison["Coin"].difference_from(rival)["score"].high <= 0
+    assert comparison.seed_rows()[0]["score_difference"] == 0
+    assert comparison["Coin"].difference_from(ours)["score"].high > 0
+    assert comparison["Ours #1"].difference_from(ours)["score"].low < 0
+
+
+def test_a_policy_that_fails_on_hard_frames_may_have_the_lower_mean_energy():
+    def on_easy_frames(frame):
+        return mec_gym.baselines.optimal_energy(frame) * (frame.task_bits.mean() < 7.5e4)
+
+    sizes = {"episodes": 2, "episode_length": 6}
+    result = mec_gym.evaluate(on_easy_frames, "MecEnergy-v0", takes="frame", **sizes)
+    unlimited = paired_difference(result.ratios["objective"], result.reference_ratios["objective"])
+    assert result.metrics["infeasible_share"].mean > 0
+    assert result.differences["objective"] == unlimited and unlimited.low < 0
+    assert _limits_of_difference([result], [], "objective") == (-np.inf, np.inf)

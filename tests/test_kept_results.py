@@ -45,8 +45,8 @@ SEEDS = mec_gym.Method([good, good, raising, good])
 def lab(cli, monkeypatch):
     """A user's module. Only one plot is drawn, as they take most of the time."""
     Path("lab.py").write_text(LAB)
-    every = figures.figures
-    monkeypatch.setattr(figures, "figures", lambda results: [next(every(results))])
+    every = figures.saved_plots
+    monkeypatch.setattr(figures, "saved_plots", lambda results: [next(every(results))])
 
 
 def files_in(folder):

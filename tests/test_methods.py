@@ -13,7 +13,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from latex import HAS_LATEX, compiled
 from matplotlib.image import imread
+from own_problems import register
 from scipy import stats
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.utils import set_random_seed
@@ -21,6 +23,7 @@ from stable_baselines3.common.utils import set_random_seed
 import mec_gym
 from mec_gym import Frame, LearningCurve, Method, agents
 from mec_gym.baselines import hindsight, search
+from mec_gym.problems import Keyword
 from mec_gym.scenarios import CELL, Uniform, scenario_to_json
 from mec_gym.wrappers import OneUserAtATime
 
@@ -42,7 +45,8 @@ def stale(env, lag):
 
 
 def without_times(comparison):
-    rows = [row | {"policy": 0, "seconds_per_decision": 0} for row in comparison.rows()]
+    others = {"policy": 0, "own_name": 0, "seconds_per_decision": 0}
+    rows = [row | others for row in comparison.rows()]
     return json.dumps(rows)
 
 
@@ -85,7 +89,7 @@ def test_against_a_group():
     # A single policy's interval counts the rival's seeds too.
     width = rows["all"]["score_difference_high"] - rows["all"]["score_difference_low"]
     assert width > 2 * stats.t.ppf(0.975, 2) * stats.sem(b)
-    assert "less that of B" in str(comparison) and "less that of B" in str(results)
+    assert "difference from B" in str(comparison) and "difference from B" in str(results)
 
 
 def test_a_methods_takes_and_wrap_replace_the_calls():
@@ -363,7 +367,7 @@ def test_a_curve_against_an_unproved_reference_says_so(monkeypatch, tmp_path):
         agents.train(settings, tmp_path / "run", episodes=1, baselines=[])
     for policy in (Method("all", curves=tmp_path / "curve.json"), tmp_path / "run"):
         results = mec_gym.compare([policy], "MecDelay-v0", episodes=1, **HARD)
-        assert "against a bound" in results.plot("learning_curves").axes[0].get_title()
+        assert "a bound replaces" in results.plot("learning_curves").caption
 
 
 class Steady:
@@ -396,7 +400,7 @@ def test_curves_are_pooled_only_if_their_objects_hold_the_same(keyword, make):
         results = mec_gym.compare({"Ours": ours}, **{keyword: make(1)}, **SHORT)
         return [text.get_text() for text in results.plot("learning_curves").legends[0].get_texts()]
 
-    assert legend(1, 1) == ["Ours, 2 seeds"]
+    assert legend(1, 1) == ["Ours"]
     same, other = legend(1, 2)
     assert same == "Ours" and other.startswith(f"Ours, {keyword} = ")
 
@@ -448,7 +452,7 @@ def test_own_curves_share_the_figure_of_stored_runs(runs, tmp_path):
     for score in (mec_gym.compare, mec_gym.benchmark):
         figure = score({"Ours": ours, "Runs": runs, "all": "all"}, **SHORT).plot("learning_curves")
         texts = [each.get_text() for each in figure.legends[0].get_texts()]
-        assert texts == ["Ours, 2 seeds", "Runs, 3 seeds"]
+        assert texts == ["Ours", "Runs"] and "Runs, a line is the mean of 3 seeds" in figure.caption
         first, last = 1 - np.array(curves[0].values)
         steps, gaps = figure.axes[0].lines[0].get_data()
         assert steps.tolist() == [20, 30]
@@ -476,3 +480,47 @@ def test_the_example_writes_a_whole_evaluation_section(tmp_path, own_ids):
         assert "same episodes" not in table
         for name in ("scores", "cdf", "learning_curves"):
             assert imread(tmp_path / "out" / folder / f"{name}.png").std() > 0
+    if HAS_LATEX:
+        text = " ".join(compiled(tmp_path / "out", "users", "bandwidth", "why").split())
+        assert "The mec-gym authors" in text and "loses most against the optimum" in text
+
+
+def test_a_parameter_of_per_setting_that_the_env_lacks_is_an_axis(cli, own_ids):
+    def ablation(num_users, bandwidth, rule="all"):
+        asked.append((num_users, bandwidth, rule))
+        return rule
+
+    asked, ours = [], {"Ours": Method.per_setting(ablation), "all": "all"}
+    results = mec_gym.benchmark(ours, rule=["greedy", "random"], bandwidth=1e7, **SHORT)
+    assert asked == [(10, 1e7, "greedy"), (10, 1e7, "random")] and results.axes == ("rule",)
+    assert [row["rule"] for row in results.rows() if row["policy"] == "Ours"] == [
+        "greedy",
+        "random",
+    ]
+    alone = mec_gym.evaluate(ours["Ours"], rule="greedy", bandwidth=1e7, **SHORT)
+    assert results[0]["Ours"].score == alone.score != results[0]["all"].score
+    assert results[0].config["bandwidth"] == 1e7
+    assert mec_gym.compare(ours, **SHORT)["Ours"].own_name == "offload_all"
+    for function in (ablation, lambda **keywords: "all"):
+        with pytest.raises(ValueError, match="unexpected keyword argument 'rules'"):
+            mec_gym.benchmark(Method.per_setting(function), rules=["all"], **SHORT)
+    with pytest.raises(ValueError, match="suite fixes its settings and frames: leave out slot"):
+        mec_gym.benchmark(Method.per_setting(lambda slot: "random"), suite="tasks", slot=0.2)
+    Path("lab.py").write_text(
+        "import mec_gym\nOURS = mec_gym.Method.per_setting(lambda rule: rule)"
+    )
+    flags = "--set", "rule=all,random", "--episodes", 1, "--episode-length", 1
+    assert "rule = random" in cli("benchmark", "lab:OURS", "all", *flags).out
+
+
+def test_a_users_own_interval_method_wins(own_ids):
+    def wrap(env, interval_method):
+        given.append(interval_method)
+        return env
+
+    given = []
+    result = mec_gym.evaluate(everyone, wrap=wrap, interval_method="bootstrap", **SHORT)
+    assert given == ["bootstrap"] and result.yardstick.interval_method == "t"
+    env_id = register(keywords=(Keyword("interval_method", "a", "Mine.", kind=str),))
+    results = mec_gym.benchmark("all", env_id, interval_method=["b", "c"], **SHORT)
+    assert [row["interval_method"] for row in results.rows()] == ["b", "c"]

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import locale
 import os
 import sys
 from decimal import Decimal
@@ -28,7 +29,9 @@ LEARN = ("--agent", "reinforce", "--seed", 0, "--steps", 2000, *FLAGS)
 @pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii", "gbk"])
 def test_results_print_in_any_code_page(monkeypatch, encoding):
     plain = mec_gym.benchmark({"a": ["all", "random"]}, num_users=[2, 3], **SHORT)
-    assert all(str(each).isascii() for each in (plain, plain[0], plain[0].results[0]))
+    monkeypatch.setattr(locale, "getpreferredencoding", lambda _: encoding)  # that of `open`
+    for text in map(str, (plain, plain[0], plain[0].results[0])):
+        assert text.replace("\u00b5", "").isascii() and text.encode(encoding)
     named = mec_gym.compare({"\u03b1 \U0001f600": "all"}, **SHORT)
     assert "\u03b1 \U0001f600" in str(named)
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))

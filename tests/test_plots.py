@@ -37,7 +37,7 @@ def test_every_plot_is_a_figure_that_draws_outside_our_style(by_users):
 
 def test_any_names_that_compare_takes_can_be_plotted():
     for policies, names in [
-        ({1: "all", 2: ["all"] * 2}, ["1", "2, 2 seeds"]),
+        ({1: "all", 2: ["all"] * 2}, ["1", "2"]),
         (["all"] * 2, ["offload_all", "offload_all'"]),
     ]:
         assert legend_of(mec_gym.compare(policies, **SHORT).plot("cdf"))[:2] == names
@@ -62,7 +62,7 @@ def test_the_cdf_pools_seeds_and_counts_infeasible_schedules():
     figure = comparison.plot("cdf")
     x, y = figure.axes[0].lines[0].get_data()
     assert y == pytest.approx([np.mean(energies <= each) for each in x]) and y[-1] < 1
-    assert legend_of(figure) == ["Ours, 2 seeds", "optimum"]
+    assert legend_of(figure) == ["Ours", "optimum"]
 
 
 def test_lines_differ_in_colour_and_in_grey():
@@ -72,14 +72,12 @@ def test_lines_differ_in_colour_and_in_grey():
 
 
 def test_wide_intervals_neither_cover_nor_squeeze_the_lines():
-    few, many = (
-        mec_gym.benchmark(["greedy", "all"], num_users=[4, 8], episodes=episodes, episode_length=2)
-        .plot("objective")
-        .axes[0]
-        for episodes in (2, 2000)
-    )
-    bands = [sum(isinstance(x, PolyCollection) for x in axes.collections) for axes in (few, many)]
-    assert bands == [0, 2]
+    results = mec_gym.benchmark(["greedy", "all"], num_users=[4, 8], episodes=2, episode_length=2)
+    (few,) = results.plot("objective").axes
+    assert not any(isinstance(each, PolyCollection) for each in few.collections)
+    ends = [[each["greedy"].metrics["objective"][1:]] for each in results]
+    bars = np.array(few.collections[0].get_segments())[..., 1]
+    assert 1e6 * bars == pytest.approx(np.squeeze(ends))
     assert np.ptp([line.get_ydata() for line in few.lines]) > 0.3 * np.ptp(few.get_ylim())
 
 

@@ -1,7 +1,6 @@
 import csv
 import re
 import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +10,11 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 import mec_gym
-from mec_gym.report import figures
-from mec_gym.report.style import paper_style
 from mec_gym.tables import Table
 
 SHORT = {"episodes": 3, "episode_length": 4}
 NAMES = ["_a_ & 5% | $x$", r"[b] \bf #1 ^~{} <i>", "*c*--d", "=Zoë αβ 中"]
+pytestmark = pytest.mark.filterwarnings("ignore:No installed font")
 
 
 @pytest.fixture(scope="module")
@@ -44,27 +42,13 @@ def test_the_best_is_bold_and_each_value_has_its_interval(result, folder):
     text = (folder / "table.tex").read_text("utf-8")
     for comparison in result:
         for each in comparison.results:
-            best = round(each.score, 4) == 1
+            best = each.name == NAMES[1]  # the first is an oracle
             assert (rf"\textbf{{{each.score:.4f}}}" in text) == best
             assert "[{:.4f}, {:.4f}]".format(*each.interval) in text
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
-def test_the_table_compiles_and_fits_the_page(folder, tmp_path):
-    shutil.copy(folder / "table.tex", tmp_path)
-    (tmp_path / "paper.tex").write_text(
-        r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-        r"\begin{table}\caption{x}\input{table}\end{table}\end{document}"
-    )
-    done = subprocess.run(
-        ["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, capture_output=True
-    )
-    assert done.returncode == 0 and b"Overfull" not in done.stdout
-
-
 def test_the_plot_shows_the_tables_numbers_as_gaps_on_a_log_axis(result):
-    with paper_style(NAMES):
-        _, figure = next(figures.figures(result))
+    figure = result.plot()
     (axes,) = figure.axes
     assert axes.get_yscale() == "symlog" and figure.get_figwidth() == 3.5
     for name, line in zip(NAMES, axes.lines, strict=True):
@@ -86,8 +70,8 @@ def test_overwriting_leaves_no_stale_file_and_spares_others(folder, tmp_path):
     with pytest.raises(FileExistsError):
         one.save(out)
     one.save(out, overwrite=True)
-    names = "cdf.pdf cdf.png mine.png results.csv results.json scores.pdf scores.png "
-    names += "table.md table.tex"
+    names = "cdf.pdf cdf.png cdf.tex mec-gym.bib method.md mine.png results.csv results.json "
+    names += "scores.pdf scores.png scores.tex settings.md settings.tex table.md table.tex"
     assert sorted(file.name for file in out.iterdir()) == names.split()
     for name in ("table.md", "table.tex"):
         text = Path(out / name).read_text()

@@ -218,8 +218,8 @@ def test_plots_and_optimum_info_tell_of_a_beaten_reference():
     env_id = register(Rate, reference=weak_reference(RATE, baselines.offload_all), users=8)
     with pytest.warns(ScoringNote):
         figure = mec_gym.compare(["optimal_rate"], env_id, **SHORT).plot()
-    assert "beats the reference" in figure.get_suptitle()
-    assert "beats" not in mec_gym.compare(["all"], env_id, **SHORT).plot().get_suptitle()
+    assert "beats the reference" in figure.caption
+    assert "beats" not in mec_gym.compare(["all"], env_id, **SHORT).plot().caption
     env = wrappers.OptimumInfo(gym.make(env_id))
     env.reset(seed=0)
     with pytest.warns(ScoringNote, match="no optimum"):

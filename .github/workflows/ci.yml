@@ -17,6 +17,6 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - name: Install Octave, which .ci/run does only as root
-        run: sudo apt-get update && sudo apt-get install --yes --no-install-recommends octave
+      - name: Install Octave and LaTeX, which .ci/run does only as root
+        run: sudo apt-get update && sudo xargs apt-get install --yes --no-install-recommends <.ci/packages
       - run: .ci/run

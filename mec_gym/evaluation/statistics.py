@@ -171,29 +171,36 @@ def p_value(own: Sequence[Ratio], other: Sequence[Ratio]) -> float:
     With several seeds it is Welch's t-test over the seeds. A side with one policy has no variance
     there, which makes it the one-sample t-test.
     """
-    from scipy import stats  # SciPy is slow to import
-
     _check_same_episodes(own, other)
-    is_paired = len(own) == len(other) == 1
-    if is_paired:
+    if _are_the_same(own, other):
+        return math.nan
+    # A test would find even rounding errors significant, so those count as no difference.
+    if len(own) == len(other) == 1:
         with np.errstate(invalid="ignore", divide="ignore"):
             pairs = np.array([run.numerators / run.denominators for run in (*own, *other)])
         ours, theirs = pairs[:, np.isfinite(pairs).all(axis=0)]
-        compared = ours, theirs
-    else:
-        ours, theirs = (np.array([run.over() for run in side]) for side in (own, other))
-        compared = ours[:, None], theirs
-    # A test would find even rounding errors significant.
-    if _are_the_same(own, other) or np.allclose(*compared, rtol=_ROUNDING, atol=0):
+        if len(ours) < 2 or np.allclose(ours, theirs, _ROUNDING, 0):
+            return math.nan
+        return _welch_p_value(ours - theirs, np.zeros(1))
+    ours, theirs = (np.array([run.over() for run in side]) for side in (own, other))
+    if np.allclose(ours[:, None], theirs, _ROUNDING, 0):
         return math.nan
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of samples that are too small, or have no spread
-        if is_paired:
-            return float(stats.ttest_rel(ours, theirs).pvalue)
-        one, several = sorted((ours, theirs), key=len)
-        if len(one) == 1:
-            return float(stats.ttest_1samp(several, one[0]).pvalue)
-        return float(stats.ttest_ind(ours, theirs, equal_var=False).pvalue)
+    return _welch_p_value(ours, theirs)
+
+
+def _welch_p_value(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """A sample of one value is a constant. Importing `scipy.stats` for this takes half a second."""
+    from scipy.special import stdtr
+
+    samples = [each for each in (ours, theirs) if len(each) > 1]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        variances = np.array([each.var(ddof=1) / len(each) for each in samples])
+        if not variances.any():
+            return 0.0
+        weights = variances / variances.sum()
+        freedom = 1 / (weights**2 / [len(each) - 1 for each in samples]).sum()
+        t = (ours.mean() - theirs.mean()) / np.sqrt(variances.sum())
+    return float(2 * stdtr(freedom, -abs(t)))
 
 
 def _check_same_episodes(own: Sequence[Ratio], other: Sequence[Ratio]) -> None:

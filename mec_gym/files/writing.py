@@ -5,6 +5,7 @@ import csv
 import errno
 import io
 import json
+import locale
 import math
 import os
 import shutil
@@ -205,6 +206,9 @@ def for_stdout(text: str) -> str:
     On Windows, redirected output has a legacy code page, such as cp1252.
     """
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    if not "\u00b5".encode(encoding, "ignore"):  # Chinese and Japanese code pages lack this sign
+    # Chinese and Japanese code pages lack this sign, and the text may be written to a file too.
+    if not all(
+        "\u00b5".encode(x, "ignore") for x in (encoding, locale.getpreferredencoding(False))
+    ):
         text = text.replace("\u00b5s", "us")
     return text.encode(encoding, "backslashreplace").decode(encoding)

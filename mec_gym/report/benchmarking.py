@@ -148,7 +148,7 @@ def benchmark(
 class BenchmarkJob:
     """A benchmark whose arguments are checked, and whose results can be read while it runs.
 
-    The arguments are those of `benchmark`, which holds their defaults.
+    The arguments are those of `benchmark`.
     """
 
     @generators_restored()
@@ -165,7 +165,7 @@ class BenchmarkJob:
         episodes: int | None,
         seed: int | None,
         time_limit: TimeLimit,
-        interval_method: str | None,
+        interval_method: str | None = None,
     ) -> None:
         seeded = checked_seed(0 if seed is None else seed)
         check_takes(takes)

@@ -1,6 +1,5 @@
 """Tables as LaTeX that needs only booktabs, and that fits one column of a two-column paper."""
 
-import math
 import re
 import textwrap
 from dataclasses import replace
@@ -10,6 +9,7 @@ from .latex_text import breakable, escape, points_wide, running_text
 
 # In points: a column of IEEEtran, the least room for names, and the room beside a cell.
 _COLUMN_POINTS, _LEAST_NAME_POINTS, _PADDING = 252, 48, 3
+_SLACK = 10  # points, as widths are only estimated
 _SMALL = 7 / 8  # \scriptsize over \footnotesize
 _TEXT_SHARES = (0.11, 0.44, 0.39)  # of the line, for the columns of a table of text
 _OPENING = (
@@ -24,7 +24,8 @@ _DEFINITIONS = (
 _NARROW_LAYOUT = r"""% If that is too wide, names wrap, and an interval takes two lines.
 \sbox0{\results}\ifdim\wd0>\linewidth
 \def\cell#1[#2, #3]{\lines{#1\\[-2pt]\scriptsize[#2,\\[-2pt]\scriptsize#3]}}
-\dimen2=\dimexpr\linewidth-CELLSpt\relax\ifdim\dimen2>NAMESpt\dimen2=NAMESpt\fi
+\def\name#1{}\sbox0{\results}
+\dimen2=\dimexpr\linewidth-\wd0\relax\ifdim\dimen2>NAMESpt\dimen2=NAMESpt\fi
 \edef\namewidth{\the\dimen2}\def\name#1{\parbox[t]{\namewidth}{\raggedright\strut#1\strut}}
 \fi"""
 
@@ -62,11 +63,10 @@ def _of_numbers(table: Table) -> list[str]:
     shared, header = _without_shared_keyword(list(table.header))
     table = replace(table, header=header)
     blocks = _fitting_blocks(table)
-    cells = math.ceil(max(map(_points_of_cells, blocks)))
-    room = max(_COLUMN_POINTS - cells, _LEAST_NAME_POINTS)
-    names = max(points_wide(name) for name, _ in table.named_cells())
-    narrow = _NARROW_LAYOUT.replace("CELLS", str(cells)).replace("NAMES", f"{names + 10:.0f}")
-    tabulars = "\\\\\\noalign{\\smallskip}\n".join(_block(x, shared, room) for x in blocks)
+    room = max(_COLUMN_POINTS - max(map(_points_of_cells, blocks)), _LEAST_NAME_POINTS)
+    names = max(points_wide(str(row[0])) for row in (header, *table.rows))
+    narrow = _NARROW_LAYOUT.replace("NAMES", f"{names + _SLACK:.0f}")
+    tabulars = "\\\\\\noalign{\\smallskip}\n".join(_block(x, shared, room - _SLACK) for x in blocks)
     results = "\\def\\results{\\begin{tabular}{@{}l@{}}\n" + tabulars + "\n\\end{tabular}}"
     return [*_DEFINITIONS, results, narrow, r"\results"]
 
@@ -104,17 +104,20 @@ def _points_of_cells(block: Table) -> float:
 
 def _block(block: Table, shared_keyword: str, name_points: float) -> str:
     columns = len(block.header) - 1
-    head = [_row([escape(block.header[0]), *map(_heading, block.header[1:])])]
+    head = [_row([_name(block.header[0], name_points), *map(_heading, block.header[1:])])]
     if shared_keyword:
         over = _row(["", rf"\multicolumn{{{columns}}}{{c}}{{{_heading(shared_keyword, 30)}}}"])
         head.insert(0, rf"{over}\cmidrule{{2-{columns + 1}}}")
     body = [
-        _row([rf"\name{{{breakable(name, name_points)}}}", *map(_cell, cells)])
-        for name, cells in block.named_cells()
+        _row([_name(name, name_points), *map(_cell, cells)]) for name, cells in block.named_cells()
     ]
     if any(cell.interval for _, cells in block.named_cells() for cell in cells):
         body[:-1] = [row + r"\addlinespace[2pt]" for row in body[:-1]]
     return "\n".join(_tabular("l" + "c" * columns, head, body))
+
+
+def _name(name: str, most_points: float) -> str:
+    return rf"\name{{{breakable(name, most_points)}}}"
 
 
 def _tabular(columns: str, head: list[str], body: list[str]) -> list[str]:

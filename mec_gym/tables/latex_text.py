@@ -39,7 +39,7 @@ _SPECIAL |= {
     for name in GREEK
 }
 # About how wide letters are at \footnotesize, in points.
-_LETTER, _CAPITAL, _NARROW, _CODE = 4.1, 6.0, 2.6, 38.0
+_NARROW, _LETTER, _CAPITAL, _WIDEST, _CODE = 2.6, 4.1, 6.0, 7.6, 38.0
 _LINE_POINTS = 100  # a longer word in running text may break
 
 
@@ -88,6 +88,8 @@ def _letter_points(letter: str) -> float:
         return _CODE
     if letter in " .,:;'()[]/ijlt":
         return _NARROW
+    if letter in "MW@":
+        return _WIDEST
     is_wide = letter.isupper() or letter in "mw%&+-=<>" or is_placeholder(letter)
     return _CAPITAL if is_wide else _LETTER
 

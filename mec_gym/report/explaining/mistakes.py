@@ -170,7 +170,7 @@ def choice_shares(kind: ActionKind, *decisions: np.ndarray) -> dict[str, list[fl
     ]
     return {
         _choice_name(kind, choice): [
-            count.get(choice, 0) / max(len(each), 1)
+            int(count.get(choice, 0)) / max(len(each), 1)
             for count, each in zip(counts, decisions, strict=True)
         ]
         for choice in sorted({*usual[:_MOST_UNSEEN_CHOICES]}.union(*counts))
