@@ -1,6 +1,6 @@
-"""What playing through wrappers costs, beside scoring on the bare env."""
+"""What playing through wrappers and `explain` cost, beside scoring on the bare env."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -38,3 +38,27 @@ def scoring() -> Iterator[Row]:
     model = PPO("MlpPolicy", gym.make(ENV), seed=0, device="cpu")
     batched, played = seconds_per_item(scored(model), scored(model, wrap=gym.Wrapper), repeats=3)
     yield beside("an SB3 model behind that wrap / bare", played, batched)
+
+
+def printed(function: Callable[..., Any], policy: Any, env: str, episodes: int | None) -> Workload:
+    """Printing is timed too, as an explanation looks for its findings only then."""
+    frames = mec_gym.evaluate(policy, env, episodes=episodes).frames
+    return Workload(lambda: str(function(policy, env, episodes=episodes)), frames)
+
+
+def explaining() -> Iterator[Row]:
+    for policy, env, episodes in (
+        (strong_links, ENV, None),
+        ("greedy", ENV, None),
+        ("greedy", "MecDelayCell-v0", 10),
+        ("offload_backlogged", "MecQueue-v0", None),
+        ("pretrained", "MecQueue-v0", None),
+        ("hysteresis", "MecNetwork-v0", 10),
+        ("earliest_finish", "MecTasks-v0", 4),
+    ):
+        both = (
+            printed(each, policy, env, episodes) for each in (mec_gym.explain, mec_gym.evaluate)
+        )
+        explained, evaluated = seconds_per_item(*both, repeats=3)
+        name = getattr(policy, "__name__", policy)
+        yield at_most(f"explain {name} on {env} / evaluate", explained, evaluated, 2)

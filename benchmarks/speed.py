@@ -23,7 +23,7 @@ from env_speed import (
 )
 from reading import trace_loading, track_loading
 from rows import Row
-from scoring_speed import scoring
+from scoring_speed import explaining, scoring
 from solver_speed import (
     allocations,
     binary_offloading,
@@ -66,6 +66,7 @@ def main() -> None:
         changing_sizes,
         forecast,
         scoring,
+        explaining,
         start_up,
         trace_loading,
         track_loading,

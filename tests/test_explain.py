@@ -15,7 +15,7 @@ from reference import brief
 
 import mec_gym
 from mec_gym import baselines
-from mec_gym.evaluation import episodes
+from mec_gym.evaluation import Evaluator, episodes
 from mec_gym.problems import Choices, Field, Queue, Shares, Step
 from mec_gym.report.explaining import mistakes
 from mec_gym.scenarios import CELL, Radio, Uniform
@@ -48,8 +48,8 @@ def test_it_finds_exactly_the_planted_mistakes_and_names_their_fields():
     assert explanation.missed_users == missed.sum() / 300 > 0.5
     assert explanation.extra_users == extra.sum() / 300 > 0.5
     assert sorted(explanation.findings) == [
-        ("extra", "weight", users.weight[extra].min(), np.inf, 1, 0),
-        ("missed", "output_ratio", -np.inf, users.output_ratio[missed].max(), 1, 0),
+        ("extra", "weight", users.weight[extra].min(), np.inf, 1, 0, False),
+        ("missed", "output_ratio", -np.inf, users.output_ratio[missed].max(), 1, 0, False),
     ]
     text = str(explanation)
     assert "extra users gather where weight is at least 1.7" in text
@@ -66,6 +66,26 @@ def test_two_causes_of_one_kind_are_both_named_and_a_range_has_two_ends():
     assert first[:4] == ("missed", "service_rate", *[pytest.approx(x, 0.01) for x in (15e6, 25e6)])
     assert second[:4] == ("missed", "user", 3, 3) and explanation.extra_users == 0
     assert "service_rate is from 15" in str(explanation) and "Mbit/s. That" in str(explanation)
+
+
+def test_a_rule_on_one_field_is_told_the_field_that_it_overlooks():
+    def judge(self, config, block, rows, state, actions):
+        worth = block.frames_at(rows, state).success - 0.5
+        return Step.of(9 + (worth * actions).sum(-1))
+
+    fields = (*Updates.own_fields, Field("luck", Uniform(0, 1)))
+    env_id = register(own_fields=fields, judge=judge, metrics=(Updates.objective,))
+    explanation = mec_gym.explain(lambda frame: frame.luck > 0.4, env_id, **LONG)
+    found = {(x.mistake, x.field, x.is_overlooked): x for x in explanation.findings}
+    assert found.keys() == {
+        (kind, field, field == "success")
+        for kind in ("extra", "missed")
+        for field in ("luck", "success")
+    }
+    assert found["extra", "success", True][2:6] == (-np.inf, pytest.approx(0.5, abs=0.01), 1, 0)
+    assert "0% of the other users whom it rightly leaves out" in str(explanation)
+    for axes in explanation.plot().axes[:4]:  # each field separates the two without an exception
+        assert set(axes.lines[0].get_ydata()) == {0, 100}
 
 
 def test_a_finding_holds_all_mistakes_although_a_sample_is_searched(monkeypatch):
@@ -135,7 +155,7 @@ def test_the_table_holds_what_the_env_showed_and_gave(env_id, wrap, monkeypatch)
     assert len(users) == 3 * steps * 3
     for (episode, step), rows in users.groupby(["episode", "step"]):
         if not step:
-            env.reset(seed=explanation.env_seeds[episode])
+            env.reset(seed=Evaluator(env.config, 3).env_seeds[episode])
         frame, action = env.frame, played[episode * steps + step]
         for name in (*env.config.problem.frame_fields, *env.config.problem.carried):
             values = np.asarray(getattr(frame, name))

@@ -205,7 +205,7 @@ def _run_into(out: Path, job: BenchmarkJob, jobs: int | None, has_earlier: bool)
             kept.stop()
         folder = kept.folder if _failed(result) else out
         try:
-            write_folder(result, folder, overwrite=True)
+            write_folder(result, folder, overwrite=True, progress=True)
         except OSError:
             _show_tables(result)  # so that the numbers are not lost
             raise

@@ -3,10 +3,16 @@
 from collections import defaultdict
 
 from ..evaluation.reference_checks import BEATEN
-from ..problems.metrics import Metric
+from ..problems.metrics import EXACT_SHARE, FAIRNESS, INFEASIBLE_SHARE, Metric
 from ..problems.utility import is_relative
 from ..tables import listed, percent
 from .outcomes import Outcomes
+
+_IN_WORDS = {  # those metrics whose labels are too short for a sentence
+    EXACT_SHARE: "percentage of frames in which the optimum is reached",
+    INFEASIBLE_SHARE: "percentage of infeasible schedules",
+    FAIRNESS: "fairness (Jain's index of the users' bits)",
+}
 
 
 def opening(benchmark: Outcomes, what: str) -> str:
@@ -17,7 +23,7 @@ def opening(benchmark: Outcomes, what: str) -> str:
 
 def quantity(benchmark: Outcomes, metric: Metric) -> str:
     """What a plot of the metric shows, to begin a sentence with."""
-    label = benchmark.metric_label(metric)
+    label = _IN_WORDS.get(metric) or benchmark.metric_label(metric)
     if is_relative(metric) and metric.higher_is_better:
         return f"the gap, which is {metric.best:g} minus the {label},"
     return f"the {label}"

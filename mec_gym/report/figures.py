@@ -219,10 +219,13 @@ def _trade_off(benchmark: Outcomes, pages: Pages) -> list[Plot]:
             axes.vlines(mean_x, *ends_y, color=line.get_color(), linewidth=0.5)
         plain_ticks(axes.xaxis)
         axes.set(xlabel=f"mean {across.label}", ylabel=f"mean {up.label}")
-    values = sorted({outcome.values[along] for outcome in benchmark.outcomes})
-    points = value_label(benchmark.problem, along, ", ".join(f"{value:g}" for value in values))
-    caption = _caption(benchmark, up, f"against the {across.label}")
-    return pages.finished(lines, [caption[0], f"Left to right: {points}.", *caption[1:]])
+    unit, scale = keyword_for_labels(benchmark.problem, along).shown_unit
+    values = sorted({outcome.values[along] * scale for outcome in benchmark.outcomes})
+    numbers = f"{', '.join(f'{value:g}' for value in values)} {unit}".strip()
+    direction = "right to left" if np.nansum(np.diff(x[..., 0])) < 0 else "left to right"
+    points = f"From {direction}, {value_label(benchmark.problem, along, numbers)}."
+    opening, *about_means = _caption(benchmark, up, f"against the {across.label}")
+    return pages.finished(lines, [opening, points, *about_means])
 
 
 def _by_setting(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:

@@ -12,6 +12,7 @@ from ..problems import PROBLEMS
 from ..problems.metrics import FAIRNESS
 from ..tables.latex import latex_table
 from ..tables.markdown import markdown_table
+from ..terminal import progress_bar
 from .file_names import PAPER_FILES, RESULT_FILES, marked, plot_files, replaceable, write_files
 from .method_text import bibliography, method_text
 from .outcomes import Outcomes
@@ -48,7 +49,9 @@ def _names(folder: Path, metrics: list[str]) -> list[str]:
     return [*RESULT_FILES, *PAPER_FILES, *plot_files(folder, [*_PLOTS, *metrics])]
 
 
-def write_folder(benchmark: Outcomes, folder: Path, overwrite: bool) -> None:
+def write_folder(
+    benchmark: Outcomes, folder: Path, overwrite: bool, progress: bool = False
+) -> None:
     """Write the numbers, the tables and the plots, or nothing. No file of earlier results stays."""
     from .figures import saved_plots  # Matplotlib is slow to import
     from .pages import figure_files
@@ -57,8 +60,10 @@ def write_folder(benchmark: Outcomes, folder: Path, overwrite: bool) -> None:
     refuse_existing(replaceable(folder, _names(folder, plotted)), overwrite)
     contents: dict[str, bytes | str] = {**number_files(benchmark), **table_files(benchmark)}
     contents |= _paper_files(benchmark)
-    for stem, figures in saved_plots(benchmark):
-        contents |= figure_files(stem, figures, benchmark.formulas)
+    with progress_bar("Drawing the plots", len(_PLOTS) + len(plotted), progress) as bar:
+        for stem, figures in saved_plots(benchmark):
+            contents |= figure_files(stem, figures, benchmark.formulas)
+            bar.advance()
     write_files(folder, contents, _names(folder, _plotted_before(folder)), overwrite)
 
 

@@ -38,8 +38,9 @@ class Lettering:
 
     def wrapped(self, text: str, width: int) -> str:
         """The text in a few lines of `width` letters. A longer one loses its middle."""
-        letters = [self._drawable(letter) for letter in self._formulas.hidden(text)]
-        lines = textwrap.wrap("".join(letters), width)
+        padded = "".join(x.ljust(_letter_width(x), "\0") for x in self._formulas.hidden(text))
+        lines = [line.replace("\0", "") for line in textwrap.wrap(padded, width)]
+        lines = ["".join(map(self._drawable, line)) for line in lines if line]
         if len(lines) > _MOST_LINES:
             lines[_MOST_LINES // 2 : -_MOST_LINES // 2] = []
             lines[_MOST_LINES // 2 - 1] += "\u2026"
@@ -116,9 +117,15 @@ def _legend_columns(labels: list[str], inches: float) -> int:
 
 
 def _letters_wide(text: str) -> int:
-    """The length of a text, in which a capital or a Chinese letter counts for more."""
-    is_wide = [unicodedata.east_asian_width(letter) == "W" for letter in text]
-    return len(text) + sum(is_wide) + sum(map(str.isupper, text)) // 3
+    """The width of a text, in which a capital counts for a little more."""
+    return sum(map(_letter_width, text)) + sum(map(str.isupper, text)) // 3
+
+
+def _letter_width(letter: str) -> int:
+    """In Latin letters. A Chinese one is twice as wide, and one without a font shows as a code."""
+    if not is_placeholder(letter) and not _font_with(letter):
+        return len(_code_of(letter))
+    return 2 if unicodedata.east_asian_width(letter) in "WF" else 1
 
 
 def _code_of(letter: str) -> str:

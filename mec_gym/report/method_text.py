@@ -30,7 +30,7 @@ _KEY = re.compile(r"@\w+\s*\{\s*([^,\s]+)\s*,")
 _REFERENCES = {
     "optimum": "the exact optimum of each frame",
     "per-frame optimum": "the best schedule for each frame alone",
-    "bound": "a proved bound on plans that know the future, and with the best such plan found",
+    "bound": "a proved bound on plans that know the future",
 }
 
 
@@ -86,8 +86,8 @@ def _policies(benchmark: Outcomes, first: Evaluation) -> list[str]:
     names = listed(_with_own_name(benchmark, method) for method in benchmark.methods)
     kinds = dict.fromkeys(each.results[0].yardstick.kind for each in benchmark if each.results)
     rule = f"the rule {first.yardstick.reference}"
-    references = " or with ".join(_REFERENCES.get(kind, rule) for kind in kinds)
-    said = [f"We compared {names} with {references}."]
+    references = " or ".join(_REFERENCES.get(kind, rule) for kind in kinds)
+    said = [f"We ran {names}.", f"The reference was {references}."]
     for seeds, methods in methods_by_seeds(benchmark).items():
         said.append(
             f"For {methods} we report the interquartile mean of {seeds} seeds, which leaves out "

@@ -50,7 +50,7 @@ def _p_values(benchmark: Outcomes, outcome: Outcome) -> list[Cell]:
 def _about_p_values(benchmark: Outcomes) -> str:
     said = "The p-values are two-sided, by a paired t-test over the episodes"
     has_seeds = any(each.seed_groups for each in benchmark)
-    return f"{said}, or with seeds by Welch's over those." if has_seeds else f"{said}."
+    return f"{said}, or with seeds by Welch's t-test." if has_seeds else f"{said}."
 
 
 def _about_bold(benchmark: Outcomes) -> list[str]:

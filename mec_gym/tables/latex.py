@@ -52,7 +52,7 @@ def _of_text(table: Table) -> list[str]:
             cells.append(breakable(str(cell), share * _COLUMN_POINTS))
         lines.append(rf"\row{{{'}{'.join(cells)}}}")
     boxes = [
-        rf"\parbox[t]{{{share}\linewidth}}{{\raggedright\strut#{number}\strut}}"
+        rf"\parbox[t]{{{share}\linewidth}}{{\raggedright\hangindent4pt\strut#{number}\strut}}"
         for number, share in enumerate(_TEXT_SHARES, 1)
     ]
     return [rf"\def\row#1#2#3{{{_row(boxes)}}}", *_tabular("lll", lines[:1], lines[1:])]

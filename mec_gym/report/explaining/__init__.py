@@ -15,9 +15,10 @@ from ...evaluation.policy_results import warn_of_notes
 from ...evaluation.randomness import generators_restored
 from ...evaluation.scoring import read_arguments
 from ...terminal import progress_bar
+from .analysis import Analysis
 from .explanation import Explanation
 from .mistakes import Finding
-from .replay import check_size, replayed
+from .replay import check_size
 
 __all__ = ["Explanation", "Finding", "explain"]
 
@@ -76,10 +77,10 @@ def explained(evaluator: Evaluator, policy: Policy, progress: bool) -> Explanati
         result = evaluator.score(policy, record)
         reference = Policy(evaluator.reference.name, lambda _: None, is_reference=True)
         reference_result = evaluator.score(reference, evaluator.best)
-        assert record.actions is not None and evaluator.best.actions is not None
-        rows = replayed(config, evaluator.env_seeds, record.actions, bar.advance)
-    warn_of_notes([result], stacklevel=6)
-    return Explanation(evaluator, result, reference_result, rows, evaluator.best.actions)
+        assert record.actions is not None
+        explanation = Explanation(Analysis(evaluator, result, reference_result, record.actions))
+    warn_of_notes([result], stacklevel=5)
+    return explanation
 
 
 def _best_rule(evaluator: Evaluator, other_than: Policy) -> Policy | None:

@@ -9,8 +9,6 @@ from ...evaluation import Evaluation, Evaluator
 from ...files.units import DIMENSIONS, UNITS
 from ...problems import Keyword
 from .mistakes import (
-    EXTRA,
-    MISSED,
     WORST,
     Finding,
     Mistakes,
@@ -20,7 +18,7 @@ from .mistakes import (
     loss_curve,
     mistakes_by_kind,
 )
-from .replay import UserRows
+from .replay import UserRows, replayed
 
 _WITHOUT_KEYWORD = {"distance": "m", "backlog": UNITS[DIMENSIONS["backlog"]].si}
 
@@ -31,6 +29,7 @@ class Analysis:
     Attributes:
         evaluation: the policy's results, as `evaluate` gives them.
         reference: the results of the optimum, the plan or the rule that it is compared with.
+        actions, reference_actions: those of the two, of shape (episodes, steps, K).
     """
 
     def __init__(
@@ -38,13 +37,19 @@ class Analysis:
         evaluator: Evaluator,
         evaluation: Evaluation,
         reference: Evaluation,
-        rows: UserRows,
-        reference_actions: np.ndarray,
+        actions: np.ndarray,
     ) -> None:
+        assert evaluator.best.actions is not None
         self.evaluation, self.reference = evaluation, reference
         self.config, self.seed = evaluator.config, evaluator.seed
         self.env_seeds = evaluator.env_seeds
-        self.rows, self.reference_actions = rows, reference_actions
+        self.actions, self.reference_actions = actions, evaluator.best.actions
+        self._advance = evaluator.advance
+
+    @cached_property
+    def rows(self) -> UserRows:
+        """Each user's fields and bits under the policy. They take a replay of the episodes."""
+        return replayed(self.config, self.env_seeds, self.actions, self._advance)
 
     @property
     def is_sequential(self) -> bool:
@@ -58,16 +63,6 @@ class Analysis:
         return {name: int(each.made.sum()) / frames for name, each in self.mistakes.items()}
 
     @property
-    def extra_users(self) -> float:
-        """The mean number of users per frame whom the policy schedules, and the optimum not."""
-        return self.mistakes_per_frame.get(EXTRA, math.nan)
-
-    @property
-    def missed_users(self) -> float:
-        """The mean number of users per frame whom the optimum schedules, and the policy not."""
-        return self.mistakes_per_frame.get(MISSED, math.nan)
-
-    @property
     def worst_share(self) -> float:
         """The share of the whole loss that is in the worst 5% of the frames. NaN without a loss."""
         if self.is_sequential or not self.losses.any():
@@ -76,7 +71,9 @@ class Analysis:
 
     @cached_property
     def findings(self) -> list[Finding]:
-        """Where the mistakes gather, for the most frequent kind first. At most two for each."""
+        """Where the mistakes gather, for the most frequent kind first."""
+        if self.is_sequential:
+            return []
         columns = {name: x for name, x in self.columns.items() if x.min() < x.max()}
         kinds = sorted(self.mistakes, key=self.mistakes_per_frame.__getitem__, reverse=True)
         return [each for kind in kinds for each in findings_of(kind, self.mistakes[kind], columns)]
@@ -84,8 +81,9 @@ class Analysis:
     @cached_property
     def choice_shares(self) -> dict[str, list[float]]:
         """For each choice, its share of the policy's decisions and of the reference's."""
-        actions = self.rows.actions, self.reference_actions
-        return choice_shares(self.config.action, *(x[self.rows.can_act] for x in actions))
+        actions = self.actions, self.reference_actions
+        decisions = self.rows.can_act if self.config.problem.has_masks else ...
+        return choice_shares(self.config.action, *(x[decisions].ravel() for x in actions))
 
     @cached_property
     def losses(self) -> np.ndarray:
@@ -97,13 +95,13 @@ class Analysis:
         """By their kind. There are none on a sequential problem."""
         if self.is_sequential:
             return {}
-        actions = self.rows.actions, self.reference_actions
+        actions = self.actions, self.reference_actions
         return mistakes_by_kind(self.config.action, *actions, self.losses)
 
     @cached_property
     def columns(self) -> dict[str, np.ndarray]:
         """The columns along which mistakes may gather. A network may treat one user badly."""
-        _, step, user = np.ogrid[tuple(map(slice, self.rows.actions.shape))]
+        _, step, user = np.ogrid[tuple(map(slice, self.actions.shape))]
         return self.rows.fields | {"user": user, "step": step}
 
     def unit_of(self, field: str) -> tuple[str, float]:

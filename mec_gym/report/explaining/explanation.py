@@ -46,13 +46,30 @@ _WORDS = {
 }
 
 
-class Explanation(Analysis):
+class Explanation:
     """Why a policy loses. Print, `plot` or `save` it, or take the table `users()`.
 
     Attributes:
         evaluation: the policy's results, as `evaluate` gives them.
         reference: the results of the optimum, the plan or the rule that it is compared with.
+        is_sequential: whether an action affects later frames. There are then no mistakes, and
+            the next three are NaN.
+        extra_users: the mean number of users per frame whom only the policy schedules.
+        missed_users: the same for those whom only the optimum schedules.
+        worst_share: the share of the whole loss that is in the worst 5% of the frames.
+        mistakes_per_frame: the mean number of users with each kind of mistake.
+        findings: where the mistakes gather, for the most frequent kind first.
+        choice_shares: for each choice, its share of the policy's decisions and of the reference's.
     """
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis, self.is_sequential = analysis, analysis.is_sequential
+        self.evaluation, self.reference = analysis.evaluation, analysis.reference
+        self.mistakes_per_frame = analysis.mistakes_per_frame
+        self.extra_users = self.mistakes_per_frame.get(EXTRA, math.nan)
+        self.missed_users = self.mistakes_per_frame.get(MISSED, math.nan)
+        self.worst_share, self.findings = analysis.worst_share, analysis.findings
+        self.choice_shares = analysis.choice_shares
 
     def users(self) -> "pd.DataFrame":
         """A pandas table with a row for each frame and user.
@@ -63,12 +80,12 @@ class Explanation(Analysis):
         """
         import pandas as pd  # it is slow to import
 
-        rows, shape = self.rows, self.rows.actions.shape
+        rows, shape = self._analysis.rows, self._analysis.actions.shape
         episode, step, user = np.indices(shape, sparse=True)
         columns: dict[str, np.ndarray] = {"episode": episode, "step": step, "user": user}
-        kind = np.int64 if self.config.choices else np.float64
-        columns["action"] = rows.actions.astype(kind)
-        columns["reference_action"] = self.reference_actions.astype(kind)
+        kind = np.int64 if self._analysis.config.choices else np.float64
+        columns["action"] = self._analysis.actions.astype(kind)
+        columns["reference_action"] = self._analysis.reference_actions.astype(kind)
         if rows.bits is not None:
             columns["bits"] = rows.bits
         columns |= rows.fields
@@ -76,10 +93,12 @@ class Explanation(Analysis):
         table = pd.DataFrame(flat, copy=False)
         if not self.is_sequential:
             codes = np.zeros(shape, np.int8)
-            for code, mistakes in enumerate(self.mistakes.values(), 1):
+            for code, mistakes in enumerate(self._analysis.mistakes.values(), 1):
                 codes[mistakes.made] = code
-            table["mistake"] = pd.Categorical.from_codes(codes.ravel(), ["", *self.mistakes])
-            table["frame_loss"] = self.losses.repeat(shape[-1])
+            table["mistake"] = pd.Categorical.from_codes(
+                codes.ravel(), ["", *self._analysis.mistakes]
+            )
+            table["frame_loss"] = self._analysis.losses.repeat(shape[-1])
         return table
 
     def plot(self, name: str | None = None) -> "Figure":
@@ -92,17 +111,17 @@ class Explanation(Analysis):
         """
         from .figures import plot  # Matplotlib is slow to import
 
-        return plot(self, name)
+        return plot(self._analysis, name)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of explanation.json."""
         content = {
             "format_version": EXPLANATION_FORMAT,
             "version": version_of(),
-            "env": self.config.env_id,
-            "parameters": stored_parameters(self.config),
-            "episodes": len(self.env_seeds),
-            "seed": self.seed,
+            "env": self._analysis.config.env_id,
+            "parameters": stored_parameters(self._analysis.config),
+            "episodes": len(self._analysis.env_seeds),
+            "seed": self._analysis.seed,
             "interval_method": self.evaluation.yardstick.interval_method,
             "reference": self.reference.name,
             "result": self.evaluation.to_dict(),
@@ -130,8 +149,8 @@ class Explanation(Analysis):
         folder = Path(folder)
         refuse_existing(explanation_files(folder), overwrite)
         contents: dict[str, bytes | str] = {_NUMBERS: json_text(self.to_dict())}
-        for name in plot_names(self):
-            contents |= figure_files(name, [plot(self, name)], NO_FORMULAS)
+        for name in plot_names(self._analysis):
+            contents |= figure_files(name, [plot(self._analysis, name)], NO_FORMULAS)
         table = self.users().assign(format_version=EXPLANATION_FORMAT)
         with (
             replacing(folder / _USERS) as file,
@@ -147,7 +166,7 @@ class Explanation(Analysis):
     def tables(self) -> list[RenderableType]:
         """What is printed."""
         results = [self.evaluation, self.reference]
-        parts = [self.setting_words, *result_tables(results)]
+        parts = [self._analysis.setting_words, *result_tables(results)]
         if self.evaluation.infeasible_frames == self.evaluation.frames:
             return parts
         return [*parts, *(self._about_choices() if self.is_sequential else self._about_mistakes())]
@@ -157,8 +176,8 @@ class Explanation(Analysis):
         return [Table(["share of the decisions", self.evaluation.name, self.reference.name], rows)]
 
     def _about_mistakes(self) -> list[RenderableType]:
-        name, reference = printable(str(self.evaluation.name)), self.reference_words
-        if not self.losses.any():
+        name, reference = printable(str(self.evaluation.name)), self._analysis.reference_words
+        if not self._analysis.losses.any():
             return [f"{name} is as good as {reference} in every frame."]
         rows = [
             [f"{_WORDS[kind][0]}: {_WORDS[kind][1].format(reference)}", f"{count:.3g}"]
@@ -168,25 +187,31 @@ class Explanation(Analysis):
         for kind, count in self.mistakes_per_frame.items():
             if count and all(finding.mistake != kind for finding in self.findings):
                 said.append(f"The {_WORDS[kind][0]} do not gather along any one field.")
+        losing = _share_text((self._analysis.losses > 0).mean())
         return [
-            f"{name} loses against {reference} in {_share_text((self.losses > 0).mean())} of the "
-            f"frames. The worst {WORST:.0%} of the frames hold {_share_text(self.worst_share)} of "
-            "its loss.",
+            f"{name} loses against {reference} in {losing} of the frames. The worst {WORST:.0%} of "
+            f"the frames hold {_share_text(self.worst_share)} of its loss.",
             Table(["mistake", "per frame"], rows),
             *said,
         ]
 
     def _sentence(self, finding: Finding) -> str:
         plural, _, others = _WORDS[finding.mistake]
+        where = f"where {finding.field} is {self._range_words(finding)}"
+        start, others = (
+            f"The {plural} gather {where}",
+            others.format(self._analysis.reference_words),
+        )
+        if finding.is_overlooked:
+            start = f"That is the policy's own rule. It overlooks that many are {where}"
+            others = f"it rightly {'schedules' if finding.mistake == EXTRA else 'leaves out'}"
         return (
-            f"The {plural} gather where {finding.field} is {self._range_words(finding)}. That "
-            f"holds for {_share_text(finding.share_of_mistakes)} of them, and for "
-            f"{_share_text(finding.share_of_others)} of the other users whom "
-            f"{others.format(self.reference_words)}."
+            f"{start}. That holds for {_share_text(finding.share_of_mistakes)} of them, and for "
+            f"{_share_text(finding.share_of_others)} of the other users whom {others}."
         )
 
     def _range_words(self, finding: Finding) -> str:
-        unit, scale = self.unit_of(finding.field)
+        unit, scale = self._analysis.unit_of(finding.field)
         low, high = (f"{end * scale:.4g}" for end in (finding.low, finding.high))
         if math.isinf(finding.low):
             return f"at most {high} {unit}".strip()

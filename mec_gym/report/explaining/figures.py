@@ -15,7 +15,7 @@ from ...tables.maths import NO_FORMULAS
 from ..pages import Pages
 from ..style import paper_style, plain_ticks
 from .analysis import Analysis
-from .mistakes import WORST, Finding, loss_curve
+from .mistakes import EXTRA, WORST, Finding, loss_curve
 from .replay import picture_at
 
 MISTAKES, WORST_FRAME, CHOICES = "mistakes", "worst", "choices"
@@ -73,7 +73,8 @@ def _mistakes(analysis: Analysis, pages: Pages) -> list[Plot]:
     if findings:
         caption.append(
             "A panel with a field shows the share of mistakes among the users who could have had "
-            "that mistake. The range in which they gather is shaded."
+            "that mistake, or among those that its axis names. The range in which they gather is "
+            "shaded."
         )
     caption.append(f"The dotted line marks the worst {WORST:.0%} of the frames.")
     return pages.finished({}, caption)
@@ -81,7 +82,9 @@ def _mistakes(analysis: Analysis, pages: Pages) -> list[Plot]:
 
 def _draw_finding(axes: Axes, analysis: Analysis, finding: Finding) -> None:
     """The share of mistakes in bins of the field, which hold equally many users."""
-    made, possible = analysis.mistakes[finding.mistake]
+    made, possible, alike = analysis.mistakes[finding.mistake]
+    if finding.is_overlooked and alike is not None:
+        possible = made | alike
     scale = analysis.unit_of(finding.field)[1]
     values = np.broadcast_to(analysis.columns[finding.field], made.shape)[possible]
     ends = np.clip([finding.low, finding.high], values.min(), values.max())
@@ -96,7 +99,9 @@ def _draw_finding(axes: Axes, analysis: Analysis, finding: Finding) -> None:
     if 0 < 20 * values.min() < values.max() and np.median(values) < 0.25 * values.max():
         axes.set_xscale("log")
     plain_ticks(axes.xaxis)
-    axes.set_ylabel(f"{finding.mistake} (%)")
+    among = "scheduled" if finding.mistake == EXTRA else "left out"
+    unit = f"% of those {among}" if finding.is_overlooked else "%"
+    axes.set_ylabel(f"{finding.mistake} ({unit})")
     axes.set_ylim(bottom=0)
 
 
@@ -104,7 +109,7 @@ def _worst_frame(analysis: Analysis, pages: Pages) -> list[Plot]:
     """A row per user: under the policy, under the reference, and the fields of the findings."""
     config, losses = analysis.config, analysis.losses
     at = episode, step = divmod(int(losses.argmax()), config.episode_length)
-    actions = analysis.rows.actions[at], analysis.reference_actions[at]
+    actions = analysis.actions[at], analysis.reference_actions[at]
     is_wrong = np.any([each.made[at] for each in analysis.mistakes.values()], axis=0)
     order = np.lexsort((actions[1] == 0, ~is_wrong))  # mistakes first, then scheduled users
     users, lines = np.sort(order[:_MOST_USERS]), dict[str, Any]()
@@ -129,7 +134,7 @@ def _worst_frame(analysis: Analysis, pages: Pages) -> list[Plot]:
         axes.set_title(pages.wrapped(f"{result.name}: {outcome}", 36))
     panels[0].set_xlim(0, max(ends))
     for axes, field in zip(panels[2:], fields, strict=True):
-        values = np.broadcast_to(analysis.rows.fields[field], analysis.rows.actions.shape)
+        values = np.broadcast_to(analysis.rows.fields[field], analysis.actions.shape)
         shown = values[at][users] * analysis.unit_of(field)[1]
         axes.barh(rows, shown, 0.7, color=[_WRONG if each else GREY for each in is_wrong[users]])
         axes.set_xlabel(_field_label(analysis, pages, field, 14))

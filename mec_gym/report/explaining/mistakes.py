@@ -20,6 +20,7 @@ _SAMPLE = 4000  # of the mistakes, and of the other users, in which a range is s
 _BEYOND_CHANCE = 2.3
 _LEAST_SEPARATION = 0.2
 _MOST_FINDINGS, _WORTH_A_SECOND = 2, 0.1  # for one kind, and the share that must be left
+_OWN_RULE = 0.9  # a range that holds this share of the right decisions too is the policy's rule
 _OPEN_END = 0.01  # a range with so few users beyond an end is open there
 _SHARE_BINS, _MOST_UNSEEN_CHOICES = 4, 20
 
@@ -33,6 +34,8 @@ class Finding(NamedTuple):
         low, high: the ends of the range in SI units, both included. An open end is infinite.
         share_of_mistakes: the share of those mistakes that lie in the range.
         share_of_others: the same for the users who could have had that mistake, and did not.
+        is_overlooked: if true, the others are instead the users for whom the policy rightly makes
+            the same decision. The field is then one that the policy should heed.
     """
 
     mistake: str
@@ -41,6 +44,7 @@ class Finding(NamedTuple):
     high: float
     share_of_mistakes: float
     share_of_others: float
+    is_overlooked: bool = False
 
 
 class Mistakes(NamedTuple):
@@ -49,10 +53,12 @@ class Mistakes(NamedTuple):
     Attributes:
         made: where the policy made it.
         possible: where it could have been made, given the reference's action.
+        alike: where the policy rightly made the same decision. None if that cannot be said.
     """
 
     made: np.ndarray
     possible: np.ndarray
+    alike: np.ndarray | None
 
 
 def frame_losses(result: Evaluation, reference: Evaluation) -> np.ndarray:
@@ -90,29 +96,52 @@ def mistakes_by_kind(
         masks[TOO_SMALL] = actions < reference - SHARE_TOLERANCE, both
     elif kind.choices > 2:
         masks[OTHER_CHOICE] = actions != reference, both
-    has_loss = losses[..., None] > 0
+    has_loss, alike = losses[..., None] > 0, {EXTRA: both, MISSED: ~acts & ~should_act}
     return {
-        name: Mistakes(x & possible & has_loss, possible) for name, (x, possible) in masks.items()
+        name: Mistakes(differs & possible & has_loss, possible, alike.get(name))
+        for name, (differs, possible) in masks.items()
     }
 
 
 def findings_of(name: str, mistakes: Mistakes, columns: Mapping[str, np.ndarray]) -> list[Finding]:
-    """The range that best separates the mistakes from the others, and then that for the rest."""
-    made, others = mistakes.made, mistakes.possible & ~mistakes.made
-    total, left, others_left = made.sum(), made, others
-    findings: list[Finding] = []
-    while len(findings) < _MOST_FINDINGS and left.sum() > _WORTH_A_SECOND * total:
-        best = max(_ranges(left, others_left, columns), default=None)
-        if best is None:
+    """The range that best separates the mistakes from the others, and then that for the rest.
+
+    If the first range only repeats the policy's own rule, the field that it overlooks is added.
+    """
+    made, others, alike = mistakes.made, mistakes.possible & ~mistakes.made, mistakes.alike
+
+    def finding(field: str, low: float, high: float, compared: np.ndarray) -> Finding:
+        inside = _inside(columns[field], low, high)
+        shares = [float((each & inside).sum() / each.sum()) for each in (made, compared)]
+        return Finding(name, field, low, high, shares[0], shares[1], compared is alike)
+
+    left, others_left, findings = made, others, list[Finding]()
+    while len(findings) < _MOST_FINDINGS and left.sum() > _WORTH_A_SECOND * made.sum():
+        if (best := max(_ranges(left, others_left, columns), default=None)) is None:
             break
         _, field, low, high = best
-        if any(x.field == field and low <= x.high and x.low <= high for x in findings):
-            break  # it would only widen the first range
-        inside = (low <= columns[field]) & (columns[field] <= high)
-        shares = (made & inside).sum() / total, (others & inside).sum() / others.sum()
-        findings.append(Finding(name, field, low, high, *map(float, shares)))
-        left, others_left = left & ~inside, others_left & ~inside
+        found = finding(field, low, high, others)
+        if findings and not _adds_to(findings[0], found):
+            break
+        findings.append(found)
+        outside = ~_inside(columns[field], low, high)
+        left, others_left = left & outside, others_left & outside
+    if findings and alike is not None and alike.any():
+        first = findings[0]
+        is_own_rule = finding(first.field, first.low, first.high, alike).share_of_others > _OWN_RULE
+        if is_own_rule and (best := max(_ranges(made, alike, columns), default=None)):
+            findings.append(finding(*best[1:], alike))
     return findings
+
+
+def _adds_to(first: Finding, second: Finding) -> bool:
+    """Whether the second range stands out among all users too, and does not overlap the first."""
+    overlaps = first.field == second.field and second.low <= first.high and first.low <= second.high
+    return not overlaps and second.share_of_mistakes >= 1.5 * second.share_of_others
+
+
+def _inside(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    return (low <= values) & (values <= high)
 
 
 def _ranges(

@@ -8,6 +8,7 @@ import numpy as np
 from ...drawing import Picture
 from ...envs.simulation import Simulation
 from ...evaluation.episodes import Advance, batches, envs_at_once
+from ...evaluation.randomness import generators_restored
 from ...model.frame import DEFAULTS, arrays_of
 from ...problems import EnvConfig
 
@@ -21,16 +22,14 @@ OWN_COLUMNS = (
 
 @dataclass(frozen=True)
 class UserRows:
-    """What each user had and did. All arrays broadcast to (episodes, steps, K).
+    """What each user had and got. All arrays broadcast to (episodes, steps, K).
 
     Attributes:
-        actions: the policy's, as `judge` got them.
         can_act: False where a user had nothing to decide, as without a new task.
         bits: what each user got, or None if the problem does not say.
         fields: by column name. One that differs between servers has a column for each.
     """
 
-    actions: np.ndarray
     can_act: np.ndarray
     bits: np.ndarray | None
     fields: dict[str, np.ndarray]
@@ -50,6 +49,7 @@ def check_size(config: EnvConfig, episodes: int) -> None:
         )
 
 
+@generators_restored()
 def replayed(
     config: EnvConfig, seeds: Sequence[int], actions: np.ndarray, advance: Advance
 ) -> UserRows:
@@ -77,7 +77,7 @@ def replayed(
     columns = _columns_of(config, fields)
     if known := [each for each in distances if each is not None]:
         columns.setdefault("distance", np.concatenate(known)[:, None])
-    return UserRows(actions, can_act, bits, columns)
+    return UserRows(can_act, bits, columns)
 
 
 def picture_at(config: EnvConfig, seed: int, step: int, action: np.ndarray) -> Picture:
