@@ -298,5 +298,6 @@ def test_the_command_prints_and_saves(cli, trained):
     of_run = json.loads(cli("explain", trained(), "--episodes", 2, "--json").out)
     assert of_run["parameters"]["episode_length"] == 20
     assert "one value of --num-users" in cli("explain", "all", "--num-users", "3,4", code=1).err
+    assert "without --out" in cli("explain", "all", "--overwrite", code=1).err
     Path("lab.py").write_text("import mec_gym\nTWO = mec_gym.Method(['all', 'random'])")
     assert "Name one" in cli("explain", "lab:TWO", code=1).err

@@ -152,6 +152,21 @@ def test_a_users_symbols_are_formulas_and_its_words_stay_text():
     assert r"| \$x\|y\$ | in \$ or \$ |" in text
 
 
+@pytest.mark.parametrize(
+    "value", [{(0, 1): 2}, {3}, np.array(2.0), np.array([1j]), [[1], [2, 3]], (), np, len, np.nan]
+)
+def test_a_users_keyword_may_hold_anything(value):
+    keywords = (
+        Keyword("odd", value, "", kind=object),
+        Keyword("weight", "x", "", in_scenario=True),
+    )
+    results = unscored(register(keywords=keywords))
+    assert (
+        values_in(results)["odd"]
+        and "odd" in json.loads(json.dumps(results.to_dict()))["parameters"]
+    )
+
+
 def test_axes_list_their_values():
     by_depth = Method.per_setting(lambda depth: "all")
     scenarios = {Math(r"$\alpha$"): "cell", "flat": "paper"}

@@ -176,7 +176,10 @@ def test_hard_names_and_wide_tables_fit_a_column(results, tmp_path, monkeypatch)
     names = ["_a_ & 5% | $x$", r"[b] \bf #1 ^~{} <i>", "*c*--d", "=Zoë αβ" + "\u4e2d" * 4]
     names += ["runs/" + "WM" * 10, "best_prefix_by_transmission"]
     policies = dict.fromkeys(names, ("all", "random"))
-    for folder, keywords in (("one", {}), ("twelve", {"scenario": ["cell", "paper"]})):
+    for folder, keywords in (
+        ("one", {}),
+        ("twelve", {"scenario": {"data/" * 20: "cell", "b": "paper"}}),
+    ):
         keywords |= {"energy_weight": [0.1, 0.5, 0.9], "num_users": [2, 3]} if keywords else {}
         shown = {name: policies[name] for name in names[: 2 if keywords else None]}
         wide = mec_gym.benchmark(

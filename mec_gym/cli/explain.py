@@ -59,6 +59,8 @@ def explain(
     warnings.simplefilter("ignore", ScoringNote)  # the output has them
     if out is not None:
         refuse_existing(explanation_files(out), overwrite)
+    elif overwrite:
+        raise ValueError("--overwrite has no effect without --out")
     given = {"takes": takes, "wrap": wrap, "episodes": episodes, "seed": seed}
     job = job_at_one_setting("explain", [policy], env, flags, time_limit, interval_method, **given)
     with stoppable("Nothing was written."):

@@ -207,8 +207,7 @@ def for_stdout(text: str) -> str:
     """
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     # Chinese and Japanese code pages lack this sign, and the text may be written to a file too.
-    if not all(
-        "\u00b5".encode(x, "ignore") for x in (encoding, locale.getpreferredencoding(False))
-    ):
+    encodings = encoding, locale.getpreferredencoding(False)
+    if not all("\u00b5".encode(each, "ignore") for each in encodings):
         text = text.replace("\u00b5s", "us")
     return text.encode(encoding, "backslashreplace").decode(encoding)

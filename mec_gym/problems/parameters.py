@@ -2,17 +2,19 @@
 
 import dataclasses
 import inspect
+import json
 from typing import Any, NamedTuple
 
 from ..model.frame import SHARED_FIELDS
+from ..model.sharing import SERVER_KEYWORDS
 from ..scenarios import BUILT_IN, NetworkScenario, Sampler, Scenario
 from ..scenarios.distributions import Distribution
 from ..scenarios.network.scenario import JOB_FIELDS
-from ..scenarios.numbers import number_of, own_values_of, why_unused
+from ..scenarios.numbers import number_of, why_unused
 from ..scenarios.radio import RADIO_NUMBERS, THERMAL_NOISE_DBM_PER_HZ
 from ..scenarios.stored import value_contents
 from .base import EnvConfig
-from .keywords import DEADLINE, DEGRADATION, SCENARIO, FieldKeyword, Keyword
+from .keywords import DEADLINE, DEGRADATION, SCENARIO, Keyword, ServerKeyword
 
 
 def _of_the_model(name: str, meaning: str, unit: str = "", symbol: str = "") -> Keyword:
@@ -122,20 +124,25 @@ def _redraw_of(config: EnvConfig, name: str, value: Distribution) -> str:
 
 def stored_parameters(config: EnvConfig) -> dict[str, Any]:
     """`used_parameters` by name, as JSON data in SI units."""
-    return {each.keyword.name: value_contents(each.value) for each in used_parameters(config)}
+    return {each.keyword.name: _as_json(each.value) for each in used_parameters(config)}
+
+
+def _as_json(value: Any) -> Any:
+    """A keyword of a user's problem may hold anything. What JSON cannot is given by its class."""
+    try:
+        return json.loads(json.dumps(value_contents(value)))
+    except (TypeError, ValueError, RecursionError):
+        return type(value).__name__
 
 
 def used_scenario(config: EnvConfig) -> Any:
     """The config's scenario, with the values that the env's keywords and defaults give it."""
-    scenario, changes = config.scenario, {}
+    scenario, problem = config.scenario, config.problem.base
     if not isinstance(scenario, Scenario | NetworkScenario):
         return scenario
-    own, has = dict(own_values_of(scenario)), {each.name for each in dataclasses.fields(scenario)}
-    for name, keyword in config.problem.base.keyword_named.items():
-        if isinstance(keyword, FieldKeyword):
-            own |= {name: config[name]} if name in own else {}
-        elif keyword.in_scenario and name in has:
-            changes[name] = config[name]
+    names = ["num_users", *SHARED_FIELDS, "num_servers", "start_cost"]
+    names += [x for x in SERVER_KEYWORDS if isinstance(problem.keyword_named.get(x), ServerKeyword)]
+    changes = {x: config[x] for x in names if x in config.values and hasattr(scenario, x)}
     if config.server.fixed_degradation is not None:
         changes["degradation"] = None
-    return dataclasses.replace(scenario, **changes, own=own)
+    return dataclasses.replace(scenario, **changes, own={x: config[x] for x in scenario.own})

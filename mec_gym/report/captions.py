@@ -23,7 +23,8 @@ def opening(benchmark: Outcomes, what: str) -> str:
 
 def quantity(benchmark: Outcomes, metric: Metric) -> str:
     """What a plot of the metric shows, to begin a sentence with."""
-    label = _IN_WORDS.get(metric) or benchmark.metric_label(metric)
+    in_words = (words for known, words in _IN_WORDS.items() if known == metric)
+    label = next(in_words, benchmark.metric_label(metric))
     if is_relative(metric) and metric.higher_is_better:
         return f"the gap, which is {metric.best:g} minus the {label},"
     return f"the {label}"

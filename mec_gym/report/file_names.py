@@ -4,6 +4,8 @@ A user's paper may lie in the same folder, with a settings.tex or a scores.tex o
 of our files that have such names begin with a mark, and only a file with that mark is replaced.
 """
 
+import glob
+import os
 import re
 import warnings
 from collections.abc import Iterable, Mapping
@@ -16,7 +18,7 @@ RESULT_FILES = ("results.csv", "results.json", "table.md", "table.tex", "differe
 PAPER_FILES = ("p_values.tex", "settings.tex", "settings.md", "method.md", "mec-gym.bib")
 _MARK = "Written by mec-gym. Delete this line, and --overwrite leaves the file as it is."
 _MARKED_SUFFIXES = (".tex", ".md", ".bib")
-_FURTHER_PAGE = re.compile(r"(.*)-part\d+")
+_FURTHER_PAGE = re.compile(r"(.*)-part\d+\.pdf")
 
 
 def page_stem(stem: str, number: int) -> str:
@@ -33,9 +35,9 @@ def caption_file(stem: str) -> str:
 def plot_files(folder: Path, stems: Iterable[str]) -> list[str]:
     """The names of the files of these plots, with the further pages that `folder` has of them."""
     stems = list(stems)
-    for path in folder.glob("*-part*.pdf"):
-        if (match := _FURTHER_PAGE.fullmatch(path.stem)) and match[1] in stems:
-            stems.append(path.stem)
+    for name in glob.glob("*.pdf", root_dir=folder):  # it finds none in a bad folder
+        if (match := _FURTHER_PAGE.fullmatch(name)) and match[1] in stems:
+            stems.append(name.removesuffix(".pdf"))
     pictures = [f"{stem}.{kind}" for stem in stems for kind in PICTURES]
     return [*pictures, *map(caption_file, stems)]
 
@@ -46,7 +48,7 @@ def marked(name: str, text: str) -> str:
 
 
 def _is_users_own(path: Path) -> bool:
-    if path.name in RESULT_FILES or path.suffix not in _MARKED_SUFFIXES or not path.is_file():
+    if path.name in RESULT_FILES or path.suffix not in _MARKED_SUFFIXES or not os.path.isfile(path):
         return False
     with path.open("rb") as file:
         return _MARK.encode() not in file.readline(2 * len(_MARK))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..extras import version_of
-from ..files.writing import plain_scalar
+from ..files.writing import plain, plain_scalar
 from ..model.sharing import EQUAL, INTERFERENCE, LINEAR, Speeds
 from ..problems import Keyword
 from ..problems.keywords import ServerKeyword
@@ -151,10 +151,10 @@ class _Writer:
             return _IN_WORDS[type(value)](value, amounts)
         if isinstance(keyword, ServerKeyword) and value in _SLOWDOWNS:
             return _SLOWDOWNS[value]
+        value = plain(value)
         if _is_number(value):
             return amounts([value], "")
-        is_list = isinstance(value, list | tuple | np.ndarray) and len(value) > 0
-        if is_list and all(map(_is_number, value)):
+        if isinstance(value, list) and value and all(map(_is_number, value)):
             return f"a list: {amounts(value, ', ')}"
         return _object_text(value)
 

@@ -10,6 +10,7 @@ from .latex_text import breakable, escape, points_wide, running_text
 # In points: a column of IEEEtran, the least room for names, and the room beside a cell.
 _COLUMN_POINTS, _LEAST_NAME_POINTS, _PADDING = 252, 48, 3
 _SLACK = 10  # points, as widths are only estimated
+_LONGEST_WORD = 24  # in a heading. The path of a scenario file may be longer.
 _SMALL = 7 / 8  # \scriptsize over \footnotesize
 _TEXT_SHARES = (0.11, 0.44, 0.39)  # of the line, for the columns of a table of text
 _OPENING = (
@@ -136,7 +137,8 @@ def _heading_lines(text: str, letters: int = 10) -> list[str]:
     for part in parts:
         words = part.replace(" =", "\0=")  # so that no line begins with the sign
         lines += textwrap.wrap(words, letters, break_long_words=False, break_on_hyphens=False)
-    return [line.replace("\0", " ") for line in lines] or [""]
+    cut = [part for line in lines for part in textwrap.wrap(line, max(letters, _LONGEST_WORD))]
+    return [line.replace("\0", " ") for line in cut] or [""]
 
 
 def _heading(text: str, letters: int = 10) -> str:

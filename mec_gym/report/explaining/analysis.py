@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from ...evaluation import Evaluation, Evaluator
-from ...files.units import DIMENSIONS, UNITS
 from ...problems import Keyword
 from .mistakes import (
     WORST,
@@ -19,8 +18,6 @@ from .mistakes import (
     mistakes_by_kind,
 )
 from .replay import UserRows, replayed
-
-_WITHOUT_KEYWORD = {"distance": "m", "backlog": UNITS[DIMENSIONS["backlog"]].si}
 
 
 class Analysis:
@@ -106,7 +103,7 @@ class Analysis:
 
     def unit_of(self, field: str) -> tuple[str, float]:
         """The unit that a column is shown in, and the factor from SI units to that."""
-        plain = Keyword(field, None, "", _WITHOUT_KEYWORD.get(field, ""))
+        plain = Keyword(field, None, "", "m" if field == "distance" else "")
         return self.config.problem.base.settable.get(field, plain).shown_unit
 
     @property

@@ -81,7 +81,7 @@ class Explanation:
         import pandas as pd  # it is slow to import
 
         rows, shape = self._analysis.rows, self._analysis.actions.shape
-        episode, step, user = np.indices(shape, sparse=True)
+        episode, step, user = np.ogrid[tuple(map(slice, shape))]
         columns: dict[str, np.ndarray] = {"episode": episode, "step": step, "user": user}
         kind = np.int64 if self._analysis.config.choices else np.float64
         columns["action"] = self._analysis.actions.astype(kind)
@@ -198,10 +198,8 @@ class Explanation:
     def _sentence(self, finding: Finding) -> str:
         plural, _, others = _WORDS[finding.mistake]
         where = f"where {finding.field} is {self._range_words(finding)}"
-        start, others = (
-            f"The {plural} gather {where}",
-            others.format(self._analysis.reference_words),
-        )
+        start = f"The {plural} gather {where}"
+        others = others.format(self._analysis.reference_words)
         if finding.is_overlooked:
             start = f"That is the policy's own rule. It overlooks that many are {where}"
             others = f"it rightly {'schedules' if finding.mistake == EXTRA else 'leaves out'}"
