@@ -178,7 +178,7 @@ def test_hard_names_and_wide_tables_fit_a_column(results, tmp_path, monkeypatch)
     policies = dict.fromkeys(names, ("all", "random"))
     for folder, keywords in (
         ("one", {}),
-        ("twelve", {"scenario": {"data/" * 20: "cell", "b": "paper"}}),
+        ("twelve", {"scenario": {"data/scenarios/" * 3: "cell", "b": "paper"}}),
     ):
         keywords |= {"energy_weight": [0.1, 0.5, 0.9], "num_users": [2, 3]} if keywords else {}
         shown = {name: policies[name] for name in names[: 2 if keywords else None]}

@@ -148,7 +148,7 @@ def _as_bytes(content: bytes | str) -> bytes:
 
 def plain(value: Any, other: Callable[[Any], Any] = lambda value: value) -> Any:
     """The value in JSON's own types. `other` says what becomes of an object that has none."""
-    if hasattr(value, "tolist"):  # NumPy's and PyTorch's arrays and numbers
+    if hasattr(type(value), "tolist"):  # NumPy's and PyTorch's arrays and numbers
         return value.tolist()
     if value is None or isinstance(value, str | int | float):
         return value
