@@ -271,6 +271,7 @@ def test_a_benchmark_over_the_weight_draws_the_trade_off(tmp_path):
     weights, policies = [0.9, 0, 0.5], ["optimal", "all_local"]
     results = mec_gym.benchmark(policies, ID, energy_weight=weights, num_users=[3, 6], **SHORT)
     figure = results.plot("trade_off")
+    assert "From left to right, b = 0, 0.5, 0.9." in figure.caption
     for axes, users in zip(figure.axes, (3, 6), strict=True):
         for line, policy in zip(axes.lines, policies, strict=True):
             scored = [

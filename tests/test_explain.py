@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -101,9 +102,43 @@ def test_mistakes_by_chance_name_no_field(share):
     assert "missed users do not gather" in str(explanation)
 
 
+def test_a_weak_or_an_overlapping_range_is_no_finding():
+    rng = np.random.default_rng(0)
+    field = rng.random((200, 200, 1))
+
+    def findings(chances):
+        made = rng.random(field.shape) < chances
+        everyone = np.ones_like(made)
+        return mistakes.findings_of("missed", mistakes.Mistakes(made, everyone, None), {"x": field})
+
+    assert findings(0.2 + 0.1 * field) == []  # far beyond chance, but too weak to be of use
+    assert len(findings(0.3 * field**2)) == 1
+
+
+def test_a_rounding_error_is_no_loss_and_a_cost_is_lost_upwards():
+    result = mec_gym.evaluate("greedy", "MecDelayCell-v0", **SHORT)
+    objective = result.values["objective"]
+    near = replace(
+        result, values={"objective": objective * (1 - 1e-12), "score": 1 + 0 * objective}
+    )
+    assert not mistakes.frame_losses(result, near).any()
+    costs = replace(result, values={"objective": objective})
+    better = replace(result, values={"objective": objective - 0.1})
+    assert mistakes.frame_losses(costs, better) == pytest.approx(np.full((2, 5), 0.1))
+
+
+def test_shares_are_counted_in_bins_and_zero_alone():
+    shares = mistakes.choice_shares(Shares(), np.array([0, 0.1, 0.25, 1]))
+    assert [each for (each,) in shares.values()] == [0.25, 0.5, 0, 0, 0.25]
+    assert list(shares)[:2] == ["0", "0 to 0.25"]
+
+
 def test_the_loss_is_that_of_the_score_and_the_worst_frames_hold_their_share():
-    explanation = mec_gym.explain("greedy", episodes=4, episode_length=25)
-    result = mec_gym.evaluate("greedy", episodes=4, episode_length=25)
+    options = {"episodes": 4, "episode_length": 25, "seed": 3, "interval_method": "bootstrap"}
+    explanation, result = (
+        mec_gym.explain("greedy", **options),
+        mec_gym.evaluate("greedy", **options),
+    )
     losses = 1 - result.per_frame["score"]
     assert explanation.evaluation.metrics == result.metrics
     assert explanation.users().frame_loss[::10].to_numpy() == pytest.approx(losses, abs=1e-9)
@@ -119,6 +154,10 @@ def test_the_loss_is_that_of_the_score_and_the_worst_frames_hold_their_share():
     assert stars == list(users.mistake != "")
     uploads = [len(axes.containers[0]) for axes in figure.axes[:2]]
     assert uploads == [(users.bits > 0).sum(), users.reference_action.sum()]
+    milliseconds = (1e3 * users.bits / users.uplink_rate)[users.bits > 0]
+    assert step and figure.axes[0].containers[0].datavalues == pytest.approx(
+        milliseconds.to_numpy()
+    )
 
 
 def test_another_action_with_the_same_value_is_no_mistake():
@@ -242,6 +281,7 @@ def test_a_sequential_problem_is_compared_with_its_plan_or_its_best_rule():
         assert shares == pytest.approx(
             [int(choice == 0), (tasks.reference_action == choice).mean()]
         )
+    assert not tasks.vm_running_server_2.any()  # the columns do not depend on the policy
     offloaded = explanation.reference.metrics["offloaded_share"].mean
     assert explanation.choice_shares["no server"][1] == pytest.approx(1 - offloaded)
     with pytest.raises(ValueError, match="affects later frames"):
@@ -282,7 +322,8 @@ def test_the_best_range_is_the_best_of_all(wrong, right):
 
 
 @pytest.mark.slow
-def test_the_command_prints_and_saves(cli, trained):
+def test_the_command_prints_and_saves(cli, trained, monkeypatch):
+    monkeypatch.setattr("mec_gym.report.explaining.explanation._ROWS_AT_ONCE", 100)
     flags = "--num-users", 4, "--episodes", 2, "--episode-length", 30
     assert "extra users" in cli("explain", "all", *flags, "--out", "why").out
     expected = mec_gym.explain("all", num_users=4, episodes=2, episode_length=30)

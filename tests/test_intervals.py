@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mec_gym
+from mec_gym.baselines import search
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation import Evaluator
 from mec_gym.evaluation.policies import Policy
@@ -272,6 +273,17 @@ def test_no_interval_lets_a_policy_beat_the_optimum(env_id):
     assert comparison.seed_rows()[0]["score_difference"] == 0
     assert comparison["Coin"].difference_from(ours)["score"].high > 0
     assert comparison["Ours #1"].difference_from(ours)["score"].low < 0
+
+
+def test_a_search_that_was_cut_short_or_a_plan_limits_no_difference(monkeypatch):
+    monkeypatch.setattr(search, "_SLICES_PER_SECOND", 1)
+    sizes = {"episodes": 2, "episode_length": 2, "num_users": 100, "degradation": 0.02}
+    sizes["time_limit"] = search.WorkLimit(1)
+    cut, other = mec_gym.compare(["optimal", "greedy"], "MecDelay-v0", **sizes).results
+    assert cut.unproved_frames and cut.is_oracle and not cut.is_optimal
+    rule = mec_gym.evaluate("hysteresis", "MecNetwork-v0", episodes=2, episode_length=3)
+    for result, rivals in ((other, []), (other, [cut]), (rule, [])):
+        assert _limits_of_difference([result], rivals, "score")[1] >= 1
 
 
 def test_a_policy_that_fails_on_hard_frames_may_have_the_lower_mean_energy():

@@ -143,6 +143,15 @@ def test_what_is_no_number_is_named():
     assert speeds.endswith("per episode")
 
 
+def test_a_users_fields_are_listed_as_they_are_drawn():
+    fields = (*Updates.own_fields, Field("luck", Uniform(0, 1), redraw="episode"))
+    env_id = register(own_fields=fields, fields=("deadline",))
+    results = unscored(env_id, scenario=CELL.replace(deadline=0.02, success=0.3), success=0.4)
+    shown = values_in(results)
+    assert (shown["luck"], shown["length of a frame"]) == ("uniform, 0 to 1, per episode", "20 ms")
+    assert results.to_dict()["scenario"]["own"] == {"success": 0.4} and shown["success"] == "0.4"
+
+
 def test_a_users_symbols_are_formulas_and_its_words_stay_text():
     text = markdown_table(parameter_table(unscored(own_id())))
     assert r"| $\pi_0$ | a price | 2 W |" in text and "| reach | 30 m |" in text

@@ -64,6 +64,13 @@ def test_only_a_label_that_is_marked_is_typeset(results):
     assert results.to_dict()["settings"][0]["over_seeds"][0]["policy"] == FORMULA
 
 
+def test_other_signs_beside_a_formula_stay_text():
+    label = Math("$|x|$")
+    results = mec_gym.benchmark({label: "all"}, scenario={"$1": "cell", "b": "paper"}, **SHORT)
+    assert r"| $\vert{}x\vert{}$ |" in markdown_table(all_tables(results)[0])
+    assert lettering.Lettering(results.formulas).wrapped(f"{label} for $1", 30) == r"$|x|$ for \$1"
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -175,17 +182,13 @@ def test_hard_names_and_wide_tables_fit_a_column(results, tmp_path, monkeypatch)
     results.save(tmp_path / "five")
     names = ["_a_ & 5% | $x$", r"[b] \bf #1 ^~{} <i>", "*c*--d", "=Zoë αβ" + "\u4e2d" * 4]
     names += ["runs/" + "WM" * 10, "best_prefix_by_transmission"]
-    policies = dict.fromkeys(names, ("all", "random"))
-    for folder, keywords in (
-        ("one", {}),
-        ("twelve", {"scenario": {"data/scenarios/" * 3: "cell", "b": "paper"}}),
-    ):
-        keywords |= {"energy_weight": [0.1, 0.5, 0.9], "num_users": [2, 3]} if keywords else {}
-        shown = {name: policies[name] for name in names[: 2 if keywords else None]}
-        wide = mec_gym.benchmark(
-            shown | {"x": "all"}, "MecDelay-v0", against="x", **keywords, **SHORT
-        )
+    axes = {"energy_weight": [0.1, 0.5, 0.9], "num_users": [2, 3], "scenario": ["cell", "paper"]}
+    paths = {"scenario": {"data/scenarios/" * 6: "cell", "b": "paper"}}
+    for folder, count, keywords in (("one", 6, {}), ("two", 1, paths), ("twelve", 2, axes)):
+        policies = dict.fromkeys(names[:count], ("all", "random")) | {"x": "all"}
+        wide = mec_gym.benchmark(policies, "MecDelay-v0", against="x", **keywords, **SHORT)
         wide.save(tmp_path / folder)
+    assert r"\begin{figure*}" in (tmp_path / "twelve/scores.tex").read_text()
     for document_class in ("IEEEtran", "article"):
-        text = compiled(tmp_path, "five", "one", "twelve", document_class=document_class)
+        text = compiled(tmp_path, "five", "one", "two", "twelve", document_class=document_class)
         assert "Costs $5 or $6" in text and "*c*--d" in text and "5% | $x$" in text
