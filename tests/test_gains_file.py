@@ -12,7 +12,7 @@ from scipy.io import savemat
 
 import mec_gym
 from mec_gym import agents
-from mec_gym.evaluation.results import ScoringNote
+from mec_gym.evaluation.scoring import ScoringNote
 from mec_gym.files import gains as reader
 from mec_gym.scenarios import load_scenario, read_gains, scenario_to_json
 

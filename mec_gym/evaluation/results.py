@@ -18,8 +18,6 @@ from ..tables.html import html_of
 from ..terminal import as_text
 from .policy_results import (
     Evaluation,
-    ScoringNote,
-    Yardstick,
     difference_of,
     estimate_of,
     flat,
@@ -31,9 +29,6 @@ from .statistics import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# Results that users have pickled name all of these classes by this module.
-__all__ = ["Comparison", "Curve", "Evaluation", "ScoringNote", "Yardstick"]
 
 RESULTS_FORMAT = 1
 _PLOT = "mec_gym.report.figures:plot_comparison"  # by path, as it lives in a layer above this one

@@ -45,8 +45,8 @@ def explain(
     such plan, it is compared with the best rule on validation frames.
 
     Args:
-        policy, env_id, takes, wrap, episodes, seed, time_limit, interval_method, progress,
-            **keywords: as in `evaluate`.
+        policy, env_id, takes, wrap, episodes, seed, time_limit: as in `evaluate`.
+        interval_method, progress, **keywords: likewise.
 
     Returns:
         An `Explanation`. Print, `plot` or `save` it, or take the table `users()`.
