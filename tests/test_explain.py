@@ -99,7 +99,7 @@ def test_a_finding_holds_all_mistakes_although_a_sample_is_searched(monkeypatch)
 def test_mistakes_by_chance_name_no_field(share):
     explanation = mec_gym.explain(planted(lambda frame: np.random.random(10) < share), **LONG)  # noqa: NPY002
     assert explanation.missed_users > 0 and explanation.findings == []
-    assert "missed users do not gather" in str(explanation)
+    assert "No field was found along which the missed users" in str(explanation)
 
 
 def test_a_weak_or_an_overlapping_range_is_no_finding():

@@ -218,7 +218,8 @@ def _trade_off(benchmark: Outcomes, pages: Pages) -> list[Plot]:
             axes.hlines(mean_y, *ends_x, color=line.get_color(), linewidth=0.5)
             axes.vlines(mean_x, *ends_y, color=line.get_color(), linewidth=0.5)
         plain_ticks(axes.xaxis)
-        axes.set(xlabel=f"mean {across.label}", ylabel=f"mean {up.label}")
+        axes.set_xlabel(pages.wrapped(f"mean {across.label}", 55))
+        axes.set_ylabel(pages.wrapped(f"mean {up.label}", 34))
     unit, scale = keyword_for_labels(benchmark.problem, along).shown_unit
     values = sorted({outcome.values[along] * scale for outcome in benchmark.outcomes})
     numbers = f"{', '.join(f'{value:g}' for value in values)} {unit}".strip()

@@ -15,6 +15,7 @@ from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from ..files.writing import printable
 from ..tables.maths import NO_FORMULAS, Formulas, is_placeholder
 
 FONT = "DejaVu Sans"  # Matplotlib's own
@@ -99,7 +100,7 @@ class Lettering:
 
     def _set_font(self, text: Text) -> None:
         words = text.get_text()
-        others = sorted({_font_with(letter) or FONT for letter in words} - {FONT})
+        others = sorted({_font_with(letter) or FONT for letter in printable(words)} - {FONT})
         if words in self._with_formulas:  # such a text is drawn in its first font alone
             text.set(parse_math=True, fontfamily=[*others, FONT])
         elif others:

@@ -186,7 +186,7 @@ class Explanation:
         said = [self._sentence(finding) for finding in self.findings]
         for kind, count in self.mistakes_per_frame.items():
             if count and all(finding.mistake != kind for finding in self.findings):
-                said.append(f"The {_WORDS[kind][0]} do not gather along any one field.")
+                said.append(f"No field was found along which the {_WORDS[kind][0]} gather.")
         losing = _share_text((self._analysis.losses > 0).mean())
         return [
             f"{name} loses against {reference} in {losing} of the frames. The worst {WORST:.0%} of "
