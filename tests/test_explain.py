@@ -154,6 +154,7 @@ def test_the_loss_is_that_of_the_score_and_the_worst_frames_hold_their_share():
     assert stars == list(users.mistake != "")
     uploads = [len(axes.containers[0]) for axes in figure.axes[:2]]
     assert uploads == [(users.bits > 0).sum(), users.reference_action.sum()]
+    assert len(figure.axes[0].patches) == 3 * uploads[0] + users.action.sum()  # each has a band
     milliseconds = (1e3 * users.bits / users.uplink_rate)[users.bits > 0]
     assert step and figure.axes[0].containers[0].datavalues == pytest.approx(
         milliseconds.to_numpy()

@@ -125,6 +125,8 @@ def _worst_frame(analysis: Analysis, pages: Pages) -> list[Plot]:
         picture = picture_at(config, analysis.env_seeds[episode], step, action)
         if isinstance(picture, Timeline):
             lines |= {each.get_label(): each for each in draw_phases(axes, picture, users)}
+            for row in rows[action[users] != 0]:  # a scheduled user may get no bits, and so no bar
+                lines["scheduled"] = axes.axhspan(row - 0.45, row + 0.45, color="0.9", zorder=0.2)
         else:
             axes.barh(rows, action[users].astype(float), 0.7, color=COLOURS[0])
             axes.set_xlabel("action")
