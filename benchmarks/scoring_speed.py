@@ -41,7 +41,7 @@ def scoring() -> Iterator[Row]:
 
 
 def printed(function: Callable[..., Any], policy: Any, env: str, episodes: int | None) -> Workload:
-    """Printing is timed too, as an explanation looks for its findings only then."""
+    """A call of `explain` or `evaluate`, and the printing of its result."""
     frames = mec_gym.evaluate(policy, env, episodes=episodes).frames
     return Workload(lambda: str(function(policy, env, episodes=episodes)), frames)
 

@@ -4,12 +4,11 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from ..envs.registry import keywords_for
-from ..files.modules import signature_of
-from ..model.checks import one_of
+from ..files.modules import signature_of, takes_keyword
 from ..problems import PROBLEMS, known_keywords
 from .given_env import Wrap, id_or_config, wrap_keywords
 from .naming import Named
-from .statistics import INTERVAL_METHODS, STUDENT
+from .statistics import STUDENT
 
 _INTERVAL_METHOD = "interval_method"
 
@@ -30,7 +29,7 @@ def function_keywords(
         each.name
         for function in functions
         for each in signature_of(function)
-        if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+        if takes_keyword(each)
     }
     if asked & {*given}:
         asked -= {"env", *_env_keywords(entries, envs)}
@@ -49,7 +48,7 @@ def split_interval_method(
     is_for_function = function_keywords([_INTERVAL_METHOD], entries, wrap, envs)
     if is_for_function or _INTERVAL_METHOD in _env_keywords(entries, envs):
         return STUDENT, {_INTERVAL_METHOD: value}
-    return one_of(_INTERVAL_METHOD, value, INTERVAL_METHODS), {}
+    return value, {}  # `Evaluator` checks it
 
 
 def _parts(entries: Iterable[Named]) -> list[Named]:

@@ -140,7 +140,7 @@ class Evaluator:
             notes=(*policy.notes, *record.notes, *filter(None, [note])),
             wrappers=outline_of([*filter(None, [policy.normaliser]), *layers]),
             weights_version=policy.weights_version,
-            own_name=policy.own_name or policy.name,
+            own_name=policy.own_name,
             is_baseline=policy.is_baseline,
             is_oracle=is_exact or (kind == "bound" and policy.is_reference),
             is_optimal=is_exact and not gains(objective, best["bound"], values["objective"]).any(),

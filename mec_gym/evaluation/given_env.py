@@ -12,7 +12,7 @@ from ..envs.shared import SimulatedEnv
 from ..envs.single import MecEnv
 from ..envs.stray_settings import stray_settings
 from ..extras import require_extra
-from ..files.modules import blaming, imported, signature_of
+from ..files.modules import blaming, imported, signature_of, takes_keyword
 from ..problems import EnvConfig
 from ..problems.keywords import ServerKeyword, is_of_scenario
 from ..scenarios import BUILT_IN
@@ -127,7 +127,7 @@ def _further_parameters(function: Callable[..., Any]) -> dict[str, bool]:
     return {
         each.name: each.default is not each.empty
         for each in signature_of(function)[1:]
-        if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+        if takes_keyword(each)
     }
 
 

@@ -53,7 +53,7 @@ class Policy:
         weights_version: that of a pretrained policy.
         source: the user's function or model, or None for one of our policies.
         aliases: the names that stand for it besides `name`, such as "greedy".
-        own_name: its name before a label replaced that. Empty if none did.
+        name_before_label: the name that a label has replaced. Empty if it has no label.
         is_baseline: whether it is one of the env's baselines.
         is_oracle: whether it is an exact solver of its problem's own objective.
     """
@@ -72,7 +72,7 @@ class Policy:
     weights_version: int | None = None
     source: Any = None
     aliases: tuple[str, ...] = ()
-    own_name: str = ""
+    name_before_label: str = ""
     is_baseline: bool = False
     is_oracle: bool = False
 
@@ -81,9 +81,14 @@ class Policy:
         """Whether it is the user's function or model, or plays through the user's wrappers."""
         return self.source is not None or self.player is not None
 
+    @property
+    def own_name(self) -> str:
+        """Its name without any label, such as "greedy_rate"."""
+        return self.name_before_label or self.name
+
     def labelled(self, label: str) -> "Policy":
         """The same policy under another name."""
-        return replace(self, name=label, own_name=self.own_name or self.name)
+        return replace(self, name=label, name_before_label=self.own_name)
 
     def act(self, simulation: Any, batched: bool) -> tuple[np.ndarray, float]:
         """On a `Recording`: the checked actions (envs, K), and the seconds that deciding took."""

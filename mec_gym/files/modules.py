@@ -91,6 +91,11 @@ def signature_of(function: Any) -> list[inspect.Parameter]:
         return []
 
 
+def takes_keyword(parameter: inspect.Parameter) -> bool:
+    """Whether a keyword argument of the parameter's own name sets it."""
+    return parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+
+
 def accepts(function: Any, *arguments: Any, **keywords: Any) -> bool:
     """Whether the function's signature allows a call with these arguments. It is not called."""
     try:

@@ -79,8 +79,8 @@ def _unused_keywords(config: EnvConfig) -> set[str]:
             unused.add(name)
     if config.server.fixed_degradation is not None:
         unused.add(DEGRADATION.name)
-    is_from_scenario = {*problem.drawn_fields} - {*SHARED_FIELDS} or SCENARIO.name in config.given
-    if not is_from_scenario:
+    draws_users = any(name not in SHARED_FIELDS for name in problem.drawn_fields)
+    if not draws_users and SCENARIO.name not in config.given:
         unused.add(SCENARIO.name)
     return unused
 

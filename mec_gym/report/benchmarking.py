@@ -236,7 +236,7 @@ class BenchmarkJob:
                     warnings.warn(f"{name} was not run at {labels[index]}. {result}", stacklevel=4)
                 on_result()
         finished = self._benchmark(has_ended=True)
-        warn_of_notes([each for setting in finished for each in setting.results], stacklevel=5)
+        warn_of_notes(finished.all_results, stacklevel=5)
         return finished
 
     def only_policy(self) -> tuple[Evaluator, Policy]:

@@ -51,7 +51,7 @@ def about_reference(benchmark: Outcomes, metric: Metric) -> list[str]:
     """Where a gap is not from a true optimum, sentences that say so."""
     if not is_relative(metric):
         return []
-    results, said = [result for each in benchmark for result in each.results], []
+    results, said = benchmark.all_results, []
     if gaps := [each.yardstick.gap for each in results if each.yardstick.gap is not None]:
         said.append(results[0].yardstick.note)
         said.append(f"The best plan found is within {percent(max(gaps))} of that bound.")

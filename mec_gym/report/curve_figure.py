@@ -18,7 +18,7 @@ from . import captions
 from .outcomes import Outcomes
 from .pages import Pages
 from .style import line_style, plain_ticks
-from .value_axes import axis_label, set_value_axis, shown_values
+from .value_axes import set_value_axis, shown_values
 
 
 def learning_curves(benchmark: Outcomes, pages: Pages) -> list[Plot]:
@@ -36,7 +36,7 @@ def learning_curves(benchmark: Outcomes, pages: Pages) -> list[Plot]:
     pooled = {key: _over_seeds(curves, metric) for key, curves in groups.items()}
     (axes,), lines, by_label = pages.panels(1), {}, {}
     everything = np.vstack([points for _, points in pooled.values()])
-    set_value_axis(pages, axes, "y", metric, axis_label(benchmark, metric), everything)
+    set_value_axis(benchmark, pages, axes, "y", metric, everything)
     unused, spare = list(benchmark.methods), itertools.count(len(benchmark.methods))
     for (method, where), (steps, points) in pooled.items():
         index = benchmark.methods.index(method) if method in unused else next(spare)

@@ -20,7 +20,7 @@ from .curve_figure import learning_curves
 from .outcomes import Outcome, Outcomes, metric_label
 from .pages import Pages
 from .style import line_style, paper_style, plain_ticks
-from .value_axes import axis_label, set_value_axis, shown_values
+from .value_axes import set_value_axis, shown_values
 
 CDF, CURVES, TRADE_OFF = "cdf", "learning_curves", "trade_off"
 _MOST_CDFS, _CDF_POINTS = 12, 400
@@ -99,7 +99,7 @@ def _bounds(benchmark: Outcomes, outcomes: Sequence[Outcome], metric: Metric) ->
 
 
 def _bound_label(benchmark: Outcomes) -> str:
-    results = [result for each in benchmark for result in each.results]
+    results = benchmark.all_results
     is_bound = any(each.yardstick.kind == "bound" or each.unproved_frames for each in results)
     label = "bound" if is_bound else "optimum"
     return f"{label} (reference)" if label in benchmark.methods else label
@@ -139,7 +139,7 @@ def _ranking(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:
             numbers.set_ylabel(pages.wrapped(metric.label, max(int(14 * total), 10)), fontsize=7)
         if (bounds := _bounds(benchmark, [outcome], metric)) is not None:
             lines[_bound_label(benchmark)] = axes.axvline(bounds[0], **_BOUND)
-        set_value_axis(pages, axes, "x", metric, axis_label(benchmark, metric), points)
+        set_value_axis(benchmark, pages, axes, "x", metric, points)
     return pages.finished(lines, _caption(benchmark, metric, "of each policy"))
 
 
@@ -176,7 +176,7 @@ def _lines(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:
         x = np.array([outcome.values[along] for outcome in outcomes]) * keyword.shown_unit[1]
         if x[0] > 0 and x[-1] >= 15 * x[0] and "dB" not in keyword.unit:
             axes.set_xscale("log")
-        set_value_axis(pages, axes, "y", metric, axis_label(benchmark, metric), everything)
+        set_value_axis(benchmark, pages, axes, "y", metric, everything)
         for index, points in enumerate(_points(benchmark, outcomes, metric)):
             style, (mean, low, high) = line_style(index), points.T
             label = _legend_label(benchmark, benchmark.methods[index])
@@ -250,7 +250,7 @@ def _by_setting(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]
         axes.grid(True, axis="y", which="minor", color="0.6")
         axes.tick_params(axis="y", which="both", length=0)
         axes.set_ylim(rows[-1] + 0.5, rows[0] - 0.5)
-        set_value_axis(pages, axes, "x", metric, axis_label(benchmark, metric), points)
+        set_value_axis(benchmark, pages, axes, "x", metric, points)
     return pages.finished(lines, _caption(benchmark, metric, "at each setting"))
 
 
@@ -289,7 +289,7 @@ def _cdf_caption(benchmark: Outcomes, count: int) -> list[str]:
     said = [captions.opening(benchmark, f"{what}, over {benchmark.episodes_text}")]
     for seeds, methods in captions.methods_by_seeds(benchmark).items():
         said.append(f"For {methods}, a line holds the values of {seeds} seeds.")
-    results = [result for each in benchmark for result in each.results]
+    results = benchmark.all_results
     if any(np.isinf(_cdf_values(result)).any() for result in results):
         said.append("A line ends below 1 by the share that was infeasible or dropped.")
     if count < len(benchmark):

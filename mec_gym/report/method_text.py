@@ -56,16 +56,17 @@ def _sources_of(config: EnvConfig) -> list[str]:
 def method_text(benchmark: Outcomes) -> str:
     """The text of method.md, which is one paragraph, and any notes on the results."""
     sentences = _what_ran(benchmark)
-    if results := [result for comparison in benchmark for result in comparison.results]:
-        sentences += _policies(benchmark, results[0])
-        sentences += [*_intervals(benchmark, results), *_tests(benchmark, results[0])]
+    if benchmark.all_results:
+        first = benchmark.all_results[0]
+        sentences += _policies(benchmark, first)
+        sentences += _intervals(benchmark, first)
+        sentences += _tests(benchmark, first)
     paragraphs = (" ".join(sentences), *setting_notes(benchmark))
     return "\n\n".join(escape(text, benchmark.formulas) for text in paragraphs) + "\n"
 
 
 def _what_ran(benchmark: Outcomes) -> list[str]:
-    ids = listed(dict.fromkeys(comparison.env_id for comparison in benchmark))
-    said = [f"We used {ids} of mec-gym {version_of()} (mecgym in mec-gym.bib)."]
+    said = [f"We used {benchmark.env_ids_text} of mec-gym {version_of()} (mecgym in mec-gym.bib)."]
     if keys := _KEY.findall("\n".join(_sources(benchmark))):
         said.append(f"The model is based on {listed(keys)}.")
     if benchmark.suite:
@@ -84,7 +85,7 @@ def _what_ran(benchmark: Outcomes) -> list[str]:
 
 def _policies(benchmark: Outcomes, first: Evaluation) -> list[str]:
     names = listed(_with_own_name(benchmark, method) for method in benchmark.methods)
-    kinds = dict.fromkeys(each.results[0].yardstick.kind for each in benchmark if each.results)
+    kinds = dict.fromkeys(result.yardstick.kind for result in benchmark.all_results)
     rule = f"the rule {first.yardstick.reference}"
     references = " or ".join(_REFERENCES.get(kind, rule) for kind in kinds)
     said = [f"We ran {names}.", f"The reference was {references}."]
@@ -98,9 +99,8 @@ def _policies(benchmark: Outcomes, first: Evaluation) -> list[str]:
 
 def _with_own_name(benchmark: Outcomes, method: str) -> str:
     """The method's name. For one of our policies, also what mec-gym calls it."""
-    results = [result for each in benchmark.outcomes for result in each.results_of(method)]
     ours: dict[str, None] = {}
-    for result in results:
+    for result in benchmark.results_of(method):
         if result.weights_version is not None:
             ours[f"mec-gym's pretrained policy, version {result.weights_version}"] = None
         elif result.is_baseline and result.own_name != method:
@@ -108,9 +108,9 @@ def _with_own_name(benchmark: Outcomes, method: str) -> str:
     return f"{method} ({listed(ours)})" if ours else method
 
 
-def _intervals(benchmark: Outcomes, results: list[Evaluation]) -> list[str]:
+def _intervals(benchmark: Outcomes, first: Evaluation) -> list[str]:
     has_seeds = bool(methods_by_seeds(benchmark))
-    if results[0].yardstick.interval_method == BOOTSTRAP:
+    if first.yardstick.interval_method == BOOTSTRAP:
         drawn = "the episodes and the seeds" if has_seeds else "the episodes"
         return [
             f"The 95% confidence intervals are percentile bootstrap intervals from {RESAMPLES:,} "

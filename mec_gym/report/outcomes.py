@@ -18,6 +18,7 @@ from ..problems import EnvConfig, Problem, value_label
 from ..problems.metrics import FAIRNESS, SCORE, Metric
 from ..problems.utility import is_relative
 from ..scenarios import Sampler
+from ..tables import listed
 from ..tables.maths import Formulas
 
 DIFFERENCE = "_difference"  # what a metric's name ends in, as a paired difference
@@ -41,6 +42,10 @@ class Outcome:
     against: str | None = None
     names: dict[str, str] = field(default_factory=dict)
     unused: dict[str, Any] = field(default_factory=dict)
+    # A cache, as a bootstrap takes long.
+    _estimates: dict[tuple[str, str], Estimate] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     @classmethod
     def of(cls, comparison: Comparison) -> "Outcome":
@@ -95,11 +100,6 @@ class Outcome:
         if (method, metric) not in self._estimates:
             self._estimates[method, metric] = self._new_estimate(method, metric)
         return self._estimates[method, metric]
-
-    @cached_property
-    def _estimates(self) -> dict[tuple[str, str], Estimate]:
-        """Those found so far, as a bootstrap takes long."""
-        return {}
 
     def _new_estimate(self, method: str, metric: str) -> Estimate:
         results, name = self.results_of(method), metric.removesuffix(DIFFERENCE)
@@ -194,11 +194,20 @@ class Outcomes:
         return metric_label(self.problem, metric)
 
     @cached_property
+    def all_results(self) -> list[Evaluation]:
+        """The results of every policy at every setting."""
+        return [result for comparison in self for result in comparison.results]
+
+    def results_of(self, method: str) -> list[Evaluation]:
+        """The results of a method's seeds at every setting."""
+        return [result for outcome in self.outcomes for result in outcome.results_of(method)]
+
+    @cached_property
     def oracles(self) -> list[str]:
         """The methods that are exact solvers or know the future, wherever they ran."""
         found = []
         for method in self.methods:
-            results = [result for each in self.outcomes for result in each.results_of(method)]
+            results = self.results_of(method)
             if results and all(result.is_oracle for result in results):
                 found.append(method)
         return found
@@ -214,6 +223,11 @@ class Outcomes:
         return Formulas(self.math_labels)
 
     @property
+    def env_ids_text(self) -> str:
+        """The ids of the settings' envs, as part of a sentence."""
+        return listed(dict.fromkeys(comparison.env_id for comparison in self))
+
+    @property
     def episodes_text(self) -> str:
         """How many episodes the settings have, such as "20 to 100 episodes"."""
         counts = {comparison.episodes for comparison in self}
@@ -222,7 +236,7 @@ class Outcomes:
     @property
     def intervals_text(self) -> str:
         """What the intervals are, in a few words."""
-        methods = {each.results[0].yardstick.interval_method for each in self if each.results}
+        methods = {result.yardstick.interval_method for result in self.all_results}
         return "95% bootstrap intervals" if BOOTSTRAP in methods else "95% intervals"
 
     def is_comparable(self, metric: Metric) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from string import Template
 from typing import Any
 
 import numpy as np
@@ -18,15 +19,15 @@ from .style import COLUMN_INCHES
 _MOST_COLUMNS, _MOST_ROWS = 2, 3  # of panels on a page
 _MOST_INCHES = 6.0  # of rows on a page. The legend and the caption need room too.
 # \CurrentFilePath is the folder of the file that is being read, so the folder may be moved.
-_FIGURE = r"""% Needs \usepackage{graphicx}. Use as \input{FOLDER/STEM}, and \ref{fig:FOLDER/STEM}.
-\begin{FLOAT}[tp]
+_FIGURE = r"""% Needs \usepackage{graphicx}. Use \input{FOLDER/$stem} and \ref{fig:FOLDER/$stem}.
+\begin{$float}[tp]
 \centering
 \providecommand{\CurrentFilePath}{}
 \edef\folder{\if\relax\CurrentFilePath\relax\else\CurrentFilePath/\fi}
-\includegraphics[width=\ifdim\linewidth<WIDTH\linewidth\else WIDTH\fi]{\folder STEM.pdf}
-\caption{CAPTION}
-\label{fig:\folder STEM}
-\end{FLOAT}
+\includegraphics[width=\ifdim\linewidth<$width\linewidth\else $width\fi]{\folder $stem.pdf}
+\caption{$caption}
+\label{fig:\folder $stem}
+\end{$float}
 """
 
 
@@ -86,9 +87,11 @@ def figure_files(stem: str, figures: Sequence[Plot], formulas: Formulas) -> dict
         name = page_stem(stem, number)
         files |= {f"{name}.{kind}": file_content(figure, kind, dpi=300) for kind in PICTURES}
         inches = figure.get_figwidth()
-        text = _FIGURE.replace("FLOAT", "figure*" if inches > COLUMN_INCHES else "figure")
-        before, after = text.replace("WIDTH", f"{inches:g}in").split("CAPTION")
-        before, after = before.replace("STEM", name), after.replace("STEM", name)
-        text = before + running_text(figure.caption, formulas) + after
+        text = Template(_FIGURE).substitute(
+            float="figure*" if inches > COLUMN_INCHES else "figure",
+            width=f"{inches:g}in",
+            stem=name,
+            caption=running_text(figure.caption, formulas),
+        )
         files[caption_file(name)] = marked(caption_file(name), text)
     return files

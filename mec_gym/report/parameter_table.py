@@ -25,8 +25,9 @@ from ..scenarios.harvest import (
     ReplayedGains,
 )
 from ..scenarios.radio import CellLink
+from ..scenarios.stored import public_scalars
 from ..scenarios.trace import TraceLink
-from ..tables import Table, listed
+from ..tables import Table
 from ..tables.latex_text import GREEK
 from ..tables.maths import Formulas, Math
 from .outcomes import Outcome, Outcomes
@@ -84,8 +85,7 @@ def parameter_table(benchmark: Outcomes) -> Table:
     notes = [_OF_DRAWS] if any(isinstance(each.value, Source) for each in everything) else []
     if len(benchmark) > 1:
         notes.append(_OF_SETTINGS)
-    ids = listed(dict.fromkeys(comparison.env_id for comparison in benchmark))
-    title = f"The parameters of {ids}, in mec-gym {version_of()}."
+    title = f"The parameters of {benchmark.env_ids_text}, in mec-gym {version_of()}."
     formulas = Formulas([*writer.labels, *benchmark.math_labels])
     return Table(["symbol", "meaning", "value"], rows, title, notes, formulas, has_numbers=False)
 
@@ -193,7 +193,6 @@ def _object_text(value: Any) -> str:
     """A text as it is, and an object of the user's own by its name and its public numbers."""
     if value is None or (scalar := plain_scalar(value)) is not None:
         return "none" if value is None else str(scalar)
-    public = {k: x for k, x in getattr(value, "__dict__", {}).items() if not k.startswith("_")}
-    held = [f"{name} = {x}" for name, x in public.items() if plain_scalar(x) is not None]
+    held = [f"{name} = {scalar}" for name, scalar in public_scalars(value).items()]
     name = getattr(value, "__name__", type(value).__name__)
     return f"{name} ({', '.join(held)})" if held else name

@@ -17,7 +17,7 @@ def shown_values(metric: Metric, values: np.ndarray) -> np.ndarray:
     return values * metric.scale
 
 
-def axis_label(benchmark: Outcomes, metric: Metric) -> str:
+def _axis_label(benchmark: Outcomes, metric: Metric) -> str:
     """What `shown_values` are."""
     label = benchmark.metric_label(metric)
     if is_relative(metric) and metric.higher_is_better:
@@ -26,7 +26,12 @@ def axis_label(benchmark: Outcomes, metric: Metric) -> str:
 
 
 def set_value_axis(
-    lettering: Lettering, axes: Axes, along: str, metric: Metric, label: str, shown: np.ndarray
+    benchmark: Outcomes,
+    lettering: Lettering,
+    axes: Axes,
+    along: str,
+    metric: Metric,
+    shown: np.ndarray,
 ) -> None:
     """Scale and label the axis "x" or "y" for `shown` (..., 3), each a mean and its ends."""
     means = shown[..., 0][np.isfinite(shown[..., 0])]
@@ -37,6 +42,6 @@ def set_value_axis(
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
     if is_relative(metric):
         gap_scale(axes, along, shown)
-    getattr(axes, f"set_{along}label")(lettering.wrapped(label, 34))
+    getattr(axes, f"set_{along}label")(lettering.wrapped(_axis_label(benchmark, metric), 34))
     if not means.size:
         axes.text(0.5, 0.5, "nothing to score", ha="center", transform=axes.transAxes)

@@ -121,11 +121,14 @@ def scenario_contents(scenario: Any) -> dict[str, Any]:
 def _describe(part: Any) -> dict[str, Any]:
     if (cls := type(part)) in _KIND_OF:
         return _as_data(part, lambda _, value: value_contents(value))
-    own = getattr(part, "__dict__", {})
+    return public_scalars(part) | {"kind": f"{cls.__module__}:{cls.__qualname__}"}
+
+
+def public_scalars(value: Any) -> dict[str, int | float | str]:
+    """Those public attributes of an object that are one number or text."""
+    own = getattr(value, "__dict__", {})
     scalars = {name: plain_scalar(own[name]) for name in own if not name.startswith("_")}
-    return {name: value for name, value in scalars.items() if value is not None} | {
-        "kind": f"{cls.__module__}:{cls.__qualname__}"
-    }
+    return {name: scalar for name, scalar in scalars.items() if scalar is not None}
 
 
 def value_contents(value: Any) -> Any:

@@ -86,7 +86,7 @@ def explained(evaluator: Evaluator, policy: Policy, progress: bool) -> Explanati
 def _best_rule(evaluator: Evaluator, other_than: Policy) -> Policy | None:
     """The usual rule that does best on a few validation episodes. None if the reference does."""
     config, limit = evaluator.config, evaluator.time_limit
-    own_name = (other_than.own_name or other_than.name) if other_than.is_baseline else None
+    own_name = other_than.own_name if other_than.is_baseline else None
     trial = Evaluator(config, min(evaluator.episodes, _TRIAL_EPISODES), VALIDATION_SEED, limit)
     rules = rivals_of(config).rules_at(config.num_users)
     names = [each.name for each in rules if each.name not in (own_name, trial.reference.name)]

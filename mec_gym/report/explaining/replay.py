@@ -7,7 +7,7 @@ import numpy as np
 
 from ...drawing import Picture
 from ...envs.simulation import Simulation
-from ...evaluation.episodes import Advance, batches, envs_at_once
+from ...evaluation.episodes import Advance, batches, envs_at_once, started
 from ...evaluation.randomness import generators_restored
 from ...model.frame import DEFAULTS, arrays_of
 from ...problems import EnvConfig
@@ -37,7 +37,7 @@ class UserRows:
 
 def check_size(config: EnvConfig, episodes: int) -> None:
     """Refuse a table that has more than `MAX_NUMBERS`."""
-    fields = len(_fields_of(_started(config, [0])))
+    fields = len(_fields_of(started(config, [0])))
     per_frame = config.links * fields + config.num_users * len(OWN_COLUMNS)
     per_episode = config.episode_length * per_frame
     if (numbers := per_episode * episodes) > MAX_NUMBERS:
@@ -58,7 +58,7 @@ def replayed(
     can_act, distances, first = np.empty(actions.shape, np.bool_), [], 0
     bits = None if config.problem.why_no_fairness else np.empty(actions.shape)
     for batch in batches(seeds, envs_at_once(config)):
-        simulation, episodes = _started(config, batch), slice(first, first + len(batch))
+        simulation, episodes = started(config, batch), slice(first, first + len(batch))
         distances.append(simulation.distances())
         everyone = np.ones_like(actions[episodes, 0])
         for step in range(config.episode_length):
@@ -82,19 +82,12 @@ def replayed(
 
 def picture_at(config: EnvConfig, seed: int, step: int, action: np.ndarray) -> Picture:
     """What `render` shows of an action at this step. The earlier steps must not affect it."""
-    simulation = _started(config, [seed])
+    simulation = started(config, [seed])
     for _ in range(step):
         simulation.step(simulation.idle_actions())
     simulation.remembers = True
     simulation.step(action[None].copy())
     return config.problem.picture(config, simulation.decisions(0))
-
-
-def _started(config: EnvConfig, seeds: Sequence[int]) -> Simulation:
-    simulation = Simulation(config, len(seeds))
-    simulation.warns = False  # the evaluation counts infeasible frames
-    simulation.reset(seeds)
-    return simulation
 
 
 def _fields_of(simulation: Simulation) -> dict[str, np.ndarray]:
