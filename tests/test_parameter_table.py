@@ -97,7 +97,7 @@ def test_every_built_in_number_has_a_meaning_and_a_symbol_of_its_own():
     [
         (Uniform(5e5, 2e7), "uniform, 0.5 to 20 Mbit/s"),
         (LogUniform(1e3, 1e4, redraw="episode"), "log-uniform, 1 to 10 kbit/s, per episode"),
-        (Normal(2e9, 1e8), "normal above 0, mean 2 and standard deviation 0.1 Gbit/s"),
+        (Normal(2e9, 1e8), "normal truncated at 0, mean 2 and standard deviation 0.1 Gbit/s"),
         (Exponential(1.5e7), "exponential, mean 15 Mbit/s"),
         (Choice([1e6, 3e6]), "one of 1, 3 Mbit/s"),
         ([1e6, 2e6, 4e6], "a list: 1, 2, 4 Mbit/s"),

@@ -13,7 +13,7 @@ from matplotlib.text import Text
 import mec_gym
 from mec_gym import Math, Method
 from mec_gym.problems.metrics import SCORE
-from mec_gym.report import figures, lettering
+from mec_gym.report import figure_text, figures
 from mec_gym.report.file_names import plot_files
 from mec_gym.report.tables import all_tables
 from mec_gym.tables import duration
@@ -68,7 +68,9 @@ def test_other_signs_beside_a_formula_stay_text():
     label = Math("$|x|$")
     results = mec_gym.benchmark({label: "all"}, scenario={"$1": "cell", "b": "paper"}, **SHORT)
     assert r"| $\vert{}x\vert{}$ |" in markdown_table(all_tables(results)[0])
-    assert lettering.Lettering(results.formulas).wrapped(f"{label} for $1", 30) == r"$|x|$ for \$1"
+    assert (
+        figure_text.FigureText(results.formulas).wrapped(f"{label} for $1", 30) == r"$|x|$ for \$1"
+    )
 
 
 @pytest.mark.parametrize(
@@ -144,7 +146,9 @@ def test_further_pages_are_earlier_results_too(tmp_path):
 
 @pytest.mark.parametrize("same", ["\u672c\u6587" * 20, "x" * 300])
 def test_long_labels_stay_apart_and_a_missing_font_is_named(same, monkeypatch):
-    monkeypatch.setattr(lettering, "_font_with", lambda x: lettering.FONT if x.isascii() else None)
+    monkeypatch.setattr(
+        figure_text, "_font_with", lambda x: figure_text.FONT if x.isascii() else None
+    )
     labels = [f"{same}1{same}", f"{same}2{same}", f"{same}3", f"{same}4", "\u4e2d"]
     comparison = mec_gym.compare(dict.fromkeys(labels, "all"), **SHORT)
     with pytest.warns(UserWarning, match="install the font WenQuanYi"):

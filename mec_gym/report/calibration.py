@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from ..drawing.canvas import Plot, file_content
 from ..model.sharing import EQUAL, FORMULAS, ServerModel, Speeds
 from ..tables import Table, percent
-from .lettering import Lettering
+from .figure_text import FigureText
 from .style import COLUMN_INCHES, line_style, paper_style
 
 _MOST_ROWS = 32
@@ -64,5 +64,5 @@ def _plot(speeds: Speeds, seconds: Mapping[int, Sequence[float]]) -> Figure:
     above.set(ylabel="slowdown of each job", ylim=(0, None))
     below.set(xlabel="jobs at once", ylabel="total throughput\n(one job = 1)", ylim=(0, None))
     below.xaxis.set_major_locator(MaxNLocator(integer=True))
-    Lettering().add_legend(figure, lines)
+    FigureText().add_legend(figure, lines)
     return figure

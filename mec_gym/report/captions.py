@@ -5,7 +5,7 @@ from collections import defaultdict
 from ..evaluation.reference_checks import BEATEN
 from ..problems.metrics import EXACT_SHARE, FAIRNESS, INFEASIBLE_SHARE, Metric
 from ..problems.utility import is_relative
-from ..tables import listed, percent
+from ..tables import joined_with_and, percent
 from .outcomes import Outcomes
 
 _IN_WORDS = {  # those metrics whose labels are too short for a sentence
@@ -44,7 +44,7 @@ def methods_by_seeds(benchmark: Outcomes) -> dict[str, str]:
     for method in benchmark.methods:
         if seeds := benchmark.seeds_text(method):
             methods[seeds].append(method)
-    return {seeds: listed(names) for seeds, names in methods.items()}
+    return {seeds: joined_with_and(names) for seeds, names in methods.items()}
 
 
 def about_reference(benchmark: Outcomes, metric: Metric) -> list[str]:

@@ -13,7 +13,7 @@ from ..envs.registry import bare_id
 from ..evaluation.results import Curve
 from ..evaluation.setting_values import setting_value
 from ..problems.metrics import Metric
-from ..tables import listed
+from ..tables import joined_with_and
 from . import captions
 from .outcomes import Outcomes
 from .pages import Pages
@@ -56,7 +56,7 @@ def learning_curves(benchmark: Outcomes, pages: Pages) -> list[Plot]:
     frames = f"validation frames of {shared}" if shared else "validation frames"
     what = f"{captions.quantity(benchmark, metric)} during training, on {frames}"
     caption = [captions.opening(benchmark, what), *_about_curves(by_label, left_out)]
-    return pages.finished(lines, [*caption, *captions.about_reference(benchmark, metric)])
+    return pages.completed_figures(lines, [*caption, *captions.about_reference(benchmark, metric)])
 
 
 def _about_curves(by_label: dict[str, list[Curve]], left_out: dict[str, str]) -> list[str]:
@@ -66,7 +66,7 @@ def _about_curves(by_label: dict[str, list[Curve]], left_out: dict[str, str]) ->
         if len(curves) > 1:
             by_count[len(curves)].append(label)
     said = [
-        f"For {listed(labels)}, a line is the mean of {count} seeds."
+        f"For {joined_with_and(labels)}, a line is the mean of {count} seeds."
         for count, labels in by_count.items()
     ]
     if by_count:

@@ -123,7 +123,7 @@ def _ranking(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:
     means = np.array([outcome.estimate(method, metric.name).mean for method in benchmark.methods])
     order = np.argsort(-means if metric.higher_is_better else means, kind="stable")
     points, lines = _points(benchmark, [outcome], metric)[:, 0], {}
-    labels = pages.wrapped_apart(benchmark.methods, 28)
+    labels = pages.wrapped_distinct(benchmark.methods, 28)
     heights = np.array([0.08 + 0.11 * (label.count("\n") + 1) for label in labels])
     for axes, rows in pages.rows(heights[order]):
         shown = order[rows]
@@ -140,7 +140,7 @@ def _ranking(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:
         if (bounds := _bounds(benchmark, [outcome], metric)) is not None:
             lines[_bound_label(benchmark)] = axes.axvline(bounds[0], **_BOUND)
         set_value_axis(benchmark, pages, axes, "x", metric, points)
-    return pages.finished(lines, _caption(benchmark, metric, "of each policy"))
+    return pages.completed_figures(lines, _caption(benchmark, metric, "of each policy"))
 
 
 def _numeric_axis(benchmark: Outcomes) -> str | None:
@@ -160,7 +160,7 @@ def _panels_along(
     for outcome in sorted(benchmark.outcomes, key=lambda outcome: outcome.values[along]):
         by_title[benchmark.setting_label(outcome, without=along)].append(outcome)
     panels = pages.panels(len(by_title), share_y)
-    for axes, title in zip(panels, pages.wrapped_apart(by_title, 45), strict=True):
+    for axes, title in zip(panels, pages.wrapped_distinct(by_title, 45), strict=True):
         axes.set_title(title)
     return list(zip(panels, by_title.values(), strict=True))
 
@@ -190,7 +190,9 @@ def _lines(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:
             axes.set_xticks(x)
         plain_ticks(axes.xaxis)
         axes.set_xlabel(pages.wrapped(keyword.axis_label, 55))
-    return pages.finished(lines, _caption(benchmark, metric, f"against the {keyword.in_words}"))
+    return pages.completed_figures(
+        lines, _caption(benchmark, metric, f"against the {keyword.in_words}")
+    )
 
 
 def _trade_off(benchmark: Outcomes, pages: Pages) -> list[Plot]:
@@ -226,13 +228,13 @@ def _trade_off(benchmark: Outcomes, pages: Pages) -> list[Plot]:
     direction = "right to left" if np.nansum(np.diff(x[..., 0])) < 0 else "left to right"
     points = f"From {direction}, {value_label(benchmark.problem, along, numbers)}."
     opening, *about_means = _caption(benchmark, up, f"against the {across.label}")
-    return pages.finished(lines, [opening, points, *about_means])
+    return pages.completed_figures(lines, [opening, points, *about_means])
 
 
 def _by_setting(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:
     """A row per setting, for settings that lie along no axis, such as a suite's."""
     points, count = _points(benchmark, benchmark.outcomes, metric), len(benchmark.methods)
-    labels = pages.wrapped_apart(map(benchmark.setting_label, benchmark.outcomes), 24)
+    labels = pages.wrapped_distinct(map(benchmark.setting_label, benchmark.outcomes), 24)
     tallest = max(0.055 * count, 0.3, *(0.12 * (label.count("\n") + 1.5) for label in labels))
     bounds, lines = _bounds(benchmark, benchmark.outcomes, metric), dict[str, Any]()
     for axes, rows in pages.rows(np.full(len(labels), tallest)):
@@ -251,14 +253,14 @@ def _by_setting(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]
         axes.tick_params(axis="y", which="both", length=0)
         axes.set_ylim(rows[-1] + 0.5, rows[0] - 0.5)
         set_value_axis(benchmark, pages, axes, "x", metric, points)
-    return pages.finished(lines, _caption(benchmark, metric, "at each setting"))
+    return pages.completed_figures(lines, _caption(benchmark, metric, "at each setting"))
 
 
 def _cdf(benchmark: Outcomes, pages: Pages) -> list[Plot]:
     """The CDF of the objective or the problem's `cdf_metric`, over all seeds, for each setting."""
     count, lines = min(len(benchmark), _MOST_CDFS), {}
     shown = [benchmark.outcomes[round(n)] for n in np.linspace(0, len(benchmark) - 1, count)]
-    titles = pages.wrapped_apart(map(benchmark.setting_label, shown), 45)
+    titles = pages.wrapped_distinct(map(benchmark.setting_label, shown), 45)
     for axes, outcome, title in zip(pages.panels(count), shown, titles, strict=True):
         problem = outcome.config.problem
         metric = problem.cdf_metric or problem.objective
@@ -279,7 +281,7 @@ def _cdf(benchmark: Outcomes, pages: Pages) -> list[Plot]:
             metric.label if problem.cdf_metric else f"{metric_label(problem, metric)}, per frame"
         )
         axes.set(xlabel=pages.wrapped(label, 55), ylabel="CDF", ylim=(0, 1.02), title=title)
-    return pages.finished(lines, _cdf_caption(benchmark, count))
+    return pages.completed_figures(lines, _cdf_caption(benchmark, count))
 
 
 def _cdf_caption(benchmark: Outcomes, count: int) -> list[str]:

@@ -1,7 +1,7 @@
 """The names of the files in a folder of results, and which of them may be replaced.
 
 A user's paper may lie in the same folder, with a settings.tex or a scores.tex of its own. So those
-of our files that have such names begin with a mark, and only a file with that mark is replaced.
+of our files that have such names begin with a header comment. Only a file with it is replaced.
 """
 
 import glob

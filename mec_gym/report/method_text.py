@@ -8,7 +8,7 @@ from ..extras import version_of
 from ..model.sharing import INTERFERENCE
 from ..problems import EnvConfig
 from ..problems.keywords import takes_sharing
-from ..tables import listed
+from ..tables import joined_with_and
 from ..tables.markdown import escape
 from .captions import methods_by_seeds
 from .outcomes import Outcomes
@@ -68,11 +68,11 @@ def method_text(benchmark: Outcomes) -> str:
 def _what_ran(benchmark: Outcomes) -> list[str]:
     said = [f"We used {benchmark.env_ids_text} of mec-gym {version_of()} (mecgym in mec-gym.bib)."]
     if keys := _KEY.findall("\n".join(_sources(benchmark))):
-        said.append(f"The model is based on {listed(keys)}.")
+        said.append(f"The model is based on {joined_with_and(keys)}.")
     if benchmark.suite:
         said.append(f"The {len(benchmark)} settings are those of the suite {benchmark.suite}.")
     elif len(benchmark) > 1:
-        axes = listed(benchmark.axes)
+        axes = joined_with_and(benchmark.axes)
         said.append(f"There were {len(benchmark):,} settings, which differ in {axes}.")
     lengths = sorted({outcome.config.episode_length for outcome in benchmark.outcomes})
     frames = "the suite's own" if benchmark.suite else f"drawn with seed {benchmark[0].seed}"
@@ -84,7 +84,7 @@ def _what_ran(benchmark: Outcomes) -> list[str]:
 
 
 def _policies(benchmark: Outcomes, first: Evaluation) -> list[str]:
-    names = listed(_with_own_name(benchmark, method) for method in benchmark.methods)
+    names = joined_with_and(_with_own_name(benchmark, method) for method in benchmark.methods)
     kinds = dict.fromkeys(result.yardstick.kind for result in benchmark.all_results)
     rule = f"the rule {first.yardstick.reference}"
     references = " or ".join(_REFERENCES.get(kind, rule) for kind in kinds)
@@ -105,7 +105,7 @@ def _with_own_name(benchmark: Outcomes, method: str) -> str:
             ours[f"mec-gym's pretrained policy, version {result.weights_version}"] = None
         elif result.is_baseline and result.own_name != method:
             ours[f"the baseline {result.own_name}"] = None
-    return f"{method} ({listed(ours)})" if ours else method
+    return f"{method} ({joined_with_and(ours)})" if ours else method
 
 
 def _intervals(benchmark: Outcomes, first: Evaluation) -> list[str]:
@@ -122,12 +122,12 @@ def _intervals(benchmark: Outcomes, first: Evaluation) -> list[str]:
     ]
     if has_seeds:
         said.append(
-            "Over seeds, Tukey and McLaughlin's interval for a trimmed mean is added to that in "
-            "squares."
+            "Over seeds, Tukey and McLaughlin's interval for a trimmed mean is combined with that "
+            "as the root sum of squares."
         )
     said.append(
         f"Each interval is first lengthened on the side of its longer tail, by the factor 1 + "
-        f"{SKEW_ALLOWANCE:g} g / n, where g is the size of the skewness and n the sample size."
+        f"{SKEW_ALLOWANCE:g} g / n, where g is the absolute skewness and n the sample size."
     )
     if any(metric.is_rare or metric.name.endswith("_share") for metric in benchmark.metrics):
         said.append("The interval of a share of rare events is at least the binomial one.")
@@ -139,7 +139,7 @@ def _tests(benchmark: Outcomes, first: Evaluation) -> list[str]:
     test = "a paired t-test over the episodes"
     if methods_by_seeds(benchmark):
         test += (
-            ". Where a side has several seeds, they come from Welch's t-test over the seeds, which "
+            ". If a method has several seeds, they come from Welch's t-test over the seeds, which "
             "against a single policy is the one-sample t-test"
         )
     return [

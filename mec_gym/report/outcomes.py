@@ -18,7 +18,7 @@ from ..problems import EnvConfig, Problem, value_label
 from ..problems.metrics import FAIRNESS, SCORE, Metric
 from ..problems.utility import is_relative
 from ..scenarios import Sampler
-from ..tables import listed
+from ..tables import joined_with_and
 from ..tables.maths import Formulas
 
 DIFFERENCE = "_difference"  # what a metric's name ends in, as a paired difference
@@ -225,7 +225,7 @@ class Outcomes:
     @property
     def env_ids_text(self) -> str:
         """The ids of the settings' envs, as part of a sentence."""
-        return listed(dict.fromkeys(comparison.env_id for comparison in self))
+        return joined_with_and(dict.fromkeys(comparison.env_id for comparison in self))
 
     @property
     def episodes_text(self) -> str:

@@ -12,8 +12,8 @@ from ..drawing.canvas import Plot, file_content
 from ..extras import version_of
 from ..tables.latex_text import running_text
 from ..tables.maths import Formulas
+from .figure_text import FigureText
 from .file_names import PICTURES, caption_file, marked, page_stem
-from .lettering import Lettering
 from .style import COLUMN_INCHES
 
 _MOST_COLUMNS, _MOST_ROWS = 2, 3  # of panels on a page
@@ -31,7 +31,7 @@ _FIGURE = r"""% Needs \usepackage{graphicx}. Use \input{FOLDER/$stem} and \ref{f
 """
 
 
-class Pages(Lettering):
+class Pages(FigureText):
     """Makes the figures of one plot. Use it within `paper_style`.
 
     Args:
@@ -68,12 +68,12 @@ class Pages(Lettering):
         pages = np.array_split(np.arange(len(inches)), math.ceil(len(inches) / per_page))
         return [(self.new_figure(0.55 + inches[rows].sum()).add_subplot(), rows) for rows in pages]
 
-    def finished(self, lines: Mapping[str, Any], caption: Sequence[str]) -> list[Plot]:
+    def completed_figures(self, lines: Mapping[str, Any], caption: Sequence[str]) -> list[Plot]:
         """The figures, each with a legend of `lines`, and with these sentences as its caption."""
         for number, figure in enumerate(self._figures, 1):
             if lines:
                 self.add_legend(figure, lines)
-            self.finish(figure)
+            self.apply_fonts(figure)
             part = f"Part {number} of {len(self._figures)}." if self._figures[1:] else ""
             made_with = f"Made with mec-gym {version_of()}."
             figure.caption = " ".join(filter(None, [*caption, part, made_with]))

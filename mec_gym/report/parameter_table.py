@@ -54,7 +54,7 @@ _IN_WORDS: dict[type, Callable[[Any, Amounts], str]] = {
     LogUniform: lambda x, amounts: f"log-uniform, {amounts(x.sizes, ' to ')}",
     Exponential: lambda x, amounts: f"exponential, mean {amounts(x.sizes, '')}",
     Normal: lambda x, amounts: (
-        f"normal above 0, mean {amounts((x.mean, x.std), ' and standard deviation ')}"
+        f"normal truncated at 0, mean {amounts((x.mean, x.std), ' and standard deviation ')}"
     ),
     Choice: lambda x, amounts: f"one of {amounts(x.values, ', ')}",
     Alternating: lambda x, amounts: f"{amounts(x.values, ', ')} in turn",

@@ -10,7 +10,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from ..drawing.style import COLOURS
-from .lettering import FONT
+from .figure_text import FONT
 
 COLUMN_INCHES = 3.5
 _MARKERS = "os^vDP<>X*h"

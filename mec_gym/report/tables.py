@@ -8,7 +8,7 @@ from rich.console import RenderableType
 from ..evaluation.policy_results import INFEASIBLE_NOTE, notes
 from ..extras import version_of
 from ..problems.metrics import Metric
-from ..tables import Cell, Table, duration, listed, p_value_text
+from ..tables import Cell, Table, duration, joined_with_and, p_value_text
 from .outcomes import DIFFERENCE, Outcome, Outcomes
 
 
@@ -56,7 +56,7 @@ def _about_p_values(benchmark: Outcomes) -> str:
 def _about_bold(benchmark: Outcomes) -> list[str]:
     if not benchmark.oracles:
         return []
-    return [f"Bold marks the best result, leaving out {listed(benchmark.oracles)}."]
+    return [f"Bold marks the best result, leaving out {joined_with_and(benchmark.oracles)}."]
 
 
 def _times(benchmark: Outcomes, outcome: Outcome) -> list[Cell]:

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from ..problems.metrics import Metric
 from ..problems.utility import is_relative
-from .lettering import Lettering
+from .figure_text import FigureText
 from .outcomes import Outcomes
 from .style import gap_scale
 
@@ -27,7 +27,7 @@ def _axis_label(benchmark: Outcomes, metric: Metric) -> str:
 
 def set_value_axis(
     benchmark: Outcomes,
-    lettering: Lettering,
+    figure_text: FigureText,
     axes: Axes,
     along: str,
     metric: Metric,
@@ -42,6 +42,6 @@ def set_value_axis(
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
     if is_relative(metric):
         gap_scale(axes, along, shown)
-    getattr(axes, f"set_{along}label")(lettering.wrapped(_axis_label(benchmark, metric), 34))
+    getattr(axes, f"set_{along}label")(figure_text.wrapped(_axis_label(benchmark, metric), 34))
     if not means.size:
         axes.text(0.5, 0.5, "nothing to score", ha="center", transform=axes.transAxes)

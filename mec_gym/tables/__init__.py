@@ -112,7 +112,7 @@ def p_value_text(p: float) -> str:
     return "<0.001" if p < 0.001 else f"{p:#.2g}"
 
 
-def listed(words: Iterable[str]) -> str:
+def joined_with_and(words: Iterable[str]) -> str:
     """The words as part of a sentence, such as "a, b and c"."""
     *others, last = words
     return f"{', '.join(others)} and {last}" if others else last

@@ -35,14 +35,17 @@ def latex_table(table: Table) -> str:
     r"""A tabular and its notes, to `\input` in a `table` that has your caption."""
     formulas = table.formulas
     rows: list[list[str | Cell]] = [
-        [formulas.hidden(name), *(x._replace(text=formulas.hidden(x.text)) for x in cells)]
+        [
+            formulas.with_placeholders(name),
+            *(x._replace(text=formulas.with_placeholders(x.text)) for x in cells),
+        ]
         for name, cells in table.named_cells()
     ]
-    hidden = replace(table, header=[*map(formulas.hidden, table.header)], rows=rows)
+    hidden = replace(table, header=[*map(formulas.with_placeholders, table.header)], rows=rows)
     lines = _of_numbers(hidden) if table.has_numbers else _of_text(hidden)
     notes = running_text(" ".join((table.title, *table.notes)), formulas)
     ending = rf"\par\smallskip {notes}\par", r"\endgroup"
-    return "\n".join([*_OPENING, *map(formulas.restored, lines), *ending]) + "\n"
+    return "\n".join([*_OPENING, *map(formulas.with_formulas, lines), *ending]) + "\n"
 
 
 def _of_text(table: Table) -> list[str]:

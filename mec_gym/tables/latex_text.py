@@ -45,11 +45,11 @@ _LINE_POINTS = 100  # a longer word in running text may break
 
 def running_text(text: str, formulas: Formulas) -> str:
     """`text` as LaTeX for a caption or a note, with the `formulas` in it typeset."""
-    return formulas.restored(breakable(formulas.hidden(text), _LINE_POINTS))
+    return formulas.with_formulas(breakable(formulas.with_placeholders(text), _LINE_POINTS))
 
 
 def escape(text: str) -> str:
-    """Text that `Formulas.hidden` gave, as LaTeX.
+    """Text that `Formulas.with_placeholders` gave, as LaTeX.
 
     A letter that pdfLaTeX has no font for shows there as its code, and as itself in XeLaTeX and
     LuaLaTeX.

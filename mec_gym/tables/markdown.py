@@ -11,7 +11,9 @@ _MARKUP = re.compile(r"[\\`*\[\]<>|&$~^#{}]|(?<![^\W_])_|_(?![^\W_])")
 
 def escape(text: str, formulas: Formulas = NO_FORMULAS) -> str:
     """`text` as Markdown that shows just that, in a table too. Only `formulas` are typeset."""
-    return formulas.restored(_MARKUP.sub(r"\\\g<0>", formulas.hidden(text)), _without_bars)
+    return formulas.with_formulas(
+        _MARKUP.sub(r"\\\g<0>", formulas.with_placeholders(text)), _without_bars
+    )
 
 
 def _without_bars(formula: str) -> str:

@@ -64,7 +64,7 @@ class Formulas:
         self._labels = sorted({printable(each).strip() for each in labels}, key=len, reverse=True)
         self._formulas = sorted({x for label in self._labels for x in _FORMULA.findall(label)})
 
-    def hidden(self, text: str) -> str:
+    def with_placeholders(self, text: str) -> str:
         """The printable text, in which a placeholder of about its width stands for each formula."""
         text = printable(text)
         for label in self._labels:
@@ -76,7 +76,7 @@ class Formulas:
         letter = chr(ord(_FILLER) + 1 + self._formulas.index(match[0]))
         return letter + _FILLER * len(_NO_WIDTH.sub("", match[0]))
 
-    def restored(self, text: str, change: Callable[[str], str] = str) -> str:
+    def with_formulas(self, text: str, change: Callable[[str], str] = str) -> str:
         """The text with the formulas in place of their placeholders, each after a `change`."""
 
         def formula(match: re.Match[str]) -> str:
@@ -89,5 +89,5 @@ NO_FORMULAS = Formulas()
 
 
 def is_placeholder(letter: str) -> bool:
-    """Whether the letter is part of what `Formulas.hidden` puts in place of a formula."""
+    """Whether the letter is part of a placeholder that `Formulas` has put for a formula."""
     return letter >= _FILLER

@@ -77,14 +77,14 @@ def _mistakes(analysis: Analysis, pages: Pages) -> list[Plot]:
             "shaded."
         )
     caption.append(f"The dotted line marks the worst {WORST:.0%} of the frames.")
-    return pages.finished({}, caption)
+    return pages.completed_figures({}, caption)
 
 
 def _draw_finding(axes: Axes, analysis: Analysis, finding: Finding) -> None:
     """The share of mistakes in bins of the field, which hold equally many users."""
-    made, possible, alike = analysis.mistakes[finding.mistake]
-    if finding.is_overlooked and alike is not None:
-        possible = made | alike
+    made, possible, same_decision = analysis.mistakes[finding.mistake]
+    if finding.is_overlooked and same_decision is not None:
+        possible = made | same_decision
     scale = analysis.unit_of(finding.field)[1]
     values = np.broadcast_to(analysis.columns[finding.field], made.shape)[possible]
     ends = np.clip([finding.low, finding.high], values.min(), values.max())
@@ -155,7 +155,7 @@ def _worst_frame(analysis: Analysis, pages: Pages) -> list[Plot]:
     ]
     if len(users) < config.num_users:
         caption.append(f"It shows {len(users)} of the users, those with a mistake first.")
-    return pages.finished(lines, caption)
+    return pages.completed_figures(lines, caption)
 
 
 def _choices(analysis: Analysis, pages: Pages) -> list[Plot]:
@@ -172,4 +172,4 @@ def _choices(analysis: Analysis, pages: Pages) -> list[Plot]:
     axes.set(xlabel="share of the decisions (%)", ylim=(len(rows) - 0.4, -0.6))
     axes.grid(False, axis="y")
     caption = f"How often {names[0]} and {analysis.reference_words} make each choice"
-    return pages.finished(lines, [f"{caption} ({analysis.setting_words})."])
+    return pages.completed_figures(lines, [f"{caption} ({analysis.setting_words})."])

@@ -17,9 +17,10 @@ _ROUNDING = 1e-9
 _SAMPLE = 4000  # of the mistakes, and of the other users, in which a range is searched
 # Kuiper's statistic, times the root of the effective sample size, passes this by chance about
 # once in 1,000 times.
-_BEYOND_CHANCE = 2.3
+_CRITICAL_VALUE = 2.3
 _LEAST_SEPARATION = 0.2
-_MOST_FINDINGS, _WORTH_A_SECOND = 2, 0.1  # for one kind, and the share that must be left
+_MOST_FINDINGS = 2  # for one kind of mistake
+_LEAST_SHARE_LEFT = 0.1  # of the mistakes, for a second search
 _OWN_RULE = 0.9  # a range that holds this share of the right decisions too is the policy's rule
 _OPEN_END = 0.01  # a range with so few users beyond an end is open there
 _SHARE_BINS, _MOST_UNSEEN_CHOICES = 4, 20
@@ -35,7 +36,7 @@ class Finding(NamedTuple):
         share_of_mistakes: the share of those mistakes that lie in the range.
         share_of_others: the same for the users who could have had that mistake, and did not.
         is_overlooked: if true, the others are instead the users for whom the policy rightly makes
-            the same decision. The field is then one that the policy should heed.
+            the same decision. The field is then one that the policy should take into account.
     """
 
     mistake: str
@@ -53,12 +54,12 @@ class Mistakes(NamedTuple):
     Attributes:
         made: where the policy made it.
         possible: where it could have been made, given the reference's action.
-        alike: where the policy rightly made the same decision. None if that cannot be said.
+        same_decision: where the policy rightly made the same decision. None if that cannot be said.
     """
 
     made: np.ndarray
     possible: np.ndarray
-    alike: np.ndarray | None
+    same_decision: np.ndarray | None
 
 
 def frame_losses(result: Evaluation, reference: Evaluation) -> np.ndarray:
@@ -96,9 +97,9 @@ def mistakes_by_kind(
         masks[TOO_SMALL] = actions < reference - SHARE_TOLERANCE, both
     elif kind.choices > 2:
         masks[OTHER_CHOICE] = actions != reference, both
-    has_loss, alike = losses[..., None] > 0, {EXTRA: both, MISSED: ~acts & ~should_act}
+    has_loss, same_decision = losses[..., None] > 0, {EXTRA: both, MISSED: ~acts & ~should_act}
     return {
-        name: Mistakes(differs & possible & has_loss, possible, alike.get(name))
+        name: Mistakes(differs & possible & has_loss, possible, same_decision.get(name))
         for name, (differs, possible) in masks.items()
     }
 
@@ -108,15 +109,19 @@ def findings_of(name: str, mistakes: Mistakes, columns: Mapping[str, np.ndarray]
 
     If the first range only repeats the policy's own rule, the field that it overlooks is added.
     """
-    made, others, alike = mistakes.made, mistakes.possible & ~mistakes.made, mistakes.alike
+    made, others, same_decision = (
+        mistakes.made,
+        mistakes.possible & ~mistakes.made,
+        mistakes.same_decision,
+    )
 
     def finding(field: str, low: float, high: float, compared: np.ndarray) -> Finding:
         inside = _inside(columns[field], low, high)
         shares = [float((each & inside).sum() / each.sum()) for each in (made, compared)]
-        return Finding(name, field, low, high, shares[0], shares[1], compared is alike)
+        return Finding(name, field, low, high, shares[0], shares[1], compared is same_decision)
 
     left, others_left, findings = made, others, list[Finding]()
-    while len(findings) < _MOST_FINDINGS and left.sum() > _WORTH_A_SECOND * made.sum():
+    while len(findings) < _MOST_FINDINGS and left.sum() > _LEAST_SHARE_LEFT * made.sum():
         if (best := max(_ranges(left, others_left, columns), default=None)) is None:
             break
         _, field, low, high = best
@@ -126,11 +131,13 @@ def findings_of(name: str, mistakes: Mistakes, columns: Mapping[str, np.ndarray]
         findings.append(found)
         outside = ~_inside(columns[field], low, high)
         left, others_left = left & outside, others_left & outside
-    if findings and alike is not None and alike.any():
+    if findings and same_decision is not None and same_decision.any():
         first = findings[0]
-        is_own_rule = finding(first.field, first.low, first.high, alike).share_of_others > _OWN_RULE
-        if is_own_rule and (best := max(_ranges(made, alike, columns), default=None)):
-            findings.append(finding(*best[1:], alike))
+        is_own_rule = (
+            finding(first.field, first.low, first.high, same_decision).share_of_others > _OWN_RULE
+        )
+        if is_own_rule and (best := max(_ranges(made, same_decision, columns), default=None)):
+            findings.append(finding(*best[1:], same_decision))
     return findings
 
 
@@ -147,17 +154,17 @@ def _inside(values: np.ndarray, low: float, high: float) -> np.ndarray:
 def _ranges(
     made: np.ndarray, others: np.ndarray, columns: Mapping[str, np.ndarray]
 ) -> Iterator[tuple[float, str, float, float]]:
-    """For each field that separates the two beyond chance: by how much, its name, and the range."""
+    """For each field that separates the two significantly: the statistic, name and range."""
     if not others.any():
         return
     rng = np.random.default_rng(0)
     samples = [_sample_of(mask, rng) for mask in (made, others)]
-    by_chance = _BEYOND_CHANCE * math.sqrt(sum(1 / len(sample[0]) for sample in samples))
+    significant = _CRITICAL_VALUE * math.sqrt(sum(1 / len(sample[0]) for sample in samples))
     for field, column in columns.items():
         values = np.broadcast_to(column, made.shape)
         wrong, right = (np.sort(values[sample]) for sample in samples)
         separation, first, last = _best_range(wrong, right)
-        if separation >= max(by_chance, _LEAST_SEPARATION):
+        if separation >= max(significant, _LEAST_SEPARATION):
             # The sample may lack the outermost mistakes.
             low = wrong[first] if first else values[made].min()
             high = wrong[last] if last < len(wrong) - 1 else values[made].max()

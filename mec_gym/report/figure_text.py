@@ -1,4 +1,4 @@
-"""Users' texts in a figure: wrapped, kept apart, in an installed font, and with their formulas."""
+"""Users' texts in a figure: wrapped, distinct, in an installed font, and with their formulas."""
 
 import math
 import textwrap
@@ -29,8 +29,8 @@ _NO_FONT = (
 )
 
 
-class Lettering:
-    """Prepares the texts of a plot. Call `finish` on each figure, once its texts are in place."""
+class FigureText:
+    """Prepares the texts of a plot. Call `apply_fonts` on each figure once it has its texts."""
 
     def __init__(self, formulas: Formulas = NO_FORMULAS) -> None:
         self._formulas = formulas
@@ -39,7 +39,9 @@ class Lettering:
 
     def wrapped(self, text: str, width: int) -> str:
         """The text in a few lines of `width` letters. A longer one loses its middle."""
-        padded = "".join(x.ljust(_letter_width(x), "\0") for x in self._formulas.hidden(text))
+        padded = "".join(
+            x.ljust(_letter_width(x), "\0") for x in self._formulas.with_placeholders(text)
+        )
         lines = [line.replace("\0", "") for line in textwrap.wrap(padded, width)]
         lines = ["".join(map(self._drawable, line)) for line in lines if line]
         if len(lines) > _MOST_LINES:
@@ -47,11 +49,11 @@ class Lettering:
             lines[_MOST_LINES // 2 - 1] += "\u2026"
         shown = "\n".join(lines)
         if any(map(is_placeholder, shown)):
-            shown = self._formulas.restored(shown.replace("$", r"\$"))
+            shown = self._formulas.with_formulas(shown.replace("$", r"\$"))
             self._with_formulas.add(shown)
         return shown
 
-    def wrapped_apart(self, texts: Iterable[str], width: int) -> list[str]:
+    def wrapped_distinct(self, texts: Iterable[str], width: int) -> list[str]:
         """Each text `wrapped`. Those that then look the same get their position as a number."""
         shown = [self.wrapped(text, width) for text in texts]
         counts = Counter(shown)
@@ -70,7 +72,7 @@ class Lettering:
 
     def add_legend(self, figure: Figure, lines: Mapping[str, Any]) -> None:
         """Put a legend below the axes, where it hides nothing. The figure grows by its height."""
-        labels = self.wrapped_apart(lines, 50)
+        labels = self.wrapped_distinct(lines, 50)
         legend = figure.legend(
             list(lines.values()),
             ["line"] * len(lines),  # a label that starts with _ would be dropped
@@ -87,7 +89,7 @@ class Lettering:
         inches = legend.get_window_extent().height / figure.dpi
         figure.set_figheight(figure.get_figheight() + inches)
 
-    def finish(self, figure: Figure) -> None:
+    def apply_fonts(self, figure: Figure) -> None:
         """Give each text its fonts, and warn of letters that no font has."""
         for axes in figure.axes:  # ticks are made on first use, and take the style of that time
             axes.get_xticklabels(), axes.get_yticklabels()
