@@ -166,7 +166,7 @@ def _read(keyword: Keyword, value: Any) -> Value:
     with about(f"In the range of {keyword.name}"):
         value = keyword.parsed(value) if isinstance(value, str) else value
         checked = storable(keyword.name, keyword.checked(value), isinstance(keyword, DrawnKeyword))
-    keyword.look_over(value)
+    keyword.check_units(value)
     return checked
 
 

@@ -101,7 +101,7 @@ class Reference:
 
 
 @dataclass(frozen=True)
-class Rivals:
+class BaselineSet:
     """The reference and the baselines of one env."""
 
     reference: Reference
@@ -318,7 +318,7 @@ CATALOGUE = {
 }
 
 
-def rivals_of(config: EnvConfig) -> Rivals:
+def baselines_of(config: EnvConfig) -> BaselineSet:
     """The reference and the baselines of an env."""
     problem = config.problem.base
     reference, baselines = _entry_of(problem).reference, _baselines_of(problem, config)
@@ -327,7 +327,7 @@ def rivals_of(config: EnvConfig) -> Rivals:
         return _by_enumeration(config, [*(x for x in baselines if not x.is_oracle), *oracles])
     if reference is None:
         return _by_enumeration(config, baselines)
-    return Rivals(reference(config) if callable(reference) else reference, tuple(baselines))
+    return BaselineSet(reference(config) if callable(reference) else reference, tuple(baselines))
 
 
 def _entry_of(problem: Problem) -> Entry:
@@ -370,11 +370,11 @@ def _fits(parent: Problem, problem: Problem, config: EnvConfig) -> bool:
         return False
 
 
-def _by_enumeration(config: EnvConfig, baselines: Sequence[Baseline]) -> Rivals:
+def _by_enumeration(config: EnvConfig, baselines: Sequence[Baseline]) -> BaselineSet:
     """The best of all actions where that is the optimum, and else the first baseline as a rule."""
     if not config.why_not_enumerated:
         reference = Reference("optimal", partial(enumerate_actions, config), uses_judge=True)
-        return Rivals(reference, (_oracle(optimal, short="exhaustive"), *baselines))
+        return BaselineSet(reference, (_oracle(optimal, short="exhaustive"), *baselines))
     rule = baselines[0]
     note = (
         f"No optimum is known here, as {config.why_not_enumerated}. So differences are from the "
@@ -383,7 +383,7 @@ def _by_enumeration(config: EnvConfig, baselines: Sequence[Baseline]) -> Rivals:
     reference = Reference(
         rule.name, partial(_follow_rule, rule.on(config, 0, TIME_LIMIT)), "rule", note=note
     )
-    return Rivals(reference, tuple(baselines))
+    return BaselineSet(reference, tuple(baselines))
 
 
 def _follow_rule(
@@ -395,7 +395,7 @@ def _follow_rule(
 def main_metric(config: EnvConfig) -> Metric:
     """What policies are ranked by: the problem's choice, unless that is a score with no optimum."""
     metric = config.problem.main_metric(config)
-    is_void = metric.name == SCORE.name and rivals_of(config).reference.kind == "rule"
+    is_void = metric.name == SCORE.name and baselines_of(config).reference.kind == "rule"
     return config.problem.objective if is_void else metric
 
 

@@ -30,7 +30,7 @@ CASES = (
 
 def on_episodes(result: Evaluation, metric: str, picks: np.ndarray, method: str) -> Evaluation:
     ratio = Ratio(*(each[picks] for each in result.ratios[metric]))
-    yardstick = result.yardstick._replace(interval_method=method)
+    yardstick = result.basis._replace(interval_method=method)
     return replace(result, ratios={metric: ratio}, yardstick=yardstick)
 
 

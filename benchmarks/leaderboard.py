@@ -12,7 +12,7 @@ from leaderboard_page import page
 
 from mec_gym import report
 from mec_gym.agents.runs.trained_weights import has_pretrained, shipped_versions
-from mec_gym.baselines.catalogue import rivals_of, short_name
+from mec_gym.baselines.catalogue import baselines_of, short_name
 from mec_gym.envs.registry import config_of
 from mec_gym.evaluation.episodes import started
 from mec_gym.evaluation.naming import as_policy
@@ -64,7 +64,7 @@ def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> di
     """The suite's stored rows, with those that `options` ask for scored anew."""
     ids = [setting.env for setting in report.SUITES[suite].settings]
     configs = list({each.objective: each for each in map(config_of, ids)}.values())
-    rivals, rows = rivals_of(configs[0]), stored.get("methods", {})
+    rivals, rows = baselines_of(configs[0]), stored.get("methods", {})
     baselines = {each.name: each for each in rivals.baselines}
     reference, shipped = rivals.reference.name, _shipped(configs)
     if len(configs) > 1:  # then "greedy" names the baseline of each problem
@@ -112,8 +112,8 @@ def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> di
 
 
 def _cell(outcome: Outcome, method: str, metric: str) -> dict[str, Any]:
-    if method in outcome.gaps:
-        return {"not_run": outcome.gaps[method]}
+    if method in outcome.not_run:
+        return {"not_run": outcome.not_run[method]}
     cell = {"value": outcome.estimate(method, metric), "seconds": [outcome.seconds(method)]}
     if outcome.against:
         cell["difference"] = outcome.estimate(method, metric + DIFFERENCE)

@@ -9,7 +9,7 @@ from timing import frames_of
 from mec_gym import Frame, agents
 from mec_gym.agents.networks import allowed_in
 from mec_gym.agents.networks.plain import mask_logits
-from mec_gym.baselines.catalogue import rivals_of
+from mec_gym.baselines.catalogue import baselines_of
 from mec_gym.envs.registry import config_of
 from mec_gym.problems import Problem
 from mec_gym.tables import Table
@@ -32,7 +32,7 @@ def improved(problem: Problem, frames: Frame, schedules: np.ndarray, moves: int)
 
 def scores(env_id: str, num_users: int) -> dict[str, float]:
     config = config_of(env_id, num_users=num_users)
-    problem, rivals, policy = config.problem, rivals_of(config), agents.pretrained(env_id)
+    problem, rivals, policy = config.problem, baselines_of(config), agents.pretrained(env_id)
     frames = frames_of(env_id, FRAMES, SEED, num_users=num_users)
     seen = problem.observe_frame(frames)
     network, flat = policy.network, torch.from_numpy(seen)

@@ -89,7 +89,7 @@ def test_a_sweep_is_picked_along_its_axis_and_pooled_over_seeds(sweep):
         if runs:
             assert outcome.estimate("droo", "score").mean == pytest.approx(trim_mean(scores, 0.25))
         else:
-            assert "No such run" in outcome.gaps["droo"]
+            assert "No such run" in outcome.not_run["droo"]
     with pytest.raises(ValueError, match="Pick one with --num-users"):
         mec_gym.benchmark(sweep, degradation=[0.1, 0.3])
 

@@ -165,7 +165,9 @@ def test_a_suite_of_two_problems_has_one_row_per_baseline_and_mixes_no_units(mon
     settings = tuple(Setting(env_id, {"episode_length": 5}, 2) for env_id in (ENERGY, DELAY))
     monkeypatch.setitem(SUITES, "binary", Suite("", settings))
     results = mec_gym.benchmark(suite="binary", against="greedy")
-    assert results.methods[:2] == ["optimal", "greedy"] and not any(each.gaps for each in results)
+    assert results.methods[:2] == ["optimal", "greedy"] and not any(
+        each.not_run for each in results
+    )
     assert results[1]["greedy"] is results[1]["greedy_delay_binary"]
     assert {"objective", "delay"}.isdisjoint(metric.name for metric in results.metrics)
     assert [axes.get_xlabel()[:4] for axes in results.plot("cdf").axes] == ["weig", "cost"]

@@ -122,7 +122,7 @@ def test_in_the_end_a_method_with_a_failed_seed_is_not_pooled_over_the_others():
     with pytest.warns(UserWarning, match="SEEDS #3 was not run"):
         results = mec_gym.benchmark(["lab:SEEDS", "all"], num_users=[2, 3], **SHORT)
     assert [each.name for each in results[0].results] == ["offload_all"]
-    assert list(results[0].gaps) == ["lab:SEEDS"]
+    assert list(results[0].not_run) == ["lab:SEEDS"]
 
 
 def test_if_no_folder_can_be_made_beside_out_they_go_within_it(cli, earlier, monkeypatch):
@@ -240,7 +240,7 @@ def test_what_workers_finish_counts_at_once_in_any_order(monkeypatch):
     small, large = job.so_far()
     wanted = mec_gym.compare(policies, num_users=3, **SHORT).results
     assert [each.score for each in small.results] == [each.score for each in wanted]
-    assert not large.results and len(large.gaps) == 2
+    assert not large.results and len(large.not_run) == 2
 
 
 @pytest.mark.slow

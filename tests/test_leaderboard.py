@@ -44,7 +44,7 @@ def test_a_method_is_added_to_the_stored_rows(
     assert rows[first].count("not run") == 2 and f"- **{suite}**" in page
     for comparison in mec_gym.benchmark(second, suite=suite):
         result = comparison[second]
-        assert result.yardstick.main.number(result.metrics[metric].mean) in rows[second]
+        assert result.basis.main.number(result.metrics[metric].mean) in rows[second]
 
 
 def test_rows_that_were_paired_with_another_rule_keep_their_scores(

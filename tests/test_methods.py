@@ -520,7 +520,7 @@ def test_a_users_own_interval_method_wins(own_ids):
 
     given = []
     result = mec_gym.evaluate(everyone, wrap=wrap, interval_method="bootstrap", **SHORT)
-    assert given == ["bootstrap"] and result.yardstick.interval_method == "t"
+    assert given == ["bootstrap"] and result.basis.interval_method == "t"
     env_id = register(keywords=(Keyword("interval_method", "a", "Mine.", kind=str),))
     results = mec_gym.benchmark("all", env_id, interval_method=["b", "c"], **SHORT)
     assert [row["interval_method"] for row in results.rows()] == ["b", "c"]

@@ -39,7 +39,7 @@ def test_power_levels_have_their_optimum():
     optima = [max(net_rate(frame, watts) for watts in levels) for frame in frames]
     result = mec_gym.evaluate("optimal", "PowerLevels-v0", num_users=2, **SHORT)
     assert result.per_frame["objective"] == pytest.approx(optima, rel=1e-5)
-    assert mec_gym.evaluate("random", "PowerLevels-v0", **SHORT).yardstick.kind == "optimum"
+    assert mec_gym.evaluate("random", "PowerLevels-v0", **SHORT).basis.kind == "optimum"
 
 
 def test_imperfect_csi_loses_only_on_a_worse_channel():

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from reference import ONE_SERVER_IDS, airtime, all_schedules, frames_of, highs, wild_frame
 
 from mec_gym import Frame, allocate_rate, baselines
-from mec_gym.baselines.catalogue import rivals_of
+from mec_gym.baselines.catalogue import baselines_of
 from mec_gym.envs.registry import config_of
 
 SEEDS = st.integers(0, 2**32)
@@ -107,7 +107,7 @@ def test_mean_shares_of_the_cell_scenario(num_users, expected):
 
 
 BASELINES = {
-    each.name for env_id in ONE_SERVER_IDS for each in rivals_of(config_of(env_id)).baselines
+    each.name for env_id in ONE_SERVER_IDS for each in baselines_of(config_of(env_id)).baselines
 }
 
 

@@ -152,8 +152,8 @@ def test_legitimate_values_stay_quiet(env_id, keywords):
 
 
 def test_a_keyword_of_another_meaning_is_left_alone():
-    assert said(lambda: Keyword("load", 0.5, "The share of time in use.").look_over(0.7)) == []
-    assert len(said(lambda: Keyword("load", 1e6, "The traffic.", "bit/s").look_over(0.7))) == 1
+    assert said(lambda: Keyword("load", 0.5, "The share of time in use.").check_units(0.7)) == []
+    assert len(said(lambda: Keyword("load", 1e6, "The traffic.", "bit/s").check_units(0.7))) == 1
 
 
 def test_a_unit_in_a_file_ends_the_doubt(tmp_path):

@@ -10,7 +10,7 @@ from plain_tasks import episode, play, stacked, total_cost, wild_env
 import mec_gym
 from mec_gym import Frame, baselines
 from mec_gym.baselines import CostWeights, UnprovedWarning, plan_in_hindsight
-from mec_gym.baselines.catalogue import rivals_of
+from mec_gym.baselines.catalogue import baselines_of
 from mec_gym.baselines.tasks import bound, hindsight
 from mec_gym.baselines.tasks.episode import Episode
 from mec_gym.baselines.tasks.user_program import Prices, solve_users
@@ -200,7 +200,7 @@ def test_no_baseline_but_the_plan_sees_a_later_arrival(env_id):
     first = rng.uniform(2e6, 5e6, (30, 20)) * (rng.random((30, 20)) < 0.4)
     first[20:] = 0
     second = np.concatenate([first[:8], first[19:7:-1, ::-1], first[20:]])
-    for baseline in rivals_of(env.config).baselines:
+    for baseline in baselines_of(env.config).baselines:
         if baseline.sees_the_future:
             wholes = (stacked(frames_of(env, arrivals=bits)) for bits in (first, second))
             one, other = (baseline.function(each).plan for each in wholes)
@@ -307,4 +307,4 @@ def test_a_rule_refuses_other_frames(rule):
 )
 def test_the_rule_and_the_bound_keep_their_quality(env_id, keywords, least_share, widest_gap):
     ours, peer = mec_gym.compare(RULES[::-1], env_id, episodes=2, **keywords).results
-    assert ours.score > max(least_share, peer.score) and ours.yardstick.gap < widest_gap
+    assert ours.score > max(least_share, peer.score) and ours.basis.gap < widest_gap

@@ -493,7 +493,7 @@ def test_the_metrics_are_those_of_the_plain_simulators_tasks(wrap):
         "offloaded_share": np.mean([task.choice > 0 for task in tasks]),
         "fairness": np.mean([x.sum() ** 2 / (4 * (x**2).sum()) for x in bits]),
     }
-    expected["score"] = result.yardstick.bound / expected["objective"]
+    expected["score"] = result.basis.bound / expected["objective"]
     assert {name: x.mean for name, x in result.metrics.items()} == pytest.approx(expected)
     assert 0 < expected["drop_rate"] < 1 and 0 <= result.to_dict()["bound_gap"] < 0.05
     np.testing.assert_allclose(np.sort(result.cdf_values), np.sort(delays))

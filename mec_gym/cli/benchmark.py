@@ -221,7 +221,7 @@ def _run_into(out: Path, job: BenchmarkJob, jobs: int | None, has_earlier: bool)
 
 def _failed(result: Benchmark) -> list[str]:
     """The methods that ran at no setting."""
-    return [m for m in result.methods if all(m in each.gaps for each in result.outcomes)]
+    return [m for m in result.methods if all(m in each.not_run for each in result.outcomes)]
 
 
 def _show_tables(result: Benchmark) -> None:

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from ..agents.recipes import AGENT_NAMED
 from ..agents.runs.trained_weights import shipped_problems, shipped_versions
-from ..baselines.catalogue import rivals_of
+from ..baselines.catalogue import baselines_of
 from ..envs.registry import config_of, is_built_in_id, known_ids
 from ..evaluation.policies import PRETRAINED
 from ..evaluation.suites import SUITES
@@ -95,7 +95,7 @@ def _envs(configs: dict[str, EnvConfig]) -> Iterator[Section]:
 def _baselines(configs: list[EnvConfig]) -> Iterator[Section]:
     by_problem: dict[str, dict[str, str]] = {}
     for config in configs:
-        for each in rivals_of(config).baselines:
+        for each in baselines_of(config).baselines:
             line = " ".join((inspect.getdoc(each.function) or "").split("\n\n")[0].split())
             line = line + " (Runs only if named.)" * (not each.usual_up_to)
             by_problem.setdefault(config.problem.name, {})[each.name] = line

@@ -10,7 +10,7 @@ import numpy as np
 from rich.console import RenderableType
 from typer import Argument, Option
 
-from ..baselines.catalogue import rivals_of
+from ..baselines.catalogue import baselines_of
 from ..drawing.timeline import MAX_ROWS, Timeline
 from ..extras import version_of
 from ..files.units import DIMENSIONS, UNITS
@@ -101,7 +101,7 @@ def solve(
 
 def _solution(problem: Problem, users: Users, time_limit: float) -> dict[str, Any]:
     frame = users.frame
-    rivals = rivals_of(new_config(problem, {"num_users": frame.num_users}))
+    rivals = baselines_of(new_config(problem, {"num_users": frame.num_users}))
     found = rivals.reference.search(frame, time_limit)
     schedule = found.schedule
     proof = {"proved": found.proved, "bound": found.bound} | problem.facts(frame)

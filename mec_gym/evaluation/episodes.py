@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..baselines.catalogue import Reference, rivals_of
+from ..baselines.catalogue import Reference, baselines_of
 from ..baselines.search import UnprovedWarning, WorkLimit
 from ..envs.simulation import Simulation
 from ..envs.start import Start
@@ -179,7 +179,7 @@ def seconds_per_decision(policy: Policy, config: EnvConfig, seed: int) -> float:
 def seconds_allowed(time_limit: TimeLimit, config: EnvConfig) -> float | None:
     """The time limit of this env's searches: checked, and None for no limit."""
     if isinstance(time_limit, str) and time_limit == "auto":
-        return rivals_of(config).reference.time_limit
+        return baselines_of(config).reference.time_limit
     if isinstance(time_limit, WorkLimit):
         return time_limit
     return None if time_limit in (None, np.inf) else quantity("time_limit", time_limit)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..baselines.catalogue import main_metric, rivals_of
+from ..baselines.catalogue import baselines_of, main_metric
 from ..model.checks import one_of, whole_number
 from ..problems import BUILT_IN_PROBLEMS, EnvConfig
 from ..problems.metrics import ANY, FAIRNESS, Metric, Values, mean_of
@@ -26,7 +26,7 @@ from .episodes import (
 from .eval_mode import eval_mode
 from .layers import outline_of
 from .policies import Policy
-from .policy_results import Evaluation, Yardstick
+from .policy_results import Evaluation, ScoringBasis
 from .reference_checks import beaten_note, gains, not_reproducible_note
 from .statistics import INTERVAL_METHODS, STUDENT, Ratio
 
@@ -67,7 +67,7 @@ class Evaluator:
         interval_method: str = STUDENT,
     ) -> None:
         self.interval_method = one_of("interval_method", interval_method, INTERVAL_METHODS)
-        self.config, self.reference = config, rivals_of(config).reference
+        self.config, self.reference = config, baselines_of(config).reference
         self.time_limit = seconds_allowed(time_limit, config)
         self.seed = whole_number("seed", seed, 0, VALIDATION_SEED)
         episodes = self.reference.episodes if episodes is None else episodes
@@ -119,7 +119,7 @@ class Evaluator:
     def score(self, policy: Policy, record: Record) -> Evaluation:
         """The results of a policy, from what `play` gave."""
         values, ratios = self._measure(record)
-        main, best = self._yardstick.main, self.best.values
+        main, best = self._basis.main, self.best.values
         note = self._not_reproducible_note or beaten_note(self.config, self.reference, values, best)
         layers = policy.player.layers if policy.player else []
         kind, objective = self.reference.kind, self.config.problem.objective
@@ -134,7 +134,7 @@ class Evaluator:
             seconds_per_decision=record.seconds,
             ratios=ratios,
             reference_ratios=self._reference_ratios,
-            yardstick=self._yardstick,
+            yardstick=self._basis,
             values=values,
             cdf_values=record.cdf_values,
             notes=(*policy.notes, *record.notes, *filter(None, [note])),
@@ -210,12 +210,12 @@ class Evaluator:
         return not_reproducible_note(self.config, self.reference, self.best.values)
 
     @cached_property
-    def _yardstick(self) -> Yardstick:
+    def _basis(self) -> ScoringBasis:
         problem, reference, main = self.config.problem, self.reference, main_metric(self.config)
         is_bound, shown = reference.kind == "bound", problem.metrics
         units = {name: Metric(name, name, limits=ANY) for name in self._reference_ratios}
         units |= {each.name: each for each in (FAIRNESS, main, *problem.all_metrics())}
-        return Yardstick(
+        return ScoringBasis(
             reference=reference.name,
             kind=reference.kind,
             note=reference.note,

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ..baselines.catalogue import main_metric, rivals_of
+from ..baselines.catalogue import baselines_of, main_metric
 from ..baselines.search import WorkLimit
 from ..envs.registry import DEFAULT_ENV, bare_id
 from ..extras import require_extra, version_of
@@ -151,7 +151,7 @@ def validation(config: EnvConfig, episodes: int | None = None) -> Evaluator:
     """
     usual = 32
     seconds = 2.5 if is_relative(main_metric(config)) else 0.1  # a cost needs no reference
-    if rivals_of(config).reference.whole_episodes:
+    if baselines_of(config).reference.whole_episodes:
         usual, seconds = min(max(1000 // config.links, 2), usual), 10.0
     elif config.problem.independent_frames:
         usual = min(max(32_000 // (config.num_users * config.episode_length), 4), usual)
@@ -235,7 +235,7 @@ def by_method(
 
 def _earlier_metric(config: EnvConfig) -> str:
     """What the curves of earlier releases show. They enumerated a yes or a no, and nothing else."""
-    main, reference = main_metric(config), rivals_of(config).reference
+    main, reference = main_metric(config), baselines_of(config).reference
     has_default_reference = reference.uses_judge or reference.kind == "rule"
     if not has_default_reference or config.problem.main_metric(config).name != SCORE.name:
         return main.name

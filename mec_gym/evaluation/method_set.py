@@ -18,14 +18,14 @@ class MethodSet:
     Attributes:
         policies: in the order in which they were added.
         methods: the names of each method's policies. One that cannot run has none.
-        gaps: why a method cannot run here.
+        not_run: why a method cannot run here.
         curves: each learning curve after its method's name.
     """
 
     def __init__(self) -> None:
         self.policies: list[Policy] = []
         self.methods: dict[str, list[str]] = {}
-        self.gaps: dict[str, str] = {}
+        self.not_run: dict[str, str] = {}
         self.curves: list[tuple[str, Any]] = []
         self._aliases: list[tuple[bool, str, str]] = []  # has options, the alias, the method
 
@@ -41,7 +41,7 @@ class MethodSet:
 
     def leave_gap(self, method: str, reason: object) -> None:
         """Note that a method cannot run, and why."""
-        self.methods[method], self.gaps[method] = [], str(reason)
+        self.methods[method], self.not_run[method] = [], str(reason)
 
     @property
     def names(self) -> list[str]:
@@ -74,9 +74,9 @@ def method_to_compare_with(against: Any, method_sets: Sequence[MethodSet]) -> st
     name = known.get(against, known.get(str(against).rstrip("/")))
     if name is None:
         raise unknown("--against policy", against, map(str, names))
-    if all(name in method_set.gaps for method_set in method_sets):
+    if all(name in method_set.not_run for method_set in method_sets):
         raise ValueError(
-            f"against names {name}, which runs at no setting. {method_sets[0].gaps[name]}"
+            f"against names {name}, which runs at no setting. {method_sets[0].not_run[name]}"
         )
     if any([policy.name for policy in each.policies].count(name) > 1 for each in method_sets):
         raise ValueError(f"against names {name}, but two policies are named so. Use a mapping.")

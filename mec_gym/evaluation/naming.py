@@ -10,7 +10,7 @@ from typing import Any, Literal
 from gymnasium import spaces
 
 from .. import baselines
-from ..baselines.catalogue import rivals_of
+from ..baselines.catalogue import baselines_of
 from ..files.modules import blaming, imported, signature_of
 from ..model.checks import about, unknown
 from ..problems import EnvConfig
@@ -247,11 +247,11 @@ def as_policy(policy: Any, config: EnvConfig, seed: int, time_limit: TimeLimit =
 
 def usual_baselines(config: EnvConfig) -> list[str]:
     """The names of the baselines that a comparison shows unless told otherwise."""
-    return [baseline.name for baseline in rivals_of(config).usual_at(config.num_users)]
+    return [baseline.name for baseline in baselines_of(config).usual_at(config.num_users)]
 
 
 def _of_baseline(name: str, config: EnvConfig, seed: int, time_limit: TimeLimit) -> Policy:
-    rivals = rivals_of(config)
+    rivals = baselines_of(config)
     baseline = rivals.named(name, config.problem)
     is_reference = baseline.name == rivals.reference.name
     decide = baseline.on(config, seed, seconds_allowed(time_limit, config))
@@ -272,7 +272,7 @@ def _behind(policy: Policy, given: GivenEnv) -> Policy:
     """One of our policies behind the user's wrappers."""
     assert given.new_player is not None
     player, config = given.new_player(), given.config
-    if policy.is_reference and rivals_of(config).reference.whole_episodes:
+    if policy.is_reference and baselines_of(config).reference.whole_episodes:
         raise ValueError(f"{policy.name} plans whole episodes, so it cannot play behind wrappers")
     if policy.takes == "observation" and not player.driver.team:
         seen, own = spaces_of(player.driver.env)[0], config.problem.observation_space(config)

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from ..baselines.catalogue import rivals_of
+from ..baselines.catalogue import baselines_of
 from ..baselines.search import TIME_LIMIT
 from .policy_results import ScoringNote
 from .reference_checks import false_optimum_note, gains
@@ -54,7 +54,7 @@ class OptimumInfo(gym.Wrapper, RecordConstructorArgs):
 
     def _take_settings(self) -> None:
         self._config = self.get_wrapper_attr("config")
-        reference = rivals_of(self._config).reference
+        reference = baselines_of(self._config).reference
         if "optimum" not in reference.kind:
             raise ValueError(
                 "OptimumInfo needs an optimum for each frame, and this env has none. "

@@ -37,7 +37,7 @@ class ScoringNote(UserWarning):
     """A note that also stands under the table of results."""
 
 
-class Yardstick(NamedTuple):
+class ScoringBasis(NamedTuple):
     """What the results on one env are measured against, and in which units.
 
     Attributes:
@@ -78,7 +78,7 @@ class Evaluation:
         worst_percentile: the value of the main metric that 99% of the frames do better than. For
             the network and for tasks it is taken over episodes.
         seconds_per_decision: the median time to decide one frame alone.
-        yardstick: what it was measured against, and the metrics' units.
+        yardstick: the same as `basis`.
         notes: what a reader must know of how it was played, such as behind which wrappers.
         wrappers: those that it played through, from the outermost in, less loggers and checkers.
         weights_version: for a pretrained policy, the version of its weights.
@@ -99,7 +99,7 @@ class Evaluation:
     seconds_per_decision: float
     ratios: dict[str, Ratio] = field(repr=False)
     reference_ratios: dict[str, Ratio] = field(repr=False)
-    yardstick: Yardstick = field(repr=False)
+    yardstick: ScoringBasis = field(repr=False)
     values: Values = field(repr=False)
     notes: tuple[str, ...] = ()
     wrappers: tuple[str, ...] = ()
@@ -109,6 +109,11 @@ class Evaluation:
     is_baseline: bool = False
     is_oracle: bool = False
     is_optimal: bool = False
+
+    @property
+    def basis(self) -> ScoringBasis:
+        """The reference that the policy was measured against, and the units of its metrics."""
+        return self.yardstick
 
     @cached_property
     def metrics(self) -> dict[str, Estimate]:
@@ -137,14 +142,14 @@ class Evaluation:
         """Each metric minus that of the env's reference, such as the optimum, paired by episode."""
         return self.difference_from(None)
 
-    def difference_from(self, other: "Rival") -> dict[str, Estimate]:
+    def difference_from(self, other: "ComparedWith") -> dict[str, Estimate]:
         """Each metric minus that of another policy on the same episodes, or of a list of seeds."""
         return {name: difference_of([self], other, name) for name in self.ratios}
 
     @property
     def main_metric(self) -> str:
         """The name of the metric that policies are ranked by."""
-        return self.yardstick.main.name
+        return self.basis.main.name
 
     @property
     def score(self) -> float:
@@ -156,7 +161,7 @@ class Evaluation:
         """The 95% interval of `score`."""
         return self.metrics["score"][1:] if "score" in self.ratios else (math.nan, math.nan)
 
-    def to_dict(self, against: "Rival" = None) -> dict[str, Any]:
+    def to_dict(self, against: "ComparedWith" = None) -> dict[str, Any]:
         """The results as a flat dict, with the keys that docs/results.md lists.
 
         A metric `m` gives m, m_low and m_high, the same three for m_difference, and m_difference_p.
@@ -169,8 +174,8 @@ class Evaluation:
             row |= flat(f"{name}_difference", value)
             row[f"{name}_difference_p"] = p_value_of([self], against, name)
         counts = ("frames", "infeasible_frames", "unproved_frames")
-        if self.yardstick.gap is not None:
-            row["bound_gap"] = self.yardstick.gap
+        if self.basis.gap is not None:
+            row["bound_gap"] = self.basis.gap
         others = (
             "worst_percentile",
             "seconds_per_decision",
@@ -187,39 +192,41 @@ class Evaluation:
         return html_of(result_tables([self]))
 
 
-Rival = Evaluation | Sequence[Evaluation] | None  # a policy, a method's seeds, or the reference
+ComparedWith = (
+    Evaluation | Sequence[Evaluation] | None
+)  # a policy, a method's seeds, or the reference
 
 
 def estimate_of(seeds: Sequence[Evaluation], metric: str) -> Estimate:
     """A policy's metric with its interval, or the interquartile mean of that over several seeds."""
     first, ratios = seeds[0], [each.ratios[metric] for each in seeds]
-    unit = first.yardstick.units[metric]
-    if first.yardstick.interval_method == BOOTSTRAP:
+    unit = first.basis.units[metric]
+    if first.basis.interval_method == BOOTSTRAP:
         return bootstrap(ratios, limits=unit.limits)
     if len(ratios) > 1:
         return interquartile_mean(ratios, unit.limits)
     return rare_share(ratios[0], first.frames) if unit.is_rare else estimate(ratios[0], unit.limits)
 
 
-def difference_of(seeds: Sequence[Evaluation], rival: Rival, metric: str) -> Estimate:
+def difference_of(seeds: Sequence[Evaluation], rival: ComparedWith, metric: str) -> Estimate:
     """A metric over these seeds, minus that of the rival."""
-    is_bootstrap = seeds[0].yardstick.interval_method == BOOTSTRAP
+    is_bootstrap = seeds[0].basis.interval_method == BOOTSTRAP
     method = bootstrap if is_bootstrap else paired_difference
     limits = _limits_of_difference(seeds, _seeds_of(rival), metric)
     return method(*_both_sides(seeds, rival, metric), limits)
 
 
-def p_value_of(seeds: Sequence[Evaluation], rival: Rival, metric: str) -> float:
+def p_value_of(seeds: Sequence[Evaluation], rival: ComparedWith, metric: str) -> float:
     """The two-sided p-value of the difference that `difference_of` gives."""
     return p_value(*_both_sides(seeds, rival, metric))
 
 
-def _seeds_of(rival: Rival) -> Sequence[Evaluation]:
+def _seeds_of(rival: ComparedWith) -> Sequence[Evaluation]:
     return [rival] if isinstance(rival, Evaluation) else rival or []
 
 
 def _both_sides(
-    seeds: Sequence[Evaluation], rival: Rival, metric: str
+    seeds: Sequence[Evaluation], rival: ComparedWith, metric: str
 ) -> tuple[list[Ratio], list[Ratio]]:
     theirs = [each.ratios[metric] for each in _seeds_of(rival)]
     return [each.ratios[metric] for each in seeds], theirs or [seeds[0].reference_ratios[metric]]
@@ -230,11 +237,11 @@ def _limits_of_difference(
 ) -> Limits:
     """The least and the most that a difference can be. No policy is better than the optimum."""
     first = seeds[0]
-    metric = first.yardstick.units[name]
+    metric = first.basis.units[name]
     span = metric.limits[1] - metric.limits[0]
     if not _is_best_at_the_optimum(metric, [*seeds, *rivals]):
         return -span, span
-    is_proved = first.yardstick.kind == "optimum" and not first.unproved_frames
+    is_proved = first.basis.kind == "optimum" and not first.unproved_frames
     rival_is_optimal = all(each.is_optimal for each in rivals) if rivals else is_proved
     most_gain = 0.0 if rival_is_optimal else span
     most_loss = 0.0 if all(each.is_optimal for each in seeds) else span
@@ -258,12 +265,12 @@ def flat(name: str, value: Estimate) -> dict[str, float]:
 
 def result_tables(
     results: Sequence[Evaluation],
-    rival: Rival = None,
+    rival: ComparedWith = None,
     detailed: bool = False,
     rival_name: str | None = None,
 ) -> list[RenderableType]:
     """A row per policy, paired differences where they are needed or asked for, and notes."""
-    first, yardstick = results[0], results[0].yardstick
+    first, yardstick = results[0], results[0].basis
     if first.infeasible_frames == first.frames:
         return [
             f"No frame is feasible: in all {first.frames:,} no action is, as when the deadline is "
@@ -282,7 +289,7 @@ def result_tables(
 
 def notes(results: Sequence[Evaluation]) -> list[Any]:
     """What a reader must know to read these results right, a sentence or two each."""
-    first, yardstick = results[0], results[0].yardstick
+    first, yardstick = results[0], results[0].basis
     said = [yardstick.note] * bool(yardstick.note)
     if yardstick.gap is not None and math.isfinite(yardstick.gap):
         if yardstick.units["objective"].higher_is_better:
@@ -313,7 +320,7 @@ def notes(results: Sequence[Evaluation]) -> list[Any]:
 
 def notes_to_warn_of(results: Sequence[Evaluation]) -> list[str]:
     """The settings' notes, and then the policies' notes with the policies' names, each once."""
-    of_settings = {note: None for result in results for note in result.yardstick.setting_notes}
+    of_settings = {note: None for result in results for note in result.basis.setting_notes}
     names: dict[str, dict[str, None]] = {}
     for result in results:
         for note in result.notes:
@@ -328,7 +335,7 @@ def warn_of_notes(results: Sequence[Evaluation], stacklevel: int) -> None:
 
 
 def _summary(results: Sequence[Evaluation]) -> Table:
-    main, shown = results[0].yardstick.main, results[0].yardstick.shown
+    main, shown = results[0].basis.main, results[0].basis.shown
     competing = [not result.is_oracle for result in results]
     columns = [
         m.column([each.metrics[m.name] for each in results], "", m.name == main.name, competing)
@@ -346,7 +353,7 @@ def _differences(
     title: str,
     results: Sequence[Evaluation],
     metrics: Sequence[Metric],
-    rival: Rival,
+    rival: ComparedWith,
     detailed: bool,
 ) -> Table:
     """`detailed` adds the p-value of the first metric, and the worst percentile of the main one."""
@@ -361,5 +368,5 @@ def _differences(
             columns.append([p_value_text(p_value_of([x], rival, metric.name)) for x in results])
     if detailed:
         header.append("its own worst 1%")
-        columns.append([results[0].yardstick.main.number(x.worst_percentile) for x in results])
+        columns.append([results[0].basis.main.number(x.worst_percentile) for x in results])
     return Table.of_columns(header, *columns)

@@ -56,7 +56,7 @@ class Comparison:
             reference.
         seed_groups: the names of each method's policies, where it has several seeds.
         scenario: what the scenario held, as in results.json.
-        gaps: why a method was not run.
+        gaps: the same as `not_run`.
         wrap_keywords: those keywords that were for a `wrap` or a `Method.per_setting` function.
         aliases: for other names of a policy or group, such as "greedy", the name in the tables.
         math_labels: those names of its policies that were given as `Math`.
@@ -109,9 +109,16 @@ class Comparison:
         return [self[each] for each in self.seed_groups.get(name, [name])]
 
     @property
-    def rival(self) -> list[Evaluation] | None:
-        """Those of `against`."""
+    def against_results(self) -> list[Evaluation] | None:
+        """The results of the policy or group that `against` names, or None if it names none."""
         return self.seeds_of(self.against) if self.against else None
+
+    rival = against_results  # a released name
+
+    @property
+    def not_run(self) -> dict[str, str]:
+        """For each method that could not be run at this setting, the reason."""
+        return self.gaps
 
     def over_seeds(self) -> dict[str, Estimate]:
         """The interquartile mean of each group's score or cost."""
@@ -121,14 +128,16 @@ class Comparison:
         }
 
     def _group_difference(self, group: str) -> Estimate:
-        return difference_of(self.seeds_of(group), self.rival, self.results[0].main_metric)
+        return difference_of(
+            self.seeds_of(group), self.against_results, self.results[0].main_metric
+        )
 
     def _group_p_value(self, group: str) -> float:
-        return p_value_of(self.seeds_of(group), self.rival, self.results[0].main_metric)
+        return p_value_of(self.seeds_of(group), self.against_results, self.results[0].main_metric)
 
     def rows(self) -> list[dict[str, Any]]:
         """A flat dict per policy, as `Evaluation.to_dict` gives it."""
-        return [result.to_dict(self.rival) for result in self.results]
+        return [result.to_dict(self.against_results) for result in self.results]
 
     def seed_rows(self) -> list[dict[str, Any]]:
         """A flat dict per group: its `seeds`, and such as `score_iqm` and `score_difference`."""
@@ -146,16 +155,16 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json."""
-        reference = self.results[0].yardstick.reference if self.results else None
-        metric_notes = self.results[0].yardstick.metric_notes if self.results else ()
+        reference = self.results[0].basis.reference if self.results else None
+        metric_notes = self.results[0].basis.metric_notes if self.results else ()
         optional = {
-            "interval_method": self.results[0].yardstick.interval_method if self.results else "",
+            "interval_method": self.results[0].basis.interval_method if self.results else "",
             "episode_length": self.config.episode_length if self.config else None,
             "parameters": stored_parameters(self.config) if self.config else None,
             "notes": [*metric_notes, *notes_to_warn_of(self.results)],
             **(self.config.server.stored_keywords if self.config else {}),
             "wrap_keywords": _plain_keywords(self.wrap_keywords),
-            "not_run": [{"policy": name, "reason": why} for name, why in self.gaps.items()],
+            "not_run": [{"policy": name, "reason": why} for name, why in self.not_run.items()],
         }
         return {
             "format_version": RESULTS_FORMAT,
@@ -174,7 +183,7 @@ class Comparison:
 
     def gap_notes(self) -> list[str]:
         """A sentence or two on each method that was not run."""
-        return [f"{name} was not run. {why.rstrip('.')}." for name, why in self.gaps.items()]
+        return [f"{name} was not run. {why.rstrip('.')}." for name, why in self.not_run.items()]
 
     def tables(self, detailed: bool = False) -> list[RenderableType]:
         """What is printed. `detailed` adds paired differences and the worst percentile."""
@@ -184,14 +193,14 @@ class Comparison:
         parts: list[RenderableType] = [
             f"{self.env_id}, {self.num_users} users: {first.frames:,} frames in "
             f"{self.episodes:,} episodes, with 95% intervals",
-            *result_tables(self.results, self.rival, detailed, self.against),
+            *result_tables(self.results, self.against_results, detailed, self.against),
         ]
         if self.seed_groups and first.infeasible_frames < first.frames:
             parts.append(self._seeds_table())
         return [*parts, *self.gap_notes()]
 
     def _seeds_table(self) -> Table:
-        main, groups = self.results[0].yardstick.main, self.seed_groups
+        main, groups = self.results[0].basis.main, self.seed_groups
         columns: dict[str, Any] = {
             "over seeds": groups,
             "runs": [str(len(names)) for names in groups.values()],

@@ -143,7 +143,7 @@ def _compared(
         elif not members:
             method_set.leave_gap(name, NO_POLICY)
     comparison.against = method_to_compare_with(against, [method_set])
-    comparison.gaps, comparison.aliases = method_set.gaps, method_set.aliases
+    comparison.gaps, comparison.aliases = method_set.not_run, method_set.aliases
     comparison.curves = by_method([method_set.curves], given.config)
     comparison.results = evaluator.evaluate_all(method_set.policies, progress)
     warn_of_notes(comparison.results, stacklevel=5)

@@ -589,7 +589,7 @@ def new_config(
     config = EnvConfig(posed, drawn, *sizes, given, values, loaded=scenario, server=server)
     posed.new_stream(config)  # refuses a scenario that does not fit
     for name in new:
-        settable[name].look_over(given[name])
+        settable[name].check_units(given[name])
     if is_new_scenario:
         check_units(scenario, [n for n in given if n in numbers or declared[n].in_scenario])
     if "transmit_power" in problem.fields and (is_new_scenario or "transmit_power" in new):

@@ -79,7 +79,7 @@ class Keyword:
         """The value that a text such as "35ms" stands for, in SI units, or a ValueError."""
         if self.kind is float:
             value = parse_quantity(text, dimension_of(self.unit))
-            if self.name in LINK_RATES and isinstance(value, Stated):  # `look_over` skips those
+            if self.name in LINK_RATES and isinstance(value, Stated):  # `check_units` skips those
                 warn_if_rates_too_low(self.name, value, 1.0)
             return value
         try:
@@ -145,13 +145,22 @@ class Keyword:
         own = getattr(scenario, self.name, None) if self.in_scenario else None
         return self.checked(own) if own is not None and self.kind is int else own
 
-    def look_over(self, value: Any) -> None:
+    def check_units(self, value: Any) -> None:
         """Warn if a valid value was probably meant in another unit."""
         if self.plausible:
             warn_if_outside(self.name, value, self.unit, *self.plausible)
         # A user's problem may have a `load` that is no rate.
         elif self.kind is float and DIMENSIONS.get(self.name) == dimension_of(self.unit):
             warn_if_implausible(self.name, value)
+
+    look_over = check_units  # a released name
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Let a subclass override `check_units` under either of its two names."""
+        super().__init_subclass__(**options)
+        for defined, other in (("check_units", "look_over"), ("look_over", "check_units")):
+            if defined in vars(cls) and other not in vars(cls):
+                setattr(cls, other, vars(cls)[defined])
 
 
 @dataclass(frozen=True)
@@ -182,9 +191,9 @@ class DrawnKeyword(Keyword):
         self.check_range(numbers)
         return tuple(numbers.tolist())
 
-    def look_over(self, value: Any) -> None:
+    def check_units(self, value: Any) -> None:
         if not isinstance(value, str):
-            super().look_over(value.sizes if isinstance(value, Distribution) else value)
+            super().check_units(value.sizes if isinstance(value, Distribution) else value)
 
 
 @dataclass(frozen=True, kw_only=True)

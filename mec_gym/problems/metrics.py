@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..tables import Cell
+from ..tables import TableValue
 
 # What happened in each frame, as arrays (episodes, steps).
 Values = Mapping[str, np.ndarray]
@@ -55,11 +55,11 @@ class Metric(NamedTuple):
         form = "f" if abs(shown) < 1e15 else "e"
         return f"{shown:{sign}.{digits}{form}}" if math.isfinite(value) else "-"
 
-    def cell(self, estimate: tuple[float, float, float], sign: str = "") -> Cell:
+    def cell(self, estimate: tuple[float, float, float], sign: str = "") -> TableValue:
         """An estimate (mean, low, high) as a table shows it. All three have the same decimals."""
         digits = max(map(self._digits_for, estimate))
         mean, low, high = (self._text(value, sign, digits) for value in estimate)
-        return Cell(mean, f"[{low}, {high}]" if math.isfinite(estimate[1]) else "")
+        return TableValue(mean, f"[{low}, {high}]" if math.isfinite(estimate[1]) else "")
 
     def interval(self, estimate: tuple[float, float, float], sign: str = "") -> str:
         """An estimate (mean, low, high) as "mean [low, high]"."""
@@ -71,7 +71,7 @@ class Metric(NamedTuple):
         sign: str = "",
         intervals: bool = True,
         competing: Sequence[bool] | None = None,
-    ) -> list[Cell]:
+    ) -> list[TableValue]:
         """A table's column, in which all cells that show the best number are marked.
 
         Args:
@@ -84,9 +84,11 @@ class Metric(NamedTuple):
         cells, means = [], {}
         for each, competes in zip(estimates, competing, strict=True):
             if each is None:
-                cells.append(Cell("not run"))
+                cells.append(TableValue("not run"))
                 continue
-            cells.append(self.cell(each, sign) if intervals else Cell(self.number(each[0], sign)))
+            cells.append(
+                self.cell(each, sign) if intervals else TableValue(self.number(each[0], sign))
+            )
             if competes and math.isfinite(each[0]):
                 means[cells[-1].text] = each[0]
         pick = max if self.higher_is_better else min

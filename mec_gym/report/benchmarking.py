@@ -243,8 +243,8 @@ class BenchmarkJob:
         """The evaluator of a job at one setting, and the one policy that was named for it."""
         (evaluator,), (method_set,) = self._evaluators, self._method_sets
         first, names = next(iter(method_set.methods.items()))
-        if first in method_set.gaps:
-            raise ValueError(f"{first} was not run. {method_set.gaps[first]}")
+        if first in method_set.not_run:
+            raise ValueError(f"{first} was not run. {method_set.not_run[first]}")
         if (count := max(len(names), self._runs_picked)) > 1:
             raise ValueError(f"{count} policies were named, but only one is possible. Name one.")
         return evaluator, method_set.policies[0]
@@ -274,7 +274,7 @@ def _filled(
     Before that, its finished seeds are kept, and each of the others is a gap of its own.
     """
     scored = {name: each for name, each in results.items() if isinstance(each, Evaluation)}
-    methods, gaps = dict(method_set.methods), dict(method_set.gaps)
+    methods, gaps = dict(method_set.methods), dict(method_set.not_run)
     for method, names in method_set.methods.items():
         missing = {
             name: str(results.get(name, _NOT_REACHED)) for name in names if name not in scored

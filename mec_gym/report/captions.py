@@ -52,8 +52,8 @@ def about_reference(benchmark: Outcomes, metric: Metric) -> list[str]:
     if not is_relative(metric):
         return []
     results, said = benchmark.all_results, []
-    if gaps := [each.yardstick.gap for each in results if each.yardstick.gap is not None]:
-        said.append(results[0].yardstick.note)
+    if gaps := [each.basis.gap for each in results if each.basis.gap is not None]:
+        said.append(results[0].basis.note)
         said.append(f"The best plan found is within {percent(max(gaps))} of that bound.")
     elif any(result.unproved_frames for result in results):
         said.append("On some frames the search ran out of time, and a bound replaces the optimum.")

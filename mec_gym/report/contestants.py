@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..baselines.catalogue import rivals_of, short_name
+from ..baselines.catalogue import baselines_of, short_name
 from ..evaluation.episodes import TimeLimit
 from ..evaluation.given_env import GivenEnv
 from ..evaluation.method_set import MethodSet
@@ -121,7 +121,7 @@ class Contestants:
             return [short_name(name, env.config.problem) for name in names]
 
         usual = [shown(usual_baselines(env.config), env) for env in envs]
-        known = [shown((x.name for x in rivals_of(env.config).baselines), env) for env in envs]
+        known = [shown((x.name for x in baselines_of(env.config).baselines), env) for env in envs]
         wanted = {name for names in usual for name in names}
         for name in dict.fromkeys(name for names in known for name in names if name in wanted):
             for method_set, env, here, names in zip(method_sets, envs, usual, known, strict=True):

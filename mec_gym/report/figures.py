@@ -56,7 +56,7 @@ def plot_comparison(comparison: Comparison, name: str | None) -> Plot:
 
 
 def _figures(benchmark: Outcomes, name: str | None, may_split: bool) -> list[Plot]:
-    units = (each.results[0].yardstick.units for each in benchmark if each.results)
+    units = (each.results[0].basis.units for each in benchmark if each.results)
     measured = next((each.results[0].ratios for each in benchmark if each.results), {})
     metrics = {key: unit for key, unit in next(units, {}).items() if key in measured}
     metrics = {key: unit for key, unit in metrics.items() if benchmark.is_comparable(unit)}
@@ -93,20 +93,20 @@ def _bounds(benchmark: Outcomes, outcomes: Sequence[Outcome], metric: Metric) ->
     if all(any(x.is_optimal for x in each.results) for each in benchmark if each.results):
         return None
     results = [outcome.comparison.results for outcome in outcomes]
-    values = np.array([each[0].yardstick.bound if each else math.nan for each in results])
+    values = np.array([each[0].basis.bound if each else math.nan for each in results])
     is_known = metric.name == "objective" and np.isfinite(values).any()
     return values * metric.scale if is_known else None
 
 
 def _bound_label(benchmark: Outcomes) -> str:
     results = benchmark.all_results
-    is_bound = any(each.yardstick.kind == "bound" or each.unproved_frames for each in results)
+    is_bound = any(each.basis.kind == "bound" or each.unproved_frames for each in results)
     label = "bound" if is_bound else "optimum"
     return f"{label} (reference)" if label in benchmark.methods else label
 
 
 def _legend_label(benchmark: Outcomes, method: str) -> str:
-    missing = [method in outcome.gaps for outcome in benchmark.outcomes]
+    missing = [method in outcome.not_run for outcome in benchmark.outcomes]
     if not any(missing):
         return method
     return f"{method} (not run)" if all(missing) else f"{method} (incomplete)"

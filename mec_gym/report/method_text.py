@@ -85,8 +85,8 @@ def _what_ran(benchmark: Outcomes) -> list[str]:
 
 def _policies(benchmark: Outcomes, first: Evaluation) -> list[str]:
     names = joined_with_and(_with_own_name(benchmark, method) for method in benchmark.methods)
-    kinds = dict.fromkeys(result.yardstick.kind for result in benchmark.all_results)
-    rule = f"the rule {first.yardstick.reference}"
+    kinds = dict.fromkeys(result.basis.kind for result in benchmark.all_results)
+    rule = f"the rule {first.basis.reference}"
     references = " or ".join(_REFERENCES.get(kind, rule) for kind in kinds)
     said = [f"We ran {names}.", f"The reference was {references}."]
     for seeds, methods in methods_by_seeds(benchmark).items():
@@ -110,7 +110,7 @@ def _with_own_name(benchmark: Outcomes, method: str) -> str:
 
 def _intervals(benchmark: Outcomes, first: Evaluation) -> list[str]:
     has_seeds = bool(methods_by_seeds(benchmark))
-    if first.yardstick.interval_method == BOOTSTRAP:
+    if first.basis.interval_method == BOOTSTRAP:
         drawn = "the episodes and the seeds" if has_seeds else "the episodes"
         return [
             f"The 95% confidence intervals are percentile bootstrap intervals from {RESAMPLES:,} "
@@ -135,7 +135,7 @@ def _intervals(benchmark: Outcomes, first: Evaluation) -> list[str]:
 
 
 def _tests(benchmark: Outcomes, first: Evaluation) -> list[str]:
-    rival = benchmark.outcomes[0].against or first.yardstick.reference
+    rival = benchmark.outcomes[0].against or first.basis.reference
     test = "a paired t-test over the episodes"
     if methods_by_seeds(benchmark):
         test += (

@@ -60,7 +60,7 @@ class Outcome:
             results[name] = replace(result, name=name)
             methods.setdefault(str(groups.get(name, name)), []).append(name)
         renamed = replace(comparison, results=list(results.values()))
-        methods |= {name: [] for name in comparison.gaps}
+        methods |= {name: [] for name in comparison.not_run}
         return cls(renamed, methods, comparison.against)
 
     @property
@@ -70,9 +70,11 @@ class Outcome:
         return self.comparison.config
 
     @property
-    def gaps(self) -> dict[str, str]:
+    def not_run(self) -> dict[str, str]:
         """Why a method did not run."""
-        return self.comparison.gaps
+        return self.comparison.not_run
+
+    gaps = not_run  # a released name
 
     @cached_property
     def values(self) -> dict[str, Any]:
@@ -107,17 +109,17 @@ class Outcome:
             return estimate_of(results, name) if results else _NOTHING
         if not self._has_difference(method):
             return _NOTHING
-        return difference_of(results, self.comparison.rival, name)
+        return difference_of(results, self.comparison.against_results, name)
 
     def p_value(self, method: str, metric: str) -> float:
         """The p-value of a method's difference in this metric, or NaN if there is none."""
         if not self._has_difference(method):
             return math.nan
-        return p_value_of(self.results_of(method), self.comparison.rival, metric)
+        return p_value_of(self.results_of(method), self.comparison.against_results, metric)
 
     def _has_difference(self, method: str) -> bool:
         """Whether both the method and the one that it is compared with have run."""
-        return bool(self.methods[method] and (self.comparison.rival or not self.against))
+        return bool(self.methods[method] and (self.comparison.against_results or not self.against))
 
     def seconds(self, method: str) -> float:
         """A method's time per decision: the median over its seeds."""
@@ -158,7 +160,7 @@ class Outcomes:
     @cached_property
     def methods(self) -> list[str]:
         """A table's rows, which are each policy, with a method's seeds as one."""
-        whole = sorted(self.outcomes, key=lambda outcome: len(outcome.gaps))
+        whole = sorted(self.outcomes, key=lambda outcome: len(outcome.not_run))
         return list(dict.fromkeys(method for outcome in whole for method in outcome.methods))
 
     @cached_property
@@ -171,7 +173,7 @@ class Outcomes:
     def difference(self) -> Metric | None:
         """The main metric minus a rival's, unless the main metric already says as much."""
         main, against = self.main_metric, self.outcomes[0].against
-        rivals = {each.results[0].yardstick.reference for each in self if each.results}
+        rivals = {each.results[0].basis.reference for each in self if each.results}
         if not against and (is_relative(main) or len(rivals) != 1):
             return None
         label = f"difference from {against or rivals.pop()}"
@@ -236,7 +238,7 @@ class Outcomes:
     @property
     def intervals_text(self) -> str:
         """What the intervals are, in a few words."""
-        methods = {result.yardstick.interval_method for result in self.all_results}
+        methods = {result.basis.interval_method for result in self.all_results}
         return "95% bootstrap intervals" if BOOTSTRAP in methods else "95% intervals"
 
     def is_comparable(self, metric: Metric) -> bool:
@@ -312,7 +314,7 @@ class Outcomes:
                 for row in content["results"]
             ]
             own += content["over_seeds"]
-            own += [{"policy": name, "not_run": why} for name, why in outcome.gaps.items()]
+            own += [{"policy": name, "not_run": why} for name, why in outcome.not_run.items()]
             first = {"policy": None} | (setting if len(self) > 1 else {})
             rows += [first | row | setting for row in own]
         return rows

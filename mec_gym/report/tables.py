@@ -8,15 +8,15 @@ from rich.console import RenderableType
 from ..evaluation.policy_results import INFEASIBLE_NOTE, notes
 from ..extras import version_of
 from ..problems.metrics import Metric
-from ..tables import Cell, Table, duration, joined_with_and, p_value_text
+from ..tables import Table, TableValue, duration, joined_with_and, p_value_text
 from .outcomes import DIFFERENCE, Outcome, Outcomes
 
 
 def _column(
     benchmark: Outcomes, outcome: Outcome, metric: Metric, intervals: bool = True
-) -> list[Cell]:
+) -> list[TableValue]:
     estimates = [
-        None if method in outcome.gaps else outcome.estimate(method, metric.name)
+        None if method in outcome.not_run else outcome.estimate(method, metric.name)
         for method in benchmark.methods
     ]
     competing = [method not in benchmark.oracles for method in benchmark.methods]
@@ -28,7 +28,7 @@ def _table(
     benchmark: Outcomes,
     what: str,
     header: Sequence[str],
-    columns: list[list[Cell]],
+    columns: list[list[TableValue]],
     said: list[str],
 ) -> Table:
     title = f"{benchmark.title}: {what} (mec-gym {version_of()}).".removeprefix(": ")
@@ -42,9 +42,9 @@ def _over_episodes(benchmark: Outcomes) -> str:
     return f"over {benchmark.episodes_text}, with {benchmark.intervals_text}"
 
 
-def _p_values(benchmark: Outcomes, outcome: Outcome) -> list[Cell]:
+def _p_values(benchmark: Outcomes, outcome: Outcome) -> list[TableValue]:
     name = benchmark.main_metric.name
-    return [Cell(p_value_text(outcome.p_value(method, name))) for method in benchmark.methods]
+    return [TableValue(p_value_text(outcome.p_value(method, name))) for method in benchmark.methods]
 
 
 def _about_p_values(benchmark: Outcomes) -> str:
@@ -59,8 +59,8 @@ def _about_bold(benchmark: Outcomes) -> list[str]:
     return [f"Bold marks the best result, leaving out {joined_with_and(benchmark.oracles)}."]
 
 
-def _times(benchmark: Outcomes, outcome: Outcome) -> list[Cell]:
-    return [Cell(duration(outcome.seconds(method))) for method in benchmark.methods]
+def _times(benchmark: Outcomes, outcome: Outcome) -> list[TableValue]:
+    return [TableValue(duration(outcome.seconds(method))) for method in benchmark.methods]
 
 
 def metric_table(benchmark: Outcomes, metric: Metric, with_notes: bool = True) -> Table:

@@ -11,7 +11,7 @@ from ..files.writing import for_stdout, printable
 from .maths import NO_FORMULAS, Formulas
 
 
-class Cell(NamedTuple):
+class TableValue(NamedTuple):
     """A number as it is shown, its interval as "[low, high]", and whether none is better."""
 
     text: str
@@ -35,7 +35,7 @@ class Table:
     """
 
     header: Sequence[str]
-    rows: Sequence[Sequence[str | Cell]]
+    rows: Sequence[Sequence[str | TableValue]]
     title: str = ""
     notes: Sequence[str] = ()
     formulas: Formulas = NO_FORMULAS
@@ -43,15 +43,18 @@ class Table:
 
     @classmethod
     def of_columns(
-        cls, header: Sequence[str], *columns: Iterable[str | Cell], **rest: Any
+        cls, header: Sequence[str], *columns: Iterable[str | TableValue], **rest: Any
     ) -> "Table":
         """The table that has these columns."""
         return cls(header, list(zip(*columns, strict=True)), **rest)
 
-    def named_cells(self) -> list[tuple[str, list[Cell]]]:
+    def named_cells(self) -> list[tuple[str, list[TableValue]]]:
         """Each row's name and cells."""
         return [
-            (str(name), [each if isinstance(each, Cell) else Cell(each) for each in cells])
+            (
+                str(name),
+                [each if isinstance(each, TableValue) else TableValue(each) for each in cells],
+            )
             for name, *cells in self.rows
         ]
 

@@ -4,7 +4,7 @@ import html
 from collections.abc import Iterable
 
 from ..files.writing import printable
-from . import Cell, Table
+from . import Table, TableValue
 
 # Jupyter would typeset what stands between two dollar signs.
 _NO_MATHS = "tex2jax_ignore mathjax_ignore"
@@ -25,7 +25,7 @@ def _table(table: Table) -> str:
     return "\n".join([*above, whole, *(_tag("p", note) for note in table.notes)])
 
 
-def _cell(cell: Cell) -> str:
+def _cell(cell: TableValue) -> str:
     text = _tag("b", cell.text) if cell.best else _escape(cell.text)
     return f"<td>{f'{text} {cell.interval}'.strip()}</td>"
 

@@ -4,7 +4,7 @@ import re
 import textwrap
 from dataclasses import replace
 
-from . import Cell, Table
+from . import Table, TableValue
 from .latex_text import breakable, escape, points_wide, running_text
 
 # In points: a column of IEEEtran, the least room for names, and the room beside a cell.
@@ -34,7 +34,7 @@ _NARROW_LAYOUT = r"""% If that is too wide, names wrap, and an interval takes tw
 def latex_table(table: Table) -> str:
     r"""A tabular and its notes, to `\input` in a `table` that has your caption."""
     formulas = table.formulas
-    rows: list[list[str | Cell]] = [
+    rows: list[list[str | TableValue]] = [
         [
             formulas.with_placeholders(name),
             *(x._replace(text=formulas.with_placeholders(x.text)) for x in cells),
@@ -155,7 +155,7 @@ def _signed(text: str) -> str:
     return re.sub(r"-(?=\d)", "$-$", text)
 
 
-def _cell(cell: Cell) -> str:
+def _cell(cell: TableValue) -> str:
     text = _signed(escape(cell.text))
     if cell.best:
         text = rf"\textbf{{{text}}}"

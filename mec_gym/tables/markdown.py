@@ -2,7 +2,7 @@
 
 import re
 
-from . import Cell, Table
+from . import Table, TableValue
 from .maths import NO_FORMULAS, Formulas
 
 # An underscore between letters or digits is never emphasis, so most names need no escape.
@@ -36,5 +36,5 @@ def markdown_table(table: Table) -> str:
     return "\n\n".join([text(table.title), lines, *map(text, table.notes)]) + "\n"
 
 
-def _number(cell: Cell) -> str:
+def _number(cell: TableValue) -> str:
     return str(cell._replace(text=f"**{cell.text}**") if cell.best else cell)

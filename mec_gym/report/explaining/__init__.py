@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from ...baselines.catalogue import rivals_of
+from ...baselines.catalogue import baselines_of
 from ...envs.registry import DEFAULT_ENV
 from ...evaluation import Evaluator
 from ...evaluation.episodes import TimeLimit
@@ -88,12 +88,12 @@ def _best_rule(evaluator: Evaluator, other_than: Policy) -> Policy | None:
     config, limit = evaluator.config, evaluator.time_limit
     own_name = other_than.own_name if other_than.is_baseline else None
     trial = Evaluator(config, min(evaluator.episodes, _TRIAL_EPISODES), VALIDATION_SEED, limit)
-    rules = rivals_of(config).rules_at(config.num_users)
+    rules = baselines_of(config).rules_at(config.num_users)
     names = [each.name for each in rules if each.name not in (own_name, trial.reference.name)]
     results = [trial.evaluate(as_policy(name, config, 0, limit), timed=False) for name in names]
     gains: dict[str | None, float] = {} if own_name == trial.reference.name else {None: 0.0}
     for result in results:
-        main = result.yardstick.main
+        main = result.basis.main
         difference = result.ratios[main.name].over() - result.reference_ratios[main.name].over()
         gains[result.name] = float(difference if main.higher_is_better else -difference)
     best = max(gains, key=gains.__getitem__, default=None)

@@ -109,7 +109,7 @@ class Analysis:
     @property
     def reference_words(self) -> str:
         """What a sentence calls the reference."""
-        kind, name = self.reference.yardstick.kind, self.reference.name
+        kind, name = self.reference.basis.kind, self.reference.name
         if kind == "optimum" and not self.reference.unproved_frames:
             return "the optimum"
         return "the best schedule found" if kind == "optimum" else name

@@ -122,7 +122,7 @@ class Explanation:
             "parameters": stored_parameters(self._analysis.config),
             "episodes": len(self._analysis.env_seeds),
             "seed": self._analysis.seed,
-            "interval_method": self.evaluation.yardstick.interval_method,
+            "interval_method": self.evaluation.basis.interval_method,
             "reference": self.reference.name,
             "result": self.evaluation.to_dict(),
             "choice_shares": self.choice_shares,

@@ -67,9 +67,9 @@ def frame_losses(result: Evaluation, reference: Evaluation) -> np.ndarray:
 
     It is in the main metric if each frame has that, and else in the objective.
     """
-    metric = result.yardstick.main
+    metric = result.basis.main
     if metric.name not in result.values or math.isnan(result.ratios[metric.name].over()):
-        metric = result.yardstick.units["objective"]
+        metric = result.basis.units["objective"]
     ours, theirs = result.values[metric.name], reference.values[metric.name]
     with np.errstate(invalid="ignore"):
         losses = theirs - ours if metric.higher_is_better else ours - theirs
