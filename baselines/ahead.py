@@ -1,15 +1,15 @@
-"""`look_ahead`, the queue env's rule to beat: local search, and an exact one where few users wait.
+"""`look_ahead`, the queue env's rule to beat: local search, and exact search if few users wait.
 
-A set's *relief* is how much it lowers the look-ahead cost, sum of w (b + max(0, b - r T / 2)).
-Serving l bits of a user lowers it by w (l + min(l, urgent)), where `urgent` is the part of the
-backlog above r T / 2. The bits l are the env's own allocation.
+The look-ahead cost is the sum of w (backlog + max(0, backlog - r T / 2)). A set's *saving* is how
+much it lowers that cost. Serving l bits of a user saves w (l + min(l, urgent)), where `urgent` is
+the part of the backlog above r T / 2. The bits l are the env's own allocation.
 
-The exact search finds the most relief by trying all sets that a bound cannot rule out.
-Take a set size and a range of solo times x = t_e / slowdown. Each VM then serves at most r x bits,
-and the radio has at most T - t_e seconds. With a price on those seconds, each user has a score of
-its own, and a set's relief is at most its scores plus the price of the seconds. So only sets with
-high scores are tried. Idle VMs are tried too: they change the allocation, now and then for the
-better.
+The exact search finds the largest saving by trying all sets that an upper bound cannot prune. Take
+a set size and a range of solo times x = t_e / slowdown. Each VM then serves at most r x bits, and
+the radio has at most T - t_e seconds. With a Lagrange multiplier (`price`) on those seconds, each
+user has a profit of its own, and a set's saving is at most its users' profits plus the price times
+the seconds. So only sets with high profits are tried. Idle VMs are tried too: they change the
+allocation, now and then for the better.
 """
 
 from typing import NamedTuple
@@ -28,19 +28,19 @@ from ..problems import QUEUE
 
 MAX_LOOK_AHEAD_USERS = 2_000
 _MAX_PASSES = 30
-_SHORTLIST = 10  # of the users in the set and of those outside, for swaps
+_SHORTLIST = 10  # swaps are tried among this many users in the set, and as many outside
 ROUNDING = 1.0 + 1e-12  # a set must beat another by this factor
 MAX_EXACT_USERS = 16
-_CELLS = 64  # the range of solo times is halved down to this many parts
+_INTERVALS = 64  # the range of solo times is halved down to this many parts
 _PRICES_TRIED = 5
 
 
 class Waiting(NamedTuple):
-    """The users of one frame that can be served, moved to the front, and room to work."""
+    """The users of one frame that can be served, moved to the front, and scratch arrays."""
 
     terms: np.ndarray  # a program with one row
     urgent: np.ndarray  # bit
-    users: np.ndarray  # where each one stands in the frame
+    users: np.ndarray  # each one's index in the frame
     chosen: np.ndarray  # the set being tried
     bits: np.ndarray
     scratch: Scratch
@@ -49,14 +49,15 @@ class Waiting(NamedTuple):
 def look_ahead(frame: Frame) -> np.ndarray:
     """The set that leaves the least weighted backlog, counting twice the bits that will wait again.
 
-    That is the least sum of w (b + max(0, b - r T / 2)), where b is a user's backlog after the env
-    has served the set. The second term is what its VM could not clear in half of the next frame.
+    That is the least sum of w (backlog + max(0, backlog - r T / 2)), with each user's backlog after
+    the env has served the set. The second term is what the user's VM could not clear in half of the
+    next frame.
 
     Up to 16 users the result is as good as the best of all sets. Beyond, it comes from a local
     search, which docs/baselines.md compares with the exact one.
 
     Args:
-        frame: with `backlog`, of shape (..., K), and at most 2,000 users.
+        frame: one frame or a batch, with `backlog`, of shape (..., K), and at most 2,000 users.
 
     Returns:
         The schedule, booleans of the frame's shape.
@@ -82,11 +83,11 @@ def _search(
     schedules: np.ndarray,
 ) -> None:
     num_users = terms.shape[2]
-    waiting, reliefs = new_waiting(len(terms), num_users), np.empty(len(rows))
+    waiting, savings = new_waiting(len(terms), num_users), np.empty(len(rows))
     lists = _Lists(np.empty((2, num_users)), np.empty((3, num_users), np.uint32))
-    _search_locally(terms, shared, curve, rows, schedules, reliefs, waiting, lists)
+    _search_locally(terms, shared, curve, rows, schedules, savings, waiting, lists)
     search = new_search(min(num_users, MAX_EXACT_USERS))
-    make_exact(terms, shared, curve, rows, schedules, reliefs, waiting, search)
+    make_exact(terms, shared, curve, rows, schedules, savings, waiting, search)
 
 
 @inner_kernel
@@ -96,21 +97,21 @@ def _search_locally(
     curve: np.ndarray,
     rows: np.ndarray,
     schedules: np.ndarray,
-    reliefs: np.ndarray,
+    savings: np.ndarray,
     waiting: Waiting,
     lists: _Lists,
 ) -> None:
     for item, row in enumerate(rows):
         degradation, deadline = shared[DEGRADATION, row], shared[DEADLINE, row]
         count = gather(terms, row, deadline, waiting)
-        _rank_by_lone_relief(waiting, count, deadline, lists)
-        reliefs[item] = _climb(waiting, count, curve, degradation, deadline, lists)
+        _rank_by_saving_alone(waiting, count, deadline, lists)
+        savings[item] = _hill_climb(waiting, count, curve, degradation, deadline, lists)
         for user in range(count):
             schedules[item, waiting.users[user]] = waiting.chosen[user]
 
 
 @subroutine
-def _rank_by_lone_relief(waiting: Waiting, count: int, deadline: float, lists: _Lists) -> None:
+def _rank_by_saving_alone(waiting: Waiting, count: int, deadline: float, lists: _Lists) -> None:
     terms, keys = waiting.terms, lists.keys[0]
     for user in range(count):
         time_per_bit = terms[AIRTIME, 0, user] + 1.0 / terms[SERVICE, 0, user]
@@ -120,7 +121,7 @@ def _rank_by_lone_relief(waiting: Waiting, count: int, deadline: float, lists: _
 
 
 @subroutine
-def _climb(
+def _hill_climb(
     waiting: Waiting,
     count: int,
     curve: np.ndarray,
@@ -128,7 +129,11 @@ def _climb(
     deadline: float,
     lists: _Lists,
 ) -> float:
-    """Add or drop one user at a time. When that no longer helps, swap two of the near misses."""
+    """Local search from the empty set. Fills `waiting.chosen`, and returns its saving.
+
+    It adds or drops one user at a time. When that no longer helps, it tries swaps between the users
+    who came closest to being dropped and those who came closest to being added.
+    """
     chosen, best, size = waiting.chosen, 0.0, 0
     if_dropped, if_added = lists.keys[0], lists.keys[1]
     ranked, weakest, strongest = lists.orders[0], lists.orders[1], lists.orders[2]
@@ -137,7 +142,7 @@ def _climb(
         for user in ranked[:count]:
             chosen[user] = not chosen[user]
             new_size = size + 1 if chosen[user] else size - 1
-            value = relief(waiting, count, slowdown(curve, degradation, new_size), deadline)
+            value = saving_of(waiting, count, slowdown(curve, degradation, new_size), deadline)
             if value > best * ROUNDING:
                 best, size = value, new_size
             else:
@@ -153,7 +158,7 @@ def _climb(
             leaving, joining = weakest[pair // outside], strongest[pair % outside]
             if chosen[leaving] and not chosen[joining]:
                 chosen[leaving], chosen[joining] = False, True
-                value = relief(waiting, count, slowdown(curve, degradation, size), deadline)
+                value = saving_of(waiting, count, slowdown(curve, degradation, size), deadline)
                 if value > best * ROUNDING:
                     best = value
                 else:
@@ -172,7 +177,7 @@ def new_waiting(planes: int, num_users: int) -> Waiting:
 
 @subroutine
 def gather(terms: np.ndarray, row: int, deadline: float, waiting: Waiting) -> int:
-    """Fill `waiting` from a frame, with nobody chosen, and return how many users it holds."""
+    """Fill `waiting` from a frame, with nobody chosen, and return how many users it contains."""
     count = 0
     for user in range(terms.shape[2]):
         if can_gain(terms, row, user):
@@ -186,8 +191,8 @@ def gather(terms: np.ndarray, row: int, deadline: float, waiting: Waiting) -> in
 
 
 @subroutine
-def relief(waiting: Waiting, count: int, slow: float, deadline: float) -> float:
-    """The relief of `waiting.chosen`, in weighted bits."""
+def saving_of(waiting: Waiting, count: int, slow: float, deadline: float) -> float:
+    """The saving of the set `waiting.chosen`, in weighted bits."""
     bits, total = waiting.bits, 0.0
     walk(waiting.terms, 0, slow, deadline, 0.0, waiting.chosen[:count], bits, waiting.scratch)
     for user in range(count):
@@ -197,8 +202,8 @@ def relief(waiting: Waiting, count: int, slow: float, deadline: float) -> float:
 
 
 class Search(NamedTuple):
-    scores: np.ndarray
-    sums: np.ndarray  # of the highest 0, 1, 2... scores
+    profits: np.ndarray
+    sums: np.ndarray  # of the highest 0, 1, 2... profits
     order: np.ndarray
     picks: np.ndarray  # the ranks of the users in the set being built
     tried: np.ndarray  # for each set, the last frame and size at which it was tried
@@ -216,15 +221,18 @@ def make_exact(
     curve: np.ndarray,
     rows: np.ndarray,
     schedules: np.ndarray,
-    reliefs: np.ndarray,
+    savings: np.ndarray,
     waiting: Waiting,
     search: Search,
 ) -> None:
-    """Replace each schedule, whose relief is given, by the best one. Skips crowded frames."""
-    stamp, most_users = 0, len(search.scores) - 1
+    """Replace each schedule, whose saving is given, by an optimal one.
+
+    Frames in which more users wait than `search` has room for are skipped.
+    """
+    stamp, most_users = 0, len(search.profits) - 1
     for item, row in enumerate(rows):
         degradation, deadline = shared[DEGRADATION, row], shared[DEADLINE, row]
-        count, best, longest = gather(terms, row, deadline, waiting), reliefs[item], 0.0
+        count, best, longest = gather(terms, row, deadline, waiting), savings[item], 0.0
         if not 0 < count <= most_users:
             continue
         for user in range(count):
@@ -232,16 +240,18 @@ def make_exact(
         idle = most_users - count if slowdown(curve, degradation, most_users) > 1 else 0
         for size in range(1, count + idle + 1):
             slow, stamp = slowdown(curve, degradation, size), stamp + 1
-            cell, first, width = min(longest, deadline / slow) / _CELLS, 0, _CELLS
-            while first < _CELLS and cell > 0:
-                seconds, x = deadline - slow * cell * first, cell * (first + width)
-                bound, rent = _bound(waiting, count, min(size, count), x, seconds, best, search)
+            interval, first, width = min(longest, deadline / slow) / _INTERVALS, 0, _INTERVALS
+            while first < _INTERVALS and interval > 0:
+                seconds, x = deadline - slow * interval * first, interval * (first + width)
+                bound, price_term = _bound(
+                    waiting, count, min(size, count), x, seconds, best, search
+                )
                 if bound > best * ROUNDING and width > 1:
                     width //= 2
                     continue
                 for served in range(max(size - idle, 1), min(size, count) + 1):
                     best, members = _try_sets(
-                        waiting, count, served, slow, deadline, rent, best, stamp, search
+                        waiting, count, served, slow, deadline, price_term, best, stamp, search
                     )
                     if members:
                         _write(terms, row, members, size - served, schedules[item])
@@ -253,12 +263,12 @@ def make_exact(
 def _bound(
     waiting: Waiting, count: int, size: int, x: float, seconds: float, best: float, search: Search
 ) -> tuple[float, float]:
-    """A bound on the relief, and the part of it that pays for the seconds. Fills the scores.
+    """An upper bound on the saving, and its term price * seconds. Fills `search.profits`.
 
     The bound is convex in the price, so the next price is where two tangents cross.
     """
-    terms, scores, order, sums = waiting.terms, search.scores, search.order, search.sums
-    airtimes, price, bound, rent = waiting.bits, 0.0, 0.0, 0.0
+    terms, profits, order, sums = waiting.terms, search.profits, search.order, search.sums
+    airtimes, price, bound, price_term = waiting.bits, 0.0, 0.0, 0.0
     fall_at, fall, rise_at, rise = 0.0, 0.0, 0.0, seconds
     for _ in range(_PRICES_TRIED):
         for user in range(count):
@@ -267,13 +277,13 @@ def _bound(
             urgent = min(most, waiting.urgent[user]) * (2 * weight > price * airtime)
             bits = most if weight > price * airtime else urgent
             airtimes[user] = airtime * bits
-            scores[user] = weight * (bits + urgent) - price * airtimes[user]
-        rank_descending(scores, count, order, count)
-        slope, rent = seconds, price * seconds
+            profits[user] = weight * (bits + urgent) - price * airtimes[user]
+        rank_descending(profits, count, order, count)
+        slope, price_term = seconds, price * seconds
         for rank in range(count):
-            sums[rank + 1] = sums[rank] + scores[order[rank]]
+            sums[rank + 1] = sums[rank] + profits[order[rank]]
             slope -= airtimes[order[rank]] * (rank < size)
-        bound = sums[size] + rent
+        bound = sums[size] + price_term
         if bound <= best * ROUNDING or (slope >= 0 and price == 0):
             break
         if slope < 0:
@@ -281,7 +291,7 @@ def _bound(
         else:
             rise_at, rise = bound - price * slope, slope
         price = max((fall_at - rise_at) / (rise - fall), 0.0)
-    return bound, rent
+    return bound, price_term
 
 
 @subroutine
@@ -291,38 +301,41 @@ def _try_sets(
     size: int,
     slow: float,
     deadline: float,
-    rent: float,
+    price_term: float,
     best: float,
     stamp: int,
     search: Search,
 ) -> tuple[float, int]:
-    """Try the sets whose scores could beat `best`. Return the best, and a new set as bits or 0."""
+    """Try the sets whose profits could beat `best`.
+
+    Returns the best saving, and its set as a bit mask, which is 0 if no set was better.
+    """
     picks, order, sums = search.picks, search.order, search.sums
-    depth, rank, score, members, winner = 0, 0, rent, 0, 0
+    depth, rank, profit, members, winner = 0, 0, price_term, 0, 0
     while True:
         end = rank + size - depth
-        if end <= count and score + sums[end] - sums[rank] > best * ROUNDING:
+        if end <= count and profit + sums[end] - sums[rank] > best * ROUNDING:
             if depth < size:
-                score, members = score + search.scores[order[rank]], members | 1 << order[rank]
+                profit, members = profit + search.profits[order[rank]], members | 1 << order[rank]
                 picks[depth], depth, rank = rank, depth + 1, rank + 1
                 continue
             if search.tried[members] != stamp:
                 search.tried[members] = stamp
                 for user in range(count):
                     waiting.chosen[user] = members >> user & 1
-                value = relief(waiting, count, slow, deadline)
+                value = saving_of(waiting, count, slow, deadline)
                 if value > best * ROUNDING:
                     best, winner = value, members
         if not depth:
             return best, winner
         depth -= 1
         user, rank = order[picks[depth]], picks[depth] + 1
-        score, members = score - search.scores[user], members ^ 1 << user
+        profit, members = profit - search.profits[user], members ^ 1 << user
 
 
 @subroutine
 def _write(terms: np.ndarray, row: int, members: int, idle: int, schedule: np.ndarray) -> None:
-    """The schedule of those `members` of the waiting users, and of `idle` others."""
+    """Schedule the waiting users in the bit mask `members`, and `idle` of the other users."""
     for user in range(len(schedule)):
         if can_gain(terms, row, user):
             schedule[user], members = members & 1, members >> 1

@@ -1,17 +1,22 @@
-"""The best schedule for the bounded program, by branch and bound.
+"""The best schedule for the program with bounds on the bits, by branch and bound.
 
-Users with lo > 0 are in, those with nothing to gain are out, and the rest are open. A node fixes
-some open users, and limits the set's size and the solo time x to ranges. Its bound prices the
-deadline: at a price per second the best set is simply the most profitable users. With each
-min(hi, r x) replaced by a line above it, that relaxation is convex in x and peaks at an end of the
-range. The best price is found by cutting planes, and mixes one choice that misses the deadline
-with one that meets it. Branching separates the two.
+`model/program.py` defines the program and its symbols. The solo time x = t_e / slowdown is how long
+the computing would take on VMs that run alone. The incumbent is the best set found so far.
 
-For the delay problem the frame may also end early, by up to EARLY seconds that each earn a WAGE.
-Such a second takes a second of the budget, and raises each lo by its user's pace. The solo time
-that this needs grows to EARLY_X, so on either side of that the relaxation is still convex in x.
+Users with lo > 0 are in, those with nothing to gain are out, and the rest are open (undecided). A
+node fixes some open users, and limits the set's size and x to ranges. Its upper bound is a
+Lagrangian relaxation of the deadline, whose multiplier is called `price`. At a given price per
+second, the best set is simply the most profitable users. With each min(hi, r x) replaced by a line
+above it, that relaxation is convex in x and peaks at an end of the range. The best price is found
+by cutting planes. At that price, the relaxation's solution mixes one set that misses the deadline
+(LATE) with one that meets it (IN_TIME). Branching separates the two.
 
-Values are counted from the allocation in which everyone offloads lo.
+For the delay problem the frame may also end early, by up to EARLY seconds. Each of them saves
+TIME_COST, the cost of one second of delay. It also takes one second of the time budget, and raises
+each lo by the bit/s of its user's CPU. The solo time that this needs grows to EARLY_X, so on either
+side of that the relaxation is still convex in x.
+
+All values are relative to the allocation in which everyone offloads lo.
 """
 
 from typing import NamedTuple
@@ -28,16 +33,16 @@ _TOLERANCE = 1.0 + 1e-12
 _MAX_CUTS = 1000
 OUT, OPEN, IN = -1, 0, 1
 
-# Columns of a node. USER, if not -1, becomes STATUS on entering it.
+# Columns of a node. On entering the node, the user USER (unless -1) gets the status STATUS.
 MIN_SIZE, MAX_SIZE, MIN_X, MAX_X, BOUND, DEPTH, USER, STATUS = range(8)
 # Entries of `Tree.totals`.
-BEST_VALUE, STACK_SIZE, BUDGET, LEAST_AIRTIME, LEAST_X, EARLY, EARLY_X, WAGE = range(8)
+BEST_VALUE, STACK_SIZE, BUDGET, LEAST_AIRTIME, LEAST_X, EARLY, EARLY_X, TIME_COST = range(8)
 # Rows of `Tree.choices`. TRIAL has two, one for each end of the range of x.
 LATE, IN_TIME, TRIAL = range(3)
 
 
 class Tree(NamedTuple):
-    """The whole state of a depth-first search, so that it can pause and go on."""
+    """The whole state of a depth-first search, so that it can be paused and resumed."""
 
     stack: np.ndarray
     totals: np.ndarray
@@ -45,8 +50,8 @@ class Tree(NamedTuple):
     fixed_at: np.ndarray  # the depth at which each status was set
     best_set: np.ndarray
     choices: np.ndarray  # sets picked by the relaxation
-    extra_bits: np.ndarray  # above lo, at the two ends of the node's range of x
-    paces: np.ndarray  # above 0 for the users who must offload if the frame ends early
+    extra_bits: np.ndarray  # the bits above lo, at the two ends of the node's range of x
+    cpu_rates: np.ndarray  # in bit/s for users who must offload if the frame ends early, else 0
     profits: np.ndarray
     users: np.ndarray
     order: np.ndarray
@@ -56,8 +61,9 @@ class Tree(NamedTuple):
 
 @kernel
 def new_tree(num_users: int) -> Tree:
-    """Room for one search over this many users. `plant` starts it."""
-    # A path splits the size at most 21 times, and x and the set once per user.
+    """Allocate the arrays for one search over this many users. `start_search` starts it."""
+    # A path from the root branches at most 21 times on the size, and once per user on x and on
+    # the set.
     return Tree(
         np.empty((2 * num_users + 32, 8)),
         np.zeros(8),
@@ -88,34 +94,44 @@ def search_batch(
     """Search each of a program's `rows` for up to `nodes` nodes, into `schedules` and `proved`."""
     tree = new_tree(terms.shape[2])
     for item in range(len(rows)):
-        plant(terms, shared, curve, rows[item], tree)
+        start_search(terms, shared, curve, rows[item], tree)
         proved[item] = explore(terms, shared, curve, rows[item], tree, nodes)
         copy(tree.best_set, schedules[item])
 
 
 @inner_kernel
-def plant(terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree) -> None:
+def start_search(
+    terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree
+) -> None:
     """Start a search. An infeasible frame leaves nothing to explore."""
     airtime, least_x, _ = least_demand(terms, row)
     degradation, deadline = shared[DEGRADATION, row], shared[DEADLINE, row]
     totals, root = tree.totals, tree.stack[0]
-    required, most, last_x, ceiling = 0, 0, least_x, totals[WAGE] * totals[EARLY]
+    required, most, last_x, upper_bound = 0, 0, least_x, totals[TIME_COST] * totals[EARLY]
     for user in range(terms.shape[2]):
-        must = terms[LOW, row, user] > 0 or tree.paces[user] > 0
+        must = terms[LOW, row, user] > 0 or tree.cpu_rates[user] > 0
         gains = can_gain(terms, row, user)
         tree.status[user] = IN if must else OPEN if gains else OUT
         tree.fixed_at[user], tree.best_set[user] = -1, must
         required, most = required + must, most + (must or gains)
         if gains:
             last_x = max(last_x, terms[HIGH, row, user] / terms[SERVICE, row, user])
-            ceiling += terms[VALUE, row, user] * (terms[HIGH, row, user] - terms[LOW, row, user])
+            upper_bound += terms[VALUE, row, user] * (
+                terms[HIGH, row, user] - terms[LOW, row, user]
+            )
     totals[BEST_VALUE], totals[BUDGET] = 0.0, deadline - airtime
     totals[LEAST_AIRTIME], totals[LEAST_X] = airtime, least_x
     least_slowdown = slowdown(curve, degradation, required)
     totals[STACK_SIZE] = total_time(airtime, least_x, least_slowdown) <= deadline
     is_flat = slowdown(curve, degradation, most) == least_slowdown  # then more users never hurt
     root[MIN_SIZE], root[MAX_SIZE] = most if is_flat else required, most
-    root[MIN_X], root[MAX_X], root[BOUND], root[DEPTH], root[USER] = least_x, last_x, ceiling, 0, -1
+    root[MIN_X], root[MAX_X], root[BOUND], root[DEPTH], root[USER] = (
+        least_x,
+        last_x,
+        upper_bound,
+        0,
+        -1,
+    )
     if totals[STACK_SIZE] and totals[EARLY_X] > least_x:
         totals[STACK_SIZE], first = 2, tree.stack[1]
         copy(root, first)
@@ -124,7 +140,7 @@ def plant(terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tr
 
 
 def gap(program: Program, tree: Tree) -> float:
-    """The most by which an unexplored set could beat the best one found."""
+    """The absolute optimality gap: the most by which an unexplored set may beat the incumbent."""
     best, open_nodes = tree.totals[BEST_VALUE], tree.stack[: int(tree.totals[STACK_SIZE])]
     return float(open_nodes[:, BOUND].max(initial=best) - best)
 
@@ -133,7 +149,7 @@ def gap(program: Program, tree: Tree) -> float:
 def explore(
     terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree, nodes: int
 ) -> bool:
-    """Expand up to `nodes` nodes, and say whether the search is complete."""
+    """Expand up to `nodes` nodes, and return whether the search is complete."""
     for _ in range(nodes):
         if tree.totals[STACK_SIZE] == 0:
             break
@@ -145,7 +161,7 @@ def explore(
 
 
 @subroutine
-def _beaten(tree: Tree, bound: float) -> bool:
+def _can_prune(tree: Tree, bound: float) -> bool:
     return bound <= tree.totals[BEST_VALUE] * _TOLERANCE
 
 
@@ -168,13 +184,13 @@ def copy(source: np.ndarray, target: np.ndarray) -> None:
 def pop_and_bound(
     terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree
 ) -> bool:
-    """Take the next node, and say whether it may hold a better set.
+    """Pop the next node, compute its bound, and return whether it may contain a better set.
 
-    If so, try the choices LATE and IN_TIME, and then call `branch`.
+    If so, the caller must try the choices LATE and IN_TIME, and then call `branch`.
     """
     tree.totals[STACK_SIZE] -= 1
     node = tree.stack[int(tree.totals[STACK_SIZE])]
-    if _beaten(tree, node[BOUND]):
+    if _can_prune(tree, node[BOUND]):
         return False
     chosen, undecided = _enter(terms, row, tree, node)
     min_size = max(int(node[MIN_SIZE]), chosen)
@@ -190,20 +206,20 @@ def pop_and_bound(
 
     _linearise(terms, row, tree, node)
     node[BOUND] = min(node[BOUND], _bound(terms, row, tree, node, slow, max_size - chosen))
-    return not _beaten(tree, node[BOUND])
+    return not _can_prune(tree, node[BOUND])
 
 
 @subroutine
 def branch(terms: np.ndarray, row: int, tree: Tree) -> None:
-    """Push the two children of the node just taken, if it may still hold a better set."""
+    """Push the two children of the node just popped, unless that node can be pruned."""
     node = tree.stack[int(tree.totals[STACK_SIZE])]
-    if _beaten(tree, node[BOUND]):
+    if _can_prune(tree, node[BOUND]):
         return
     min_size, max_size = int(node[MIN_SIZE]), int(node[MAX_SIZE])
-    kink, user = _kink_within(terms, row, tree, node), _disputed_user(terms, row, tree)
+    kink, user = _kink_within(terms, row, tree, node), _branching_user(terms, row, tree)
     if min_size == max_size and kink < 0 and user < 0:
         return  # the bound is the value of a set just tried, up to rounding
-    # The popped node's slot becomes the child that is explored second.
+    # The popped node's place on the stack goes to the child that is explored second.
     node[DEPTH], node[USER] = node[DEPTH] + 1, -1
     first = tree.stack[int(tree.totals[STACK_SIZE]) + 1]
     copy(node, first)
@@ -224,7 +240,8 @@ def branch(terms: np.ndarray, row: int, tree: Tree) -> None:
 def _enter(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> tuple[int, int]:
     """Set the statuses of this node, and count the users that are in and that are open.
 
-    Some optimum never prefers a user to one who dominates it, so a decision settles those too.
+    Some optimal set never contains a user without those who dominate it. So fixing a user as in
+    also fixes those who dominate it, and fixing it as out also fixes those whom it dominates.
     """
     decided, chosen, undecided = int(node[USER]), 0, 0
     for user in range(len(tree.status)):
@@ -241,7 +258,7 @@ def _enter(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> tuple[i
 
 @subroutine
 def _dominates(terms: np.ndarray, row: int, better: int, worse: int) -> bool:
-    """At least as good in every term. Among equals the lower index wins, and so does oneself."""
+    """Whether `better` is at least as good in every term. In a tie, its index is not higher."""
     equal = True
     for term in (VALUE, AIRTIME, SERVICE, HIGH):
         lead = terms[term, row, better] - terms[term, row, worse]
@@ -253,7 +270,7 @@ def _dominates(terms: np.ndarray, row: int, better: int, worse: int) -> bool:
 
 @subroutine
 def _linearise(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> None:
-    """Put a line above each min(hi, r x) - lo. It is exact unless the kink is in the range."""
+    """Bound each min(hi, r x) - lo by a line. It is exact unless the kink hi/r is in the range."""
     start, end = node[MIN_X], node[MAX_X]
     for user in range(len(tree.status)):
         at_start = at_end = 0.0
@@ -271,9 +288,9 @@ def _linearise(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> Non
 
 @subroutine
 def _bound(
-    terms: np.ndarray, row: int, tree: Tree, node: np.ndarray, slow: float, slots: int
+    terms: np.ndarray, row: int, tree: Tree, node: np.ndarray, slow: float, max_added: int
 ) -> float:
-    """The least of the bounds value + price * slack over all prices. Fills LATE and IN_TIME."""
+    """The Lagrangian bound: value + price * slack, at the best price. Fills LATE and IN_TIME."""
     for user in range(len(tree.status)):
         tree.choices[LATE, user] = tree.choices[IN_TIME, user] = tree.status[user] == IN
     time_value, time_slack = 0.0, max(tree.totals[BUDGET] - slow * node[MIN_X], 0.0)
@@ -281,10 +298,10 @@ def _bound(
     for _ in range(_MAX_CUTS):
         best, value, slack, best_end = -np.inf, 0.0, 0.0, 0
         for end in range(2):
-            end_value, airtime = _most_profitable(terms, row, tree, end, price, slots)
+            end_value, airtime = _most_profitable(terms, row, tree, end, price, max_added)
             if tree.totals[EARLY] > 0:
-                wages, seconds = _end_early(terms, row, tree, node[MIN_X + end], price)
-                end_value, airtime = end_value + wages, airtime + seconds
+                saved, seconds = _end_early(terms, row, tree, node[MIN_X + end], price)
+                end_value, airtime = end_value + saved, airtime + seconds
             end_slack = tree.totals[BUDGET] - slow * node[MIN_X + end] - airtime
             if end_value + price * end_slack > best:
                 best, value, slack, best_end = (
@@ -294,7 +311,7 @@ def _bound(
                     end,
                 )
         bound = min(bound, best)
-        if _beaten(tree, bound) or best <= (time_value + price * time_slack) * _TOLERANCE:
+        if _can_prune(tree, bound) or best <= (time_value + price * time_slack) * _TOLERANCE:
             break
         copy(tree.choices[TRIAL + best_end], tree.choices[LATE if slack < 0 else IN_TIME])
         if slack < 0:
@@ -309,7 +326,7 @@ def _bound(
 
 @subroutine
 def _most_profitable(
-    terms: np.ndarray, row: int, tree: Tree, end: int, price: float, slots: int
+    terms: np.ndarray, row: int, tree: Tree, end: int, price: float, max_added: int
 ) -> tuple[float, float]:
     """The value and airtime of the best set at this price. Fills TRIAL."""
     extra_bits, trial = tree.extra_bits[end], tree.choices[TRIAL + end]
@@ -325,10 +342,10 @@ def _most_profitable(
         else:
             tree.profits[count], tree.users[count] = net * extra_bits[user], user
             count += 1
-    if count > slots:
-        rank_descending(tree.profits, count, tree.order, slots)
-    for rank in range(min(count, slots)):
-        user = tree.users[tree.order[rank] if count > slots else rank]
+    if count > max_added:
+        rank_descending(tree.profits, count, tree.order, max_added)
+    for rank in range(min(count, max_added)):
+        user = tree.users[tree.order[rank] if count > max_added else rank]
         trial[user] = True
         value += terms[VALUE, row, user] * extra_bits[user]
         airtime += terms[AIRTIME, row, user] * extra_bits[user]
@@ -339,15 +356,15 @@ def _most_profitable(
 def _end_early(
     terms: np.ndarray, row: int, tree: Tree, x: float, price: float
 ) -> tuple[float, float]:
-    """The value of ending as early as x allows and the time that it takes, if that pays."""
+    """The value and the budget time of ending as early as x allows, or zeros if it does not pay."""
     least_x, early_x = tree.totals[LEAST_X], tree.totals[EARLY_X]
     seconds = tree.totals[EARLY] * ((x - least_x) / (early_x - least_x) if x < early_x else 1.0)
-    value, time = tree.totals[WAGE], 1.0
-    for user, pace in enumerate(tree.paces):
+    value, time = tree.totals[TIME_COST], 1.0
+    for user, cpu_rate in enumerate(tree.cpu_rates):
         # A user who profits at this price sends all that it can anyway.
-        if pace > 0 and terms[VALUE, row, user] <= price * terms[AIRTIME, row, user]:
-            value += pace * terms[VALUE, row, user]
-            time += pace * terms[AIRTIME, row, user]
+        if cpu_rate > 0 and terms[VALUE, row, user] <= price * terms[AIRTIME, row, user]:
+            value += cpu_rate * terms[VALUE, row, user]
+            time += cpu_rate * terms[AIRTIME, row, user]
     return (value * seconds, time * seconds) if value > price * time else (0.0, 0.0)
 
 
@@ -390,8 +407,8 @@ def _kink_within(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> f
 
 
 @subroutine
-def _disputed_user(terms: np.ndarray, row: int, tree: Tree) -> int:
-    """The most valuable user in just one of the two mixed sets, or -1."""
+def _branching_user(terms: np.ndarray, row: int, tree: Tree) -> int:
+    """The most valuable user who is in exactly one of the sets LATE and IN_TIME, or -1."""
     best, best_value = -1, -1.0
     for user in range(len(tree.status)):
         if tree.choices[LATE, user] != tree.choices[IN_TIME, user]:

@@ -45,13 +45,14 @@ from .tasks import rules as task_rules
 
 @dataclass(frozen=True)
 class Baseline:
-    """A function from a batch of frames to actions.
+    """One baseline of the catalogue: a function from a batch of frames to actions.
 
     Attributes:
-        usual_up_to: the most users at which a comparison shows it unasked.
-        short: another name for it.
+        usual_up_to: the most users at which a comparison includes it by default.
+        short: a second, shorter name for the baseline, such as "random".
         is_oracle: whether it finds the optimum of its problem's own objective.
-        draws_anew: whether its `seed` is a generator that goes on from call to call, or a number.
+        draws_anew: if True, its `seed` argument is one generator, whose state carries over from
+            call to call. If False, it is the same number in every call.
         sees_the_future: whether it takes whole episodes, and so runs only as a reference.
     """
 
@@ -68,7 +69,10 @@ class Baseline:
         return self.function.__name__
 
     def on(self, config: EnvConfig, seed: int, time_limit: float | None) -> Callable[[Frame], Any]:
-        """The function of frames alone, given those of these three that it has a parameter for."""
+        """The baseline as a function of frames alone.
+
+        Each of `config`, `seed` and `time_limit` is passed on if the function has that parameter.
+        """
         draws = np.random.default_rng(seed) if self.draws_anew else seed
         offered = {"config": config, "seed": draws, "time_limit": time_limit}
         wanted = offered.keys() & parameters_of(self.function)
@@ -77,14 +81,16 @@ class Baseline:
 
 @dataclass(frozen=True)
 class Reference:
-    """What scores and paired differences are taken against.
+    """The optimum, bound or rule that policies are scored against.
+
+    By default, paired differences are taken against it too.
 
     Attributes:
-        name: the baseline that it stands for.
+        name: the name of the baseline that computes this reference.
         search: `search(frames, time_limit)` gives a `SearchResult`, whose bound may be NaN.
         kind: "optimum", "per-frame optimum", "bound", or "rule" if nothing is known to be best.
         whole_episodes: whether `search` takes frames (episodes, steps, ...) and a `progress`.
-        time_limit: its default, in seconds per frame or per episode.
+        time_limit: the default time limit of `search`, in seconds per frame or per episode.
         episodes: how many episodes an evaluation has by default.
         note: what a reader of the scores must know.
         uses_judge: whether its search gets its values from the problem's own `judge`.
@@ -108,11 +114,11 @@ class BaselineSet:
     baselines: tuple[Baseline, ...]
 
     def usual_at(self, num_users: int) -> list[Baseline]:
-        """Those that a comparison shows unasked at this size."""
+        """The baselines that a comparison includes by default at this number of users."""
         return [each for each in self.baselines if num_users <= each.usual_up_to]
 
     def rules_at(self, num_users: int) -> list[Baseline]:
-        """The usual heuristics: those that are neither an oracle nor a toss of a coin."""
+        """The default baselines at this number of users, without the oracles and the random one."""
         usual = self.usual_at(num_users)
         return [each for each in usual if not each.is_oracle and each.short != "random"]
 
@@ -139,7 +145,7 @@ class BaselineSet:
 
 
 def short_name(name: str, problem: Problem) -> str:
-    """A baseline's name without the problem's at its end, such as "greedy" for `greedy_rate`."""
+    """A baseline's name without its problem suffix, such as "greedy" for `greedy_rate`."""
     return name.removesuffix(f"_{problem.base.name}")
 
 
@@ -154,11 +160,12 @@ _NAIVE = (
 
 @dataclass(frozen=True)
 class Entry:
-    """What is known about the rivals of a problem, at any setting.
+    """A problem's entry in the catalogue: its baselines and its reference, for all settings.
 
     Attributes:
-        baselines: its own.
-        reference: the same at every setting, or a function of the config. None is the default.
+        baselines: the problem's own baselines, without the inherited ones.
+        reference: a `Reference` for all settings, or a function that makes one from the config.
+            None gives the default that `register_problem` describes.
         parent: the problem of its nearest base class, whose baselines it inherits.
     """
 
@@ -202,7 +209,7 @@ CATALOGUE = {
     "rate": Entry(
         (
             _oracle(rate.optimal_rate),
-            # Above these sizes the two take minutes, to find the same schedules as optimal_rate.
+            # Above these sizes, these two take minutes to find the same schedules as optimal_rate.
             _oracle(rate.dinkelbach, usual_up_to=100),
             _oracle(relaxation.lp_relaxation, usual_up_to=12),
             Baseline(rate_rules.greedy_rate),
@@ -296,7 +303,7 @@ CATALOGUE = {
     "harvest": Entry(
         (
             _oracle(harvest.optimal_harvest),
-            # Above this size the two take minutes.
+            # Above this size, these two rules take minutes.
             Baseline(harvest_rules.coordinate_descent, usual_up_to=100),
             Baseline(harvest_rules.best_prefix, usual_up_to=100),
             *_NAIVE,
@@ -322,7 +329,7 @@ def baselines_of(config: EnvConfig) -> BaselineSet:
     """The reference and the baselines of an env."""
     problem = config.problem.base
     reference, baselines = _entry_of(problem).reference, _baselines_of(problem, config)
-    if problem is not config.problem:  # the oracles maximise something else than the utility
+    if problem is not config.problem:  # the oracles do not maximise the user's utility
         oracles = [Baseline(each.function, _BY_NAME_ONLY) for each in baselines if each.is_oracle]
         return _by_enumeration(config, [*(x for x in baselines if not x.is_oracle), *oracles])
     if reference is None:
@@ -335,7 +342,7 @@ def _entry_of(problem: Problem) -> Entry:
 
 
 def _baselines_of(problem: Problem, config: EnvConfig) -> list[Baseline]:
-    """Its own baselines, and then those of its parent that fit, each as an ordinary rule."""
+    """A problem's own baselines, then its parent's compatible ones, each as an ordinary rule."""
     entry = _entry_of(problem)
     baselines, parent = list(entry.baselines), entry.parent
     if parent is None or not _fits(parent, problem, config):
@@ -360,9 +367,9 @@ def _baselines_of(problem: Problem, config: EnvConfig) -> list[Baseline]:
 
 
 def _fits(parent: Problem, problem: Problem, config: EnvConfig) -> bool:
-    """Whether the parent's baselines find their fields in the frames, and give fitting actions."""
-    held = {*problem.frame_fields, *problem.carried, *parent.field_defaults}
-    if problem.axes != parent.axes or not held >= {*parent.frame_fields, *parent.carried}:
+    """Whether the parent's baselines get the fields that they need, and give valid actions."""
+    available = {*problem.frame_fields, *problem.carried, *parent.field_defaults}
+    if problem.axes != parent.axes or not available >= {*parent.frame_fields, *parent.carried}:
         return False
     try:
         return parent.action_kind(config) == config.action
@@ -371,14 +378,18 @@ def _fits(parent: Problem, problem: Problem, config: EnvConfig) -> bool:
 
 
 def _by_enumeration(config: EnvConfig, baselines: Sequence[Baseline]) -> BaselineSet:
-    """The best of all actions where that is the optimum, and else the first baseline as a rule."""
+    """The baselines with the default reference.
+
+    That is the best of all actions where enumeration gives the optimum. Otherwise it is the first
+    baseline, as a rule.
+    """
     if not config.why_not_enumerated:
         reference = Reference("optimal", partial(enumerate_actions, config), uses_judge=True)
         return BaselineSet(reference, (_oracle(optimal, short="exhaustive"), *baselines))
     rule = baselines[0]
     note = (
-        f"No optimum is known here, as {config.why_not_enumerated}. So differences are from the "
-        f"rule {rule.name}."
+        f"No optimum is known here, as {config.why_not_enumerated}. So policies are compared "
+        f"with the rule {rule.name}."
     )
     reference = Reference(
         rule.name, partial(_follow_rule, rule.on(config, 0, TIME_LIMIT)), "rule", note=note
@@ -393,10 +404,14 @@ def _follow_rule(
 
 
 def main_metric(config: EnvConfig) -> Metric:
-    """What policies are ranked by: the problem's choice, unless that is a score with no optimum."""
+    """The metric that policies are ranked by.
+
+    It is the problem's main metric. If that is the score and the reference is only a rule, the
+    objective is used instead.
+    """
     metric = config.problem.main_metric(config)
-    is_void = metric.name == SCORE.name and baselines_of(config).reference.kind == "rule"
-    return config.problem.objective if is_void else metric
+    has_no_optimum = metric.name == SCORE.name and baselines_of(config).reference.kind == "rule"
+    return config.problem.objective if has_no_optimum else metric
 
 
 def register_problem(
@@ -408,11 +423,12 @@ def register_problem(
 
     Args:
         problem: an instance of a subclass of `mec_gym.problems.Problem`, with a new `name`.
-        baselines: functions from a batch of frames to actions. One with a parameter `config` gets
-            the env's. Comparisons show them beside `offload_all`, `random_schedule`, and those of
-            the problem's base class whose actions fit.
+        baselines: functions from a batch of frames to actions. A function with a parameter `config`
+            gets the env's config. Comparisons show them beside `offload_all`, `random_schedule`,
+            and the baselines of the problem's base class whose actions fit.
         reference: what policies are scored against. By default that is the best of all actions, if
-            frames stand alone and there are at most 65,536, and otherwise the first baseline.
+            frames are independent (a contextual bandit) and there are at most 65,536 actions.
+            Otherwise it is the first baseline.
 
     Raises:
         ValueError: if that name or one of those ids is reserved, or for a mistake in

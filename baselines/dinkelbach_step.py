@@ -36,7 +36,7 @@ def new_buckets(num_users: int) -> Buckets:
 def best_prefix(
     revenues: np.ndarray, rate: float, slow: np.ndarray, order: np.ndarray, buckets: Buckets
 ) -> int:
-    """The size of the best set that is not empty, whose users it puts first in `order`.
+    """Return the size of the best non-empty set, and put its users first in `order`.
 
     `slow` has the slowdown at each size, from 0 on. `order` is longer than `revenues` by one.
     """
@@ -65,7 +65,10 @@ def _sort_where_it_may_end(
     order: np.ndarray,
     buckets: Buckets,
 ) -> tuple[int, int]:
-    """The least and the most that the best size may be. `order` has the prefixes of those sizes."""
+    """Bound the best size from below and above, and sort only the users between those bounds.
+
+    Returns the two bounds. For each size between them, `order` then starts with the best set.
+    """
     last = len(revenues) // _USERS_PER_BUCKET
     of_user, counts, sums = buckets.of_user, buckets.counts[: last + 1], buckets.sums
     for bucket in range(last + 1):
@@ -95,7 +98,7 @@ def _sort_where_it_may_end(
 def _possible_sizes(
     counts: np.ndarray, sums: np.ndarray, width: float, rate: float, slow: np.ndarray
 ) -> tuple[int, int, int, int]:
-    """The least and the most that the best size may be, and the buckets where those sets end."""
+    """A lower and an upper bound on the best size, and the buckets in which those sets end."""
     last, size, total = len(counts) - 1, 0, 0.0
     reached = -np.inf  # a value that some prefix has at least
     for bucket in range(last):

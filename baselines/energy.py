@@ -24,10 +24,10 @@ from .search import TIME_LIMIT, SearchResult, search
 
 
 def search_energy(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
-    """Search for the schedule of least energy, and say how far the proof got.
+    """Search for the schedule of least energy, with a bound on the optimum.
 
     Args:
-        frame: with the task fields, of shape (..., K).
+        frame: one frame or a batch, with the task fields, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
@@ -40,7 +40,7 @@ def optimal_energy(frame: Frame, time_limit: float | None = TIME_LIMIT) -> np.nd
     """The schedule of least energy: the exact optimum, by branch and bound.
 
     Args:
-        frame: with the task fields, of shape (..., K).
+        frame: one frame or a batch, with the task fields, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
@@ -48,7 +48,7 @@ def optimal_energy(frame: Frame, time_limit: float | None = TIME_LIMIT) -> np.nd
         offload.
 
     Warns:
-        UnprovedWarning: if the time ran out before a proof.
+        UnprovedWarning: if the time limit ended the search before optimality was proved.
     """
     return search_energy(frame, time_limit).schedule_or_warning("search_energy")
 
@@ -60,7 +60,7 @@ def greedy_energy(frame: Frame) -> np.ndarray:
     solves (41) in the algorithm's third branch.
 
     Args:
-        frame: with the task fields, of shape (..., K).
+        frame: one frame or a batch, with the task fields, of shape (..., K).
 
     Returns:
         The schedule, booleans of the frame's shape. On an infeasible frame, the users who must
@@ -82,10 +82,11 @@ def _add_while_in_time(
     by_efficiency: np.ndarray,
     schedules: np.ndarray,
 ) -> None:
-    """The latency D of (39) grows with the set, so removing the least efficient users of N1
-    until D <= T leaves the same set as adding the most efficient ones while D <= T.
+    """Add users in the order of `by_efficiency`, while the set meets the deadline.
 
-    All of N1 fits in the first branch, some in the second and none in the third.
+    The latency D of (39) grows with the set. So removing the least efficient users of N1 until D <=
+    T, as Algorithm 2 does, leaves the same set as adding the most efficient ones while D <= T. All
+    of N1 fits in the algorithm's first branch, some in the second and none in the third.
     """
     for row in range(len(schedules)):
         airtime, solo_time, size = 0.0, 0.0, 0
@@ -114,7 +115,8 @@ def milp_energy(frame: Frame, time_limit: float | None = None) -> np.ndarray:
     This is the method of section V-B. `optimal_energy` finds the same, much faster.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 500 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 500
+            users.
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
@@ -122,7 +124,7 @@ def milp_energy(frame: Frame, time_limit: float | None = None) -> np.ndarray:
         offload.
 
     Warns:
-        UnprovedWarning: if the time ran out before a proof.
+        UnprovedWarning: if the time limit ended the search before optimality was proved.
     """
     program = ENERGY.program_of(frame)
     milp_of, required = partial(_milp_of_size, program), program.terms[LOW] > 0
@@ -131,9 +133,10 @@ def milp_energy(frame: Frame, time_limit: float | None = None) -> np.ndarray:
 
 
 def _milp_of_size(program: Program, row: int, size: int) -> Milp | None:
-    """The variables are x, each user's bits as a share of the most it could send, and t_e / T.
+    """The mixed-integer program for sets of this size, or None if a user's lo cannot be met.
 
-    In joules and bits the coefficients would fall outside HiGHS's tolerances.
+    The variables are the schedule x, each user's bits as a share of the most it could send, and t_e
+    / T. In joules and bits the coefficients would fall outside HiGHS's tolerances.
     """
     from scipy import sparse
 

@@ -19,21 +19,22 @@ from .network.hindsight import NetworkPlanner
 from .search import SearchResult, UnprovedWarning, WorkLimit, seconds_of
 from .tasks.hindsight import TaskPlanner
 
-_LINKS_WORTH_A_BAR = 40_000
+_MIN_LINKS_FOR_BAR = 40_000
 _NANOSECONDS_PER_LINK = 10_000
 
 Progress = bool | Callable[[float], None]
 
 
 class Planner(Protocol):
-    """One problem's search, on frames (..., steps, M, K). Making one checks the frames."""
+    """One problem's search, on frames (..., steps, M, K). The constructor checks the frames."""
 
     def __init__(self, frames: Frame) -> None: ...
 
     def plan(self, index: tuple[int, ...], run: Callable[[Iterator[float]], None]) -> None:
         """Plan one episode, on any thread.
 
-        `run` gets the search as an iterator of the share that is done, and may stop it early.
+        `run` gets the search as an iterator, which yields the share of the work that is done.
+        It may stop the search early.
         """
 
     def results(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -41,18 +42,21 @@ class Planner(Protocol):
 
     @staticmethod
     def small_episode() -> Frame:
-        """An episode on which every kernel runs."""
+        """A small episode that calls every kernel, for compiling them."""
 
 
 @dataclass(frozen=True, eq=False)
 class PlanResult(SearchResult):
-    """What `plan_in_hindsight` found. With several episodes, each field has their axes in front.
+    """The best plan that `plan_in_hindsight` found, with a bound on all plans.
+
+    With several episodes, each field has the episodes' axes in front.
 
     Attributes:
         schedule: the best plan found, an action for each step: integers of shape (steps, K).
         objective: that plan's mean objective per step: on the network in weighted bit/s, and for
             tasks a cost in seconds.
-        bound: no plan has a better mean objective. Equal to `objective` where `proved`.
+        bound: a mean objective that no plan can beat, so an upper bound on the network and a lower
+            bound for tasks. It equals `objective` where `proved`.
         proved: whether the plan is known to be optimal.
         timed_out: whether `time_limit` cut the search short. The bound then still holds, but it is
             looser, and depends on the machine's speed.
@@ -67,7 +71,10 @@ class PlanResult(SearchResult):
 
     @property
     def gap(self) -> Any:
-        """1 minus the plan's score, which is objective / bound, or for a cost the inverse."""
+        """The relative optimality gap, which is 1 minus the plan's score.
+
+        That score is objective / bound, or bound / objective for a cost.
+        """
         larger = np.where(self.proved, 1.0, np.maximum(self.bound, self.objective))
         return np.abs(self.bound - self.objective) / larger
 
@@ -85,9 +92,9 @@ def plan_in_hindsight(
             leading axes are episodes, which run on several threads. What earlier actions left in
             later frames, such as `hosted`, is not read. An episode of tasks starts with empty
             queues. docs/network.md and docs/tasks.md give the size limits.
-        time_limit: a cap in seconds per episode, compiling aside, or None for no cap.
-        progress: whether long work shows a bar. Or a function that is called, from any thread,
-            with the number of episodes done since its last call, usually a fraction.
+        time_limit: seconds per episode, not counting compilation, or None for no limit.
+        progress: whether a long search shows a progress bar. Or a function that is called, from
+            any thread, with the number of episodes done since its last call, usually a fraction.
 
     Returns:
         A `PlanResult` with the plan, its mean objective per step, and the bound.
@@ -128,7 +135,7 @@ def plan_in_hindsight(
             numbers = np.arange(len(indices))
             run_batch(plan_each, (advance,), (numbers,), _NANOSECONDS_PER_LINK * links)
         finally:
-            interrupted.set()  # after Ctrl-C, the other threads must not go on
+            interrupted.set()  # after Ctrl-C, the other threads must stop too
 
     plans, objectives, bounds, proved = planner.results()
     fields = (objectives, np.where(proved, objectives, bounds), proved, timed_out & ~proved)
@@ -169,7 +176,7 @@ def _compile(kind: type[Planner]) -> None:
 def _reporter(progress: Progress, episodes: int, links: int) -> Iterator[Callable[[float], None]]:
     if callable(progress):
         yield progress
-    elif progress and links >= _LINKS_WORTH_A_BAR:
+    elif progress and links >= _MIN_LINKS_FOR_BAR:
         from ..terminal import progress_bar  # Rich is slow to import
 
         with progress_bar("Planning in hindsight", episodes) as bar:

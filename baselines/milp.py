@@ -20,7 +20,8 @@ _OPTIMAL, _OUT_OF_TIME, _INFEASIBLE = range(3)  # statuses of SciPy's `milp`
 class Milp(NamedTuple):
     """Minimise `costs` x with `matrix` x <= `limits`, and x from `least` to `most`.
 
-    The first K variables are the schedule. They are made whole, and to sum to the set's size.
+    The first K variables are the schedule. `_solve` adds the constraints that they are integers
+    and that they sum to the set's size.
     """
 
     costs: np.ndarray
@@ -37,10 +38,11 @@ def best_of_all_sizes(
     milp_of: Callable[[int, int], Milp | None],
     required: np.ndarray | bool = False,
 ) -> SearchResult:
-    """The schedules of the least objective, with no objective or bound.
+    """Solve one mixed-integer program per set size, and return each frame's best schedule.
 
-    `milp_of(row, size)` is None if no set of that size is feasible. `required` are the
-    users (frames, K) who must be scheduled, and the answer where nothing is feasible.
+    The result's `objective` and `bound` are NaN. `milp_of(row, size)` is None if no set of that
+    size is feasible. `required` are the users (frames, K) who must be scheduled, and the answer
+    where nothing is feasible.
     """
     users, name = frame.num_users, problem.name
     check_size(f"milp_{name}", users, MAX_SOLVER_USERS, f"optimal_{name}")
@@ -55,7 +57,8 @@ def best_of_all_sizes(
             if (milp := milp_of(row, size)) is None:
                 continue
             schedule, proved[row] = _solve(milp, users, size, end - time.perf_counter())
-            found += [] if schedule is None else [schedule]
+            if schedule is not None:
+                found.append(schedule)
             if not proved[row]:
                 break
         candidates = np.array(found)
@@ -72,7 +75,7 @@ def _solve(milp: Milp, users: int, size: int, seconds: float) -> tuple[np.ndarra
         return None, False
     is_schedule = np.arange(len(milp.costs)) < users
     result = optimize.milp(
-        1e4 * milp.costs,  # HiGHS stops at an absolute gap of 1e-6, which this makes negligible
+        1e4 * milp.costs,  # makes HiGHS's absolute optimality gap of 1e-6 negligible
         constraints=[(milp.matrix, -np.inf, milp.limits), (is_schedule[None], size, size)],
         integrality=is_schedule,
         bounds=optimize.Bounds(milp.least, milp.most),

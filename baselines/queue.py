@@ -1,4 +1,4 @@
-"""Schedules for a frame with backlogs. None of them looks past the frame."""
+"""Schedules for a frame with backlogs. They are myopic: none considers later frames."""
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from .search import TIME_LIMIT, SearchResult, search
 
 
 def search_queue(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
-    """Search for the set that serves the most weighted bits now, and say how far the proof got.
+    """Search for the set that serves the most weighted bits now, with a bound on the optimum.
 
     Args:
-        frame: with `backlog`, of shape (..., K).
+        frame: one frame or a batch, with `backlog`, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
@@ -27,32 +27,32 @@ def optimal_queue(frame: Frame, time_limit: float | None = TIME_LIMIT) -> np.nda
     It ignores later frames, so over an episode other policies can do better.
 
     Args:
-        frame: with `backlog`, of shape (..., K).
+        frame: one frame or a batch, with `backlog`, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
         The schedule, booleans of the frame's shape.
 
     Warns:
-        UnprovedWarning: if the time ran out before a proof.
+        UnprovedWarning: if the time limit ended the search before optimality was proved.
     """
     return search_queue(frame, time_limit).schedule_or_warning("search_queue")
 
 
 def max_weight(frame: Frame, time_limit: float | None = TIME_LIMIT) -> np.ndarray:
-    """MaxWeight scheduling: the per-frame optimum if each user's weight is times its backlog.
+    """MaxWeight scheduling: the per-frame optimum with each weight multiplied by the backlog.
 
     The env still allocates by weight alone, so MaxWeight's stability guarantee does not carry over.
 
     Args:
-        frame: with `backlog`, of shape (..., K).
+        frame: one frame or a batch, with `backlog`, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
         The schedule, booleans of the frame's shape.
 
     Warns:
-        UnprovedWarning: if the time ran out before a proof.
+        UnprovedWarning: if the time limit ended the search before optimality was proved.
     """
     return optimal_queue(frame.replace(weight=frame.weight * _backlog(frame)), time_limit)
 
@@ -61,7 +61,7 @@ def offload_backlogged(frame: Frame) -> np.ndarray:
     """Give a VM to every user who has bits waiting.
 
     Args:
-        frame: with `backlog`, of shape (..., K).
+        frame: one frame or a batch, with `backlog`, of shape (..., K).
 
     Returns:
         The schedule, booleans of the frame's shape.

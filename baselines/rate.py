@@ -64,7 +64,7 @@ def _schedule(search: Callable[..., None], frame: Frame, nanoseconds_per_user: i
 
 @inner_kernel
 def _fill_revenues(terms: np.ndarray, row: int, rate: float, revenues: np.ndarray) -> None:
-    """r (w - R u), the per-user revenue of (23)."""
+    """Fill `revenues` with r (w - R u), the per-user revenue of (23)."""
     price = rate * PRICE_MARGIN
     for user in range(len(revenues)):
         net = terms[VALUE, row, user] - price * terms[AIRTIME, row, user]
@@ -74,7 +74,7 @@ def _fill_revenues(terms: np.ndarray, row: int, rate: float, revenues: np.ndarra
 
 @inner_kernel
 def _rate_of(terms: np.ndarray, row: int, order: np.ndarray, size: int, slow: float) -> float:
-    """(14) for the users order[:size]."""
+    """The weighted rate (14) of the users order[:size]."""
     gain, time = 0.0, slow
     for rank in range(size):
         service = terms[SERVICE, row, order[rank]]
@@ -141,7 +141,7 @@ def _all_sizes(
         if num_users < _MANY_USERS:
             _iterate(terms, row, rate, table, revenues, order, buckets, schedules[item])
             continue
-        # The best rate of the first users is a cheap guess, which rules out many of the others.
+        # The best rate of the first users is a cheap lower bound, which rules out many others.
         count = 0
         for divisor in _SAMPLE_DIVISORS:
             count = _copy_candidates(terms, row, num_users // divisor, rate, candidates, users)
@@ -221,7 +221,7 @@ def _still_best(schedule: np.ndarray, revenues: np.ndarray, rate: float, table: 
 
 @inner_kernel
 def _first_guess(terms: np.ndarray, row: int, slow: float) -> float:
-    """A rate that can be reached: that of all users, or of the best one alone."""
+    """A lower bound on the optimal rate: the rate of all users, or of the best one alone."""
     gain, time, lone_gain, lone_time = 0.0, slow, 0.0, 1.0
     for user in range(terms.shape[2]):
         user_gain = terms[SERVICE, row, user] * terms[VALUE, row, user]

@@ -33,7 +33,7 @@ class _Ranking:
         self.keys = np.take_along_axis(key, self.order, axis=-1)
 
     def rates(self) -> np.ndarray:
-        """(14) for each prefix."""
+        """The weighted rate (14) of each prefix."""
         rates = np.empty(self.order.shape)
         _prefix_rates(self.program.terms, self.server.curve, self.degradation, self.order, rates)
         return rates
@@ -59,7 +59,8 @@ class _Ranking:
 def greedy_rate(frame: Frame) -> np.ndarray:
     """The paper's greedy rule: add users, best weighted link first, while each still helps.
 
-    The order is by w/u, weight over airtime. A user helps if that is at least the rate, (15).
+    The order is by w/u, weight over airtime. A user helps if its w/u is at least the set's rate,
+    which is condition (15).
 
     Args:
         frame: one frame or a batch, of shape (..., K).
@@ -128,7 +129,7 @@ def no_interference(frame: Frame) -> np.ndarray:
 
 
 def best_prefix_by_transmission(frame: Frame) -> np.ndarray:
-    """Sort the users by weighted link speed, and keep as many of the first as pays best.
+    """Sort the users by weighted link speed, and keep the prefix with the highest reward.
 
     The order is by w/u, weight over airtime.
 
@@ -144,7 +145,7 @@ def best_prefix_by_transmission(frame: Frame) -> np.ndarray:
 
 
 def best_prefix_by_service(frame: Frame) -> np.ndarray:
-    """Sort the users by weighted VM speed, and keep as many of the first as pays best.
+    """Sort the users by weighted VM speed, and keep the prefix with the highest reward.
 
     The order is by w r, weight times service rate, and each prefix is judged by its reward, (13).
 

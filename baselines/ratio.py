@@ -1,4 +1,7 @@
-"""Offloading ratios. The delay problem's best bits, as shares of the tasks, are the best ratios."""
+"""Baselines for offloading ratios.
+
+The optimal ratios are the optimal bits of the delay problem, divided by the tasks' sizes.
+"""
 
 import dataclasses
 
@@ -15,14 +18,15 @@ from .search import TIME_LIMIT, SearchResult
 
 
 def search_delay_ratio(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
-    """Search for the offloading ratios of least cost, and say how far the proof got.
+    """Search for the offloading ratios of least cost, with a bound on the optimum.
 
     Args:
-        frame: with the task fields, of shape (..., K).
+        frame: one frame or a batch, with the task fields, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
-        A `SearchResult` whose `schedule` holds the ratios. None cost less than its `bound`.
+        A `SearchResult` whose `schedule` contains the ratios. No ratios cost less than its
+        `bound`.
     """
     found = search_delay(frame, time_limit)
     return dataclasses.replace(found, schedule=_best_ratios(frame, found.schedule))
@@ -32,14 +36,14 @@ def optimal_delay_ratio(frame: Frame, time_limit: float | None = TIME_LIMIT) -> 
     """The offloading ratios of least cost: the exact optimum, from the bits of `optimal_delay`.
 
     Args:
-        frame: with the task fields, of shape (..., K).
+        frame: one frame or a batch, with the task fields, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
         The ratios from 0 to 1, as float64 in the frame's shape.
 
     Warns:
-        UnprovedWarning: if the time ran out before a proof.
+        UnprovedWarning: if the time limit ended the search before optimality was proved.
     """
     return search_delay_ratio(frame, time_limit).schedule_or_warning("search_delay_ratio")
 
@@ -48,7 +52,8 @@ def greedy_delay_ratio(frame: Frame) -> np.ndarray:
     """The best offloading ratios for the set of `greedy_delay`.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 2,000 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 2,000
+            users.
 
     Returns:
         The ratios from 0 to 1, as float64 in the frame's shape.
@@ -60,8 +65,8 @@ def fixed_ratio(frame: Frame, ratio: float | None = None) -> np.ndarray:
     """The same offloading ratio for all users: by default the one that costs least on the frame.
 
     Args:
-        frame: with the task fields, of shape (..., K).
-        ratio: from 0 to 1, to use on every frame.
+        frame: one frame or a batch, with the task fields, of shape (..., K).
+        ratio: the offloading ratio to use on every frame, from 0 to 1.
 
     Returns:
         The ratios, as float64 in the frame's shape.
@@ -70,7 +75,8 @@ def fixed_ratio(frame: Frame, ratio: float | None = None) -> np.ndarray:
         if (ratio := quantity("ratio", ratio)) > 1:
             raise ValueError(f"ratio must be between 0 and 1, got {ratio:g}")
         return np.full(frame.shape, ratio)
-    # The cost is linear in the ratio, on both sides of where the CPUs and the server end together.
+    # The cost is piecewise linear in the ratio, with one breakpoint, at which the users' CPUs and
+    # the server finish together. So the best ratio is 0, that breakpoint or 1.
     local = DELAY_RATIO.program_of(frame).shared[LOCAL_DELAY].reshape(frame.shape[:-1])
     offloaded = DELAY_RATIO.allocate(frame, np.ones(frame.shape)).delay
     balanced = np.divide(local, local + offloaded, out=np.zeros_like(local), where=local > 0)

@@ -11,23 +11,23 @@ from .network.servers import LARGEST_SLOWDOWN, Servers, servers_of
 from .rate_rules import best_prefix_by_service, best_prefix_by_transmission
 
 MAX_RELAXATION_USERS = 500
-_COST_UNIT = 1e-3  # of the rate; HiGHS's tolerance is 1e-7 of this
+_COST_UNIT = 1e-3  # as a share of the rate; HiGHS's tolerance is 1e-7 of this
 _ROUNDING = 1e-14
 _USERS_PER_LP = 2_000  # frames are stacked into one LP, since each call of HiGHS has a fixed cost
 
 
 def lp_relaxation(frame: Frame) -> np.ndarray:
-    """The paper's benchmark LR: let each user's yes or no be a fraction, solve that, and round.
+    """The paper's benchmark LR: relax each user's binary choice to a fraction, solve, and round.
 
     At a trial rate, the relaxed slave problem (20) of each set size is the linear program (21).
     HiGHS solves those of all sizes as one, with the size as a variable. That needs a convex
     slowdown, so a measured curve gets one LP for each range of sizes over which it is convex.
     The rate starts at that of a simple rule, and rises to that of the LP's set. An LP is skipped
-    where duality shows that the set in hand solves it, which ends the iteration. The LP's vertices
+    where duality shows that the current set solves it, which ends the iteration. The LP's vertices
     are integral, so rounding loses nothing and the result is the optimum.
 
     Args:
-        frame: of shape (..., K), with at most 500 users.
+        frame: one frame or a batch, of shape (..., K), with at most 500 users.
 
     Returns:
         The schedule, booleans of the frame's shape.
@@ -79,13 +79,13 @@ def _vm_costs(slow: np.ndarray, least: int, most: int) -> np.ndarray:
 
 
 def _rates(servers: Servers, sets: np.ndarray) -> np.ndarray:
-    """(14) for one set per row."""
+    """The weighted rate (14) of one set per row."""
     slow = servers.slow[np.arange(len(sets)), sets.sum(axis=1)]
     return (servers.gain * sets).sum(axis=1) / (slow + (servers.time * sets).sum(axis=1))
 
 
 def _solves(sets: np.ndarray, revenues: np.ndarray, vm_costs: np.ndarray) -> np.ndarray:
-    """Whether the row sum x = sum z has a dual price at which each set is the LP's solution."""
+    """Whether each set already solves its LP, as shown by a dual variable of sum x = sum z."""
     rows, sizes = np.arange(len(sets)), sets.sum(axis=1)
     lowest = np.maximum(revenues.max(axis=1, where=~sets, initial=0.0), vm_costs[rows, sizes - 1])
     highest = np.minimum(revenues.min(axis=1, where=sets, initial=np.inf), vm_costs[rows, sizes])
@@ -100,7 +100,7 @@ def _solve_stacked(revenues: np.ndarray, vm_costs: np.ndarray) -> np.ndarray:
     from scipy import sparse
     from scipy.optimize import Bounds, LinearConstraint, milp
 
-    # A user with no revenue, and a VM that nobody could pay for, stay at 0.
+    # A user with no revenue, and a VM that costs at least the highest revenue, stay at 0.
     users, vms = revenues > 0, vm_costs < revenues.max(axis=1, keepdims=True)
     chosen, count = np.zeros_like(users), np.count_nonzero(users)
     if not count:

@@ -1,4 +1,4 @@
-"""Baselines that know nothing about the problem: everyone, a coin toss, and trying every action."""
+"""Baselines for any problem: all local, all offloading, random actions and exhaustive search."""
 
 import math
 from collections.abc import Callable
@@ -22,7 +22,7 @@ def all_local(frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
 
     Args:
         frame: one frame or a batch, of shape (..., K), or with servers (..., M, K).
-        config: the env's, if its problem is one of your own.
+        config: the env's config. It is needed only for a problem of your own.
 
     Returns:
         The schedule, booleans of shape (..., K).
@@ -35,7 +35,7 @@ def offload_all(frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
 
     Args:
         frame: one frame or a batch, of shape (..., K).
-        config: the env's, if its problem is one of your own.
+        config: the env's config. It is needed only for a problem of your own.
 
     Returns:
         The schedule, booleans of the frame's shape. Where users pick servers, the placement of
@@ -54,11 +54,11 @@ def random_schedule(
     Args:
         frame: one frame or a batch, of shape (..., K).
         seed: a number, or one generator to pass again for a reproducible sequence.
-        config: the env's, if its problem is one of your own.
+        config: the env's config. It is needed only for a problem of your own.
 
     Returns:
         The schedule, booleans of the frame's shape. Where users have more choices, as on the
-        network, each is as likely as the others. Shares are uniform from -1 to 1.
+        network, all are equally likely. Continuous actions are uniform from -1 to 1.
     """
     if not config and _has_servers(frame):
         return random_placement(frame, seed)
@@ -71,7 +71,12 @@ def _has_servers(frame: Frame) -> bool:
 
 
 def _action_shape(frame: Frame, config: EnvConfig | None) -> tuple[int, ...]:
-    axes = len(config.problem.frame_shape(config)) if config else 1 + _has_servers(frame)
+    if config:
+        axes = len(config.problem.frame_shape(config))
+    elif _has_servers(frame):
+        axes = 2
+    else:
+        axes = 1
     return (*frame.shape[:-axes], frame.num_users)
 
 
@@ -91,7 +96,7 @@ def exhaustive_energy(frame: Frame) -> np.ndarray:
     """The schedule of least energy, by trying all 2^K sets.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 20 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 20 users.
 
     Returns:
         The schedule, booleans of the frame's shape. On an infeasible frame, the users who must
@@ -104,7 +109,7 @@ def exhaustive_queue(frame: Frame) -> np.ndarray:
     """The set that serves the most weighted bits now, by trying all 2^K sets.
 
     Args:
-        frame: with `backlog`, of shape (..., K), with at most 20 users.
+        frame: one frame or a batch, with `backlog`, of shape (..., K), with at most 20 users.
 
     Returns:
         The schedule, booleans of the frame's shape.
@@ -130,8 +135,8 @@ def optimal(frame: Frame, config: EnvConfig) -> np.ndarray:
     """The best of all actions under the env's own objective, such as a user's utility.
 
     Args:
-        frame: one frame or a batch, with at most 65,536 actions: 16 users who say yes or no.
-        config: the env's, as in `env.unwrapped.config`.
+        frame: one frame or a batch, with at most 65,536 actions: 16 users with a binary choice.
+        config: the env's config, `env.unwrapped.config`.
 
     Returns:
         The actions, of shape (..., K).
@@ -142,15 +147,18 @@ def optimal(frame: Frame, config: EnvConfig) -> np.ndarray:
 def enumerate_actions(
     config: EnvConfig, frame: Frame, time_limit: float | None = None
 ) -> SearchResult:
-    """`optimal` with its value. It always ends with a proof, so it has no use for a time limit."""
+    """The best of all actions and its objective, as a `SearchResult`.
+
+    The enumeration always runs to its end, so `time_limit` is ignored.
+    """
     config, shape = config.for_frame(frame), _action_shape(frame, config)
     if reason := config.why_not_enumerated:
         raise ValueError(f"optimal cannot try all actions, as {reason}. Use a rule or an agent.")
     problem = config.problem
 
     def objectives(rows: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        tries = np.broadcast_to(actions, (len(rows), *actions.shape))
-        return problem.try_on(config, frame.take(rows, len(problem.axes)), tries).objective
+        candidates = np.broadcast_to(actions, (len(rows), *actions.shape))
+        return problem.try_on(config, frame.take(rows, len(problem.axes)), candidates).objective
 
     best, values = _best_actions(problem, config.action, shape, objectives)
     return SearchResult.in_shape(shape, best, values, values, np.ones(len(best), np.bool_))
@@ -164,7 +172,7 @@ def _best_actions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each frame's best action and its objective, where the actions have `shape` (..., K).
 
-    `objectives(rows, actions)` gives those of each of these actions on each of these frames.
+    `objectives(rows, actions)` gives the objective of each given action on each given frame.
     """
     users, frames = shape[-1], math.prod(shape[:-1])
     total, sign = kind.count(users), 1 if problem.objective.higher_is_better else -1

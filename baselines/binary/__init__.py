@@ -1,1 +1,1 @@
-"""Baselines for binary offloading. Each works on a frame as the knapsack of `knapsack.py`."""
+"""Baselines for binary offloading, which treat a frame as the knapsack problem in `knapsack.py`."""

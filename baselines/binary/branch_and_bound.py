@@ -1,11 +1,15 @@
 """The best set for the knapsack of `knapsack.py`, by branch and bound.
 
-A node fixes some users as in or out, and limits three numbers to ranges: the size n of the set,
-its longest solo time x, and the delay T. Its relaxation takes the least x of the range, and asks
-only that the offloaded tasks are done by T. With a price on that time, the best set is simply the
-most profitable users, and that gives a lower bound. The best price is found by cutting planes. It
-mixes one set that is late with one that is in time. Branching splits the first range that is too
-wide for these two sets, in the order T, x, n. If none is, it decides one user.
+A node fixes some users as in or out, and the rest are open (undecided). It limits three numbers to
+ranges: the size n of the set, its longest solo time x (on a VM that runs alone), and the delay T.
+Its relaxation takes the least x of the range, and asks only that the offloaded tasks are done by T.
+With a Lagrange multiplier (`price`) on that time, the best set is simply the most profitable users,
+and that gives a lower bound. A node is pruned if its bound cannot beat the incumbent, the best set
+found so far.
+
+The best price is found by cutting planes. At that price, the relaxation's solution mixes one set
+that is late with one that is in time. Branching splits the first range that is too wide for these
+two sets, in the order T, x, n. If none is, it branches on one user.
 """
 
 from typing import NamedTuple
@@ -34,14 +38,14 @@ _TOLERANCE = 1.0 - 1e-12
 _ROUNDING = 1e-14  # of a sum of times, relative
 _MAX_CUTS = 1000
 
-# Columns of a node. USER, if not -1, becomes STATUS on entering it.
+# Columns of a node. On entering the node, the user USER (unless -1) gets the status STATUS.
 MIN_SIZE, MAX_SIZE, MIN_X, MAX_X, MIN_T, MAX_T, BOUND, DEPTH, USER, STATUS = range(10)
-# Entries of `Tree.totals`. LEAST_COST is that of the users' cheaper choices, without time.
+# Entries of `Tree.totals`. LEAST_COST sums each user's cheaper choice, without the cost of time.
 BEST_COST, STACK_SIZE, LEAST_COST = range(3)
 
 
 class Tree(NamedTuple):
-    """The whole state of a depth-first search, so that it can pause and go on."""
+    """The whole state of a depth-first search, so that it can be paused and resumed."""
 
     stack: np.ndarray
     totals: np.ndarray
@@ -66,8 +70,8 @@ class Fixed(NamedTuple):
 
 @kernel
 def new_tree(num_users: int) -> Tree:
-    """Room for one search over this many users. `plant` starts it."""
-    # A path splits each of the three ranges, and the set, at most once per user.
+    """Allocate the arrays for one search over this many users. `start_search` starts it."""
+    # A path from the root splits each of the three ranges, and the set, at most once per user.
     return Tree(
         np.empty((4 * num_users + 2, STATUS + 1)),
         np.empty(LEAST_COST + 1),
@@ -95,13 +99,15 @@ def search_batch(
     """Search each of the `rows` for up to `nodes` nodes, into `schedules` and `proved`."""
     tree = new_tree(terms.shape[2])
     for item in range(len(rows)):
-        plant(terms, shared, curve, rows[item], tree)
+        start_search(terms, shared, curve, rows[item], tree)
         proved[item] = explore(terms, shared, curve, rows[item], tree, nodes)
         copy(tree.best_set, schedules[item])
 
 
 @inner_kernel
-def plant(terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree) -> None:
+def start_search(
+    terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree
+) -> None:
     """Start a search from the users who must offload. If they are late, so is every set."""
     max_delay, least_cost = shared[MAX_DELAY, row], 0.0
     for user in range(terms.shape[2]):
@@ -119,7 +125,7 @@ def plant(terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tr
 
 
 def gap(program: Program, tree: Tree) -> float:
-    """The most by which an unexplored set could beat the best one found."""
+    """The absolute optimality gap: the most by which an unexplored set may beat the incumbent."""
     best, open_nodes = tree.totals[BEST_COST], tree.stack[: int(tree.totals[STACK_SIZE])]
     return float(best - open_nodes[:, BOUND].min(initial=best))
 
@@ -128,14 +134,14 @@ def gap(program: Program, tree: Tree) -> float:
 def explore(
     terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree, nodes: int
 ) -> bool:
-    """Expand up to `nodes` nodes, and say whether the search is complete."""
+    """Expand up to `nodes` nodes, and return whether the search is complete."""
     totals, time_cost = tree.totals, shared[TIME_COST, row]
     for _ in range(nodes):
         if totals[STACK_SIZE] == 0:
             break
         totals[STACK_SIZE] -= 1
         node = tree.stack[int(totals[STACK_SIZE])]
-        if _is_beaten(tree, node[BOUND]):
+        if _can_prune(tree, node[BOUND]):
             continue
         if time_cost > 0:  # a set with a longer delay cannot beat the best one
             node[MAX_T] = min(node[MAX_T], (totals[BEST_COST] - totals[LEAST_COST]) / time_cost)
@@ -145,18 +151,18 @@ def explore(
             continue
         node[BOUND] = max(node[BOUND], _bound(terms, row, tree, node, fixed, time_cost))
         for choice in (IN_TIME, LATE):
-            if not _is_beaten(tree, node[BOUND]):
+            if not _can_prune(tree, node[BOUND]):
                 cost = cost_of_set(terms, shared, curve, row, tree.choices[choice])
                 if cost < totals[BEST_COST]:
                     totals[BEST_COST] = cost
                     copy(tree.choices[choice], tree.best_set)
-        if fixed.open_count and not _is_beaten(tree, node[BOUND]):
+        if fixed.open_count and not _can_prune(tree, node[BOUND]):
             _branch(terms, row, tree, node, fixed)
     return totals[STACK_SIZE] == 0
 
 
 @subroutine
-def _is_beaten(tree: Tree, bound: float) -> bool:
+def _can_prune(tree: Tree, bound: float) -> bool:
     return bound >= tree.totals[BEST_COST] * _TOLERANCE
 
 
@@ -169,7 +175,8 @@ def _has_empty_range(node: np.ndarray) -> bool:
 def _enter(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray) -> None:
     """Set the statuses that follow from the node's ranges, and from its decision on a user.
 
-    Some optimum never prefers a user to one who dominates it, so a decision settles those too.
+    Some optimal set never contains a user without those who dominate it. So fixing a user as in
+    also fixes those who dominate it, and fixing it as out also fixes those whom it dominates.
     """
     decided = int(node[USER])
     for user in range(len(tree.status)):
@@ -256,7 +263,7 @@ def _bound(
         value = cost + price * (excess - _ROUNDING * time)
         bound = max(bound, value)
         is_highest = cost + price * excess >= (in_time_cost + price * in_time_excess) * _TOLERANCE
-        if (is_highest and price > 0) or _is_beaten(tree, bound):
+        if (is_highest and price > 0) or _can_prune(tree, bound):
             break
         copy(tree.choices[TRIAL], tree.choices[LATE if excess > 0 else IN_TIME])
         if excess > 0:
@@ -308,7 +315,7 @@ def _most_profitable(
 
 @subroutine
 def _fix_by_profit(tree: Tree, node: np.ndarray, fixed: Fixed, bound: float) -> None:
-    """Fix each user as in TRIAL, if an exchange with another would lose too much profit."""
+    """Reduced-cost fixing: fix a user as in TRIAL if any swap of it would allow pruning."""
     trial, open_users = tree.choices[TRIAL], tree.open_users[: fixed.open_count]
     worst_in, best_out = np.inf, -np.inf
     for position, user in enumerate(open_users):
@@ -318,25 +325,25 @@ def _fix_by_profit(tree: Tree, node: np.ndarray, fixed: Fixed, bound: float) -> 
             best_out = max(best_out, tree.profits[position])
     for position, user in enumerate(open_users):
         profit = tree.profits[position]
-        if _is_beaten(tree, bound + (profit - best_out if trial[user] else worst_in - profit)):
+        if _can_prune(tree, bound + (profit - best_out if trial[user] else worst_in - profit)):
             tree.status[user], tree.fixed_at[user] = IN if trial[user] else OUT, node[DEPTH]
 
 
 @subroutine
 def _branch(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray, fixed: Fixed) -> None:
-    """Push two children of the node just taken. Its own slot becomes the one explored second."""
+    """Push two children of the node just popped. The one explored second takes its place."""
     late, in_time = tree.choices[LATE], tree.choices[IN_TIME]
     open_users = tree.open_users[: fixed.open_count]
     solo, local, late_size, in_time_size = node[MIN_X], node[MIN_T], fixed.size, fixed.size
-    disputed, disputed_link = open_users[0], 0.0
+    branching_user, longest_link = open_users[0], 0.0
     for user in open_users:
         late_size, in_time_size = late_size + late[user], in_time_size + in_time[user]
         if late[user] or in_time[user]:
             solo = max(solo, terms[SOLO, row, user])
         if not (late[user] and in_time[user]):
             local = max(local, terms[LOCAL, row, user])
-        if late[user] != in_time[user] and terms[LINK, row, user] > disputed_link:
-            disputed, disputed_link = user, terms[LINK, row, user]
+        if late[user] != in_time[user] and terms[LINK, row, user] > longest_link:
+            branching_user, longest_link = user, terms[LINK, row, user]
 
     node[DEPTH], node[USER] = node[DEPTH] + 1, -1
     first = tree.stack[int(tree.totals[STACK_SIZE]) + 1]
@@ -352,7 +359,12 @@ def _branch(terms: np.ndarray, row: int, tree: Tree, node: np.ndarray, fixed: Fi
         middle = min((late_size + in_time_size) // 2, node[MAX_SIZE] - 1)
         first[MAX_SIZE], node[MIN_SIZE] = middle, middle + 1
     else:
-        first[USER], first[STATUS], node[USER], node[STATUS] = disputed, IN, disputed, OUT
+        first[USER], first[STATUS], node[USER], node[STATUS] = (
+            branching_user,
+            IN,
+            branching_user,
+            OUT,
+        )
 
 
 @subroutine

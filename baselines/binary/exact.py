@@ -15,10 +15,10 @@ from .knapsack import MAX_DELAY, TIME_COST, delay_knapsack, energy_knapsack, mus
 
 
 def search_energy_binary(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
-    """Search for the whole tasks to offload for the least energy, and say how far the proof got.
+    """Search for the whole tasks to offload for the least energy, with a bound on the optimum.
 
     Args:
-        frame: with the task fields, of shape (..., K).
+        frame: one frame or a batch, with the task fields, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
@@ -28,10 +28,10 @@ def search_energy_binary(frame: Frame, time_limit: float | None = TIME_LIMIT) ->
 
 
 def search_delay_binary(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
-    """Search for the whole tasks to offload for the least cost, and say how far the proof got.
+    """Search for the whole tasks to offload for the least cost, with a bound on the optimum.
 
     Args:
-        frame: with the task fields, of shape (..., K).
+        frame: one frame or a batch, with the task fields, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
@@ -44,7 +44,7 @@ def optimal_energy_binary(frame: Frame, time_limit: float | None = TIME_LIMIT) -
     """The whole tasks to offload for the least energy: the exact optimum, by branch and bound.
 
     Args:
-        frame: with the task fields, of shape (..., K).
+        frame: one frame or a batch, with the task fields, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
@@ -52,7 +52,7 @@ def optimal_energy_binary(frame: Frame, time_limit: float | None = TIME_LIMIT) -
         offload.
 
     Warns:
-        UnprovedWarning: if the time ran out before a proof.
+        UnprovedWarning: if the time limit ended the search before optimality was proved.
     """
     return search_energy_binary(frame, time_limit).schedule_or_warning("search_energy_binary")
 
@@ -61,14 +61,14 @@ def optimal_delay_binary(frame: Frame, time_limit: float | None = TIME_LIMIT) ->
     """The whole tasks to offload for the least cost: the exact optimum, by branch and bound.
 
     Args:
-        frame: with the task fields, of shape (..., K).
+        frame: one frame or a batch, with the task fields, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
         The schedule, booleans of the frame's shape.
 
     Warns:
-        UnprovedWarning: if the time ran out before a proof.
+        UnprovedWarning: if the time limit ended the search before optimality was proved.
     """
     return search_delay_binary(frame, time_limit).schedule_or_warning("search_delay_binary")
 
@@ -77,7 +77,7 @@ def exhaustive_energy_binary(frame: Frame) -> np.ndarray:
     """The whole tasks to offload for the least energy, by trying all 2^K sets.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 20 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 20 users.
 
     Returns:
         The schedule, as from `optimal_energy_binary`.
@@ -89,7 +89,7 @@ def exhaustive_delay_binary(frame: Frame) -> np.ndarray:
     """The whole tasks to offload for the least cost, by trying all 2^K sets.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 20 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 20 users.
 
     Returns:
         The schedule, booleans of the frame's shape.
@@ -101,14 +101,15 @@ def milp_energy_binary(frame: Frame, time_limit: float | None = None) -> np.ndar
     """The whole tasks to offload for the least energy, by one mixed-integer program per set size.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 500 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 500
+            users.
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
         The schedule, as from `optimal_energy_binary`, which is much faster.
 
     Warns:
-        UnprovedWarning: if the time ran out before a proof.
+        UnprovedWarning: if the time limit ended the search before optimality was proved.
     """
     result = _by_milp(ENERGY_BINARY, frame, time_limit, energy_knapsack(frame))
     return result.schedule_or_warning("search_energy_binary")
@@ -118,14 +119,15 @@ def milp_delay_binary(frame: Frame, time_limit: float | None = None) -> np.ndarr
     """The whole tasks to offload for the least cost, by one mixed-integer program per set size.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 500 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 500
+            users.
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
         The schedule, as from `optimal_delay_binary`, which is much faster.
 
     Warns:
-        UnprovedWarning: if the time ran out before a proof.
+        UnprovedWarning: if the time limit ended the search before optimality was proved.
     """
     result = _by_milp(DELAY_BINARY, frame, time_limit, delay_knapsack(frame))
     return result.schedule_or_warning("search_delay_binary")
@@ -139,10 +141,10 @@ def _by_milp(
 
 
 def _milp_of_size(knapsack: Program, row: int, size: int) -> Milp | None:
-    """The variables are the schedule, t_e and T.
+    """The mixed-integer program for sets of this size, or None if no such set can fit.
 
-    Times are in units of the longest useful delay, since in seconds the coefficients would fall
-    outside HiGHS's tolerances.
+    The variables are the schedule, t_e and T. Times are in units of the longest useful delay, since
+    in seconds the coefficients would fall outside HiGHS's tolerances.
     """
     from scipy import sparse
 

@@ -4,7 +4,8 @@
     where     T = max(sum LINK + slowdown(n) max SOLO, the longest LOCAL of those not in the set)
     and       T <= MAX_DELAY
 
-The energy problem has a limit and no cost of time. The delay problem has a cost, and any finite T.
+The energy problem has a limit on T, and a TIME_COST of 0. The delay problem has a TIME_COST, and
+allows any finite T.
 """
 
 import numpy as np
@@ -27,7 +28,7 @@ _ANY_FINITE_TIME = np.finfo(np.float64).max
 
 
 def energy_knapsack(frame: Frame) -> Program:
-    """The frames of the binary energy problem. Costs are in J."""
+    """Frames of the binary energy problem as knapsack problems, with costs in J."""
     program = ENERGY_BINARY.program_of(frame)
     knapsack = _new_knapsack(program)
     _fill_energy_knapsack(program.terms, program.shared, knapsack.terms, knapsack.shared)
@@ -35,7 +36,7 @@ def energy_knapsack(frame: Frame) -> Program:
 
 
 def delay_knapsack(frame: Frame) -> Program:
-    """The frames of the binary delay problem. Costs are the problem's, up to a constant."""
+    """Frames of the binary delay problem as knapsack problems, with its cost up to a constant."""
     program = DELAY_BINARY.program_of(frame)
     knapsack = _new_knapsack(program)
     _fill_delay_knapsack(program.terms, program.shared, knapsack.terms, knapsack.shared)
@@ -103,7 +104,10 @@ def gain_of(terms: np.ndarray, row: int, user: int) -> float:
 def cost_of_set(
     terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, schedule: np.ndarray
 ) -> float:
-    """Infinite if T is past its limit. T is summed in the env's order, so the two agree on that."""
+    """The cost of a set, which is infinite if its T exceeds MAX_DELAY.
+
+    T is summed in the same order as in the env, so both agree on whether a set is feasible.
+    """
     cost, link, solo, local, size = 0.0, 0.0, 0.0, 0.0, 0
     for user in range(len(schedule)):
         if schedule[user]:

@@ -28,7 +28,8 @@ def greedy_energy_binary(frame: Frame) -> np.ndarray:
     """Take those who must offload, and add the user who saves the most energy, while one fits.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 2,000 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 2,000
+            users.
 
     Returns:
         The schedule, booleans of the frame's shape. On an infeasible frame, the users who must
@@ -42,7 +43,8 @@ def greedy_delay_binary(frame: Frame) -> np.ndarray:
     """Add the user whose whole task lowers the cost most, for as long as one does.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 2,000 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 2,000
+            users.
 
     Returns:
         The schedule, booleans of the frame's shape.

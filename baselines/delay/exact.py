@@ -15,10 +15,10 @@ from . import pieces
 
 
 def search_delay(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
-    """Search for the schedule of least cost, and say how far the proof got.
+    """Search for the schedule of least cost, with a bound on the optimum.
 
     Args:
-        frame: with the task fields, of shape (..., K).
+        frame: one frame or a batch, with the task fields, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
@@ -31,14 +31,14 @@ def optimal_delay(frame: Frame, time_limit: float | None = TIME_LIMIT) -> np.nda
     """The schedule of least cost: the exact optimum, by branch and bound.
 
     Args:
-        frame: with the task fields, of shape (..., K).
+        frame: one frame or a batch, with the task fields, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
         The schedule, booleans of the frame's shape.
 
     Warns:
-        UnprovedWarning: if the time ran out before a proof.
+        UnprovedWarning: if the time limit ended the search before optimality was proved.
     """
     return search_delay(frame, time_limit).schedule_or_warning("search_delay")
 
@@ -47,7 +47,7 @@ def exhaustive_delay(frame: Frame) -> np.ndarray:
     """The schedule of least cost, by trying all 2^K sets.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 20 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 20 users.
 
     Returns:
         The schedule, booleans of the frame's shape.
@@ -61,23 +61,25 @@ def milp_delay(frame: Frame, time_limit: float | None = None) -> np.ndarray:
     `optimal_delay` finds the same, much faster.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 500 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 500
+            users.
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
         The schedule, booleans of the frame's shape.
 
     Warns:
-        UnprovedWarning: if the time ran out before a proof.
+        UnprovedWarning: if the time limit ended the search before optimality was proved.
     """
     milp_of = partial(_milp_of_size, DELAY.program_of(frame))
     return best_of_all_sizes(DELAY, frame, time_limit, milp_of).schedule_or_warning("search_delay")
 
 
 def _milp_of_size(program: Program, row: int, size: int) -> Milp | None:
-    """The variables are x, each user's bits as a share of the most it could send, t_e and T.
+    """The mixed-integer program for sets of this size, or None if no task takes any time.
 
-    Times are in units of T_local, since in seconds and bits the coefficients would fall outside
+    The variables are the schedule x, each user's bits as a share of the most it could send, t_e and
+    T. Times are in units of T_local, since in seconds and bits the coefficients would fall outside
     HiGHS's tolerances.
     """
     from scipy import sparse

@@ -1,4 +1,4 @@
-"""Rules for the delay problem. Each solves the sets that it compares exactly."""
+"""Rules for the delay problem. Each compares sets by the cost of their optimal allocation."""
 
 from collections.abc import Callable
 
@@ -22,14 +22,15 @@ from ...problems.delay.kernels import (
 )
 
 MAX_RULE_USERS = 2_000
-_GAIN = 1e-13  # of the cost. Less is a rounding error.
+_GAIN = 1e-13  # the least decrease in cost that counts; a smaller one is a rounding error
 
 
 def greedy_delay(frame: Frame) -> np.ndarray:
     """Add the user who lowers the cost most, for as long as one does.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 2,000 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 2,000
+            users.
 
     Returns:
         The schedule, booleans of the frame's shape.
@@ -38,12 +39,13 @@ def greedy_delay(frame: Frame) -> np.ndarray:
 
 
 def slowest_first(frame: Frame) -> np.ndarray:
-    """Sort the users by the time of their tasks on their own CPUs, and take the best first few.
+    """Sort the users by local computing time, longest first, and take the prefix of least cost.
 
     At an `energy_weight` of 0 that is the optimum.
 
     Args:
-        frame: with the task fields, of shape (..., K), with at most 2,000 users.
+        frame: one frame or a batch, with the task fields, of shape (..., K), with at most 2,000
+            users.
 
     Returns:
         The schedule, booleans of the frame's shape.
@@ -71,7 +73,11 @@ def _cost(
     size: int,
     others: float,
 ) -> float:
-    """Of the first `count` members. Its time does not grow with the number of other users."""
+    """The cost if the first `count` members offload, with `size` VMs running.
+
+    `others` is the longest local time of all other users, so the run time of this function does not
+    grow with their number.
+    """
     delay, _ = solve_members(shared, curve, row, members, count, size, others)
     energy = shared[LOCAL_TOTAL, row]
     for member in range(count):
@@ -143,7 +149,7 @@ def _take_best_prefix(
             cost = _cost(shared, curve, row, members, count, size, others)
             if cost < least - _GAIN:
                 best, least = size, cost
-            # No longer prefix does better than all users would with only this many VMs.
+            # Lower bound for all longer prefixes: every user offloads, at this size's slowdown.
             if (
                 size % 8 == 0
                 and _cost(shared, curve, row, members, able, size, stuck) >= least - _GAIN

@@ -1,6 +1,7 @@
 """The best set of the wireless-powered problem, by branch and bound.
 
-The bound is a Lagrangian relaxation of a + sum tau <= 1, whose multiplier is called `price`. At a
+The share a of the frame is for charging, and each user who offloads gets a share tau. The upper
+bound is a Lagrangian relaxation of a + sum tau <= 1, whose multiplier is called `price`. At a
 given price, a user adds G a to the Lagrangian if it offloads, and L a^(1/3) if it computes locally.
 So for any a, the best set is a prefix of the users in the order of G / L. The bound is convex in
 the price. If two sets tie at its minimum, the search branches: first on the range of a, best first,
@@ -25,13 +26,14 @@ from ...problems.harvest.kernels import (
 from ..branch_and_bound import IN, OPEN, OUT, copy
 
 _TOLERANCE = 1.0 + 1e-12
-_PRECISION = 0.1  # to which a bound that cannot prune is minimised, as a share of its gap
+# A bound that cannot prune is minimised only to within this share of its node's optimality gap.
+_PRECISION = 0.1
 _MAX_PRICES = 40  # the most prices that are tried at one node
 _MAX_RANGES = 64  # the most ranges of a on the stack
 _LEAST_SPLIT = 1.01  # the ratio of two values of a between which a range is split
 
-# Columns of a node. a^(1/3) lies from MIN_ROOT to MAX_ROOT. DEPTH counts the branches on
-# users. If it is not 0, USER becomes STATUS on entering the node.
+# Columns of a node. a^(1/3) lies from MIN_ROOT to MAX_ROOT. DEPTH counts the branches on users. If
+# it is not 0, the user USER gets the status STATUS on entering the node.
 BOUND, PRICE, MIN_ROOT, MAX_ROOT, DEPTH, USER, STATUS = range(7)
 # Entries of `Tree.totals`.
 BEST_RATE, STACK_SIZE = range(2)
@@ -40,7 +42,7 @@ BELOW, ABOVE, TRIAL = range(3)
 
 
 class Tree(NamedTuple):
-    """The whole state of a search, so that it can pause and go on."""
+    """The whole state of a search, so that it can be paused and resumed."""
 
     stack: np.ndarray
     totals: np.ndarray
@@ -56,7 +58,7 @@ class Tree(NamedTuple):
 
 @kernel
 def new_tree(num_users: int) -> Tree:
-    """The arrays for one search over this many users. `plant` starts it."""
+    """Allocate the arrays for one search over this many users. `start_search` starts it."""
     return Tree(
         np.empty((num_users + _MAX_RANGES + 2, STATUS + 1)),
         np.empty(STACK_SIZE + 1),
@@ -84,13 +86,15 @@ def search_batch(
     """Search each of the `rows` for up to `nodes` nodes, into `schedules` and `proved`."""
     tree = new_tree(terms.shape[2])
     for item in range(len(rows)):
-        plant(terms, shared, curve, rows[item], tree)
+        start_search(terms, shared, curve, rows[item], tree)
         proved[item] = explore(terms, shared, curve, rows[item], tree, nodes)
         copy(tree.best_set, schedules[item])
 
 
 @inner_kernel
-def plant(terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree) -> None:
+def start_search(
+    terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree
+) -> None:
     """Start a search from the set of all users whose uploads add to the objective."""
     open_count = 0
     for user in range(terms.shape[2]):
@@ -106,7 +110,7 @@ def plant(terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tr
 
 
 def gap(program: Program, tree: Tree) -> float:
-    """The most by which an unexplored set could beat the best one found."""
+    """The absolute optimality gap: the most by which an unexplored set may beat the best one."""
     best, open_nodes = tree.totals[BEST_RATE], tree.stack[: int(tree.totals[STACK_SIZE])]
     return float(open_nodes[:, BOUND].max(initial=best) - best)
 
@@ -115,7 +119,7 @@ def gap(program: Program, tree: Tree) -> float:
 def explore(
     terms: np.ndarray, shared: np.ndarray, curve: np.ndarray, row: int, tree: Tree, nodes: int
 ) -> bool:
-    """Expand up to `nodes` nodes, and say whether the search is complete."""
+    """Expand up to `nodes` nodes, and return whether the search is complete."""
     totals = tree.totals
     for _ in range(nodes):
         if totals[STACK_SIZE] == 0:
@@ -183,8 +187,9 @@ def _tighten_bound(
 ) -> None:
     """Try prices until the node can be pruned, or its bound is near the minimum and too high.
 
-    Each price gives a set, which is solved exactly. The next price is that set's own, if it lies
-    between those tried on both sides of the minimum. Else it is where their tangents meet.
+    Each price gives a set, which is solved exactly. The next price is that set's optimal
+    multiplier, if it lies between the prices tried on both sides of the minimum. Otherwise it is
+    where the tangents at those two prices cross.
     """
     price, trial = node[PRICE], tree.sets[TRIAL]
     low, low_value, low_slope = 0.0, np.inf, 0.0
@@ -280,9 +285,10 @@ def _best_charging(
 
 @subroutine
 def _branch(tree: Tree) -> None:
-    """Put two children in the top node's place, so that each has one of its two sets.
+    """Replace the top node by two children, which separate its sets BELOW and ABOVE.
 
-    Of the users on whom those disagree, the middle one halves a group of identical users.
+    A branch on a user takes the middle one of those on whom the two sets disagree, since that
+    halves a group of identical users.
     """
     count, any_open = 0, -1
     for user in range(len(tree.status)):

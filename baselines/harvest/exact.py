@@ -10,10 +10,10 @@ from . import branch_and_bound
 
 
 def search_harvest(frame: Frame, time_limit: float | None = TIME_LIMIT) -> SearchResult:
-    """Search for the set with the highest weighted rate, and say how far the proof got.
+    """Search for the set with the highest weighted rate, with a bound on the optimum.
 
     Args:
-        frame: with `channel_gain`, of shape (..., K).
+        frame: one frame or a batch, with `channel_gain`, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
@@ -26,14 +26,14 @@ def optimal_harvest(frame: Frame, time_limit: float | None = TIME_LIMIT) -> np.n
     """The set with the highest weighted rate: the exact optimum, by branch and bound.
 
     Args:
-        frame: with `channel_gain`, of shape (..., K).
+        frame: one frame or a batch, with `channel_gain`, of shape (..., K).
         time_limit: seconds per frame, or None for no limit.
 
     Returns:
         The schedule, booleans of the frame's shape.
 
     Warns:
-        UnprovedWarning: if the time ran out before a proof.
+        UnprovedWarning: if the time limit ended the search before optimality was proved.
     """
     return search_harvest(frame, time_limit).schedule_or_warning("search_harvest")
 
@@ -42,7 +42,7 @@ def exhaustive_harvest(frame: Frame) -> np.ndarray:
     """The set with the highest weighted rate, by trying all 2^K sets.
 
     Args:
-        frame: with `channel_gain`, of shape (..., K), with at most 20 users.
+        frame: one frame or a batch, with `channel_gain`, of shape (..., K), with at most 20 users.
 
     Returns:
         The schedule, booleans of the frame's shape.

@@ -1,4 +1,4 @@
-"""Rules for the wireless-powered problem. Each solves the sets that it compares exactly."""
+"""Rules for the wireless-powered problem. Each compares sets by their optimal allocation."""
 
 import numpy as np
 
@@ -19,7 +19,8 @@ def coordinate_descent(frame: Frame) -> np.ndarray:
     DROO's authors compare with this method when there are more than 10 users.
 
     Args:
-        frame: with `channel_gain`, of shape (..., K), with at most 1,000 users.
+        frame: one frame or a batch, with `channel_gain`, of shape (..., K), with at most 1,000
+            users.
 
     Returns:
         The schedule, booleans of the frame's shape.
@@ -36,7 +37,8 @@ def best_prefix(frame: Frame) -> np.ndarray:
     """Sort the users by weight times squared channel gain, and offload the top n, for the best n.
 
     Args:
-        frame: with `channel_gain`, of shape (..., K), with at most 1,000 users.
+        frame: one frame or a batch, with `channel_gain`, of shape (..., K), with at most 1,000
+            users.
 
     Returns:
         The schedule, booleans of the frame's shape.

@@ -1,1 +1,1 @@
-"""Rules for the network of several servers, and the proved ceiling on what any policy can reach."""
+"""Rules for the network of several servers, and a proved upper bound on what any policy earns."""

@@ -1,4 +1,4 @@
-"""The placement with the highest total rate less costs, in one slot.
+"""The placement with the highest total rate minus costs, in one slot.
 
 Where there are too many users for the exact method, a local search takes over. A move takes one
 user to another server or to none. There it may push out a second user, who goes to the first one's
@@ -22,8 +22,8 @@ _GAIN, _TIME, _SIZE, _RATE = range(4)
 # Rows of `options`: what a user adds by leaving its server, and by joining its best other one.
 _LEAVE, _JOIN = range(2)
 Slot = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # gain, time, slow, costs
-# What each change gains, where that is not the slot's own rate less costs. It has a column for each
-# user who may join, and a last for none. The rows are those of `row_of_change`.
+# A table of what each change gains, or None to compute that from the slot's own rate minus costs.
+# It has a column for each user who may join, and a last for none. `row_of_change` gives the row.
 Changes = np.ndarray | None
 
 
@@ -60,7 +60,7 @@ def hosts_of(frame: Frame) -> np.ndarray:
 def _exact(
     gain: np.ndarray, time: np.ndarray, slow: np.ndarray, costs: np.ndarray, placements: np.ndarray
 ) -> None:
-    """Server by server, the best that the servers so far can do with each set of users."""
+    """Dynamic programming over the servers: the best value of the first m for each set of users."""
     num_servers, num_users = gain.shape[1:]
     everyone = (1 << num_users) - 1
     sums, sizes = np.zeros((4, everyone + 1)), np.zeros(everyone + 1, np.int64)
@@ -90,7 +90,7 @@ def _fill_set_values(
     sums: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
-    """sums[3] becomes each set's rate less its cost, if all of it offloads.
+    """sums[3] becomes each set's rate minus its cost, if all its users offload.
 
     That is enough: no cost is negative, so the best slot never keeps an idle VM.
     """
@@ -113,7 +113,7 @@ def _add_server(
     for users in range(everyone + 1):
         after[users], taken[users] = before[users], 0
     for users in range(1, everyone + 1):
-        # A set that one of its own subsets matches is never needed, and most are such.
+        # A set that is no better than one of its subsets is dominated, and most sets are.
         within[users], rest = 0.0, users
         while rest:
             within[users] = max(within[users], within[users ^ (rest & -rest)])
@@ -134,7 +134,7 @@ def _add_server(
 def improve_slots(
     gain: np.ndarray, time: np.ndarray, slow: np.ndarray, costs: np.ndarray, placements: np.ndarray
 ) -> None:
-    """Make the best move until none helps."""
+    """Local search on each slot's placement: make the best move until none helps."""
     num_servers, num_users = gain.shape[1:]
     totals, options = np.empty((num_servers, 4)), np.empty((2, num_users))
     targets = np.empty(num_users, np.int64)
@@ -147,7 +147,10 @@ def improve_slots(
 
 @subroutine
 def row_of_change(known: np.ndarray, server: int, leaving: int) -> int:
-    """A row for each user who leaves its server, and then one for each server that none leaves."""
+    """The row of a `Changes` table for the case that the user `leaving` leaves this server.
+
+    The table has a row for each user, and then one for each server, for the case that none leaves.
+    """
     return known.shape[1] - 1 + server if leaving == NOWHERE else leaving
 
 
@@ -155,7 +158,10 @@ def row_of_change(known: np.ndarray, server: int, leaving: int) -> int:
 def _change(
     slot: Slot, known: Changes, totals: np.ndarray, server: int, leaving: int, joining: int
 ) -> float:
-    """What a server's rate less costs gains if a user leaves and one joins. Either may be none."""
+    """The change in a server's rate minus costs if one user leaves and one joins.
+
+    Either user may be NOWHERE, for none.
+    """
     if known is not None:
         return known[row_of_change(known, server, leaving), joining]
     gain, time, slow, costs = slot
@@ -206,7 +212,7 @@ def make_best_move(
 ) -> bool:
     """Change `place` by its best move, if any helps. The last three arrays are scratch."""
     least = _ROUNDING * _add_up(slot, place, totals)
-    best, mover, to, pushed, pushed_to = least, NOWHERE, NOWHERE, NOWHERE, NOWHERE
+    best, moved, to, pushed, pushed_to = least, NOWHERE, NOWHERE, NOWHERE, NOWHERE
     for user, home in enumerate(place):
         options[_LEAVE, user] = (
             0.0 if home == NOWHERE else _change(slot, known, totals, home, user, NOWHERE)
@@ -218,11 +224,11 @@ def make_best_move(
                 if change > options[_JOIN, user]:
                     options[_JOIN, user], targets[user] = change, server
         if options[_LEAVE, user] + options[_JOIN, user] > best:
-            best, mover, to = options[_LEAVE, user] + options[_JOIN, user], user, targets[user]
+            best, moved, to = options[_LEAVE, user] + options[_JOIN, user], user, targets[user]
 
-    # Pairs cost K times as much, so they wait until no single move helps.
+    # Moves of two users take K times as long, so they are tried only if no single move helps.
     for other, server in enumerate(place):
-        if server == NOWHERE or (mover != NOWHERE and pushed == NOWHERE):
+        if server == NOWHERE or (moved != NOWHERE and pushed == NOWHERE):
             continue
         for user, home in enumerate(place):
             if home == server:
@@ -236,10 +242,10 @@ def make_best_move(
                     rest, target = swap, home
             change = _change(slot, known, totals, server, other, user) + rest
             if change > best:
-                best, mover, to, pushed, pushed_to = change, user, server, other, target
+                best, moved, to, pushed, pushed_to = change, user, server, other, target
 
-    if mover != NOWHERE:
-        place[mover] = to
+    if moved != NOWHERE:
+        place[moved] = to
     if pushed != NOWHERE:
         place[pushed] = pushed_to
-    return mover != NOWHERE
+    return moved != NOWHERE

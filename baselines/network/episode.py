@@ -1,10 +1,11 @@
-"""One episode of the network, with the best plan and the lowest bound found for it so far.
+"""One episode of the network, with the best plan and the tightest upper bound found so far.
 
-`best_paths` is the users' half of the priced episode: each one's best path through the servers.
-A user is paid prices[slot, server, user] for every slot on a server, and pays start_cost[slot,
-server] to get there. `refund` (M, K) gives that back in the first slot where the VM already runs.
+`best_paths` solves the users' subproblem of the Lagrangian relaxation in `pricing.py`: each user's
+best path through the servers. The prices are the Lagrange multipliers. A user is paid prices[slot,
+server, user] for every slot on a server, and pays start_cost[slot, server] to get there. `refund`
+(M, K) gives that back in the first slot where the VM already runs.
 
-A small episode's gap is closed by dynamic programming over all (M + 1)^K placements.
+A small episode's optimality gap is closed by dynamic programming over all (M + 1)^K placements.
 """
 
 from collections.abc import Iterator
@@ -16,16 +17,19 @@ from ...model.frame import Frame
 from .servers import fill_set_rates, servers_of, sets_of
 
 _MAX_WORK_PER_SLOT = 7_000_000  # placements times (M + K); it limits the memory
-# The more work in all, the wider a gap must be to be worth it. 2e8 takes about half a second.
+# For each limit on the total work, the gap above which the dynamic program is run. A work of 2e8
+# takes about half a second.
 _GAP_WORTH_CLOSING = {2e6: 0.0, 2e8: 9e-4, 1.5e9: 4e-3}
 _MAX_STORED = 15_000_000  # steps times placements, 60 MB. Beyond, only the bound improves.
 
 
 class Episode:
-    """Values here are totals over the episode, in weighted bit/s.
+    """An episode's arrays, its incumbent `plan` with that plan's `value`, and its upper `bound`.
+
+    Values here are totals over the episode, in weighted bit/s.
 
     Args:
-        frames: of shape (steps, M, K). Of `hosted`, only the first step's is read.
+        frames: the episode, of shape (steps, M, K). Of `hosted`, only the first step's is read.
         best_rates: (steps, M), each server's optimum if it had all users to itself.
     """
 
@@ -59,7 +63,7 @@ class Episode:
         return rates
 
     def offer(self, plan: np.ndarray) -> None:
-        """Take over those stretches of time in which `plan` beats the best one."""
+        """Improve the incumbent by copying those runs of slots in which `plan` is better."""
         rates = self._server_rates(sets_of(plan, self.shape[1])).sum(axis=1)
         plans, both_rates = np.array([self.plan, plan]), np.array([self._plan_rates, rates])
         choices = np.empty((len(plan), 2), np.int64)
@@ -167,7 +171,7 @@ def best_paths(
 
 
 def close_the_gap(episode: Episode) -> Iterator[float]:
-    """Find the optimum, if the episode is small and prices left a gap. Yields after each slot."""
+    """Find the optimum, if the episode is small and a gap remains. Yields after each slot."""
     steps, num_servers, num_users = episode.shape
     placements = (num_servers + 1) ** num_users
     work = placements * (num_servers + num_users)
@@ -184,14 +188,15 @@ def close_the_gap(episode: Episode) -> Iterator[float]:
     stored = steps * placements <= _MAX_STORED
 
     # Backwards: the best value from each slot on, for each placement in it.
-    ahead, value = np.empty((steps * stored, placements), np.float32), np.zeros(placements)
+    ahead = np.empty((steps if stored else 0, placements), np.float32)
+    value = np.zeros(placements)
     for slot in range(steps - 1, -1, -1):
         rates = episode.rates(all_sets, slice(slot * num_servers, (slot + 1) * num_servers))
         value = value + sum(map(np.take, rates, set_numbers))
         if stored:
             ahead[slot] = (value - value.max()) / episode.bound
         for _ in range(num_users if slot else 0):
-            # The first user may have come from anywhere. It then becomes the last one.
+            # Maximise over the first user's previous place, then rotate its axis to the end.
             by_place = value.reshape(num_servers + 1, -1)
             value = np.maximum(by_place, (by_place - costs[slot, :, None]).max(axis=0)).T.ravel()
         yield 1.0

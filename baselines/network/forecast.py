@@ -1,4 +1,4 @@
-"""A planner for the network that learns nothing. docs/baselines.md describes its method."""
+"""Model predictive control for the network, with no learning. docs/baselines.md describes it."""
 
 from typing import NamedTuple
 
@@ -26,17 +26,23 @@ _RANGES = {"horizon": (0, 1e6), "reach": (0, 1e6), "straight": (1e-3, 1e9)} | di
 
 
 class Foresight(NamedTuple):
-    """How `forecast` looks ahead. All but `futures` were chosen by benchmarks/tune_forecast.py.
+    """The parameters with which `forecast` looks ahead.
+
+    A placement is valued over a planning horizon of `horizon * x ** growth / (K / M) ** crowding`
+    slots, and at most the episode's length. The cost ratio x is the start cost divided by how much
+    a user's rate changes in one slot. All defaults but that of `futures` were chosen by
+    benchmarks/tune_forecast.py.
 
     Attributes:
-        horizon, growth: the future counts as `horizon * x ** growth` slots, where x is the start
-            cost over how much a user's rate changes in one slot.
-        crowding: those slots are divided by (K / M) ** crowding, as among more users a better one
-            comes along sooner.
-        reach: the mean age of the sampled futures, as a share of those slots.
-        salvage: what a running VM is worth after them, as a share of the start cost.
-        straight: the metres that a user is expected to go on before it turns.
-        futures: how many are sampled. The time grows in proportion.
+        horizon: the planning horizon in slots, at x = 1 and one user per server.
+        growth: the exponent with which the planning horizon grows with x.
+        crowding: the exponent with which the planning horizon shrinks with the users per server,
+            K / M. Among more users, a better one for a server appears sooner.
+        reach: how far ahead the sampled futures lie on average, as a share of the planning horizon.
+        salvage: the terminal value of a running VM after the planning horizon, as a share of the
+            start cost.
+        straight: the expected distance in metres that a user moves before it turns.
+        futures: the number of sampled futures. The run time grows in proportion.
     """
 
     horizon: float = 2.19
@@ -55,17 +61,19 @@ def forecast(
     seed: int | np.random.Generator = 0,
     foresight: Foresight | None = None,
 ) -> np.ndarray:
-    """The placement that earns most over sampled futures if it is held, less its start costs.
+    """Model predictive control: the placement that earns most if it is kept, minus start costs.
 
-    It knows the scenario's law, and of the episode only the present slot. The search is local: it
-    starts from the running VMs, and moves one or two users at a time.
+    Earnings are averaged over sampled futures. The method knows the scenario's model, and of the
+    episode only the present slot. Its local search starts from the running VMs, and moves one or
+    two users at a time.
 
     Args:
-        frame: the env's, of shape (..., M, K). K is at most 1,000, and M times K at most 10,000.
-        observation: the env's too, for the users' speeds and headings, which a frame lacks.
+        frame: the env's frame, of shape (..., M, K). K is at most 1,000, and M times K at most
+            10,000.
+        observation: the env's observation, for the users' speeds and headings, which a frame lacks.
         config: `env.unwrapped.config`, for the scenario.
-        seed: of the futures. The same number and slot always give the same placement.
-        foresight: other settings than the tuned ones.
+        seed: the seed for sampling futures. The same number and slot give the same placement.
+        foresight: the method's parameters. None gives the tuned defaults.
 
     Returns:
         The placement, integers from 0 to M of shape (..., K).
@@ -124,25 +132,33 @@ def _motion(frame: Frame, observation: ArrayLike, config: EnvConfig) -> tuple[np
 
 
 def _horizon(outlook: Outlook, slot: Slot, foresight: Foresight) -> float:
-    """A dear start must last long, and what changes slowly is worth a dearer one."""
+    """The planning horizon in slots, which grows with the start cost over the change in rate.
+
+    An expensive start needs longer to pay off, and slowly changing rates allow it that time.
+    """
     ages = np.arange(min(foresight.futures, _FUTURES_FOR_HORIZON)).clip(max=1)
     gain, time, _ = _servers_after(outlook, slot, ages, PAPER_SERVER)  # no slowdown is read
     alone, (servers, users) = gain / (1 + time), slot["distance"].shape
     at_best = alone[:, alone[0].argmax(axis=0), np.arange(users)]
     change = np.abs(at_best[1:] - at_best[0]).mean()
-    dearness = slot["start_cost"].mean() / (change + _TINY)
-    return foresight.horizon * dearness**foresight.growth / (users / servers) ** foresight.crowding
+    cost_ratio = slot["start_cost"].mean() / (change + _TINY)
+    return (
+        foresight.horizon * cost_ratio**foresight.growth / (users / servers) ** foresight.crowding
+    )
 
 
 def _ages(foresight: Foresight, slots_ahead: float) -> np.ndarray:
-    """The present, and then evenly spread quantiles of a geometric law: a discount, sampled."""
+    """How many slots ahead each future lies. The first is the present, at 0.
+
+    The others are evenly spaced quantiles of a geometric distribution, which amounts to a discount.
+    """
     quantiles = (np.arange(foresight.futures - 1) + 0.5) / (foresight.futures - 1)
     decay = np.log1p(1 / (foresight.reach * slots_ahead + _TINY))
     return np.r_[0, 1 + np.floor(-np.log(quantiles) / decay)]
 
 
 def _servers_after(outlook: Outlook, slot: Slot, ages: np.ndarray, server: ServerModel) -> Servers:
-    """With the axes (futures, M, ...)."""
+    """The servers in sampled futures that lie `ages` slots ahead, with axes (futures, M, ...)."""
     shape = (len(ages), *slot["distance"].shape)
     servers = servers_in(RATE.program(outlook.futures(slot, ages), shape).under(server))
     return Servers(*(each.reshape(*shape[:2], -1) for each in servers))
@@ -150,7 +166,10 @@ def _servers_after(outlook: Outlook, slot: Slot, ages: np.ndarray, server: Serve
 
 @kernel
 def _search(futures: Servers, weights: np.ndarray, costs: np.ndarray, place: np.ndarray) -> None:
-    """Make the best move until none helps. A move outdates only the changes of its servers."""
+    """Local search: make the best move until none helps.
+
+    After a move, `changes` is computed again only for the servers that the move involved.
+    """
     servers, users = costs.shape
     present = futures.gain[0], futures.time[0], futures.slow[0], costs
     changes, members = np.empty((users + servers, users + 1)), np.empty(users + 1, np.int64)
@@ -202,25 +221,28 @@ def _fill_changes(
                 row[joining] = -np.inf
                 continue
             members[staying] = joining
-            worth = _worth(
+            value = _set_value(
                 futures, weights, costs, server, members[: staying + (joining != NOWHERE)]
             )
             if leaving == NOWHERE and joining == NOWHERE:
-                unchanged = worth
-            row[joining] = worth - unchanged
+                unchanged = value
+            row[joining] = value - unchanged
 
 
 @subroutine
-def _worth(
+def _set_value(
     futures: Servers, weights: np.ndarray, costs: np.ndarray, server: int, members: np.ndarray
 ) -> float:
-    """The server's rate in each future, by the env's own program, less its users' costs."""
-    worth, size = 0.0, len(members)
+    """The weighted sum of a set's rates in the futures, minus its users' costs.
+
+    Each rate is that of the env's own linear program.
+    """
+    value, size = 0.0, len(members)
     for future in range(len(weights)):
         slow = futures.slow[future, server, size]
         gain, time = futures.gain[future, server], futures.time[future, server]
         total_gain, total_time = offloading_sums(gain, time, members, size, slow)
-        worth += weights[future] * total_gain / (slow + total_time)
+        value += weights[future] * total_gain / (slow + total_time)
     for user in members:
-        worth -= costs[server, user]
-    return worth
+        value -= costs[server, user]
+    return value

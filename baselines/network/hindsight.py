@@ -1,4 +1,4 @@
-"""The network's ceiling: the best plan found for a known episode, and a proved bound on any."""
+"""The network in hindsight: the best plan found for a known episode, and an upper bound on all."""
 
 from collections.abc import Callable, Iterator
 from itertools import chain
@@ -11,7 +11,7 @@ from ...problems.network import network_shape
 from ...problems.rate import allocate_rate
 from ..rate import optimal_rate
 from .episode import Episode, close_the_gap
-from .pricing import lower_the_bound
+from .pricing import tighten_upper_bound
 from .servers import sets_of
 
 MAX_PLAN_USERS = 1_000
@@ -32,7 +32,7 @@ class NetworkPlanner:
 
     def plan(self, index: tuple[int, ...], run: Callable[[Iterator[float]], None]) -> None:
         episode = Episode(self._frames[index], self._best_rates[index])
-        run(chain(lower_the_bound(episode), close_the_gap(episode)))
+        run(chain(tighten_upper_bound(episode), close_the_gap(episode)))
         self._plans[index], self._bounds[index] = episode.plan, episode.bound / len(episode.plan)
 
     def results(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -58,7 +58,7 @@ def check_plan_size(steps: int, num_servers: int, num_users: int) -> None:
 
 
 def _mean_objective(frames: Frame, plans: np.ndarray) -> np.ndarray:
-    """By the env's own allocation, so that replaying a plan gives the same."""
+    """Each plan's mean objective per step, by the env's own allocation, so that a replay agrees."""
     assert frames.hosted is not None and frames.start_cost is not None
     sets = sets_of(plans, frames.shape[-2])
     hosted = np.concatenate([frames.hosted[..., :1, :, :] > 0, sets[..., :-1, :, :]], axis=-3)

@@ -1,13 +1,14 @@
-"""Lower an episode's bound by pricing each slot, server and user (Lagrangian relaxation).
+"""An upper bound on all plans for an episode, by Lagrangian relaxation and a subgradient method.
 
-Let each server pay a user the price for hosting it, and let both choose freely: the servers their
-sets, and the users their paths. Any plan is one such choice, in which the payments cancel. So what
-both sides can earn at most bounds every plan, whatever the prices. A price rises where only the
-server wants the VM and falls where only the user does, until the two nearly agree.
+Each slot, server and user has a Lagrange multiplier, called its price. Let each server pay a user
+the price for hosting it, and let both choose freely: the servers their sets, and the users their
+paths. Any plan is one such choice, in which the payments cancel. So the most that both sides can
+earn is an upper bound on every plan, whatever the prices. A subgradient step raises a price where
+only the server wants the VM, and lowers it where only the user does, until the two nearly agree.
 
-`improve_sets` is the servers' half, by local search: a good set for each slot and server. A set is
-worth its rate less the prices of its users. This search steers the prices. It proves nothing;
-`subset_bound.py` does.
+`improve_sets` solves the servers' subproblem by local search: a good set for each slot and server.
+The value of a set is its rate minus the prices of its users. This search only guides the prices,
+and gives no bound. `subset_bound.py` does.
 """
 
 from collections.abc import Iterator
@@ -22,22 +23,25 @@ from .subset_bound import bound_sets, new_scratch
 
 _ROUNDS_PER_PLAN = 4
 _ROUNDS_PER_PROOF = 25
-_FIRST_PRICE = 0.3  # of the user's rate alone on that server
-_AVERAGING = 0.1  # prices zigzag, so their moving average gives a lower bound than they do
+_FIRST_PRICE = 0.3  # as a share of the user's rate alone on that server
+_AVERAGING = 0.1  # prices oscillate, so their moving average gives a tighter bound than they do
 # Nodes of the exact search for one slot and server: within a stage, and at its end.
-_PATIENCE, _FINAL_PATIENCE = 12, 80
-_LINKS_PER_SLICE = 5_000  # of a proof, between two looks at the clock
-_MAX_MOVES = 6  # in one call; the next one goes on from there
+_NODE_BUDGET, _FINAL_NODE_BUDGET = 12, 80
+_LINKS_PER_SLICE = 5_000  # bounded by `prove_bound` between two checks of the clock
+_MAX_MOVES = 6  # in one call; the next one continues from there
 _LARGEST_SWAPPED_SET = 12  # in larger sets one user matters little, and swaps would cost K^2
 
 
 class Stage(NamedTuple):
-    """Rounds whose step falls geometrically. A step is a share of the server's best rate."""
+    """Subgradient rounds whose step size falls geometrically.
+
+    A step size is a share of the server's best rate.
+    """
 
     rounds: int
     first_step: float
     last_step: float
-    enough: float  # a gap at which the stage is left or skipped
+    target_gap: float  # the optimality gap at which the stage is left or skipped
 
 
 STAGES = (
@@ -48,23 +52,23 @@ STAGES = (
 )
 
 
-def lower_the_bound(episode: Episode) -> Iterator[float]:
+def tighten_upper_bound(episode: Episode) -> Iterator[float]:
     """Improve the episode's bound and plan, and yield often the share of the work that is done."""
-    market, done = _Market(episode), 0
+    relaxation, done = _Relaxation(episode), 0
     all_rounds = sum(stage.rounds for stage in STAGES)
     for stage in STAGES:
         steps = np.geomspace(stage.first_step, stage.last_step, stage.rounds).tolist()
         for count, step in enumerate(steps, 1):
-            if episode.gap <= stage.enough:
+            if episode.gap <= stage.target_gap:
                 break
-            plan = market.trade(step)
+            plan = relaxation.subgradient_step(step)
             if count % _ROUNDS_PER_PLAN == 0:
                 episode.offer(plan)
             share = (done + count) / all_rounds
             yield share
             if count % _ROUNDS_PER_PROOF == 0:
-                patience = _FINAL_PATIENCE if count == stage.rounds else _PATIENCE
-                yield from (share for _ in market.prove(patience))
+                node_budget = _FINAL_NODE_BUDGET if count == stage.rounds else _NODE_BUDGET
+                yield from (share for _ in relaxation.prove_bound(node_budget))
             if count == stage.rounds:
                 for user in range(episode.shape[2]):
                     episode.reroute(user)
@@ -72,7 +76,7 @@ def lower_the_bound(episode: Episode) -> Iterator[float]:
         done += stage.rounds
 
 
-class _Market:
+class _Relaxation:
     """The prices, and the set that each server wants at them."""
 
     def __init__(self, episode: Episode) -> None:
@@ -85,7 +89,7 @@ class _Market:
         self._lists = np.empty((2, num_users + 1), np.uint32)
         self._scratch = new_scratch(num_users)
 
-    def trade(self, step: float) -> np.ndarray:
+    def subgradient_step(self, step: float) -> np.ndarray:
         """One subgradient step. Returns the plan that the users wanted."""
         plan, _ = self._episode.paths(self._prices)
         by_row = self._prices.reshape(self._sets.shape)
@@ -94,8 +98,11 @@ class _Market:
         _adjust(sets, plan, self._scale, step, self._prices, self._average)
         return plan
 
-    def prove(self, patience: int) -> Iterator[None]:
-        """Bound the episode at the average prices. It also frees local search where it is stuck."""
+    def prove_bound(self, node_budget: int) -> Iterator[None]:
+        """Compute a proved upper bound at the average prices.
+
+        Better sets that this finds also move the local search out of its local optima.
+        """
         episode, num_users = self._episode, self._episode.shape[2]
         plan, bound = episode.paths(self._average)
         episode.offer(plan)
@@ -105,7 +112,7 @@ class _Market:
         for first in range(0, len(prices), rows):
             part = slice(first, first + rows)
             arrays = gain[part], time[part], slow[part], prices[part], best_rates[part]
-            bound += bound_sets(*arrays, self._sets[part], patience, self._scratch)
+            bound += bound_sets(*arrays, self._sets[part], node_budget, self._scratch)
             yield None
         episode.bound = min(episode.bound, bound)
 
@@ -137,17 +144,17 @@ def improve_sets(
     sets: np.ndarray,
     lists: np.ndarray,
 ) -> float:
-    """Improve `sets` (rows, K) by adding, dropping and swapping users, and return their worth.
+    """Improve `sets` (rows, K) by adding, dropping and swapping users, and return their value.
 
     `lists` (2, K + 1) is scratch.
     """
     total = 0.0
     for row in range(len(sets)):
         for _ in range(_MAX_MOVES):
-            worth, moved = _move(gain[row], time[row], slow[row], prices[row], sets[row], lists)
+            value, moved = _move(gain[row], time[row], slow[row], prices[row], sets[row], lists)
             if not moved:
                 break
-        total += worth
+        total += value
     return total
 
 
@@ -160,7 +167,7 @@ def _move(
     chosen: np.ndarray,
     lists: np.ndarray,
 ) -> tuple[float, bool]:
-    """Make the best move. Return what the set is then worth at least, and whether it changed."""
+    """Make the best move. Return a lower bound on the set's new value, and whether it changed."""
     members, candidates = lists[0], lists[1]
     size, count, paid = 0, 0, 0.0
     for user in range(len(chosen)):
@@ -181,9 +188,9 @@ def _move(
             offloads = gain[out] > rate * time[out]
             kept_gain, kept_time = all_gain - gain[out] * offloads, all_time - time[out] * offloads
             kept_paid, kept = paid - prices[out], size - 1
-            worth = kept_gain / (slow[kept] + kept_time) - kept_paid
-            if worth > best:
-                best, leaving, joining = worth, out, -1
+            value = kept_gain / (slow[kept] + kept_time) - kept_paid
+            if value > best:
+                best, leaving, joining = value, out, -1
             if size > _LARGEST_SWAPPED_SET:
                 continue
         busy = slow[kept + 1] + kept_time

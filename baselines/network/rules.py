@@ -1,7 +1,7 @@
 """Online rules for the network: each sees one slot, and gives a placement.
 
-A frame has shape (..., M, K), for M servers and K users. A placement has shape (..., K) and holds
-integers: 0 for no VM, and m for a VM on server m, counted from 1.
+A frame has shape (..., M, K), for M servers and K users. A placement has shape (..., K) and
+contains integers: 0 for no VM, and m for a VM on server m, counted from 1.
 """
 
 import numpy as np
@@ -22,7 +22,8 @@ def nearest_server(frame: Frame) -> np.ndarray:
     """Give every user a VM on its nearest server, whatever the load and the start cost.
 
     Args:
-        frame: of shape (..., M, K). Without `distance`, the fastest uplink counts as nearest.
+        frame: one frame or a batch, of shape (..., M, K). Without `distance`, the fastest uplink
+            counts as nearest.
 
     Returns:
         The placement, integers from 1 to M of shape (..., K).
@@ -36,7 +37,7 @@ def random_placement(frame: Frame, seed: int | np.random.Generator | None = None
     """Give each user one of the M servers or none, all with the same probability.
 
     Args:
-        frame: of shape (..., M, K).
+        frame: one frame or a batch, of shape (..., M, K).
         seed: a number, or one generator to pass again for a reproducible sequence.
 
     Returns:
@@ -55,7 +56,8 @@ def myopic_network(frame: Frame) -> np.ndarray:
     the slot's optimum is exact. Beyond, it is a local search from `frame.hosted`, with no proof.
 
     Args:
-        frame: of shape (..., M, K), with `hosted` and `start_cost`, and at most 2,000 users.
+        frame: one frame or a batch, of shape (..., M, K), with `hosted` and `start_cost`, and at
+            most 2,000 users.
 
     Returns:
         The placement, integers from 0 to M of shape (..., K).
@@ -64,15 +66,17 @@ def myopic_network(frame: Frame) -> np.ndarray:
 
 
 def hysteresis(frame: Frame, share: float = HYSTERESIS_SHARE) -> np.ndarray:
-    """The best slot, if a new VM had to earn only a share of its start cost at once.
+    """The placement that is best for this slot, if only a share of each start cost is charged.
 
     A VM that starts now also serves later slots, which pay the rest. The search is that of
     `myopic_network`: exact up to 10 users, and local beyond.
 
     Args:
-        frame: of shape (..., M, K), with `hosted` and `start_cost`, and at most 2,000 users.
-        share: of the start cost. 0 ignores it, and 1 is `myopic_network`. The default was tuned
-            on the built-in scenario; faster change in yours calls for more.
+        frame: one frame or a batch, of shape (..., M, K), with `hosted` and `start_cost`, and at
+            most 2,000 users.
+        share: the share of the start cost that is charged. 0 ignores that cost, and 1 gives
+            `myopic_network`. The default was tuned on the built-in scenario. Use a larger share if
+            yours changes faster.
 
     Returns:
         The placement, integers from 0 to M of shape (..., K).
@@ -86,8 +90,10 @@ def never_migrate(frame: Frame, share: float = NEVER_MIGRATE_SHARE) -> np.ndarra
     A user whose VM has stopped may get a new one, on any server, from the next slot on.
 
     Args:
-        frame: of shape (..., M, K), with `hosted` and `start_cost`, and at most 2,000 users.
-        share: of the start cost that a new VM has to earn at once. The default was tuned.
+        frame: one frame or a batch, of shape (..., M, K), with `hosted` and `start_cost`, and at
+            most 2,000 users.
+        share: the share of the start cost that is charged, as in `hysteresis`. The default was
+            tuned on the built-in scenario.
 
     Returns:
         The placement, integers from 0 to M of shape (..., K).

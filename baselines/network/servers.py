@@ -11,7 +11,7 @@ from ...model.sharing import slowdown
 from ...problems import RATE
 from ...problems.network import network_shape
 
-# Finite, so that 0 times a slowdown stays 0. Past it, a server's rate is nothing anyway.
+# Finite, so that 0 times a slowdown stays 0. Beyond it, a server's rate is negligible anyway.
 LARGEST_SLOWDOWN = 1e150
 
 

@@ -1,14 +1,17 @@
-"""The servers' half of the priced episode, with proof: no set is worth more than this bound.
+"""A proved upper bound on the servers' subproblem of the Lagrangian relaxation in `pricing.py`.
+
+The value of a set is its rate minus the prices (Lagrange multipliers) of its users. A branch and
+bound finds the highest value, or an upper bound on it.
 
 For a set S of n users let F(R) = sum over S of max(gain - R time, 0) - R slow[n]. It is convex in
 R, and 0 at the set's rate. So if that rate lies between `low` and `high`, then for any x >= 0
 
     rate - prices(S)  <=  the larger, for R = low and R = high, of  R + x F(R) - prices(S).
 
-The right side is a sum over users less a cost of n, so the best prefix of the sorted users
-maximises it over all sets.
-Each set and R give a line in x, and the search looks for the x where the highest line is lowest.
-If that is above the best set known, it splits the range of rates, or fixes a user in or out.
+The right side is a sum over users minus a cost that depends on n, so the best prefix of the sorted
+users maximises it over all sets. Each set and R give a line in x, and the search looks for the x
+where the highest line is lowest. If that is above the incumbent (the best set found so far), it
+branches: it splits the range of rates, or fixes a user in or out.
 """
 
 from typing import NamedTuple
@@ -25,7 +28,7 @@ _LINES_PER_NODE = 8
 _NARROW = 0.8  # with low above this share of high, fixing users helps more than splitting
 _ROUNDING = 1e-13
 _MAX_DEPTH = 96
-_GIVE_UP = 19  # times the patience, where the margin covers everything
+_EXTRA_BUDGETS = 19  # after this many further node budgets, the margin prunes every node
 
 
 class Scratch(NamedTuple):
@@ -58,49 +61,59 @@ def bound_sets(
     prices: np.ndarray,
     best_rates: np.ndarray,
     sets: np.ndarray,
-    patience: int,
+    node_budget: int,
     scratch: Scratch,
 ) -> float:
-    """The sum over rows of a bound on any set's worth.
+    """The sum over rows of an upper bound on the value of any set.
 
-    It is exact where `patience` nodes are enough. After those, the search settles for an ever wider
-    margin over the best set, which ends it within 20 times as many.
-    `best_rates` is each row's optimum without prices. `sets` takes any better set that turns up.
+    The bound is exact where `node_budget` nodes are enough. After those, the search prunes with an
+    ever wider margin over the incumbent, which ends it within 20 times as many nodes. `best_rates`
+    is each row's optimum without prices. Any better set that is found is written to `sets`.
     """
     total = 0.0
     terms, users, members = scratch.terms, scratch.lists[0], scratch.members[0]
     for row in range(len(sets)):
-        count, size, paid, rewards = 0, 0, 0.0, 0.0
+        count, size, paid, negative_prices = 0, 0, 0.0, 0.0
         for user in range(sets.shape[1]):
             price = prices[row, user]
             if sets[row, user]:
                 members[size], size, paid = user, size + 1, paid + price
-            if price * (1.0 + time[row, user]) < gain[row, user]:  # else it never pays its price
+            if price * (1.0 + time[row, user]) < gain[row, user]:  # else it never earns its price
                 terms[0, count], terms[1, count] = gain[row, user], time[row, user]
                 terms[2, count], users[count] = price, user
-                count, rewards = count + 1, rewards - min(price, 0.0)
+                count, negative_prices = count + 1, negative_prices - min(price, 0.0)
         sums = offloading_sums(gain[row], time[row], members, size, slow[row, size])
         busy = slow[row, size] + sums[1]
-        worth, box = sums[0] / busy - paid, scratch.boxes[0]
-        box[0], box[1] = min(max(worth - rewards, 0.0), best_rates[row]), best_rates[row]
-        box[2], box[3] = max(1.0 / busy, 1e-3), best_rates[row] + rewards
-        total += _search(slow[row], count, worth, sets[row], patience, scratch)
+        value, box = sums[0] / busy - paid, scratch.boxes[0]
+        box[0], box[1] = min(max(value - negative_prices, 0.0), best_rates[row]), best_rates[row]
+        box[2], box[3] = max(1.0 / busy, 1e-3), best_rates[row] + negative_prices
+        total += _search(slow[row], count, value, sets[row], node_budget, scratch)
     return total
 
 
 @subroutine
 def _search(
-    slow: np.ndarray, count: int, best: float, chosen: np.ndarray, patience: int, scratch: Scratch
+    slow: np.ndarray,
+    count: int,
+    best: float,
+    chosen: np.ndarray,
+    node_budget: int,
+    scratch: Scratch,
 ) -> float:
-    """Depth first from boxes[0]. The result is the highest bound of all nodes that were left."""
+    """Search depth first from boxes[0]. Returns the highest bound of the closed nodes.
+
+    The result is at least the incumbent's value.
+    """
     boxes, states, terms, members = scratch.boxes, scratch.states, scratch.terms, scratch.members
     for user in range(count):
         states[0, user] = _FREE
-    top, nodes, left, most = 0, 0, best, boxes[0, 3]
+    top, nodes, closed_bound, most = 0, 0, best, boxes[0, 3]
     while top >= 0:
         low, high, x, bound = boxes[top, 0], boxes[top, 1], boxes[top, 2], boxes[top, 3]
         nodes += 1
-        margin = most * (_ROUNDING + (max(nodes - patience, 0) / (_GIVE_UP * patience)) ** 4)
+        margin = most * (
+            _ROUNDING + (max(nodes - node_budget, 0) / (_EXTRA_BUDGETS * node_budget)) ** 4
+        )
         rise_at = rise = fall_at = fall = 0.0
         rise_size = fall_size = -1
         for _ in range(_LINES_PER_NODE):
@@ -122,9 +135,9 @@ def _search(
                     kept[place] = newest[place]
                 if height > best:
                     sums = offloading_sums(terms[0], terms[1], newest, size, slow[size])
-                    worth = sums[0] / (slow[size] + sums[1]) + at_zero - rate
-                    if worth > best + most * _ROUNDING:
-                        best = worth
+                    value = sums[0] / (slow[size] + sums[1]) + at_zero - rate
+                    if value > best + most * _ROUNDING:
+                        best = value
                         for user in range(len(chosen)):
                             chosen[user] = False
                         for place in range(size):
@@ -139,7 +152,7 @@ def _search(
                 break
 
         if bound <= best + margin or top + 1 == _MAX_DEPTH:
-            left, top = max(left, bound), top - 1
+            closed_bound, top = max(closed_bound, bound), top - 1
             continue
         for user in range(count):
             states[top + 1, user] = states[top, user]
@@ -147,13 +160,13 @@ def _search(
             boxes[child, 0], boxes[child, 1], boxes[child, 2], boxes[child, 3] = low, high, x, bound
         user = -1
         if low >= _NARROW * high - most * _ROUNDING and rise_size >= 0 and fall_size >= 0:
-            user = _disputed(rise_size, fall_size, scratch)
+            user = _branching_user(rise_size, fall_size, scratch)
         if user >= 0:
             states[top, user], states[top + 1, user] = _OUT, _IN
         else:
             boxes[top, 1] = boxes[top + 1, 0] = 0.5 * (low + high)
         top += 1
-    return max(left, best)
+    return max(closed_bound, best)
 
 
 @subroutine
@@ -185,14 +198,14 @@ def _highest_line(
 
 
 @subroutine
-def _disputed(rise_size: int, fall_size: int, scratch: Scratch) -> int:
+def _branching_user(rise_size: int, fall_size: int, scratch: Scratch) -> int:
     """The user with the most gain that is in just one of the two lines' sets, or -1."""
-    flags, gain, disputed = scratch.flags, scratch.terms[0], -1
+    flags, gain, best = scratch.flags, scratch.terms[0], -1
     for line, size in ((0, rise_size), (1, fall_size)):
         for place in range(size):
             flags[scratch.members[line, place]] ^= 1
     for user in range(len(flags)):
-        if flags[user] and (disputed < 0 or gain[user] > gain[disputed]):
-            disputed = user
+        if flags[user] and (best < 0 or gain[user] > gain[best]):
+            best = user
         flags[user] = 0
-    return disputed
+    return best

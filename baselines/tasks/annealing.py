@@ -14,7 +14,8 @@ from ...scenarios.noise import uniform_at
 from .episode import SERVER_TASK, Episode, send, serve, through_queue
 
 _STREAM = np.uint64(0)  # fixed, so that every run gives the same plan
-_SWAP_SHARE, _SWAP_DISTANCE = 0.5, 2.0  # of the moves, and in slots
+# The share of moves that swap two tasks' choices, and about how many slots apart those arrive.
+_SWAP_SHARE, _SWAP_DISTANCE = 0.5, 2.0
 _WORK_PER_SLOT, _WORK_PER_MOVE = 4, 30  # in units of one task on a server for one slot
 
 PLACED = np.dtype(
@@ -30,7 +31,7 @@ PLACED = np.dtype(
 class Plan(NamedTuple):
     """A choice for each task, with all that follows from it.
 
-    Where the first axis has the length 2, it holds the plan's own values and those of a trial.
+    Where the first axis has the length 2, it contains the plan's own values and those of a trial.
     """
 
     placed: np.ndarray  # of PLACED, for each task
@@ -223,7 +224,10 @@ def _try_servers(episode: Episode, plan: Plan, limit: float) -> float:
 
 @subroutine
 def _simulate_slot(episode: Episode, plan: Plan, source: int, server: int, slot: int) -> None:
-    """From the stored (0) or the trial (1) state before a slot, to the trial state after it."""
+    """Simulate one slot of a server, and write the result to the trial state.
+
+    It starts from the stored state if `source` is 0, and from the trial state if it is 1.
+    """
     before, after = plan.present[source, server, slot], plan.present[1, server, slot + 1]
     listed, count = plan.arriving[server, slot], plan.counts[source, server, slot]
     for index in range(count):

@@ -6,7 +6,7 @@ x[k, n] <= y[n]. The Lagrange multiplier of the first constraint is the server's
 the others are the users' prices. Without the constraints the users are independent: see
 `user_program.py`.
 
-Servers that are the same share their multipliers, since some best multipliers are symmetric.
+Identical servers share their multipliers, since some optimal multipliers are symmetric.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ class Relaxation:
     """The multipliers of one episode, and the best bound that they have given.
 
     Attributes:
-        bound: no plan costs less, in slots.
+        bound: the lower bound on the cost of any plan, in slots.
     """
 
     def __init__(self, episode: Episode) -> None:
@@ -63,7 +63,7 @@ class Relaxation:
         self._solve(_FINER * self._parts)
 
     def choices(self) -> np.ndarray:
-        """A plan from the users' last solutions. Equal servers take their tasks in turn."""
+        """A plan from the users' last solutions. Identical servers take their tasks in turn."""
         (group_of, upload_end), cycles = self._offloads.T, self._episode.tasks["cycles"]
         order, choices = np.lexsort((cycles, upload_end)), np.zeros(len(upload_end), np.int64)
         for group, servers in enumerate(self._groups):

@@ -58,11 +58,11 @@ class Episode(NamedTuple):
 
     tasks: np.ndarray  # of KNOWN_TASK
     offsets: np.ndarray  # (K + 1,): user k has the tasks from offsets[k] up to offsets[k + 1]
-    cycles: np.ndarray  # (M, steps, K + 1): what each VM computes in a slot while so many run
+    cycles: np.ndarray  # (M, steps, K + 1): what each VM computes in a slot while 0 to K VMs run
 
     @classmethod
     def of(cls, frames: Frame) -> "Episode":
-        """From frames of shape (steps, M, K)."""
+        """The episode of frames with the shape (steps, M, K)."""
         arrays = SlotArrays.of(arrays_of(frames), frames.shape)
         steps, num_servers, num_users = frames.shape
         users, arrivals = np.nonzero(arrays.users[BITS].T)
@@ -133,9 +133,9 @@ def serve(tasks: np.ndarray, slot: int, cycles: np.ndarray, marks: np.ndarray) -
     """Let one slot pass on a server. Each user's tasks must be listed in their order of arrival.
 
     Args:
-        tasks: of SERVER_TASK. Those that are left afterwards move to the front.
-        cycles: what each VM computes while 0, 1, 2, ... run.
-        marks: False for each user, before and after.
+        tasks: an array of SERVER_TASK. Those that are left afterwards move to the front.
+        cycles: what each VM computes while 0, 1, 2, ... VMs run.
+        marks: scratch flags, which are False for each user before and after the call.
 
     Returns:
         How many tasks are left, and what the slot has cost those at the server.

@@ -17,7 +17,7 @@ MAX_PLAN_LINKS = 1_000_000  # steps x M x K of one episode
 MAX_PLAN_DEADLINE = 200  # slots
 _ROUNDS = 100  # of the subgradient method
 _BOUND_TIME = 0.4  # the bound's share of the time, for progress bars
-_TARGET_GAP = 0.002  # at which annealing stops
+_TARGET_GAP = 0.002  # the optimality gap at which annealing stops
 # Temperatures and the slack of a move, as shares of the mean deadline.
 _LAST_TEMPERATURE, _FIRST_TEMPERATURE_RANGE, _SLACK = 0.015, (0.04, 0.3), 0.4
 _TEMPERATURE_PER_GAP = 2.0  # a plan that is far from the bound needs larger changes
@@ -69,7 +69,7 @@ class _Search:
         self.cost = new_plan(episode, self.choices)[1]
 
     def work(self) -> Iterator[float]:
-        """Improve both, and now and then give the share of the work that is done."""
+        """Improve the plan and the bound, and yield the share of the work that is done."""
         tasks = self._episode.tasks
         if not len(tasks):
             return
@@ -129,10 +129,10 @@ def _check_episodes(frames: Frame) -> None:
     check_plan_size(steps * num_servers * num_users, int(slots.max(initial=0)))
     if (slots + np.arange(steps)[:, None] >= steps).any():
         raise ValueError(
-            "plan_in_hindsight needs a whole episode, which goes on after every task's deadline"
+            "plan_in_hindsight needs a whole episode, which continues after every task's deadline"
         )
     if (frames.slot != frames.slot[..., :1, :1]).any():
-        raise ValueError("plan_in_hindsight needs the same slot in all frames of an episode")
+        raise ValueError("plan_in_hindsight needs the same slot length in all frames of an episode")
     queues = (getattr(frames, name) for name in QUEUE_FIELDS)
     if any(each is not None and each[..., 0, :, :].any() for each in queues):
         raise ValueError(

@@ -58,10 +58,14 @@ class CostWeights(NamedTuple):
     The defaults are from benchmarks/tune_least_added_cost.py.
 
     Attributes:
-        cpu, uplink, both: the weights of the two squared waits, and of their product.
-        load: in that price, the weight of the squared offered load.
-        work, server_work: those of the known work of all servers and of the chosen one, each as
-            a share of what they can compute within the task's deadline.
+        cpu: the weight of the squared wait for the user's CPU.
+        uplink: the weight of the squared wait for the user's uplink.
+        both: the weight of the product of the two waits.
+        load: the weight of the squared offered load, in the price of a server's slot.
+        work: the weight, in that price, of the known work of all servers, as a share of what they
+            can compute within the task's deadline.
+        server_work: the weight, in that price, of the known work of the chosen server, as a share
+            of what it can compute within the task's deadline.
     """
 
     cpu: float = 0.53
@@ -79,7 +83,8 @@ def earliest_finish(frame: Frame) -> np.ndarray:
     it prefers its own CPU, and then the server with the least work.
 
     Args:
-        frame: of the task problem, of shape (..., M, K), with at most 2,000 users.
+        frame: one frame or a batch of the task problem, of shape (..., M, K), with at most 2,000
+            users.
 
     Returns:
         Integers of shape (..., K). Each is a server from 1 to M, or 0 for the own CPU or no task.
@@ -96,8 +101,10 @@ def least_added_cost(frame: Frame, weights: CostWeights = CostWeights()) -> np.n
     estimate for later tasks. In a second pass each user decides again, knowing the others' choices.
 
     Args:
-        frame: of the task problem, of shape (..., M, K), with at most 2,000 users.
-        weights: of that estimate. The defaults were tuned on several loads and sizes together.
+        frame: one frame or a batch of the task problem, of shape (..., M, K), with at most 2,000
+            users.
+        weights: the weights of the estimate for later tasks. The defaults were tuned on several
+            loads and sizes together.
 
     Returns:
         Integers of shape (..., K). Each is a server from 1 to M, or 0 for the own CPU or no task.
@@ -130,7 +137,7 @@ class _Known(NamedTuple):
     tasks: np.ndarray  # (M, any) of SERVER_TASK
     counts: np.ndarray  # (M,): how many of those each server has
     work: np.ndarray  # (M,): their cycles
-    cycles: np.ndarray  # (M, K + 1): what each VM computes in a slot while so many run
+    cycles: np.ndarray  # (M, K + 1): what each VM computes in a slot while 0 to K VMs run
     trial: np.ndarray  # of SERVER_TASK, for simulating
     marks: np.ndarray  # (K,), for `serve`
 
@@ -208,7 +215,7 @@ def _add_new(known: _Known, server: int, task: np.void, upload_end: int) -> None
 
 @subroutine
 def _remove_new(known: _Known, server: int, task: np.void) -> None:
-    """Take back `_add_new`. Only the new tasks of other users are listed after it."""
+    """Undo `_add_new` for this task. Only the new tasks of other users are listed after it."""
     tasks = known.tasks[server]
     last = index = known.counts[server] = known.counts[server] - 1
     while tasks[index]["user"] != task["user"]:
@@ -344,7 +351,7 @@ def _cheapest_server(
 
 @subroutine
 def _cost_of(known: _Known, server: int) -> float:
-    """The further cost of the server's known tasks, if no other came."""
+    """The further cost of the server's known tasks, if no other task arrived."""
     count, slot, total = _start_trial(known, server), 0, 0.0
     while count:
         count, cost = serve(known.trial[:count], slot, known.cycles[server], known.marks)

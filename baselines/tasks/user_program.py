@@ -1,8 +1,9 @@
-"""The least cost of each user alone, if it pays for its VMs on the servers.
+"""The users' subproblem of the relaxation in `bound.py`: each user's least cost on its own.
 
-A dynamic program over the user's tasks has the waits of its CPU and its uplink as the state. On a
-server, a task pays in each slot to run at one load level, or it waits. A second dynamic program
-finds the cheapest sequence. It cuts the task's cycles into equal parts, and rounds progress up.
+A user pays prices (Lagrange multipliers) for its VMs on the servers. A dynamic program over the
+user's tasks has the waits of its CPU and its uplink as the state. On a server, a task pays in each
+slot to run at one load level, or it waits. A second dynamic program finds the cheapest sequence. It
+cuts the task's cycles into equal parts, and rounds progress up.
 """
 
 from typing import NamedTuple
@@ -83,7 +84,10 @@ def _extend(
     high: int,
     index_of: np.ndarray,
 ) -> int:
-    """From the states low to high, add those at the slot `following`. Returns their end."""
+    """Append the states at the slot `following`, reached from states[low:high] by placing `task`.
+
+    Returns the index after the last new state.
+    """
     arrival, end = task["arrival"], high
     for previous in range(low, high):
         waits = states[previous]["waits"]
@@ -140,7 +144,7 @@ def _fill_values(
 ) -> None:
     """Set values[age, parts + r] to the least further cost of the task with r parts left.
 
-    The columns up to `parts` are for no parts left. Such a task may end, or go on as if it were
+    The columns up to `parts` are for no parts left. Such a task may end, or continue as if it were
     not done, since it may be done only by the rounding. So fewer parts never cost more.
     """
     parts, slots = values.shape[1] // 2, task["due"] - task["arrival"]
