@@ -1,17 +1,17 @@
-"""Times that are written as a clock's digits with nothing between them, as 125951 is."""
+"""Read times of day that are written without separators, such as 125951 for 12:59:51."""
 
 import numpy as np
 
-from .moments import DAY
 from .text import warn
+from .timestamps import DAY
 
-# Each such time unit, with the places that its last digit is to the right of the seconds.
+# For each such time unit, how many places its last digit lies to the right of the seconds.
 CLOCK_UNITS = {"hhmmss": 0, "hhmm": -2, "hhmmssfff": 3, "yymmddhhmmss": 0}
-_LONGEST_STEP = 600.0  # s, of a log in which leaps can be told from steps
+_LONGEST_STEP = 600.0  # s. With longer steps, a jump in the digits looks like a normal step
 
 
 def clock_seconds(numbers: np.ndarray, unit: str) -> np.ndarray:
-    """The seconds from any origin, for one of `CLOCK_UNITS`. NaN where no clock shows a number."""
+    """Convert numbers in one of `CLOCK_UNITS` to seconds. An invalid time gives NaN."""
     date, clock = np.divmod(_in_seconds_place(numbers, unit), 1e6)
     hours, minutes, seconds = clock // 10_000, clock // 100 % 100, clock % 100
     is_time = (clock <= 240_000) & (minutes < 60) & (seconds < 60)
@@ -26,9 +26,10 @@ def clock_seconds(numbers: np.ndarray, unit: str) -> np.ndarray:
 
 
 def clock_unit_of(where: str, numbers: np.ndarray, is_padded: bool) -> str | None:
-    """The one of `CLOCK_UNITS` that only explains these times. A warning if one merely may.
+    """Detect times that are a clock's digits, and return their unit in `CLOCK_UNITS`, or None.
 
-    `is_padded` says whether the first is written with a leading zero, as 080000 is.
+    If they could be either a clock's digits or a count of seconds, the result is None, with a
+    warning. `is_padded` says whether the first time is written with a leading zero, as 080000 is.
     """
     largest = numbers.max()
     unit = "hhmmss" if largest < 1e6 else "hhmmssfff" if largest < 1e9 else "yymmddhhmmss"
@@ -41,15 +42,15 @@ def clock_unit_of(where: str, numbers: np.ndarray, is_padded: bool) -> str | Non
         return None
     steps = np.diff(seconds[firsts])
     usual = min(np.median(steps), _LONGEST_STEP)
-    # From 59 to 00, and at midnight, the digits leap where the clock takes a usual step.
-    leaps = np.count_nonzero((steps < 1.5 * usual) & (np.diff(digits) > 2 * usual))
-    leaps += np.count_nonzero(np.abs(np.diff(seconds) + DAY) < 1.5 * usual)
-    if sum([leaps > 0, digits[-1] >= 10_000, is_padded]) >= 2:
+    # From 59 to 00, and at midnight, the digits jump although only a usual step of time passes.
+    jumps = np.count_nonzero((steps < 1.5 * usual) & (np.diff(digits) > 2 * usual))
+    jumps += np.count_nonzero(np.abs(np.diff(seconds) + DAY) < 1.5 * usual)
+    if sum([jumps > 0, digits[-1] >= 10_000, is_padded]) >= 2:
         return unit
-    if unit == "hhmmss" and (digits[0] >= 10_000 or leaps >= 3 or len(set(digits % 100)) >= 12):
+    if unit == "hhmmss" and (digits[0] >= 10_000 or jumps >= 3 or len(set(digits % 100)) >= 12):
         warn(
-            f"{where}: {numbers[0]:.15g} is read as seconds, but no time ends in 60 to 99, as on "
-            'a clock. Set time_unit = "hhmmss" or "hhmm" if they are its digits, or else "s".'
+            f"{where}: {numbers[0]:.15g} is read as seconds, but no time ends in 60 to 99, so "
+            'they may be times of day. If so, set time_unit = "hhmmss" or "hhmm", or else "s".'
         )
     return None
 

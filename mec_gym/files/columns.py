@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .cells import plain_name, text_of
+from .entries import plain_name, text_of
 from .numbers import clean
 from .sheets import Sheet
 from .units import is_unit
@@ -21,9 +21,9 @@ from .units import is_unit
 Key = str | int  # a column's name, or its position from 1
 _BRACKETS = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]\W*")
 _WORD = re.compile(r"%|[^\s_,.:%-]+")
-# They end the names output_ratio and task_bits, where they leave the unit open.
+# These words end the names output_ratio and task_bits. There they do not state a unit.
 _PARTS_OF_NAMES = ("ratio", "bits")
-_FROM_PANDAS = 25_000  # cells: a block this long is worth its import
+_FROM_PANDAS = 25_000  # entries. From this block length on, importing pandas pays off
 
 
 class NoHeaderError(ValueError):
@@ -34,7 +34,7 @@ class NoHeaderError(ValueError):
         self.width = width
 
     def suggesting(self, keys: Mapping[str, Key]) -> ValueError:
-        """The same error, with an example of giving each setting of `keys` a position."""
+        """A copy of this error, with an example that gives each setting of `keys` a position."""
         last = range(max(self.width - len(keys), 0) + 1, self.width + 1)
         example = ", ".join(
             f"{setting} = {key if str(key).isdecimal() and 0 < int(key) <= self.width else at}"
@@ -45,7 +45,7 @@ class NoHeaderError(ValueError):
 
 @dataclass
 class Column:
-    """One column, and its cells once they are read."""
+    """One column, and its entries once they are read."""
 
     index: int
     header: str
@@ -57,20 +57,20 @@ class Column:
         return itertools.chain.from_iterable(block.tolist() for block in self.blocks)
 
     def text(self, position: int) -> str:
-        """The cell at `position`, from 0, as clean text."""
+        """The entry at `position`, from 0, as clean text."""
         return text_of(next(itertools.islice(self, position, None)))
 
 
 def distinct(blocks: Iterable[np.ndarray], most: float = math.inf) -> tuple[list[Any], np.ndarray]:
-    """The different cells in the order of their appearance, and each cell's index among them.
+    """The distinct entries in order of appearance, and each entry's index among them.
 
-    It gives up, with no cells, once there are more than `most`.
+    If there are more than `most` distinct entries, both results are empty.
     """
     indices: dict[Any, int] = defaultdict(itertools.count().__next__)
     parts = []
     for block in blocks:
-        cells, inverse = _fewer(block)
-        codes = np.fromiter(map(indices.__getitem__, cells.tolist()), np.int32, len(cells))
+        entries, inverse = _fewer(block)
+        codes = np.fromiter(map(indices.__getitem__, entries.tolist()), np.int32, len(entries))
         parts.append(codes[inverse])
         if len(indices) > most:
             return [], parts[0][:0]
@@ -78,20 +78,20 @@ def distinct(blocks: Iterable[np.ndarray], most: float = math.inf) -> tuple[list
 
 
 def _fewer(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Cells to look up in place of a block's, and the index among them of each of its own."""
-    if block.dtype.kind == "S":  # times to the hour, which come in runs
+    """Merge equal entries where that is fast. Returns those left, and each entry's index."""
+    if block.dtype.kind == "S":  # timestamps cut to the hour, so neighbours are often equal
         is_new = np.concatenate([[True], block[1:] != block[:-1]])[: len(block)]
         return block[is_new], is_new.cumsum() - 1
     if block.dtype == object and len(block) < _FROM_PANDAS:
         return block, np.arange(len(block))
     from pandas import factorize
 
-    inverse, cells = factorize(block, use_na_sentinel=False)
-    return cells, inverse
+    inverse, entries = factorize(block, use_na_sentinel=False)
+    return entries, inverse
 
 
 def column_key(setting: str, value: Any) -> Key:
-    """`value`, if it is a name or a position. The error names `setting`."""
+    """Check that `value` is a column's name or position, and return it. Errors name `setting`."""
     if isinstance(value, str) and value.strip():
         return value
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 1:
@@ -102,12 +102,12 @@ def column_key(setting: str, value: Any) -> Key:
     )
 
 
-def count_named(wanted: Mapping[Key, str | None], cells: list[str]) -> int:
-    """How many of the columns that are wanted by name these cells head."""
-    heads = [cell for cell in cells[:2000] if cell]
-    letters = plain_name(" ".join(cell[:200] for cell in heads))  # to rule most names out at once
+def count_named(wanted: Mapping[Key, str | None], entries: list[str]) -> int:
+    """How many of the columns that are wanted by name have their header among `entries`."""
+    heads = [entry for entry in entries[:2000] if entry]
+    letters = plain_name(" ".join(entry[:200] for entry in heads))  # to rule most names out at once
     return sum(
-        any(match_header(cell, name, dimension) is not None for cell in heads)
+        any(match_header(entry, name, dimension) is not None for entry in heads)
         for name, dimension in wanted.items()
         if isinstance(name, str) and plain_name(name) in letters
     )
@@ -116,7 +116,7 @@ def count_named(wanted: Mapping[Key, str | None], cells: list[str]) -> int:
 def find_columns(
     path: Path, sheet: Sheet, wanted: Mapping[Key, str | None], required: Sequence[Key]
 ) -> dict[Key, Column]:
-    """Those of `wanted`, which gives each key's dimension, that the sheet has."""
+    """Find the columns of `wanted` in the sheet's header. `wanted` maps keys to dimensions."""
     header, columns = sheet.layout.header, dict[Key, Column]()
     where = f"{path}, row {sheet.layout.skipped + (not sheet.has_header)}"
     for key, dimension in wanted.items():
@@ -127,9 +127,9 @@ def find_columns(
             columns[key] = Column(key - 1, name, unit_in(name, dimension), dimension)
             continue
         found = [
-            Column(index, text_of(cell), unit, dimension)
-            for index, cell in enumerate(header)
-            if (unit := match_header(cell, key, dimension)) is not None
+            Column(index, text_of(entry), unit, dimension)
+            for index, entry in enumerate(header)
+            if (unit := match_header(entry, key, dimension)) is not None
         ]
         if len(found) > 1:
             places = " and ".join(f"{each.index + 1} ({each.header!r})" for each in found)
@@ -138,12 +138,12 @@ def find_columns(
             columns[key] = found[0]
     missing = [str(key) for key in required if key not in columns]
     if not sheet.has_header and (missing or not columns):
-        named = f"no column for {', '.join(missing)}, since " * bool(missing)
-        message = f"{where}: {named}the file has no header. A row of numbers is none."
+        named = f"no column for {', '.join(missing)}, since " if missing else ""
+        message = f"{where}: {named}the file has no header. A row of numbers is not a header."
         raise NoHeaderError(message, sheet.width)
     if not missing:
         return columns
-    names = [text_of(cell)[:40] for cell in header[:40] if cell.strip()]
+    names = [text_of(entry)[:40] for entry in header[:40] if entry.strip()]
     free = set(names) - {column.header for column in columns.values()}
     near = difflib.get_close_matches(missing[0], free, n=1)
     hint = f" Is {near[0]!r} meant to be {missing[0]}?" if near else ""
@@ -152,9 +152,9 @@ def find_columns(
     raise ValueError(f"{where}: no column for {', '.join(missing)}.{hint} The header has {names}.")
 
 
-def match_header(cell: str, name: str, dimension: str | None) -> str | None:
-    """If `cell` heads the column `name`, its unit or ""; otherwise None."""
-    text, wanted = clean(cell[:200]), plain_name(name)
+def match_header(entry: str, name: str, dimension: str | None) -> str | None:
+    """If `entry` is a header for the column `name`, return its unit or "". Otherwise None."""
+    text, wanted = clean(entry[:200]), plain_name(name)
     if not wanted or not plain_name(text).startswith(wanted):
         return "" if text == name.strip() and text else None
     bracketed = _BRACKETS.fullmatch(text)

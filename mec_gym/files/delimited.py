@@ -1,4 +1,4 @@
-"""Split text into rows and cells: row by row with `csv`, or a long tidy stretch with pandas."""
+"""Split text into rows and entries: row by row with `csv`, or in large chunks with pandas."""
 
 import csv
 import io
@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from .cells import COMMENT_STARTS, comment_mark
+from .entries import COMMENT_STARTS, comment_mark
 from .text import MIB
 
-_STRETCH = 4 * MIB  # characters
-_WORTH_PANDAS = 2 * MIB  # less than this is read before pandas is imported
-_TAIL = 20_000  # characters at the end, where a summary may stand, that no stretch holds
+_CHUNK = 4 * MIB  # characters
+_WORTH_PANDAS = 2 * MIB  # shorter text is read in less time than importing pandas takes
+_TAIL = 20_000  # the last characters are read row by row, as they may contain a row of totals
 _COMMENT_LINE = re.compile(rf'\n[ "]*[{"".join(COMMENT_STARTS)}]')
 _BLANKS = ["", "NaN", "nan", "NA"]  # other missing values stay text, which only takes longer
 
 
 class DelimitedText:
-    """An iterator of the rows below the first `skipped` lines, as (row number, cells)."""
+    """An iterator of the rows below the first `skipped` lines, as (row number, entries)."""
 
     def __init__(self, path: Path, text: str, separator: str, skipped: int) -> None:
         self._path, self._text, self._separator = path, text, separator
@@ -36,12 +36,12 @@ class DelimitedText:
     def __next__(self) -> tuple[int, list[str]]:
         first = self._lines_read + 1
         try:
-            cells = next(self._reader)
+            entries = next(self._reader)
         except csv.Error as error:
             raise ValueError(f"{self._path}, row {first}: {error}") from None
         if self._lines_read > first:
-            self._check_quotes(cells, first)
-        return self._lines_read, cells
+            self._check_quotes(entries, first)
+        return self._lines_read, entries
 
     def _lines(self) -> Iterator[str]:
         while (start := self._at) < len(self._text):
@@ -50,28 +50,28 @@ class DelimitedText:
             yield self._text[start : self._at]
         self._text = ""  # it may be large
 
-    def _check_quotes(self, cells: list[str], row: int) -> None:
-        """A cell may span lines, but one that holds whole rows comes from a quote left open."""
-        for column, cell in enumerate(cells, 1):
-            whole_row = 0 if comment_mark(cells) else max(len(cells) - 1, 1)
-            if any(line.count(self._separator) >= whole_row for line in cell.split("\n")[1:]):
+    def _check_quotes(self, entries: list[str], row: int) -> None:
+        """Refuse an entry that spans whole rows, since that comes from an unclosed quote."""
+        for column, entry in enumerate(entries, 1):
+            whole_row = 0 if comment_mark(entries) else max(len(entries) - 1, 1)
+            if any(line.count(self._separator) >= whole_row for line in entry.split("\n")[1:]):
                 raise ValueError(
-                    f"{self._path}, row {row}, column {column}: an open quote swallows the next "
-                    "rows"
+                    f"{self._path}, row {row}, column {column}: an open quote is not closed, so "
+                    "the next rows would become part of this entry. Close the quote or remove it."
                 )
 
     @property
     def is_long(self) -> bool:
-        """Whether it is worth reading in stretches."""
+        """Whether the text is long enough for reading in chunks to be faster."""
         return len(self._text) >= _WORTH_PANDAS
 
-    def stretch(self, as_text: Collection[int], decimal: str) -> list[np.ndarray] | None:
-        """The columns of many next rows, which `skip_stretch` then moves past.
+    def chunk(self, as_text: Collection[int], decimal: str) -> list[np.ndarray] | None:
+        """Parse the next chunk of rows into columns. Call `skip_chunk` to move past it.
 
-        None unless the rows are equally long, with a line each and no comment among them. A
-        column of plain numbers comes as numbers, unless its index is in `as_text`.
+        The result is None unless the rows are equally long, each is one line, and none is a
+        comment. A column of plain numbers is parsed as numbers, unless its index is in `as_text`.
         """
-        if (end := self._stretch_end()) <= self._at:
+        if (end := self._chunk_end()) <= self._at:
             return None
         data = self._text[self._at : end].encode()
         has_mark = any(mark.encode() in data for mark in COMMENT_STARTS)
@@ -81,20 +81,20 @@ class DelimitedText:
         has_quotes = b'"' in data
         if not columns or (has_quotes and len(columns[0]) != _count(data, "\n")):
             return None
-        # pandas fills short rows up, and only a count of separators or a full last column tells.
+        # pandas pads short rows. Only the number of separators, or the last column, reveals them.
         if has_quotes or self._separator == " ":
             is_full = not ((columns[-1] != columns[-1]) | (columns[-1] == "")).any()
         else:
             is_full = _count(data, self._separator) == len(columns[0]) * (len(columns) - 1)
         return columns if is_full else None
 
-    def skip_stretch(self, rows: int) -> np.ndarray:
-        """Move past the stretch of so many rows. Gives their numbers."""
-        self._at, self._lines_read = self._stretch_end(), self._lines_read + rows
+    def skip_chunk(self, rows: int) -> np.ndarray:
+        """Move past the current chunk, which has `rows` rows, and return their row numbers."""
+        self._at, self._lines_read = self._chunk_end(), self._lines_read + rows
         return np.arange(self._lines_read - rows + 1, self._lines_read + 1, dtype=np.int32)
 
-    def _stretch_end(self) -> int:
-        most = min(self._at + _STRETCH, len(self._text) - _TAIL)
+    def _chunk_end(self) -> int:
+        most = min(self._at + _CHUNK, len(self._text) - _TAIL)
         return self._text.rfind("\n", self._at, most) + 1
 
 
@@ -107,7 +107,7 @@ def _columns(
 ) -> list[np.ndarray]:
     import pandas as pd
 
-    # Before 3.1, the usual way to a float may miss its last bit.
+    # Before pandas 3.1, the default float parser may get the last bit wrong.
     is_exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
     options: dict[str, Any] = {} if is_exact else {"float_precision": "round_trip"}
     width = _count(data[: data.index(b"\n")], separator) + 1
@@ -126,6 +126,6 @@ def _columns(
             engine="c",
             **options,
         )
-    except ValueError:  # a longer row or an open quote, which is then named row by row
+    except ValueError:  # a longer row or an open quote, which the row-by-row reader then reports
         return []
     return [column.to_numpy() for _, column in frame.items()]

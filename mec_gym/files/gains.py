@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..model.checks import MAX_USERS, whole_number
-from .cells import plain_name
+from .entries import plain_name
 from .numbers import MISSING
 from .sheets import MAX_TABLE_BYTES, open_sheet
 from .table import Table
@@ -23,11 +23,11 @@ _FRAME_LABELS = ("frame", "step", "slot", "time", "timestamp", "index", "date")
 _MATLAB_NUMERIC_CLASS = re.compile(r"double|single|u?int(8|16|32|64)")
 _FROM_DECIBELS = "convert them with 10 ** (dB / 10)"
 
-Place = Callable[[int, int], str]  # from a frame and a user, both from 0, to a message's start
+Place = Callable[[int, int], str]  # maps a frame and a user, from 0, to their place in the file
 
 
 def read_gain_matrix(path: Path, variable: str | None, num_users: int | None) -> np.ndarray:
-    """The checked gains (frames, K). The arguments are those of `read_gains`."""
+    """Read and check the gains, of shape (frames, K). The arguments are as in `read_gains`."""
     if num_users is not None:
         whole_number("num_users", num_users, 1, MAX_USERS)
     if path.suffix.lower() == ".mat":
@@ -77,11 +77,11 @@ def _from_matlab(path: Path, variable: str) -> tuple[np.ndarray, Place]:
 
 
 def _unreadable(path: Path, error: Exception) -> ValueError:
-    return ValueError(f"{path} is damaged, or is no MATLAB file of version 4 to 7: {error}")
+    return ValueError(f"{path} is damaged, or is not a MATLAB file of version 4 to 7: {error}")
 
 
 def _from_table(path: Path) -> tuple[np.ndarray, Place]:
-    sheet = open_sheet(path, lambda cells: 0, None)
+    sheet = open_sheet(path, lambda entries: 0, None)
     if sheet.width > MAX_TABLE_COLUMNS:
         raise ValueError(
             f"{path} has more than {MAX_TABLE_COLUMNS:,} columns, so it is probably transposed. "
@@ -89,16 +89,16 @@ def _from_table(path: Path) -> tuple[np.ndarray, Place]:
         )
     keys = list(range(1, sheet.width + 1))
     if sheet.has_header:
-        names = [plain_name(cell.split("(")[0].split("[")[0]) for cell in sheet.layout.header]
+        names = [plain_name(entry.split("(")[0].split("[")[0]) for entry in sheet.layout.header]
         keys = [key for key in keys if names[key - 1] not in _FRAME_LABELS] or keys
-    # As decibels, the columns may have that unit and negative numbers, which get their own errors.
+    # Reading as decibels lets a dB unit and negative numbers through, to get clearer errors later.
     table = Table(path, dict.fromkeys(keys, "decibels"), keys, MAX_GAINS // len(keys), sheet=sheet)
     for key in keys:
         if table.columns[key].unit:
             raise ValueError(f"{table.where(key)}: the gains are in dB, so {_FROM_DECIBELS}")
     for key in list(keys):
         if len(keys) > 1 and _holds_only_words(table, key):
-            warn(f"{table.where(key)}: it holds no numbers, so it is left out.")
+            warn(f"{table.where(key)}: it contains no numbers, so it is left out.")
             keys.remove(key)
     _warn_if_out_of_order(path, [table.columns[key].header for key in keys])
     gains = np.column_stack([table.numbers(key) for key in keys])
@@ -108,10 +108,10 @@ def _from_table(path: Path) -> tuple[np.ndarray, Place]:
 
 
 def _holds_only_words(table: Table, key: int) -> bool:
-    """Whether it is a column of remarks: with some text, and without any digit."""
+    """Whether a column contains only remarks, that is, some text and no digit."""
     has_text = False
-    for cell in table.columns[key]:
-        text = "" if cell is None else str(cell).strip()
+    for entry in table.columns[key]:
+        text = "" if entry is None else str(entry).strip()
         if re.search(r"\d", text):
             return False
         has_text |= text.lower() not in MISSING
@@ -119,7 +119,7 @@ def _holds_only_words(table: Table, key: int) -> bool:
 
 
 def _warn_if_out_of_order(path: Path, headers: list[str]) -> None:
-    """Weights go by a column's position, so headers such as h2, h1 may mislead."""
+    """Warn about headers such as h2, h1, since users get their weights by column position."""
     matches = [re.search(r"\d{1,9}$", header) for header in headers]
     numbers = [int(match[0]) for match in matches if match]
     if len(numbers) == len(headers) and numbers != sorted(numbers):
@@ -127,7 +127,7 @@ def _warn_if_out_of_order(path: Path, headers: list[str]) -> None:
 
 
 def _are_row_numbers(values: np.ndarray) -> bool:
-    """Whether they count up from a whole number, as the index that pandas writes does."""
+    """Whether the values count up by 1 from a whole number, like the index that pandas writes."""
     return len(values) > 1 and float(values[0]).is_integer() and bool((np.diff(values) == 1).all())
 
 

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .cells import (
+from .entries import (
     comment_mark,
-    is_rule,
+    is_divider,
     is_text,
     is_value,
     only_values,
@@ -31,14 +31,18 @@ class Layout(NamedTuple):
     """Where a table starts, and what its columns are called."""
 
     skipped: int  # rows before the data, of which the header is the last
-    header: list[str]  # of empty cells, if there is none
+    header: list[str]  # all entries are empty if the table has no header
     separator: str | None = None  # None for .xlsx
-    likeness: int = 0
-    doubt: str = ""  # why it may be wrong, to be warned of
+    likeness: int = 0  # how many of the wanted columns the header names
+    doubt: str = ""  # why the layout may be wrong, as the text of a warning
 
 
 def text_layout(lines: list[str], likeness: Likeness) -> Layout:
-    """The header is the row that names most columns. If none does, the values show the layout."""
+    """Find the separator and the header in the first lines of a text file.
+
+    The header is the row that names the most wanted columns. If no row names any, the layout is
+    inferred from where the values are.
+    """
     separator = _separator_of_values(lines)
     rows = [split(line, separator) for line in lines]
     plain = _above_values(rows, separator)
@@ -69,7 +73,7 @@ def text_layout(lines: list[str], likeness: Likeness) -> Layout:
 
 
 def sheet_layout(rows: list[list[str]], likeness: Likeness) -> Layout:
-    """The same for the first rows of a worksheet."""
+    """Find the header in a worksheet's first rows. It is the row that names most wanted columns."""
     plain = _above_values(rows, None)
     named = [
         Layout(at + 1, row, None, likeness(row))
@@ -80,37 +84,37 @@ def sheet_layout(rows: list[list[str]], likeness: Likeness) -> Layout:
 
 
 def split(line: str, separator: str) -> list[str]:
-    """The cells of one line, so that a stray quote in a title cannot swallow the header."""
+    """Split a single line into entries, so that a stray quote cannot affect the next lines."""
     line = line[:100_000].replace("\t", " ") if separator == " " else line[:100_000]
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    entries = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     if separator != " ":
-        return cells
+        return entries
     joined: list[str] = []
-    for cell in filter(None, cells):
-        if joined and cell[0] in "([" and is_any_unit(cell.strip("()[]")):
-            joined[-1] += f" {cell}"
+    for entry in filter(None, entries):
+        if joined and entry[0] in "([" and is_any_unit(entry.strip("()[]")):
+            joined[-1] += f" {entry}"
         else:
-            joined.append(cell)
+            joined.append(entry)
     return joined
 
 
-def _may_be_header(cells: list[str], at: int, plain: Layout) -> bool:
-    return at + 1 == plain.skipped or not only_values([text_of(cell) for cell in cells])
+def _may_be_header(entries: list[str], at: int, plain: Layout) -> bool:
+    return at + 1 == plain.skipped or not only_values([text_of(entry) for entry in entries])
 
 
-def _fit(cells: list[str], separator: str, below: list[str]) -> tuple[list[str], str, bool]:
+def _fit(entries: list[str], separator: str, below: list[str]) -> tuple[list[str], str, bool]:
     """A header without its comment mark, the data's separator, and whether their widths agree."""
 
     def width(each: str) -> int:
         return max((width_of(split(line, each)) for line in below), default=0)
 
-    mark = comment_mark(cells)
+    mark = comment_mark(entries)
     if not mark:
-        return cells, separator, width_of(cells) <= width(separator) <= len(cells)
+        return entries, separator, width_of(entries) <= width(separator) <= len(entries)
     rows = [split(line, separator) for line in below]
-    if cells[0].strip() == "#" and _heads_row_numbers(cells, rows, separator):
-        return cells, separator, True
-    bare = _without_mark(cells)
+    if entries[0].strip() == "#" and _heads_row_numbers(entries, rows, separator):
+        return entries, separator, True
+    bare = _without_mark(entries)
     if width_of(bare) <= width(separator) <= len(bare):
         return bare, separator, True
     # np.savetxt writes a header as it is given, whatever separates the values.
@@ -122,20 +126,22 @@ def _fit(cells: list[str], separator: str, below: list[str]) -> tuple[list[str],
 
 def _heads_row_numbers(header: list[str], rows: list[list[str]], separator: str) -> bool:
     """Whether a lone # is the name of the first column."""
-    has_cell_below = any(len(row) >= len(header) for row in rows)
+    has_entry_below = any(len(row) >= len(header) for row in rows)
     firsts = [row[0].strip() for row in rows if row]
     if separator == " ":
-        return has_cell_below and all(first.isdigit() for first in firsts)
+        return has_entry_below and all(first.isdigit() for first in firsts)
     counts = firsts == [str(number) for number in range(1, len(firsts) + 1)]
-    return has_cell_below or (counts and separator != "\t")
+    return has_entry_below or (counts and separator != "\t")
 
 
-def _without_mark(cells: list[str]) -> list[str]:
-    """Without the cells that only open a comment, as in `# columns: t up down`."""
-    mark = comment_mark(cells)
-    while mark and cells and re.fullmatch(r"(\w+:|fields)?", cells[0].strip().removeprefix(mark)):
-        cells = cells[1:]
-    return cells
+def _without_mark(entries: list[str]) -> list[str]:
+    """Drop the leading entries that only open a comment, as in `# columns: t up down`."""
+    mark = comment_mark(entries)
+    while (
+        mark and entries and re.fullmatch(r"(\w+:|fields)?", entries[0].strip().removeprefix(mark))
+    ):
+        entries = entries[1:]
+    return entries
 
 
 def _separator_of_values(lines: list[str]) -> str:
@@ -143,8 +149,8 @@ def _separator_of_values(lines: list[str]) -> str:
 
     def score(separator: str) -> int:
         rows = (split(line, separator) for line in data)
-        cells = (text_of(cell) for row in rows if len(row) > 1 for cell in row[:50])
-        return sum(len(cell) for cell in cells if _NUMBER.fullmatch(cell[:100]))
+        entries = (text_of(entry) for row in rows if len(row) > 1 for entry in row[:50])
+        return sum(len(entry) for entry in entries if _NUMBER.fullmatch(entry[:100]))
 
     data = [line for line in lines if line.strip() and not comment_mark([line])][-30:]
     data = [_WKT_POINT.sub("point", line[:100_000]) for line in data]
@@ -152,14 +158,14 @@ def _separator_of_values(lines: list[str]) -> str:
     return best if score(best) else ","
 
 
-def _above_values(cells: list[list[str]], separator: str | None) -> Layout:
-    """The data start at the first row with values in the columns that mostly hold values."""
-    rows = [[text_of(cell) for cell in row] for row in cells]
-    filled = [at for at, row in enumerate(rows) if any(row) and not is_rule(row)]
+def _above_values(entries: list[list[str]], separator: str | None) -> Layout:
+    """Infer the layout from the first row with values in the columns that mostly have values."""
+    rows = [[text_of(entry) for entry in row] for row in entries]
+    filled = [at for at, row in enumerate(rows) if any(row) and not is_divider(row)]
     data = [at for at in filled if not comment_mark(rows[at]) and any(map(is_value, rows[at]))]
     if not data:
         at = next((at for at in filled if len(rows[at]) > 1), filled[0] if filled else 0)
-        return Layout(at + 1, cells[at] if cells else [], separator)
+        return Layout(at + 1, entries[at] if entries else [], separator)
     width = Counter(len(rows[at]) for at in reversed(data)).most_common(1)[0][0]
     kinds = value_columns(rows[at] for at in data[-30:] if len(rows[at]) == width)
 
@@ -174,11 +180,11 @@ def _above_values(cells: list[list[str]], separator: str | None) -> Layout:
     first = next((at for at in filled if not comment_mark(rows[at]) and is_data(rows[at])), data[0])
     if first != data[-1] and _numbers_the_columns(rows[first]):
         doubt = f"row {first + 1} numbers the columns, so it is taken as the header"
-        return Layout(first + 1, cells[first], separator, doubt=doubt)
-    # Of the rows just above, the header is the last that is as wide and holds more than units.
+        return Layout(first + 1, entries[first], separator, doubt=doubt)
+    # Of the rows just above, the header is the last that is as wide and is not a row of units.
     found = Layout(first, [""] * max(width_of(rows[at]) for at in data), separator)
     for at in reversed([at for at in filled if at < first]):
-        header = _without_mark(cells[at])
+        header = _without_mark(entries[at])
         if width_of(header) in (len(found.header), width):
             found = Layout(at + 1, header, separator)
             if not all(is_any_unit(text.strip("#%()[] ") or "-") for text in values_in(header)):
@@ -189,7 +195,7 @@ def _above_values(cells: list[list[str]], separator: str | None) -> Layout:
 
 
 def _numbers_the_columns(row: Sequence[str]) -> bool:
-    """As pandas heads columns without names, with or without its index, or as in `t,1,2`."""
+    """Whether a row only numbers the columns: `0,1,2` or `,0,1` as from pandas, or `t,1,2`."""
     labelled = len(row) > 1 and (not row[0] or (len(row) > 2 and is_text(row[0])))
     numbers = list(row[labelled : width_of(row)])
     starts = (0, 1) if labelled and row[0] else (0,)

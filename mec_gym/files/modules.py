@@ -24,7 +24,7 @@ def import_users_module(name: str) -> Any:
     found = importlib.util.find_spec(file.stem)
     if found and found.origin and Path(found.origin).resolve() == file.resolve():
         return importlib.import_module(file.stem)
-    # Its name is taken, as by old/lab.py beside new/lab.py, so the file is loaded under another.
+    # Another module has this name (old/lab.py and new/lab.py), so the file gets a unique one.
     own_name = f"{file.stem}_{zlib.crc32(bytes(file)):x}"
     if own_name not in sys.modules:
         spec = importlib.util.spec_from_file_location(own_name, file)
@@ -39,7 +39,7 @@ def import_users_module(name: str) -> Any:
 
 
 def import_for(purpose: str, name: str) -> None:
-    """`import_users_module`, with any failure as a ValueError of one line."""
+    """Import a user's module. Any failure becomes a one-line ValueError that names `purpose`."""
     try:
         import_users_module(name)
     except Exception as error:
@@ -48,7 +48,7 @@ def import_for(purpose: str, name: str) -> None:
 
 
 def imported(name: str) -> Any:
-    """What `module:attribute` or `file.py:attribute` names. The current folder is searched too."""
+    """Import the object `module:attribute` or `file.py:attribute`, also from the current folder."""
     module_name, _, attribute = name.rpartition(":")
     if not module_name:
         raise ValueError(f"Name {name!r} with its module, as in my_lab:{attribute}")
@@ -62,15 +62,21 @@ def imported(name: str) -> Any:
 
 
 def blaming(who: str, function: Callable[..., Any], frame_hint: str = "") -> Callable[..., Any]:
-    """The user's function, with any failure as a ValueError of one line that starts with `who`."""
+    """Wrap a user's function, so that any failure is a one-line ValueError starting with `who`.
+
+    `frame_hint` is appended if the function asked a NumPy array for an attribute that it lacks, as
+    happens when the function expects a frame.
+    """
 
     def call(*arguments: Any, **keywords: Any) -> Any:
         try:
             return function(*arguments, **keywords)
         except Exception as error:
             last = traceback.extract_tb(error.__traceback__)[-1]
-            place = f" ({last.filename}, line {last.lineno})" * (not last.filename.startswith("<"))
-            hint = frame_hint * (isinstance(error, AttributeError) and "ndarray" in str(error))
+            has_file = not last.filename.startswith("<")
+            place = f" ({last.filename}, line {last.lineno})" if has_file else ""
+            expects_frame = isinstance(error, AttributeError) and "ndarray" in str(error)
+            hint = frame_hint if expects_frame else ""
             raise ValueError(
                 f"{who} failed with {type(error).__name__}: {error}{place}.{hint}"
             ) from error
@@ -79,7 +85,7 @@ def blaming(who: str, function: Callable[..., Any], frame_hint: str = "") -> Cal
 
 
 def parameters_of(function: Any) -> list[str]:
-    """The names of its parameters. For a PyTorch module, those of `forward`."""
+    """The names of a function's parameters. For a PyTorch module, those of `forward`."""
     return [each.name for each in signature_of(function)]
 
 
@@ -92,7 +98,7 @@ def signature_of(function: Any) -> list[inspect.Parameter]:
 
 
 def takes_keyword(parameter: inspect.Parameter) -> bool:
-    """Whether a keyword argument of the parameter's own name sets it."""
+    """Whether the parameter can be passed by keyword."""
     return parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
 
 

@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal commas, grouped thousands, a unit behind."""
+"""Parse numbers as people write them, with decimal commas, thousands separators or a unit."""
 
 import math
 import re
@@ -29,7 +29,7 @@ _PLAIN = {mark: re.compile(rf"[-+]?\d*[{mark}]?\d*(?:[eE][-+]?\d+)?") for mark i
 
 
 def clean(text: str) -> str:
-    """Without invisible characters, typographic signs and a spreadsheet's quoting."""
+    """Remove invisible characters and a spreadsheet's quoting, and normalise typographic signs."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'")
         text = "".join(letter for letter in text if unicodedata.category(letter) != "Cf")
@@ -49,7 +49,7 @@ def _fits(digits: str, mark: str) -> bool:
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that some of these numbers cannot be read without."""
+    """The decimal marks ("." or ",") that at least one of these numbers clearly uses."""
     marks = set()
     for text in texts:
         if parts := _split(clean(text)):
@@ -59,12 +59,12 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     return marks
 
 
-def quick_number(mark: str | None, cell: object) -> float:
-    """The value of a plain number with this decimal mark. NaN means: ask `parse_number`."""
-    if type(cell) is not str or mark is None or "_" in cell or (mark == "," and "." in cell):
+def quick_number(mark: str | None, entry: object) -> float:
+    """Quickly parse a plain number with this decimal mark. NaN means: use `parse_number`."""
+    if type(entry) is not str or mark is None or "_" in entry or (mark == "," and "." in entry):
         return math.nan
     try:
-        return float(cell if mark == "." else cell.replace(",", "."))
+        return float(entry if mark == "." else entry.replace(",", "."))
     except ValueError:
         return math.nan
 
@@ -101,7 +101,7 @@ def _degrees(angle: re.Match[str]) -> float:
     before, *parts, after = angle.groups()
     degrees, minutes, seconds = (float((part or "0").replace(",", ".")) for part in parts)
     if (before and after) or max(minutes, seconds) > 60:
-        raise ValueError(f"{angle[0]!r} is no angle")
+        raise ValueError(f"{angle[0]!r} is not an angle")
     return (degrees + minutes / 60 + seconds / 3600) * (
         -1 if before + after in ("-", "S", "W") else 1
     )

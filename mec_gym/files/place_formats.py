@@ -1,4 +1,4 @@
-"""The formats of maps and receivers, as sheets: GPX, SUMO's XML, GeoLife's .plt and GeoJSON."""
+"""Read map and GPS formats as sheets: GPX, SUMO's XML, GeoLife's .plt and GeoJSON."""
 
 import json
 import re
@@ -9,11 +9,11 @@ from xml.parsers import expat
 
 from .delimited import DelimitedText
 from .layout import Layout
-from .moments import DAY
 from .sheets import Row, Sheet
 from .text import MARKUP, MIB, suffix_of
+from .timestamps import DAY
 
-MOVER = "mover"  # the column of whose row it is, in the formats that tell
+TRACK_COLUMN = "mover"  # the column that identifies the track, in the formats that have one
 MAX_GEOJSON_LETTERS = 256 * MIB  # parsed, it takes ten times that
 _PLT_HEADER = ["latitude", "longitude", "code", "altitude", "days", "date", "time"]
 _PLT_PREAMBLE = 6  # lines
@@ -29,9 +29,11 @@ def tracks_sheet(path: Path, text: str) -> Sheet | None:
     """The timed positions in `text`, or None if it is in none of these formats."""
     name = _format_of(path, text)
     if name == "GPX":
-        return _sheet(name, [MOVER, "time", "latitude", "longitude"], _gpx(path, text, "trkpt"))
+        return _sheet(
+            name, [TRACK_COLUMN, "time", "latitude", "longitude"], _gpx(path, text, "trkpt")
+        )
     if name == "SUMO's XML":
-        return _sheet(name, [MOVER, "time (s)", "x", "y"], _sumo(path, text))
+        return _sheet(name, [TRACK_COLUMN, "time (s)", "x", "y"], _sumo(path, text))
     if name == "GeoLife's .plt":
         lines = text[:MIB].split("\n", _PLT_PREAMBLE)[:_PLT_PREAMBLE]  # some files have fewer
         skipped = next((at for at, line in enumerate(lines) if _PLT_ROW.search(line)), len(lines))
@@ -47,7 +49,7 @@ def sites_sheet(path: Path, text: str) -> Sheet | None:
     if name == "GeoJSON":
         return _geojson(path, text)
     if name == "GPX":
-        rows = ((line, cells[2:]) for line, cells in _gpx(path, text, "wpt"))
+        rows = ((line, entries[2:]) for line, entries in _gpx(path, text, "wpt"))
         return _sheet(name, ["latitude", "longitude"], rows)
     if name == "SUMO's XML":
         raise ValueError(f"{path}: {name} is read for tracks, not for sites")
@@ -71,7 +73,7 @@ def _format_of(path: Path, text: str) -> str:
 
 
 class _Xml:
-    """Parses a piece at a time. It refuses entities, so none is ever resolved."""
+    """An incremental XML parser. It refuses entities, so none is ever resolved."""
 
     def __init__(self, path: Path) -> None:
         self._path, self.parser = path, expat.ParserCreate("utf-8")
@@ -79,12 +81,12 @@ class _Xml:
         self._found: list[Row] = []
         self._blank_lines = 0
 
-    def add(self, cells: list[str]) -> None:
-        """Note a row at the line that is being parsed."""
-        self._found.append((self._blank_lines + self.parser.CurrentLineNumber, cells))
+    def add(self, entries: list[str]) -> None:
+        """Record a row, numbered by the line that is being parsed."""
+        self._found.append((self._blank_lines + self.parser.CurrentLineNumber, entries))
 
     def rows(self, text: str, if_none: str) -> Iterator[Row]:
-        """Those that the handlers add."""
+        """Parse `text` and yield the handlers' rows. With none, an error names `if_none`."""
         first, count = text.index("<"), 0
         self._blank_lines = text.count("\n", 0, first)
         for start in range(first, len(text), MIB):
@@ -99,7 +101,7 @@ class _Xml:
             yield from self._found
             self._found = []
         if not count:
-            raise ValueError(f"{self._path} holds no {if_none}")
+            raise ValueError(f"{self._path} contains no {if_none}")
 
     def _refuse_entity(self, name: str, *_: Any) -> None:
         raise ValueError(f"{self._path} has the XML entity {name!r}, and entities are not read")
@@ -112,23 +114,23 @@ def _bare(name: str) -> str:
 def _gpx(path: Path, text: str, point: str) -> Iterator[Row]:
     """The track's number, the time and the position of each element named `point`."""
     xml, open_names, tracks = _Xml(path), [""], 0
-    cells: list[str] = []
+    entries: list[str] = []
 
     def start(name: str, attributes: dict[str, str]) -> None:
-        nonlocal tracks, cells
+        nonlocal tracks, entries
         open_names.append(name := _bare(name))
         tracks += name == "trk"
         if name == point:
             named = {key.lower(): value for key, value in attributes.items()}
-            cells = [str(tracks), "", named.get("lat", ""), named.get("lon", "")]
+            entries = [str(tracks), "", named.get("lat", ""), named.get("lon", "")]
 
     def add_text(letters: str) -> None:
         if open_names[-2:] == [point, "time"]:
-            cells[1] += letters
+            entries[1] += letters
 
     def end(_: str) -> None:
         if open_names.pop() == point:
-            xml.add(cells)
+            xml.add(entries)
 
     xml.parser.StartElementHandler, xml.parser.EndElementHandler = start, end
     xml.parser.CharacterDataHandler, xml.parser.buffer_text = add_text, True
@@ -136,7 +138,7 @@ def _gpx(path: Path, text: str, point: str) -> Iterator[Row]:
 
 
 def _sumo(path: Path, text: str) -> Iterator[Row]:
-    """A vehicle and a person may have the same id, so the kind is a part of the name."""
+    """Rows for SUMO's vehicles and persons. Their ids may collide, so names include the kind."""
     xml, time = _Xml(path), ""
 
     def start(name: str, attributes: dict[str, str]) -> None:
@@ -147,8 +149,8 @@ def _sumo(path: Path, text: str) -> Iterator[Row]:
                 parts = zip(time.split(":")[::-1], (1, 60, 3600, DAY), strict=False)
                 time = str(sum(float(part) * seconds for part, seconds in parts))
         elif name in ("vehicle", "person"):
-            mover = f"{name} {attributes['id']}" if "id" in attributes else ""
-            xml.add([mover, time, attributes.get("x", ""), attributes.get("y", "")])
+            track = f"{name} {attributes['id']}" if "id" in attributes else ""
+            xml.add([track, time, attributes.get("x", ""), attributes.get("y", "")])
 
     xml.parser.StartElementHandler = start
     return xml.rows(text, "vehicle and no person")
@@ -168,8 +170,10 @@ def _geojson(path: Path, text: str) -> Sheet:
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid GeoJSON: {error}") from None
     if not any(points):
-        raise ValueError(f"{path} holds no Point or MultiPoint to take as a site")
-    rows = ((number, cells) for number, own in enumerate(points, 1) for cells in own or [["", ""]])
+        raise ValueError(f"{path} contains no Point or MultiPoint to take as a site")
+    rows = (
+        (number, entries) for number, own in enumerate(points, 1) for entries in own or [["", ""]]
+    )
     crs = min((name for name in systems if not _CRS_IN_DEGREES.search(name)), default="")
     header = ["y", "x"] if crs else ["latitude", "longitude"]
     return Sheet(Layout(0, header), rows, format="GeoJSON", crs=crs)

@@ -1,4 +1,4 @@
-"""Which numbers are so far from any real system that they were probably meant in another unit."""
+"""Warn about numbers so unrealistic that they were probably meant in another unit."""
 
 import math
 import warnings
@@ -13,15 +13,15 @@ from .units import DIMENSIONS, UNITS, to_dbm, unit_factor
 
 
 class UnitWarning(UserWarning):
-    """A setting is used as it was given, but looks like a slip of the unit."""
+    """A setting is used as it was given, but was probably meant in another unit."""
 
 
 class Stated(float):
-    """A number in SI units whose unit is not in doubt, such as a flag's 50s."""
+    """A number in SI units that needs no unit check, such as one given as "50s" in a flag."""
 
 
 def stated(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords, with those numbers marked that have been looked at before."""
+    """Mark the floats among `keywords` as `Stated`, so that their units are not checked again."""
     return {name: Stated(x) if isinstance(x, float) else x for name, x in keywords.items()}
 
 
@@ -32,7 +32,7 @@ class _Limits(NamedTuple):
     most: float = math.inf
 
 
-# By a quantity's name, or else by its dimension.
+# The plausible limits, by a quantity's name, or else by its dimension.
 _LIMITS = {
     "rate": _Limits("Mbit/s", 1e4, most=1e11),
     "start_cost": _Limits("Mbit/s", 1e3),
@@ -49,30 +49,32 @@ _LIMITS = {
     "speed": _Limits("km/h", most=100),
     "degradation": _Limits("%", most=4.999),
 }
-# Measured rates often come in kbit/s, and a file can give the unit of a link that is this slow.
+# Stricter for files: measured rates are often in kbit/s, and a truly slow link can state its unit.
 _RATES_IN_FILES = _Limits("Mbit/s", 5e5, 1e6, 1e11)
-# No unit makes rates plausible if all are below so many bit/s, or are written as numbers so small.
+# Rates are implausible in any unit if all are below the first (bit/s), or are written as numbers
+# below the second.
 _LEAST_RATE, _LEAST_IN_ANY_UNIT = 50.0, 1e-3
 LINK_RATES = ("uplink_rate", "downlink_rate")
 _IN_WORDS = {"s": "seconds (s)", "m": "metres (m)", "W": "watts (W)", "": "plain ratios"}
 
 
 def assumed_unit(dimension: str) -> str | None:
-    """The unit of a bare number in a column of this dimension, if it has one worth naming."""
+    """The unit assumed for a bare number of this dimension, or None if it is never checked."""
     return UNITS[dimension].si if dimension in _LIMITS else None
 
 
 def warn_if_implausible(
     name: str, values: ArrayLike, where: str = "", example: str = "", dimension: str = ""
 ) -> None:
-    """Warn about numbers that came without a unit, if they were hardly meant in SI units.
+    """Warn about numbers that came without a unit, if they are implausible in SI units.
 
     Args:
-        name: the quantity's, such as "deadline". One without limits gets no warning.
-        values: its numbers. Zeros do not count.
-        where: the place in a file, which makes it a `FileContentWarning` and no `UnitWarning`.
-        example: how that file gives a unit, with {} in its place.
-        dimension: of a column, whose name may be any.
+        name: the quantity's name, such as "deadline". One without known limits gets no warning.
+        values: the numbers to check. Zeros are ignored.
+        where: the place in a file. If given, the warning is a `FileContentWarning`, and otherwise a
+            `UnitWarning`.
+        example: how to give a unit in that file, with {} in place of the unit.
+        dimension: the quantity's dimension, for a column whose name does not imply it.
     """
     dimension = dimension or DIMENSIONS.get(name, "")
     limits = _LIMITS.get(dimension)
@@ -124,8 +126,8 @@ def warn_if_rates_too_low(name: str, rates: ArrayLike, factor: float, where: str
 
     Args:
         name, where: as in `warn_if_implausible`.
-        rates: in bit/s. NaN and zeros do not count.
-        factor: that of the unit in which they were written.
+        rates: the rates in bit/s. NaN and zeros are ignored.
+        factor: the size in bit/s of the unit in which they were written.
     """
     peak = np.nanmax(np.append(np.asarray(rates, float), 0.0))
     if not 0 < peak < max(_LEAST_RATE, _LEAST_IN_ANY_UNIT * factor):

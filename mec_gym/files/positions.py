@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..model.checks import unknown
-from .cells import text_of
 from .columns import Key, NoHeaderError, column_key, match_header
+from .entries import text_of
 from .numbers import MISSING
 from .sheets import Parser
 from .table import Table
@@ -22,7 +22,7 @@ _USUAL_NAMES = {
     "x": ("x", "vehicle_x", "pos_x", "easting"),
     "y": ("y", "vehicle_y", "pos_y", "northing"),
 }
-_DEGREES, _METRES, _IN_ONE_CELL = ("latitude", "longitude"), ("x", "y"), ("point",)
+_DEGREES, _METRES, _IN_ONE_ENTRY = ("latitude", "longitude"), ("x", "y"), ("point",)
 _POINT_ORDERS = ("lon lat", "lat lon", "x y")
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"
 # A dash between two numbers separates them, as in 31.2-121.5. After a space it is a minus sign,
@@ -35,7 +35,7 @@ _POINT = re.compile(
     re.IGNORECASE,
 )
 _DECIMAL_COMMAS = re.compile(r"\d,\d+[\s;/-]+[-+]?\d+,\d")
-_MOST_IMPOSSIBLE = 0.01  # the share of rows that may be left out for impossible degrees, or one
+_MOST_IMPOSSIBLE = 0.01  # the share of rows (at least one) that may be dropped for invalid degrees
 
 Usual = Mapping[str, tuple[str | None, tuple[str, ...]]]
 
@@ -49,11 +49,11 @@ class PositionTable:
             others.
         others: For each other setting, its dimension and the names to try if it is not given.
         point_order: "lon lat", "lat lon" or "x y", for the column `point`.
-        parser: Reads the formats that are no tables.
+        parser: Reads the formats that are not tables, such as GPX.
 
     Attributes:
         table: The `Table`, with all its columns.
-        keys: Its column for each setting that has one.
+        keys: The table's column for each setting that has one.
         degrees: Whether positions are (latitude, longitude), and not (x, y) in metres.
         positions: Shape (rows, 2), with NaN where a row has none.
     """
@@ -67,7 +67,7 @@ class PositionTable:
         parser: Parser,
     ) -> None:
         named = {name: column_key(name, key) for name, key in given.items() if key is not None}
-        ways = [way for way in (_DEGREES, _METRES, _IN_ONE_CELL) if named.keys() & way]
+        ways = [way for way in (_DEGREES, _METRES, _IN_ONE_ENTRY) if named.keys() & way]
         if len(ways) > 1:
             raise ValueError(
                 f"give {', or '.join(map(' and '.join, ways[:2]))}, but not both kinds"
@@ -75,7 +75,7 @@ class PositionTable:
         if point_order is not None and "point" not in named:
             raise ValueError('point_order needs the column of the points, as in point = "..."')
         ways = ways or [_DEGREES, _METRES]
-        dimensions = {_DEGREES: "angle", _METRES: "length", _IN_ONE_CELL: None}
+        dimensions = {_DEGREES: "angle", _METRES: "length", _IN_ONE_ENTRY: None}
         usual = {
             name: (dimensions[way], _USUAL_NAMES.get(name, ())) for way in ways for name in way
         }
@@ -92,7 +92,7 @@ class PositionTable:
         used = dict.fromkeys((*way, *named))
         if len({self.table.columns[self.keys[name]].index for name in used}) < len(used):
             raise ValueError(f"{path}: two of {', '.join(used)} name the same column")
-        if way == _IN_ONE_CELL:
+        if way == _IN_ONE_ENTRY:
             self._read_points(point_order)
         else:
             self.degrees = way == _DEGREES
@@ -104,7 +104,7 @@ class PositionTable:
 
     @property
     def hint_for_degrees(self) -> str:
-        """Which keys to set, if what was read as metres is in degrees."""
+        """Advice on which keys to set if the positions read as metres are really in degrees."""
         if self.degrees:
             return ""
         if "point" in self.keys:
@@ -118,7 +118,7 @@ class PositionTable:
         return ~(np.isnan(self.positions[:, 0]) | np.isnan(self.positions[:, 1]))
 
     def usable(self, is_whole: np.ndarray, what: str) -> np.ndarray:
-        """The indices of the rows that are whole. The others lack `what`, which is warned of."""
+        """The indices of the complete rows. A warning says that the other rows lack `what`."""
         table, lacking = self.table, ~is_whole & ~self._is_impossible  # those have had a warning
         if not is_whole.any():
             raise ValueError(f"{table.path}: every row lacks a {what}")
@@ -175,8 +175,8 @@ class PositionTable:
         if (order := " ".join(re.findall("lat|lon|[xy]", given))) not in _POINT_ORDERS:
             raise unknown("point_order", point_order, _POINT_ORDERS)
         column = self.table.columns[self.keys["point"]]
-        cells = enumerate(column)
-        pairs = itertools.chain.from_iterable(itertools.starmap(self._point, cells))
+        entries = enumerate(column)
+        pairs = itertools.chain.from_iterable(itertools.starmap(self._point, entries))
         points = np.fromiter(map(float, pairs), float).reshape(-1, 2)
         if point_order is None:
             self._warn_of_order(~np.isnan(points[:, 0]))
@@ -184,30 +184,32 @@ class PositionTable:
         self.positions = points[:, ::-1] if order == "lon lat" else points
 
     def _warn_of_order(self, is_given: np.ndarray) -> None:
-        """Only WKT says that the longitude comes first, and even there a header may differ."""
+        """Warn that longitude first is assumed, unless the points are WKT and the header agrees."""
         column = self.table.columns[key := self.keys["point"]]
         start = f"{self.table.where(key)} is read with the longitude first."
         if re.search("lat.*(lon|lng)", column.header.lower()):
             warn(f'{start} If its header is right, set point_order = "lat lon".')
-        elif not all("point" in str(cell).lower() for cell in itertools.compress(column, is_given)):
+        elif not all(
+            "point" in str(entry).lower() for entry in itertools.compress(column, is_given)
+        ):
             warn(f'{start} Set point_order = "lon lat" to confirm that, or else "lat lon".')
 
-    def _point(self, position: int, cell: Any) -> tuple[str, ...]:
-        text = str(cell)
+    def _point(self, position: int, entry: Any) -> tuple[str, ...]:
+        text = str(entry)
         if len(text) < 200 and "." in text and (found := _POINT.fullmatch(text)):
             return found.groups()
-        text = text_of(cell)[:200]
+        text = text_of(entry)[:200]
         if text.lower() in MISSING or text.lower().endswith(" empty"):
             return "nan", "nan"
         if "." not in text and _DECIMAL_COMMAS.search(text):
             text = text.replace(",", ".")
         if found := _POINT.fullmatch(text):
             return found.groups()
-        problem = f"{text[:40]!r} is no point, such as POINT(12.48 41.89)"
+        problem = f"{text[:40]!r} is not a point, such as POINT(12.48 41.89)"
         raise self.table.error(position, self.keys["point"], problem)
 
     def _check_headers(self, pair: tuple[str, ...]) -> None:
-        """A header that says latitude or longitude may contradict what its column was given as."""
+        """Raise or warn if a header says latitude or longitude, but is used as something else."""
         for name, said in itertools.product(pair, _DEGREES):
             key = self.keys[name]
             header = self.table.columns[key].header
@@ -229,7 +231,7 @@ class PositionTable:
             at, given = int(is_beyond.argmax()), int(self.has_position.sum())
             column = 0 if sizes[at, 0] > 90 else 1
             key = self.keys.get("point") or self.keys[_DEGREES[column]]
-            problem = f"{positions[at, column]:g} is no {_DEGREES[column]} in degrees."
+            problem = f"{positions[at, column]:g} is not a {_DEGREES[column]} in degrees."
             are_few = 2 * count < given
             if not are_few or count > max(_MOST_IMPOSSIBLE * given, 1):
                 fits_swapped = sizes[at, 0] <= 360 and sizes[at, 1] <= 90
@@ -240,7 +242,7 @@ class PositionTable:
             warn(f"{where}: {problem} {count:,} such row(s) of {given:,} are left out.")
             self._is_impossible = is_beyond
             positions[is_beyond] = sizes[is_beyond] = np.nan
-        # A receiver without a fix writes 0, 0, which is in the Atlantic.
+        # A GPS receiver without a fix writes 0, 0, which is in the Atlantic.
         size = np.maximum(sizes[:, 0], sizes[:, 1])
         if (size > 1).any() and not ((size > 0) & (size <= 1)).any():
             positions[size == 0] = np.nan
@@ -248,7 +250,8 @@ class PositionTable:
     def _hint(self, fits_swapped: bool) -> str:
         is_point = "point" in self.keys
         if fits_swapped:
-            return "Are latitude and longitude swapped?" + " Set point_order." * is_point
+            advice = " Set point_order." if is_point else ""
+            return "Are latitude and longitude swapped?" + advice
         if is_point:
             return 'If positions are in metres, set point_order = "x y".'
         if self.table.format:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .cells import comment_mark, text_of, width_of
 from .delimited import DelimitedText
+from .entries import comment_mark, text_of, width_of
 from .layout import HEADER_WITHIN, Layout, Likeness, sheet_layout, split, text_layout
 from .text import MIB, decode, read_bytes, refuse_binary, refuse_structured, unpacked
 from .workbook import Uncalculated, Workbook
@@ -15,7 +15,8 @@ from .workbook import Uncalculated, Workbook
 MAX_TABLE_BYTES = 1024 * MIB  # for gzip and .xlsx, once unpacked
 _SAMPLE = HEADER_WITHIN + 30  # rows
 
-Row = tuple[int, Sequence[Any]]  # its number, as an editor or a spreadsheet shows it, and its cells
+# A row's number, as an editor or a spreadsheet shows it, and its entries.
+Row = tuple[int, Sequence[Any]]
 
 
 class Sheet(NamedTuple):
@@ -43,14 +44,14 @@ class Sheet(NamedTuple):
         return repr(name) if name else str(index + 1)
 
 
-# From a file's text to its sheet, if it is in a format other than a table's.
+# Turns a file's text into a sheet if it is in a special format such as GPX. Otherwise gives None.
 Parser = Callable[[Path, str], Sheet | None]
 
 
 def open_sheet(
     path: Path, likeness: Likeness, encoding: str | None, parser: Parser | None = None
 ) -> Sheet:
-    """The table whose header has the highest `likeness`, under any separator or in any sheet."""
+    """Open a file, and pick the separator or worksheet whose header has the highest `likeness`."""
     data = unpacked(path, read_bytes(path, MAX_TABLE_BYTES), MAX_TABLE_BYTES)
     refuse_binary(path, data)
     if data.startswith(b"PK\x03\x04"):
@@ -79,7 +80,7 @@ def _first_lines(text: str) -> list[str]:
 
 
 def _plain_spaces(text: str, first_lines: list[str], width: int) -> str:
-    """Tabs count as spaces. A space at the end is an empty cell, unless full rows have one too."""
+    """Turn tabs into spaces. A trailing space is an empty entry, unless full rows have one too."""
     text = text.replace("\t", " ")
     if any(line[-1:].isspace() and len(split(line, " ")) >= width for line in first_lines):
         return re.sub(r"(?m)(?<! ) +$", "", text)
@@ -90,8 +91,8 @@ def _best_worksheet(path: Path, book: Workbook, likeness: Likeness) -> Sheet:
     layouts, formulas = {}, []
     for title in book.titles:
         rows = list(itertools.islice(book.rows(title), _SAMPLE))
-        formulas += [cell for row in rows for cell in row if type(cell) is Uncalculated]
-        texts = [["" if cell is None else str(cell) for cell in row] for row in rows]
+        formulas += [entry for row in rows for entry in row if type(entry) is Uncalculated]
+        texts = [["" if entry is None else str(entry) for entry in row] for row in rows]
         if width := max(map(width_of, texts), default=0):
             layouts[title] = sheet_layout([(row + [""] * width)[:width] for row in texts], likeness)
     top = max((layout.likeness for layout in layouts.values()), default=0)
@@ -104,7 +105,7 @@ def _best_worksheet(path: Path, book: Workbook, likeness: Likeness) -> Sheet:
     if len(titles) > 1:
         if top:
             raise ValueError(
-                f"{path}: the sheets {titles} each hold such a table. Keep one per file."
+                f"{path}: the sheets {titles} each contain such a table. Keep one per file."
             )
         layout = layout._replace(doubt=f"of the sheets {titles}, only the first is read")
     return Sheet(layout, itertools.islice(enumerate(book.rows(titles[0]), 1), layout.skipped, None))

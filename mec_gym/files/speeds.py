@@ -1,4 +1,4 @@
-"""A measurement of jobs that share a machine, as a `Speeds`."""
+"""Read measured speeds of jobs that share a machine into a `Speeds` curve."""
 
 import os
 import reprlib
@@ -21,8 +21,8 @@ SPEEDS_FORMAT = 1  # of the table that `mec-gym calibrate` writes
 MAX_SPEED_ROWS = 1_000_000
 _DIMENSION_OF = {"speed": "ratio", "time": "time", "total": "ratio"}
 _COUNT, _VERSION = "vms", "format_version"
-MOST_SPREAD = 1.25  # of the repeats at one count
-_MOST_SILENT_RISE = 1.1
+MOST_SPREAD = 1.25  # the largest allowed ratio between repeated measurements at one count
+_MOST_SILENT_RISE = 1.1  # a speed that rises by a larger factor gets a warning
 _VALUES_SHOWN = 10
 
 
@@ -36,9 +36,9 @@ def read_speeds(
 ) -> Speeds:
     """Read how fast jobs ran side by side, for the keyword `sharing`.
 
-    Repeats give their median, and gaps in the counts are interpolated linearly in the slowdown. A
-    speed that rises with the count is replaced by the lowest one before it. Zeros at the highest
-    counts end the curve.
+    Repeated measurements give their median, and missing counts are interpolated linearly in the
+    slowdown. A speed that rises with the count is replaced by the lowest one before it. Zeros at
+    the highest counts end the curve.
 
     Args:
         path: a CSV or .xlsx table, of up to 1,000,000 rows.
@@ -46,7 +46,7 @@ def read_speeds(
             is `vms`. It must have a row for one job, and may go up to 10,000.
         speed, time, total: the column with each job's speed, with its time, or with the throughput
             of all jobs together, in any unit. Give one, unless a column has that name.
-        where: the rows to use, as in {"Batch size": 8}, if the table holds several curves.
+        where: the rows to use, as in {"Batch size": 8}, if the table contains several curves.
 
     Returns:
         The `Speeds`, relative to that of one job alone.
@@ -76,7 +76,10 @@ def read_speeds(
 
 
 def curve_through(sizes: np.ndarray, speeds: np.ndarray, source: str) -> Speeds:
-    """The `Speeds` through each job's speeds at these rising counts, of which the first is 1."""
+    """Interpolate a `Speeds` curve from per-job `speeds` at the rising job counts `sizes`.
+
+    The first count must be 1. `source` names where the measurement comes from.
+    """
     flattened = np.minimum.accumulate(speeds)
     rises = speeds / flattened
     if rises.max() > _MOST_SILENT_RISE:
@@ -146,7 +149,7 @@ def _rows_where(table: Table, where: Mapping[Key, Any]) -> np.ndarray:
 
 
 def _comparable(value: Any) -> float | str:
-    """A number by its value, so that 8 is 8.0, and a text in any letter case."""
+    """Normalise a value for comparison, so that 8 equals 8.0 and letter case is ignored."""
     with suppress(ValueError):
         return parse_quantity(str(value), "count")
     return clean(str(value)).casefold()
@@ -182,13 +185,13 @@ def _medians(counts: np.ndarray, values: np.ndarray, name: str) -> tuple[np.ndar
             f"{sizes[0]:,}."
         )
     if len(sizes) == 1:
-        raise ValueError("one count alone is no curve, and all rows are for one job.")
+        raise ValueError("all rows are for one job, but a curve needs at least two job counts.")
     groups = np.split(values[order], starts[1:])
     for size, repeats in zip(sizes, groups, strict=True):
         if repeats.max() > MOST_SPREAD * repeats.min():
             raise ValueError(
                 f"at {size:,} job(s), {name} goes from {repeats.min():g} to {repeats.max():g}, so "
-                "the file probably holds several curves. Pick one with where, as in "
+                "the file probably contains several curves. Pick one with where, as in "
                 "read_speeds(path, where={'Batch size': 8}) or calibrate --from FILE --where "
                 "'Batch size=8'."
             )
@@ -198,11 +201,12 @@ def _medians(counts: np.ndarray, values: np.ndarray, name: str) -> tuple[np.ndar
 def _without_last_zeros(
     path: str | os.PathLike[str], sizes: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A zero stands for jobs that did not run, as when the memory is full."""
+    """Drop trailing zeros, which stand for jobs that did not run, as when the memory is full."""
     kept = len(np.trim_zeros(values, "b"))
     if not kept or not values[:kept].all():
         raise ValueError(
-            f"the value at {sizes[values.argmin()]:,} job(s) is 0. Only the highest counts may be."
+            f"the value at {sizes[values.argmin()]:,} job(s) is 0. Only the highest counts may "
+            "have the value 0."
         )
     if kept == 1:
         raise ValueError("only one job alone has a value above 0. Set max_vms = 1 instead.")

@@ -34,7 +34,7 @@ class Table:
     Args:
         path: The file.
         wanted: Each column's name or position from 1, with its dimension, or None for text.
-        required: Those of them that the file must have.
+        required: The keys of `wanted` that the file must have.
         max_rows: A longer table is refused.
         encoding: The code page, if the file is not Unicode.
         blank_short_rows: Whether a row that ends before a wanted column counts as missing values.
@@ -43,8 +43,9 @@ class Table:
         sheet: The file, if the caller has opened it already and has read none of its rows.
 
     Attributes:
-        columns: Those that were found, by the keys of `wanted`, and the others by their position.
-        others: The keys of those others.
+        columns: The wanted columns that were found, by their keys in `wanted`, and any other
+            columns by their position.
+        others: The keys of the columns that were read only because of `keep_others`.
         format: The name of the format that `parser` has read, or "".
         crs: The coordinate system that such a file names, unless that is in degrees.
     """
@@ -73,7 +74,7 @@ class Table:
             warn(f"{path}: {sheet.layout.doubt}.")
         numeric = {column.index: bool(column.dimension) for column in self.columns.values()}
         unused = {
-            at: clean(cell) for at, cell in enumerate(sheet.layout.header) if at not in numeric
+            at: clean(entry) for at, entry in enumerate(sheet.layout.header) if at not in numeric
         }
         self.ignored = [header for header in unused.values() if header]
         others = [at for at in unused if keep_others and at < min(sheet.width, _MOST_OTHERS)]
@@ -89,7 +90,7 @@ class Table:
                 blocks[0] = blocks[0][1:]
 
     def where(self, key: Key, row: int | None = None) -> str:
-        """The file, the row's number if one is given, and the column, as a message starts."""
+        """The start of a message, which names the file, the row if given, and the column."""
         column = self._sheet.label(self.columns[key].index)
         return f"{self.path}, {f'row {row}, ' if row else ''}column {column}"
 
@@ -99,12 +100,12 @@ class Table:
         return f'"{column.header}"' if column.header else str(column.index + 1)
 
     def error(self, position: int, key: Key, problem: str) -> ValueError:
-        """The error for the cell at `position`, from 0, among the column's values."""
+        """The error for the entry at `position`, from 0, among the column's values."""
         return ValueError(f"{self.where(key, self.row_numbers[position])}: {problem}")
 
     def texts(self, key: Key) -> list[str]:
-        """A column as text, with "" for empty cells."""
-        texts = ["" if cell is None else str(cell).strip() for cell in self.columns[key]]
+        """A column as text, with "" for empty entries."""
+        texts = ["" if entry is None else str(entry).strip() for entry in self.columns[key]]
         foreign = next((text for text in texts if not text.isascii()), None)
         if foreign and self._sheet.guessed_encoding:
             message = f"{self.path} is not Unicode and was read as Windows-1252. If {foreign!r}"
@@ -114,8 +115,8 @@ class Table:
     def numbers(self, key: Key, default_unit: str | None = None, example: str = "") -> np.ndarray:
         """A column in SI units, with NaN for missing values. Only coordinates may be negative.
 
-        `default_unit` holds where the file gives none. Without either, implausible values get a
-        warning, in which `example` shows how to give the unit {}.
+        `default_unit` applies where the file gives no unit. Without either, implausible values get
+        a warning, in which `example` shows how to give a unit, with {} in place of the unit.
         """
         column = self.columns[key]
         dimension, factor = column.dimension or "", self._column_factor(key, default_unit)
@@ -148,13 +149,15 @@ class Table:
             warn_if_rates_too_low(str(key), values, factor or 1.0, self.where(key))
         return values
 
-    def _parse(self, cell: Any, dimension: str, column_factor: float | None) -> tuple[float, float]:
+    def _parse(
+        self, entry: Any, dimension: str, column_factor: float | None
+    ) -> tuple[float, float]:
         """The number, and the factor of its own unit or 0."""
-        if isinstance(cell, Formatted):
-            return cell.stored, _shown_factor(cell, dimension, column_factor)
-        if not isinstance(cell, str):
-            return math.nan if cell is None else float(cell), 0.0
-        text = clean(cell)
+        if isinstance(entry, Formatted):
+            return entry.stored, _shown_factor(entry, dimension, column_factor)
+        if not isinstance(entry, str):
+            return math.nan if entry is None else float(entry), 0.0
+        text = clean(entry)
         if text.lower() in MISSING:
             return math.nan, 0.0
         dot_is_decimal = self._sheet.layout.separator != ";"
@@ -169,9 +172,12 @@ class Table:
         written = [block for each in numeric for block in each.blocks if block.dtype == object]
 
         def with_sign(sign: str) -> list[str]:
-            # A few thousand settle it, and a number that disagrees is still read by its own form.
+            # A few thousand are enough. A number with the other mark is still read by its own form.
             found = (
-                cell for cells in written for cell in cells if type(cell) is str and sign in cell
+                entry
+                for entries in written
+                for entry in entries
+                if type(entry) is str and sign in entry
             )
             return list(itertools.islice(found, 5000))
 
@@ -181,7 +187,7 @@ class Table:
         points = with_sign(".")
         marks = decimal_marks(commas + points)
         if not marks and semicolons and not points:
-            return ","  # semicolons are there because the comma is taken
+            return ","  # files use semicolons when the comma is the decimal mark
         return marks.pop() if len(marks) == 1 else None
 
     def _column_factor(self, key: Key, default_unit: str | None) -> float | None:
@@ -191,7 +197,7 @@ class Table:
         try:
             own = unit_factor(column.unit, dimension) if column.unit else None
         except DoubtfulUnitError as error:
-            # In a header that is all capitals, the B of MBPS says nothing, and bits are the custom.
+            # In an all-capitals header, the B of MBPS need not mean bytes, and bits are usual.
             if not given and not (column.header.isupper() and column.unit.endswith("BPS")):
                 raise ValueError(f"{where}: {error}") from None
             own = given or unit_factor(column.unit.lower(), dimension)
@@ -204,7 +210,7 @@ class Table:
         return own or given
 
     def _take_row_of_units(self) -> bool:
-        """Instruments often put the units in a row of their own, below the header."""
+        """Use the first row as units if it is a row of units, and return whether it is."""
         units: dict[Key, tuple[Column, str]] = {
             key: (column, text)
             for key, column in self.columns.items()
@@ -227,18 +233,18 @@ class Table:
         return True
 
 
-def _shown_factor(cell: Formatted, dimension: str, column_factor: float | None) -> float:
-    """What turns a stored number into the quantity that the sheet shows, or 0 for the column's."""
-    if "%" in cell.label or (not cell.is_abbreviated and is_unit(cell.label, dimension)):
-        return unit_factor(cell.label, dimension) / cell.scale
+def _shown_factor(entry: Formatted, dimension: str, column_factor: float | None) -> float:
+    """The factor from a stored number to the quantity shown, or 0 to use the column's factor."""
+    if "%" in entry.label or (not entry.is_abbreviated and is_unit(entry.label, dimension)):
+        return unit_factor(entry.label, dimension) / entry.scale
     # With no unit anywhere, a scale only stands for a prefix that the sheet leaves out.
-    if cell.scale == 1 or column_factor is None:
+    if entry.scale == 1 or column_factor is None:
         return 0.0
-    if cell.is_abbreviated and column_factor != cell.scale:
+    if entry.is_abbreviated and column_factor != entry.scale:
         return 0.0
     if column_factor <= 1:
         raise ValueError(
-            f"the cell holds {cell.stored:g} but its number format shows {cell}; "
+            f"the entry is stored as {entry.stored:g} but its number format shows {entry}; "
             "give it the format General, or put its unit in the format"
         )
-    return column_factor / cell.scale
+    return column_factor / entry.scale

@@ -1,4 +1,4 @@
-"""Find a user's file and read it as text, whatever it was saved with. Name formats that are not."""
+"""Find a user's file and decode it from any common encoding. Refuse unsupported formats."""
 
 import codecs
 import glob
@@ -48,7 +48,7 @@ MARKUP = re.compile(r"\s*<[?!a-zA-Z]")
 
 
 class FileContentWarning(UserWarning):
-    """A file was read, but something in it deserves a look."""
+    """A file was read, but something in it may be a mistake and should be checked."""
 
 
 def warn(message: str) -> None:
@@ -73,7 +73,7 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def unpacked(path: Path, data: bytes, max_bytes: int) -> bytes:
-    """`data`, or what it holds if it is gzipped. More than `max_bytes` are refused."""
+    """Decompress `data` if it is gzipped. A result of more than `max_bytes` is refused."""
     if not data.startswith(b"\x1f\x8b"):
         return data
     content, source = io.BytesIO(), gzip.GzipFile(fileobj=io.BytesIO(data))
@@ -112,7 +112,7 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, b
 
 
 def _as_windows_1252(data: bytes) -> str:
-    """All of it, or only the stray bytes in what is otherwise UTF-8."""
+    """Decode as Windows-1252: all bytes, or only the invalid ones if the rest is UTF-8."""
     start = data[:MIB].decode("utf-8", errors="replace")
     stray = start.count("\ufffd")
     if len(start) - len(start.encode("ascii", errors="ignore")) < 3 * max(stray, 1):
@@ -137,7 +137,7 @@ class NoMatchError(FileNotFoundError, ValueError):
 
 
 def expand(files: Files, key: str = "files") -> list[Path]:
-    """The files behind one name or several, with patterns such as `logs/*.csv` in sorted order.
+    """Expand one file name or several into paths. Patterns such as `logs/*.csv` are sorted.
 
     A file or folder that exists is never taken for a pattern. `key` names the setting in errors.
     """
@@ -166,7 +166,7 @@ def _matches(path: Path) -> list[Path]:
 
 
 def not_read(path: Path, name: str) -> ValueError:
-    """The error for a file in the format `name`."""
+    """The error for a file in the unsupported format `name`."""
     return ValueError(
         f"{path}: {name} is not read. Save the table as .xlsx, or as CSV or other text with "
         "commas, semicolons, tabs, bars or spaces between its columns."

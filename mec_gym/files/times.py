@@ -1,4 +1,4 @@
-"""A column of times, as seconds: numbers, times of day or dates. Nothing doubtful is guessed."""
+"""Read a column of numbers, times of day or dates as seconds. Ambiguous times are refused."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import text_of
 from .clock_digits import CLOCK_UNITS, clock_seconds, clock_unit_of
 from .columns import Key, distinct
-from .moments import DATE_ORDERS, DAY, Moment, day_number, split_moment, to_the_hour
+from .entries import text_of
 from .numbers import MISSING
 from .table import Table
 from .text import warn
+from .timestamps import DATE_ORDERS, DAY, Timestamp, day_number, split_timestamp, to_the_hour
 from .units import unit_factor
 
 _DATE_OR_CLOCK = re.compile(
@@ -22,7 +22,8 @@ _DATE_OR_CLOCK = re.compile(
 _SINCE_1970 = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 _MOST_DAYS = 40_000
 
-# The column of dates, if any, for times without one: for a clock's, or else for plain numbers.
+# Finds the column of dates, if any, for times that have no date. Its argument is True for times of
+# day, and False for plain numbers.
 DateFinder = Callable[[bool], Key | None]
 
 
@@ -31,8 +32,8 @@ class Times(NamedTuple):
 
     seconds: np.ndarray
     date: Key | None = None  # the column that gave the days
-    lacks_days: bool = False  # whether they may be times of day, on any days
-    is_clock: bool = False  # whether they are
+    lacks_days: bool = False  # whether they may be times of day whose dates are unknown
+    is_clock: bool = False  # whether they certainly are such times of day
 
 
 def read_times(
@@ -42,9 +43,10 @@ def read_times(
 
     Args:
         table, key: The table, and the column's name or position.
-        unit: Of numbers, or of the last part of times such as 11:49. Or one of `CLOCK_UNITS`.
+        unit: The unit of numeric times, or of the last part of times such as 11:49. Or one of
+            `CLOCK_UNITS`.
         date_order: One of `DATE_ORDERS`, for dates such as 01/02/2024.
-        find_date: It is asked only if the times may be those of a day.
+        find_date: Finds the column of dates. It is called only if these may be times of day.
     """
     texts = (text for text in map(text_of, table.columns[key]) if text.lower() not in MISSING)
     if _DATE_OR_CLOCK.search(next(texts, "")):
@@ -57,12 +59,12 @@ def read_times(
             return Times(seconds)
         return Times(days * DAY + seconds, date)
     if date_order:
-        raise ValueError(f"{table.where(key)} holds numbers, so date_order would have no effect")
+        raise ValueError(f"{table.where(key)} contains numbers, so date_order would have no effect")
     return Times(_past_midnight(seconds) if is_clock else seconds, None, of_a_day, is_clock)
 
 
 def _runs_through_midnight(seconds: np.ndarray, days: np.ndarray) -> bool:
-    """Whether each day goes on where the last one ended, as a count from a log's start does."""
+    """Whether the seconds continue from each day to the next, as a count from the start does."""
     order = np.lexsort((seconds, days))
     order = order[~np.isnan(seconds[order])]
     steps = np.diff(seconds[order])[np.diff(days[order]) > 0]
@@ -74,7 +76,8 @@ def _from_numbers(table: Table, key: Key, unit: str | None) -> tuple[np.ndarray,
     if (spelled := str(unit).lower()) in CLOCK_UNITS:
         seconds = clock_seconds(numbers := table.numbers(key), spelled)
         for at in np.flatnonzero(np.isnan(seconds) & ~np.isnan(numbers))[:1].tolist():
-            raise table.error(at, key, f"{table.columns[key].text(at)!r} is no time as {unit}")
+            problem = f"{table.columns[key].text(at)!r} is not a time in the format {unit}"
+            raise table.error(at, key, problem)
         return seconds, True
     seconds = table.numbers(key, unit)
     given = seconds[~np.isnan(seconds)]
@@ -109,63 +112,63 @@ def _from_text(
     table: Table, key: Key, unit: str | None, date_order: str | None, find_date: DateFinder
 ) -> Times:
     hours, whole, fractions = zip(*map(to_the_hour, table.columns[key].blocks), strict=True)
-    moments, codes = _moments(table, key, *distinct(hours))
-    _check_alike(table, key, moments)
+    timestamps, codes = _timestamps(table, key, *distinct(hours))
+    _check_alike(table, key, timestamps)
 
     def of_rows(values: Sequence[float]) -> np.ndarray:
         by_first_row = np.full(len(codes), np.nan)
-        by_first_row[list(moments)] = values
+        by_first_row[list(timestamps)] = values
         return by_first_row[codes]
 
-    clock = of_rows([moment.seconds or 0.0 for moment in moments.values()])
+    clock = of_rows([timestamp.seconds or 0.0 for timestamp in timestamps.values()])
     clock += np.concatenate(whole)
     clock += np.concatenate(fractions)
-    dates = {at: moment.date for at, moment in moments.items()}
+    dates = {at: timestamp.date for at, timestamp in timestamps.items()}
     date = None if any(dates.values()) else find_date(True)
     has_dates = date is not None or any(dates.values())
-    if not has_dates and any(moment.is_short for moment in moments.values()):
-        is_short = of_rows([moment.is_short for moment in moments.values()]) == 1
+    if not has_dates and any(timestamp.is_short for timestamp in timestamps.values()):
+        is_short = of_rows([timestamp.is_short for timestamp in timestamps.values()]) == 1
         clock = _short_clock(table, key, is_short, clock, unit)
     elif unit:
-        raise ValueError(f"{table.where(key)} holds dates, so time_unit would have no effect")
+        raise ValueError(f"{table.where(key)} contains dates, so time_unit would have no effect")
     if date is not None:
         return Times(_days_in(table, date, date_order, ~np.isnan(clock)) * DAY + clock, date)
     if has_dates:
         return Times(of_rows(_days(table, key, dates, date_order)) * DAY + clock)
     if date_order:
-        raise ValueError(f"{table.where(key)} holds no dates, so date_order would have no effect")
+        raise ValueError(f"{table.where(key)} has no dates, so date_order would have no effect")
     return Times(_past_midnight(clock), None, True, True)
 
 
-def _moments(
-    table: Table, key: Key, cells: list[Any], codes: np.ndarray
-) -> tuple[dict[int, Moment], np.ndarray]:
-    """Each different moment by its first row, and for each row the first one with its moment."""
+def _timestamps(
+    table: Table, key: Key, entries: list[Any], codes: np.ndarray
+) -> tuple[dict[int, Timestamp], np.ndarray]:
+    """The distinct timestamps by their first row, and for each row that first row's index."""
     firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-    moments = {}
-    for at, cell in zip(firsts.tolist(), cells, strict=True):
-        text = text_of(cell.decode() if isinstance(cell, bytes) else cell)
+    timestamps = {}
+    for at, entry in zip(firsts.tolist(), entries, strict=True):
+        text = text_of(entry.decode() if isinstance(entry, bytes) else entry)
         if text.lower() not in MISSING:
             try:
-                moments[at] = split_moment(text)
+                timestamps[at] = split_timestamp(text)
             except ValueError as error:
                 raise table.error(
                     at, key, f"{table.columns[key].text(at)[:40]!r}: {error}"
                 ) from None
-    return moments, firsts[codes]
+    return timestamps, firsts[codes]
 
 
-def _check_alike(table: Table, key: Key, moments: dict[int, Moment]) -> None:
-    """Times with and without a date or a zone cannot be put in order."""
-    timed = {at: moment for at, moment in moments.items() if moment.seconds is not None}
+def _check_alike(table: Table, key: Key, timestamps: dict[int, Timestamp]) -> None:
+    """Refuse a mix of time zones, or of times with and without a date, which cannot be sorted."""
+    timed = {at: timestamp for at, timestamp in timestamps.items() if timestamp.seconds is not None}
     if not timed:
-        at = next(iter(moments))
-        raise table.error(at, key, f"{moments[at].date[:40]!r} has no time of day")
+        at = next(iter(timestamps))
+        raise table.error(at, key, f"{timestamps[at].date[:40]!r} has no time of day")
     start, first = next(iter(timed.items()))
-    for at, moment in moments.items():
-        if bool(moment.date) != bool(first.date):
+    for at, timestamp in timestamps.items():
+        if bool(timestamp.date) != bool(first.date):
             problem = "some times have a date and some have none"
-        elif moment.zone != first.zone and moment.seconds is not None:
+        elif timestamp.zone != first.zone and timestamp.seconds is not None:
             problem = "the time zones differ; write them all as offsets, such as +01:00"
         else:
             continue
@@ -188,7 +191,7 @@ def _short_clock(
 
 
 def _past_midnight(clock: np.ndarray) -> np.ndarray:
-    """A step of almost a day from one row to the next is a short one across midnight."""
+    """Unwrap times of day, taking a step of almost a day for a short step across midnight."""
     given = ~np.isnan(clock)
     if given.any() and clock[given].max() < DAY:
         clock[given] = np.unwrap(clock[given], discont=20 * 3600, period=DAY)
@@ -196,48 +199,50 @@ def _past_midnight(clock: np.ndarray) -> np.ndarray:
 
 
 def holds_dates(table: Table, key: Key) -> bool:
-    """Whether each cell of a column is a date with no time of day, or is missing."""
+    """Whether each entry of a column is a date with no time of day, or is missing."""
     blocks = table.columns[key].blocks
     if not all(map(_is_date, _given(blocks[0][:100]))):
         return False
-    cells = _given(distinct(blocks, _MOST_DAYS)[0])
-    return bool(cells) and all(map(_is_date, cells))
+    entries = _given(distinct(blocks, _MOST_DAYS)[0])
+    return bool(entries) and all(map(_is_date, entries))
 
 
-def _given(cells: Iterable[Any]) -> list[Any]:
-    return [cell for cell in cells if text_of(cell).lower() not in MISSING]
+def _given(entries: Iterable[Any]) -> list[Any]:
+    return [entry for entry in entries if text_of(entry).lower() not in MISSING]
 
 
-def _is_date(cell: Any) -> bool:
+def _is_date(entry: Any) -> bool:
     try:
-        moment = split_moment(_whole(cell))
+        timestamp = split_timestamp(_whole(entry))
     except ValueError:
         return False
-    is_any_number = moment.date.isdecimal() and not re.fullmatch(r"(19|20)\d{6}", moment.date)
-    fits = any(day_number(moment.date, order) for order in DATE_ORDERS)
-    return fits and not (moment.seconds or is_any_number)
+    is_any_number = timestamp.date.isdecimal() and not re.fullmatch(r"(19|20)\d{6}", timestamp.date)
+    fits = any(day_number(timestamp.date, order) for order in DATE_ORDERS)
+    return fits and not (timestamp.seconds or is_any_number)
 
 
-def _whole(cell: Any) -> str:
-    return text_of(cell).removesuffix(".0")
+def _whole(entry: Any) -> str:
+    return text_of(entry).removesuffix(".0")
 
 
 def _days_in(table: Table, key: Key, date_order: str | None, is_timed: np.ndarray) -> np.ndarray:
     """Each row's days since the first date, in a column of dates or of numbers of days."""
-    cells, codes = distinct(table.columns[key].blocks)
+    entries, codes = distinct(table.columns[key].blocks)
     used, firsts = np.unique(codes[is_timed], return_index=True)
     rows = np.flatnonzero(is_timed)[firsts]
     dates = {}
     for at, code in sorted(zip(rows.tolist(), used.tolist(), strict=True)):
         try:
-            dates[at] = re.sub(r"^\d{1,5}$", r"\g<0> days", split_moment(_whole(cells[code])).date)
+            dates[at] = re.sub(
+                r"^\d{1,5}$", r"\g<0> days", split_timestamp(_whole(entries[code])).date
+            )
         except ValueError as error:
-            raise table.error(at, key, f"{text_of(cells[code])[:40]!r}: {error}") from None
+            raise table.error(at, key, f"{text_of(entries[code])[:40]!r}: {error}") from None
     if _span_two_months(dates.values()):
         raise ValueError(
-            f"{table.where(key)} seems to hold the days of two months. Give whole dates."
+            f"{table.where(key)} seems to contain the days of two months. Give whole dates."
         )
-    days = np.full(len(cells), np.nan)
+    days = np.full(len(entries), np.nan)
     days[codes[list(dates)]] = _days(table, key, dates, date_order)
     return days[codes]
 
@@ -249,7 +254,7 @@ def _span_two_months(dates: Iterable[str]) -> bool:
 
 
 def _days(table: Table, key: Key, dates: dict[int, str], date_order: str | None) -> list[int]:
-    """Days since the first date. Orders that fit all dates must agree on that."""
+    """Days since the first date. All date orders that fit every date must give the same result."""
     first_rows = {date: at for at, date in reversed(dates.items())}
     readings: dict[str, dict[str, int]] = {}
     unfit = []
@@ -262,9 +267,10 @@ def _days(table: Table, key: Key, dates: dict[int, str], date_order: str | None)
             unfit.append(min(at for date, at in first_rows.items() if date not in days))
     if not readings:
         at, text = max(unfit), table.columns[key].text(max(unfit))[:40]
-        compared = "like those above it" if at > min(dates) else "that is known"
+        compared = "like those above it" if at > min(dates) else "in a known format"
         how = f"in the order {date_order}" if date_order else compared
-        raise table.error(at, key, f"{text!r} is no date {how}; write it as 2024-05-31 14:00:00")
+        problem = f"{text!r} is not a date {how}; write it as 2024-05-31 14:00:00"
+        raise table.error(at, key, problem)
     reading = next(iter(readings.values()))
     if any(other != reading for other in readings.values()):
         at = min(
@@ -276,7 +282,7 @@ def _days(table: Table, key: Key, dates: dict[int, str], date_order: str | None)
         raise table.error(
             at,
             key,
-            f"in {dates[at]!r}, the order of day, month and year is open. "
+            f"in {dates[at]!r}, the order of day, month and year is ambiguous. "
             f"Set date_order = {options}.",
         )
     return [reading[date] for date in dates.values()]

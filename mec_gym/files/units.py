@@ -1,4 +1,4 @@
-"""Units in headers and values. In them b is bits and B is bytes; a doubtful spelling is refused."""
+"""Parse units in headers and values. Mb is megabits and MB megabytes; ambiguity is refused."""
 
 import math
 import re
@@ -67,9 +67,9 @@ class Unit(NamedTuple):
 
     Attributes:
         si: the unit of a bare number.
-        spellings: some that are understood, for an error's message.
+        spellings: some accepted spellings, to list in an error message.
         shown: the unit in labels and on axes, if it is not `si`.
-        hint: for a flag's help.
+        hint: a sentence about the unit, for a flag's help.
     """
 
     si: str
@@ -105,7 +105,7 @@ UNITS = {
 
 
 class DoubtfulUnitError(ValueError):
-    """It is a unit, but could mean two things."""
+    """A unit is ambiguous, such as KB or mb/s."""
 
 
 def dimension_of(si: str) -> str:
@@ -114,7 +114,7 @@ def dimension_of(si: str) -> str:
 
 
 def unit_factor(unit: str, dimension: str) -> float:
-    """What one `unit` is in SI units."""
+    """The factor that converts a number in `unit` to SI units."""
     text = "".join(unicodedata.normalize("NFKC", unit).split())
     factor: float | None = None
     if dimension == "size":
@@ -122,7 +122,7 @@ def unit_factor(unit: str, dimension: str) -> float:
     elif dimension == "rate":
         if match := _PER_SECOND.fullmatch(text):
             factor = _size_factor(
-                match[1], unit, is_bps=match[2].lower() == "ps", shouted=text.isupper()
+                match[1], unit, is_bps=match[2].lower() == "ps", is_all_caps=text.isupper()
             )
     elif dimension == "frequency":
         if match := _FREQUENCY.fullmatch(text.lower()):
@@ -136,7 +136,7 @@ def unit_factor(unit: str, dimension: str) -> float:
     return factor
 
 
-def _size_factor(text: str, unit: str, is_bps: bool, shouted: bool = False) -> float | None:
+def _size_factor(text: str, unit: str, is_bps: bool, is_all_caps: bool = False) -> float | None:
     match = _SIZE.fullmatch(text)
     if not match:
         return None
@@ -147,35 +147,35 @@ def _size_factor(text: str, unit: str, is_bps: bool, shouted: bool = False) -> f
     # A lone letter says bit or byte by its case, unless the whole unit has lost its case.
     # "mbps" and "kbps" are bits by common use. KB is 1000 bytes to some and 1024 to others.
     all_lower = base == "b" and prefix in ("m", "g", "t") and not is_bps
-    if shouted or all_lower or (prefix, base) in (("K", "B"), ("m", "B")):
+    if is_all_caps or all_lower or (prefix, base) in (("K", "B"), ("m", "B")):
         raise DoubtfulUnitError(
-            f"the unit {unit!r} is doubtful; spell it as in kbit, Mbit, kB, MB or KiB, "
+            f"the unit {unit!r} is ambiguous; spell it as in kbit, Mbit, kB, MB or KiB, "
             "with /s for a rate"
         )
     return scale * (8 if base == "B" else 1)
 
 
 def rounded(value: float) -> float:
-    """The decimal of up to 12 digits that `value` misses by a rounding error, or else `value`.
+    """Round `value` to 12 digits if that removes only a floating-point error.
 
-    A unit brings such errors: 18 * 0.001 is 0.018000000000000002.
+    Converting a unit causes such errors: 18 * 0.001 is 0.018000000000000002.
     """
     short = float(f"{value:.12g}")
     return short if abs(short - value) <= 2 * math.ulp(value) else value
 
 
 def to_dbm(watts: float) -> float:
-    """A power in dBm."""
+    """Convert a power from W to dBm."""
     return 10 * math.log10(watts) + 30
 
 
 def from_dbm(dbm: float) -> float:
-    """A power in W."""
+    """Convert a power from dBm to W."""
     return 10 ** (dbm / 10) / 1000
 
 
 def is_unit(text: str, dimension: str) -> bool:
-    """Whether `text` is a unit of this dimension, be it a doubtful one."""
+    """Whether `text` is a unit of this dimension, even an ambiguous one."""
     try:
         unit_factor(text, dimension)
     except DoubtfulUnitError:

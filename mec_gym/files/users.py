@@ -1,4 +1,4 @@
-"""A table with a row per user, as a frame."""
+"""Read a table with one row per user into a frame."""
 
 import difflib
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ import numpy as np
 from ..model.checks import MAX_USERS
 from ..model.frame import DEFAULTS, PER_FRAME, Frame
 from ..model.sharing import has_degradation
-from .cells import plain_name
+from .entries import plain_name
 from .plausible import warn_if_implausible
 from .table import Table
 from .text import warn
@@ -43,7 +43,7 @@ def read_users(
         fields: The fields of `Frame` to look for. Those without a default must be there.
         encoding: The code page, if the file is not Unicode.
         defaults: The values of fields that may be left out.
-        **given: Fields that are one number per frame. They win over columns of those names.
+        **given: Fields that are one number per frame. They override columns of those names.
             Also `sharing` and `max_vms`.
 
     Returns:

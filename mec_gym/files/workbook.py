@@ -1,4 +1,4 @@
-"""The cells of an .xlsx file, as its sheets and their number formats show them."""
+"""Read the values of an .xlsx file as its sheets and their number formats show them."""
 
 import io
 import itertools
@@ -90,7 +90,7 @@ def _section(tokens: list[str]) -> _Section:
 
 
 class Uncalculated(NamedTuple):
-    """A formula whose result the file does not hold."""
+    """A formula whose result is not stored in the file."""
 
     coordinate: str
 
@@ -98,15 +98,15 @@ class Uncalculated(NamedTuple):
         return ""
 
     def error(self, where: str) -> ValueError:
-        """The error for needing this cell, after `where`, which names the file."""
+        """The error to raise if this entry is needed. It starts with `where`, the place."""
         return ValueError(
-            f"{where}: cell {self.coordinate} holds a formula that was never calculated. Open the "
+            f"{where}: the formula in {self.coordinate} was never calculated. Open the "
             "file in Excel or LibreOffice and save it, or write values in place of formulas."
         )
 
 
 class Workbook:
-    """The sheets in `data`, the bytes of the file at `path`, if they unpack to `max_bytes`."""
+    """The sheets in `data`, the bytes of the file at `path`. It may unpack to `max_bytes`."""
 
     def __init__(self, path: Path, data: bytes, max_bytes: int) -> None:
         self._path = path
@@ -130,7 +130,7 @@ class Workbook:
         self.titles = [sheet.title for sheet in self._values.worksheets]
 
     def rows(self, title: str) -> Iterator[list[Any]]:
-        """Each row of a sheet: None, text, numbers, `Formatted` and `Uncalculated` cells."""
+        """Yield a sheet's rows, with None, text, numbers, `Formatted` and `Uncalculated`."""
         formulas = _rows(self._formulas[title]) if self._formulas else itertools.repeat(())
         try:
             for cells, sources in zip(_rows(self._values[title]), formulas, strict=False):
@@ -145,7 +145,7 @@ class Workbook:
     def _lacks_result(self, cell: Any) -> bool:
         if cell.value is None:
             return cell.data_type == "n"  # a result of "" is typed as text
-        return self._never_calculated and cell.value == 0  # XlsxWriter's stand-in
+        return self._never_calculated and cell.value == 0  # XlsxWriter's placeholder
 
     def _unreadable(self, error: Exception) -> ValueError:
         return ValueError(f"{self._path} cannot be read as .xlsx: {error}")
@@ -177,7 +177,7 @@ def _rows(sheet: Any) -> Iterator[Any]:
 
 
 def _value(cell: Any) -> Any:
-    """Dates and booleans become text, so that neither passes for a number."""
+    """A cell's value. Dates and booleans become text, so that they are not read as numbers."""
     value = cell.value
     if type(value) not in (int, float):
         return None if value is None else str(value)

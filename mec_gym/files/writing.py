@@ -1,4 +1,4 @@
-"""Write results whole or not at all, and never over another result unasked."""
+"""Write results atomically, and overwrite an existing result only on request."""
 
 import contextlib
 import csv
@@ -38,7 +38,7 @@ def check_folder(folder: Path) -> None:
 
 
 def _try_writing(target: Path, folder: Path, name: str) -> None:
-    """Only a trial tells: permission bits miss read-only disks, quotas and names too long."""
+    """Write a trial file, since permission bits miss read-only disks, quotas and long names."""
     folder = folder.absolute()
     nearest = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
     if not nearest.is_dir():
@@ -61,9 +61,9 @@ def _partial(folder: Path, name: str) -> Path:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file to write, which then becomes `path`. Missing folders are made.
+    """Open a temporary file to write, which then replaces `path`. Missing folders are made.
 
-    A reader, or a kill, sees the old file or the new one and never a part.
+    Even if the process is killed, a reader sees the old file or the new one, and never a part.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = _partial(path.parent, path.name)
@@ -132,7 +132,7 @@ def _written_to_disk(path: Path) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def _errors_name(path: Path, partial: Path | None) -> Iterator[None]:
-    """Within this, an OSError that names no file, or the temporary one, names `path`."""
+    """Re-raise an OSError that names no file, or the temporary file, so that it names `path`."""
     try:
         yield
     except OSError as error:
@@ -142,12 +142,12 @@ def _errors_name(path: Path, partial: Path | None) -> Iterator[None]:
 
 
 def _as_bytes(content: bytes | str) -> bytes:
-    """The name of a file may hold bytes that are no UTF-8. Those are written as escapes."""
+    """Encode text as UTF-8. Invalid bytes, as in some file names, are written as escapes."""
     return content.encode(errors="backslashreplace") if isinstance(content, str) else content
 
 
 def plain(value: Any, other: Callable[[Any], Any] = lambda value: value) -> Any:
-    """The value in JSON's own types. `other` says what becomes of an object that has none."""
+    """Convert a value to JSON's own types. `other` converts an object of any other type."""
     if hasattr(type(value), "tolist"):  # NumPy's and PyTorch's arrays and numbers
         return value.tolist()
     if value is None or isinstance(value, str | int | float):
@@ -168,7 +168,7 @@ def plain_scalar(value: Any) -> int | float | str | None:
 
 
 def json_text(value: Any) -> str:
-    """Standard JSON: NaN and infinities become null."""
+    """The value as standard JSON text, in which NaN and infinities become null."""
     finite = json.loads(json.dumps(plain(value)), parse_constant=lambda _: None)
     return json.dumps(finite, indent=2) + "\n"
 
@@ -183,12 +183,12 @@ def csv_text(rows: Sequence[Mapping[str, Any]], format_version: int) -> str:
     writer = csv.DictWriter(text, columns)
     writer.writeheader()
     for row in rows:
-        cells = {column: _cell(plain(value)) for column, value in row.items()}
-        writer.writerow(cells | {"format_version": format_version})
+        entries = {column: _csv_entry(plain(value)) for column, value in row.items()}
+        writer.writerow(entries | {"format_version": format_version})
     return text.getvalue()
 
 
-def _cell(value: Any) -> Any:
+def _csv_entry(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
@@ -196,7 +196,7 @@ def _cell(value: Any) -> Any:
 
 
 def printable(text: str) -> str:
-    """Control characters would move the cursor or break a line."""
+    """Replace control characters with spaces, since they would move the cursor or break a line."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 

@@ -1,13 +1,13 @@
-"""Scenarios say how frames are drawn.
+"""Scenarios, which define the distribution that an env draws its frames from.
 
 Attributes:
     PAPER: section V of the paper, with its task sizes read as kilobits and its cycles as per byte.
-    PAPER_LITERAL: the same as printed. No frame can meet its deadline.
+    PAPER_LITERAL: section V of the paper with its units as printed. No frame can meet its deadline.
     CELL: users that differ, on fading links around one access point.
     NETWORK: several servers, and users who move among them.
     HARVEST: DROO's weights and CPUs, for the wireless-powered problem.
     TASKS: the users and tasks of Tang and Wong, for the task problem.
-    BUILT_IN: those six, by the names that `scenario=` takes.
+    BUILT_IN: these six scenarios, by the names that `scenario=` takes.
 """
 
 import os
@@ -97,9 +97,9 @@ def load_scenario(
     if path.suffix.lower() in GAIN_SUFFIXES:
         if CHANNEL_GAIN.name not in fields:
             raise ValueError(
-                f"{path} is no scenario file, which is in TOML. Only an env with a channel_gain, "
-                "such as MecHarvest-v0, replays gains from such a file. For link rates, name the "
-                "file under [trace] in a scenario file."
+                f"{path} is not a scenario file, which is in TOML. Only an env with a "
+                "channel_gain, such as MecHarvest-v0, replays gains from such a file. For link "
+                "rates, name the file under [trace] in a scenario file."
             )
         return read_gains(path)
     if path.suffix.lower() != ".toml" and not path.is_file():

@@ -26,7 +26,7 @@ def refuse_unused_fields(
     for name in SCENARIO_FIELDS:
         is_set = not np.array_equal(getattr(scenario, name), getattr(BUILT_IN[base], name))
         if is_set and name not in used:
-            reason = reasons.get(name, "its frames do not hold that")
+            reason = reasons.get(name, "this problem's frames do not contain that field")
             raise ValueError(
                 f"The scenario sets {name}, which would have no effect: {reason}. Start from "
                 f'the scenario "{base}", as in base = "{base}".'

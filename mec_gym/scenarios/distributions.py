@@ -1,4 +1,4 @@
-"""Where a field's values come from."""
+"""The distributions that a field's values can be drawn from."""
 
 import math
 from abc import ABC, abstractmethod
@@ -31,9 +31,9 @@ class Source(ABC):
 class Distribution(Source):
     """Independent draws for each user.
 
-    `redraw` is "frame" or "episode". None leaves it to the env: every frame, except that the queue
-    env keeps service_rate, output_ratio and weight for the episode, and that the network draws
-    those three anew with each job, and all else once per episode.
+    `redraw` is "frame" or "episode". With None, the env decides, and most envs draw in every frame.
+    The queue env keeps service_rate, output_ratio and weight for the episode. The network draws
+    those three anew with each job, and everything else once per episode.
     """
 
     redraw: str | None = field(default=None, kw_only=True)
@@ -53,23 +53,23 @@ class Distribution(Source):
 
     @property
     def sizes(self) -> Sequence[float]:
-        """Those of its arguments that say how large its draws are."""
+        """The parameters that show the magnitude of the draws, for checks of units and limits."""
         return ()
 
     @property
     def support(self) -> tuple[float, float]:
-        """The least and the most that a draw can be."""
+        """The smallest and the largest possible draw."""
         return 0.0, math.inf
 
 
 @dataclass(frozen=True)
 class Uniform(Distribution):
-    """Evenly spread between two values.
+    """A uniform distribution between two values.
 
     Args:
-        low, high: the ends, in the field's SI unit. Neither is negative.
-        redraw: "frame" for a new draw in every frame, "episode" for one that lasts, or None to
-            leave it to the env.
+        low, high: the bounds, in the field's SI unit. Neither is negative.
+        redraw: "frame" for a new draw in every frame, "episode" for one draw per episode, or None
+            to leave it to the env.
     """
 
     low: float
@@ -97,10 +97,10 @@ class Uniform(Distribution):
 
 @dataclass(frozen=True)
 class LogUniform(Uniform):
-    """Evenly spread in the logarithm: from 1 to 10 is as likely as from 10 to 100.
+    """A log-uniform distribution, in which 1 to 10 is as likely as 10 to 100.
 
     Args:
-        low, high: the ends, in the field's SI unit. Both are above 0.
+        low, high: the bounds, in the field's SI unit. Both are above 0.
         redraw: "frame", "episode" or None, as for `Uniform`.
     """
 
@@ -164,7 +164,7 @@ class Exponential(Distribution):
 
 @dataclass(frozen=True)
 class Choice(Distribution):
-    """Each of `values` with equal probability.
+    """A discrete distribution that draws each of `values` with equal probability.
 
     Args:
         values: a list of numbers in the field's SI unit. Repeat one to make it more likely.

@@ -24,8 +24,8 @@ class Field:
         name: a Python identifier.
         default: a number, or a distribution such as `Uniform(0.2, 0.9)`, in SI units.
         unit: its SI unit, such as "s" or "bit/s". Flags and files may then say "5 ms".
-        redraw: "frame" for a new draw in every frame, or "episode" for one that lasts. A
-            distribution's own `redraw` wins over this.
+        redraw: "frame" for a new draw in every frame, or "episode" for one draw per episode. A
+            distribution's own `redraw` overrides this.
         per_frame: whether it is one number that all users share.
         most: the largest value that it may be given, such as 1 for a probability.
         help: what it means, in a sentence.
@@ -58,7 +58,11 @@ class Field:
         object.__setattr__(self, "default", self.checked(self.default))
 
     def checked(self, value: Any, may_list_users: bool = False) -> Any:
-        """The value as a float or a distribution, or a ValueError that names the field."""
+        """Check a value for this field, and return it as a float, an array or a distribution.
+
+        A list with one number per user is allowed only with `may_list_users`. A bad value raises a
+        ValueError that names the field.
+        """
         is_drawn = isinstance(value, Distribution)
         numbers = quantities(self.name, value.sizes if is_drawn else value)
         if numbers.ndim and not is_drawn and self.per_frame:
@@ -75,7 +79,7 @@ class Field:
         return numbers if numbers.ndim else float(numbers)
 
 
-# Those of all registered problems, for a scenario that is made before its env is known.
+# The own fields of all registered problems, for a scenario that is made before its env is known.
 KNOWN_FIELDS: dict[str, Field] = {}
 
 

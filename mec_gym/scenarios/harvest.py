@@ -54,11 +54,11 @@ class FadingGain(Distribution):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ReplayedGains(Distribution, Shared):
-    """The rows of `gains` (frames, K) in their order. After the last comes the first."""
+    """Replays the rows of `gains` (frames, K) in order, and starts again after the last."""
 
     gains: np.ndarray
 
-    __eq__ = object.__eq__  # that of `Distribution` would compare only `redraw`
+    __eq__ = object.__eq__  # the inherited method would compare only `redraw`
     __hash__ = object.__hash__
 
     def _check(self) -> None:
@@ -113,8 +113,8 @@ def read_gains(
     """A scenario for `MecHarvest-v0` that replays the channel gains in a file.
 
     The file has a row for each frame and a column for each user, and so sets `num_users`. With the
-    seed s, the first episode starts at row s * `episode_length`, and each further one goes on from
-    the last. After the last row comes the first.
+    seed s, the first episode starts at row s * `episode_length`, and each further episode continues
+    where the previous one ended. After the last row comes the first.
 
     Args:
         path: a MATLAB file (.mat), or a table such as CSV or .xlsx, with at most 10,000,000 gains.

@@ -16,7 +16,7 @@ from ..model.compiled import inner_kernel, kernel
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _CHANNELS_PER_STEP = 64
 
-# The channels below 32 are the fields' own.
+# A channel numbers the draws within a step. Those below 32 are reserved for a scenario's fields.
 PLACE, TRACE_FILE, TRACE_OFFSET, ARRIVALS = range(32, 36)
 SPEED, WAYPOINT_SITE, WAYPOINT_RADIUS, WAYPOINT_ANGLE, FIRST_TRACK, TRACK_TIME = range(48, 54)
 SHADOWING, JOB_CHANGE, SERVER_SPEED, START_COST = range(54, 58)
@@ -98,7 +98,7 @@ class Noise:
     """The random numbers of `steps` consecutive frames of a batch of envs."""
 
     streams: np.ndarray  # (envs, users)
-    first_step: int = -1  # step -1 holds what is drawn once per episode
+    first_step: int = -1  # step -1 is for what is drawn once per episode
     steps: int = 1
     # For replaying a file in order: each env's (seed + episode) * episode_length, modulo 2^64.
     first_frames: np.ndarray | None = None
@@ -119,15 +119,15 @@ class Noise:
         return Noise(self.streams, first_step, steps, self.first_frames)
 
     def once(self) -> "Noise":
-        """One draw that stays the same through the episode."""
+        """The noise for a draw that is made once and stays the same through the episode."""
         return Noise(self.streams)
 
     def per_frame(self) -> "Noise":
-        """One draw for all users."""
+        """The noise for a draw that all users of a frame share."""
         return Noise(self.streams[:, :1].copy(), self.first_step, self.steps)
 
     def named(self, name: str) -> "Noise":
-        """Other streams, which depend on the name, so that its draws disturb no others."""
+        """Separate streams derived from `name`, so that draws from them affect no other draws."""
         salt = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little")
         return Noise(self.streams ^ np.uint64(salt), self.first_step, self.steps, self.first_frames)
 
@@ -136,7 +136,7 @@ class Noise:
         return Noise(_site_streams(self.streams, num_sites), self.first_step, self.steps)
 
     def uniform(self, channel: int, low: float = 0.0, high: float = 1.0) -> np.ndarray:
-        """Shape (steps, envs, users), and above `low`."""
+        """Uniform draws from `low` (excluded) to `high`, of shape (steps, envs, users)."""
         out = np.empty((self.steps, self.streams.size))
         _fill_uniform(self.streams.ravel(), self.first_step, channel, low, high - low, out)
         return out.reshape(self.steps, *self.streams.shape)

@@ -15,7 +15,7 @@ NUMBERS = tuple(
 
 
 def number_of(scenario: Any, name: str) -> Any:
-    """A number of the scenario or its radio, the distribution that stands for it, or None."""
+    """The value or distribution of `name` in the scenario or its radio, or None."""
     owner = getattr(scenario, "radio", None) if name in RADIO_NUMBERS else scenario
     return getattr(owner, name, None)
 
@@ -26,12 +26,12 @@ def own_values_of(scenario: Any) -> Mapping[str, Any]:
 
 
 def with_numbers(scenario: Any, numbers: Mapping[str, float], fields: Collection[str]) -> Any:
-    """The scenario with these numbers, for a problem whose frames hold `fields`.
+    """A copy of the scenario with these numbers, for a problem whose frames contain `fields`.
 
     Raises:
         ValueError: naming a number that is out of range, or that would have no effect.
     """
-    # The radio comes last, once it is known which links are left to it.
+    # The radio comes last, once it is known which links still use it.
     for of_radio in (False, True):
         changes: dict[str, Any] = {
             name: value for name, value in numbers.items() if (name in RADIO_NUMBERS) == of_radio
@@ -64,7 +64,7 @@ def why_unused(scenario: Any, name: str, fields: Collection[str] = SCENARIO_FIEL
     if not isinstance(scenario, Scenario):
         return f"your {type(scenario).__name__} draws the frames itself"
     if name in SCENARIO_FIELDS:
-        return "" if name in fields else "this problem's frames do not hold it"
+        return "" if name in fields else "this problem's frames do not contain it"
     if name not in RADIO_NUMBERS:
         return "it belongs to the network"
     if scenario.radio is None:
@@ -72,9 +72,9 @@ def why_unused(scenario: Any, name: str, fields: Collection[str] = SCENARIO_FIEL
     link = name.replace("_power_dbm", "_rate")
     if link == name:  # a number that both links share
         has_link = "uplink_rate" in fields or "downlink_rate" in fields
-        return "" if has_link else "this problem's frames hold no link rates"
+        return "" if has_link else "this problem's frames contain no link rates"
     if link not in fields:
-        return f"this problem's frames hold no {link}"
+        return f"this problem's frames contain no {link}"
     if not isinstance(getattr(scenario, link), CellLink):
         return f"{link} does not come from the radio"
     return ""

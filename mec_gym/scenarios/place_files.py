@@ -8,19 +8,19 @@ from numpy.typing import ArrayLike
 
 from ..files.clock_digits import CLOCK_UNITS
 from ..files.columns import Key
-from ..files.moments import DATE_ORDERS
 from ..files.numbers import parse_quantity
 from ..files.place_formats import sites_sheet
 from ..files.positions import PositionTable
 from ..files.text import Files, expand, warn
+from ..files.timestamps import DATE_ORDERS
 from ..files.tracks import TrackFile
 from ..files.units import unit_factor
 from ..model.checks import about, one_of, quantity
 from .network import Sites, Tracks
 from .network.globe import in_space
-from .network.trimming import count_crowded, cut_at_gaps, thinned
+from .network.trimming import count_crowded, cut_at_pauses, thinned
 
-_ONE_ROOF = 50.0  # m
+_SAME_PLACE = 50.0  # m. Sites nearer to each other than this are probably on one mast or roof
 
 
 def read_sites(
@@ -41,9 +41,10 @@ def read_sites(
         file: A CSV or .xlsx table with a row per site, GeoJSON points or GPX waypoints, gzipped
             or not. Or a pattern such as `sites/*.csv`, or a list of those.
         latitude, longitude: The columns of positions in degrees, by name or by position from 1.
-        x, y: Or those of positions in metres. Columns with the usual names need not be given.
-        point: Or the column of whole positions, such as POINT(12.48 41.89).
-        point_order: Of a point's two numbers: "lon lat", "lat lon", or "x y". The default is
+        x, y: Alternatively, the columns of positions in metres. Columns with the usual names need
+            not be given.
+        point: Alternatively, one column with both coordinates, such as POINT(12.48 41.89).
+        point_order: The order within a point: "lon lat", "lat lon", or "x y". The default is
             "lon lat", with a warning unless the points are WKT.
         near: With more sites than servers, those nearest to this point are used. It is
             (latitude, longitude) or (x, y), as the file is. The default is the centroid.
@@ -66,11 +67,11 @@ def read_sites(
     points = in_space(sites.positions, degrees)
     if spacing:
         return Sites(sites.positions[thinned(points, spacing)], degrees, near, _hint=hint)
-    if spacing is None and (crowded := count_crowded(points, _ONE_ROOF)):
+    if spacing is None and (crowded := count_crowded(points, _SAME_PLACE)):
         warn(
-            f"{_named(paths)}: {crowded:,} of {len(points):,} sites are within {_ONE_ROOF:g} m of "
-            "another, so several servers may stand on one roof. Thin them with min_spacing, in "
-            "metres, or keep all with min_spacing = 0."
+            f"{_named(paths)}: {crowded:,} of {len(points):,} sites are within {_SAME_PLACE:g} m "
+            "of another, so several servers may be in the same place. Thin them with min_spacing, "
+            "in metres, or keep all with min_spacing = 0."
         )
     return sites
 
@@ -100,21 +101,22 @@ def read_tracks(
         files: A CSV or .xlsx table, GPX, SUMO's XML from --fcd-output or GeoLife's .plt, gzipped
             or not. Or a pattern such as `gps/*.csv`, or a list of those.
         time: The column of times: numbers, times of day or dates. In a file without one, each row
-            is a user who stays put.
+            is a user who does not move.
         user: The column that tells the tracks in a file apart, or False if each file is one.
             If it has no usual name and the rows jump about without it, an error names it.
         latitude, longitude: The columns of positions in degrees.
-        x, y: Or those of positions in metres.
-        point: Or the column of whole positions, such as POINT(12.48 41.89).
-        point_order: Of a point's two numbers: "lon lat", "lat lon", or "x y". The default is
+        x, y: Alternatively, the columns of positions in metres.
+        point: Alternatively, one column with both coordinates, such as POINT(12.48 41.89).
+        point_order: The order within a point: "lon lat", "lat lon", or "x y". The default is
             "lon lat", with a warning unless the points are WKT.
-        time_unit: The unit of numeric times, such as "ms", or "hhmmss" for a clock's digits. The
-            default is seconds.
-        date: The column of dates or of numbers of days, where `time` holds only the time of day,
+        time_unit: The unit of numeric times, such as "ms", or "hhmmss" for times such as 125951.
+            The default is seconds.
+        date: The column of dates or of numbers of days, where `time` has only the time of day,
             or False if there is none. By default a column of dates is found, with a warning.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
-        max_gap: In seconds. A track is cut into two where it pauses for longer.
-        within: In metres. Users follow only the stretches that are so near to a site in use.
+        max_gap: The longest pause within a track, in seconds. A longer one cuts the track in two.
+        within: A distance in metres. Users follow only the parts of tracks that are within it of a
+            site in use.
 
     Returns:
         The tracks of each file in turn, in the order in which they first appear. Rows without a
@@ -135,7 +137,7 @@ def read_tracks(
             if not file.is_timed:
                 raise ValueError(f"{path} has no times, so max_gap would have no effect")
             seconds, points, starts = _cut(path, seconds, points, starts, longest)
-        del file  # it holds the whole table
+        del file  # it keeps the whole table in memory
         times += np.split(seconds, starts)
         positions += np.split(points, starts)
     degrees = _in_degrees(kinds)
@@ -148,9 +150,9 @@ def read_tracks(
 def _cut(
     path: Path, seconds: np.ndarray, points: np.ndarray, starts: np.ndarray, max_gap: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    kept, starts = cut_at_gaps(seconds, starts, max_gap)
+    kept, starts = cut_at_pauses(seconds, starts, max_gap)
     if not kept.all():
-        warn(f"{path}: {(~kept).sum():,} row(s) stand alone between gaps, and are left out.")
+        warn(f"{path}: {(~kept).sum():,} row(s) are alone between two pauses, and are left out.")
     return seconds[kept], points[kept], starts
 
 
@@ -169,4 +171,4 @@ def _in_degrees(kinds: dict[bool, Path]) -> bool:
 
 
 def _named(paths: list[Path]) -> str:
-    return f"{paths[0]}{' and others' * (len(paths) > 1)}"
+    return f"{paths[0]} and others" if len(paths) > 1 else f"{paths[0]}"

@@ -49,15 +49,18 @@ def check_distances(nearest: float, farthest: float) -> None:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Radio:
-    """What turns a distance into a link rate. Use it as in `CELL.replace(radio=Radio(...))`.
+    """The radio model, which turns a distance into a link rate.
+
+    Use it as in `CELL.replace(radio=Radio(...))`.
 
     Args:
-        bandwidth: in Hz. The noise follows it.
-        nearest: in metres. No user of a cell is nearer; in the network, a nearer one has the
-            link of this distance.
+        bandwidth: in Hz. The noise power is proportional to it.
+        nearest: the least distance in metres. No user of a cell is nearer; in the network, a nearer
+            one has the link of this distance.
         farthest: the cell's radius in metres. The network does not use it: leave it out there, or
             with a `nearest` above 300 m, give it the same value.
-        uplink_power_dbm, downlink_power_dbm: what the user and the access point send, in dBm.
+        uplink_power_dbm, downlink_power_dbm: the transmit powers of the user and of the access
+            point, in dBm.
         path_loss_at_1km_db: the loss over one kilometre, in dB.
         path_loss_per_decade_db: the further loss at ten times the distance, in dB.
         noise_figure_db: what the receiver adds to the thermal noise of -174 dBm/Hz.
@@ -105,7 +108,7 @@ class Radio:
 
     @property
     def least_rate(self) -> float:
-        """The bit/s of the slowest link, 0.1 Mbit/s, or a tenth of a bandwidth below 1 MHz."""
+        """The lowest link rate in bit/s, which is 0.1 Mbit/s or bandwidth / 10 if that is less."""
         return min(1e5, self.bandwidth / 10)
 
     def path_loss_db(self, metres: Any) -> Any:
@@ -134,7 +137,7 @@ RADIO_NUMBERS = tuple(field.name for field in dataclasses.fields(Radio))
 
 @dataclasses.dataclass(frozen=True)
 class CellLink(Source):
-    """The "uplink" or "downlink" rate of users who stay put. Both see the same positions."""
+    """The "uplink" or "downlink" rate of stationary users. Both links use the same positions."""
 
     direction: str
     radio: Radio = dataclasses.field(default_factory=Radio)
@@ -164,7 +167,7 @@ class CellLink(Source):
 
 
 def distances_in_cell(radio: Radio, noise: Noise) -> np.ndarray:
-    """Each user's metres from the access point, (1, envs, K). They last for the episode."""
+    """Each user's metres from the access point, (1, envs, K). They are fixed for the episode."""
     return np.sqrt(noise.once().uniform(PLACE, radio.nearest**2, radio.farthest**2))
 
 
@@ -182,13 +185,13 @@ def check_radio(radio: Any) -> None:
 
 
 def with_radio(links: Mapping[str, Any], radio: Radio) -> dict[str, CellLink]:
-    """Those of a scenario's `links` that use a radio, by field name, now with `radio`."""
+    """Rebuild with `radio` the `links` that use a radio, and return them by field name."""
     check_radio(radio)
     using = {name: link for name, link in links.items() if isinstance(link, CellLink)}
     if not using:
         raise ValueError(
             "radio would have no effect: this scenario's uplink_rate and downlink_rate do not "
-            'come from a radio. Start from the scenario "cell", and leave it at least one link.'
+            'come from a radio. Start from the scenario "cell", and replace at most one link.'
         )
     before = next(iter(using.values())).radio
     for direction in {"uplink", "downlink"} - {link.direction for link in using.values()}:

@@ -1,4 +1,4 @@
-"""Scenarios: the law that frames are drawn from, and the built-in ones."""
+"""`Scenario`, the distribution of one server's frames, and the paper and cell scenarios."""
 
 import dataclasses
 import reprlib
@@ -52,7 +52,7 @@ class Sampler(Protocol):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Scenario:
-    """The law of one server's frames. Immutable: `replace` makes a changed copy.
+    """The distribution of one server's frames. Immutable: `replace` makes a changed copy.
 
     Each of `Frame`'s fields is a constant, a list with one number per user, or a distribution
     such as `Uniform`. All are in SI units.
@@ -64,8 +64,9 @@ class Scenario:
         weight: how much a user counts in the objective.
         task_bits, cycles_per_bit, cpu_frequency: for energy and delay, the task in bits, the CPU
             cycles that a bit takes, and the user's own CPU in Hz.
-        transmit_power, capacitance: for those two, the radio's power in W, and kappa in J s^2.
-        degradation: d, one for all users. None leaves it to the env.
+        transmit_power, capacitance: also for energy and delay, the radio's power in W, and the
+            CPU's effective capacitance kappa in J s^2.
+        degradation: the degradation factor d, one for all users. None leaves it to the env.
         deadline: T in seconds, one for all users.
         num_users: K, or None to leave it to the env, or to the length of a per-user list.
         own: by name, the values of the `own_fields` that a problem declares.
@@ -91,10 +92,10 @@ class Scenario:
     own: Mapping[str, Value] = dataclasses.field(default_factory=dict)
     sharing: Sharing | None = None
     max_vms: int | None = None
-    is_from_file = False  # whose reader has warned of its numbers, and knew their units
+    is_from_file = False  # if so, the file's reader has already checked the units
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"own": {}} | state)  # an earlier release has pickled none
+        vars(self).update({"own": {}} | state)  # pickles from older releases have no `own`
 
     def __post_init__(self) -> None:
         if self.num_users is not None:
@@ -147,9 +148,9 @@ class Scenario:
 
 
 def refuse_keyword(name: str) -> None:
-    """Raise for a field that a problem takes from its keyword, lest a like name be suggested."""
+    """Raise if `name` is an env's keyword, so that the error suggests no similar field name."""
     if PER_FRAME.get(name) and name not in (*FRAME_FIELDS, *KNOWN_FIELDS, *RADIO_NUMBERS):
-        raise ValueError(f"{name} is a keyword of the env, and no part of a scenario")
+        raise ValueError(f"{name} is a keyword of the env, and not part of a scenario")
 
 
 def nest_own_fields(
@@ -163,12 +164,12 @@ def nest_own_fields(
 
 
 def without_old_degradation(changes: dict[str, Any]) -> dict[str, Any]:
-    """The changes to a scenario. A new `sharing` that has no d also removes the earlier d."""
+    """The changes to a scenario, with degradation reset if the new `sharing` does not use it."""
     return changes if has_degradation(changes.get("sharing")) else {"degradation": None} | changes
 
 
 def with_env_values(scenario: AnyScenario, **values: Any) -> AnyScenario:
-    """The scenario to draw an env's frames from. The env itself holds the server model."""
+    """The scenario with an env's `values`, and without the server model, which the env keeps."""
     if scenario.sharing is not None or scenario.max_vms is not None:  # a copy checks all fields
         scenario = dataclasses.replace(scenario, sharing=None, max_vms=None)
     return scenario.replace(**values)
@@ -184,7 +185,7 @@ def store_server(scenario: Any) -> None:
 
 
 def store_own(scenario: Any) -> None:
-    """Check the values in the `own` of a frozen scenario, and store them as a dict of its own."""
+    """Check the values in `own` of a frozen scenario, and store them in a new dict."""
     own = _as_dict(scenario.own)
     for name, value in own.items():
         if not isinstance(value, Distribution):

@@ -1,4 +1,4 @@
-"""Look over a scenario for slips: a number in the wrong unit, or one power given as two."""
+"""Warn about likely mistakes in a scenario: a wrong unit, or two powers that disagree."""
 
 import dataclasses
 import warnings
@@ -14,7 +14,7 @@ from .network import NetworkScenario
 from .radio import CellLink
 from .scenario import Scenario
 
-_ROUNDING = 0.025  # 23 dBm passes for 0.2 W
+_ROUNDING = 0.025  # so that 23 dBm counts as 0.2 W
 
 
 def check_units(scenario: Any, overridden: Collection[str]) -> None:
@@ -28,7 +28,7 @@ def check_units(scenario: Any, overridden: Collection[str]) -> None:
 
 
 def check_transmit_power(scenario: Any) -> None:
-    """Warn if the energy is worked out with another power than the uplink's rate is."""
+    """Warn if the energy and the uplink's rate are computed from different transmit powers."""
     if not isinstance(scenario, Scenario) or not isinstance(scenario.uplink_rate, CellLink):
         return
     dbm = scenario.uplink_rate.radio.uplink_power_dbm

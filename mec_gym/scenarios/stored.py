@@ -1,4 +1,4 @@
-"""A scenario as plain JSON data, with all that its files held, and back."""
+"""Convert a scenario to plain JSON data, including the contents of its files, and back."""
 
 import dataclasses
 import hashlib
@@ -42,9 +42,10 @@ _KIND_OF = {cls: kind for kind, cls in (_SCENARIOS | _PARTS).items()}
 
 
 def scenario_to_json(scenario: Scenario | NetworkScenario) -> dict[str, Any]:
-    """A scenario as data for `json.dumps`. `load_scenario` makes it one that draws the same frames.
+    """Convert a scenario to data for `json.dumps`.
 
-    Traces, sites and tracks are written out in full, so the result needs no file.
+    `load_scenario` turns the data back into a scenario that draws the same frames. Traces, sites
+    and tracks are written out in full, so the result needs no file.
 
     Args:
         scenario: a `Scenario` or a `NetworkScenario`. For a name or a path, call `load_scenario`
@@ -109,10 +110,10 @@ def scenario_data(scenario: Any) -> Iterator[bytes]:
 
 
 def scenario_contents(scenario: Any) -> dict[str, Any]:
-    """What a scenario holds, for the record. Unless it is large or has code, `scenario_to_json`.
+    """Describe a scenario as JSON data, to record it with a result.
 
-    A long array is given by its size and checksum, and an object of the user's own by its class
-    and its numbers and texts.
+    This equals `scenario_to_json`, with two exceptions. A long array is given by its size and
+    checksum. An object of the user's own is given by its class and its numbers and texts.
     """
     contents = _describe(scenario)
     return {"format_version": JSON_FORMAT, **contents} if type(scenario) in _KIND_OF else contents
@@ -125,7 +126,7 @@ def _describe(part: Any) -> dict[str, Any]:
 
 
 def public_scalars(value: Any) -> dict[str, int | float | str]:
-    """Those public attributes of an object that are one number or text."""
+    """The public attributes of an object that are a single number or text, by name."""
     own = getattr(value, "__dict__", {})
     scalars = {name: plain_scalar(own[name]) for name in own if not name.startswith("_")}
     return {name: scalar for name, scalar in scalars.items() if scalar is not None}

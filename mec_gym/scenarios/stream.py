@@ -15,7 +15,7 @@ from .scenario import SCENARIO_FIELDS, Sampler, Scenario
 
 
 class Stream(Protocol):
-    """What draws a problem's fields."""
+    """Draws a problem's fields for a batch of envs, a block of frames at a time."""
 
     def start(self, noise: Noise) -> None:
         """Begin an episode in each env."""
@@ -25,7 +25,7 @@ class Stream(Protocol):
 
 
 class ScenarioStream:
-    """The `fields` of a `Scenario`. Those in `kept` are by default drawn once per episode."""
+    """Draws the `fields` of a `Scenario`. Those in `kept` default to one draw per episode."""
 
     def __init__(
         self, scenario: Scenario, fields: tuple[str, ...], kept: tuple[str, ...], problem: str
@@ -64,9 +64,9 @@ class ScenarioStream:
 class SamplerStream:
     """Frames of a user's own `Sampler`. Each env has its own copy of it and its own generator.
 
-    They must have `fields`. They may have those of `defaults`, and `overrides` win over both. Those
-    of `optional` are passed on if the frames have them. `per_frame` is as in `Frame.fields_as`.
-    `server` is the env's.
+    The frames must have `fields`. A field in `defaults` may be left out, and `overrides` replace
+    the values of both kinds. A field in `optional` is passed on if the frames have it. `per_frame`
+    is as in `Frame.fields_as`. `server` is the env's server model.
     """
 
     def __init__(

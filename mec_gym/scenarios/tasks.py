@@ -50,7 +50,7 @@ class TaskStream:
         probability: the value of `arrival_probability`.
         server_speed: a number, one for each server, or a distribution that is drawn once.
         num_servers: M.
-        arrival_slots: tasks arrive only in so many slots at the start of an episode.
+        arrival_slots: tasks arrive only in this many slots at the start of an episode.
     """
 
     def __init__(

@@ -9,7 +9,7 @@ from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
-from ..files.cells import plain_name
+from ..files.entries import plain_name
 from ..files.numbers import in_si_units, parse_quantity
 from ..files.plausible import LINK_RATES, Stated, warn_if_implausible, warn_if_rates_too_low
 from ..files.speeds import read_speeds
@@ -40,7 +40,7 @@ _ALL_KEYS = ("format_version", "base", *_SINGLE_SERVER_KEYS, *NETWORK_FIELDS)
 
 
 def keys_of_file(is_network: bool) -> tuple[str, ...]:
-    """The keys of a scenario file that no problem may give to a field of its own."""
+    """The reserved keys of a scenario file, which a problem's own field cannot be named."""
     keys = ("format_version", "base", *(NETWORK_FIELDS if is_network else _SINGLE_SERVER_KEYS))
     return tuple(key for key in keys if key not in SERVER_KEYWORDS)
 
@@ -76,8 +76,8 @@ class _ScenarioFile:
         usual = keys_of_file(is_network)
         own = [name for name in self._fields if not _spelled(name, usual)]
         entries = self._entries(document, (*usual, *own, *SERVER_KEYWORDS), is_network)
-        # Key by key, so that each error gets its line. The radio comes last, once it is known
-        # which links are left to it.
+        # Key by key, so that each error gets its line. The radio comes last, once it is known which
+        # links still use it.
         for key in sorted(entries, key=lambda key: (key == "radio", not key.startswith("num_"))):
             if key == "radio":
                 radio = self._radio(entries[key], scenario)
@@ -147,7 +147,7 @@ class _ScenarioFile:
         return read_sharing(self._beside(value) if is_file else value)
 
     def _beside(self, name: str) -> Path:
-        """The path of a file that this one names."""
+        """The path of a file that the scenario file names, relative to the scenario file."""
         return self._path.parent / expanduser(name.replace("\\", "/"))
 
     def _read(self, reader: Callable[..., Any], table: Any) -> Any:
@@ -183,7 +183,7 @@ class _ScenarioFile:
             return radio_with(scenario, entries)
 
     def _place(self, key: str) -> str:
-        """The key, after its line if that can be found."""
+        """The key for a message, preceded by its line number if that can be found."""
         found = re.search(rf"(?im)^[ \t\[\"']*{re.escape(key)}\b", self._text)
         return f"line {self._text.count(chr(10), 0, found.start()) + 1}, {key}" if found else key
 
@@ -282,5 +282,5 @@ def _flat(numbers: Any) -> list[float]:
 
 
 def _bare(numbers: Any) -> list[float]:
-    """Those of the results of `_numbers` that carried no unit."""
+    """The numbers in a result of `_numbers` that were written without a unit."""
     return [number for number in _flat(numbers) if not isinstance(number, Stated)]

@@ -21,7 +21,8 @@ PACKET_BITS = 1500 * 8
 class TraceLink(Source, Shared):
     """One column of some files, joined end to end. Both directions read the same row.
 
-    Users take the files in turn from a seeded first one, start at a seeded row, and wrap around.
+    Users are assigned the files in turn, from a random first one. Each starts at a random row and
+    wraps around. Both choices depend on the seed.
     """
 
     rates: np.ndarray  # bit/s
@@ -62,7 +63,7 @@ def read_trace(
         uplink, downlink: The column of each direction: its name, or its position from 1. With
             neither given, they are uplink_rate and downlink_rate.
         unit: The rates' unit where a file gives none, such as "kbit/s". The default is bit/s.
-        frames_per_row: For how many frames each row holds.
+        frames_per_row: For how many frames each row is used.
         format: "table" (CSV or .xlsx, the default) or "mahimahi", which gives a row per second.
         uplink_files, downlink_files: Separate files for a direction, in place of `files`. They
             are paired in order, and each pair is cut to the shorter of the two.
@@ -158,7 +159,8 @@ def _rates(table: Table, key: Key, unit: str | None, may_be_mahimahi: bool) -> n
     rates = _hold_missing(table, key, table.numbers(key, unit, example='unit = "{}"'))
     if not table.has_header and rates[0] < rates[-1] and (np.diff(rates) >= 0).all():
         problem = f"{table.where(key)}: the values never fall, so they look like times, not rates."
-        mahimahi = ' For a mahimahi trace, set format = "mahimahi".' * (table.width == 1)
+        advice = ' For a mahimahi trace, set format = "mahimahi".'
+        mahimahi = advice if table.width == 1 else ""
         if may_be_mahimahi and mahimahi and (not unit or len(rates) >= 50):
             raise ValueError(f'{problem}{mahimahi} If they are rates, set format = "table".')
         if len(rates) >= 50:
@@ -174,7 +176,7 @@ def _hold_missing(table: Table, key: Key, rates: np.ndarray) -> np.ndarray:
         return rates
     warn(
         f"{table.where(key)}: {missing.sum():,} missing value(s), the first in row "
-        f"{table.row_numbers[missing.argmax()]}, hold the one before"
+        f"{table.row_numbers[missing.argmax()]}, are replaced by the previous value"
         + (" (or, at the start, the first one given)." if missing[0] else ".")
     )
     given = np.where(missing, missing.argmin(), np.arange(len(rates)))
@@ -184,7 +186,7 @@ def _hold_missing(table: Table, key: Key, rates: np.ndarray) -> np.ndarray:
 def _paired_lengths(
     paths: dict[str, list[Path]], rates: dict[str, list[np.ndarray]], expect_equal: bool
 ) -> np.ndarray:
-    """The rows of each pair of files: those of the shorter."""
+    """The number of rows to use from each pair of files, which is that of the shorter file."""
     lengths = np.array([[len(part) for part in parts] for parts in rates.values()])
     if len(paths) == 2:
         stems = {path.stem for path in paths["downlink"]}
@@ -208,11 +210,11 @@ def read_mahimahi(path: Path) -> np.ndarray:
     table = Table(path, {1: "count"}, [1])
     if table.width > 1 or table.columns[1].header[:1].isalpha():
         raise ValueError(
-            f"{path} is no mahimahi trace, which has one number per line and no header"
+            f"{path} is not a mahimahi trace, which has one number per line and no header"
         )
     times = table.numbers(1)
     for wrong, problem in (
-        (times != np.floor(times), "a mahimahi trace holds whole milliseconds"),
+        (times != np.floor(times), "a mahimahi trace must contain whole milliseconds"),
         (np.diff(times, prepend=0) < 0, "the times of a mahimahi trace never fall"),
         (times > MAX_ROWS * 1000, f"times count from 0, for at most {MAX_ROWS:,} seconds"),
     ):

@@ -14,10 +14,10 @@ from .scenario import NetworkScenario
 from .trimming import densest, near_sites, to_nearest
 
 _NEAR_LIMIT = 50_000.0  # m. A `near` that is further from every site is a mistake
-_ALWAYS_IN_REACH = 1000.0  # m. Nearer than this, a weak link is the radio's doing
-_ONE_TOWN = 3000.0  # m between neighbouring sites, at most
-_OUTLIER = 4  # times as far from the middle as four sites in five are at most
-_WORTH_A_WARNING = 200.0  # m by which outliers move the servers
+_ALWAYS_IN_REACH = 1000.0  # m. Nearer than this, a weak link is due to the radio's settings
+_MOST_SPACING = 3000.0  # m between neighbouring sites that are plausibly in one town
+_OUTLIER = 4  # an outlier's distance from the middle exceeds this times the 80th percentile
+_WORTH_A_WARNING = 200.0  # m. If outliers move the servers further, there is a warning
 _SWAPPED = " They would be close with latitude and longitude swapped: check the order of both."
 
 
@@ -89,13 +89,13 @@ def _choose(sites: Sites, count: int) -> np.ndarray:
 
 
 def _nearest(points: np.ndarray, metres: np.ndarray, count: int) -> np.ndarray:
-    # Rounded, so that the choice among equally distant sites does not hang on the last bit.
+    # Rounded, so that the choice among equally distant sites does not depend on the last bit.
     return points[np.sort(np.argsort(metres.round(6), kind="stable")[:count])]
 
 
 def _check_together(sites: Sites, placed: np.ndarray) -> None:
-    """The centroid of a country's sites may lie in a field."""
-    if (width := np.ptp(placed, axis=0).max()) > _ONE_TOWN * math.sqrt(len(placed)):
+    """Warn if the chosen sites are far apart, as when the centroid lies between towns."""
+    if (width := np.ptp(placed, axis=0).max()) > _MOST_SPACING * math.sqrt(len(placed)):
         dense = sites.positions[densest(in_space(sites.positions, sites.degrees), len(placed))]
         warnings.warn(
             f"The {len(placed)} sites nearest to the centroid are spread over {width / 1000:,.0f} "
@@ -106,7 +106,7 @@ def _check_together(sites: Sites, placed: np.ndarray) -> None:
 
 
 def _check_outliers(sites: Sites, chosen: np.ndarray) -> None:
-    """A few sites in other towns pull the centroid, and with it the servers, out of the centre."""
+    """Warn if a few distant sites pull the centroid, and so the servers, out of the centre."""
     points, degrees = sites.positions, sites.degrees
     in_metres = in_space(points, degrees)
     metres = np.linalg.norm(in_metres - np.median(in_metres, axis=0), axis=1)
@@ -134,10 +134,10 @@ def _kept_near(
 ) -> Routes:
     if near := near_sites(routes, placed, within):
         return near
-    gap = to_nearest(placed, routes.points).min()
+    distance = to_nearest(placed, routes.points).min()
     raise ValueError(
         f"No track stays within = {within:g} m of a site in use for a second. Their nearest row "
-        f"is {gap:,.0f} m from one.{_advice(scenario, len(placed), gap)}"
+        f"is {distance:,.0f} m from one.{_advice(scenario, len(placed), distance)}"
     )
 
 
@@ -156,7 +156,7 @@ def _check_reach(scenario: NetworkScenario, placed: np.ndarray, routes: Routes) 
             f"Users on these tracks are out of every site's reach for {beyond.mean():.0%} of the "
             f"time, up to {metres.max() / 1000:,.1f} km away"
             + (f", and {lost:,} of {len(beyond):,} tracks never come within it." if lost else ".")
-            + " To keep only the stretches near the sites, set within, in metres.",
+            + " To keep only the parts near the sites, set within, in metres.",
             OutOfReachWarning,
             stacklevel=2,
         )
@@ -169,12 +169,12 @@ def _out_of_reach(metres: np.ndarray, radio: Radio) -> np.ndarray:
     return (rate <= radio.least_rate) & (metres > _ALWAYS_IN_REACH)
 
 
-def _advice(scenario: NetworkScenario, num_servers: int, gap: float) -> str:
+def _advice(scenario: NetworkScenario, num_servers: int, distance: float) -> str:
     sites, tracks = scenario.sites, scenario.mobility
     if sites is None or tracks is None:
         return " Lower site_spacing, or give sites."
     middle = _middle(tracks)
-    if gap > _NEAR_LIMIT and _close_if_swapped(middle, sites):
+    if distance > _NEAR_LIMIT and _close_if_swapped(middle, sites):
         return _SWAPPED
     if metres_from(middle, sites.positions, sites.degrees).min() < _ALWAYS_IN_REACH:
         return (

@@ -90,14 +90,15 @@ class Routes(Shared):
 
     @classmethod
     def of(cls, times: Sequence[np.ndarray], points: np.ndarray) -> "Routes":
-        """From each track's sorted `times`, and the `points` (rows, 2) of all of them."""
+        """Build routes from each track's sorted `times`, and the `points` (rows, 2) of them all."""
         starts = np.cumsum([0, *map(len, times)], dtype=np.int64)
         return cls(np.concatenate([track - track[0] for track in times]), points, starts)
 
     def follow(self, tracks: np.ndarray, shares: np.ndarray, first: int, steps: int) -> np.ndarray:
         """Positions and velocities (2, steps, users, 2) from slot `first` on.
 
-        At slot 0, each user had gone `shares` (0 to 1) of the time of its one of `tracks`.
+        `tracks` gives each user's track. `shares` (0 to 1) gives the fraction of that track's
+        duration that had passed at slot 0.
         """
         return _follow(self.seconds, self.points, self.starts, tracks, shares, first, steps)
 
@@ -111,11 +112,11 @@ class Routes(Shared):
 
 
 class AlongRoutes:
-    """One episode of users who take the routes in turn, each from a seeded time."""
+    """One episode of users who are assigned the routes in turn, each from a random time."""
 
     def __init__(self, routes: Routes, noise: Noise) -> None:
         count, num_users = len(routes.starts) - 1, noise.streams.shape[1]
-        # With more tracks than users, a seeded first one lets the episodes cover them all.
+        # With more tracks than users, a random first track lets the episodes cover them all.
         choices = float(count if count > num_users else 0)
         first = noise.per_frame().uniform(FIRST_TRACK, 0.0, choices).astype(np.int64)
         self._routes = routes
@@ -161,7 +162,7 @@ def _follow(
         for step in range(steps):
             laps, x, y = _locate(clock, track, offset + (first_step + step))
             out[0, step, user, 0], out[0, step, user, 1] = x, y
-            # The jump from the track's end back to its start is no movement.
+            # The jump from the track's end back to its start does not count as movement.
             out[1, step, user, 0] = x - old_x + (laps - old_laps) * (track[-1, 0] - track[0, 0])
             out[1, step, user, 1] = y - old_y + (laps - old_laps) * (track[-1, 1] - track[0, 1])
             old_laps, old_x, old_y = laps, x, y

@@ -1,4 +1,4 @@
-"""Possible futures of a slot, from a scenario's law and what the slot shows."""
+"""Sample possible future slots, given the scenario's distribution and the current slot."""
 
 from collections.abc import Mapping
 
@@ -10,8 +10,8 @@ from ..scenario import SCENARIO_FIELDS
 from .scenario import JOB_FIELDS, NetworkScenario
 from .stream import link_rates, redraw_of, values_of
 
-# The fields of a frame of shape (M, K). Besides, in that shape, each user's `speed` in m/s and the
-# `cosine` of the angle between its heading and the site.
+# The fields of a frame of shape (M, K). It also has, in that shape, each user's `speed` in m/s and
+# the `cosine` of the angle between its heading and the site.
 Slot = Mapping[str, np.ndarray]
 _TINY = 1e-30
 
@@ -20,9 +20,10 @@ class Outlook:
     """Draws `count` futures for any slot of a scenario, always from the same random numbers.
 
     Args:
-        scenario: one that gives num_servers, num_users and degradation.
-        seed: an env with this seed has other random numbers.
-        straight: the metres that a user is expected to go on before it turns.
+        scenario: a scenario that sets num_servers, num_users and degradation.
+        count: the number of futures.
+        seed: seeds the futures. An env with the same seed has different random numbers.
+        straight: the metres that a user is expected to travel before it turns.
     """
 
     def __init__(self, scenario: NetworkScenario, count: int, seed: int, straight: float) -> None:
@@ -32,8 +33,8 @@ class Outlook:
         keys = seed_keys([-1 - whole_number("seed", seed, 0, 2**128)])  # no env's seed is negative
         noise = Noise.of_episodes(keys.repeat(count), np.arange(count), users)
         self._fresh = noise.per_site(servers).normal(SHADOWING).reshape(count, servers, users)
-        self._fresh[1::2] = -self._fresh[:-1:2]  # opposite pairs cancel most of their luck
-        self._job_luck = noise.uniform(JOB_CHANGE)[0, :, None]
+        self._fresh[1::2] = -self._fresh[:-1:2]  # antithetic pairs reduce the variance
+        self._job_draws = noise.uniform(JOB_CHANGE)[0, :, None]
         self._jobs = {name: self._draw(name, noise)[:, None] for name in JOB_FIELDS}
         self._degradation = self._draw("degradation", noise.per_frame())
         speeds = values_of(scenario.server_speed, noise.per_frame().per_site(servers), SERVER_SPEED)
@@ -44,11 +45,11 @@ class Outlook:
     def futures(self, slot: Slot, ages: np.ndarray) -> dict[str, np.ndarray]:
         """The rate problem's fields, which broadcast to (n, M, K), for the first n futures.
 
-        `ages` (n,) says how many slots lie before each. At 0 it is the slot itself.
+        `ages` (n,) says how many slots ahead each future is. At 0 it is the current slot.
         """
         scenario, ages, first = self._scenario, ages[:, None, None], slice(len(ages))
         fields = self._links(slot, np.multiply(slot["speed"][0], ages, dtype=np.float32))
-        unchanged = self._job_luck[first] < (1 - scenario.job_change_probability) ** ages
+        unchanged = self._job_draws[first] < (1 - scenario.job_change_probability) ** ages
         lasts = {None: unchanged, "frame": ages == 0, "episode": np.True_}
         for name in JOB_FIELDS:
             new = self._jobs[name][first]
@@ -63,10 +64,13 @@ class Outlook:
         return values_of(getattr(self._scenario, name), noise, SCENARIO_FIELDS.index(name))[0]
 
     def _links(self, slot: Slot, moved: np.ndarray) -> dict[str, np.ndarray]:
-        """Shadowing fades with the metres moved, and the way made good falls short of them."""
+        """Predict the link rates after each user has travelled `moved` metres.
+
+        Shadowing decorrelates with that distance. Users turn, so their displacement is less.
+        """
         scenario, radio = self._scenario, self._scenario.radio
         distance, cosine = (slot[name].astype(np.float32) for name in ("distance", "cosine"))
-        loss = np.maximum(  # a link at the least rate hides some of its loss
+        loss = np.maximum(  # a rate that is clipped at `least_rate` understates the loss
             radio.loss_db(radio.uplink_power_dbm, slot["uplink_rate"]),
             radio.loss_db(radio.downlink_power_dbm, slot["downlink_rate"]),
             dtype=np.float32,
@@ -75,15 +79,17 @@ class Outlook:
         kept = np.exp(moved / -scenario.shadowing_distance)
         fresh = scenario.shadowing_db * self._fresh[: len(moved)]
         shadow = kept * shadow + np.sqrt(1 - kept * kept) * fresh
-        way = -self._straight * np.expm1(moved / -self._straight)
-        distance = np.sqrt(np.abs(distance**2 + way * (way - 2 * distance * cosine)))
+        displacement = -self._straight * np.expm1(moved / -self._straight)
+        distance = np.sqrt(
+            np.abs(distance**2 + displacement * (displacement - 2 * distance * cosine))
+        )
         return link_rates(radio, distance, shadow)
 
     def _server_speeds(self, service_rate: np.ndarray) -> np.ndarray:
-        """A slot shows each server's speed times each user's job, so one factor is a guess.
+        """Estimate the servers' speeds, which a slot shows only multiplied by the jobs' rates.
 
-        The servers and the jobs share what the slot has above or below the usual, each in
-        proportion to how much it varies.
+        That leaves one common factor unknown. The slot's deviation from the usual mean is
+        attributed to the servers and to the jobs in proportion to their variances.
         """
         seen = service_rate.mean(axis=1)
         above = (seen.mean() + _TINY) / (self._usual_job * self._usual_speed)
@@ -91,6 +97,6 @@ class Outlook:
 
 
 def _mean_and_variance(draws: np.ndarray) -> tuple[float, float]:
-    """Of the mean over the last axis. The variance is relative."""
+    """The mean and the relative variance of the draws' averages over the last axis."""
     means = draws.mean(axis=-1) + _TINY
     return means.mean(), (means / means.mean()).var()

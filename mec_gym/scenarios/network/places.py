@@ -47,7 +47,7 @@ class Sites(Shared):
     ) -> None:
         points = _pairs("sites", positions)
         if not len(points):
-            raise ValueError("sites must hold at least one position")
+            raise ValueError("sites must contain at least one position")
         _check_positions("sites", points, degrees, _hint)
         if near is not None:
             point = floats("near", near)
@@ -66,17 +66,18 @@ class Sites(Shared):
 class Tracks(Shared):
     """Recorded movement. Use it as in `NETWORK.replace(mobility=Tracks(...))`.
 
-    Users take the tracks in turn, each from a seeded time. They move in a straight line from one
-    row to the next, and start again after the last. Rows are sorted by time, those with a NaN
-    are left out, and those of one time are averaged. A track of one row is a user who stays put.
+    Users are assigned the tracks in turn, and each starts at a random time that depends on the
+    seed. They move in a straight line from one row to the next, and start again after the last.
+    Rows are sorted by time, rows with a NaN are left out, and rows with the same time are averaged.
+    A track of one row is a user who does not move.
 
     Args:
         times: for each track, an array of seconds from any origin.
         positions: for each track, an array (rows, 2) of (x, y) in metres, or of (latitude,
             longitude).
         degrees: whether the rows are latitude and longitude.
-        within: in metres. Users then follow only the stretches that are so near to a site in use,
-            each of which counts as a track.
+        within: a distance in metres. Users then follow only the parts of tracks that are within it
+            of a site in use. Each such part counts as a track.
 
     Raises:
         ValueError: if the shapes disagree, a position is out of range, or no row is left.
@@ -135,14 +136,14 @@ def _check_positions(name: str, points: np.ndarray, degrees: bool, hint: str) ->
         elif (np.abs(points[:, ::-1]) <= limits).all():
             reason = "has a latitude beyond 90 degrees. Are latitude and longitude swapped?"
         else:
-            reason = "is no latitude and longitude. If it is in metres, give it as x and y."
+            reason = "is not a latitude and longitude. If it is in metres, give it as x and y."
         raise ValueError(f"{name}: the position ({first:g}, {second:g}) {reason}")
     if not degrees:
         _check_metres(name, points, hint)
 
 
 def _check_metres(name: str, points: np.ndarray, hint: str) -> None:
-    """Degrees that are taken for metres make a whole country fit into a room."""
+    """Raise or warn if positions in metres are so close together that they look like degrees."""
     some = points[:: len(points) // 100_000 + 1]
     advice = f"If they are in degrees, give them as latitude and longitude: {hint}."
     size, spread = np.abs(some).max(), np.ptp(some, axis=0).max()
@@ -151,7 +152,7 @@ def _check_metres(name: str, points: np.ndarray, hint: str) -> None:
             f"{name}: all positions lie within {spread:.2g} m of ({points[0, 0]:g}, "
             f"{points[0, 1]:g}). {advice}"
         )
-    some = some[some.any(1)] if size else some  # a receiver without a fix writes 0, 0
+    some = some[some.any(1)] if size else some  # a GPS receiver without a fix writes 0, 0
     low, middle, high = np.quantile(some, [0.05, 0.5, 0.95], axis=0, method="nearest")
     offsets, spread = np.sort(np.abs(middle)), (high - low).max()
     fits = offsets[0] <= 90 and offsets[1] <= 360 and (some % 0.5).any()

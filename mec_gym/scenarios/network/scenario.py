@@ -35,7 +35,7 @@ _RANGES = {
     "shadowing_distance": (1e-3, MAX_METRES),
     "job_change_probability": (0.0, 1.0),
 }
-# The settings that real places take over from.
+# The settings that have no effect once real sites or tracks are given.
 REPLACED_BY = {"sites": ("site_spacing",), "mobility": ("speed", "waypoint_radius")}
 _FROM_THE_RADIO = "its links follow from the radio and from where the users are"
 WHY_NOT = dict.fromkeys(SCENARIO_FIELDS, "that field belongs to the energy problem") | {
@@ -47,20 +47,20 @@ WHY_NOT = dict.fromkeys(SCENARIO_FIELDS, "that field belongs to the energy probl
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class NetworkScenario:
-    """The law of a network's frames. Immutable: start from `NETWORK` and use `replace`.
+    """The distribution of a network's frames. Immutable: start from `NETWORK` and use `replace`.
 
     Args:
         num_users, num_servers: K and M. None leaves them to the env, or to the length of a list.
-        degradation: d, for all servers. A number, a distribution that is drawn once per episode,
-            or None for the env's own.
-        start_cost: the price of starting a VM, in weighted bit/s. Given like `degradation`.
+        degradation: the degradation factor d, for all servers. A number, a distribution that is
+            drawn once per episode, or None for the env's own.
+        start_cost: the cost of starting a VM, in weighted bit/s. Given like `degradation`.
         weight, output_ratio, service_rate: a user's job, as in `Frame`. Each is a number, a list
             with one per user, or a distribution that is drawn anew with each job.
         job_change_probability: the chance, per user and slot, that a new job replaces the old.
         server_speed: a factor on the service rate. A number, a list with one per server, or a
             distribution that is drawn once per server and episode.
         site_spacing: metres between neighbours of the hexagonal lattice of sites.
-        waypoint_radius: users start at, and head for, points within so many metres of a site.
+        waypoint_radius: users start at, and head for, points within this many metres of a site.
         speed: in m/s. A number, a list with one per user, or a distribution that is drawn once
             per user and episode.
         shadowing_db: the standard deviation of a link's shadowing, in dB. 0 turns it off.
@@ -95,7 +95,7 @@ class NetworkScenario:
     own: Mapping[str, Value] = dataclasses.field(default_factory=dict)
     sharing: Sharing | None = None
     max_vms: int | None = None
-    is_from_file = False  # whose reader has warned of its numbers, and knew their units
+    is_from_file = False  # if so, the file's reader has already checked the units
     __setstate__ = Scenario.__setstate__
 
     def __post_init__(self) -> None:

@@ -45,7 +45,7 @@ class Links:
 
 
 def link_rates(radio: Radio, distance: np.ndarray, shadow_db: np.ndarray) -> dict[str, np.ndarray]:
-    """`uplink_rate` and `downlink_rate` over so many metres. It overwrites `shadow_db`."""
+    """`uplink_rate` and `downlink_rate` at `distance` in metres. It overwrites `shadow_db`."""
     shadow_db += radio.path_loss_db(np.maximum(distance, radio.nearest))
     snr = radio.snr(radio.uplink_power_dbm, shadow_db).astype(np.float32)
     downlink_gain = np.float32(10 ** ((radio.downlink_power_dbm - radio.uplink_power_dbm) / 10))
@@ -87,7 +87,7 @@ class NetworkStream:
     """The frames of a `NetworkScenario`. They depend on the noise alone, not on block or batch.
 
     Args:
-        scenario: one that gives num_servers, degradation and start_cost.
+        scenario: a scenario that sets num_servers, degradation and start_cost.
 
     Attributes:
         sites: where the servers stand, (M, 2) in metres. Read-only.

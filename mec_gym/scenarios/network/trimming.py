@@ -1,4 +1,4 @@
-"""Cut real places down: sites that crowd, and tracks where they pause or leave the sites."""
+"""Trim real places: thin out crowded sites, and cut tracks at pauses or far from the sites."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from .movement import Routes
 
-_SLOT = 1.0  # s. A user would be nowhere on a shorter stretch for more than one step
+_SLOT = 1.0  # s. A part of a track that is shorter than one slot is dropped
 _ROUNDING = 1e-6  # s, of a time since 1970
 _STEPS_AT_ONCE = 100_000
 
@@ -49,14 +49,14 @@ def thinned(points: np.ndarray, metres: float) -> np.ndarray:
     return firsts[kept]
 
 
-def cut_at_gaps(
+def cut_at_pauses(
     seconds: np.ndarray, starts: np.ndarray, max_gap: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Cut tracks, of which the second and later ones begin at the rows `starts`, at long pauses.
 
     Returns:
-        Which rows stay, and the new `starts` among those. A piece in which no time passes goes,
-        unless it was a whole track.
+        Which rows stay, and the new `starts` among those. A piece in which no time passes is
+        dropped, unless it was a whole track.
     """
     old_ends = np.zeros(len(seconds) + 1, bool)
     old_ends[[0, *starts, -1]] = True
@@ -67,7 +67,7 @@ def cut_at_gaps(
 
 
 def near_sites(routes: Routes, sites: np.ndarray, metres: float) -> Routes | None:
-    """The stretches that are within `metres` of a site, each as a route. None if there are none."""
+    """The parts of routes within `metres` of a site, each as a route. None if there are none."""
     rows = np.arange(len(routes.seconds))
     # A place on the routes is a row's index, plus the share of the way to the next row.
     begins, ends = _joined(*_inside(routes, sites, metres))
@@ -110,7 +110,10 @@ def _inside(routes: Routes, sites: np.ndarray, metres: float) -> tuple[np.ndarra
 
 
 def _crossing(starts: np.ndarray, steps: np.ndarray, radius: float) -> tuple[Any, Any]:
-    """The shares of each step between which it is in the circle around 0. Equal if it never is."""
+    """The fractions of each step at which it enters and leaves the circle around 0.
+
+    The two are equal if the step is never inside.
+    """
     squares, towards = (steps**2).sum(1), -(starts * steps).sum(1)
     width = np.sqrt((towards**2 - squares * ((starts**2).sum(1) - radius**2)).clip(0))
     return ((towards - width) / squares).clip(0, 1), ((towards + width) / squares).clip(0, 1)
