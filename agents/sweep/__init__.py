@@ -1,15 +1,17 @@
 """Train a grid of runs on local cores or on a Dask cluster.
 
 Attributes:
-    MAX_CELLS: the most runs that a sweep may have.
+    MAX_RUNS: the most runs that a sweep may have.
+    MAX_CELLS: another name for `MAX_RUNS`.
 """
 
 import os
 import re
 import shutil
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,94 +22,108 @@ from ..ranges import scenarios_in
 from ..runs.folder import RunFolder
 from ..runs.locks import claimed
 from ..runs.trained_weights import start_weights
-from .cells import MAX_CELLS, Cell, plan
+from .cells import MAX_RUNS, SweepRun, checksum_word, is_checksum_word, plan
 from .workers import Files, Task, on_cluster, on_cores, pack
 
-__all__ = ["MAX_CELLS", "Cell", "plan", "run_sweep"]
+__all__ = ["MAX_CELLS", "MAX_RUNS", "Cell", "SweepRun", "plan", "run_sweep"]
+
+Cell, MAX_CELLS = SweepRun, MAX_RUNS  # released names
 
 
 def run_sweep(
-    cells: Sequence[Cell],
+    cells: Sequence[SweepRun],
     out: str | os.PathLike[str],
     episodes: int | None = None,
     jobs: int = -1,
     scheduler: str | None = None,
     progress: bool = False,
 ) -> None:
-    """Train the cells that `out` lacks, and fill in every cell's status and results.
+    """Train the runs that are not yet in `out`, and fill in every run's status and results.
 
     Args:
-        cells: from `plan`.
-        out: the sweep's folder. A cell's run is in `out / cell.name`.
-        episodes: how many to score on. Default: the problem's usual number.
-        jobs: local processes; -1 is one per core.
+        cells: the runs that `plan` returned.
+        out: the sweep's folder. Each run is stored in `out / run.name`.
+        episodes: the number of episodes to score each run on. Default: the problem's own.
+        jobs: the number of local processes; -1 is one per core.
         scheduler: the address of a Dask scheduler, to train there instead.
         progress: show a progress bar.
     """
     out = Path(out)
     if not (waiting := _skip_finished(cells, out, episodes)):
         return
-    with claimed(out, [cell.name for cell in waiting]):
+    with claimed(out, [run.name for run in waiting]):
         waiting = _skip_finished(waiting, out, episodes)  # another sweep may just have ended
-        refuse_existing([out / cell.name for cell in waiting], overwrite=False)
+        refuse_existing([out / run.name for run in waiting], overwrite=False)
         tasks = _tasks(waiting, episodes, packed=bool(scheduler) or jobs != 1)
         with (
             closing(on_cluster(tasks, scheduler) if scheduler else on_cores(tasks, jobs)) as ended,
-            progress_bar(f"Training {len(waiting)} cell(s)", len(waiting), progress) as bar,
+            progress_bar(f"Training {len(waiting)} run(s)", len(waiting), progress) as bar,
         ):
             for index, outcome in ended:
-                cell = waiting[index]
+                run = waiting[index]
                 if isinstance(outcome, str):
-                    cell.fail(outcome)
+                    run.fail(outcome)
                 else:
-                    _store(outcome, out / cell.name)
-                    _collect(cell, RunFolder(out / cell.name), "done")
-                bar.describe(f"{cell.name} {cell.status}")
+                    _store(outcome, out / run.name)
+                    _collect(run, RunFolder(out / run.name), "done")
+                bar.describe(f"{run.name} {run.status}")
                 bar.advance()
 
 
-def _skip_finished(cells: Sequence[Cell], out: Path, episodes: int | None) -> list[Cell]:
-    """Collect the cells that `out` holds, and return the rest."""
+def _skip_finished(runs: Sequence[SweepRun], out: Path, episodes: int | None) -> list[SweepRun]:
+    """Read the results of the runs that are in `out`, and return the other runs."""
     by_ends: dict[tuple[str, ...], list[str]] = {}
     for name in sorted(os.listdir(out)) if os.path.isdir(out) else ():
         by_ends.setdefault(_ends(name), []).append(name)
+
+    @cache
+    def stored_identity(name: str) -> dict[str, Any] | None:
+        with suppress(OSError, ValueError):
+            return RunFolder(out / name).settings().identity()
+        return None
+
     scored_on = set()
-    for cell in cells:
-        if cell.status == "waiting":
-            cell.name = _stored_name(cell, out, by_ends.get(_ends(cell.name), []))
-            if os.path.exists((folder := RunFolder(out / cell.name)).path):
-                _collect(cell, folder, "skipped")
-            if cell.status == "skipped":
+    for run in runs:
+        if run.status == "waiting":
+            run.name = _stored_name(run, by_ends.get(_ends(run.name), []), stored_identity)
+            if os.path.exists((folder := RunFolder(out / run.name)).path):
+                _collect(run, folder, "skipped")
+            if run.status == "skipped":
                 scored_on.add(folder.episodes())
     if episodes is not None and (others := sorted(scored_on - {episodes})):
         warnings.warn(
-            f"Skipped cells keep their scores on {' or '.join(map(str, others))} episodes. To "
+            f"Skipped runs keep their scores on {' or '.join(map(str, others))} episodes. To "
             f"score all on {episodes}, run: mec-gym benchmark {out} --episodes {episodes}",
             stacklevel=3,
         )
-    return [cell for cell in cells if cell.status == "waiting"]
+    return [run for run in runs if run.status == "waiting"]
 
 
 def _ends(name: str) -> tuple[str, ...]:
+    """The words for the env, the agent, K and the seed, which every name has."""
     words = name.split("_")
     return (*words[:3], words[-1])
 
 
-def _stored_name(cell: Cell, out: Path, names: Sequence[str]) -> str:
-    """A name holds only what varies, so with a longer or shorter axis the run has another."""
-    assert cell.settings is not None
-    for name in sorted(names, key=lambda name: name != cell.name):
-        spellings = name, _with_rounded_numbers(name)
-        if any(cell.words.issuperset(each.split("_")) for each in spellings):
-            with suppress(OSError, ValueError):
-                stored = RunFolder(out / name).settings()
-                if stored.identity() == cell.settings.identity():
-                    return name
-    return cell.name
+def _stored_name(
+    run: SweepRun, names: Sequence[str], stored_identity: Callable[[str], dict[str, Any] | None]
+) -> str:
+    """The one of these folder names under which the run is stored, or else the run's own name.
+
+    A name shows only the axes with several values, so it changes when an axis grows or shrinks.
+    """
+    assert run.settings is not None
+    identity = run.settings.identity()
+    for name in sorted(names, key=lambda name: name != run.name):
+        for spelling in (name, _with_rounded_numbers(name)):
+            words = [word for word in spelling.split("_") if not is_checksum_word(word)]
+            if run.words.issuperset(words) and stored_identity(name) == identity:
+                return name
+    return run.name
 
 
 def _with_rounded_numbers(name: str) -> str:
-    """Earlier releases wrote 18ms as 0.018000000000000002, also in a cell's name."""
+    """Round the numbers in a name. A stored one may have 0.018000000000000002 for 18 ms."""
 
     def shorter(number: re.Match[str]) -> str:
         return str(rounded(float(number[0]))).removesuffix(".0")
@@ -115,16 +131,16 @@ def _with_rounded_numbers(name: str) -> str:
     return re.sub(r"\d+\.\d{4,}(e-\d+)?", shorter, name)
 
 
-def _tasks(cells: Sequence[Cell], episodes: int | None, packed: bool) -> list[Task]:
-    """Cells that differ only in agent, seed or tuning share what is read and packed for them."""
+def _tasks(runs: Sequence[SweepRun], episodes: int | None, packed: bool) -> list[Task]:
+    """A task per run. Runs that differ only in agent, seed or tuning share their inputs."""
     shared: dict[Any, Any] = {}
     tasks = []
-    for cell in cells:
-        settings = cell.settings
+    for run in runs:
+        settings = run.settings
         assert settings is not None
-        key = id(cell.config), settings.init_from, str(settings.ranges)
+        key = id(run.config), settings.init_from, str(settings.ranges)
         if key not in shared:
-            inputs: dict[str, Any] = {"config": cell.config, "start": start_weights(settings)}
+            inputs: dict[str, Any] = {"config": run.config, "start": start_weights(settings)}
             if scenarios := scenarios_in(settings.ranges):
                 inputs["scenarios"] = scenarios
             shared[key] = pack(inputs, settings.env) if packed else inputs
@@ -133,8 +149,8 @@ def _tasks(cells: Sequence[Cell], episodes: int | None, packed: bool) -> list[Ta
 
 
 def _store(files: Files, target: Path) -> None:
-    """The folder appears whole or not at all, and never over a run that was started meanwhile."""
-    partial = target.with_name(f".{target.name}{PARTIAL_SUFFIX}")
+    """Write a run's folder atomically, unless another process has created it meanwhile."""
+    partial = target.with_name(f".{checksum_word(target.name)}{PARTIAL_SUFFIX}")
     shutil.rmtree(partial, ignore_errors=True)
     try:
         for name, content in files.items():
@@ -145,16 +161,16 @@ def _store(files: Files, target: Path) -> None:
         shutil.rmtree(partial, ignore_errors=True)
 
 
-def _collect(cell: Cell, folder: RunFolder, status: str) -> None:
-    assert cell.settings is not None
+def _collect(run: SweepRun, folder: RunFolder, status: str) -> None:
+    assert run.settings is not None
     try:
-        if differences := folder.settings().differences(cell.settings):
+        if differences := folder.settings().differences(run.settings):
             raise ValueError(f"{folder.path} holds another run: its {'; its '.join(differences)}")
         if not folder.scored:
             raise ValueError(
                 f"{folder.path} holds an unfinished run. Finish it with train --resume, or "
                 "remove it."
             )
-        cell.results, cell.status = folder.scores(), status
+        run.results, run.status = folder.scores(), status
     except (OSError, ValueError) as error:
-        cell.fail(str(error))
+        run.fail(str(error))

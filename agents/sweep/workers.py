@@ -1,7 +1,7 @@
-"""Train a sweep's cells on local cores or on a Dask cluster.
+"""Train a sweep's runs on local cores or on a Dask cluster.
 
-A cell goes to its worker with all that it needs and comes back as the bytes of its run folder, so
-workers need no shared disk. Closing either iterator stops the cells that are still training.
+A run goes to its worker with all that it needs and comes back as the bytes of its folder, so
+workers need no shared disk. Closing either iterator stops the runs that are still training.
 """
 
 import pickle
@@ -38,17 +38,17 @@ _INSTALLED = {"site-packages", "dist-packages"}
 
 
 class Task(NamedTuple):
-    """A cell to train. `inputs` are keywords of `train`, packed if they leave this process."""
+    """A run to train. `inputs` are keywords of `train`, packed if they leave this process."""
 
     settings: Settings
     inputs: dict[str, Any] | bytes
     episodes: int | None
 
 
-def train_cell(
+def train_run(
     task: Task, scratch: str | None = None, on_update: Callable[[], None] | None = None
 ) -> Files | str:
-    """On a worker: train within the folder `scratch`, and return the run's files or the error."""
+    """Train one run within the folder `scratch`, and return its files or the error's text."""
     threads = set_num_threads(1)
     try:
         require_extra("train")
@@ -66,7 +66,7 @@ def train_cell(
                 for file in files
                 if file.name != LOCK
             }
-    except Exception as error:  # one cell must not stop the others
+    except Exception as error:  # one run must not stop the others
         return f"{type(error).__name__}: {error}"
     finally:
         set_num_threads(threads)
@@ -75,7 +75,7 @@ def train_cell(
 def on_cores(tasks: Sequence[Task], jobs: int) -> Outcomes:
     """Train in `jobs` processes: -1 is one per core, and 1 is this process itself."""
 
-    def run(indices: Sequence[int], workers: int) -> Outcomes:
+    def start(indices: Sequence[int], workers: int) -> Outcomes:
         numbered = [(index, tasks[index]) for index in indices]
         return in_processes(partial(_train_numbered, scratch), numbered, workers, ordered=False)
 
@@ -84,22 +84,22 @@ def on_cores(tasks: Sequence[Task], jobs: int) -> Outcomes:
     with tempfile.TemporaryDirectory(prefix="mec-gym-", ignore_cleanup_errors=True) as scratch:
         while left:
             try:
-                with closing(run(left, jobs)) as outcomes:
+                with closing(start(left, jobs)) as outcomes:
                     for index, outcome in outcomes:
                         left.remove(index)
                         yield index, outcome
             except BrokenExecutor:
-                # A dead worker takes the pool with it. The oldest cell runs alone, to see if it
-                # is why.
+                # One dead worker breaks the whole pool. The oldest run is then trained alone, to
+                # see whether it was the cause.
                 suspect = left.pop(0)
                 try:
-                    yield from run([suspect], 2)
+                    yield from start([suspect], 2)
                 except BrokenExecutor:
                     yield suspect, "Its worker process died, perhaps for lack of memory"
 
 
 def _train_numbered(scratch: str, numbered: tuple[int, Task]) -> tuple[int, Files | str]:
-    return numbered[0], train_cell(numbered[1], scratch)
+    return numbered[0], train_run(numbered[1], scratch)
 
 
 def on_cluster(tasks: Sequence[Task], address: str) -> Outcomes:
@@ -111,7 +111,7 @@ def on_cluster(tasks: Sequence[Task], address: str) -> Outcomes:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ConnectionError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:  # Dask cancels the cells of a client that leaves
+    with client:  # Dask cancels the runs of a client that leaves
         futures = {
             client.submit(_train_on_dask, *task, pure=False): index
             for index, task in enumerate(tasks)
@@ -119,7 +119,7 @@ def on_cluster(tasks: Sequence[Task], address: str) -> Outcomes:
         for future in as_completed(list(futures), loop=client.loop):
             try:
                 outcome = future.result()
-            except Exception as error:  # such as a cell that kills every worker it is given to
+            except Exception as error:  # such as a run that kills every worker it is given to
                 outcome = f"{type(error).__name__}: {error}"
             yield futures.pop(future), outcome
             future.release()
@@ -138,13 +138,13 @@ def _train_on_dask(*task: Any) -> Files | str:
 
     with _ONE_PER_PROCESS:
         stop_if_cancelled()
-        return train_cell(Task(*task), on_update=stop_if_cancelled)
+        return train_run(Task(*task), on_update=stop_if_cancelled)
 
 
 def pack(value: Any, env_id: str) -> bytes:
-    """`value` as bytes that hold the code of the user's functions and classes, not their names.
+    """Pickle `value` with the code of the user's functions and classes, and not just their names.
 
-    What cannot be copied, such as a function that uses an open file, goes by name after all.
+    If that fails, as for a function that uses an open file, they are pickled by name.
     """
     before = cloudpickle.list_registry_pickle_by_value()
     modules = [each for each in _own_modules(env_id) if each.__name__ not in before]
@@ -163,7 +163,7 @@ def pack(value: Any, env_id: str) -> bytes:
 
 
 def unpack(packed: bytes, env_id: str) -> Any:
-    """On a worker: what the sweep packed. The module in `env_id` is imported only if need be."""
+    """Unpickle what `pack` gave. The module in `env_id` is imported only if that is needed."""
     try:
         return pickle.loads(packed)
     except ImportError:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from typer import Exit, Option
 
-from ..agents.sweep import Cell, plan, run_sweep
+from ..agents.sweep import SweepRun, plan, run_sweep
 from ..baselines.catalogue import main_metric
 from ..evaluation.results import RESULTS_FORMAT
 from ..extras import require_extra, version_of
@@ -43,9 +43,7 @@ def sweep(
     ] = None,
     seeds: Annotated[
         list[str] | None,
-        _axis(
-            "--seed", "--seeds", help="Each seed is another try of the same recipe. Default: 0,1,2."
-        ),
+        _axis("--seed", "--seeds", help="Each seed repeats the same training. Default: 0,1,2."),
     ] = None,
     *,
     flags: dict[str, list[str]],
@@ -64,11 +62,11 @@ def sweep(
     init_from: options.InitFrom = None,
     steps: options.Steps = None,
     out: Annotated[
-        Path, Option(metavar="FOLDER", help="A folder that gets one run per cell.")
+        Path, Option(metavar="FOLDER", help="The folder in which each run gets a subfolder.")
     ] = Path("sweep"),
     jobs: Annotated[
         int | None,
-        Option(min=1, help="How many cells train at once on this machine. Default: one per core."),
+        Option(min=1, help="How many runs train at once on this machine. Default: one per core."),
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")
@@ -81,12 +79,12 @@ def sweep(
     """Train and score a run for each combination of values.
 
     List the values with commas between, as in --num-users 5,10. Every number of the env takes such
-    a list. Each run is called a cell, and repeating the command skips those that are finished.
+    a list. Repeating the command skips the runs that are finished.
     """
     target = options.CsvTarget(csv, as_json, overwrite)
     envs = _values("--env", envs, str) or [options.DEFAULT_ENV]
     axes = {name: _env_axis(name, texts, envs) for name, texts in flags.items()}
-    cells = plan(
+    runs = plan(
         envs,
         _values("--agent", agents, str) or ["set-ppo"],
         axes.pop("num_users", [None]),
@@ -101,13 +99,13 @@ def sweep(
     require_extra("cluster" if scheduler else "train")
     if scheduler and jobs:
         warnings.warn("--jobs has no effect: with --scheduler, its workers train.", stacklevel=1)
-    with stoppable(f"Finished cells are in {out}. Repeat the command to train the rest."):
-        run_sweep(cells, out, episodes, jobs or -1, scheduler, progress=True)
+    with stoppable(f"Finished runs are in {out}. Repeat the command to train the rest."):
+        run_sweep(runs, out, episodes, jobs or -1, scheduler, progress=True)
 
-    results = [(cell, result) for cell in cells for result in cell.results or [{}]]
+    results = [(run, result) for run in runs for result in run.results or [{}]]
     rows = [
-        {"cell": cell.name, **cell.labels, "status": cell.status, "error": cell.error} | result
-        for cell, result in results
+        {"cell": run.name, **run.labels, "status": run.status, "error": run.error} | result
+        for run, result in results
     ]
     target.write(csv_text(rows, RESULTS_FORMAT))
     if as_json:
@@ -115,13 +113,11 @@ def sweep(
             json_text({"format_version": RESULTS_FORMAT, "version": version_of(), "cells": rows})
         )
     elif not target.prints:
-        lines = [_line(cell, result) for cell, result in results]
-        show(
-            Table(["cell", "status", "result, with 95% interval"], lines), f"The runs are in {out}"
-        )
-    failed = [cell for cell in cells if cell.status == "failed"]
-    for cell in failed:
-        print_message(f"Error: {cell.name} failed: {cell.error}")
+        lines = [_line(run, result) for run, result in results]
+        show(Table(["run", "status", "result, with 95% interval"], lines), f"The runs are in {out}")
+    failed = [run for run in runs if run.status == "failed"]
+    for run in failed:
+        print_message(f"Error: {run.name} failed: {run.error}")
     if failed:
         raise Exit(1)
 
@@ -131,7 +127,7 @@ def _values(flag: str, given: list[str] | None, kind: Callable[[str], Any]) -> l
 
 
 def _env_axis(name: str, texts: list[str], envs: list[str]) -> list[Any]:
-    """The values of an env's keyword. Scripts rely on what a repeat and a comma always meant."""
+    """The values of an env's keyword. Only two keywords collect values from a repeated flag."""
     flag, keywords = spelled(name, texts[0]), keywords_of_flags({name: texts[0]}, envs)
     if name not in keywords:
         raise unknown("keyword", name, keywords)
@@ -159,13 +155,13 @@ def _tuning_axes(
     return axes
 
 
-def _line(cell: Cell, result: dict[str, Any]) -> list[str]:
-    assert cell.config is not None
-    metric = main_metric(cell.config)
+def _line(run: SweepRun, result: dict[str, Any]) -> list[str]:
+    assert run.config is not None
+    metric = main_metric(run.config)
     mean, low, high = (
         math.nan if (value := result.get(metric.name + end)) is None else value
         for end in ("", "_low", "_high")
     )
     text = "-" if math.isnan(mean) else f"{metric.label} {metric.interval((mean, low, high))}"
-    variant = result.get("policy", "").removeprefix(cell.labels["agent"])
-    return [cell.name + variant, cell.status, text]
+    variant = result.get("policy", "").removeprefix(run.labels["agent"])
+    return [run.name + variant, run.status, text]

@@ -1,6 +1,6 @@
-"""Keep compiled kernels between processes, for as long as they are what their source says.
+"""Store compiled kernels on disk, and use them for as long as their source is unchanged.
 
-A kernel's machine code holds the kernels that it calls and the constants that it reads, from any
+A kernel's machine code contains the kernels that it calls and the constants that it reads, from any
 file. Numba looks only at the date of the kernel's own file, so it would run stale code.
 """
 
@@ -20,10 +20,11 @@ import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 _LIBRARIES = ("numpy", "numba", "math")  # Numba has its own code for these
+_MAX_NAME_LENGTH = 16  # of a kernel's name in a file name, as Windows limits the length of paths
 
 
 def _digest(value: Any) -> str:
-    return hashlib.sha256(repr(value).encode()).hexdigest()[:8]  # Windows wants short paths
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:8]
 
 
 def _cache_directory() -> str | None:
@@ -56,16 +57,17 @@ class KernelCache(FunctionCache):
             super().__init__(function)
         finally:
             config.CACHE_DIR = previous
-        self._cache_file: Any = _FilePerSignature(self.cache_path, function)
+        # Numba's own subfolder has a name of about 50 characters, and ours need no subfolder.
+        self._cache_file: Any = _FilePerSignature(str(DIRECTORY), function)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """None for a damaged file too, so that Numba compiles."""
+        """Load the compiled code. Return None if it is missing or damaged, so Numba compiles."""
         with suppress(Exception):  # unpickling a damaged file may raise anything
             return super().load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        """Where the disk is full, the next process compiles again."""
+        """Store the compiled code. If the disk is full, the next process compiles again."""
         with suppress(OSError):
             super().save_overload(sig, data)
 
@@ -75,10 +77,11 @@ class KernelCache(FunctionCache):
 
 
 class _FilePerSignature:
-    """Numba numbers a function's signatures in one index, which it does not lock. Two processes
-    can then take one number, and a later one runs the code for the wrong types.
+    """A function's cache files, with an index file for each signature.
 
-    Here each signature has an index of its own, so all who write a file write the same thing.
+    Numba numbers all signatures in one index, which it does not lock. Two processes can then take
+    the same number, and a later process runs the code for the wrong types. With an index for each
+    signature, all processes that write a file write the same content.
     """
 
     def __init__(self, folder: str, function: Callable[..., Any]) -> None:
@@ -86,13 +89,14 @@ class _FilePerSignature:
 
     @cached_property
     def _stamp(self) -> Any:
-        """Taken on first use, when all that the function calls has been defined."""
+        """What the compiled code depends on. It is computed once all callees are defined."""
         versions = sys.version_info[:2], numba.__version__, np.__version__
         return self._function.__module__, fingerprint(self._function), versions
 
     @property
     def _name(self) -> str:
-        return f"{self._function.__name__.strip('<>')}-{_digest(self._stamp)}"
+        name = self._function.__name__.strip("<>")[:_MAX_NAME_LENGTH]
+        return f"{name}-{_digest(self._stamp)}"
 
     def load(self, key: Any) -> Any:
         return self._files(key).load(key)
@@ -129,10 +133,10 @@ def _parts(value: Any, seen: set[Any]) -> Iterator[str]:
         yield value.__qualname__
         if value not in seen and not _is_library(value.__module__):
             seen.add(value)
-            cells = [cell.cell_contents for cell in value.__closure__ or ()]
+            closure = [cell.cell_contents for cell in value.__closure__ or ()]
             names = _names(value.__code__)
             reached = list(_looked_up(value.__globals__, names, set()))
-            yield from _parts((value.__code__, value.__defaults__, cells, reached), seen)
+            yield from _parts((value.__code__, value.__defaults__, closure, reached), seen)
     elif isinstance(value, CodeType):
         yield repr((value.co_code, value.co_names, value.co_varnames))
         yield from _parts(value.co_consts, seen)
@@ -156,7 +160,7 @@ def _names(code: CodeType) -> list[str]:
 
 
 def _looked_up(namespace: dict[str, Any], names: list[str], seen: set[str]) -> Iterator[Any]:
-    """What `names` may stand for, as globals or as attributes of an imported module."""
+    """The values that `names` may have, as globals or as attributes of an imported module."""
     for value in (namespace[name] for name in names if name in namespace):
         if not isinstance(value, ModuleType):
             yield value

@@ -1,4 +1,4 @@
-"""Stored runs as contestants: which to score at a setting, and which are seeds of one recipe."""
+"""Stored runs in a benchmark: which to score at a setting, and which are seeds of one method."""
 
 import hashlib
 import os
@@ -24,7 +24,8 @@ from ..problems import EnvConfig, known_keywords
 from ..problems.keywords import flag_of
 from ..problems.metrics import SCORE
 
-# A folder whose runs differ in one of these needs a choice. In others, none means all of its runs.
+# If a folder's runs differ in one of these, the user must pick a value. If they differ in another
+# keyword and the user gives no value, all runs are scored.
 _MUST_BE_PICKED = ("env", "num_users", "degradation")
 
 
@@ -33,9 +34,9 @@ class Run:
     """A run's folder.
 
     Attributes:
-        name: what tables call it.
-        family: the user's name for it and its fellow seeds, if there is one.
-        mode: empty, or what sets another way to play its network apart in its name.
+        name: what tables call it. A path has forward slashes in it, on Windows too.
+        family: the user's label for the method that this run is a seed of, if there is one.
+        mode: empty, or the suffix of the name for another way of using the same network.
         plain: with a mode, the run without one, which loads the network for both.
     """
 
@@ -47,12 +48,12 @@ class Run:
 
     @cached_property
     def settings(self) -> Settings:
-        """Its stored settings."""
+        """The run's stored settings."""
         return RunFolder(self.path).settings()
 
     @cached_property
     def identity(self) -> dict[str, Any]:
-        """All that decides it but its seed."""
+        """All settings that determine the run, except its seed."""
         probes = hashlib.sha256(str(self.settings.probes).encode()).hexdigest()[:8]
         return self.settings.identity() | {"probes": probes}
 
@@ -67,28 +68,30 @@ class Run:
         one, two = self.identity, other.identity
         spelling = ("probes", "scenario_sha256") if mine.has_scenarios_of(theirs) else ("probes",)
         keys = [key for key in one | two if key not in spelling and one.get(key) != two.get(key)]
-        return keys or ["probes"] * bool(changes(mine.probes, theirs.probes))
+        if not keys and changes(mine.probes, theirs.probes):
+            return ["probes"]
+        return keys
 
     @cached_property
     def policy(self) -> Any:
-        """Its network, loaded."""
+        """The run's trained policy."""
         policy = agents.load(self.path)
         policy.name = self.name
         return policy
 
     def as_policy(self, config: EnvConfig) -> Policy:
-        """Its network on this env."""
+        """The run's trained policy, ready to be scored on this env."""
         return (self.plain or self).policy.in_mode(self.mode, config)
 
     @cached_property
     def modes(self) -> list["Run"]:
-        """Itself, and for DROO its best of candidates."""
+        """This run, and one for each other way to use it, such as DROO's best candidate."""
         _, *others = AGENT_NAMED[self.settings.agent].modes
         return [self, *(replace(self, name=self.name + x, mode=x, plain=self) for x in others)]
 
     @cached_property
     def curves(self) -> list[Curve]:
-        """Its learning curve, if it has one."""
+        """The run's learning curve as a list of one, or an empty list if it has none."""
         folder = RunFolder(self.path)
         if self.mode or not (folder.path / CURVE).exists() or not (points := folder.curve()):
             return []
@@ -105,14 +108,14 @@ class Run:
 def runs_at(path: str, name: str | None = None) -> list[Run]:
     """The run at `path`, or those in that folder. Empty if `path` names something else.
 
-    A folder that only shares its name with a baseline, such as random/, is not meant.
+    A folder that only shares its name with a baseline, such as random/, is not taken as runs.
     """
     if not RunFolder(path).started:
         within = [each for each in sorted(Path(path).glob("[!.]*")) if RunFolder(each).started]
         if within or ":" in path or not (os.sep in path or "/" in path):
-            return [Run(str(each), str(each), name) for each in within]
+            return [Run(str(each), each.as_posix(), name) for each in within]
     path = path.rstrip("/" + os.sep)
-    return [Run(path, name or path, name)]
+    return [Run(path, name or path.replace(os.sep, "/"), name)]
 
 
 def pick(folder: str, runs: list[Run], wanted: Mapping[str, Any], may_lack: bool) -> list[Run]:
@@ -161,10 +164,10 @@ def _needs_a_choice(folder: str, key: str, found: Iterable[Any]) -> ValueError:
 
 
 def recipe_labels(picked: Sequence[Sequence[Run]]) -> dict[Run, str]:
-    """A label per run: its agent, and whatever sets it apart from that agent's other runs.
+    """A label per run: its agent, and the settings in which that agent's runs differ.
 
     `picked` has the runs of each setting. Within a setting, runs with one label differ in their
-    seed alone. Across settings a label makes one line, though steps may follow the setting.
+    seed alone. Across settings, a label is one line in a plot, even if the steps differ.
     """
     stems = {run: run.family or run.settings.agent for runs in picked for run in runs}
     differing: dict[str, dict[str, None]] = defaultdict(dict)
@@ -177,10 +180,10 @@ def recipe_labels(picked: Sequence[Sequence[Run]]) -> dict[Run, str]:
     for runs in picked:
         by_seed: dict[tuple[str, int], Run] = {}
         for run in runs:
-            if (twin := by_seed.setdefault((labels[run], run.settings.seed), run)) is not run:
+            if (earlier := by_seed.setdefault((labels[run], run.settings.seed), run)) is not run:
                 labels[run] = run.name
                 warnings.warn(
-                    f"{run.name} has the settings and the seed of {twin.name}, so it does not "
+                    f"{run.name} has the settings and the seed of {earlier.name}, so it does not "
                     "count as another seed.",
                     stacklevel=2,
                 )
