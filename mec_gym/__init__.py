@@ -59,9 +59,9 @@ __all__ = [
     "set_num_threads",
 ]
 
-# What stepping an env does not need is loaded on first use.
+# Modules that are not needed to step an env are imported on first use.
 _SUBMODULES = ("agents", "baselines", "evaluation", "multi_agent", "report", "wrappers")
-_HOMES = {
+_MODULE_OF = {
     "LearningCurve": "evaluation",
     "Math": "tables.maths",
     "Method": "evaluation",
@@ -78,8 +78,8 @@ register_built_in_ids()
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    if name in _MODULE_OF:
+        return getattr(importlib.import_module(f".{_MODULE_OF[name]}", __name__), name)
     if name in _SUBMODULES:
         return importlib.import_module(f".{name}", __name__)
     if name == "__version__":

@@ -18,7 +18,7 @@ class MissingExtraError(ImportError):
 
 
 def has_extra(extra: str) -> bool:
-    """Whether all of `extra` is installed."""
+    """Whether all packages of this pip extra, such as "train", are installed."""
     return all(map(find_spec, _MODULES[extra]))
 
 
@@ -35,7 +35,7 @@ def require_extra(extra: str) -> None:
 
 @cache
 def version_of(package: str = "mec-gym") -> str:
-    """The version that is installed."""
+    """The installed version of a package, or "unknown" if it is not installed."""
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:  # run from a checkout that is not installed

@@ -24,11 +24,12 @@ def parallel_env(
     Args:
         env_id: any id of mec-gym, or one that you registered.
         render_mode: None, "rgb_array", "human" or "ansi".
-        reset_info: whether `reset` gives a step's `info` keys, with zeros. Pass False under
-            SuperSuit's vector env, which writes them over those of an episode's last step.
+        reset_info: whether the `info` of `reset` has the same keys as that of a step, with zeros as
+            values. Pass False under SuperSuit's vector env, which would overwrite the `info` of an
+            episode's last step with them.
         rewards: "team", the default, gives every agent the whole reward. On the task problem, "own"
             gives each agent its own part, and the parts add up to the whole.
-        **keywords: the env's, such as `num_users`.
+        **keywords: the env's keywords, such as `num_users`.
 
     Returns:
         An env with the agents user_0, user_1 and so on. With the same seed and actions it gives
@@ -41,7 +42,7 @@ def parallel_env(
     require_extra("pettingzoo")
     from .envs.parallel import MecParallelEnv
 
-    if rewards is not None and "rewards" in keywords_for([env_id]):  # a user's keyword wins
+    if rewards is not None and "rewards" in keywords_for([env_id]):  # the problem's own keyword
         keywords["rewards"], rewards = rewards, None
     config = config_of(env_id, **keywords)
     return MecParallelEnv(config, render_mode, reset_info, "team" if rewards is None else rewards)

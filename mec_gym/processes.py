@@ -1,4 +1,4 @@
-"""The one pool of processes, for sweeps and benchmarks."""
+"""The process pool that both sweeps and benchmarks use."""
 
 import os
 import sys
@@ -13,7 +13,10 @@ from typing import Any
 def in_processes(
     work: Callable[[Any], Any], tasks: Sequence[Any], jobs: int, ordered: bool = True
 ) -> Generator[Any, None, None]:
-    """`work(task)` of each task, in their order or as they end. Closing this stops the rest.
+    """Run `work(task)` for each task in worker processes, and yield the results.
+
+    Results come in the order of the tasks, or with `ordered=False` as they finish. Closing the
+    generator stops the remaining tasks.
 
     `jobs` is the number of processes: -1 is one per core, and 1 is this process itself.
 
@@ -22,7 +25,7 @@ def in_processes(
     """
     from joblib import Parallel, delayed
 
-    # Named, whatever joblib is configured to: threads would share PyTorch's random numbers.
+    # Always use processes, however joblib is configured: threads would share PyTorch's generator.
     backend: dict[str, Any] = {"backend": "loky", "prefer": None, "require": None}
     kind = "generator" if ordered else "generator_unordered"
     pool = Parallel(jobs, return_as=kind, batch_size=1, **backend)
@@ -39,12 +42,17 @@ def _in_worker(work: Callable[[Any], Any], task: Any, caller: int, path: list[st
 
 @cache
 def _end_with(caller: int) -> None:
-    """A caller that is killed outright has no time to stop its workers, so each one watches it."""
+    """Start a thread that ends this worker when the calling process dies.
+
+    A caller that is killed has no time to stop its workers, so each worker watches it.
+    """
 
     def watch() -> None:
         with suppress(ProcessLookupError):
             while os.getppid() == parent:
-                os.kill(caller, 0)  # only asks: it may have died before `parent` was read
+                # Signal 0 only tests that the caller exists. It may have died before `parent` was
+                # read.
+                os.kill(caller, 0)
                 time.sleep(0.5)
         os._exit(1)
 

@@ -27,7 +27,7 @@ def new_console(**options: Any) -> Console:
 
 
 def show(*parts: RenderableType, console: Console | None = None) -> None:
-    """Print with blank lines between. In a file or a pipe, nothing wraps."""
+    """Print the parts with blank lines between them. In a file or a pipe, lines do not wrap."""
     console = console or new_console()
     if not console.is_terminal:
         console.width = 400
@@ -45,13 +45,13 @@ def as_text(parts: Sequence[RenderableType]) -> str:
 
 
 def print_message(message: str) -> None:
-    """Print a line on stderr. If its pipe is closed, as after `| head`, the work goes on."""
+    """Print a line on stderr. If its pipe is closed, as after `| head`, the work continues."""
     with suppress(OSError):
         print(message, file=sys.stderr)
 
 
 class Bar:
-    """A live bar on a terminal, and a line now and then in a log."""
+    """A progress bar that is live on a terminal, and prints an occasional line in a log."""
 
     def __init__(self, progress: Progress, label: str, total: float, done: int, log: bool) -> None:
         self._progress, self._log, self._logged = progress, log, time.monotonic()
@@ -61,7 +61,7 @@ class Bar:
         self._progress.update(self._task, description=printable(label))
 
     def advance(self, amount: float = 1) -> None:
-        if self._log or self._progress.live.is_started:  # unseen, it would only slow the work
+        if self._log or self._progress.live.is_started:  # a hidden bar would only cost time
             self._progress.advance(self._task, amount)
         if self._log and time.monotonic() - self._logged > _SECONDS_BETWEEN_LOG_LINES:
             self._logged, task = time.monotonic(), self._progress.tasks[0]

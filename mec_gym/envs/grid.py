@@ -1,4 +1,4 @@
-"""Settings along axes: what sweeps, benchmarks and ranges combine."""
+"""Grids of settings: the axes that sweeps, benchmarks and ranges combine."""
 
 import itertools
 import math
@@ -9,7 +9,10 @@ import numpy as np
 
 
 def axis(name: str, values: Iterable[Any], most: int) -> list[Any]:
-    """The values once each and in order, as Python's own numbers. It stops past `most`."""
+    """The distinct values in their order, with NumPy scalars converted to Python numbers.
+
+    It stops reading as soon as there are more than `most`.
+    """
     own: list[Any] = []
     for value in values:
         if value not in own:
@@ -22,7 +25,7 @@ def axis(name: str, values: Iterable[Any], most: int) -> list[Any]:
 
 
 def check_grid(axes: Iterable[Sequence[Any]], most: int, what: str, unit: str) -> None:
-    """Refuse axes with more than `most` combinations, as "A sweep has at most 10,000 cells"."""
+    """Refuse axes with more than `most` combinations, as "A sweep has at most 10,000 runs"."""
     if math.prod(map(len, axes)) > most:
         raise ValueError(f"A {what} has at most {most:,} {unit}")
 

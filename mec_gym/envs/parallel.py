@@ -56,7 +56,7 @@ class MecParallelEnv(ParallelEnv):
         self._state: np.ndarray | None = None
 
     def __getattr__(self, name: str) -> Any:
-        # As in `SimulatedEnv`: the keywords are the problem's, so they cannot be properties.
+        # The keywords depend on the problem, so they cannot be properties.
         if self._is_central(name):
             return getattr(self.central, _RENAMED.get(name, name))
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
@@ -75,11 +75,14 @@ class MecParallelEnv(ParallelEnv):
         return name in keywords or name in (*_RENAMED, "render_mode", "np_random")
 
     def observation_space(self, agent: str) -> spaces.Space:
-        """A flat `Box`: the user's features, and then a count of VMs for each server."""
+        """The agent's flat `Box`, with the user's features and then a VM count for each server."""
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space:
-        """`Discrete`: 0 is no VM, and m is a VM on server m. For a share, a `Box` of one number."""
+        """The agent's action space, a `Discrete` in which 0 is no VM and m is a VM on server m.
+
+        For an offloading ratio it is a `Box` of one number.
+        """
         return self.action_spaces[agent]
 
     def reset(
@@ -87,7 +90,8 @@ class MecParallelEnv(ParallelEnv):
     ) -> tuple[dict[str, np.ndarray], dict[str, dict[str, Any]]]:
         """Start an episode, as the single env does. Returns each agent's observation and info.
 
-        It takes that env's options. Others get a warning, as PettingZoo's own test passes some.
+        It takes the single env's options. An unknown option gives a warning and not an error,
+        because PettingZoo's own API test passes one.
         """
         names = option_names(self.central.config.problem)
         known = {name: value for name, value in (options or {}).items() if name in names}
@@ -109,8 +113,8 @@ class MecParallelEnv(ParallelEnv):
         if not isinstance(actions, Mapping):
             raise ValueError(f"actions must be a dict by agent, got {type(actions).__name__}")
         if odd := sorted(map(str, actions.keys() ^ self.action_spaces.keys())):
-            fault = "is missing" if odd[0] in self.action_spaces else "is no agent"
-            raise ValueError(f"actions must hold user_0 to {agents[-1]}, but {odd[0]} {fault}")
+            fault = "is missing" if odd[0] in self.action_spaces else "is not an agent"
+            raise ValueError(f"actions must contain user_0 to {agents[-1]}, but {odd[0]} {fault}")
         joint = np.array([self._action.user_action(actions[name], name) for name in agents])
         simulation = self.central._simulation
         joint = simulation.in_effect(joint[None])[0]

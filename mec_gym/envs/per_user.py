@@ -25,7 +25,7 @@ def user_observation_space(config: EnvConfig) -> spaces.Box:
 def user_observations(
     config: EnvConfig, central: np.ndarray, last_actions: np.ndarray | None
 ) -> np.ndarray:
-    """For each user its own features, and then how many made each choice of a VM in the last step.
+    """Each user's observation: its own features, and then each server's VM count in the last step.
 
     Args:
         central: flat observations (..., size).

@@ -54,7 +54,7 @@ def register(id: str, base: str = DEFAULT_ENV, utility: Any = None, **keywords: 
     given = _keywords_of(_spec_of(base)) | keywords
     if utility is not None:
         given["utility"] = utility
-    config = configure(**given)  # a mistake shows here, and not at first use
+    config = configure(**given)  # so that a mistake raises now, and not at first use
     if isinstance(path := given.get("scenario"), str | os.PathLike) and os.path.isfile(path):
         given["scenario"] = os.path.abspath(path)
     _register(id, config.to_store(given), config.problem)
@@ -88,7 +88,7 @@ def _is_replaceable_id(env_id: str) -> bool:
 
 
 def keep_built_in_problem(name: str) -> None:
-    """Let the ids of this built-in problem keep it, before a user's problem takes its name."""
+    """Bind existing ids to the built-in problem of this name, before a user's problem takes it."""
     for spec in gym.registry.values():
         if _is_ours(spec) and spec.kwargs.get("objective") == name:
             spec.kwargs["objective"] = BuiltInName(name)
@@ -100,7 +100,9 @@ def _unversioned(env_id: str) -> str:
 
 def _register(env_id: str, keywords: dict[str, Any], problem: Problem) -> None:
     if env_id in _RESERVED_IDS and env_id in gym.registry:
-        raise ValueError(f"{env_id} is a built-in id, whose frames never change. Choose another.")
+        raise ValueError(
+            f"{env_id} is a built-in id and cannot be registered again. Choose another."
+        )
     for built_in in filter(_is_replaceable_id, ENV_IDS):
         if env_id in (built_in, _unversioned(built_in)):  # Gymnasium would warn, or refuse
             del gym.registry[built_in]
@@ -151,7 +153,7 @@ def keywords_for(envs: Iterable[Any]) -> dict[str, Keyword]:
 def stored_config(env_id: str, **keywords: Any) -> EnvConfig:
     """`config_of` for an id that was read from a file, and so must not import anything."""
     module, _, name = env_id.rpartition(":")
-    was_users_own = module and _is_replaceable_id(name)  # `config_of` gives ours no module
+    was_users_own = module and _is_replaceable_id(name)  # built-in ids are stored without module
     if name not in known_ids() or was_users_own:
         raise ValueError(
             f"The env {name} is not a built-in one, and a stored run never imports a module. Pass "
@@ -197,7 +199,7 @@ def storable(keywords: dict[str, Any], problem: Problem) -> dict[str, Any]:
 
 
 def _storable(name: str, value: Any, takes_distribution: bool) -> Any:
-    with suppress(ValueError):  # it is no scenario, or holds a class of the user's own
+    with suppress(ValueError):  # it is not a scenario, or contains a user's own class
         return scenario_to_json(value)
     if takes_distribution:  # no other keyword turns the text back into a distribution
         with suppress(ValueError):
@@ -231,6 +233,6 @@ def alike(one: Any, other: Any) -> bool:
 
 
 def _content(value: Any) -> Any:
-    """Something that == compares by content, also between copies from different processes."""
+    """A form of the value that == compares by content, also between different processes."""
     stored = _storable("", value, takes_distribution=True)
     return plain(stored, lambda own: getattr(own, "__qualname__", type(own).__qualname__))

@@ -25,7 +25,7 @@ class SB3VecEnv(VecEnv):
         num_envs: how many envs step together.
         step_info: if False, the infos hold only what SB3 needs, which saves time per env and step.
         render_mode: None, "rgb_array", "human" or "ansi".
-        **keywords: the env's.
+        **keywords: the env's keywords, such as `num_users`.
     """
 
     def __init__(
@@ -55,7 +55,10 @@ class SB3VecEnv(VecEnv):
         """Start an episode in every env. Returns the observations (envs, size)."""
         options = self._options[0]
         if not all(_are_same(other, options) for other in self._options):
-            raise ValueError("All envs take the same options; give each its frame as a batch")
+            raise ValueError(
+                "All envs must get the same options. To start each env on its own frame, pass the "
+                "same batch of frames to all."
+            )
         observations, _ = self.env.reset(seed=self._seeds, options=options)
         self._reset_seeds()
         self._reset_options()
@@ -63,7 +66,7 @@ class SB3VecEnv(VecEnv):
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
-        """Note the actions (envs, K) for `step_wait`."""
+        """Store the actions (envs, K) for `step_wait`."""
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
@@ -93,7 +96,10 @@ class SB3VecEnv(VecEnv):
         return infos
 
     def action_masks(self) -> np.ndarray:
-        """A row per env: for each user in turn, whether it may be 0, may be 1, and so on."""
+        """The action masks, with a row per env and in it a flag for each user and choice.
+
+        A row says for each user in turn whether its action may be 0, may be 1, and so on.
+        """
         return self.env.action_masks()
 
     def get_images(self) -> Sequence[np.ndarray | None]:
@@ -116,7 +122,7 @@ class SB3VecEnv(VecEnv):
         return [values[env] for env in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Set a keyword from the next reset on, or any other attribute. Only for all envs."""
+        """Set a keyword from the next reset on, or any other attribute, for all envs at once."""
         if len(set(self._get_indices(indices))) != self.num_envs:
             raise ValueError("The envs are one batch: an attribute can only be set for all of them")
         setattr(self.env, attr_name, value)
@@ -141,15 +147,15 @@ class SB3VecEnv(VecEnv):
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
     ) -> list[bool]:
-        """True for `Monitor` alone, as the infos report episodes in its way."""
+        """For each env, True only for `Monitor`, since the infos report episodes as it does."""
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
 
 
 def _are_same(one: dict[str, Any], other: dict[str, Any]) -> bool:
-    """Whether two envs have the same options, which may hold arrays."""
+    """Whether two envs have the same options, which may contain arrays."""
     return one.keys() == other.keys() and all(np.all(one[x] == other[x]) for x in one)
 
 
 def _renamed(keywords: dict[str, Any]) -> dict[str, Any]:
-    """From Gymnasium's name for the argument to SB3's."""
+    """Rename Gymnasium's argument `name` to SB3's `attr_name`."""
     return {"attr_name" if name == "name" else name: value for name, value in keywords.items()}

@@ -17,7 +17,7 @@ from .start import Start
 # Users per shard. A shard takes the GIL between any two of its kernels, and on a virtual machine a
 # thread that had to wait for it is slow to wake. Larger shards wait less, but miss the cache.
 _SHARD_SIZE = 80_000
-_OUTCOMES, _SEEN = range(2)  # keys that no detail of a step has
+_OUTCOMES, _SEEN = range(2)  # dict keys that cannot clash with the names of a step's details
 
 Result = TypeVar("Result")
 Arrays = dict[Any, np.ndarray]
@@ -27,19 +27,25 @@ def new_batch(config: EnvConfig, num_envs: int) -> "Simulation | Shards":
     """One simulation, or shards if there is enough work. Both give the same results."""
     check_batch_size(config, num_envs)
     users = num_envs * config.links
-    count = min(2 * round(users / (2 * _SHARD_SIZE)), num_envs)  # even, so two threads share alike
+    count = min(2 * round(users / (2 * _SHARD_SIZE)), num_envs)  # even, to balance two threads
     if count < 2 or _calls_users_code(config):
         return Simulation(config, num_envs)
     return Shards(config, num_envs, count)
 
 
 def _calls_users_code(config: EnvConfig) -> bool:
-    """A sampler or a utility may not be safe on threads, and is promised whole batches."""
+    """Whether the env calls a user's sampler or utility.
+
+    Such code may not be thread-safe, and is documented to get whole batches.
+    """
     return isinstance(config.scenario, Sampler) or config.problem.base is not config.problem
 
 
 class Shards:
-    """What the vector env uses of a `Simulation`. A shard draws, solves and observes its envs."""
+    """A batch split into several simulations, with the methods of `Simulation` for a vector env.
+
+    Each shard draws the frames, solves the steps and computes the observations of its own envs.
+    """
 
     def __init__(self, config: EnvConfig, num_envs: int, count: int) -> None:
         edges = [num_envs * shard // count for shard in range(count + 1)]
@@ -63,7 +69,8 @@ class Shards:
 
         def reset(shard: Simulation, envs: slice) -> None:
             shard.next_config = self.next_config
-            shard.reset(seeds and seeds[envs], start and start.of_envs(envs, shape))
+            own_seeds = None if seeds is None else seeds[envs]
+            shard.reset(own_seeds, None if start is None else start.of_envs(envs, shape))
 
         self._each(reset)
         self._seen = None
@@ -116,9 +123,10 @@ class Shards:
         return next(shard.decisions(env - envs.start) for shard, envs in pairs if env < envs.stop)
 
     def _joined(self, task: Callable[[Simulation, slice], Arrays], joined: Arrays) -> Arrays:
-        """Each shard copies its arrays into the batch's itself, while they are in its cache.
+        """Run `task` on each shard, and join the resulting arrays along the axis of envs.
 
-        `joined` may hold those already.
+        Each shard copies its own part, while that is still in its cache. `joined` may contain
+        preallocated arrays for the whole batch.
         """
 
         def copy(shard: Simulation, envs: slice) -> None:

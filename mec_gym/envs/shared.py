@@ -23,7 +23,11 @@ _FIXED = ("config", "objective", "feature_names")
 
 
 class Renderer:
-    """Imports Matplotlib on first use: SB3 asks for `rgb_array` whether it renders or not."""
+    """Renders an env's last step.
+
+    It imports Matplotlib only on first use, since SB3 asks for `rgb_array` even if it never
+    renders.
+    """
 
     def __init__(self, mode: str | None) -> None:
         if mode is not None and mode not in METADATA["render_modes"]:
@@ -61,10 +65,13 @@ class Renderer:
 
 
 class SimulatedEnv:
-    """An env's keywords as its attributes. Setting one takes effect at the next reset."""
+    """A base class that makes an env's keywords its attributes.
+
+    Setting one takes effect at the next reset.
+    """
 
     _simulation: Simulation | Shards
-    _rows: int | slice  # of the simulation, that the env shows
+    _rows: int | slice  # the rows of the simulation's batch that this env exposes
     _renderer: Renderer
     np_random: np.random.Generator
     np_random_seed: int
@@ -79,7 +86,7 @@ class SimulatedEnv:
 
     @property
     def objective(self) -> str:
-        """The problem's name. With a `utility`, that of its base."""
+        """The problem's name. With a `utility`, it is the name of the base problem."""
         return self.config.objective
 
     @property
@@ -89,7 +96,7 @@ class SimulatedEnv:
 
     @property
     def render_mode(self) -> str | None:
-        """None, "human", "rgb_array" or "ansi"."""
+        """The render mode, which is None, "human", "rgb_array" or "ansi"."""
         return self._renderer.mode
 
     @render_mode.setter
@@ -148,7 +155,7 @@ class SimulatedEnv:
         return settable
 
     def _is_setting(self, name: str) -> bool:
-        """Also true of a name so near to a keyword's that it is surely a slip."""
+        """Whether the name is a setting, or so close to a keyword that it is probably a typo."""
         if "_simulation" not in vars(self):
             return False
         # A scenario's numbers are such common words that `weights` may well be the user's own.
@@ -157,13 +164,16 @@ class SimulatedEnv:
         return is_near or name in (*SCENARIO_NUMBERS, *_FIXED, *self.config.problem.attribute_names)
 
     def _is_of_subclass(self, name: str) -> bool:
-        """A user's subclass may keep a `speed`, a `weight` or a `max_vms` of its own."""
+        """Whether a user's subclass may use this name, such as `speed`, for its own attribute."""
         keyword = self.config.problem.settable.get(name)
         is_free = is_of_scenario(keyword) or isinstance(keyword, ServerKeyword)
         return is_free and not type(self).__module__.startswith("mec_gym.")
 
     def _first_seed(self) -> int | None:
-        """For a reset without a seed: that of `np_random` if it is new, so that it can replay."""
+        """The seed for a reset without one, or None to continue with the next episode.
+
+        If `np_random` is new, the seed comes from it, so that the episode can be reproduced.
+        """
         generator = self.np_random
         if generator is self._generator_used:
             return None
@@ -178,7 +188,7 @@ class SimulatedEnv:
 
 def _changed(config: EnvConfig, name: str, value: Any) -> EnvConfig:
     fixed, changes = config.sizes, {name: value}
-    if name == "scenario":  # a scenario that is silent on K keeps the env's
+    if name == "scenario":  # if the scenario does not set a size such as K, keep the env's
         changes[name] = scenario = load_scenario(value, config.problem.field_named.values())
         changes |= {each: config[each] for each in fixed if getattr(scenario, each, None) is None}
     changed = config.replace(**changes)

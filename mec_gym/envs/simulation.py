@@ -36,8 +36,8 @@ class Simulation:
     """Draws frames in blocks, and has the problem judge actions on them.
 
     Attributes:
-        config: of the current episode.
-        next_config: takes over at the next reset. It must have the same spaces.
+        config: the settings of the current episode.
+        next_config: the settings from the next reset on. It must have the same spaces.
         warns: whether the next infeasible frame gets a warning.
         remembers: whether the last steps are kept for drawing.
     """
@@ -76,7 +76,7 @@ class Simulation:
         """Start each env's next episode, or the first of a new seed, with what `start` gives."""
         if self.next_config is not self.config:
             self._configure(self.next_config)
-        if self._keys is None:  # not earlier, or copies of an unseeded env would all be alike
+        if self._keys is None:  # drawn only now, so that copies of an unseeded env differ
             self._keys = np.random.default_rng().integers(2**64, size=self.num_envs, dtype="u8")
             self._seed_numbers = self._keys.copy()
         if seeds is not None:
@@ -117,13 +117,14 @@ class Simulation:
         return step
 
     def preview(self, actions: np.ndarray, **supposed: np.ndarray) -> Step:
-        """What actions (envs, tries, K) would bring about now, as envs * tries rows. No step.
+        """Evaluate candidate actions (envs, samples, K) on the current frames, without stepping.
 
-        `supposed` has a row for each of those, of any field to take in place of the state's.
+        The result has envs * samples rows. Each array in `supposed` has as many rows, and replaces
+        the state's field of that name.
         """
-        _, tries, num_users = actions.shape
-        state = {name: values.repeat(tries, axis=0) for name, values in self._state.items()}
-        rows, flat = self._rows[self._cursor].repeat(tries), actions.reshape(-1, num_users)
+        _, samples, num_users = actions.shape
+        state = {name: values.repeat(samples, axis=0) for name, values in self._state.items()}
+        rows, flat = self._rows[self._cursor].repeat(samples), actions.reshape(-1, num_users)
         return self._problem.judge(self.config, self.block, rows, state | supposed, flat)
 
     def judge_inputs(self) -> tuple[Block, np.ndarray, State]:
@@ -135,7 +136,7 @@ class Simulation:
         return self._problem.actions_in_effect(self.block, self._rows[self._cursor], actions)
 
     def rewards(self, actions: np.ndarray, **supposed: np.ndarray) -> np.ndarray:
-        """The rewards (envs, tries) of `preview`."""
+        """The rewards (envs, samples) of `preview`."""
         return self.preview(actions, **supposed).reward.reshape(actions.shape[:2])
 
     def idle_actions(self) -> np.ndarray:
@@ -152,7 +153,7 @@ class Simulation:
 
     @property
     def block(self) -> Block:
-        """The frames drawn ahead."""
+        """The block of frames that were drawn in advance."""
         if self._block is None:
             raise ResetNeeded("The env has no frame yet: call reset() first")
         return self._block
@@ -164,8 +165,8 @@ class Simulation:
 
     @property
     def observations(self) -> np.ndarray:
-        """Shape (envs, size). Do not change it: it may be the block's own."""
-        block = self._block or self.block  # the property, which raises, takes 2% of a step
+        """The current observations (envs, size). Do not modify them, as they may not be a copy."""
+        block = self._block or self.block  # skips the property, which takes 2% of a step
         seen = self._problem.observe(self.config, block, self._cursor, self._state)
         if not self._from_frame:
             return seen
@@ -174,28 +175,31 @@ class Simulation:
         return filled_from(self._fields_named(names), self._shape, features, self._from_frame, seen)
 
     def _fields_named(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-        """The present frames' fields, or at least these. Making whole frames takes much longer."""
+        """At least the named fields of the current frames. Building whole frames is much slower."""
         held = tuple(name for name in names if name in FRAME_FIELDS or name in self._own_fields)
         fields = self.block.fields_at(self._cursor, slice(None), held) | self._state
         is_enough = all(np.shape(fields.get(name, 0)) == self._shape for name in held)
         return fields if is_enough and held == names else arrays_of(self.frames())
 
     def take_observations(self) -> np.ndarray:
-        """`observations` for the caller to keep. A block of one step gives its own away."""
+        """The observations as an array that the caller may keep.
+
+        They are not copied if the simulation will not read them again.
+        """
         read_again = len(self._rows) > 1 or self._problem.has_masks
         return self.observations.copy() if read_again else self.observations
 
     def frames(self, env: int | slice = slice(None)) -> Frame:
-        """What the next actions are judged on."""
+        """The current frames, on which the next actions are judged."""
         state = {name: values[env] for name, values in self._state.items()}
         return self.block.frames(self._cursor, env, state)
 
     def attributes(self, env: int | slice) -> dict[str, np.ndarray]:
-        """What the problem shows of the present besides the frame."""
+        """The problem's further attributes for the current step, besides the frame."""
         return self._problem.attributes(self.block, self._cursor, env)
 
     def distances(self) -> np.ndarray | None:
-        """Each user's metres from the access point (envs, K), if its links come from a cell."""
+        """Each user's distance in metres from the access point (envs, K). None without a cell."""
         scenario, fields = self.config.scenario, self._problem.frame_fields
         if not isinstance(scenario, Scenario) or why_unused(scenario, "farthest", fields):
             return None
@@ -203,10 +207,13 @@ class Simulation:
         return distances_in_cell(scenario.radio, self._noise).reshape(self.num_envs, -1)
 
     def action_masks(self) -> np.ndarray:
-        """Shape (envs, K * choices): whether each user may make each choice. A share has two."""
+        """Whether each user may make each choice, with shape (envs, K * choices).
+
+        An offloading ratio counts as two choices.
+        """
         users = self.observations.reshape(-1, *self._problem.observation_shape(self.config))
         allowed, choices = self._problem.allowed(users), self.config.choices or 2
-        if allowed.shape[-1] != choices and not self._problem.has_masks:  # the default's are two
+        if allowed.shape[-1] != choices and not self._problem.has_masks:  # the default mask has two
             allowed = np.ones((len(users), self.config.num_users, choices), np.bool_)
         return allowed.reshape(self.num_envs, -1)
 
@@ -224,7 +231,7 @@ class Simulation:
         return decisions
 
     def _draw_block(self, first: dict[str, np.ndarray]) -> None:
-        """`first` has fields to put in place of those of each env's first frame."""
+        """Draw the next block of frames. The fields in `first` replace those of its first frame."""
         shape = (len(self._rows), *self._shape)
         self._block = None
         noise = self._noise.at(self.elapsed, shape[0])
@@ -235,7 +242,7 @@ class Simulation:
             fields[name] = np.full(shape[: -1 if self._per_frame[name] else None], fields[name])
             fields[name][0] = first[name]
         server = self.config.server
-        if server.fixed_degradation is not None:  # whatever a sampler or a first frame holds
+        if server.fixed_degradation is not None:  # whatever a sampler or a first frame gives
             fields["degradation"] = np.asarray(server.fixed_degradation)
         self._block, self._cursor = self._problem.new_block(self.config, fields, shape, noise), 0
         self._block.program = self._block.program.under(server)
@@ -251,7 +258,7 @@ def check_batch_size(config: EnvConfig, num_envs: int) -> None:
 
 
 def warn_if_infeasible(simulation: Simulation, step: Step) -> None:
-    """Warn once, if the step that is under way is on a frame that no action can meet."""
+    """Warn once, if the current step is on a frame that has no feasible action."""
     env = int(step.outcomes[:, FRAME_FEASIBLE].argmin())
     if not step.outcomes[env, FRAME_FEASIBLE]:
         simulation.warns = False

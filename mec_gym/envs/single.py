@@ -43,13 +43,13 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
     @property
     def frame(self) -> Frame:
-        """What the next action is judged on, in SI units."""
+        """The current frame in SI units, on which the next action is judged."""
         return self._simulation.frames(0)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start an episode: the first of `seed`, or else the next one.
+        """Start the first episode of `seed`, or without a seed the next episode.
 
         `options={"frame": frame}` starts it on a given frame. The task problem takes
         `{"arrivals": bits}` in its place. Returns the observation, and an `info` with the keys of a
@@ -82,11 +82,14 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
         return simulation.observations[0].copy(), reward, False, simulation.truncated, info
 
     def action_masks(self) -> np.ndarray:
-        """For MaskablePPO: for each user in turn, whether it may be 0, may be 1, and so on."""
+        """The action masks for MaskablePPO, with a flag for each user and choice.
+
+        They say for each user in turn whether its action may be 0, may be 1, and so on.
+        """
         return self._simulation.action_masks()[0]
 
     def render(self) -> Any:
-        """The last step: as a timeline, a table, a map or queues, by the problem."""
+        """Draw the last step as a timeline, a table, a map or queues, depending on the problem."""
         return self._renderer.render(self._simulation, 0)
 
     def close(self) -> None:
@@ -95,7 +98,7 @@ class MecEnv(SimulatedEnv, gym.Env[np.ndarray, Any]):
 
 
 def _reward_and_info(problem: Problem, step: Step) -> tuple[float, dict[str, Any]]:
-    """Of a batch of one, with Python's own scalars."""
+    """The reward and the `info` of a step of one env, with Python scalars."""
     outcome, info = step.outcomes.tolist()[0], {}
     for name, column, kind in problem.columns_of(step):
         info[name] = kind(outcome[column])

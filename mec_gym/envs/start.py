@@ -1,4 +1,4 @@
-"""The options of `reset`: what a user may give of an episode, in place of what is drawn."""
+"""The options of `reset`, with which a user gives parts of an episode instead of drawing them."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,18 +11,18 @@ from ..problems import EnvConfig, Problem
 
 
 class Start(NamedTuple):
-    """Checked options.
+    """The options of `reset`, after they were checked.
 
     Attributes:
         frame: the first frame of every env, a batch with one for each, or None.
-        fields: those that are given for the whole episode, each of shape (envs, steps, ...).
+        fields: the fields that are given for the whole episode, each of shape (envs, steps, ...).
     """
 
     frame: Frame | None
     fields: dict[str, np.ndarray]
 
     def of_envs(self, envs: slice, frame_shape: tuple[int, ...]) -> "Start":
-        """The part for these envs of a batch."""
+        """The options for this slice of a batch of envs."""
         frame = self.frame
         if frame is not None and frame.shape != frame_shape:
             frame = frame[envs]

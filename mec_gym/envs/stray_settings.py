@@ -14,12 +14,13 @@ import gymnasium as gym
 
 from ..problems import EnvConfig, known_keywords
 
-# Their wrappers set attributes only in their own methods. Users' wrappers are left alone.
+# Wrappers of these libraries set attributes only in their own methods. Users' wrappers are left
+# alone.
 _LIBRARIES = ("gymnasium.", "stable_baselines3.", "sb3_contrib.", "mec_gym.")
 
 
 def take_stray_settings(env: gym.Env, config: EnvConfig) -> dict[str, Any]:
-    """Remove such keywords from the wrappers that are resetting `env`, and return them."""
+    """Remove and return the env keywords that were set on the wrappers now resetting `env`."""
     found: dict[str, Any] = {}
     call = inspect.currentframe()
     while call := call and call.f_back:  # to the top: a wrapper may reset through a helper
@@ -30,9 +31,9 @@ def take_stray_settings(env: gym.Env, config: EnvConfig) -> dict[str, Any]:
 
 
 def stray_settings(wrapper: Any, config: EnvConfig) -> dict[str, Any]:
-    """Those that wait on one wrapper of an env with this config."""
-    is_librarys = isinstance(wrapper, gym.Wrapper) and wrapper.__module__.startswith(_LIBRARIES)
-    held = vars(wrapper) if is_librarys else {}
+    """The env keywords that were set on this wrapper, and have not yet reached the env."""
+    is_from_library = isinstance(wrapper, gym.Wrapper) and wrapper.__module__.startswith(_LIBRARIES)
+    held = vars(wrapper) if is_from_library else {}
     names = [name for name in known_keywords(config.problem) if name in held]
     wrapper_class: type = type(wrapper)
     return {name: held[name] for name in names if name not in _attributes_of(wrapper_class)}
@@ -40,7 +41,7 @@ def stray_settings(wrapper: Any, config: EnvConfig) -> dict[str, Any]:
 
 @cache
 def _attributes_of(wrapper_class: type) -> set[str]:
-    """Those that its methods set, such as the `gamma` of `NormalizeReward`: the wrapper's own."""
+    """The attributes that the wrapper's own methods set, such as `NormalizeReward.gamma`."""
     members = [member for base in wrapper_class.__mro__ for member in vars(base).values()]
     return {
         instruction.argval

@@ -21,7 +21,9 @@ _MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_ST
 
 
 class MecVectorEnv(SimulatedEnv, VectorEnv):
-    """After `reset(seed=s)`, env i is the single env with seed s + i. Episodes end together.
+    """A Gymnasium vector env that steps a whole batch of envs in one call.
+
+    After `reset(seed=s)`, env i is the single env with seed s + i. All episodes end together.
 
     Make one with `gym.make_vec(id, num_envs, **keywords)`. Each keyword is an attribute too, and
     setting it takes effect for all envs at the next reset, an automatic one included.
@@ -32,7 +34,7 @@ class MecVectorEnv(SimulatedEnv, VectorEnv):
         render_mode: None, "rgb_array", "human" or "ansi".
         config: an `EnvConfig`, in place of keywords.
         max_episode_steps: Gymnasium's name for the step at which episodes are cut.
-        **keywords: those of the single env.
+        **keywords: the same keywords as for the single env, such as `num_users`.
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -66,7 +68,7 @@ class MecVectorEnv(SimulatedEnv, VectorEnv):
 
     @property
     def frame(self) -> Frame:
-        """What the next actions are judged on, with a leading axis of envs."""
+        """The current frames, with a leading axis of envs, on which the next actions are judged."""
         return self._simulation.frames()
 
     def reset(
@@ -77,8 +79,8 @@ class MecVectorEnv(SimulatedEnv, VectorEnv):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start an episode in every env. `seed` is the first env's, or a list with one for each.
 
-        `options={"frame": frame}` starts all on one frame, or each on its own of a batch. The
-        same holds for the task problem's `{"arrivals": bits}`.
+        `options={"frame": frame}` starts all envs on one frame, or with a batch of frames each env
+        on its own. The same applies to the task problem's `{"arrivals": bits}`.
         """
         seeds = self._seeds(seed)
         fresh = seeds is None or all(each is None for each in seeds)
@@ -114,11 +116,14 @@ class MecVectorEnv(SimulatedEnv, VectorEnv):
         return self._observe(), step.reward.copy(), terminated, truncated, info
 
     def action_masks(self) -> np.ndarray:
-        """A row per env: for each user in turn, whether it may be 0, may be 1, and so on."""
+        """The action masks, with a row per env and in it a flag for each user and choice.
+
+        A row says for each user in turn whether its action may be 0, may be 1, and so on.
+        """
         return self._simulation.action_masks()
 
     def set_attr(self, name: str, values: Any) -> None:
-        """As Gymnasium's own vector envs have it, but a list must hold one value for all envs."""
+        """Set an attribute for all envs. A list must contain the same value once for each env."""
         if isinstance(values, list | tuple):
             if len(values) != self.num_envs or any(each != values[0] for each in values):
                 raise ValueError(f"The envs are one batch: {name} must be the same for all of them")

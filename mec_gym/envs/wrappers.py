@@ -1,4 +1,4 @@
-"""Other action and observation spaces, for clients that cannot use the env's own."""
+"""Other action and observation spaces, for RL algorithms that cannot use the env's own."""
 
 import math
 from copy import copy
@@ -19,7 +19,7 @@ MAX_DISCRETE_ACTIONS = 2**16
 
 
 def discrete_masks(masks: np.ndarray, config: EnvConfig) -> np.ndarray:
-    """From masks per user (..., K * choices) to a flag for each action's number."""
+    """Convert masks per user (..., K * choices) to one flag per action of `DiscreteActions`."""
     batch = masks.shape[:-1]
     flags = np.ones((*batch, 1), np.bool_)
     for allowed in np.moveaxis(masks.reshape(*batch, config.num_users, -1), -2, 0):
@@ -41,7 +41,7 @@ class _OtherActions(gym.Wrapper, RecordConstructorArgs):
 
     @property
     def num_users(self) -> int:
-        """K."""
+        """The number of users, K."""
         return self._config.num_users
 
     @num_users.setter
@@ -53,11 +53,12 @@ class _OtherActions(gym.Wrapper, RecordConstructorArgs):
 
     @cached_property
     def _discrete(self) -> Choices:
-        """The env's kind of action, for a wrapper that cannot do with shares."""
+        """The env's discrete choices. Raises a ValueError if its actions are continuous."""
         if not isinstance(self._config.action, Choices):
             raise ValueError(
-                f"{type(self).__name__} needs discrete choices, but the users of this env pick "
-                "shares. Use a learner for continuous actions, such as PPO or SAC, without it."
+                f"{type(self).__name__} needs discrete choices, but the actions of this env are "
+                "continuous, such as offloading ratios. Remove the wrapper, and use a learner for "
+                "continuous actions, such as PPO or SAC."
             )
         return self._config.action
 
@@ -83,7 +84,7 @@ class DiscreteActions(_OtherActions, gym.ActionWrapper):
         return spaces.Discrete(count)
 
     def action(self, action: Any) -> np.ndarray:
-        """Each user's digit of the number."""
+        """Decode the action's number into one choice per user."""
         return self._discrete.numbered(_checked_number(action, self._count), self.num_users)
 
     def action_masks(self) -> np.ndarray:
@@ -92,17 +93,17 @@ class DiscreteActions(_OtherActions, gym.ActionWrapper):
 
 
 class MultiDiscreteActions(_OtherActions, gym.ActionWrapper):
-    """`MultiDiscrete([2] * K)`, for RecurrentPPO and RLlib.
+    """Gives the env the action space `MultiDiscrete([2] * K)`, for RecurrentPPO and RLlib.
 
     Args:
-        env: any single env. A space that is `MultiDiscrete` already stays.
+        env: any single env. A space that is `MultiDiscrete` already stays as it is.
     """
 
     def _space(self) -> spaces.Space:
         return spaces.MultiDiscrete([self._discrete.choices] * self.num_users)
 
     def action(self, action: Any) -> Any:
-        """The action as it is: the env takes these numbers too."""
+        """Return the action unchanged, since the env accepts it in this form too."""
         return action
 
 
@@ -113,7 +114,8 @@ class ScoreActions(_OtherActions, gym.ActionWrapper):
     `MecDelayRatio-v0`, which needs no wrapper.
 
     With M servers it is `Box(-1, 1, (K * (M + 1),))`. Reshaped to (K, M + 1), each user takes the
-    choice with its highest score, and of equal ones the first. Shares are left as they are.
+    choice with its highest score, or the first of them in a tie. Actions that are already
+    continuous, such as offloading ratios, are left as they are.
 
     Args:
         env: any single env.
@@ -123,7 +125,7 @@ class ScoreActions(_OtherActions, gym.ActionWrapper):
         return self._config.action.score_space(self.num_users)
 
     def action(self, action: Any) -> np.ndarray:
-        """What the scores pick for each user."""
+        """Convert the scores to the env's action, with an entry for each user."""
         return self._config.action.of_scores(action, self.num_users)
 
 
@@ -132,7 +134,7 @@ class OneUserAtATime(_OtherActions):
 
     The action is `Discrete(2)`, or with M servers `Discrete(M + 1)`. A frame takes K steps. The
     last has the env's reward and `info`; the others have 0, and the `info` of a reset. So the
-    discount must be above 0 even where frames stand alone.
+    discount must be above 0 even if the frames are independent (a contextual bandit).
 
     The flat observation has four parts: the env's own; K flags for whose turn it is; that user's
     features again; and the choices so far, as a flag for each user and server.
@@ -157,7 +159,7 @@ class OneUserAtATime(_OtherActions):
             np.concatenate([low.ravel(), 0 * turns, low.min(0), 0 * taken], dtype=np.float32),
             np.concatenate([high.ravel(), turns, high.max(0), taken], dtype=np.float32),
         )
-        self._chosen: list[int] = []  # by the users whose turn is over
+        self._chosen: list[int] = []  # the choices of the users whose turn is over
         self._rows: np.ndarray | None = None
 
     def _space(self) -> spaces.Space:
