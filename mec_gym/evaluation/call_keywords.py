@@ -16,12 +16,12 @@ _INTERVAL_METHOD = "interval_method"
 def function_keywords(
     given: Collection[str], entries: Sequence[Named], wrap: Wrap, envs: Sequence[Any]
 ) -> list[str]:
-    """Those of the `given` keywords that are for a `wrap` or for a `Method.per_setting` function.
+    """Select the `given` keywords that are for a `wrap` or for a `Method.per_setting` function.
 
     Args:
         given: the names of the call's keywords.
         entries, wrap: the call's policies, and its own `wrap`.
-        envs: the envs or ids of the call. If there is none, a stored run may bring its env.
+        envs: the envs or ids of the call. If there are none, the envs of stored runs are used.
     """
     of_wraps = wrap_keywords(given, _wraps_of(entries, wrap), envs)
     functions = [part.source for part in _parts(entries) if part.kind == "per_setting"]
@@ -39,9 +39,10 @@ def function_keywords(
 def split_interval_method(
     value: str | None, entries: Sequence[Named], wrap: Wrap, envs: Sequence[Any]
 ) -> tuple[str, dict[str, Any]]:
-    """The method for intervals, and the keyword to pass on if that name is the user's own.
+    """Decide whether the argument `interval_method` is meant for mec-gym or for the user's code.
 
-    Released programs may have a keyword or a parameter `interval_method`, and theirs wins.
+    A user's problem, `wrap` or `per_setting` function may have its own keyword of that name, and
+    then gets the value. Returns the method for confidence intervals, and the keywords to pass on.
     """
     if value is None:
         return STUDENT, {}
@@ -55,10 +56,10 @@ def _parts(entries: Iterable[Named]) -> list[Named]:
     return [part for entry in entries for part in entry.parts()]
 
 
-def _wraps_of(entries: Sequence[Named], calls: Wrap) -> list[Wrap]:
-    """Those that their methods have, and the call's unless each replaces it."""
+def _wraps_of(entries: Sequence[Named], call_wrap: Wrap) -> list[Wrap]:
+    """The `wrap` of each method, and that of the call unless every method replaces it."""
     own = [part.options.get("wrap") for part in _parts(entries)]
-    return own if entries and all("wrap" in each.options for each in entries) else [calls, *own]
+    return own if entries and all("wrap" in each.options for each in entries) else [call_wrap, *own]
 
 
 def _env_keywords(entries: Sequence[Named], envs: Sequence[Any]) -> Collection[str]:

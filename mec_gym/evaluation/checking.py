@@ -18,8 +18,8 @@ from .randomness import generators_restored
 from .reference_checks import gains, not_reproducible_note
 
 _EPISODES, _STEPS = 4, 8
-_ROUNDS, _MOST_TRIES, _LINKS_AT_ONCE = 40, 64, 200_000  # of the local search
-_SECONDS = 2.0  # for each search of the reference, which then gives a bound
+_ROUNDS, _MOST_CANDIDATES, _LINKS_AT_ONCE = 40, 64, 200_000  # of the local search
+_SECONDS = 2.0  # time limit of each search of the reference. On a timeout it gives a bound
 
 Arrays = dict[str, np.ndarray]
 
@@ -28,11 +28,12 @@ Arrays = dict[str, np.ndarray]
 def check_problem(env_id: str | EnvConfig, **keywords: Any) -> None:
     """Test an env's problem for the mistakes that make results wrong, as `check_env` tests an env.
 
-    It plays the first steps of a few episodes. Passing is evidence, and no proof.
+    It plays the first steps of a few episodes. Passing makes mistakes less likely, but does not
+    prove that there are none.
 
     Args:
         env_id: a built-in id or your own, also as "module:Id".
-        **keywords: the env's.
+        **keywords: the env's keywords, such as `num_users`.
 
     Raises:
         ValueError: with the cause, if `judge` is random or changes its inputs, if a batch gives
@@ -63,7 +64,7 @@ def _fault(config: EnvConfig, cause: str) -> ValueError:
 def _random_actions(
     config: EnvConfig, rng: np.random.Generator, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Checked actions (..., K), in which anything from no user to all users offload."""
+    """Valid random actions (..., K). The number of offloading users ranges from none to all."""
     per_action = (*shape[:-1], 1)
     may_offload = rng.random(shape) < 1.2 * rng.random(per_action)
     uniform = config.action.random(rng, shape)
@@ -88,7 +89,9 @@ def _check_judge(simulation: Simulation, actions: np.ndarray) -> None:
         given = dict(own_state)
         step = problem.judge(config, block, rows[envs], given, actions[envs])
         if given.keys() != own_state.keys() or any(given[x] is not own_state[x] for x in given):
-            raise _fault(config, f"{judge} changes its inputs: the dict `state`. Return a new one.")
+            raise _fault(
+                config, f"{judge} changes its inputs: the dict `state`. Return a new dict."
+            )
         return _results_of(config, step, names)
 
     together = results(slice(None))
@@ -98,7 +101,8 @@ def _check_judge(simulation: Simulation, actions: np.ndarray) -> None:
         raise _fault(
             config,
             f"{judge} is random, or remembers earlier calls: a second call gave another {name}. "
-            "Declare random numbers as a Field, and what is remembered in `carried`.",
+            "Declare random numbers as a Field, and list the state that lasts between steps in "
+            "`carried`.",
         )
     # Searches call it with one frame many times, and with frames in any order.
     for envs in [*([env] for env in range(len(rows))), [len(rows) - 1, 0, 0]]:
@@ -107,13 +111,17 @@ def _check_judge(simulation: Simulation, actions: np.ndarray) -> None:
             raise _fault(
                 config,
                 f"{judge} gives another {name} for a batch than for single frames. Does a sum, a "
-                "mean or a maximum lack its axis=-1?",
+                "mean or a maximum lack the argument axis=-1?",
             )
 
 
 def _results_of(config: EnvConfig, step: Step, carried: list[str]) -> Arrays:
     if missing := [name for name in carried if name not in step.state]:
-        raise _fault(config, f"Its judge must pass on the state {missing[0]}, which is carried.")
+        raise _fault(
+            config,
+            f"Its judge must pass on the state {missing[0]} in the Step that it returns, because "
+            "`carried` lists it.",
+        )
     results = config.problem.info_of(step) | {"reward": step.reward}
     results |= {f"state {name}": step.state[name] for name in carried}
     for name, values in results.items():
@@ -177,7 +185,7 @@ def _check_reference(evaluator: Evaluator, rng: np.random.Generator) -> None:
             _compare(config, reference, best, np.mean(bounds, axis=0), "per frame of an episode")
 
 
-# From plans (envs, tries, steps, K) to their mean objectives (envs, tries).
+# From plans (envs, samples, steps, K) to their mean objectives (envs, samples).
 Objectives = Callable[[np.ndarray], np.ndarray]
 
 
@@ -187,12 +195,12 @@ def _on_frames(simulation: Recording) -> Objectives:
 
 def _on_episodes(config: EnvConfig, seeds: Any) -> Objectives:
     def objectives(plans: np.ndarray) -> np.ndarray:
-        envs, tries, steps, _ = plans.shape
-        simulation = Simulation(config, envs * tries)
-        simulation.reset([seed for seed in seeds for _ in range(tries)])
-        by_step = np.ascontiguousarray(plans.reshape(envs * tries, steps, -1).swapaxes(0, 1))
+        envs, samples, steps, _ = plans.shape
+        simulation = Simulation(config, envs * samples)
+        simulation.reset([seed for seed in seeds for _ in range(samples)])
+        by_step = np.ascontiguousarray(plans.reshape(envs * samples, steps, -1).swapaxes(0, 1))
         earned = [simulation.step(actions).objective for actions in by_step]
-        return np.mean(earned, axis=0).reshape(envs, tries)
+        return np.mean(earned, axis=0).reshape(envs, samples)
 
     return objectives
 
@@ -202,19 +210,20 @@ def _local_search(
 ) -> np.ndarray:
     """The best objective that is found for each env, starting from its plan (envs, steps, K).
 
-    Each round tries random plans, and the best so far with a few entries drawn anew or moved.
+    Each round evaluates random plans, and copies of the best plan so far in which a few entries are
+    redrawn or perturbed.
     """
     sign = 1 if config.problem.objective.higher_is_better else -1
     envs = len(plans)
-    tries = min(max(_LINKS_AT_ONCE // (envs * config.links), 4), _MOST_TRIES)
-    shape, rows = (envs, tries, *plans.shape[1:]), np.arange(envs)
+    samples = min(max(_LINKS_AT_ONCE // (envs * config.links), 4), _MOST_CANDIDATES)
+    shape, rows = (envs, samples, *plans.shape[1:]), np.arange(envs)
     best = sign * objectives(plans[:, None])[:, 0]
     for _ in range(_ROUNDS):
         drawn = _random_actions(config, rng, shape)
         if config.choices is None:  # a share also moves by small amounts
             moved = plans[:, None] + rng.normal(size=shape) * 10 ** rng.uniform(-4, 0, shape)
             drawn = np.where(rng.random(shape) < 0.5, drawn, moved.clip(0, 1))
-        chance = np.where(np.arange(tries) < tries / 4, 1.0, 2 / plans[0].size)[:, None, None]
+        chance = np.where(np.arange(samples) < samples / 4, 1.0, 2 / plans[0].size)[:, None, None]
         candidates = np.where(rng.random(shape) < chance, drawn, plans[:, None])
         values = np.nan_to_num(sign * objectives(candidates), nan=-np.inf, neginf=-np.inf)
         winners = values.argmax(axis=1)
@@ -233,5 +242,6 @@ def _compare(
         raise _fault(
             config,
             f"Its reference {reference.name} is no {reference.kind}: random and local search beat "
-            f'it {where}, with {value} against {bound}. For a heuristic, pass kind="rule".',
+            f"it {where}, with {value} against {bound}. If the reference is a heuristic, pass "
+            'kind="rule".',
         )

@@ -1,7 +1,7 @@
-"""Copy a user's env whole, from this process or another, and leave the original as it is.
+"""Copy a user's env with all its wrappers, also from another process, without changing it.
 
-`copy.deepcopy` shares functions, so a wrapper's lambda would go on reading the original. Pickling
-copies what a lambda refers to. All that is unpickled here was pickled here a moment before.
+`copy.deepcopy` shares functions, so a wrapper's lambda would keep reading the original env.
+Pickling also copies what a lambda refers to. This module unpickles only what it has just pickled.
 """
 
 import csv
@@ -32,13 +32,16 @@ from .layers import (
 )
 from .randomness import GLOBAL_GENERATORS
 
-USE_WRAP = "Pass an env id, and as wrap a function that puts the wrappers on the env it is given."
+USE_WRAP = (
+    "Pass an env id instead, and pass as wrap a function that takes an env and returns it with "
+    "your wrappers."
+)
 _LOCKS = {type(new()): new for new in (threading.Lock, threading.RLock)}
 _WRITERS = (type(csv.writer(io.StringIO())), logging.Logger, tempfile._TemporaryFileWrapper)
 
 
 class Nowhere:
-    """Stands in for an open log, and swallows each call."""
+    """A null object that replaces an open file or logger in the copy, and ignores every call."""
 
     def __getattr__(self, name: str) -> "Nowhere":
         if name.startswith("__"):
@@ -50,7 +53,11 @@ class Nowhere:
 
 
 class _Copier(cloudpickle.Pickler):
-    """`kept` maps an object's id to what stands for it in the copy. None is for another process."""
+    """A pickler for envs, which leaves out recorders and open logs.
+
+    `kept` maps the id of an object that is not copied to the object that the copy uses in its
+    place. It is None if the copy is for another process.
+    """
 
     def __init__(self, file: io.BytesIO, kept: dict[int, Any] | None) -> None:
         super().__init__(file)
@@ -59,7 +66,7 @@ class _Copier(cloudpickle.Pickler):
         self._writers = _WRITERS + classes("SummaryWriter")
 
     def persistent_id(self, value: Any) -> int | None:
-        # Unpickling a class of a script would replace the methods of the user's own.
+        # Classes are shared: unpickling one from a script would overwrite the original's methods.
         if self._kept is not None and isinstance(value, type | EnvConfig):
             self._kept[id(value)] = value
         return id(value) if id(value) in (self._kept or ()) else None
@@ -67,7 +74,7 @@ class _Copier(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, self._recorders):
             return _itself, (held_by(value)[0],)
-        if isinstance(value, self._layers):  # not by its __getstate__: VecNormalize's drops its env
+        if isinstance(value, self._layers):  # skip __getstate__, as VecNormalize's drops its env
             return object.__new__, (type(value),), vars(value), None, None, _fill
         is_log = isinstance(value, io.IOBase) and (value.closed or value.writable())
         if is_log or isinstance(value, self._writers):
@@ -75,9 +82,9 @@ class _Copier(cloudpickle.Pickler):
         if type(value) in _LOCKS:
             return _LOCKS[type(value)], ()
         if isinstance(value, threading.Thread):
-            raise TypeError("it holds a thread")
-        is_scripts = isinstance(value, type) and value.__module__ == "__main__"
-        if is_scripts and "<locals>" not in value.__qualname__:
+            raise TypeError("it contains a thread")
+        is_from_script = isinstance(value, type) and value.__module__ == "__main__"
+        if is_from_script and "<locals>" not in value.__qualname__:
             return pkgutil.resolve_name, (f"__main__:{value.__qualname__}",)
         return super().reducer_override(value)
 
@@ -102,9 +109,10 @@ def _packed(env: Any, kept: dict[int, Any] | None) -> bytes:
 
 
 def copy_of(env: Any, instead: dict[int, Any] | None = None) -> Any:
-    """A copy that writes no log and films nothing. `instead` replaces layers, by their ids.
+    """Copy an env so that the copy writes no logs and records no videos.
 
-    It shares the original's simulations, so `fitting.fitted_copy` is the one to step.
+    `instead` maps the id of a layer to its replacement. The copy shares the original's simulations,
+    so do not step it: use `fitting.fitted_copy` for that.
     """
     parts = ("_simulation", "env_fns", "class_attributes")  # the last two are never changed
     shared = [
@@ -119,9 +127,10 @@ def copy_of(env: Any, instead: dict[int, Any] | None = None) -> Any:
 
 
 class _Packer:
-    """Set on a worker's outermost wrapper and called there, it packs that wrapper.
+    """Pickles a wrapped env inside the worker process of a vector env.
 
-    Asking for the wrapper itself would kill the worker wherever plain pickle fails.
+    It is set as an attribute of the worker's outermost wrapper, and then called there. Fetching the
+    wrapper directly would kill the worker whenever the standard pickle fails on it.
     """
 
     def __call__(self) -> bytes | str:
@@ -134,8 +143,8 @@ class _Packer:
             return str(error)
 
 
-def at_hand(env: Any) -> Any:
-    """The env, or if its envs run in other processes, a copy that has them in this one."""
+def as_local_env(env: Any) -> Any:
+    """Return the env itself, or a copy in this process if its envs run in other processes."""
     remote = layers_of(env)[-1]
     if type(remote) not in classes("SubprocVecEnv", gym.vector.AsyncVectorEnv) or remote.closed:
         return env

@@ -11,19 +11,21 @@ from .layers import TEAMS, VECTORS, is_a, spaces_of, team_of
 
 
 def driver_of(layers: list[Any]) -> "Driver":
-    """The driver for the first of these layers."""
+    """The driver for the outermost of these layers, which is the first in the list."""
     if is_a(layers[0], *VECTORS):
         return _VectorDriver(layers)
     return _TeamDriver(layers) if is_a(layers[0], *TEAMS) else Driver(layers)
 
 
 class Driver:
-    """Drives a Gymnasium env. Its subclasses drive the other kinds.
+    """Resets and steps a Gymnasium env. Subclasses do so for vector envs and PettingZoo envs.
 
     Attributes:
-        team: the PettingZoo env, if each of its `agents` has an observation and an action.
-        action_space: of one env, or of one agent.
-        masks_per_user: whether `masks` looks past `DiscreteActions`.
+        team: the PettingZoo env if each of its `agents` has an observation and an action, else
+            None.
+        action_space: the action space of one env, or of one agent.
+        masks_per_user: whether `masks` skips a `DiscreteActions` wrapper, and so gives masks for
+            each user instead of one flag for each joint action.
     """
 
     def __init__(self, layers: list[Any]) -> None:
@@ -41,18 +43,18 @@ class Driver:
         return self.env.reset(seed=seed)[0]
 
     def step(self, action: Any) -> tuple[Any, Any, bool]:
-        """Returns the observation, the reward, and whether the env says that it is over."""
+        """Take a step. Returns the observation, the reward, and whether the episode has ended."""
         observation, reward, terminated, truncated, _ = self.env.step(action)
         return observation, reward, terminated or truncated
 
     def masks(self) -> np.ndarray:
-        """The masks of one env, or those of all agents in a row."""
+        """The action masks of one env, or those of all agents concatenated."""
         if self.team and all("action_mask" in info for info in self._infos):
             return np.concatenate([info["action_mask"] for info in self._infos]) > 0
         skips = self.masks_per_user and self._maskers[0][1] is DiscreteActions.action_masks
-        if self._is_sb3 and not (skips or self.team):  # as MaskablePPO asks
+        if self._is_sb3 and not (skips or self.team):  # the same call as in MaskablePPO
             return np.asarray(self.env.env_method("action_masks")[0])
-        masker = self._maskers[skips][0]
+        masker = self._maskers[1 if skips else 0][0]
         return np.asarray(masker.action_masks())[0 if hasattr(masker, "num_envs") else ...]
 
 
@@ -81,7 +83,10 @@ class _TeamDriver(Driver):
 
 
 class _VectorDriver(Driver):
-    """The first env counts, and the others repeat its actions. SuperSuit has a row per agent."""
+    """Drives a vector env. Only its first env is scored, and the others get the same actions.
+
+    SuperSuit's vector envs have one row for each agent.
+    """
 
     def reset(self, seed: int) -> Any:
         if not self._is_sb3:
@@ -112,7 +117,7 @@ class _VectorDriver(Driver):
 
 
 def _common(rewards: Any) -> Any:
-    """The reward of all agents, or NaN if each has its own."""
+    """The reward that all agents share, or NaN if their rewards differ."""
     return rewards[0] if len({*map(float, rewards)}) == 1 else np.nan
 
 

@@ -24,7 +24,7 @@ from .randomness import generators_restored, seed_generators, short_seed
 _USERS_AT_ONCE = 100_000
 _TIMED_FRAMES, _TIMED_SECONDS, MOST_TIMES_KEPT = 100, 0.3, 100_000
 
-Advance = Callable[[float], None]  # told of the frames done
+Advance = Callable[[float], None]  # a progress callback, given the number of frames just played
 # From a simulation to its actions, and to further values to record about its frames.
 Act = Callable[[Simulation], tuple[np.ndarray, dict[str, np.ndarray]]]
 # Users times servers times steps, of all episodes that are planned together.
@@ -39,14 +39,14 @@ class Record:
 
     values: dict[str, np.ndarray]  # (episodes, steps)
     fairness: np.ndarray | None  # per episode, or None if the users' bits are not known
-    seconds: float = math.nan  # per decision, if playing has already shown it
-    notes: tuple[str, ...] = ()  # what playing has shown of the policy and its wrappers
+    seconds: float = math.nan  # per decision, or NaN if it was not measured during play
+    notes: tuple[str, ...] = ()  # notes on the policy and its wrappers that arose during play
     cdf_values: np.ndarray | None = None  # of all episodes, if the problem has a `cdf_metric`
     actions: np.ndarray | None = None  # (episodes, steps, K), if they were kept
 
 
 class Recording(Simulation):
-    """A simulation that notes what the actions which reach it bring about."""
+    """A simulation that records the results of the actions that it is given."""
 
     keeps_actions = False
 
@@ -78,7 +78,7 @@ class Recording(Simulation):
         return step
 
     def record(self, envs: slice = slice(None)) -> Record:
-        """The episodes so far."""
+        """The record of these envs' episodes, up to the current step."""
         values = {name: np.stack(each, 1)[envs].copy() for name, each in self.columns.items()}
         fairness, cdf_values = None if self._bits is None else jain_index(self._bits[envs]), None
         if self._cdf_values:
@@ -113,9 +113,10 @@ def play(
     advance: Advance = lambda frames: None,
     keeps_actions: bool = False,
 ) -> Record:
-    """The policy's record. One that takes a frame at a time sees each episode whole and in order.
+    """Play the policy on the episodes of these seeds, on the bare env, and return the record.
 
-    The global random generators are seeded for each episode, as they are behind wrappers.
+    A policy that is not batched sees one episode after the other, each in order. The global random
+    generators are seeded for each episode, as they are when a policy plays through wrappers.
     """
     seconds: list[float] = []
 
@@ -148,7 +149,7 @@ def record_episodes(
 
 
 def joined(records: Sequence[Record], seconds: float) -> Record:
-    """The episodes of several records, one after the other."""
+    """Concatenate the episodes of several records into one record."""
     values = {
         name: np.concatenate([each.values[name] for each in records]) for name in records[0].values
     }
@@ -165,7 +166,7 @@ def _joined_if_known(parts: Sequence[np.ndarray | None]) -> np.ndarray | None:
 
 @generators_restored()
 def seconds_per_decision(policy: Policy, config: EnvConfig, seed: int) -> float:
-    """The median time to decide one frame alone, so that batching favours nobody."""
+    """The median time to decide a single frame, so that batched policies have no advantage."""
     simulation, end = started(config, [seed]), time.perf_counter() + _TIMED_SECONDS
     policy.start_episodes()
     seconds: list[float] = []
@@ -177,7 +178,7 @@ def seconds_per_decision(policy: Policy, config: EnvConfig, seed: int) -> float:
 
 
 def seconds_allowed(time_limit: TimeLimit, config: EnvConfig) -> float | None:
-    """The time limit of this env's searches: checked, and None for no limit."""
+    """Check `time_limit`, and return the seconds allowed for each search, or None for no limit."""
     if isinstance(time_limit, str) and time_limit == "auto":
         return baselines_of(config).reference.time_limit
     if isinstance(time_limit, WorkLimit):
@@ -192,10 +193,11 @@ def guided_episodes(
     time_limit: float | None,
     advance: Advance = lambda frames: None,
 ) -> Iterator[tuple[Recording, Act]]:
-    """Batches of episodes at their start, each with a function that gives the reference's actions.
+    """Yield batches of episodes at their start, each with a function for the reference's actions.
 
-    It also gives each frame's `bound`, whether that is `proved` to be the optimum, and whether the
-    search `timed_out`. `advance` hears of the frames as whole episodes are planned.
+    That function also gives each frame's `bound`, whether it is `proved` to be the optimum, and
+    whether the search `timed_out`. If the reference plans whole episodes, `advance` is called with
+    the number of frames as they are planned.
     """
     if not reference.whole_episodes:
         for batch in batches(seeds, envs_at_once(config)):
@@ -215,7 +217,10 @@ def play_reference(
     advance: Advance,
     keeps_actions: bool = False,
 ) -> Record:
-    """The reference's record. A plan's time per decision is its share of the episode's."""
+    """Play the reference on the episodes of these seeds, and return the record.
+
+    If it plans whole episodes, its time per decision is the total time over the number of frames.
+    """
     if planned := reference.whole_episodes:  # so that compiling is not timed
         shortest = config.replace(episode_length=config.problem.least_episode_length(config))
         _planned(reference, shortest, seeds[:1], time_limit, lambda _: None)
@@ -230,7 +235,8 @@ def play_reference(
     seconds = (time.process_time() - began) / (len(seeds) * config.episode_length)
     record = joined(records, seconds if planned else math.nan)
     values = record.values
-    if "frame_feasible" in values:  # `Step.of` cannot know that no other action is feasible either
+    if "frame_feasible" in values:
+        # `Step.of` sees only one action. Only the search can prove that none is feasible.
         values["frame_feasible"] &= ~(np.isinf(values["bound"]) & values["proved"].astype(bool))
     return record
 
@@ -266,7 +272,7 @@ def _planned(
 
 
 def whole_episodes(config: EnvConfig, seeds: Sequence[int]) -> Frame:
-    """Frames (episodes, steps, ...), as they come if nobody offloads."""
+    """All frames of these episodes, of shape (episodes, steps, ...), when no user offloads."""
     simulation, steps = started(config, seeds), []
     while not simulation.truncated:
         steps.append(arrays_of(simulation.frames()))

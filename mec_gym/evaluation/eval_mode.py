@@ -16,11 +16,12 @@ from typing import Any
 
 from .reachable import reachable_from
 
-# The hook would add to the time per decision. So it goes after so many calls, unless it was needed.
+# The forward hook adds to the time per decision. So it is removed after this many calls, unless it
+# has found a network to switch.
 _IDLE_CALLS = 1000
 _SWITCHED = (
     "Its PyTorch network was in training mode. It was scored in eval mode, in which dropout is off "
-    "and batch norm is frozen, and then left as it was."
+    "and batch norm is frozen, and then restored to training mode."
 )
 _TRACED = (
     "Its PyTorch network was traced or exported in training mode, so it was scored with dropout or "
@@ -28,17 +29,19 @@ _TRACED = (
 )
 _FIXED_IN_TRAINING = re.compile(r"dropout[\w.]*\([^()]*True\)|batch_norm[\w.]*\([^()]*True,")
 _IMPORTED_LATE = (
-    "It imported PyTorch only while it played, too late to seed PyTorch or to put a network in "
-    "eval mode. Import torch at the top of the file."
+    "It first imported PyTorch during scoring, which is too late to seed PyTorch or to put a "
+    "network in eval mode. Import torch at the top of the file."
 )
 
 
 @contextmanager
 def eval_mode(policy: Any) -> Iterator[list[str]]:
-    """Within this, the networks that `policy` holds and those that are called are in eval mode.
+    """A context in which the PyTorch networks of `policy` are in eval mode.
 
-    Both are needed: a hook does not see `network.act(x)`, and a network may be made on first use.
-    The list that this gives holds the notes for the results, once the block has ended.
+    Networks are found in two ways: among the objects that `policy` refers to, and by a forward
+    hook. Both are needed: a hook does not see `network.act(x)`, and a network may be made on first
+    use. The context yields a list, which contains the notes for the results once the block has
+    ended.
     """
     notes: list[str] = []
     if (torch := sys.modules.get("torch")) is None:
@@ -57,10 +60,10 @@ def eval_mode(policy: Any) -> Iterator[list[str]]:
 
 
 class _Networks:
-    """The modules that were met, with the modes and buffers that they had.
+    """The PyTorch modules found so far, with their original modes and buffers.
 
-    It sets `training` itself, because an agent's `train` method often is its learning step, which
-    `eval()` would call.
+    It sets the attribute `training` directly. `eval()` would call the module's `train` method,
+    which an agent often overrides with its learning step.
     """
 
     def __init__(self, torch: Any) -> None:
@@ -72,7 +75,7 @@ class _Networks:
         self._hook = torch.nn.modules.module.register_module_forward_pre_hook(self._before_call)
 
     def _before_call(self, module: Any, inputs: Any) -> None:
-        """PyTorch's hook, which all threads share. Another one may be training."""
+        """The global forward pre-hook. It ignores other threads, since they may be training."""
         if self._torch.compiler.is_compiling() or threading.get_ident() != self._thread:
             return
         if getattr(module, "training", False) or id(module) not in self._modes:
@@ -85,7 +88,8 @@ class _Networks:
     def switch(self, network: Any) -> None:
         """Put a module and its submodules in eval mode."""
         modules = list(network.modules())
-        for module in modules:  # all first, as a compiled module shares its mode with the original
+        # Save all modes before changing any: a compiled module shares its mode with the original.
+        for module in modules:
             if id(module) not in self._modes:
                 self._remember(module)
         for module in modules:
@@ -123,7 +127,7 @@ class _Networks:
         return ""
 
     def _depends_on_mode(self, module: Any) -> bool:
-        """A plain MLP acts alike in both modes, and needs no note."""
+        """Whether the module behaves differently in training mode. A plain MLP does not."""
         if code := self._graph_code(module):
             return "training" in code
         if isinstance(module, self._torch.nn.RNNBase):

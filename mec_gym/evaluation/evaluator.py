@@ -38,7 +38,7 @@ _FIRST_ENV_SEED = 2**100
 
 
 def checked_seed(seed: Any) -> int:
-    """A user's `seed` for scoring, which must not pick the validation frames."""
+    """Check a user's `seed` for scoring. The seed of the validation frames is not allowed."""
     return whole_number("seed", seed, 0, MAX_SEED)
 
 
@@ -47,13 +47,14 @@ class Evaluator:
 
     Args:
         config: the env's settings.
-        episodes: how many. By default, the number that the env's reference names.
-        seed: picks the episodes.
-        time_limit: seconds for each of the reference's searches, None, or "auto".
-        interval_method: "t" or "bootstrap".
+        episodes: the number of episodes. The default depends on the env's reference.
+        seed: selects the episodes.
+        time_limit: seconds for each of the reference's searches. None is no limit, and "auto" is
+            the reference's default.
+        interval_method: how confidence intervals are computed, "t" or "bootstrap".
 
     Attributes:
-        keeps_actions: whether the records from now on have each frame's actions.
+        keeps_actions: whether `play` also records the actions of each frame.
     """
 
     keeps_actions = False
@@ -83,7 +84,7 @@ class Evaluator:
 
     @cached_property
     def best(self) -> Record:
-        """The reference's record."""
+        """The record of the reference on these episodes, which is computed on first use."""
         seeds, limit = self.env_seeds, self.time_limit
         reference, keeps = self.reference, self.keeps_actions
         return play_reference(reference, self.config, seeds, limit, self.advance, keeps)
@@ -101,7 +102,10 @@ class Evaluator:
         return self.score(policy, self.play(policy, timed))
 
     def play(self, policy: Policy, timed: bool = True) -> Record:
-        """What the policy does on these episodes. Only the reference itself needs the reference."""
+        """Play the policy on these episodes, and return the record of what happened.
+
+        The reference is computed only if the policy is the reference itself.
+        """
         with ExitStack() as stack:
             notes = stack.enter_context(eval_mode(policy.source)) if policy.runs_users_code else []
             if policy.is_reference:
@@ -117,7 +121,7 @@ class Evaluator:
         return replace(record, seconds=seconds, notes=(*record.notes, *notes))
 
     def score(self, policy: Policy, record: Record) -> Evaluation:
-        """The results of a policy, from what `play` gave."""
+        """Compute a policy's `Evaluation` from the record that `play` returned."""
         values, ratios = self._measure(record)
         main, best = self._basis.main, self.best.values
         note = self._not_reproducible_note or beaten_note(self.config, self.reference, values, best)
@@ -158,7 +162,7 @@ class Evaluator:
         return results
 
     def _measure(self, record: Record) -> tuple[Values, dict[str, Ratio]]:
-        """What happened in each frame, and each metric. One that is not known has no data."""
+        """The per-frame values and the metrics of a record. An unknown metric is an empty ratio."""
         values, ratios = self._known_metrics(record)
         nothing = Ratio(*np.zeros((2, len(self.env_seeds))))
         for name in (*self.unknown_metrics, FAIRNESS.name):
@@ -183,10 +187,10 @@ class Evaluator:
 
     @cached_property
     def unknown_metrics(self) -> list[str]:
-        """The metrics that come from a built-in problem, and that this one's `judge` lacks.
+        """The metrics inherited from a built-in problem that this problem's `judge` does not give.
 
         Raises:
-            ValueError: if nothing gives a metric that the problem's author has declared.
+            ValueError: if the problem declares a metric of its own that is never computed.
         """
         problem = self.config.problem
         missing = [
@@ -238,7 +242,10 @@ class Evaluator:
             yield f"Left empty, as the problem's own judge does not give them: {', '.join(names)}."
 
     def _mean_bound(self) -> float:
-        """With queues, a frame's optimum bounds nothing: another policy meets other backlogs."""
+        """The mean objective that no policy can beat, or NaN if none is known.
+
+        With queues, the per-frame optimum is not a bound, since another policy has other backlogs.
+        """
         best = self.best.values
         if self.reference.kind not in ("optimum", "bound"):
             return math.nan
@@ -252,12 +259,15 @@ _OF_THE_SEARCH = ("bound", "proved", "timed_out")
 
 
 def _gap(score: float) -> float:
-    """1 minus the plan's score. A proved plan's score may differ from 1 by rounding."""
+    """The optimality gap of the best plan found, which is 1 minus its score.
+
+    The score of a plan that is proved optimal may differ from 1 by rounding, and then gives 0.
+    """
     return 0.0 if math.isclose(score, 1, rel_tol=1e-12) else 1 - score
 
 
 def _worst_percentile(metric: Metric, values: Values, ratio: Ratio) -> float:
-    """Of the frames, or of the episodes if only they have a value."""
+    """The value that 99% of frames beat, or 99% of episodes if frames have no such metric."""
     with np.errstate(invalid="ignore", divide="ignore"):
         each = values.get(metric.name, ratio.numerators / ratio.denominators)
     each = each[np.isfinite(each)]

@@ -1,6 +1,6 @@
-"""Fit a copy of a user's env to the settings that it is scored on.
+"""Adapt a copy of a user's env to the settings that it is scored on, such as its number of users.
 
-A layer that must be built anew is initialised again in place, so what refers to it still does.
+A layer that must be rebuilt is initialised again in place, so references to it stay valid.
 """
 
 import math
@@ -31,17 +31,17 @@ from .layers import (
     statistics_of,
 )
 
-# These record no arguments, but their attributes show them.
+# These do not record their constructor arguments, but the arguments can be read from attributes.
 _READABLE = (*LISTS, *ADAPTERS, "SB3VecEnv", "VecFrameStack", "MecParallelEnv")
 _SPACES = ("observation_space", "action_space", "single_observation_space", "single_action_space")
 
 
 def fitted_copy(env: Any, config: EnvConfig) -> Any:
-    """A copy that simulates `config`, from the outermost wrapper that matters down."""
+    """A copy of the env that simulates `config`, without outer wrappers that have no effect."""
     layers = layers_of(env)
     matters = dropwhile(lambda layer: is_plain(layer) and not isinstance(layer, TimeLimit), layers)
     copy = copy_of(next(matters, layers[-1]))
-    # One row is scored, so the others are dropped if no wrapper can miss them.
+    # Only the first env of a vector env is scored. Drop the others unless a wrapper may need them.
     vectors = [layer for layer in layers_of(copy) if is_a(layer, *VECTORS) and not is_plain(layer)]
     _fit(copy, config, {*map(type, vectors)} <= {*classes("VecNormalize", "VecFrameStack")})
     return copy
@@ -54,43 +54,43 @@ def check_statistics(layer: Any, shown: spaces.Space, config: EnvConfig) -> None
             name = type(layer).__name__
             raise ValueError(
                 f"{name} has statistics for {each.mean.size} numbers, but this env with "
-                f"{config.num_users} users gives {size}. They belong to one size of env, so train "
-                f"without {name} to score at others."
+                f"{config.num_users} users gives {size} per observation. The statistics are valid "
+                f"for one size of env only. To score at other sizes, train without {name}."
             )
 
 
-def _fit(layer: Any, config: EnvConfig, narrow: bool) -> None:
+def _fit(layer: Any, config: EnvConfig, first_only: bool) -> None:
     if isinstance(layer, SimulatedEnv):
-        return _fit_bottom(layer, config, narrow)
-    members = held_by(layer)[: 1 if narrow else None]
+        return _fit_bottom(layer, config, first_only)
+    members = held_by(layer)[: 1 if first_only else None]
     inner, before = members[0], spaces_of(members[0])
     sets_spaces = spaces_of(layer) != before
     for member in members:
-        _fit(member, config, narrow)
-    for name in stray_settings(layer, config):  # `config` has them
+        _fit(member, config, first_only)
+    for name in stray_settings(layer, config):  # `config` already contains them
         delattr(layer, name)
     changed, is_vector = spaces_of(inner) != before, is_a(layer, *VECTORS)
     if isinstance(layer, TimeLimit):
         layer._max_episode_steps = max(layer._max_episode_steps, config.episode_length)
     elif kinds := [kind for kind in classes(*_READABLE) if isinstance(layer, kind)]:
-        if changed or (is_vector and (narrow or is_plain(layer))):
+        if changed or (is_vector and (first_only or is_plain(layer))):
             _rebuild(layer, kinds[0], members, config)
     elif changed:
-        _move(layer, inner, sets_spaces, config)
-    if narrow and is_a(layer, "VecEnvWrapper"):
+        _adapt_wrapper(layer, inner, sets_spaces, config)
+    if first_only and is_a(layer, "VecEnvWrapper"):
         layer.num_envs = inner.num_envs
 
 
-def _fit_bottom(env: Any, config: EnvConfig, narrow: bool) -> None:
+def _fit_bottom(env: Any, config: EnvConfig, first_only: bool) -> None:
     old, wanted = own_spaces(env.config), own_spaces(config)
-    rows = 1 if narrow else getattr(env, "num_envs", 1)
+    rows = 1 if first_only else getattr(env, "num_envs", 1)
     mode = None if env.render_mode == "human" else env.render_mode
     env._simulation, env._idle = Simulation(config, rows), None
     if old != wanted and spaces_of(env) != old:  # a subclass with spaces of its own
         if env.spec is None:
             raise _refusal(env, config, "has no spec from gym.make")
         type(env).__init__(env, **env.spec.kwargs | config.given)
-    elif isinstance(env, MecVectorEnv) and (old != wanted or narrow):
+    elif isinstance(env, MecVectorEnv) and (old != wanted or first_only):
         MecVectorEnv.__init__(env, rows, env.autoreset_mode, config=config)
     elif isinstance(env, MecEnv) and old != wanted:
         MecEnv.__init__(env, config=config)
@@ -123,7 +123,7 @@ def _order(stack: Any) -> str:
     return "first" if stack.channels_first else "last"
 
 
-def _move(wrapper: Any, inner: Any, sets_spaces: bool, config: EnvConfig) -> None:
+def _adapt_wrapper(wrapper: Any, inner: Any, sets_spaces: bool, config: EnvConfig) -> None:
     """Fit a wrapper to the new spaces below it."""
     check_statistics(wrapper, spaces_of(inner)[0], config)
     arguments = vars(wrapper).get("_saved_kwargs")
@@ -134,14 +134,14 @@ def _move(wrapper: Any, inner: Any, sets_spaces: bool, config: EnvConfig) -> Non
             if hasattr(inner, name):
                 setattr(wrapper, name, getattr(inner, name))
     elif arguments is None:
-        raise _refusal(wrapper, config, "has recorded no arguments")
+        raise _refusal(wrapper, config, "has recorded no arguments with RecordConstructorArgs")
     elif any(isinstance(part, Nowhere) for part in vars(wrapper).values()):
         raise _refusal(wrapper, config, "would open its log again")
     else:
-        if type(wrapper) is ReshapeObservation:  # flat and per user are shapes at any size
+        if type(wrapper) is ReshapeObservation:  # a flat or per-user shape can be resized
             per_user = config.problem.observation_shape(config)
             if len(shape := arguments["shape"]) == 1 or shape[-1] == per_user[-1]:
-                arguments = {"shape": per_user if shape[1:] else (math.prod(per_user),)}
+                arguments = {"shape": per_user if len(shape) > 1 else (math.prod(per_user),)}
         try:
             type(wrapper).__init__(wrapper, inner, **arguments)
         except Exception as error:
@@ -150,6 +150,6 @@ def _move(wrapper: Any, inner: Any, sets_spaces: bool, config: EnvConfig) -> Non
 
 def _refusal(layer: Any, config: EnvConfig, cause: str) -> ValueError:
     return ValueError(
-        f"{type(layer).__name__} cannot be built anew for this env with {config.num_users} users: "
-        f"it sets spaces of its own, and {cause}. {USE_WRAP}"
+        f"{type(layer).__name__} cannot be rebuilt for this env with {config.num_users} users: it "
+        f"defines its own observation or action space, and {cause}. {USE_WRAP}"
     )

@@ -1,4 +1,4 @@
-"""What a user names as the env to score on: its settings, and the wrappers to play."""
+"""Read the env that a user passes for scoring: its settings, and the wrappers to play through."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
@@ -16,9 +16,9 @@ from ..files.modules import blaming, imported, signature_of, takes_keyword
 from ..problems import EnvConfig
 from ..problems.keywords import ServerKeyword, is_of_scenario
 from ..scenarios import BUILT_IN
-from .copying import at_hand
+from .copying import as_local_env
 from .fitting import fitted_copy
-from .layers import chains_of, has_wrappers, is_blank, layers_of, outline_of, team_of
+from .layers import chains_of, has_empty_statistics, has_wrappers, layers_of, outline_of, team_of
 from .player import Player, changes_settings, refusal
 from .policies import check_takes
 from .randomness import generators_restored, seed_generators
@@ -29,11 +29,11 @@ Wrap = Callable[..., Any] | str | None
 
 @dataclasses.dataclass(frozen=True)
 class GivenEnv:
-    """A setting, and what the user's own policies play at it.
+    """The setting to score on, and the wrappers that the user's own policies play through.
 
     Attributes:
         config: the setting.
-        env: the user's, if it has wrappers that matter.
+        env: the user's env if it has wrappers that affect a policy, else None.
         takes, wrap: as in `evaluate`.
         new_player: builds the wrapped env for one policy. None if there are no wrappers.
         extras: the keywords for wrap and per_setting functions, and a scenario's given name.
@@ -48,18 +48,18 @@ class GivenEnv:
 
     @property
     def setting(self) -> dict[str, Any]:
-        """All that a user's function may ask for by name."""
+        """All values that a `wrap` or a `per_setting` function can get as keyword arguments."""
         return {"env": self.config.env_id, **self.config.all_values, **self.extras}
 
     def played(self, takes: str, wrap: Wrap) -> "GivenEnv":
-        """With these two arguments of `evaluate`. A `TimeLimit` in `wrap` cuts the episodes."""
+        """A copy with this `takes` and `wrap`. A `TimeLimit` in `wrap` shortens the episodes."""
         check_takes(takes)
         if wrap is None:
             build = None if self.env is None else partial(copy_player, self.env, self.config)
             return dataclasses.replace(self, takes=takes, wrap=None, new_player=build)
         function, setting = _function_of(wrap), self.setting
         further = _further_parameters(function)
-        # Where a parameter that is named like a keyword of the env has a default, that is meant.
+        # A parameter that is named like a keyword of the env keeps its default, if it has one.
         wanted = {
             name: setting[name]
             for name, has_default in further.items()
@@ -71,9 +71,9 @@ class GivenEnv:
         build = partial(self._wrap_player, bound, takes == "user")
         try:
             ready = [build()]
-        except ValueError:  # it comes again for each policy concerned, and the others can run
+        except ValueError:  # raised again for each policy that uses this wrap; others can still run
             ready = []
-        cut = _cut(ready[0].layers, self.config.episode_length) if ready else {}
+        cut = _time_limit_keywords(ready[0].layers, self.config.episode_length) if ready else {}
         config = self.config.replace(**cut) if cut else self.config
 
         def new_player() -> Player:
@@ -87,8 +87,9 @@ class GivenEnv:
             env = fitted_copy(self.env, config)
             if by_user and not team_of(layers_of(env)):
                 raise ValueError(
-                    'With takes="user", wrap gets a PettingZoo env, which cannot hold the wrappers '
-                    "of this Gymnasium env. Pass only one of the two."
+                    'With takes="user", wrap gets a PettingZoo env, which cannot be combined with '
+                    "the wrappers of this Gymnasium env. Pass either the wrapped env or wrap, not "
+                    "both."
                 )
         elif by_user:
             require_extra("pettingzoo")
@@ -102,15 +103,19 @@ class GivenEnv:
         with generators_restored():
             seed_generators(0)
             made = wrap(env)
-        wrapped = at_hand(made) if hasattr(made, "step") else None
+        wrapped = as_local_env(made) if hasattr(made, "step") else None
         if wrapped is None or not isinstance(layers_of(wrapped)[-1], SimulatedEnv):
-            raise ValueError(f"wrap must return an env around the one that it gets, not {made!r}")
-        player = Player(wrapped, self.env, notes=_odd_envs(wrapped) + _odd_envs(self.env))
+            raise ValueError(
+                f"wrap must return an env that wraps the env it is given, but it returned {made!r}"
+            )
+        player = Player(
+            wrapped, self.env, notes=_mixed_wrapper_notes(wrapped) + _mixed_wrapper_notes(self.env)
+        )
         if names := differences(config, player.layers[-1].config):
             raise refusal(player.layers, changes_settings(names[0]))
-        if blank := _blank_statistics(player.layers):
+        if blank := _empty_statistics_notes(player.layers):
             raise ValueError(blank[0])
-        if self.env is None:  # closing a copy might finish the original's files
+        if self.env is None:  # closing a copy might close the original's files too
             player.close = made.close
         return player
 
@@ -123,7 +128,7 @@ def _function_of(wrap: Wrap) -> Callable[..., Any]:
 
 
 def _further_parameters(function: Callable[..., Any]) -> dict[str, bool]:
-    """Those after the env that a keyword can set, and whether each has a default."""
+    """Map each keyword parameter after the first, which is the env, to whether it has a default."""
     return {
         each.name: each.default is not each.empty
         for each in signature_of(function)[1:]
@@ -132,7 +137,7 @@ def _further_parameters(function: Callable[..., Any]) -> dict[str, bool]:
 
 
 def wrap_keywords(given: Iterable[str], wraps: Iterable[Wrap], envs: Iterable[Any]) -> list[str]:
-    """Those of the `given` keywords that are for the functions in `wraps`, and not for `envs`."""
+    """Select the `given` keywords that are for the functions in `wraps`, and not for `envs`."""
     functions = [_function_of(wrap) for wrap in wraps if wrap is not None]
     asked = {name for function in functions for name in _further_parameters(function)}
     names = [name for name in given if name in asked]
@@ -141,20 +146,26 @@ def wrap_keywords(given: Iterable[str], wraps: Iterable[Wrap], envs: Iterable[An
         if is_of_scenario(known.get(name)):
             raise ValueError(
                 f"{name} is both a parameter of wrap and a number of the scenario. Rename the "
-                f"parameter. A wrapper reads the scenario's as env.get_wrapper_attr({name!r})."
+                "parameter. A wrapper can read the scenario's value with "
+                f"env.get_wrapper_attr({name!r})."
             )
     return [name for name in names if name not in known or isinstance(known[name], ServerKeyword)]
 
 
 def id_or_config(env: Any) -> Any:
     """The config of an env. Anything else, such as an id, stays as it is."""
-    return getattr(layers_of(at_hand(env))[-1], "config", None) if hasattr(env, "step") else env
+    return (
+        getattr(layers_of(as_local_env(env))[-1], "config", None) if hasattr(env, "step") else env
+    )
 
 
 def read_call(
     env: Any, keywords: dict[str, Any], takes: str, wrap: Wrap, of_functions: Iterable[str]
 ) -> GivenEnv:
-    """From these arguments of `evaluate`. The keywords `of_functions` are not for the env."""
+    """Build a `GivenEnv` from the arguments of `evaluate`.
+
+    The keywords that `of_functions` names are for the user's functions, and not for the env.
+    """
     extras = {name: keywords[name] for name in of_functions}
     given = read_env(env, {name: keywords[name] for name in keywords if name not in extras})
     return dataclasses.replace(given, extras=extras).played(takes, wrap)
@@ -162,42 +173,43 @@ def read_call(
 
 def copy_player(env: Any, config: EnvConfig, overrules: bool = False) -> Player:
     """A player on a copy of a user's env."""
-    notes = _odd_envs(env) + _blank_statistics(layers_of(env))
+    notes = _mixed_wrapper_notes(env) + _empty_statistics_notes(layers_of(env))
     return Player(fitted_copy(env, config), env, overrules, notes)
 
 
-def _blank_statistics(layers: list[Any]) -> list[str]:
+def _empty_statistics_notes(layers: list[Any]) -> list[str]:
     return [
         f"The statistics of {type(layer).__name__} have seen no data, and scoring keeps them "
         "frozen. Pass the env that was trained on, or load its statistics."
         for layer in layers
-        if is_blank(layer)
+        if has_empty_statistics(layer)
     ]
 
 
-def _odd_envs(env: Any) -> list[str]:
+def _mixed_wrapper_notes(env: Any) -> list[str]:
     kinds = [] if env is None else [outline_of(chain) for chain in chains_of(env)]
     note = "The envs of the vector env differ in their wrappers. Those of the first were played."
-    return [note] * any(kind != kinds[0] for kind in kinds)
+    return [note] if any(kind != kinds[0] for kind in kinds) else []
 
 
 def read_env(env: Any, keywords: dict[str, Any]) -> GivenEnv:
     """Read an id, or an env of Gymnasium, SB3 or PettingZoo, changed by `keywords`."""
     if not hasattr(env, "step"):
         return GivenEnv(config_of(env, **keywords))
-    chains, configs = chains_of(env := at_hand(env)), []
+    chains, configs = chains_of(env := as_local_env(env)), []
     for chain in chains:
         if not isinstance(bottom := chain[-1], SimulatedEnv):
             if vars(bottom).get("closed"):
                 raise ValueError(
-                    "This vector env is closed, so its settings are gone. Pass its id."
+                    "This vector env is closed, so its settings cannot be read. Pass its id "
+                    "instead."
                 )
             raise ValueError(f"{type(bottom).__name__} is not a mec-gym env, or a wrapper of one.")
-        # What SB3's `set_attr` left on a wrapper waits for the next reset.
+        # Include keywords that SB3's `set_attr` put on a wrapper, which apply from the next reset.
         own: dict[str, Any] = {}
         for layer in chain:
             own |= stray_settings(layer, bottom.config)
-        own |= _cut(chain, own.get("episode_length", bottom.config.episode_length))
+        own |= _time_limit_keywords(chain, own.get("episode_length", bottom.config.episode_length))
         configs.append(bottom.config.replace(**own | keywords))
         if names := differences(configs[0], configs[-1]):
             raise ValueError(
@@ -210,8 +222,8 @@ def read_env(env: Any, keywords: dict[str, Any]) -> GivenEnv:
     return GivenEnv(config, env if has_wrappers(env) else None)
 
 
-def _cut(layers: list[Any], length: int) -> dict[str, int]:
-    """The keyword for a `TimeLimit` that ends episodes before `length`."""
+def _time_limit_keywords(layers: list[Any], length: int) -> dict[str, int]:
+    """The keyword `episode_length`, if a `TimeLimit` ends episodes before `length` steps."""
     limits = [
         each._max_episode_steps for each in layers if isinstance(each, gym.wrappers.TimeLimit)
     ]
@@ -219,7 +231,7 @@ def _cut(layers: list[Any], length: int) -> dict[str, int]:
 
 
 def _id_of(env: SimulatedEnv) -> str:
-    """The id that the env was made from, or else the first of its problem."""
+    """The id that the env was made from, or else the first id of its problem."""
     if env.spec is not None and env.spec.id in known_ids():
         return env.spec.id
     return env.config.env_id or next(iter(env.config.problem.base.env_ids), type(env).__name__)

@@ -1,4 +1,4 @@
-"""The layers of a user's env, from its outermost wrapper down to the simulation."""
+"""The layers of a user's env: its wrappers from the outermost in, and the mec-gym env itself."""
 
 import sys
 from collections.abc import Iterable
@@ -15,7 +15,8 @@ from ..envs.single import MecEnv
 from ..envs.vector import MecVectorEnv
 from .optimum_info import OptimumInfo
 
-# A class of these modules goes by its name. Importing it would need an extra, and often load torch.
+# Classes of these modules are given by name, as strings. Importing them would need an optional
+# dependency, and often load torch.
 _OPTIONAL = (
     *("stable_baselines3.common.vec_env", "stable_baselines3.common.monitor"),
     *("pettingzoo", "pettingzoo.utils.wrappers", "torch.utils.tensorboard"),
@@ -23,11 +24,11 @@ _OPTIONAL = (
     *("mec_gym.envs.sb3", "mec_gym.envs.parallel"),
 )
 Kind = type | str
-# The attributes in which those libraries hold what they wrap.
+# The attributes in which wrappers and vector envs store the envs inside them.
 _LINKS = ("venv", "env", "envs", "aec_env", "par_env", "vec_envs", "central")
 
 VECTORS = (VectorEnv, "VecEnv")
-TEAMS = ("ParallelEnv", "AECEnv")
+TEAMS = ("ParallelEnv", "AECEnv")  # PettingZoo's multi-agent envs
 LISTS = (SyncVectorEnv, "DummyVecEnv", "ConcatVecEnv")  # they step a list of envs in turn
 ADAPTERS = ("MarkovVectorEnv", "SB3VecEnvWrapper")  # SuperSuit's
 RECORDERS = (
@@ -35,7 +36,7 @@ RECORDERS = (
     *(vector.RecordVideo, vector.HumanRendering, "RecordVideoParallel", "VecVideoRecorder"),
     "RecordVideo",  # PettingZoo's
 )
-# Layers that change nothing for a policy. What a TimeLimit does becomes the episode's length.
+# "Plain" layers change nothing for a policy. A TimeLimit is converted to `episode_length`.
 _PLAIN = (
     *(MecEnv, MecVectorEnv, "SB3VecEnv", "MecParallelEnv", OptimumInfo),
     *(wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.Autoreset),
@@ -45,9 +46,12 @@ _PLAIN = (
 
 
 def classes(*kinds: Kind) -> tuple[type, ...]:
-    """The classes, less those of a library that is not imported, and so can have no instances."""
-    homes = [vars(sys.modules[home]) for home in _OPTIONAL if home in sys.modules]
-    named = (home[kind] for kind in kinds for home in homes if kind in home)
+    """Resolve classes and class names to classes.
+
+    A name is skipped if its library is not imported, since the class can then have no instances.
+    """
+    modules = [vars(sys.modules[name]) for name in _OPTIONAL if name in sys.modules]
+    named = (module[kind] for kind in kinds for module in modules if kind in module)
     return (*(kind for kind in kinds if isinstance(kind, type)), *named)
 
 
@@ -57,47 +61,50 @@ def is_a(layer: Any, *kinds: Kind) -> bool:
 
 
 def is_plain(layer: Any) -> bool:
-    """Whether a policy would fare the same without it. A subclass or a patched one may not."""
+    """Whether the layer is known to have no effect on a policy.
+
+    A subclass of such a layer, or an instance with patched methods, does not count.
+    """
     return type(layer) in classes(*_PLAIN) and not {"reset", "step", "action_masks"} & {
         *vars(layer)
     }
 
 
 def held_by(layer: Any) -> list[Any]:
-    """What a wrapper wraps, or the envs of a vector env. Empty at the bottom."""
+    """The env inside a wrapper, or the envs of a vector env. Empty for the innermost env."""
     own = {} if isinstance(layer, SimulatedEnv) else vars(layer)
     held: Any = next((own[link] for link in _LINKS if link in own), [])
     return [each for each in (held if isinstance(held, list) else [held]) if hasattr(each, "step")]
 
 
 def chains_of(env: Any) -> list[list[Any]]:
-    """For each env at the bottom, the layers from `env` down to it."""
+    """For each innermost env, the list of layers from `env` down to it."""
     return [[env, *chain] for held in held_by(env) for chain in chains_of(held)] or [[env]]
 
 
 def layers_of(env: Any) -> list[Any]:
-    """The layers from `env` down. Of a vector env's envs, the first."""
+    """The layers from `env` down to the innermost env. In a vector env it follows the first env."""
     return chains_of(env)[0]
 
 
 def names_of(layers: Iterable[Any], between: str = ", ") -> str:
-    """Their classes' names, for a message."""
+    """The class names of the layers as one string, for a message."""
     return between.join(type(layer).__name__ for layer in layers)
 
 
 def outline_of(layers: Iterable[Any]) -> tuple[str, ...]:
-    """Those that are not plain, with the numbers and texts that each has recorded as arguments."""
+    """Describe each layer that is not plain, by its class name and recorded scalar arguments."""
 
     def outline(layer: Any) -> str:
         recorded = vars(layer).get("_saved_kwargs", {}).items()
         arguments = ", ".join(f"{name}={value!s}" for name, value in recorded if np.isscalar(value))
-        return type(layer).__name__ + f"({arguments})" * bool(arguments)
+        return f"{type(layer).__name__}({arguments})" if arguments else type(layer).__name__
 
     return tuple(outline(layer) for layer in layers if not is_plain(layer))
 
 
 def has_wrappers(env: Any) -> bool:
-    """Whether any layer is not plain."""
+    """Whether any layer of the env may affect a policy."""
     return not all(is_plain(layer) for chain in chains_of(env) for layer in chain)
 
 
@@ -126,8 +133,8 @@ def statistics_of(layer: Any) -> list[Any]:
     return [moments for moments in each if hasattr(moments, "var") and hasattr(moments, "count")]
 
 
-def is_blank(layer: Any) -> bool:
-    """Whether it has such statistics, and they have neither seen data nor been set."""
+def has_empty_statistics(layer: Any) -> bool:
+    """Whether the layer has running statistics that have neither seen data nor been loaded."""
     return any(
         each.count < 1 and not each.mean.any() and (each.var == 1).all()
         for each in statistics_of(layer)

@@ -1,4 +1,4 @@
-"""Learning curves: a policy's result on validation frames as its training goes on."""
+"""Learning curves: a policy's result on validation frames during its training."""
 
 import json
 import math
@@ -42,13 +42,14 @@ class LearningCurve:
 
     Args:
         env_id, takes, wrap, **keywords: as in `evaluate`.
-        episodes: how many each point takes. By default at most 32, and fewer for a large env.
+        episodes: the number of episodes for each point. By default at most 32, and fewer for a
+            large env.
 
     Attributes:
         steps, values: lists with an entry for each point.
-        metric: the name of what the values are: "score", or for the queue "cost", in SI units.
+        metric: the metric that the values measure: "score", or for the queue "cost", in SI units.
         setting: the env's id and keywords. An object is given by its name and a checksum.
-        unproved_frames: the validation frames on which a bound stands in for the optimum.
+        unproved_frames: the number of validation frames on which a bound replaces the optimum.
     """
 
     unproved_frames = 0  # also for a copy that an earlier release has pickled
@@ -73,14 +74,15 @@ class LearningCurve:
 
     @generators_restored()
     def record(self, step: int, policy: Any) -> float:
-        """Score a policy, as `evaluate` takes it, after so many steps. Returns the new value.
+        """Score a policy after `step` training steps, add the point to the curve, and return it.
 
-        The global random generators go on as if nothing had happened, and so does the training.
+        `policy` is anything that `evaluate` takes, and the result is its value of `metric`. The
+        global random generators are restored afterwards, so recording does not change the training.
         """
         if self._evaluator is None:
             raise ValueError(
-                "A loaded curve, or a copy, has no env to score on. To go on, give its steps and "
-                "values to a new LearningCurve."
+                "A loaded curve, or a copy, has no env to score on. To continue it, give its steps "
+                "and values to a new LearningCurve."
             )
         step = whole_number("step", step, 0, 2**62)
         if self.steps and step <= self.steps[-1]:
@@ -95,7 +97,10 @@ class LearningCurve:
         return value
 
     def callback(self, every: int) -> Any:
-        """For `learn(callback=...)` of Stable-Baselines3: a point after each `every` env steps."""
+        """A callback for SB3's `learn(callback=...)` that records a point every `every` steps.
+
+        Steps are env steps, counted over all envs.
+        """
         every = whole_number("every", every, 1, 2**62)
         require_extra("train")
         from stable_baselines3.common.callbacks import BaseCallback
@@ -103,7 +108,7 @@ class LearningCurve:
         record = self.record
 
         class Recorder(BaseCallback):
-            due = 0  # a point waits for the update that may follow its step
+            due = 0  # the step of a pending point, recorded after any update that follows it
 
             def _on_step(self) -> bool:
                 self._on_training_end()
@@ -130,13 +135,13 @@ class LearningCurve:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LearningCurve":
-        """The curve that `save` wrote. It takes no further points."""
+        """Read a curve that `save` wrote. No further points can be recorded on it."""
         curve = cls.__new__(cls)
         vars(curve).update(_read(Path(path))._asdict(), _evaluator=None)
         return curve
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy, as from a worker process, is like a loaded curve: `wrap` may be a lambda."""
+        """Pickle the points without the env, like a loaded curve, since `wrap` may be a lambda."""
         return _points_of(self)._asdict() | {"_evaluator": None}
 
     def __repr__(self) -> str:
@@ -145,9 +150,9 @@ class LearningCurve:
 
 
 def validation(config: EnvConfig, episodes: int | None = None) -> Evaluator:
-    """The episodes of a learning curve, by default few enough to be quick.
+    """The evaluator for a learning curve's validation episodes, by default few enough to be quick.
 
-    No clock limits the search for their reference, so it is the same on every run.
+    The search for their reference is limited by work and not by time, so it is reproducible.
     """
     usual = 32
     seconds = 2.5 if is_relative(main_metric(config)) else 0.1  # a cost needs no reference
@@ -160,9 +165,9 @@ def validation(config: EnvConfig, episodes: int | None = None) -> Evaluator:
 
 
 def curve_point(evaluator: Evaluator, policy: Policy) -> tuple[float, int]:
-    """A point of a curve: the main metric, and on how many frames its reference is unproved.
+    """Score one point of a curve. Returns the main metric and the number of unproved frames.
 
-    Such frames get a warning, as the notes on the policy do.
+    It warns if there are frames whose optimum is not proved, and of each note on the policy.
     """
     result = evaluator.evaluate(policy, timed=False)
     warn_of_notes([result], stacklevel=5)
@@ -178,7 +183,10 @@ def curve_point(evaluator: Evaluator, policy: Policy) -> tuple[float, int]:
 
 
 def _keywords(config: EnvConfig) -> dict[str, Any]:
-    """The paper's server model is left out, so that curves of earlier releases compare equal."""
+    """The env's keywords, without those of the server model that are as in the paper.
+
+    Curves saved by earlier releases lack those keywords, and must compare equal.
+    """
     known, changed = config.problem.keyword_named, config.server.keywords
     return {
         name: value
@@ -201,7 +209,7 @@ def _read(path: Path) -> Curve:
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid JSON: {error}") from None
     if not isinstance(content, dict) or content.get("kind") != _KIND:
-        raise ValueError(f"{path} is no curve that LearningCurve.save wrote")
+        raise ValueError(f"{path} is not a curve that LearningCurve.save wrote")
     check_version(str(path), content.get("format_version"), CURVE_FORMAT)
     try:
         values = [content.get(key, Curve._field_defaults.get(key)) for key in Curve._fields]
@@ -218,9 +226,10 @@ def _read(path: Path) -> Curve:
 def by_method(
     settings: Iterable[Iterable[tuple[str, Any]]], config: EnvConfig
 ) -> dict[str, list[Curve]]:
-    """The curves of each method, once each.
+    """Collect the curves of each method. A curve that several settings share is listed once.
 
-    `settings` has for each setting that is scored its curves, or their paths, after their method.
+    `settings` has, for each setting that is scored, pairs of a method's name and a curve or its
+    path.
     """
     methods: dict[str, list[Curve]] = {}
     for given in settings:
@@ -234,7 +243,10 @@ def by_method(
 
 
 def _earlier_metric(config: EnvConfig) -> str:
-    """What the curves of earlier releases show. They enumerated a yes or a no, and nothing else."""
+    """The metric of curves that were saved by earlier releases.
+
+    Those releases found an optimum by enumeration only for binary actions.
+    """
     main, reference = main_metric(config), baselines_of(config).reference
     has_default_reference = reference.uses_judge or reference.kind == "rule"
     if not has_default_reference or config.problem.main_metric(config).name != SCORE.name:
@@ -250,7 +262,10 @@ def _checked(given: Any, method: str, config: EnvConfig) -> Curve:
     if not isinstance(curve, LearningCurve):
         raise ValueError(f"The curves of {method} must be LearningCurves, got {given!r}")
     if not curve.steps:
-        raise ValueError(f"A curve of {method} has no points. Was `every` above the steps trained?")
+        raise ValueError(
+            f"A curve of {method} has no points. Was `every` larger than the number of training "
+            "steps?"
+        )
     if curve.metric not in (wanted := main_metric(config).name, _earlier_metric(config)):
         raise ValueError(
             f"A curve of {method} shows the {curve.metric} on {curve.setting.get('env')}, but "

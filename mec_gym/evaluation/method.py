@@ -1,4 +1,4 @@
-"""`Method`: what one row of a table stands for."""
+"""`Method`: the policies that make up one row of a results table."""
 
 from collections.abc import Callable, Iterable, Mapping
 from types import EllipsisType
@@ -9,7 +9,7 @@ from .policies import check_takes
 
 
 class Method:
-    """A policy for each seed, with how they are played. It works wherever a policy does.
+    """One policy for each training seed, and how to play them. It works wherever a policy does.
 
     Its seeds are pooled: `comparison.over_seeds()[name]` is their interquartile mean. In a mapping
     of policies, a plain list is a `Method` too.
@@ -17,13 +17,14 @@ class Method:
     Args:
         policies: one policy as `evaluate` takes it, or a list with one for each seed. A seed that
             needs wrappers of its own may be a `Method` itself.
-        takes, wrap: as in `evaluate`. Each replaces the call's, and `wrap=None` drops it.
-            This `wrap` also applies to a baseline, a stored run or "pretrained".
+        takes, wrap: as in `evaluate`. Each replaces the argument of the same name in the call, and
+            `wrap=None` turns the call's `wrap` off. Unlike the call's `wrap`, this one also applies
+            to a baseline, a stored run or "pretrained".
         curves: a `LearningCurve`, or the path of a saved one, for each policy.
         deterministic: False samples an SB3 model's actions. By default it takes the likeliest.
 
     Raises:
-        ValueError: for an empty list, or another number of curves than of policies.
+        ValueError: for an empty list, or if the numbers of curves and of policies differ.
     """
 
     def __init__(
@@ -56,9 +57,10 @@ class Method:
         """A method with other policies at each setting, such as a model for each number of users.
 
         Args:
-            function: gets those of the setting's keywords that it names, and `env`, the id. It
-                returns a policy, a list, a `Method`, or None where there is none, for a marked gap.
-                A parameter that is no keyword of the env can be given in the call, and be an axis.
+            function: is called with those of the setting's keywords that it has parameters for.
+                A parameter `env` gets the env id. It returns a policy, a list, a `Method`, or None
+                if there is no policy for the setting, which is then marked as not run. A parameter
+                that is not a keyword of the env can be given in the call, and can be an axis.
             **options: `takes`, `wrap`, `curves` and `deterministic`, as for a `Method`.
         """
         if not callable(function):
@@ -71,14 +73,17 @@ class Method:
 
 
 class PerSetting:
-    """Marks a function as one that makes policies, and is none itself."""
+    """Marks a function that returns the policies for a setting, and is not a policy itself."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
 
 
 def listed(given: Any) -> list[Any]:
-    """One policy or curve as a list of one. A PyTorch `Sequential` can be iterated, but is one."""
+    """Turn one policy or curve, or an iterable of them, into a list.
+
+    A callable counts as one policy even if it is iterable, like a PyTorch `Sequential`.
+    """
     is_one = isinstance(given, str) or callable(given)
     return [given] if is_one or not isinstance(given, Iterable) else list(given)
 
@@ -87,6 +92,6 @@ def check_curves(curves: list[Any] | None, policies: int) -> None:
     """Raise unless there is a curve for each policy, or none at all."""
     if curves is not None and len(curves) != policies:
         raise ValueError(
-            f"curves must hold one curve for each policy, but there are {len(curves)} curve(s) "
+            f"curves must contain one curve for each policy, but there are {len(curves)} curve(s) "
             f"for {policies} polic{'y' if policies == 1 else 'ies'}"
         )

@@ -16,10 +16,10 @@ class MethodSet:
     """The policies of one setting, by method.
 
     Attributes:
-        policies: in the order in which they were added.
-        methods: the names of each method's policies. One that cannot run has none.
-        not_run: why a method cannot run here.
-        curves: each learning curve after its method's name.
+        policies: all policies, in the order in which they were added.
+        methods: the names of each method's policies. A method that is not run has none.
+        not_run: for each method that cannot run at this setting, the reason.
+        curves: pairs of a method's name and one of its learning curves.
     """
 
     def __init__(self) -> None:
@@ -30,7 +30,7 @@ class MethodSet:
         self._aliases: list[tuple[bool, str, str]] = []  # has options, the alias, the method
 
     def add(self, name: str, method: Named, members: Sequence[tuple[Named, Policy]]) -> None:
-        """Add a method under this name, with what `method.policies` gave."""
+        """Add a method under this name. `members` is the result of `method.policies`."""
         for member, policy in members:
             self.policies.append(policy)
             self.methods.setdefault(name, []).append(policy.name)
@@ -50,9 +50,10 @@ class MethodSet:
 
     @property
     def aliases(self) -> dict[str, str]:
-        """The method that each alias stands for. One of `names` is never an alias.
+        """The method that each alias stands for. A name in `names` is never an alias.
 
-        Of two methods, it is the one without options of its own, or else the first.
+        If two methods share an alias, it goes to the one without options of its own, or else to the
+        first.
         """
         taken, found = set(self.names), dict[str, str]()
         for _, alias, method in sorted(self._aliases, key=lambda each: each[0]):
@@ -76,8 +77,12 @@ def method_to_compare_with(against: Any, method_sets: Sequence[MethodSet]) -> st
         raise unknown("--against policy", against, map(str, names))
     if all(name in method_set.not_run for method_set in method_sets):
         raise ValueError(
-            f"against names {name}, which runs at no setting. {method_sets[0].not_run[name]}"
+            f"against names {name}, which runs at no setting, so nothing can be compared with it. "
+            f"{method_sets[0].not_run[name]}"
         )
     if any([policy.name for policy in each.policies].count(name) > 1 for each in method_sets):
-        raise ValueError(f"against names {name}, but two policies are named so. Use a mapping.")
+        raise ValueError(
+            f"against names {name}, but two policies have that name. Pass the policies as a dict "
+            "with a different name for each."
+        )
     return name

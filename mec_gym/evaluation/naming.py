@@ -1,4 +1,4 @@
-"""From whatever a user names as a policy to a `Policy`, for every function and command."""
+"""Turn whatever a user passes as a policy into a `Policy`, for every function and command."""
 
 import math
 import os
@@ -24,7 +24,7 @@ from .sb3_model import is_sb3_model, model_policy
 from .shared_seeds import shared_seed_notes
 from .user_function import function_policy
 
-# Named by path, since they live in layers above this one.
+# Given as import paths, since this package must not import the packages that they are in.
 _PRETRAINED, _RUNS_AT = "mec_gym.agents:pretrained", "mec_gym.report.runs:runs_at"
 _PICKLES = (".zip", ".pkl", ".pickle", ".pt", ".pth", ".ckpt")
 _BARE = "Baselines, stored runs and pretrained policies play the bare env, without the wrappers."
@@ -34,15 +34,16 @@ _TRUE_VIEW = "This policy sees the true {what}, so the wrappers act on its actio
 
 @dataclass(frozen=True, eq=False)
 class Named:
-    """A policy or a method as the user named it, before it meets an env.
+    """A policy or a method as the user gave it, before it is set up for an env.
 
     Attributes:
-        kind: "stored" is whatever has `as_policy(config)`. The last three stand for any number of
-            `members`: the runs at a path, a list of `Named`, and a function of the setting.
+        kind: what `source` is. "stored" is any object with `as_policy(config)`. The last three
+            kinds stand for any number of `members`: "runs" for the runs at a path, "seeds" for a
+            list of `Named`, and "per_setting" for a function of the setting.
         source: a baseline's name, or the object.
-        label: what the user calls it, if anything.
-        text: the name or path that it was given by, if it was.
-        options, curves: those of its `Method`.
+        label: the name that the user chose for it, or None.
+        text: the name or path that it was given by, or "" if it was given as an object.
+        options, curves: the options and learning curves of its `Method`.
     """
 
     kind: Literal[
@@ -72,12 +73,15 @@ class Named:
         return self.kind in ("model", "function")
 
     def parts(self) -> list["Named"]:
-        """Itself and what it holds, as far as that is known without a setting."""
+        """This entry and all entries nested in it, as far as they are known without a setting."""
         inner = self.source if self.kind == "seeds" else ()
         return [self, *(part for each in inner for part in each.parts())]
 
     def members(self, given: GivenEnv) -> list["Named"]:
-        """Its single policies at this setting, one for each seed. None of them is a gap."""
+        """Its single policies at this setting, one for each seed.
+
+        The list is empty if it has no policy for this setting, and so is not run.
+        """
         if self.kind == "runs":
             self._check_seeds_of_one_recipe()
             found = [Named("stored", run, run.name, curves=run.curves) for run in self.source]
@@ -85,7 +89,7 @@ class Named:
             inner = self.source if self.kind == "seeds" else self._made_for(given.setting)
             found = [member for each in inner for member in each.members(given)]
             found = [
-                replace(each, label=f"{self.title} #{number}" if found[1:] else self.title)
+                replace(each, label=f"{self.title} #{number}" if len(found) > 1 else self.title)
                 for number, each in enumerate(found, 1)
             ]
         else:
@@ -100,8 +104,8 @@ class Named:
         is_seed_twice = others and len({run.settings.seed for run in runs}) < len(runs)
         if is_seed_twice or any(map(first.differing, others)):
             raise ValueError(
-                f"{self.text} holds {len(runs)} runs that differ in more than their seed. Name "
-                "one, or give the folder itself to benchmark."
+                f"{self.text} contains {len(runs)} runs that differ in more than their seed. Name "
+                "one of them, or give the folder itself to benchmark."
             )
 
     def _made_for(self, setting: Mapping[str, Any]) -> list["Named"]:
@@ -117,11 +121,12 @@ class Named:
         return [] if made is None else [named(made)]
 
     def only_member(self, given: GivenEnv) -> "Named":
-        """The one policy that it stands for, or a ValueError."""
+        """Return its only policy at this setting. Raises a ValueError if it has none or several."""
         if len(members := self.members(given)) > 1:
             what = "runs" if self.kind == "runs" else "policies"
             raise ValueError(
-                f"{self.title} holds {len(members)} {what}. Name one, or use compare or benchmark."
+                f"{self.title} contains {len(members)} {what}. Name one, or use compare or "
+                "benchmark."
             )
         if not members:
             raise ValueError(f"{self.title} was not run. {NO_POLICY}")
@@ -139,7 +144,7 @@ class Named:
         return found
 
     def on(self, given: GivenEnv, seed: int, time_limit: TimeLimit = "auto") -> Policy:
-        """The policy of a member for this env. `seed` is for the baselines that draw at random."""
+        """Build the `Policy` of a single member for this env. `seed` is for random baselines."""
         source, name, config = self.source, self.name, given.config
         deterministic, given = self.options.get("deterministic", True), self._as_played(given)
         if self.kind == "model":
@@ -147,32 +152,38 @@ class Named:
         elif self.kind == "function":
             policy = _checked(function_policy(source, name, given), config)
         elif self.options.get("wrap") is not None:
-            policy = _checked(_behind(self._ours(config, seed, time_limit), given), config)
+            policy = _checked(
+                _with_wrappers(self._mec_gym_policy(config, seed, time_limit), given), config
+            )
         else:
-            policy = self._ours(config, seed, time_limit)
+            policy = self._mec_gym_policy(config, seed, time_limit)
             policy = replace(policy, notes=(_BARE,)) if given.new_player else policy
-        # For one of ours, "user" only says that its wrap gets the PettingZoo env.
+        # For a baseline or a stored policy, "user" only means that `wrap` gets the PettingZoo env.
         is_for_wrap = given.takes == "user" and policy.player and not self.is_own
         if "takes" in self.options and given.takes != policy.takes and not is_for_wrap:
             raise ValueError(f"takes={given.takes!r} has no effect on {self.title}")
         return policy if self.label is None else policy.labelled(self.label)
 
     def _as_played(self, given: GivenEnv) -> GivenEnv:
-        """With its own `takes` and `wrap`. Raises if they cannot be honoured."""
+        """Apply this method's own `takes` and `wrap` to `given`. Raises if that is not possible."""
         options = {"takes": given.takes, "wrap": given.wrap, **self.options}
         if not options.get("deterministic", True) and self.kind != "model":
-            raise ValueError(f"deterministic=False samples an SB3 model, but {self.title} is none")
+            raise ValueError(
+                f"deterministic=False samples an SB3 model's actions, but {self.title} is not an "
+                "SB3 model. Leave deterministic out."
+            )
         if (options["takes"], options["wrap"]) == (given.takes, given.wrap):
             return given
         played = given.played(options["takes"], options["wrap"])
         if played.config is not given.config:
             raise ValueError(
-                f"The TimeLimit in the wrap of {self.title} would score it on other frames than "
-                "its rivals. Pass episode_length to the call."
+                f"The TimeLimit in the wrap of {self.title} shortens its episodes, so it would be "
+                "scored on other frames than the other methods. Pass episode_length to the call "
+                "instead."
             )
         return played
 
-    def _ours(self, config: EnvConfig, seed: int, time_limit: TimeLimit) -> Policy:
+    def _mec_gym_policy(self, config: EnvConfig, seed: int, time_limit: TimeLimit) -> Policy:
         stored = self.source
         if self.kind == "baseline":
             return _of_baseline(stored, config, seed, time_limit)
@@ -182,7 +193,10 @@ class Named:
 
 
 def named(policy: Any, label: str | None = None) -> Named:
-    """Read a policy as `evaluate` takes it, a `Method`, or a list. A path wins over a name."""
+    """Read a policy as `evaluate` takes it, a `Method`, or a list, into a `Named`.
+
+    A string that is both the path of stored runs and a name is read as the path.
+    """
     if isinstance(policy, Method):
         return _of_method(policy, label)
     if isinstance(policy, str | os.PathLike):
@@ -234,13 +248,13 @@ def all_named(policies: Any) -> list[Named]:
 
 
 def math_labels_of(labelled: Any) -> tuple[str, ...]:
-    """Those keys of a mapping, or items of a list, that are `Math`."""
+    """The keys of a mapping, or the items of a list, that are `Math` labels."""
     is_collection = isinstance(labelled, Mapping | list | tuple)
     return tuple(each for each in labelled if isinstance(each, Math)) if is_collection else ()
 
 
 def as_policy(policy: Any, config: EnvConfig, seed: int, time_limit: TimeLimit = "auto") -> Policy:
-    """`named(policy)` on a bare env."""
+    """Build the `Policy` for a bare env from anything that `evaluate` takes as a policy."""
     given = GivenEnv(config)
     return named(policy).only_member(given).on(given, seed, time_limit)
 
@@ -251,9 +265,9 @@ def usual_baselines(config: EnvConfig) -> list[str]:
 
 
 def _of_baseline(name: str, config: EnvConfig, seed: int, time_limit: TimeLimit) -> Policy:
-    rivals = baselines_of(config)
-    baseline = rivals.named(name, config.problem)
-    is_reference = baseline.name == rivals.reference.name
+    baseline_set = baselines_of(config)
+    baseline = baseline_set.named(name, config.problem)
+    is_reference = baseline.name == baseline_set.reference.name
     decide = baseline.on(config, seed, seconds_allowed(time_limit, config))
     return Policy(
         baseline.name,
@@ -262,14 +276,14 @@ def _of_baseline(name: str, config: EnvConfig, seed: int, time_limit: TimeLimit)
         batched=True,
         is_reference=is_reference,
         wants_observation=wants_observation(baseline.function),
-        aliases=rivals.names_of(baseline, config.problem),
+        aliases=baseline_set.names_of(baseline, config.problem),
         is_baseline=True,
         is_oracle=baseline.is_oracle,
     )
 
 
-def _behind(policy: Policy, given: GivenEnv) -> Policy:
-    """One of our policies behind the user's wrappers."""
+def _with_wrappers(policy: Policy, given: GivenEnv) -> Policy:
+    """Make a baseline, a stored run or a pretrained policy play through the user's wrappers."""
     assert given.new_player is not None
     player, config = given.new_player(), given.config
     if policy.is_reference and baselines_of(config).reference.whole_episodes:
@@ -279,13 +293,13 @@ def _behind(policy: Policy, given: GivenEnv) -> Policy:
         if seen.shape != own.shape:
             raise ValueError(
                 f"{policy.name} takes observations of shape {own.shape}, but behind its wrap they "
-                f"have {seen.shape}"
+                f"have {seen.shape}. Use wrappers that keep the shape."
             )
     return replace(policy, player=player, batched=False, is_reference=False, is_oracle=False)
 
 
 def _checked(policy: Policy, config: EnvConfig) -> Policy:
-    """With notes on how its wrappers apply to what it takes. Raises if they cannot."""
+    """Add notes on how the wrappers affect the policy. Raises if they do not fit its `takes`."""
     if (player := policy.player) is None:
         return policy
     notes, team = policy.notes + player.notes, player.driver.team
@@ -298,7 +312,7 @@ def _checked(policy: Policy, config: EnvConfig) -> Policy:
         if not is_per_user or seen.shape not in (shape, (math.prod(shape),)):
             raise ValueError(
                 'With takes="user" each user sees its own part and picks its own action, which the '
-                "spaces of these wrappers do not allow. Wrap the PettingZoo env."
+                "spaces of these wrappers do not allow. Wrap the PettingZoo env instead."
             )
     return replace(policy, notes=notes)
 

@@ -17,11 +17,12 @@ class OptimumInfo(gym.Wrapper, RecordConstructorArgs):
     """Adds `optimum`, `optimal_schedule`, `optimum_proved` and `score` to each step's `info`.
 
     If `optimum_proved` is False, `optimum` is a bound and the schedule is the best one found. On
-    the queue env the optimum is the frame's own: the most weighted bits served. With a `utility`
-    it adds `regret` too, and `score` is None unless the optimum is positive.
+    the queue env the optimum is that of the single frame: the most weighted bits that can be
+    served. With a `utility` it adds `regret` too, and `score` is None unless the optimum is
+    positive.
 
     Args:
-        env: any env with an optimum per frame, which the network and tasks have not.
+        env: any env with an optimum per frame, so not a network env or a task env.
         time_limit: seconds for the search on each frame, or None for no limit.
     """
 
@@ -34,14 +35,14 @@ class OptimumInfo(gym.Wrapper, RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """As the env's. `info` has the keys of a step, with zeros."""
+        """Reset the env. `info` has the same keys as after a step, with zeros as values."""
         observation, info = self.env.reset(seed=seed, options=options)
         self._take_settings()
         nobody = np.zeros(self._config.num_users, np.bool_)
         return observation, info | self._entries(0.0, 0.0, nobody, False) | {"score": 0.0}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        """As the env's, with the optimum of the frame that was acted on."""
+        """Step the env, and add the optimum of the frame that was acted on to `info`."""
         frame = self.get_wrapper_attr("frame")
         observation, reward, terminated, truncated, info = self.env.step(action)
         found = self._reference.search(frame, self._time_limit)

@@ -1,4 +1,4 @@
-"""Play a policy through a user's wrappers, and record at the bottom."""
+"""Play a policy through a user's wrappers, and record the results in the innermost env."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -25,8 +25,8 @@ from .policies import Policy
 from .randomness import generators_restored, seed_generators, short_seed
 
 _OTHER_REWARDS = (
-    "The wrapped env's rewards are not the problem's, and are not what is scored. To score by a "
-    "reward of your own, pass it as utility."
+    "The wrappers change the rewards, but the score uses the problem's own objective. To score by "
+    "a reward of your own, pass it as utility."
 )
 _ALL_ABOVE = (
     "Its outputs were always above 0, the threshold of ScoreActions, so every user offloaded in "
@@ -36,14 +36,18 @@ _NONE_ABOVE = (
     "Its outputs were never above 0, the threshold of ScoreActions, so no user ever offloaded. For "
     "log-probabilities, subtract log(0.5)."
 )
-_IDLE_STEPS = 10_000  # and 100 per user: so many steps with no frame mean that none will come
+# A wrapper counts as stuck after this many steps, plus 100 per user, without a step of the env.
+_IDLE_STEPS = 10_000
 
 
 class _Bottom(Recording):
-    """Plays the episode that it expects, whatever a wrapper asks for, and notes any `fault`."""
+    """The simulation below the wrappers, which always plays the episode that is to be scored.
+
+    If a wrapper asks for anything else, such as another seed, `fault` describes what it did.
+    """
 
     def expect(self, config: EnvConfig, seeds: tuple[int, ...], limits: list[Any]) -> None:
-        """Start the first seed's episode. A reset with any of `seeds` is to follow."""
+        """Start the first seed's episode. The wrappers must then reset it with one of `seeds`."""
         self._wanted, self._seeds, self._limits = config, seeds, limits
         self.under_way, self.fault, self.reward = False, "", 0.0
         self.reset(seeds)
@@ -58,7 +62,7 @@ class _Bottom(Recording):
             super().reset(range(self._seeds[0], self._seeds[0] + self.num_envs))
         elif self.result is None:
             self.end_early()
-        else:  # as a vector env does at the end
+        else:  # a vector env resets automatically when an episode ends
             super().reset(seeds, start)
 
     def step(self, actions: np.ndarray) -> Step:
@@ -67,7 +71,9 @@ class _Bottom(Recording):
         if self.result is None:
             if self._limits and any(limit._elapsed_steps != self.played for limit in self._limits):
                 self.fault = (
-                    "takes steps that are not frames, below a TimeLimit. Put the TimeLimit below"
+                    "inside a TimeLimit does not step the env exactly once for each of its own "
+                    "steps, so the TimeLimit does not count frames. Put the TimeLimit directly "
+                    "around the bare env, inside the other wrappers, or set episode_length instead"
                 )
             self.played += 1
             if self.truncated:
@@ -87,7 +93,7 @@ class _Bottom(Recording):
         self.next_config = self._wanted
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A wrapper may look ahead on a copy, which is not recorded."""
+        """Copy as a plain `Simulation`, so that a wrapper's look-ahead steps are not recorded."""
         unwanted = dict.fromkeys(("columns", "result", "_limits", "_actions"))
         return object.__new__, (Simulation,), vars(self) | unwanted
 
@@ -113,22 +119,24 @@ class _ThresholdMonitor:
 
 
 def changes_settings(name: str) -> str:
-    """The fault of a wrapper that sets this keyword."""
-    return f"changes the env's settings: {name}. Pass that as a keyword"
+    """The text for `refusal` when a wrapper changes the env's keyword of this name."""
+    return f"changes the env's settings: {name}. Pass that as a keyword of the call instead"
 
 
 def refusal(layers: list[Any], fault: str) -> ValueError:
-    """For a fault, which would score a policy on other episodes than the reference."""
+    """The error for a wrapper that would make a policy play other episodes than the reference."""
     return ValueError(f"Cannot score on this env ({names_of(layers)}): a wrapper {fault}.")
 
 
 class Player:
-    """An env of its own to play one policy on, with its running statistics frozen.
+    """A wrapped env that is used only to play one policy, with its running statistics frozen.
 
     Args:
-        env: a fitted copy, or what `wrap` returned.
+        env: a copy from `fitted_copy`, or the env that `wrap` returned.
         original: the env that it is a copy of.
-        overrules: whether a wrapper's fault is ignored, as a part of training, or refused.
+        overrules: what to do if a wrapper changes the seed or the settings, or ends an episode
+            early. True ignores the change, as is right for a model's training env. False raises an
+            error.
         notes: what a reader of the score must know.
     """
 
@@ -142,7 +150,7 @@ class Player:
         for layer in self.layers:
             if "_update_running_mean" in vars(layer):
                 layer.update_running_mean = False
-            elif is_a(layer, "VecNormalize"):  # whose scaling of rewards is only an aid to training
+            elif is_a(layer, "VecNormalize"):  # its reward scaling is only for training
                 layer.training = layer.norm_reward = False
             elif is_a(layer, "Monitor"):
                 layer.allow_early_resets = True
@@ -155,7 +163,7 @@ class Player:
         advance: Advance,
         keeps_actions: bool = False,
     ) -> Record:
-        """The policy's record. It sees each episode whole and in order."""
+        """Play the policy on the episodes of these seeds, one by one, and return the record."""
         seconds: list[float] = []
         records: list[Any] = []
         steps, rewards_differ = 0, False
@@ -167,8 +175,9 @@ class Player:
             bottom.keeps_actions = keeps_actions
             for seed in seeds:
                 rewards = self._episode(policy, bottom, config, seed, seconds, advance)
-                gap = abs(np.sum(rewards, dtype=float) - bottom.reward)
-                rewards_differ |= not gap <= 1e-6 * (abs(bottom.reward) + len(rewards))  # float32
+                difference = abs(np.sum(rewards, dtype=float) - bottom.reward)
+                # The tolerance allows for rewards that were rounded to float32.
+                rewards_differ |= not difference <= 1e-6 * (abs(bottom.reward) + len(rewards))
                 records.append(bottom.result)
                 steps += len(rewards)
                 del seconds[MOST_TIMES_KEPT:]
@@ -204,7 +213,10 @@ class Player:
         seconds: list[float],
         advance: Advance,
     ) -> list[Any]:
-        """Returns the rewards on top, and adds to the `seconds` of each decision."""
+        """Play one episode, and return the rewards that the outermost wrapper gave.
+
+        The time of each decision is appended to `seconds`.
+        """
         observation = blaming("Resetting the wrapped env", self._reset)(bottom, config, seed)
         policy.start_episodes()
         masks = blaming("Asking the wrapped env for masks", self.driver.masks)
@@ -219,7 +231,11 @@ class Player:
                 advance(bottom.played - counted)
                 counted, idle = bottom.played, 0
             elif (idle := idle + 1) > _IDLE_STEPS + 100 * config.num_users:
-                raise refusal(self.layers, f"took {idle:,} steps, and the env below it none")
+                raise refusal(
+                    self.layers,
+                    f"took {idle:,} steps without stepping the env inside it. Check that its "
+                    "step() calls that env's step()",
+                )
             if bottom.result is not None:
                 return rewards
             seen, extras = self._shown(policy, bottom, observation)
@@ -228,7 +244,7 @@ class Player:
             began = time.perf_counter()
             action = policy.decide(seen, **extras)
             seconds.append(time.perf_counter() - began)
-            if not hasattr(seen, "detach"):  # a wrapper that shows tensors takes them too
+            if not hasattr(seen, "detach"):  # a wrapper that returns tensors also takes tensors
                 action = as_array(action)
             observation, reward, over = step(action)
             rewards.append(reward)
@@ -248,7 +264,10 @@ class Player:
         except (ValueError, OverflowError, RuntimeError):  # np.random.seed takes only 32 bits
             observation = self.driver.reset(short)
         if not bottom.was_seeded:
-            bottom.fault = "changes the seed or the first frame. Pass on a reset's own arguments"
+            bottom.fault = (
+                "changes the seed or the first frame. Its reset() must pass seed and options on "
+                "unchanged"
+            )
         bottom.under_way, bottom.reward = True, 0.0
         return observation
 
@@ -260,7 +279,10 @@ class Player:
         return policy.shown(observation, bottom, 0)
 
     def _step(self, policy: Policy, config: EnvConfig, action: Any) -> tuple[Any, Any, bool]:
-        """As on the bare env, an integer and an entry per user may stand for each other."""
+        """Step the wrapped env, converting the action to the form that its action space needs.
+
+        As on the bare env, an action may be one integer or have an entry per user.
+        """
         driver, kind, users = self.driver, config.action, config.num_users
         space = driver.action_space
         if driver.team:

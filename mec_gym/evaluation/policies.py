@@ -1,4 +1,4 @@
-"""A policy as it is played: what it is shown, and how its answer is read."""
+"""A policy as it is played: which input it gets, and how its output is read as an action."""
 
 import re
 import time
@@ -24,13 +24,13 @@ def is_pretrained(name: str) -> bool:
 
 
 def version_in(name: str) -> int | None:
-    """The version that such a name asks for. None stands for the newest."""
+    """The version in a name such as "pretrained-v1". None stands for the newest."""
     match = _SHIPPED.fullmatch(name)
     return int(match[1]) if match and match[1] else None
 
 
 def check_takes(takes: str) -> None:
-    """Raise unless a policy can take this."""
+    """Raise a ValueError unless `takes` is "observation", "frame" or "user"."""
     if takes not in (known := ("observation", "frame", "user")):
         raise unknown("value of takes", takes, known)
 
@@ -40,8 +40,8 @@ class Policy:
     """A policy as the evaluator plays it.
 
     Attributes:
-        decide: from what it `takes` to an action. With "user" it gets a row per user and their
-            names as `agents`, and returns an action for each.
+        decide: the function from the input that `takes` names to an action. With "user" it gets a
+            row per user and their names as `agents`, and returns an action for each.
         batched: whether `decide` also takes many frames at once.
         start_episodes: called before each episode or batch of them.
         wants_masks: whether `decide` is given the env's `action_masks` too.
@@ -50,8 +50,8 @@ class Policy:
         player: the `Player` of the wrapped env that it plays, or None for the bare env.
         normaliser: a `VecNormalize` that `decide` applies itself, or None.
         notes: what a reader of its score must know.
-        weights_version: that of a pretrained policy.
-        source: the user's function or model, or None for one of our policies.
+        weights_version: for a pretrained policy, the version of its weights.
+        source: the user's function or model, or None for a policy that mec-gym provides.
         aliases: the names that stand for it besides `name`, such as "greedy".
         name_before_label: the name that a label has replaced. Empty if it has no label.
         is_baseline: whether it is one of the env's baselines.
@@ -91,7 +91,7 @@ class Policy:
         return replace(self, name=label, name_before_label=self.own_name)
 
     def act(self, simulation: Any, batched: bool) -> tuple[np.ndarray, float]:
-        """On a `Recording`: the checked actions (envs, K), and the seconds that deciding took."""
+        """Decide on a `Recording`. Returns the checked actions (envs, K) and the seconds taken."""
         config, envs = simulation.config, slice(None) if batched else 0
         seen = None if self.takes == "frame" else simulation.observations[envs].copy()
         seen, extras = self.shown(seen, simulation, envs)
@@ -101,15 +101,16 @@ class Policy:
         action = self.decide(seen, **extras)
         elapsed = time.perf_counter() - began
         shape = (simulation.num_envs, config.num_users)
+        action_shape = shape if batched else shape[1:]
         try:
             action = as_array(action) if batched else self.joint_action(as_array(action), config)
-            checked = config.problem.checked_actions(config, action, "action", shape[not batched :])
+            checked = config.problem.checked_actions(config, action, "action", action_shape)
         except ValueError as error:
             raise ValueError(f"Policy {self.name!r} returned a bad action: {error}") from None
         return checked.reshape(shape), elapsed
 
     def shown(self, observation: Any, simulation: Any, envs: int | slice) -> tuple[Any, dict]:
-        """What it takes, given the observation of all users, and further keywords for `decide`."""
+        """The input and the keyword arguments for `decide`, given the observation of all users."""
         if self.takes == "frame" and self.wants_observation:
             return simulation.frames(envs), {"observation": simulation.observations[envs].copy()}
         if self.takes != "user":
@@ -120,7 +121,7 @@ class Policy:
         return rows, {"agents": agent_names(config)}
 
     def joint_action(self, action: Any, config: EnvConfig) -> Any:
-        """An entry per user, also from one integer or from each user's own answer."""
+        """Convert an action to an entry per user, from one integer or from each user's output."""
         kind, users = config.action, config.num_users
         if self.takes == "user":
             pairs = zip(action, agent_names(config), strict=True)
@@ -129,12 +130,15 @@ class Policy:
         if not is_scalar or np.asarray(action).dtype.kind not in "iuO":
             return action
         if (count := kind.count(users)) is None:
-            raise ValueError(f"it is one integer, which cannot hold {users} users")
+            raise ValueError(
+                f"it is one integer, which cannot encode the actions of {users} users. Return an "
+                "array with an entry for each user."
+            )
         return kind.numbered(whole_number("action", int(action), 0, count - 1), users)
 
 
 def each_user(function: Callable[..., Any]) -> Callable[..., list[Any]]:
-    """`decide` from a function of one user's observation, which is asked for each in turn."""
+    """Build `decide` from a function of one user's observation, which is called for each user."""
     wants_name = "agent" in parameters_of(function)
 
     def decide(rows: Any, agents: Sequence[str], action_masks: Any = None) -> list[Any]:
@@ -150,5 +154,5 @@ def each_user(function: Callable[..., Any]) -> Callable[..., list[Any]]:
 
 
 def wants_observation(function: Any) -> bool:
-    """Whether it has a parameter `observation`. The first gets the frame, whatever its name."""
+    """Whether the function has a parameter `observation` after its first, which gets the frame."""
     return "observation" in parameters_of(function)[1:]

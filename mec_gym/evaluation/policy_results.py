@@ -34,7 +34,7 @@ INFEASIBLE_NOTE = "An infeasible schedule scores 0 and is left out of the mean"
 
 
 class ScoringNote(UserWarning):
-    """A note that also stands under the table of results."""
+    """A warning about how to read the results. It is also printed under the table of results."""
 
 
 class ScoringBasis(NamedTuple):
@@ -42,10 +42,11 @@ class ScoringBasis(NamedTuple):
 
     Attributes:
         reference, kind, note: the name, the kind and the note of the env's `Reference`.
-        gap: where the reference is a bound, the share of it that the best plan found misses.
-        bound: the mean objective that no policy can pass, or NaN if there is none.
+        gap: where the reference is a bound, the optimality gap of the best plan found, which is 1
+            minus its score. Otherwise None.
+        bound: the mean objective that no policy can beat, or NaN if there is none.
         main: the metric that policies are ranked by.
-        shown: the columns of a table.
+        shown: the metrics that are the columns of a table.
         units: every metric, by name.
         metric_notes: a note on each metric that cannot be known here.
         setting_notes: the problem's notes on these frames, such as that they repeat.
@@ -70,17 +71,19 @@ class Evaluation:
     """One policy's results, in SI units.
 
     Attributes:
-        name: the policy's.
+        name: the policy's name.
         objective: the problem's name.
-        frames: how many were played.
-        infeasible_frames: those whose deadline no schedule can meet. They are not scored.
-        unproved_frames: those on which the reference's search ran out of time.
+        frames: the number of frames played.
+        infeasible_frames: the number of frames whose deadline no schedule can meet. They are not
+            scored.
+        unproved_frames: the number of frames on which the reference's search ran out of time.
         worst_percentile: the value of the main metric that 99% of the frames do better than. For
             the network and for tasks it is taken over episodes.
         seconds_per_decision: the median time to decide one frame alone.
-        yardstick: the same as `basis`.
+        yardstick: the reference and the units of the metrics. `basis` is the preferred name for it.
         notes: what a reader must know of how it was played, such as behind which wrappers.
-        wrappers: those that it played through, from the outermost in, less loggers and checkers.
+        wrappers: the wrappers that it played through, from the outermost in, without loggers and
+            checkers.
         weights_version: for a pretrained policy, the version of its weights.
         cdf_values: on the task problem, the delay of each task, which is infinite if it was
             dropped. None on problems whose plot "cdf" shows the objective of each frame.
@@ -153,7 +156,10 @@ class Evaluation:
 
     @property
     def score(self) -> float:
-        """The mean share of the optimum, or of the bound in hindsight. NaN if there is none."""
+        """The mean performance relative to the optimum, or to the bound in hindsight.
+
+        A score of 1 means that the policy reaches it. It is NaN if the problem has no score.
+        """
         return float(self.ratios["score"].over()) if "score" in self.ratios else math.nan
 
     @property
@@ -192,9 +198,8 @@ class Evaluation:
         return html_of(result_tables([self]))
 
 
-ComparedWith = (
-    Evaluation | Sequence[Evaluation] | None
-)  # a policy, a method's seeds, or the reference
+# One policy, the seeds of a method, or None for the env's reference.
+ComparedWith = Evaluation | Sequence[Evaluation] | None
 
 
 def estimate_of(seeds: Sequence[Evaluation], metric: str) -> Estimate:
@@ -208,42 +213,42 @@ def estimate_of(seeds: Sequence[Evaluation], metric: str) -> Estimate:
     return rare_share(ratios[0], first.frames) if unit.is_rare else estimate(ratios[0], unit.limits)
 
 
-def difference_of(seeds: Sequence[Evaluation], rival: ComparedWith, metric: str) -> Estimate:
-    """A metric over these seeds, minus that of the rival."""
+def difference_of(seeds: Sequence[Evaluation], other: ComparedWith, metric: str) -> Estimate:
+    """A metric over these seeds, minus that of the policy or method to compare with."""
     is_bootstrap = seeds[0].basis.interval_method == BOOTSTRAP
     method = bootstrap if is_bootstrap else paired_difference
-    limits = _limits_of_difference(seeds, _seeds_of(rival), metric)
-    return method(*_both_sides(seeds, rival, metric), limits)
+    limits = _limits_of_difference(seeds, _seeds_of(other), metric)
+    return method(*_both_sides(seeds, other, metric), limits)
 
 
-def p_value_of(seeds: Sequence[Evaluation], rival: ComparedWith, metric: str) -> float:
+def p_value_of(seeds: Sequence[Evaluation], other: ComparedWith, metric: str) -> float:
     """The two-sided p-value of the difference that `difference_of` gives."""
-    return p_value(*_both_sides(seeds, rival, metric))
+    return p_value(*_both_sides(seeds, other, metric))
 
 
-def _seeds_of(rival: ComparedWith) -> Sequence[Evaluation]:
-    return [rival] if isinstance(rival, Evaluation) else rival or []
+def _seeds_of(other: ComparedWith) -> Sequence[Evaluation]:
+    return [other] if isinstance(other, Evaluation) else other or []
 
 
 def _both_sides(
-    seeds: Sequence[Evaluation], rival: ComparedWith, metric: str
+    seeds: Sequence[Evaluation], other: ComparedWith, metric: str
 ) -> tuple[list[Ratio], list[Ratio]]:
-    theirs = [each.ratios[metric] for each in _seeds_of(rival)]
+    theirs = [each.ratios[metric] for each in _seeds_of(other)]
     return [each.ratios[metric] for each in seeds], theirs or [seeds[0].reference_ratios[metric]]
 
 
 def _limits_of_difference(
-    seeds: Sequence[Evaluation], rivals: Sequence[Evaluation], name: str
+    seeds: Sequence[Evaluation], others: Sequence[Evaluation], name: str
 ) -> Limits:
     """The least and the most that a difference can be. No policy is better than the optimum."""
     first = seeds[0]
     metric = first.basis.units[name]
     span = metric.limits[1] - metric.limits[0]
-    if not _is_best_at_the_optimum(metric, [*seeds, *rivals]):
+    if not _is_best_at_the_optimum(metric, [*seeds, *others]):
         return -span, span
     is_proved = first.basis.kind == "optimum" and not first.unproved_frames
-    rival_is_optimal = all(each.is_optimal for each in rivals) if rivals else is_proved
-    most_gain = 0.0 if rival_is_optimal else span
+    other_is_optimal = all(each.is_optimal for each in others) if others else is_proved
+    most_gain = 0.0 if other_is_optimal else span
     most_loss = 0.0 if all(each.is_optimal for each in seeds) else span
     if metric.higher_is_better:
         return 0.0 - most_loss, most_gain
@@ -259,63 +264,70 @@ def _is_best_at_the_optimum(metric: Metric, results: Sequence[Evaluation]) -> bo
 
 
 def flat(name: str, value: Estimate) -> dict[str, float]:
-    """An estimate under the keys that results have for it."""
+    """An estimate as a dict with the keys `name`, `name_low` and `name_high`."""
     return {name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high}
 
 
 def result_tables(
     results: Sequence[Evaluation],
-    rival: ComparedWith = None,
+    other: ComparedWith = None,
     detailed: bool = False,
-    rival_name: str | None = None,
+    other_name: str | None = None,
 ) -> list[RenderableType]:
-    """A row per policy, paired differences where they are needed or asked for, and notes."""
-    first, yardstick = results[0], results[0].basis
+    """The tables and notes to print for these results.
+
+    The first table has a row per policy. Paired differences follow where they are needed or asked
+    for.
+    """
+    first, basis = results[0], results[0].basis
     if first.infeasible_frames == first.frames:
         return [
-            f"No frame is feasible: in all {first.frames:,} no action is, as when the deadline is "
-            "below T_min. So there is no score. Raise the deadline or change the scenario."
+            f"No frame is feasible: none of the {first.frames:,} frames has a feasible action, so "
+            "there is no score. This happens, for example, when the deadline is below T_min. Raise "
+            "the deadline or change the scenario."
         ]
     parts: list[RenderableType] = [_summary(results)]
-    title = f"paired difference from {rival_name or yardstick.reference}"
-    if yardstick.kind == "per-frame optimum":  # with no score, differences are all there is
-        for first_of_two in range(0, len(yardstick.shown), 2):
-            two = yardstick.shown[first_of_two : first_of_two + 2]
-            parts.append(_differences(title, results, two, rival, detailed and not first_of_two))
-    elif detailed or yardstick.kind == "rule":
-        parts.append(_differences(title, results, [yardstick.main], rival, detailed))
+    title = f"paired difference from {other_name or basis.reference}"
+    if basis.kind == "per-frame optimum":  # with no score, differences are all there is
+        for first_of_two in range(0, len(basis.shown), 2):
+            two = basis.shown[first_of_two : first_of_two + 2]
+            parts.append(_differences(title, results, two, other, detailed and not first_of_two))
+    elif detailed or basis.kind == "rule":
+        parts.append(_differences(title, results, [basis.main], other, detailed))
     return parts + notes(results)
 
 
 def notes(results: Sequence[Evaluation]) -> list[Any]:
-    """What a reader must know to read these results right, a sentence or two each."""
-    first, yardstick = results[0], results[0].basis
-    said = [yardstick.note] * bool(yardstick.note)
-    if yardstick.gap is not None and math.isfinite(yardstick.gap):
-        if yardstick.units["objective"].higher_is_better:
-            said.append(f"The best plan found is {percent(yardstick.gap)} below that bound.")
+    """The notes under a table of these results, which a reader needs to interpret them."""
+    first, basis = results[0], results[0].basis
+    sentences = [basis.note] if basis.note else []
+    if basis.gap is not None and math.isfinite(basis.gap):
+        if basis.units["objective"].higher_is_better:
+            sentences.append(f"The best plan found is {percent(basis.gap)} below that bound.")
         else:
-            said.append(f"That bound is {percent(yardstick.gap)} below the best plan found.")
+            sentences.append(f"That bound is {percent(basis.gap)} below the best plan found.")
     shares = [each.metrics.get("infeasible_share") for each in results]
     if any(share and share.mean > 0 for share in shares):
-        unit = yardstick.units["objective"].label
-        said.append(f"{INFEASIBLE_NOTE} {unit}.")
+        unit = basis.units["objective"].label
+        sentences.append(f"{INFEASIBLE_NOTE} {unit}.")
     if first.infeasible_frames:
-        said.append(f"Not scored: {first.infeasible_frames:,} frame(s) with no feasible schedule.")
-    is_scored = yardstick.main.name == "score" and first.infeasible_frames < first.frames
+        sentences.append(
+            f"Not scored: {first.infeasible_frames:,} frame(s) with no feasible schedule."
+        )
+    is_scored = basis.main.name == "score" and first.infeasible_frames < first.frames
     if is_scored and any(math.isnan(each.score) for each in results):
-        said.append(
-            "A score is left empty if the optimum of some frame is negative or 0, as a share of "
-            "that has no meaning. Compare the objective instead."
+        sentences.append(
+            "A score is left empty if the optimum of some frame is negative or 0, as a ratio to "
+            "such an optimum has no meaning. Compare the objective instead."
         )
     if first.unproved_frames:
-        used = "the best schedule found" if yardstick.kind == "per-frame optimum" else "a bound"
-        ending = f"{used} stands in for the optimum"
-        said.append(
+        used = "the best schedule found" if basis.kind == "per-frame optimum" else "a bound"
+        ending = f"{used} is used instead of the optimum"
+        sentences.append(
             f"In {first.unproved_frames:,} frame(s) the search ran out of time, and "
-            f"{'the bound is looser for it' if yardstick.kind == 'bound' else ending}."
+            f"{'the bound is therefore looser' if basis.kind == 'bound' else ending}."
         )
-    return [*said, *yardstick.metric_notes, *notes_to_warn_of(results)]
+    return [*sentences, *basis.metric_notes, *notes_to_warn_of(results)]
 
 
 def notes_to_warn_of(results: Sequence[Evaluation]) -> list[str]:
@@ -353,19 +365,22 @@ def _differences(
     title: str,
     results: Sequence[Evaluation],
     metrics: Sequence[Metric],
-    rival: ComparedWith,
+    other: ComparedWith,
     detailed: bool,
 ) -> Table:
-    """`detailed` adds the p-value of the first metric, and the worst percentile of the main one."""
+    """The table of paired differences.
+
+    `detailed` adds the p-value of the first metric, and the worst percentile of the main one.
+    """
     header, competing = [title], [not result.is_oracle for result in results]
     columns: list[Sequence[Any]] = [[result.name for result in results]]
     for metric in metrics:
-        differences = [difference_of([each], rival, metric.name) for each in results]
+        differences = [difference_of([each], other, metric.name) for each in results]
         header.append(metric.label)
         columns.append(metric.column(differences, "+", competing=competing))
         if detailed and metric is metrics[0]:
             header.append("p-value")
-            columns.append([p_value_text(p_value_of([x], rival, metric.name)) for x in results])
+            columns.append([p_value_text(p_value_of([x], other, metric.name)) for x in results])
     if detailed:
         header.append("its own worst 1%")
         columns.append([results[0].basis.main.number(x.worst_percentile) for x in results])

@@ -13,7 +13,7 @@ GLOBAL_GENERATORS = (random.random.__self__, _NUMPY)  # type: ignore[attr-define
 
 @contextmanager
 def generators_restored() -> Iterator[None]:
-    """Afterwards they go on as if nothing had drawn from them."""
+    """A context that restores the state of the global random generators when it ends."""
     states, torch = (random.getstate(), _NUMPY.get_state(legacy=False)), sys.modules.get("torch")
     try:
         with torch.random.fork_rng(devices=[]) if torch else nullcontext():
@@ -24,7 +24,7 @@ def generators_restored() -> Iterator[None]:
 
 
 def seed_generators(seed: int) -> None:
-    """Seed them all, with a number below 2**32."""
+    """Seed the global generators of Python, NumPy and PyTorch with a number below 2**32."""
     random.seed(seed)
     _NUMPY.seed(seed)
     if torch := sys.modules.get("torch"):

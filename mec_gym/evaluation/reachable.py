@@ -7,7 +7,7 @@ from contextlib import suppress
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-_MOST_OBJECTS, _MOST_PER_OBJECT = 5_000, 500  # a replay buffer may hold millions
+_MOST_OBJECTS, _MOST_PER_OBJECT = 5_000, 500  # a replay buffer may contain millions
 
 
 def variables_of(function: FunctionType) -> dict[str, Any]:
@@ -38,7 +38,11 @@ def reachable_from(start: Any, kind: type) -> Iterator[Any]:
 
 
 def _referred_to_by(value: Any) -> list[Any]:
-    """Of a Python module only what a function names counts, since modules lead everywhere."""
+    """The objects that a value refers to directly.
+
+    Of a Python module, only the attributes that a function names are followed, since almost every
+    object can be reached through modules.
+    """
     if issubclass(type(value), ModuleType):
         return []
     if type(value) is not FunctionType:

@@ -22,7 +22,7 @@ def gains(objective: Metric, values: np.ndarray, bounds: np.ndarray) -> np.ndarr
 
 def beaten_note(config: EnvConfig, reference: Reference, values: Values, best: Values) -> str:
     """A note if a policy has beaten the optimum on a frame, or the bound on an episode."""
-    if reference.kind not in ("optimum", "bound"):  # with queues, the reference met other frames
+    if reference.kind not in ("optimum", "bound"):  # with queues, the backlogs differ
         return ""
     objective, bounds = values["objective"], best["bound"]
     if reference.kind == "bound":
@@ -36,8 +36,8 @@ def false_optimum_note(reference: Reference) -> str:
     """The note on a policy that has beaten the reference."""
     what = "bound" if reference.kind == "bound" else "optimum"
     return (
-        f"{BEATEN} {reference.name}, which is therefore no {what}. Scores are "
-        'shares of that reference, and may be above 1. For a heuristic, pass kind="rule".'
+        f"{BEATEN} {reference.name}, which is therefore no {what}. Scores are relative to that "
+        'reference, and may be above 1. If it is a heuristic, pass kind="rule".'
     )
 
 
@@ -52,12 +52,13 @@ def not_reproducible_note(config: EnvConfig, reference: Reference, best: Values)
     if not reference.uses_judge:
         return (
             f"The actions of the reference {reference.name} earn other values than it reports, so "
-            "scores are not shares of a true optimum. Does it solve another problem?"
+            "scores are not relative to a true optimum. Check that it solves the problem that "
+            "judge defines."
         )
     what = "judge" if config.problem is config.problem.base else "utility"
     return (
         f"The {what} gives other values when it is called again, as if it drew random numbers. So "
-        "the optimum is only the luckiest draw among all actions. No policy can expect to reach "
-        "it, not even optimal, and all scores are too low. Declare the random numbers as a Field "
-        "of a problem, so that they are part of the frame."
+        "the optimum is only the action with the most favourable noise. No policy can expect to "
+        "reach it, not even the baseline optimal, and all scores are too low. Declare the random "
+        "numbers as a Field of a problem, so that they are part of the frame."
     )

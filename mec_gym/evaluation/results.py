@@ -31,17 +31,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RESULTS_FORMAT = 1
-_PLOT = "mec_gym.report.figures:plot_comparison"  # by path, as it lives in a layer above this one
+# Given as an import path, since this package must not import `report`.
+_PLOT = "mec_gym.report.figures:plot_comparison"
 
 
 class Curve(NamedTuple):
-    """One training's values of `metric` on validation frames, and the env and keywords it had."""
+    """The learning curve of one training run, with the env id and keywords that it was scored on.
+
+    `values` has the value of `metric` on the validation frames at each of the `steps`.
+    """
 
     steps: list[int]
     values: list[float | None]
     metric: str
     setting: dict[str, Any]
-    unproved_frames: int = 0  # on which a bound stood in for the optimum
+    unproved_frames: int = 0  # frames on which a bound was used instead of the optimum
 
 
 @dataclass(eq=False)
@@ -55,11 +59,11 @@ class Comparison:
         against: the policy or group that paired differences are taken from. None is the env's
             reference.
         seed_groups: the names of each method's policies, where it has several seeds.
-        scenario: what the scenario held, as in results.json.
-        gaps: the same as `not_run`.
-        wrap_keywords: those keywords that were for a `wrap` or a `Method.per_setting` function.
+        scenario: the contents of the scenario, as in results.json.
+        gaps: the reason for each method that was not run. `not_run` is the preferred name for it.
+        wrap_keywords: the keywords that were for a `wrap` or a `Method.per_setting` function.
         aliases: for other names of a policy or group, such as "greedy", the name in the tables.
-        math_labels: those names of its policies that were given as `Math`.
+        math_labels: the names of its policies that were given as `Math`.
     """
 
     env_id: str
@@ -87,7 +91,10 @@ class Comparison:
         results: list[Evaluation],
         extras: Mapping[str, Any] | None = None,
     ) -> "Comparison":
-        """The results at a setting, whose `extras` are those of its `GivenEnv`."""
+        """Build the comparison for the setting `config` from its results.
+
+        `extras` are the keywords that were for a `wrap` or a `Method.per_setting` function.
+        """
         keywords = config.to_store(config.keywords)
         setting = str(config.env_id), keywords, config.num_users, episodes, seed
         own = {name: x for name, x in (extras or {}).items() if name != "scenario"}
@@ -98,7 +105,10 @@ class Comparison:
         name = self.aliases.get(name, name)
         found = [result for result in self.results if result.name == name]
         if len(found) > 1:
-            raise KeyError(f"{len(found)} policies are named {name!r}. Name them with a mapping.")
+            raise KeyError(
+                f"{len(found)} policies are named {name!r}. Pass the policies as a dict with a "
+                "different name for each."
+            )
         if not found:
             raise KeyError(f"{name!r} is none of {[result.name for result in self.results]}")
         return found[0]
@@ -140,7 +150,10 @@ class Comparison:
         return [result.to_dict(self.against_results) for result in self.results]
 
     def seed_rows(self) -> list[dict[str, Any]]:
-        """A flat dict per group: its `seeds`, and such as `score_iqm` and `score_difference`."""
+        """A flat dict per group of seeds, with keys such as `score_iqm` and `score_difference`.
+
+        The key `seeds` gives the number of seeds.
+        """
         return [
             {"policy": group, "seeds": len(self.seed_groups[group])}
             | flat(f"{self.results[0].main_metric}_iqm", value)
@@ -150,7 +163,10 @@ class Comparison:
         ]
 
     def plot(self, name: str | None = None) -> "Figure":
-        """A Matplotlib figure: of the main metric, of another, "cdf" or "learning_curves"."""
+        """Plot the main metric as a Matplotlib figure.
+
+        `name` selects another plot. It is the name of a metric, "cdf" or "learning_curves".
+        """
         return pkgutil.resolve_name(_PLOT)(self, name)
 
     def to_dict(self) -> dict[str, Any]:
@@ -186,7 +202,10 @@ class Comparison:
         return [f"{name} was not run. {why.rstrip('.')}." for name, why in self.not_run.items()]
 
     def tables(self, detailed: bool = False) -> list[RenderableType]:
-        """What is printed. `detailed` adds paired differences and the worst percentile."""
+        """The tables and notes to print.
+
+        `detailed` adds paired differences and the worst percentile.
+        """
         if not self.results:
             return [*self.gap_notes()]
         first, detailed = self.results[0], detailed or bool(self.against)
@@ -220,7 +239,7 @@ class Comparison:
 
 
 def _plain_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    return {  # a scenario as a dict may hold whole traces
+    return {  # a scenario as a dict may contain whole traces
         name: "dict" if isinstance(value, dict) else plain(speeds_as_text(value), _as_text)
         for name, value in keywords.items()
     }

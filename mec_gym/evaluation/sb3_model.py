@@ -16,15 +16,15 @@ from ..envs.wrappers import PerUserObservation, discrete_masks
 from ..files.modules import accepts, parameters_of
 from ..problems import EnvConfig
 from ..problems.features import features_text, label_of
-from .copying import USE_WRAP, at_hand, copy_of, vector_like
+from .copying import USE_WRAP, as_local_env, copy_of, vector_like
 from .drivers import stacked
 from .fitting import check_statistics, own_spaces
 from .given_env import GivenEnv, copy_player
 from .layers import (
     classes,
+    has_empty_statistics,
     has_wrappers,
     is_a,
-    is_blank,
     is_plain,
     layers_of,
     names_of,
@@ -37,18 +37,18 @@ from .policies import Policy
 from .randomness import seed_generators
 
 _LOADED = (
-    "A loaded model does not show what it was trained behind. This one was scored {where}. If it "
-    "was trained under VecNormalize or another wrapper, pass that as wrap."
+    "A loaded model does not record which wrappers it was trained with. This one was scored "
+    "{where}. If it was trained under VecNormalize or another wrapper, pass that as wrap."
 )
 _CENTRAL = 'This model decides for all users, so takes="user" and the given wrappers do not apply.'
 _UNSEEN = (
-    "The model's env is closed or not one of ours, so its wrappers cannot be played. If they "
-    "changed the observations or the actions, pass them as wrap."
+    "The model's env is closed or is not a mec-gym env, so the model was scored without its "
+    "wrappers. If they changed the observations or the actions, pass them as wrap."
 )
-_ATTACH = (
+_HOW_TO_ADD_STATISTICS = (
     'Pass wrap=lambda env: VecNormalize.load("vecnormalize.pkl", DummyVecEnv([lambda: env])), or '
-    "load it with such an env=. If it was trained with norm_obs=False, loading it with "
-    "env=VecNormalize(venv, norm_obs=False) says so."
+    "load the model with such an env as env=. If it was trained with norm_obs=False, load it with "
+    "env=VecNormalize(venv, norm_obs=False)."
 )
 
 
@@ -59,14 +59,14 @@ def is_sb3_model(policy: Any) -> bool:
 
 
 def model_policy(model: Any, name: str, given: GivenEnv, deterministic: bool = True) -> Policy:
-    """The model behind the given wrappers, or else behind those of its own env."""
+    """Build the `Policy` of an SB3 model, with the given wrappers or else those of its own env."""
     config, env, space = given.config, getattr(model, "env", None), model.action_space
-    # A comparison may hold central models too, whatever its functions take.
+    # Even with takes="user", a comparison may include models that decide for all users.
     is_joint = space.shape not in ((), (1,)) or space == _joint_space_like(space, config)
     is_one_users = not is_joint or model.observation_space == user_observation_space(config)
     per_user = given.takes == "user" and is_one_users
     new_player = given.new_player if per_user or given.takes != "user" else None
-    env = env if env is None or new_player else at_hand(env)
+    env = env if env is None or new_player else as_local_env(env)
     bottom = None if env is None else layers_of(env)[-1]
     trained_on = bottom.config if isinstance(bottom, SimulatedEnv) else None
     if trained_on:
@@ -78,7 +78,9 @@ def model_policy(model: Any, name: str, given: GivenEnv, deterministic: bool = T
     layers = [*(player.layers if player else ()), *filter(None, [normaliser])]
     _check_normalised(model, layers)
     if not new_player:
-        notes += _if_loaded(model, layers) + [_CENTRAL] * bool(given.new_player)
+        notes += _loaded_model_notes(model, layers)
+        if given.new_player:
+            notes.append(_CENTRAL)
     actor = _Actor(model, config, player, normaliser, per_user, bool(trained_on), deterministic)
     return Policy(
         name,
@@ -95,22 +97,30 @@ def model_policy(model: Any, name: str, given: GivenEnv, deterministic: bool = T
 
 
 def _as_given(model: Any, player: Player) -> tuple[Player | None, Any, list]:
-    """As `_as_trained`. The model's `VecNormalize` stays on top, unless the wrappers bring one."""
+    """The player, the `VecNormalize` and the notes for a model behind wrappers that the user gave.
+
+    The model's own `VecNormalize` is applied last, unless those wrappers include one.
+    """
     brings = any(is_a(layer, "VecNormalize") and statistics_of(layer) for layer in player.layers)
     return player, None if brings else getattr(model, "_vec_normalize_env", None), []
 
 
 def _as_trained(env: Any, config: EnvConfig, per_user: bool) -> tuple[Player | None, Any, list]:
-    """A player for the model's env if it needs one, a `VecNormalize` on top of that, and notes."""
+    """The player, the `VecNormalize` and the notes for a model behind the wrappers of its own env.
+
+    The player is None if no wrapper needs one. The `VecNormalize` is the outermost wrapper, or
+    None.
+    """
     if env is None:
         return None, None, []
     top: Any = next(dropwhile(is_plain, layers_of(env)), None)
     normaliser, notes = None, []
-    if type(top) in classes("VecNormalize"):  # frozen it is a function, so episodes can be batched
+    if type(top) in classes("VecNormalize"):
+        # With frozen statistics it is a pure function. Applying it separately allows batching.
         env, normaliser = top.venv, top
     layers = layers_of(env)
     if not isinstance(layers[-1], SimulatedEnv) or per_user != bool(team_of(layers)):
-        # What lies below the vector wrappers cannot be played, so bare envs stand in for it.
+        # The envs inside the vector wrappers cannot be played, so bare envs are used instead.
         hidden = next(layer for layer in layers if not is_a(layer, "VecEnvWrapper"))
         unplayed = [layer for layer in layers_of(hidden) if not is_plain(layer)]
         is_one_users_env = per_user and len(unplayed) == 1 and isinstance(unplayed[0], gym.Env)
@@ -120,15 +130,18 @@ def _as_trained(env: Any, config: EnvConfig, per_user: bool) -> tuple[Player | N
         if per_user or not is_a(hidden, "VecEnv"):
             raise ValueError(f"Cannot play the model's env with this value of takes. {USE_WRAP}")
         view = PerUserObservation if (hidden.observation_space.shape or ())[1:] else lambda env: env
-        stand_in = vector_like(hidden, [lambda: view(MecEnv(config=config))] * hidden.num_envs)
-        stand_in.observation_space, stand_in.action_space = spaces_of(hidden)
-        env = copy_of(env, {id(hidden): stand_in})
+        substitute = vector_like(hidden, [lambda: view(MecEnv(config=config))] * hidden.num_envs)
+        substitute.observation_space, substitute.action_space = spaces_of(hidden)
+        env = copy_of(env, {id(hidden): substitute})
     player = copy_player(env, config, overrules=True) if has_wrappers(env) else None
     return player, normaliser, notes
 
 
-def _if_loaded(model: Any, layers: list[Any]) -> list[str]:
-    """Loading clears `_last_obs`. Nothing then shows whether an off-policy model was normalised."""
+def _loaded_model_notes(model: Any, layers: list[Any]) -> list[str]:
+    """A note if the model was loaded from a file, and may lack the wrappers of its training.
+
+    Loading clears `_last_obs`. Nothing then shows whether an off-policy model was normalised.
+    """
     is_loaded = getattr(model, "env", None) is None or (
         model.num_timesteps and model._last_obs is None
     )
@@ -139,9 +152,10 @@ def _if_loaded(model: Any, layers: list[Any]) -> list[str]:
 
 
 class _Actor:
-    """Calls `predict` on what a player's env or the bare one shows.
+    """Calls a model's `predict` on the observations of a player's env or of the bare env.
 
-    A loaded model may take the env's numbers in another shape, or act as behind our wrappers.
+    A loaded model may take the observation in another shape, or have the action space of one of
+    mec-gym's wrappers. This class converts both.
     """
 
     def __init__(
@@ -158,7 +172,7 @@ class _Actor:
         if per_user:
             own = user_observation_space(config), config.action.user_space()
         shown, taken = own
-        if player and per_user == bool(player.driver.team):  # it decides for whom the env asks
+        if player and per_user == bool(player.driver.team):  # both per user, or both central
             shown, taken = spaces_of(player.driver.env)
         self._shape, self._normaliser, self._config = shown.shape, normaliser, config
         if normaliser is not None:
@@ -169,7 +183,7 @@ class _Actor:
         if shown == own[0]:
             if sees and not is_known:  # an earlier release's file has no label, only bounds
                 sees = np.array_equal(space.low.ravel(), own[0].low)
-                sees &= per_user or np.array_equal(space.high.ravel(), own[0].high)  # which hold K
+                sees &= per_user or np.array_equal(space.high.ravel(), own[0].high)  # they show K
             if sum(size > 1 for size in space.shape or ()) > 1 and not per_user:
                 shown = PerUserObservation(MecEnv(config=config)).observation_space
         self._model = _fitted(model, config, shown, taken, sees)
@@ -178,14 +192,16 @@ class _Actor:
             player.driver.masks_per_user = self._converts
         self._state: Any = None
         self._deterministic, self._seeds = deterministic, count()
-        self._seeds_itself = not deterministic and player is None  # to keep its released scores
+        self._seeds_itself = (
+            not deterministic and player is None
+        )  # keeps scores as in past releases
         if not deterministic:  # DQN explores with its space's generator
             self._model = copy.copy(self._model)
             self._model.action_space = copy.deepcopy(self._model.action_space)
             self._model.action_space.seed(0)
 
     def forget(self) -> None:
-        """Empty a recurrent model's memory, and let one that samples score the same each time."""
+        """Clear a recurrent model's state, and seed a sampling model so that its score repeats."""
         self._state = None
         if self._seeds_itself:
             seed_generators(next(self._seeds))
@@ -224,7 +240,7 @@ def _check_features(model: Any, trained_on: spaces.Space, shown: spaces.Space) -
 
 
 def _fitted(model: Any, config: EnvConfig, shown: Any, taken: Any, sees: bool) -> Any:
-    """What to call `predict` on: the model, or at another size its policy's twin."""
+    """The object to call `predict` on: the model, or its policy rebuilt for another size of env."""
     space, acts = model.observation_space, model.action_space
     fitting = acts if acts == taken else _joint_space_like(acts, config)
     if sees and fitting == acts:
@@ -241,7 +257,7 @@ def _fitted(model: Any, config: EnvConfig, shown: Any, taken: Any, sees: bool) -
     if sees:
         fault = f"acts in {acts}, but {env} takes {taken}"
     elif space.shape == shown.shape:
-        fault = f"takes observations with other bounds than those of {env}, so of other features"
+        fault = f"takes observations with other bounds than {env}, so it expects other features"
     else:
         fault = f"takes observations of shape {space.shape}, but {env} gives {shown.shape}"
         hints = " For a model at each size of env, use Method.per_setting." + hints
@@ -257,7 +273,10 @@ def _described(config: EnvConfig) -> str:
 
 
 def _joint_space_like(space: spaces.Space, config: EnvConfig) -> spaces.Space | None:
-    """The space of that kind for this env, as our wrappers give it, or None if there is none."""
+    """The action space of the same type as `space` for this env, or None if there is none.
+
+    It is the space that mec-gym's action wrappers give.
+    """
     kind, users = config.action, config.num_users
     if isinstance(space, spaces.MultiDiscrete):
         return spaces.MultiDiscrete([kind.choices] * users) if kind.choices else None
@@ -274,24 +293,26 @@ def _joint_space_like(space: spaces.Space, config: EnvConfig) -> spaces.Space | 
 def _check_normalised(model: Any, layers: list[Any]) -> None:
     """Refuse a model that was trained under VecNormalize, and would now go without statistics."""
     name = type(model).__name__
-    is_new = any(is_a(layer, "VecNormalize") and is_blank(layer) for layer in layers)
+    is_new = any(is_a(layer, "VecNormalize") and has_empty_statistics(layer) for layer in layers)
     if is_new and _was_normalised(model, unsure=True):
         raise ValueError(
             f"The {name} model's VecNormalize is a new one, without the statistics of its "
-            f"training. {_ATTACH}"
+            f"training. {_HOW_TO_ADD_STATISTICS}"
         )
     has_some = getattr(model, "_vec_normalize_env", None) or any(map(statistics_of, layers))
     if not has_some and _was_normalised(model):
         raise ValueError(
             f"The {name} model was trained under VecNormalize, whose statistics a .zip does not "
-            f"hold. {_ATTACH}"
+            f"contain. {_HOW_TO_ADD_STATISTICS}"
         )
 
 
 def _was_normalised(model: Any, unsure: bool = False) -> bool:
-    """Judged by the two observations that a model keeps: the last it saw, and an unscaled one.
+    """Guess whether the model was trained under VecNormalize.
 
-    On-policy learners keep the second only under VecNormalize. Off-policy learners always do.
+    The guess uses the two observations that a model keeps: the last one it saw, and an unscaled
+    one. On-policy learners keep the second only under VecNormalize. Off-policy learners always do.
+    If the two cannot be compared, the answer for an off-policy learner is `unsure`.
     """
     raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
     if not isinstance(raw, np.ndarray):
@@ -302,13 +323,13 @@ def _was_normalised(model: Any, unsure: bool = False) -> bool:
     if ((raw == seen) & (raw != 0)).any():  # scaling leaves no number as it was
         return False
     space = model.observation_space
-    return is_on_policy or not all(map(space.contains, seen)) or _is_stretched(raw, seen)
+    return is_on_policy or not all(map(space.contains, seen)) or _is_standardised(raw, seen)
 
 
-def _is_stretched(raw: np.ndarray, seen: np.ndarray) -> bool:
+def _is_standardised(raw: np.ndarray, seen: np.ndarray) -> bool:
     """Whether `seen` is `raw` standardised, rather than the frame after it.
 
-    Standardising takes a constant feature to about 0, and stretches the others to about 1.
+    Standardising takes a constant feature to about 0, and scales the others to a size of about 1.
     """
     collapsed = np.abs(seen) < 0.01 * np.abs(raw)
     return bool(collapsed.mean() > 1 / 6 or np.mean(seen**2) > 4 * np.mean(raw**2))

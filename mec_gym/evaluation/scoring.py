@@ -37,26 +37,28 @@ def evaluate(
     Args:
         policy: a baseline or its name, "pretrained", a run or its path, an SB3 model or its
             `predict`, a callable that returns an action, a `Method` with one of these, or the
-            "module:name" of any. A callable sees each episode whole and in order. Before each, the
-            global random generators are seeded, and its `reset()` is called, or for `agent.act`
-            that of `agent`. Its PyTorch networks are played in eval mode, and left as they were.
-            A parameter `action_masks` gets the env's masks. It may return one integer, which is
-            read as `DiscreteActions` would. Any other object with `predict` is played by that.
+            "module:name" of any. A callable sees one episode after the other, each in order. Before
+            each episode, the global random generators are seeded and its `reset()` is called (for a
+            method such as `agent.act`, `agent.reset()`). Its PyTorch networks are played in eval
+            mode, and restored afterwards. If it has a parameter `action_masks`, that gets the env's
+            masks. It may return one integer, which is read as in `DiscreteActions`. For any other
+            object with a method `predict`, that method is called.
         env_id: an env id, or an env of Gymnasium, SB3 or PettingZoo. Its settings are used, and
             your own function or model plays a copy of it, with its wrappers.
         takes: what a callable is given: one "observation", one "frame" in SI units, or with "user"
             the observation of one user, as in `multi_agent.parallel_env`, for that user's action.
         wrap: a function from an env to a wrapped one, which your own function or model then plays.
             It gets the Gymnasium env, or with `takes="user"` the PettingZoo one.
-        episodes: how many. By default 50; 200 for queues; 20 for tasks; 10 to 100 for the network.
-        seed: picks the episodes. It is below 2**32.
-        time_limit: seconds that any search may take per frame, or a plan in hindsight per episode.
-            "auto" is 10 and 600, and None is no limit.
+        episodes: the number of episodes. By default 50; 200 for queues; 20 for tasks; 10 to 100 for
+            the network.
+        seed: selects the episodes. It is below 2**32.
+        time_limit: the seconds that a search may take per frame, or that a plan in hindsight may
+            take per episode. "auto" is 10 s per frame and 600 s per episode, and None is no limit.
         interval_method: "bootstrap" for SciPy's percentile bootstrap. The default, "t", is
             Student's t with an allowance for skew. docs/results.md compares the two.
         progress: whether to show a progress bar.
-        **keywords: the env's, such as `num_users` or `bandwidth`, and further parameters of `wrap`
-            or of a `Method.per_setting` function.
+        **keywords: the env's keywords, such as `num_users` or `bandwidth`, and further parameters
+            of `wrap` or of a `Method.per_setting` function.
 
     Returns:
         An `Evaluation`. Print it, or read its `score`, `interval`, `metrics` and `per_frame`.
@@ -89,7 +91,7 @@ def compare(
         policies: a list, or a mapping from names to policies. By default, the usual baselines. The
             seeds of a `Method`, of a list in a policy's place or of a folder of runs are pooled.
         against: the policy or method to take paired differences from. By default, the optimum.
-            A name in `policies` wins over the short name of a baseline.
+            A name in `policies` takes precedence over the short name of a baseline.
         env_id, takes, wrap, episodes, seed, time_limit, interval_method, progress, **keywords: as
             in `evaluate`.
 
@@ -115,7 +117,7 @@ def read_arguments(
     interval_method: str | None,
     keywords: dict[str, Any],
 ) -> tuple[GivenEnv, str]:
-    """The setting and the method for intervals, from these arguments of `evaluate`."""
+    """Read the arguments of `evaluate`. Returns the `GivenEnv` and the interval method."""
     intervals, passed_on = split_interval_method(interval_method, entries, wrap, [env_id])
     keywords = keywords | passed_on
     of_functions = function_keywords(keywords, entries, wrap, [env_id])
@@ -138,7 +140,10 @@ def _compared(
         method_set.add(name, entry, members)
         if len(members) > 1:
             if name in comparison.seed_groups:
-                raise ValueError(f"Two methods are named {name!r}. Name them with a mapping.")
+                raise ValueError(
+                    f"Two methods are named {name!r}. Pass the policies as a dict with a different "
+                    "name for each."
+                )
             comparison.seed_groups[name] = [policy.name for _, policy in members]
         elif not members:
             method_set.leave_gap(name, NO_POLICY)

@@ -17,9 +17,10 @@ from .reachable import variables_of
 
 
 def setting_value(value: Any) -> int | float | str | None:
-    """A number or a text as it is, and an object by its name and a checksum of what it holds.
+    """Convert a keyword's value to a number or a string that identifies it.
 
-    It is None for a keyword that is not set, or that the scenario draws.
+    A number or a string stays as it is. An object is given by its name and a checksum of its
+    contents. The result is None for a keyword that is not set, or that the scenario draws.
     """
     if value is None or isinstance(value, Distribution):
         return None

@@ -11,7 +11,7 @@ from typing import Any
 from ..envs.shared import SimulatedEnv
 from ..envs.simulation import Simulation
 from ..scenarios.noise import seed_keys
-from .copying import at_hand
+from .copying import as_local_env
 from .layers import chains_of
 
 _SHARED = (
@@ -22,17 +22,17 @@ _SHARED = (
 
 
 def shared_seed_notes(models: Sequence[Any]) -> list[tuple[str, ...]]:
-    """For each model, or None, a note if it has an env seed in common with another."""
+    """For each model, a note if it shares an env seed with another. A model may be None."""
     keys = [_env_keys(model) if len(models) > 1 else set() for model in models]
     uses = Counter(key for own in keys for key in own)
     return [(_SHARED,) if any(uses[key] > 1 for key in own) else () for own in keys]
 
 
 def _env_keys(model: Any) -> set[int]:
-    """The key of each env seed of its training, as far as that is known."""
-    if not hasattr(model, "_last_episode_starts"):  # it is no algorithm of SB3
+    """The random keys of the env seeds that the model was trained on, as far as they are known."""
+    if not hasattr(model, "_last_episode_starts"):  # it is not an SB3 algorithm
         return set()
-    if model.seed is not None:  # which replaces the env's own
+    if model.seed is not None:  # the model's seed replaces the env's
         # Loading a model with another env changes `n_envs`, but not this array.
         starts = model._last_episode_starts
         count = model.n_envs if starts is None else len(starts)
@@ -40,7 +40,7 @@ def _env_keys(model: Any) -> set[int]:
     if model.env is None or model._last_obs is None:  # it was not trained on this env
         return set()
     try:
-        bottoms = [chain[-1] for chain in chains_of(at_hand(model.env))]
+        bottoms = [chain[-1] for chain in chains_of(as_local_env(model.env))]
     except ValueError:  # its envs run in other processes, and cannot be copied
         return set()
     simulations = [each._simulation for each in bottoms if isinstance(each, SimulatedEnv)]

@@ -21,8 +21,9 @@ STUDENT, BOOTSTRAP = INTERVAL_METHODS = "t", "bootstrap"
 RESAMPLES = 1999
 _TAIL, _ROUNDING = 0.025, 1e-9
 _DRAWS_AT_ONCE = 500_000  # resamples times episodes
-# A few episodes seldom hold a long tail's worst, and plain t then covers as little as 88%. That
-# side grows by this times skewness / episodes, which tests/test_intervals.py shows to be enough.
+# A few episodes seldom include the worst values of a long tail, so the plain t interval is too
+# short on that side. That side is lengthened by this factor times skewness / episodes, which
+# tests/test_intervals.py shows to be enough. docs/results.md has the measured coverage.
 SKEW_ALLOWANCE = 7.0
 
 
@@ -44,12 +45,15 @@ class Ratio(NamedTuple):
     denominators: np.ndarray
 
     def over(self, episodes: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The metric over these episodes, by default all. NaN if they hold no data."""
+        """The metric over these episodes, by default all. NaN if they contain no data."""
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.numerators[episodes].sum(-1) / self.denominators[episodes].sum(-1)
 
     def deviations(self) -> np.ndarray:
-        """How far each episode pulls the metric. Its error is, to first order, their mean's."""
+        """Each episode's contribution to the metric's error, by the delta method.
+
+        To first order, the error of the metric is the error of the mean of these values.
+        """
         if np.count_nonzero(self.denominators) < 2:
             return np.full(len(self.numerators), math.nan)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -76,9 +80,9 @@ def estimate(ratio: Ratio, limits: Limits = ANY) -> Estimate:
 def interquartile_mean(runs: Sequence[Ratio], limits: Limits = ANY) -> Estimate:
     """The mean of the middle half of runs that differ in their seed, with its 95% interval.
 
-    The interval adds, in squares, that of the seeds (Tukey and McLaughlin's t for a trimmed mean)
-    and that of the episodes, which all runs share. Each of the two is first lengthened on the side
-    of its longer tail. Of three runs or fewer none is trimmed.
+    The margin is the root sum of squares of two margins: that of the seeds (Tukey and McLaughlin's
+    t for a trimmed mean) and that of the episodes, which all runs share. Each of the two is first
+    lengthened on the side of its longer tail. With three runs or fewer, none is trimmed.
 
     Args:
         runs: the metric of each run, on the same episodes.
@@ -89,17 +93,18 @@ def interquartile_mean(runs: Sequence[Ratio], limits: Limits = ANY) -> Estimate:
 
 
 def rare_share(ratio: Ratio, frames: int) -> Estimate:
-    """`estimate` for a share that comes in bursts, which a few episodes may all have missed.
+    """Estimate a share of rare events that come in bursts, such as drops, with its 95% interval.
 
-    They then show too small a spread as well. So the upper end is Wilson's, where the variance
-    grows with the share, and at least the binomial one over the `frames`.
+    A few episodes may miss all bursts, and then also show too small a spread. So the upper end is
+    at least that of Wilson's interval, in which the variance grows with the share, and at least
+    that of the binomial interval over the `frames`.
     """
     value, low, high = estimate(ratio, SHARE)
     if math.isnan(high):
         return Estimate(value, low, high)
     below, above = _margins(ratio.deviations())
-    pull = min(below, above) ** 2 / (2 * value) if value else 0.0
-    wilson = value + pull + math.sqrt(pull**2 + 2 * pull * value)
+    shift = min(below, above) ** 2 / (2 * value) if value else 0.0
+    wilson = value + shift + math.sqrt(shift**2 + 2 * shift * value)
     unseen = _binomial_interval(value * frames, frames)[1]
     return Estimate(value, low, min(max(high, wilson, float(unseen)), 1.0))
 
@@ -109,15 +114,17 @@ def paired_difference(
 ) -> Estimate:
     """`own` minus `other` on the same episodes, with its 95% interval within `limits`.
 
-    Each is a policy's metric, or those of a method's seeds, for their `interquartile_mean`. The
-    interval adds, in squares, that of the paired episodes and those of both sides' seeds.
+    Each side is one policy's metric, or the metrics of a method's seeds, whose `interquartile_mean`
+    is then used. The margin is the root sum of squares of the margins of the paired episodes and of
+    each side's seeds.
     """
-    runs, rivals = ([side] if isinstance(side, Ratio) else side for side in (own, other))
-    _check_same_episodes(runs, rivals)
-    (ours, deviations, by_seeds), (theirs, less, by_rivals) = _pooled(runs), _pooled(rivals)
-    margins = [_margins(deviations - less)]
-    if not _are_the_same(runs, rivals):
-        margins += [by_seeds, by_rivals[::-1]]
+    runs, other_runs = ([side] if isinstance(side, Ratio) else side for side in (own, other))
+    _check_same_episodes(runs, other_runs)
+    ours, deviations, by_seeds = _pooled(runs)
+    theirs, other_deviations, by_other_seeds = _pooled(other_runs)
+    margins = [_margins(deviations - other_deviations)]
+    if not _are_the_same(runs, other_runs):
+        margins += [by_seeds, by_other_seeds[::-1]]
     return _within(limits, ours - theirs, *map(math.hypot, *margins))
 
 
@@ -189,7 +196,10 @@ def p_value(own: Sequence[Ratio], other: Sequence[Ratio]) -> float:
 
 
 def _welch_p_value(ours: np.ndarray, theirs: np.ndarray) -> float:
-    """A sample of one value is a constant. Importing `scipy.stats` for this takes half a second."""
+    """The two-sided p-value of Welch's t-test. A sample of one value counts as a constant.
+
+    It avoids `scipy.stats`, which takes half a second to import.
+    """
     from scipy.special import stdtr
 
     samples = [each for each in (ours, theirs) if len(each) > 1]
@@ -217,13 +227,13 @@ def _are_the_same(own: Sequence[Ratio], other: Sequence[Ratio]) -> bool:
 
 
 def _pooled(runs: Sequence[Ratio]) -> tuple[float, np.ndarray, tuple[float, float]]:
-    """Their interquartile mean, how far each episode pulls it, and its margins by the seeds."""
+    """The runs' interquartile mean, its `deviations` by episode, and its margins over the seeds."""
     values, cut = np.array([run.over() for run in runs]), len(runs) // 4
     kept = np.argsort(values)[cut : len(runs) - cut]
     value = float(values[kept].mean()) if not np.isnan(values).any() else math.nan
     deviations = sum(runs[index].deviations() for index in kept) / np.array(len(kept))
     winsorised = np.clip(values, values[kept[0]], values[kept[-1]])
-    return value, deviations, _margins(winsorised, len(kept)) if runs[1:] else (0.0, 0.0)
+    return value, deviations, _margins(winsorised, len(kept)) if len(runs) > 1 else (0.0, 0.0)
 
 
 def _margins(sample: np.ndarray, kept: int | None = None) -> tuple[float, float]:
@@ -243,7 +253,7 @@ def _margins(sample: np.ndarray, kept: int | None = None) -> tuple[float, float]
 
 
 def _binomial_interval(events: float, trials: int) -> tuple[float, float]:
-    """Clopper and Pearson's, which holds if frames are independent and so is a least width."""
+    """The Clopper-Pearson interval. It assumes independent frames, so it is a minimum width."""
     from scipy.special import betaincinv
 
     low = betaincinv(events, trials - events + 1, _TAIL) if events else 0.0
@@ -252,7 +262,10 @@ def _binomial_interval(events: float, trials: int) -> tuple[float, float]:
 
 
 def _within(limits: Limits, value: float, below: float, above: float) -> Estimate:
-    """The estimate within the limits. One that the value itself passes clearly is no limit."""
+    """The estimate with its interval clipped to the limits.
+
+    A limit is ignored if the value itself is beyond it by more than rounding.
+    """
     least = min(limits[0], value) if value > limits[0] - _ROUNDING else -math.inf
     most = max(limits[1], value) if value < limits[1] + _ROUNDING else math.inf
     low, high = np.clip([value - below, value + above], least, most)

@@ -49,7 +49,7 @@ def _binary(env: str) -> tuple[Setting, ...]:
 
 SUITES = {
     "rate": Suite(
-        "The most weighted bit/s: 10 to 100 users, weak and strong slowdown, both scenarios.",
+        "The highest weighted sum rate: 10 to 100 users, weak and strong slowdown, both scenarios.",
         _one_server("MecRateCell-v0", "MecRate-v0"),
     ),
     "energy": Suite(
@@ -85,7 +85,7 @@ SUITES = {
         ),
     ),
     "network": Suite(
-        "Moving users among servers: both sizes, and cheap and dear VM starts.",
+        "Moving users among servers: both sizes, and cheap and expensive VM starts.",
         (
             Setting("MecNetwork-v0", {}, 100),
             Setting("MecNetworkLarge-v0", {}, 20),

@@ -17,8 +17,9 @@ from .reachable import variables_of
 _Reset = tuple[Callable[[], Any] | None, tuple[str, ...]]  # a method to call, and notes
 
 _NOT_RESET = (
-    "It uses {name}, whose reset() was not called between episodes. If that clears the policy's "
-    "memory, pass a method of that object, or give the function an attribute reset."
+    "It uses {name}, whose reset() was not called between episodes. If that reset() clears the "
+    "policy's memory, pass a method of that object as the policy, or give your function an "
+    "attribute named reset."
 )
 _NEEDS_ARGUMENTS = "Its object's reset() needs arguments, so it was not called between episodes."
 
@@ -36,14 +37,14 @@ def function_policy(source: Any, name: str, given: GivenEnv) -> Policy:
         start_episodes=reset or (lambda: None),
         wants_masks="action_masks" in parameters_of(function),
         wants_observation=wants_observation(function),
-        player=given.new_player and given.new_player(),
+        player=given.new_player() if given.new_player else None,
         notes=notes,
         source=source,
     )
 
 
 def _without_state(predict: Callable[..., Any]) -> Callable[..., Any]:
-    """A `predict` of the user's own may answer as SB3's does, with (action, None)."""
+    """Wrap a user's `predict` so that a result (action, None), as in SB3, gives the action."""
 
     @wraps(predict)
     def decide(*arguments: Any, **keywords: Any) -> Any:
@@ -55,7 +56,10 @@ def _without_state(predict: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _reset_of(function: Any) -> _Reset:
-    """The `reset` of the function or of the object that it is bound to. Or else notes."""
+    """Find the `reset` of the function or of the object that it is bound to.
+
+    Returns that method or None, and notes on any `reset` that will not be called.
+    """
     if callable(reset := getattr(function, "reset", None)):
         return reset, ()
     if isinstance(function, MethodType):
@@ -87,7 +91,10 @@ def _reset_of_owner(owner: Any) -> _Reset:
 
 
 def _notes_on(variables: Mapping[str, Any]) -> tuple[str, ...]:
-    """Any of these may be the agent. But resetting it could also empty a replay buffer or a log."""
+    """A note for each variable that has a `reset` method which will not be called.
+
+    Any of them may be the agent, but resetting one could also empty a replay buffer or a log.
+    """
     return tuple(_NOT_RESET.format(name=name) for name in variables if _has_memory(variables[name]))
 
 
