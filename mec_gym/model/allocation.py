@@ -12,14 +12,14 @@ import numpy as np
 from .compiled import inner_kernel
 from .threads import run_batch
 
-# Columns of `outcomes`. One array, not five, since each array adds a tenth to a single env's step.
+# Columns of `outcomes`. It is one array, since each further one slows a single env's step by 10%.
 OBJECTIVE, COMPUTE_TIME, REWARD, FEASIBLE, FRAME_FEASIBLE = range(5)
 OUTCOME_COLUMNS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    """The best use of one frame by a given set of users.
+    """The optimal resource allocation of one frame, for a given set of scheduled users.
 
     For one frame the last three fields are Python scalars; for a batch, arrays of its shape.
 
@@ -37,7 +37,7 @@ class Allocation:
 
     @classmethod
     def _of(cls, bits: np.ndarray, columns: Any) -> "Allocation":
-        """From the bits, and the columns of `outcomes` as a sequence."""
+        """Build an allocation from the bits and from a sequence of the columns of `outcomes`."""
         return cls(bits, columns[COMPUTE_TIME], columns[OBJECTIVE], columns[FEASIBLE] > 0)
 
 
@@ -63,9 +63,11 @@ def run_kernel(
     schedules: np.ndarray,
     further: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The bits (n, K) and outcomes (n, 5 + further) of boolean schedules (n, K) on those rows.
+    """Run a batch kernel on schedules (n, K), and return the bits (n, K) and the outcomes.
 
-    `program` has the kernel's first arguments, as `Program.arrays` gives them.
+    The outcomes have the shape (n, 5 + further). `program` contains the kernel's first arguments,
+    as `Program.arrays` gives them. `nanoseconds_per_user` is a rough estimate of the kernel's
+    running time, which decides how many threads are used.
     """
     bits, outcomes = np.empty(schedules.shape), np.empty((len(rows), OUTCOME_COLUMNS + further))
     if len(rows) == 1:

@@ -13,7 +13,7 @@ import numpy as np
 from .compiled import inner_kernel
 
 MAX_USERS = 1_000_000
-_FEW = 50  # entries that Python checks faster than NumPy
+_FEW = 50  # up to this many entries, Python checks them faster than NumPy
 _INT8, _INT64 = np.dtype(np.int8), np.dtype(np.int64)
 
 
@@ -82,9 +82,9 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> ValueError:
 
 
 def one_of(kind: str, name: Any, known: Collection[str]) -> str:
-    """The one of `known`, all in lower case, that `name` spells in any letter case.
+    """Return the entry of `known` that `name` spells in any letter case, or raise a ValueError.
 
-    A dash may stand for an underscore.
+    The entries of `known` must be in lower case. A dash in `name` may stand for an underscore.
     """
     for spelling in (str(name).lower(), str(name).lower().replace("-", "_")):
         if spelling in known:
@@ -94,7 +94,7 @@ def one_of(kind: str, name: Any, known: Collection[str]) -> str:
 
 @contextmanager
 def about(subject: object) -> Iterator[None]:
-    """Within this, a ValueError's message starts with what it is about."""
+    """A context manager that puts `subject` before the message of any ValueError raised in it."""
     try:
         yield
     except ValueError as error:
@@ -119,7 +119,7 @@ def check_size(method: str, num_users: int, limit: int, instead: str) -> None:
 
 
 def as_array(values: Any) -> Any:
-    """A PyTorch tensor as a NumPy array, whatever its device, type and gradient. Else `values`."""
+    """Convert a PyTorch tensor of any device and dtype to NumPy. Other values are unchanged."""
     if not hasattr(values, "detach"):
         return values
     tensor = values.detach().cpu()
@@ -135,9 +135,11 @@ def _numbers(values: Any, name: str, shape: tuple[int, ...] | None, wanted: str)
         if array.dtype.kind == "O":
             array = np.array(array.tolist())
     except ValueError:
-        raise ValueError(f"{name} has rows of different lengths{_odd_row(values, shape)}") from None
+        raise ValueError(
+            f"{name} has rows of different lengths{_wrong_row_hint(values, shape)}"
+        ) from None
     if array.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold {wanted}, got {reprlib.repr(values)}")
+        raise ValueError(f"{name} must contain {wanted}, got {reprlib.repr(values)}")
     if shape is not None and array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, one entry per user, got {array.shape}")
     return array
@@ -159,7 +161,7 @@ def as_placement(
     if not valid.all():
         index = np.argwhere(~np.atleast_1d(valid))[0].tolist()
         raise ValueError(
-            f"{name} must hold 0 for no VM, or a {what} from 1 to {most}, but {name}{index} "
+            f"{name} must contain 0 for no VM, or a {what} from 1 to {most}, but {name}{index} "
             f"is {np.atleast_1d(array)[tuple(index)]}"
         )
     return array.astype(np.int64, order="C")
@@ -167,7 +169,7 @@ def as_placement(
 
 def as_schedule(values: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """A new boolean array from zeros and ones of any numeric type."""
-    # What `action_space.sample()` gives takes a short cut, which saves a tenth of a step.
+    # A fast path for what `action_space.sample()` returns. It saves a tenth of a step's time.
     is_plain = type(values) is np.ndarray and values.dtype is _INT8 and values.shape == shape
     if is_plain and values.size <= _FEW and not values.tobytes().translate(None, b"\0\1"):
         return values.astype(np.bool_, order="C")
@@ -181,7 +183,9 @@ def as_schedule(values: Any, name: str, shape: tuple[int, ...] | None = None) ->
         if len(wrong):
             index = wrong[0].tolist()
             value = np.atleast_1d(array)[tuple(index)]
-            raise ValueError(f"{name} must hold only zeros and ones, but {name}{index} is {value}")
+            raise ValueError(
+                f"{name} must contain only zeros and ones, but {name}{index} is {value}"
+            )
     return schedule
 
 
@@ -191,13 +195,16 @@ def as_shares(values: Any, name: str, shape: tuple[int, ...] | None = None) -> n
     shares = array.astype(np.float64, order="C")
     if not _clip_to_shares(shares.ravel()):
         index = np.argwhere(np.isnan(np.atleast_1d(array)))[0].tolist()
-        raise ValueError(f"{name} must hold real numbers, but {name}{index} is nan")
+        raise ValueError(f"{name} must contain real numbers, but {name}{index} is nan")
     return shares
 
 
 @inner_kernel
 def _clip_to_shares(values: np.ndarray) -> bool:
-    """Clip in place, and say whether no value was NaN. NumPy would take a third of a step."""
+    """Clip to [0, 1] in place, and return whether no value was NaN.
+
+    In NumPy this would take a third of a step's time.
+    """
     nans = 0
     for index in range(len(values)):
         nans += np.isnan(values[index])
@@ -205,7 +212,7 @@ def _clip_to_shares(values: np.ndarray) -> bool:
     return nans == 0
 
 
-def _odd_row(rows: Any, shape: tuple[int, ...] | None) -> str:
+def _wrong_row_hint(rows: Any, shape: tuple[int, ...] | None) -> str:
     if shape is not None and len(shape) == 2:
         for index, row in enumerate(rows):
             if np.asarray(row, dtype=object).shape != shape[1:]:

@@ -1,4 +1,4 @@
-"""The decorators that make a function a kernel: machine code, compiled on first use and cached.
+"""The decorators that make a function a kernel, which Numba compiles on first use and caches.
 
 In all of them division follows IEEE 754, and the GIL is released.
 """
@@ -13,7 +13,7 @@ from numba.core.registry import CPUDispatcher
 from numba.extending import overload, register_jitable
 
 from .kernel_cache import DIRECTORY, KernelCache
-from .uncompiled import stand_in
+from .uncompiled import uncompiled_version
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,19 +22,20 @@ _INNER = {"_nrt": False, "forceinline": True}
 
 
 def kernel(function: Function) -> Function:
-    """A kernel that may allocate arrays."""
+    """Compile `function` as a kernel that may allocate arrays."""
     return _compile(function)
 
 
 def inner_kernel(function: Function) -> Function:
-    """A kernel that allocates nothing, and so can skip reference counting in hot loops."""
+    """Compile `function` as a kernel that allocates nothing, and so skips reference counting."""
     return _compile(function, **_INNER)
 
 
 def subroutine(function: Function) -> Function:
-    """An inner kernel that only kernels call. Called from Python, it stays plain Python.
+    """Compile `function` as an inner kernel that only other kernels call.
 
-    It compiles sooner, since no code is made to unpack Python's arguments.
+    Called from Python, it runs as plain Python. It compiles faster than with `inner_kernel`, since
+    no code is generated to unpack Python's arguments.
     """
     return cast(Function, register_jitable(**_OPTIONS, **_INNER)(function))
 
@@ -62,14 +63,20 @@ class _Kernel(CPUDispatcher):
     _cache: Any
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
-        """Numba would compile once more for each constant passed, and for a counter's first 0."""
+        """Treat literal arguments as plain types, so that a kernel is compiled only once.
+
+        Numba would otherwise compile it again for each constant passed, and for a counter's initial
+        0.
+        """
         plain = (types.unliteral(arg) if isinstance(arg, types.Literal) else arg for arg in args)
         return super().get_call_template(tuple(plain), kws)
 
     def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
         """Numba calls this when Python passes new types, and then calls what it returns."""
         has_cache = isinstance(self._cache, KernelCache)
-        uncompiled = stand_in(self.py_func, lambda: not has_cache or self._cache.is_empty())
+        uncompiled = uncompiled_version(
+            self.py_func, lambda: not has_cache or self._cache.is_empty()
+        )
         return uncompiled or super()._compile_for_args(*args, **kws)  # type: ignore[misc]
 
 
@@ -79,6 +86,6 @@ def _compile(function: Function, **options: Any) -> Function:
     options |= {"nopython": True, "nogil": True, **_OPTIONS}
     compiled = _Kernel(function, locals={}, targetoptions=options)
     if DIRECTORY is not None:
-        with suppress(OSError, RuntimeError):  # Numba finds no folder that takes a file
+        with suppress(OSError, RuntimeError):  # Numba finds no writable folder
             compiled._cache = KernelCache(function)
     return cast(Function, compiled)

@@ -30,15 +30,16 @@ _NEVER_NONE = (*RATE_FIELDS, *DEFAULTS)
 # Whether each field is one number per frame, and not per user. Problems add their own.
 PER_FRAME = {name: name not in USER_FIELDS for name in FRAME_FIELDS}
 _AMBIGUOUS: set[str] = set()  # per frame in one problem, and per user in another
-_MOST: dict[str, float] = {}  # of those fields that have an upper limit
+_UPPER_LIMITS: dict[str, float] = {}  # of the fields that have one
 _BUILT_IN = frozenset(FRAME_FIELDS)
 _PREDECLARED: set[str] = set()  # until a problem declares the name, with `declare_field`
 
 
 def predeclare_field(name: str, per_frame: bool) -> None:
-    """Let frames hold a field of a built-in problem, whose name users may have for another field.
+    """Let `Frame` accept a built-in problem's field, without reserving its name.
 
-    The first problem to declare the name decides whether it is one number per frame.
+    A user's problem may have another field of that name. The first problem to declare the name
+    decides whether it is one number per frame.
     """
     if name not in PER_FRAME:
         PER_FRAME[name] = per_frame
@@ -46,8 +47,11 @@ def predeclare_field(name: str, per_frame: bool) -> None:
 
 
 def declare_field(name: str, per_frame: bool, most: float | None = None) -> None:
-    """Let frames hold a further field, or raise if `Frame` has another use for its name."""
-    is_in_use = hasattr(Frame, name) and name != "slowdown"  # released programs may use this name
+    """Let `Frame` accept a further field, or raise if it uses the name for something else.
+
+    `most` is the field's upper limit, if it has one.
+    """
+    is_in_use = hasattr(Frame, name) and name != "slowdown"  # users' fields may have this name
     if is_in_use or (name in _BUILT_IN and PER_FRAME[name] != per_frame):
         raise ValueError(f"A field cannot be named {name!r}, as that is in use. Choose another.")
     if name in _PREDECLARED:
@@ -56,7 +60,7 @@ def declare_field(name: str, per_frame: bool, most: float | None = None) -> None
     if PER_FRAME.setdefault(name, per_frame) != per_frame:
         _AMBIGUOUS.add(name)
     if most is not None:
-        _MOST[name] = most
+        _UPPER_LIMITS[name] = most
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
@@ -74,18 +78,20 @@ class Frame:
         service_rate: the speed of the user's VM when it runs alone, in bit/s.
         weight: how much the user counts in the objective.
         degradation: d, where each further VM slows all of them by the factor 1 + d. The default is
-            0.1. A `sharing` that has no d refuses it, and sets it to the d that observations show.
+            0.1. It cannot be given with a `sharing` that has no d. The frame then has the d that
+            observations show for that model.
         deadline: T, the frame's length in seconds.
         task_bits, cycles_per_bit, cpu_frequency: for energy and delay, the task in bits, the CPU
             cycles that a bit takes, and the user's own CPU in Hz.
-        transmit_power, capacitance: for those two, the radio's power in W, and kappa in J s^2.
-        backlog: for queues, the bits that wait.
+        transmit_power, capacitance: for energy and delay, the user's transmit power in W, and its
+            CPU's effective switched capacitance kappa in J s^2.
+        backlog: for the queue problem, the bits that wait in the user's buffer.
         hosted: for the network, 1 where the server ran the user's VM in the last slot, else 0.
         distance: for the network, metres from the server's site to the user.
-        start_cost: for the network, the price of starting a VM, in weighted bit/s.
+        start_cost: for the network, the cost of starting a VM, in weighted bit/s.
         sharing: how VMs slow each other, for the whole batch: "interference" (the default),
             "linear", "equal", a `Speeds`, or the path of a table of speeds.
-        max_vms: the most VMs that a server runs. With more scheduled, it computes nothing.
+        max_vms: the maximum number of VMs on a server. With more scheduled, it computes nothing.
         **own: further fields that a problem declares, such as the delay problem's `energy_weight`
             or the harvest problem's `channel_gain`.
 
@@ -93,8 +99,8 @@ class Frame:
         ValueError: naming a field that is negative, not finite or of the wrong shape.
     """
 
-    # Slots are not in `vars`, so `vars` holds only the fields. For a problem with a `judge` of
-    # its own, `_config` is the setting of the env that drew the frame, and `_played` its step.
+    # Slots are not in `vars`, so `vars` contains only the fields. For a problem with its own
+    # `judge`, `_config` is the setting of the env that drew the frame, and `_played` its step.
     __slots__ = ("__dict__", "__weakref__", "_config", "_played", "_server", "_shape")
 
     uplink_rate: np.ndarray  # 1/a, bit/s
@@ -145,8 +151,12 @@ class Frame:
     def _check_and_store(
         self, given: dict[str, Any], kinds: Mapping[str, bool], server: ServerModel
     ) -> None:
-        """`kinds` says of some fields whether they are per frame, where their names do not."""
-        for name in given.keys() - PER_FRAME.keys():
+        """Validate the given fields and store them.
+
+        For fields whose names are ambiguous, `kinds` says whether they are one number per frame.
+        """
+        if unexpected := given.keys() - PER_FRAME.keys():
+            name = next(iter(unexpected))
             raise TypeError(f"Frame got an unexpected keyword argument {name!r}")
         if server.fixed_degradation is not None:
             given["degradation"] = server.fixed_degradation
@@ -157,12 +167,14 @@ class Frame:
             for name, value in given.items()
             if value is not None or name in _NEVER_NONE
         }
-        for name in arrays.keys() & _MOST.keys():
-            if (top := arrays[name].max(initial=0)) > _MOST[name]:
-                raise ValueError(f"{name} must be between 0 and {_MOST[name]:g}, got {top:g}")
+        for name in arrays.keys() & _UPPER_LIMITS.keys():
+            if (top := arrays[name].max(initial=0)) > _UPPER_LIMITS[name]:
+                raise ValueError(
+                    f"{name} must be between 0 and {_UPPER_LIMITS[name]:g}, got {top:g}"
+                )
         per_frame = {**_which_are_per_frame(arrays), **kinds}
         shape = _common_shape(arrays, per_frame)
-        for name in arrays.keys() & _AMBIGUOUS:  # from here on their shapes tell
+        for name in arrays.keys() & _AMBIGUOUS:  # so that the shape shows which kind each is
             arrays[name] = np.full(shape[:-1] if per_frame[name] else shape, arrays[name])
         self._store(arrays, shape, None, server)
 
@@ -174,7 +186,7 @@ class Frame:
         config: Any = None,
         server: ServerModel = PAPER_SERVER,
     ) -> Frame:
-        """A frame over valid arrays that nobody will change."""
+        """Make a frame without checks or copies, from valid arrays that nobody will change."""
         frame = object.__new__(cls)
         frame._store(arrays, shape, config, server)
         return frame
@@ -201,11 +213,11 @@ class Frame:
         object.__setattr__(self, "_played", None)
 
     def _remember(self, problem: Any, action: np.ndarray, step: Any) -> None:
-        """Note what an env's step made of this frame, so that its picture shows the same."""
+        """Store the result of the env's step on this frame, so that its picture can show it."""
         object.__setattr__(self, "_played", (problem, action, step))
 
     def __getattr__(self, name: str) -> Any:
-        if name in SERVER_KEYWORDS:  # no properties, so that a user's field of this name wins
+        if name in SERVER_KEYWORDS:  # not properties, so that a user's field of this name wins
             return getattr(self._server, name)
         if name in PER_FRAME:  # a field of another problem
             return None
@@ -233,7 +245,7 @@ class Frame:
         return self._server.slowdown(self.degradation, counts.astype(np.int64))[()]
 
     def as_dict(self) -> dict[str, Any]:
-        """The keywords that build this frame.
+        """Return the keyword arguments from which `Frame` builds this frame again.
 
         `sharing` and `max_vms` are left out at their defaults, and `degradation` under a model
         that has none.
@@ -256,9 +268,10 @@ class Frame:
         return np.ndim(getattr(self, name)) < len(self.shape)
 
     def fields_as(self, per_frame: Mapping[str, bool]) -> dict[str, np.ndarray]:
-        """The frame's arrays for a problem, whose `per_frame` says which fields all users share.
+        """Return the frame's arrays in the shapes that a problem expects.
 
-        That matters only for a name that another problem uses in the other way.
+        `per_frame` says which fields the problem takes as one number per frame. That matters only
+        for a name that is per frame in one problem and per user in another.
         """
         fields = arrays_of(self)
         for name in _AMBIGUOUS & fields.keys() & per_frame.keys():
@@ -272,7 +285,7 @@ class Frame:
         return fields
 
     def require(self, names: tuple[str, ...], purpose: str) -> None:
-        """Raise a ValueError if the problem named `purpose` misses any of these fields."""
+        """Raise a ValueError if the frame lacks one of the fields. `purpose` names the problem."""
         missing = [name for name in names if vars(self).get(name) is None]
         if missing:
             raise ValueError(f"The {purpose} problem needs a frame with {', '.join(missing)}")
@@ -311,7 +324,7 @@ class Frame:
 
 
 def check_is_frame(frame: Any) -> None:
-    """Raise a TypeError for anything else, such as an observation."""
+    """Raise a TypeError if `frame` is not a `Frame`, but for example an observation."""
     if not isinstance(frame, Frame):
         raise TypeError(
             f"Expected a Frame, such as env.unwrapped.frame, got {type(frame).__name__}"
@@ -329,9 +342,9 @@ def server_of(frame: Frame) -> ServerModel:
 
 
 def _take_server(given: dict[str, Any], before: ServerModel) -> ServerModel:
-    """The model after `sharing` and `max_vms` in `given`, from which this removes them.
+    """Remove `sharing` and `max_vms` from `given`, and return `before` updated with them.
 
-    One that a user's problem has declared as a field stays in `given`.
+    If a user's problem has declared one of the two names as a field, it stays in `given`.
     """
     ours = [name for name in SERVER_KEYWORDS if name in given and name not in PER_FRAME]
     changes = {name: given.pop(name) for name in ours}
@@ -342,12 +355,12 @@ def _take_server(given: dict[str, Any], before: ServerModel) -> ServerModel:
 
 
 def shape_of(arrays: Mapping[str, np.ndarray]) -> tuple[int, ...]:
-    """The shape of the frames that hold these arrays, which came from `arrays_of`."""
+    """The shape of the frame that has these arrays, which came from `arrays_of`."""
     return arrays["weight"].shape  # every frame has it, for each user
 
 
 def _which_are_per_frame(arrays: Mapping[str, np.ndarray]) -> dict[str, bool]:
-    """Whether each is per frame. For an ambiguous name, an array's number of axes tells."""
+    """Whether each array is per frame. For an ambiguous name, its number of axes decides."""
     kinds = {name: PER_FRAME[name] for name in arrays}
     ambiguous = [name for name in arrays if name in _AMBIGUOUS and arrays[name].ndim]
     if ambiguous:

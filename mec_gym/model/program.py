@@ -3,8 +3,12 @@
     maximise  sum v l   subject to   sum u l + t_e <= T
                                      lo <= l <= min(hi, r t_e / slowdown)  if scheduled, else l = 0
 
-A problem says what v, lo and hi are. This file has the terms that are the same in all of them, and
-`sharing.py` has the slowdown.
+A user offloads l bits, each with the value v and the airtime u, and r is its VM's service rate. The
+VMs compute for t_e seconds of a frame of length T. A problem defines v, lo and hi. This file has
+the terms that are the same in all problems, and `sharing.py` has the slowdown.
+
+The coefficients are stacked along the first axis of an array. A *plane* is one entry along that
+axis: the values of one coefficient for all frames, and in `Program.terms` for all users.
 """
 
 import weakref
@@ -18,7 +22,7 @@ from .frame import Frame
 from .sharing import PAPER_SERVER, ServerModel
 
 # Planes of `Program.terms`. Without bounds on the bits there are three. A problem may add its own.
-VALUE = 0  # v, worth of one offloaded bit
+VALUE = 0  # v, value of one offloaded bit
 AIRTIME = 1  # u, s per bit, up and down
 SERVICE = 2  # r, bit/s
 HIGH = 3  # hi, bit
@@ -37,15 +41,15 @@ class _Planes(NamedTuple):
 
 
 class Program(_Planes):
-    """The terms of many frames, a row each, and the one server model of all of them.
+    """The coefficients of many frames, one row per frame, and the server model that they share.
 
-    The model is not a third item of the tuple, since users' problems unpack it as a pair.
+    The server model is not a third item of the tuple, since users' problems unpack it as a pair.
     """
 
     server: ServerModel = PAPER_SERVER
 
     def under(self, server: ServerModel) -> "Program":
-        """The same terms under this server model."""
+        """Return a program with the same coefficients and the given server model."""
         program = Program(self.terms, self.shared)
         program.server = server
         return program
@@ -94,7 +98,10 @@ def new_program(
 
 
 def flat(value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """One entry per user and frame, in the one array type that kernels are compiled for."""
+    """Broadcast `value` to `shape` and flatten it, as a writable and contiguous array.
+
+    Kernels then need to be compiled for only one array type.
+    """
     usable = value.shape == shape and value.flags.writeable and value.flags.c_contiguous
     return (value if usable else np.full(shape, value)).ravel()
 
@@ -126,4 +133,4 @@ class ProgramCache:
         return self._entries[key][0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ProgramCache, ()  # a copy has other frames
+        return ProgramCache, ()  # a copy starts empty, since the keys are object ids

@@ -18,13 +18,13 @@ def rank_descending(keys: np.ndarray, count: int, order: np.ndarray, needed: int
             order[position] = position
         sort_positions(keys, order[:count], min(needed, count))
         return
-    # Counting has hardly a branch to mispredict.
+    # For few keys, count the larger ones to get each rank. That has few branches to mispredict.
     taken = 0
     for position in range(count):
         key, rank = keys[position], 0
         for other in range(count):
             rank += keys[other] > key
-        while (taken >> rank) & 1:  # by an equal key
+        while (taken >> rank) & 1:  # an equal key already has this rank
             rank += 1
         taken |= 1 << rank
         order[rank] = position

@@ -1,4 +1,4 @@
-"""The program without bounds on the bits: the best rate of a given set, (11) to (13)."""
+"""Solve the linear program without bounds on the bits: a given set's best rate, (11) to (13)."""
 
 import numpy as np
 
@@ -6,8 +6,8 @@ from .compiled import inner_kernel
 from .program import AIRTIME, DEADLINE, DEGRADATION, SERVICE, VALUE
 from .sharing import slowdown
 
-# Dinkelbach's price is set just above the rate reached, so that rounding cannot keep a user
-# whose own link is the bottleneck.
+# The price, which is the parameter of Dinkelbach's method, is set just above the rate reached, so
+# that rounding cannot keep a user whose own link is the bottleneck.
 PRICE_MARGIN = 1.0 + 1e-12
 _LARGEST = np.finfo(float).max
 
@@ -24,7 +24,8 @@ def solve_rate(
     """Fill `bits`, and return the weighted rate and t_e.
 
     By Lemma 1 a scheduled user offloads all that its VM can take, or nothing. Those who offload
-    are the ones that meet (15), so drop those who fail it until the rate stops rising.
+    are the ones that satisfy (15): their w/u is above the set's rate. So this drops the others
+    until the rate stops rising, which is Dinkelbach's method.
     """
     weight, airtime, service = terms[VALUE, row], terms[AIRTIME, row], terms[SERVICE, row]
     size = 0
@@ -40,7 +41,7 @@ def solve_rate(
             # A product in place of a branch, which would be mispredicted half the time.
             speed = service[user] * offloads
             gain += weight[user] * speed
-            time += min(airtime[user], _LARGEST) * speed  # a dead link must not give inf * 0
+            time += min(airtime[user], _LARGEST) * speed  # a link rate of 0 must not give inf * 0
         if not gain / time > best_rate:
             break
         best_rate, best_price, best_time = gain / time, price, time

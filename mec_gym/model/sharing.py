@@ -23,24 +23,24 @@ SERVER_KEYWORDS = ("sharing", "max_vms")
 MAX_SPEEDS = 10_000
 _SPEEDS_SHOWN = 5
 _BISECTIONS = 60
-_READ_SPEEDS = "mec_gym.files.speeds:read_speeds"  # by name, since that layer imports this one
+_READ_SPEEDS = "mec_gym.files.speeds:read_speeds"  # by name, to avoid a circular import
 
-# Entries of `ServerModel.curve`. From _TABLE on it holds the slowdowns of 1, 2, ... VMs.
+# Entries of `ServerModel.curve`. From _TABLE on it contains the slowdowns of 1, 2, ... VMs.
 _KIND, _MAX_VMS, _TABLE = range(3)
 _EXPONENTIAL, _LINEAR, _TABULATED = range(3)  # kinds
 
 
 @inner_kernel
 def exceeds_max_vms(curve: np.ndarray, size: int) -> bool:
-    """Whether `size` VMs are more than the server of this `ServerModel.curve` runs."""
+    """Whether `size` VMs exceed `max_vms`. `curve` is that of a `ServerModel`."""
     return size > curve[_MAX_VMS]
 
 
 @inner_kernel
 def slowdown(curve: np.ndarray, degradation: float, size: int) -> float:
-    """How many times slower a VM runs as one of `size`. It never falls as `size` grows.
+    """How many times slower each VM is while `size` VMs run. It never decreases as `size` grows.
 
-    `curve` is that of a `ServerModel`. The result is infinite past `max_vms` and past float range.
+    `curve` is that of a `ServerModel`. The result is infinite above `max_vms` and on overflow.
     """
     others, known = max(size - 1, 0), len(curve) - _TABLE
     if exceeds_max_vms(curve, size):
@@ -63,7 +63,10 @@ def _fill_slowdowns(
 
 
 class Fit(NamedTuple):
-    """The d at which a formula is nearest to measured slowdowns, and its worst relative error."""
+    """The degradation d that best fits a formula to measured slowdowns, and the fit's error.
+
+    `worst_error` is the largest relative error of the slowdowns.
+    """
 
     degradation: float
     worst_error: float
@@ -117,7 +120,7 @@ class Speeds:
         return _fit(self, formula)
 
     def __repr__(self) -> str:
-        """This is also the stored form, which the keyword `sharing` takes as text."""
+        """The form in which the speeds are stored. The keyword `sharing` accepts this text."""
         return f"Speeds({list(self.values)})"
 
     def __str__(self) -> str:
@@ -129,7 +132,10 @@ class Speeds:
 
 @lru_cache(64)
 def _fit(speeds: Speeds, formula: str) -> Fit:
-    """Each error grows with d, so at the best d the largest and the least cancel."""
+    """Find the minimax d by bisection.
+
+    Each signed error grows with d, so at the best d the largest and the smallest add up to 0.
+    """
     sizes = np.arange(2, max(len(speeds.values), 2) + 1)
     measured, model = ServerModel(speeds).slowdown(0.0, sizes), ServerModel(formula)
     low, high = 0.0, measured[-1] - 1
@@ -191,7 +197,7 @@ def has_degradation(sharing: Any) -> bool:
 
 
 def refuse_degradation(sharing: Any) -> None:
-    """Raise if a d that is given together with this model would have no effect."""
+    """Raise a ValueError if this `sharing` has no d, so that `degradation` would have no effect."""
     if not has_degradation(sharing):
         raise ValueError(
             f"degradation would have no effect with sharing = {sharing}. Leave it out, or choose "
@@ -236,14 +242,14 @@ class ServerModel:
 
     @cached_property
     def fixed_degradation(self) -> float | None:
-        """The d that frames and observations show if the model has none. Otherwise None."""
+        """The d that frames and observations show if the model has no d. None if it has one."""
         if isinstance(self.sharing, Speeds):
             return self.sharing.fit().degradation
         return 1.0 if self.sharing == EQUAL else None
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """Those of the two keywords that differ from their defaults."""
+        """The keywords `sharing` and `max_vms`, leaving out any that is at its default."""
         keywords: dict[str, Any] = {}
         if self.sharing != INTERFERENCE:
             keywords["sharing"] = self.sharing
@@ -265,12 +271,15 @@ class ServerModel:
         return out
 
     def check_includes(self, other: "ServerModel", what: str) -> None:
-        """Raise if a frame that was given to an env sets a keyword to another value than this."""
+        """Raise if a frame's model, `other`, sets a keyword to another value than the env's.
+
+        `what` names the frame in the message.
+        """
         for name, value in other.keywords.items():
             if value != getattr(self, name):
                 raise ValueError(
                     f"{what} has {name} = {value}, but the env has {getattr(self, name)}. One "
-                    f"server model holds for all frames, so pass {name} to the env."
+                    f"server model applies to all frames, so pass {name} to the env."
                 )
 
     def is_over_limit(self, sizes: ArrayLike) -> np.ndarray:
@@ -282,5 +291,5 @@ PAPER_SERVER = ServerModel()
 
 
 def speeds_as_text(value: Any) -> Any:
-    """A `Speeds` as the text that stores it whole. Any other value stays as it is."""
+    """Convert a `Speeds` to its stored text, with all its values. Any other value is unchanged."""
     return repr(value) if isinstance(value, Speeds) else value

@@ -19,7 +19,7 @@ _max_threads = min(_usable_cores or 1, 8)
 
 
 def set_num_threads(count: int) -> int:
-    """Set the most threads that one batched call or vector env may use. No result depends on it.
+    """Limit the number of threads that a batched call or a vector env uses. No result changes.
 
     Args:
         count: from 1 to 1,024. The default is one per core, and at most 8.

@@ -1,4 +1,4 @@
-"""Run a small job's kernels as plain Python, which ends long before the compiler would."""
+"""Run a small job's kernels as plain Python, which takes far less time than compiling them."""
 
 import time
 from collections.abc import Callable
@@ -34,7 +34,7 @@ class _Attempt:
         try:
             with np.errstate(all="ignore"):
                 return function(*args, **keywords)
-        except ArithmeticError:  # of Python's own numbers
+        except ArithmeticError:  # Python's numbers raise where a compiled kernel would not
             raise _MustCompileError from None
         finally:
             self.seconds_left, self.end = self.end - time.perf_counter(), None
@@ -46,8 +46,9 @@ _attempt: ContextVar[_Attempt | None] = ContextVar("attempt", default=None)
 def without_compiling(job: Callable[[], Result], seconds: float) -> Result:
     """The result of `job()`, with the kernels that are not in the cache run as Python.
 
-    If those take more than `seconds`, the job starts again and compiles them. So it must change
-    nothing, and its kernels must give the same bits either way: write `power` for `**`.
+    If those take more than `seconds`, the job starts again and compiles them. So it must have no
+    side effects, and its kernels must give bit-identical results either way: write `power` for
+    `**`.
     """
     token = _attempt.set(_Attempt(seconds))
     try:
@@ -59,8 +60,11 @@ def without_compiling(job: Callable[[], Result], seconds: float) -> Result:
     return job()
 
 
-def stand_in(function: Callable[..., Any], is_cold: Callable[[], bool]) -> Any:
-    """What to call in place of compiling the kernel `function`, or None to compile it."""
+def uncompiled_version(function: Callable[..., Any], is_cold: Callable[[], bool]) -> Any:
+    """A plain Python replacement for the kernel `function`, or None if it should be compiled.
+
+    `is_cold()` says whether the cache has no compiled version of it.
+    """
     attempt = _attempt.get()
     if attempt is not None and (attempt.end is not None or is_cold()):
         return partial(attempt.run, function)

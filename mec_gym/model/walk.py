@@ -1,10 +1,15 @@
-"""The program with bounds on the bits, solved by a walk over its breakpoints.
+"""Solve the linear program with bounds on the bits, by a walk over its breakpoints.
 
-The walk's variable is the solo time x = t_e / slowdown, in which a VM computes r x bits. For a
-fixed x the program is a fractional knapsack: in order of v/u, the first users are full, one is
-marginal and takes the spare time, and the rest stay at lo. The value is concave in x. Its slope
-changes where a full user reaches hi or where the marginal user runs out of time, so x moves from
-one such point to the next while the slope is positive.
+This is a parametric method. Its parameter is the *solo time* x = t_e / slowdown, the time that a VM
+would need for the same work if it ran alone. In that time a VM computes r x bits.
+
+For a fixed x the program is a fractional knapsack problem. In descending order of v/u, the first
+users are *full*, which means that they offload min(hi, r x) bits. The next user is marginal and
+takes the spare time, and the rest stay at lo. The optimal value is concave and piecewise linear in
+x. Its slope changes where a full user reaches hi or where the marginal user runs out of time, so x
+moves from one such breakpoint to the next while the slope is positive.
+
+A *price* is a Lagrange multiplier. `program.py` defines the other symbols.
 """
 
 import numpy as np
@@ -30,7 +35,7 @@ def new_scratch(num_users: int) -> Scratch:
 
 @inner_kernel
 def least_demand(terms: np.ndarray, row: int) -> tuple[float, float, int]:
-    """The airtime and the solo time that the bits lo need, and the number of users with lo > 0."""
+    """The airtime and the solo time needed for the bits lo, and how many users have lo > 0."""
     airtime, solo_time, required = 0.0, 0.0, 0
     for user, low in enumerate(terms[LOW, row]):
         if low > 0:
@@ -42,13 +47,13 @@ def least_demand(terms: np.ndarray, row: int) -> tuple[float, float, int]:
 
 @inner_kernel
 def total_time(airtime: float, solo_time: float, slow: float) -> float:
-    """The left side of (4), and so of (33) and (39)."""
+    """The airtime plus the computing time, which is the left side of (4), (33) and (39)."""
     return airtime + solo_time * slow if solo_time > 0 else airtime
 
 
 @inner_kernel
 def can_gain(terms: np.ndarray, row: int, user: int) -> bool:
-    """Whether offloading more than lo is both possible and worth something."""
+    """Whether the user can offload more than lo, and would improve the objective by doing so."""
     return (
         (terms[VALUE, row, user] > 0)
         & (terms[HIGH, row, user] > terms[LOW, row, user])
@@ -68,10 +73,11 @@ def walk(
     bits: np.ndarray,
     scratch: Scratch,
 ) -> tuple[float, float, float]:
-    """Fill `bits` for a feasible schedule, and return t_e and two prices.
+    """Fill `bits` with a feasible schedule's best allocation, and return t_e and two prices.
 
-    `budget` is the deadline less the airtime of the bits lo. The prices are the value of a second
-    more of that, and of a second less of `least_solo_time`.
+    `slow` is the slowdown, and `budget` is the deadline minus the airtime of the bits lo. The
+    prices are Lagrange multipliers: the objective's gain per further second of `budget`, and per
+    second by which `least_solo_time` is lowered.
     """
     efficiency, done_at, users, order = scratch
     value, airtime, service = terms[VALUE, row], terms[AIRTIME, row], terms[SERVICE, row]
@@ -109,25 +115,25 @@ def walk(
         for _ in range(_BISECTIONS):
             middle = 0.5 * (x + beyond)
             full, spare = _pack(terms, row, ranked, done_at, middle, budget - slow * middle)
-            if _look_ahead(terms, row, ranked, done_at, middle, full, slow)[0] > 0:
+            if _next_piece(terms, row, ranked, done_at, middle, full, slow)[0] > 0:
                 x = middle
             else:
                 beyond = middle
 
     full, spare = _pack(terms, row, ranked, done_at, x, budget - slow * x)
-    slope, price, time_per_x, next_done = _look_ahead(terms, row, ranked, done_at, x, full, slow)
+    slope, price, time_per_x, next_done = _next_piece(terms, row, ranked, done_at, x, full, slow)
     prices = price, -slope
     while slope > 0:
         if (next_done - x) * time_per_x <= spare:
             spare -= (next_done - x) * time_per_x
             x, prices = next_done, (price, 0.0)
         else:
-            prices = price + slope / time_per_x, 0.0  # at which the slope up to here is 0
+            prices = price + slope / time_per_x, 0.0  # makes the slope up to here 0
             x += spare / time_per_x
             full -= 1
             user = ranked[full]
             spare = airtime[user] * (_capacity(terms, row, user, done_at, x) - low[user])
-        slope, price, time_per_x, next_done = _look_ahead(
+        slope, price, time_per_x, next_done = _next_piece(
             terms, row, ranked, done_at, x, full, slow
         )
 
@@ -141,7 +147,7 @@ def walk(
 
 @subroutine
 def _capacity(terms: np.ndarray, row: int, user: int, done_at: np.ndarray, x: float) -> float:
-    """min(hi, r x), safe from rounding at both ends."""
+    """The most bits that a user can offload at x, min(hi, r x), safe from rounding errors."""
     high = terms[HIGH, row, user]
     computable = min(max(terms[SERVICE, row, user] * x, terms[LOW, row, user]), high)
     return high if x >= done_at[user] else computable
@@ -163,7 +169,7 @@ def _pack(
 
 
 @subroutine
-def _look_ahead(
+def _next_piece(
     terms: np.ndarray,
     row: int,
     ranked: np.ndarray,
@@ -172,9 +178,11 @@ def _look_ahead(
     full: int,
     slow: float,
 ) -> tuple[float, float, float, float]:
-    """The value's slope in x, a second's price, the time per unit of x, and the next x at a hi.
+    """Describe the linear piece of the objective that starts at x.
 
-    The sums are taken afresh: running ones lose all precision when a large term leaves them.
+    Returns its slope in x, the price of a second, the time used per unit of x, and the next x at
+    which a full user reaches hi. The sums are recomputed each time, because running sums lose all
+    precision when a large term is subtracted.
     """
     price = 0.0
     if full < len(ranked):
