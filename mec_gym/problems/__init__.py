@@ -1,17 +1,20 @@
-"""The problems: one home each. Envs, evaluator, agents and commands ask them, never their names.
+"""The offloading problems, and the classes with which you define your own.
+
+Each problem is defined in one place. The envs, the evaluator, the agents and the commands call its
+methods, and never branch on its name.
 
 Attributes:
     PROBLEMS: the built-in problems and those that were registered, by name.
-    RATE: the instance of `Rate` behind the built-in ids.
-    ENERGY: that of `Energy`.
-    DELAY: that of `Delay`.
-    ENERGY_BINARY: that of `EnergyBinary`.
-    DELAY_BINARY: that of `DelayBinary`.
-    DELAY_RATIO: that of `DelayRatio`.
-    HARVEST: that of `Harvest`.
-    QUEUE: that of `Queue`.
-    NETWORK: that of `Network`.
-    TASKS: that of `Tasks`.
+    RATE: the instance of `Rate` that the built-in env ids use.
+    ENERGY: the built-in instance of `Energy`.
+    DELAY: the built-in instance of `Delay`.
+    ENERGY_BINARY: the built-in instance of `EnergyBinary`.
+    DELAY_BINARY: the built-in instance of `DelayBinary`.
+    DELAY_RATIO: the built-in instance of `DelayRatio`.
+    HARVEST: the built-in instance of `Harvest`.
+    QUEUE: the built-in instance of `Queue`.
+    NETWORK: the built-in instance of `Network`.
+    TASKS: the built-in instance of `Tasks`.
 """
 
 from collections.abc import Iterable
@@ -73,7 +76,8 @@ __all__ = [
     "problem_named",
 ]
 
-# Their names and ids are refused to users. Any other may be a user's, and then the user's wins.
+# Users cannot register the names and ids of these problems. They may take those of any other
+# built-in problem, and the user's problem then has precedence.
 RESERVED_PROBLEMS: tuple[Problem, ...] = (RATE, ENERGY, QUEUE, NETWORK, DELAY)
 BUILT_IN_PROBLEMS = (*RESERVED_PROBLEMS, ENERGY_BINARY, DELAY_BINARY, DELAY_RATIO, HARVEST, TASKS)
 BUILT_IN_NAMED = {each.name: each for each in BUILT_IN_PROBLEMS}
@@ -81,28 +85,28 @@ PROBLEMS.update(BUILT_IN_NAMED)
 
 
 class BuiltInName(str):
-    """A value of `objective` that means the built-in problem, though a user's has that name too."""
+    """A value of `objective` that selects a built-in problem, even if a user's has that name."""
 
 
 def is_built_in(problem: Problem) -> bool:
-    """Whether it is a built-in problem, or a copy of one."""
+    """Whether `problem` is a built-in problem, or a copy of one."""
     return type(problem) is type(BUILT_IN_NAMED.get(problem.name))
 
 
 def is_replaceable_problem(problem: Problem) -> bool:
-    """Whether it is a built-in problem that is not reserved, so that users may take its names."""
+    """Whether `problem` is built in but not reserved, so that users may take its name and ids."""
     return is_built_in(problem) and problem.name not in (each.name for each in RESERVED_PROBLEMS)
 
 
 def problem_named(name: str) -> Problem:
-    """The problem behind the keyword `objective`, or a ValueError that lists those there are."""
+    """The problem that a value of the keyword `objective` names. Raises a ValueError if unknown."""
     if not isinstance(name, str) or name not in PROBLEMS:
         raise unknown("objective", name, PROBLEMS)
     return BUILT_IN_NAMED[name] if isinstance(name, BuiltInName) else PROBLEMS[name]
 
 
 def ancestors_of(problem: Problem) -> list[Problem]:
-    """The built-in and registered problems of its base classes, the nearest first."""
+    """The built-in and registered problems that `problem` inherits from, the nearest first."""
     by_class: dict[type, Problem] = {}
     for each in (*BUILT_IN_PROBLEMS, *PROBLEMS.values()):
         by_class.setdefault(type(each), each)
@@ -111,9 +115,10 @@ def ancestors_of(problem: Problem) -> list[Problem]:
 
 
 def all_keywords() -> dict[str, Keyword]:
-    """By name: all problems' keywords, each as first declared, and then the scenarios' numbers.
+    """Return the keywords of all problems and the scenarios' numbers, by name.
 
-    Those of a built-in problem that is not reserved come last, so that they replace no other.
+    If several problems have a keyword of the same name, the first declaration is used. The keywords
+    of built-in problems that are not reserved come last, so that they replace no other.
     """
     replaceable = [each for each in PROBLEMS.values() if is_replaceable_problem(each)]
     first = _keywords_of(each for each in PROBLEMS.values() if each not in replaceable)
@@ -121,10 +126,10 @@ def all_keywords() -> dict[str, Keyword]:
 
 
 def known_keywords(*problems: Problem) -> dict[str, Keyword]:
-    """The keywords of the reserved problems, of the scenarios and of these problems, by name.
+    """The keywords of the reserved problems, of the scenarios and of `problems`, by name.
 
-    Where a name is in several, these problems win. Other problems are left out, so that their
-    keywords stay free for users' attributes and parameters.
+    If a name occurs several times, the keyword of `problems` is used. All other problems are left
+    out, so that users can still give their keywords' names to attributes and parameters.
     """
     own = {name: each for problem in problems for name, each in problem.keyword_named.items()}
     return _RESERVED_KEYWORDS | own
@@ -135,17 +140,20 @@ def _keywords_of(problems: Iterable[Problem]) -> dict[str, Keyword]:
     for problem in problems:
         for name, keyword in problem.keyword_named.items():
             found.setdefault(name, keyword)
-    return found | SCENARIO_NUMBERS | found
+    return found | SCENARIO_NUMBERS | found  # the problems' keywords come first, and also win
 
 
 _RESERVED_KEYWORDS = _keywords_of(RESERVED_PROBLEMS)
 
 
 def keyword_for_labels(problem: Problem, name: str) -> Keyword:
-    """The keyword of this name. One that no problem has, such as a wrap's, has no unit."""
+    """The `Keyword` that labels `name`.
+
+    A name that is not a keyword, such as a parameter of a wrap function, gets one without a unit.
+    """
     return known_keywords(problem).get(name, Keyword(name, None, ""))
 
 
 def value_label(problem: Problem, name: str, value: object) -> str:
-    """The env's id, or the value of any keyword, such as "K = 30"."""
+    """The label of a keyword's value, such as "K = 30". For the name "env", it is the env id."""
     return str(value) if name == "env" else keyword_for_labels(problem, name).label(value)

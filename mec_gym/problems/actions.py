@@ -1,4 +1,4 @@
-"""The kinds of action. Each gives the spaces, the check, a random action and the enumeration."""
+"""The kinds of action. Each defines its spaces, and validates, samples and enumerates actions."""
 
 import math
 import reprlib
@@ -20,7 +20,7 @@ class ActionKind(ABC):
     """What one user can do in a step. An env's action has an entry of this kind for each user.
 
     Attributes:
-        choices: how many things a user can do, or None if they cannot be counted.
+        choices: the number of discrete choices of a user, or None for a continuous action.
         dtype: the type of the actions that `judge` gets.
     """
 
@@ -33,23 +33,26 @@ class ActionKind(ABC):
 
     @abstractmethod
     def checked(self, actions: Any, name: str, shape: tuple[int, ...] | None) -> np.ndarray:
-        """A new array of the actions as `judge` gets them, or a ValueError about `name`."""
+        """Validate the actions, and return a copy in the form that `judge` gets.
+
+        Invalid actions raise a ValueError, whose message calls them `name`.
+        """
 
     @abstractmethod
     def random(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Actions of this shape, drawn uniformly from the space."""
 
     def count(self, num_users: int) -> int | None:
-        """How many actions all users have together, or None if int64 cannot number them."""
+        """The number of joint actions of all users, or None if it is infinite or exceeds 2^62."""
         return None
 
     def numbered(self, numbers: Any, num_users: int) -> np.ndarray:
-        """The actions (..., K) that have these numbers, from 0 to below `count`."""
+        """The joint actions (..., K) with the indices `numbers`, from 0 to `count` - 1."""
         raise ValueError(f"Actions of the kind {type(self).__name__} cannot be numbered")
 
     @abstractmethod
     def user_space(self) -> spaces.Space:
-        """The space of one user's action, where each user is an agent."""
+        """The space of one user's action, for the multi-agent env."""
 
     @abstractmethod
     def user_action(self, action: Any, agent: str) -> int | float:
@@ -60,14 +63,16 @@ class ActionKind(ABC):
         """For actions (..., K), how many users made each choice other than 0."""
 
     def score_space(self, num_users: int) -> spaces.Box:
-        """The space of real numbers that stand for an action, for learners such as SAC."""
+        """A `Box` of real scores that encode an action, for continuous learners such as SAC."""
         return spaces.Box(-1.0, 1.0, (num_users,), np.float32)
 
     def of_scores(self, scores: Any, num_users: int) -> np.ndarray:
-        """The actions (..., K) that numbers in `score_space` stand for."""
+        """Convert scores from `score_space` to the actions (..., K) that they encode."""
         array = np.asarray(as_array(scores))
         if array.dtype.kind not in "biuf" or np.isnan(array).any():
-            raise ValueError(f"action must hold real scores and no NaN, got {reprlib.repr(scores)}")
+            raise ValueError(
+                f"action must contain real scores and no NaN, got {reprlib.repr(scores)}"
+            )
         return array
 
 
@@ -76,7 +81,7 @@ class Choices(ActionKind):
     """Each user picks a whole number from 0 to `choices` - 1. The space is `MultiDiscrete`.
 
     Args:
-        choices: how many there are. Let 0 be the one in which the user does not offload.
+        choices: the number of choices. Choice 0 should mean that the user does not offload.
     """
 
     choices: int
@@ -104,7 +109,7 @@ class Choices(ActionKind):
         return digits % self.choices
 
     def number_of(self, action: np.ndarray) -> int:
-        """The number of one action, in which user i is digit i."""
+        """The index of one joint action, in which user i's choice is digit i in base `choices`."""
         return int(action @ self._digit_values(len(action)))
 
     def _digit_values(self, num_users: int) -> np.ndarray:
@@ -145,7 +150,7 @@ class YesOrNo(Choices):
 
     choices: int = field(default=2, init=False, repr=False)
     dtype: ClassVar[type] = np.bool_
-    checked = staticmethod(as_schedule)  # type: ignore[assignment]  # one call less in each step
+    checked = staticmethod(as_schedule)  # type: ignore[assignment]  # saves a call in each step
 
     def space(self, num_users: int) -> spaces.Space:
         return spaces.MultiBinary(num_users)
@@ -172,7 +177,7 @@ class Servers(Choices):
 
     @classmethod
     def among(cls, num_servers: int) -> "Servers":
-        """This kind of action in an env with so many servers."""
+        """Return the `Servers` action of an env with `num_servers` servers."""
         kind = cls()
         object.__setattr__(kind, "choices", 1 + num_servers)
         return kind
@@ -180,7 +185,7 @@ class Servers(Choices):
 
 @dataclass(frozen=True)
 class Shares(ActionKind):
-    """Each user picks a share from 0 to 1, such as the part of its task that it offloads.
+    """Each user picks a continuous share from 0 to 1, such as its offloading ratio.
 
     The space is `Box(-1, 1, (K,))`, and actions outside it are clipped. `judge` gets
     max(action, 0) as float64, so a policy that ends in a tanh reaches exactly 0 easily.
@@ -212,10 +217,10 @@ class Shares(ActionKind):
 
     def score_space(self, num_users: int) -> spaces.Box:
         space = super().score_space(num_users)
-        vars(space)[_SHARES_LABEL] = True  # a space is all that SB3 shows to a policy
+        vars(space)[_SHARES_LABEL] = True  # SB3 gives a policy only the spaces, not the env
         return space
 
 
 def is_space_of_shares(space: spaces.Space) -> bool:
-    """Whether `Shares` made this space. That of `ScoreActions` has the same bounds."""
+    """Whether `Shares` made this space. Its bounds cannot tell, as `ScoreActions` has the same."""
     return _SHARES_LABEL in vars(space)

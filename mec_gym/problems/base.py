@@ -1,6 +1,7 @@
-"""A problem, which the envs, the evaluator and the agents ask, and a setting of it.
+"""`Problem`, which defines an offloading problem, and `EnvConfig`, which is one setting of it.
 
-Each of the two takes the other, so they share a file. The parts of a problem that need no setting
+The envs, the evaluator and the agents get all that depends on the problem from these two classes.
+Each class refers to the other, so they share a file. The parts of a problem that need no setting
 are in `declarations.py`, `linear.py`, `measuring.py` and `pictures.py`.
 """
 
@@ -34,7 +35,7 @@ from ..scenarios.stream import SamplerStream, ScenarioStream, Stream
 from .actions import MAX_ENUMERATED_ACTIONS, ActionKind, Choices, Servers, YesOrNo
 from .declarations import scalars
 from .features import filled_from, label_space, unfilled
-from .judging import is_judging, is_of_the_program, solves_the_program, with_checks
+from .judging import is_judging, is_program_judge, solves_the_program, with_checks
 from .keywords import MAX_VMS, SCENARIO_NUMBERS, SHARING, IdDefault, ServerKeyword
 from .linear import LinearProgram
 from .measuring import Measuring
@@ -46,12 +47,9 @@ PROBLEMS: dict[str, Problem] = {}  # the built-in ones and those that users regi
 
 
 class Simulating(LinearProgram, Measuring, Drawing):
-    """What the envs and the searches call on a problem. Few authors need to override any of it.
+    """The methods of `Problem` that the envs and the searches call. Few need to be overridden.
 
-    Attributes:
-        has_infeasible_frames: whether a frame may have no feasible action, which gets a warning.
-        attribute_names, per_env: what `attributes` gives, and which of those differ between envs.
-        further_reset_options: the options of `reset` that `fields_from_options` reads.
+    The docstring of `Problem` describes the attributes.
     """
 
     has_infeasible_frames = False
@@ -72,27 +70,30 @@ class Simulating(LinearProgram, Measuring, Drawing):
     # Spaces
 
     def frame_shape(self, config: EnvConfig) -> tuple[int, ...]:
-        """The shape of one env's frame."""
+        """Return the shape of one env's frame, (K,) for K users, or (M, K) with M servers."""
         return tuple(config[name] for name in reversed(self.axes))
 
     def observation_shape(self, config: EnvConfig) -> tuple[int, ...]:
-        """What the flat observation reshapes to: users first, features last."""
+        """Return the observation's shape before flattening, (K, features) or (K, M, features)."""
         return (*reversed(self.frame_shape(config)), len(self.features))
 
     def observation_space(self, config: EnvConfig) -> spaces.Box:
-        """The flat observation's bounds."""
+        """Return one env's observation space, a flat `Box` with the bounds of the features."""
         bounds = np.array([feature.bounds for feature in self.features], np.float32)
         low, high = np.tile(bounds.T, math.prod(self.observation_shape(config)[:-1]))
         return label_space(spaces.Box(low, high), self.features, config.picks_server)
 
     def choices(self, config: EnvConfig) -> int | None:
-        """How many things one user can do. Override it if that depends on a keyword."""
+        """Return the number of discrete choices that one user has, or None for `Shares()`.
+
+        Override it if that number depends on a keyword.
+        """
         if isinstance(self.action, ActionKind) and not isinstance(self.action, Servers):
             return self.action.choices
         return 1 + (config["num_servers"] if "num_servers" in self.axes else 1)
 
     def action_kind(self, config: EnvConfig) -> ActionKind:
-        """The kind of action at a setting, which follows from `action`, `choices` and `axes`."""
+        """Return the `ActionKind` at this setting, from `action`, `choices` and `axes`."""
         choices = self.choices(config)
         if choices is None:
             assert self.action is not None
@@ -104,26 +105,38 @@ class Simulating(LinearProgram, Measuring, Drawing):
         return Choices(choices)
 
     def action_space(self, config: EnvConfig) -> spaces.Space:
-        """The space of one env's action. With other actions, a problem has no default optimum."""
+        """Return one env's action space.
+
+        If you override it with other actions than those of `action`, they are not enumerated, so
+        the problem has no default optimum to score against.
+        """
         return config.action.space(config.num_users)
 
     def checked_actions(
         self, config: EnvConfig, actions: Any, name: str, shape: tuple[int, ...]
     ) -> np.ndarray:
-        """A new array of the type that `judge` takes, or a ValueError about `name`."""
+        """Validate actions of this `shape`, and return a copy with the dtype that `judge` takes.
+
+        Invalid actions raise a ValueError, whose message calls them `name`.
+        """
         return config.action.checked(actions, name, shape)
 
     # An episode
 
     def new_stream(self, config: EnvConfig) -> Stream:
-        """What draws `fields`. Raises if the scenario does not fit."""
+        """Return the stream that draws the problem's `fields` from the scenario or the sampler.
+
+        It raises a ValueError if the scenario does not fit the problem.
+        """
         scenario, drawn = config.scenario, self.drawn_fields
         shared = {name: config[name] for name in SHARED_FIELDS if name in config.values}
         if isinstance(scenario, Scenario):
             filled = with_env_values(scenario, num_users=config.num_users, **shared)
             return ScenarioStream(filled, drawn, self.kept_for_episode, self.name)
         if not isinstance(scenario, Sampler):
-            raise ValueError(f"The {self.name} problem has one server, but this scenario a network")
+            raise ValueError(
+                f"The {self.name} problem has one server, but this scenario describes a network"
+            )
         constants = self.constant_fields(config)
         given = {name: x for name, x in (shared | constants).items() if name in config.given}
         optional = [name for name in self.field_named if name not in config.given]
@@ -135,21 +148,31 @@ class Simulating(LinearProgram, Measuring, Drawing):
         )
 
     def derived_values(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """The values of those keywords that follow from other keywords."""
+        """Return the values of the keywords that are computed from other keywords, by name.
+
+        `values` contains the value of every keyword. What this returns replaces entries of it.
+        """
         return {}
 
     def unused_keywords(self, config: EnvConfig) -> tuple[str, ...]:
-        """The names of those of `keywords` that have no effect at this setting."""
+        """Return the names of the problem's `keywords` that have no effect at this setting."""
         return ()
 
     def constant_fields(self, config: EnvConfig) -> dict[str, np.ndarray]:
-        """The fields that are keywords, for a stream that does not draw them."""
+        """Return the fields that keywords set, for a stream that does not draw them."""
         return scalars({name: config[name] for name in self.keyword_fields})
 
     def new_block(
         self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise
     ) -> Block:
-        """All that can be worked out about drawn frames before any action is known."""
+        """Build a `Block` from drawn frames, precomputing all that does not depend on the actions.
+
+        Args:
+            config: the env's setting.
+            fields: the drawn arrays, by name.
+            shape: (steps, envs, K), or (steps, envs, M, K) with M servers.
+            noise: the source of any further random numbers for these frames.
+        """
         program = self.program(fields, shape) if self.has_program else NO_PROGRAM
         return Block(fields, program, self._first_observations(program, shape), shape)
 
@@ -161,49 +184,67 @@ class Simulating(LinearProgram, Measuring, Drawing):
         return np.full((*shape[:2], size), np.nan, np.float32)
 
     def check_start_frame(self, config: EnvConfig, frame: Frame) -> None:
-        """Raise if an episode cannot start on this frame."""
+        """Raise a ValueError if `reset(options={"frame": frame})` cannot start on this frame."""
         frame.require(self.drawn_fields, self.name)
 
     def fields_from_options(
         self, config: EnvConfig, num_envs: int, options: Mapping[str, Any]
     ) -> dict[str, np.ndarray]:
-        """The fields (envs, steps, ...) that the options of `reset` give for a whole episode."""
+        """Return the fields (envs, steps, ...) that `reset`'s options give for a whole episode.
+
+        List the options that it reads in `further_reset_options`.
+        """
         return {}
 
     def state_at_reset(self, shape: tuple[int, ...], given: Mapping[str, np.ndarray]) -> State:
-        """The first state of frames of `shape` (envs, ...), of which some fields may be `given`."""
+        """Return the state at the start of an episode, for frames of `shape` (envs, ...).
+
+        By default, each field in `carried` takes its value from `given`, and is 0 if it is not
+        there.
+        """
         return {name: np.full(shape, given.get(name, 0.0)) for name in self.carried}
 
     def least_episode_length(self, config: EnvConfig) -> int:
-        """The fewest steps that an episode of this setting may have."""
+        """Return the smallest `episode_length` that this setting allows."""
         return 1
 
     def attributes(self, block: Block, step: int, env: int | slice) -> dict[str, np.ndarray]:
-        """Further attributes of an env, such as where its users are."""
+        """Return the env attributes that `attribute_names` lists, such as the users' positions.
+
+        They are those of env number `env` at the given step of the block.
+        """
         return {}
 
     def actions_in_effect(self, block: Block, rows: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        """The actions (n, K), with 0 for each user who has nothing to decide."""
+        """Return the actions (n, K), with 0 for each user who has nothing to decide."""
         return actions
 
     def rewards_by_user(self, config: EnvConfig, info: Mapping[str, Any]) -> np.ndarray:
-        """Each user's part (K,) of a step's reward, if the reward is a sum over users."""
+        """Split a step's reward into one part per user, of shape (K,), given the step's `info`.
+
+        Define it if the reward is a sum over users. The multi-agent env needs it for
+        `rewards="own"`.
+        """
         raise NotImplementedError(f"The {self.name} problem has only a team reward")
 
     def infeasible_frame_notice(self, frame: Frame) -> str:
-        """The warning about the first frame that no action can meet."""
+        """Return the text of the warning about the first frame on which no action is feasible."""
         return "No action is feasible on this frame."
 
     def cdf_values(self, config: EnvConfig, step: Step) -> tuple[np.ndarray, np.ndarray]:
-        """The values of `cdf_metric` in this step, and for each the index of its env."""
+        """Return this step's samples of `cdf_metric`, and for each sample the index of its env."""
         raise NotImplementedError(f"The {self.name} problem has no cdf_metric")
 
     def setting_notes(self, config: EnvConfig, frames: int) -> list[str]:
-        """What a reader must know about results on so many frames of this setting."""
+        """Return notes to show with this setting's results, given the number of frames played."""
         return []
 
     def keywords_shown(self, seen: np.ndarray) -> dict[str, tuple[float, float]]:
-        """The least and the most of each keyword that shows in `seen`, a batch of observations."""
+        """Return the (min, max) of each keyword whose value can be read from the observations.
+
+        `seen` is a batch of observations, of shape `(..., *observation_shape)`. A trained policy
+        uses the result to compare an env with the settings that it was trained on.
+        """
         sizes = zip(self.axes, seen.shape[-1 - len(self.axes) : -1], strict=True)
         shown = {name: (float(size), float(size)) for name, size in sizes}
         keywords = self.keyword_named
@@ -215,12 +256,16 @@ class Simulating(LinearProgram, Measuring, Drawing):
     # Frames outside an episode
 
     def observe_frame(self, frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
-        """The flat observation (..., size) of a frame. Only for frames that stand alone.
+        """Return the flat observation (..., size) of a frame or a batch, without an env.
 
-        With a `config`, it has the features that `observe` fills too.
+        This works only for problems with independent frames. The features that the problem's own
+        `observe` fills are included only if `config` is given.
         """
         if not self.independent_frames:
-            raise ValueError(f"A {self.name} observation holds more than its frame does")
+            raise ValueError(
+                f"An observation of the {self.name} problem contains more than its frame does, so "
+                "it cannot be computed from a frame. Use the observation that the env returns."
+            )
         batch = frame.shape[: -len(self.axes)]
         frames = frame.take(np.arange(math.prod(batch)), len(self.axes))
         block = self._block_of(frames)
@@ -230,10 +275,16 @@ class Simulating(LinearProgram, Measuring, Drawing):
         return filled_from(fields, frames.shape, self.features, columns, seen).reshape(*batch, -1)
 
     def try_on(self, config: EnvConfig, frames: Frame, actions: np.ndarray) -> Step:
-        """`judge` for actions (n, tries, K) on n frames that stand alone: n * tries rows."""
-        count, tries, users = actions.shape
+        """Evaluate several candidate actions on each of n independent frames, by calling `judge`.
+
+        `actions` has the shape (n, candidates, K). The returned `Step` has n * candidates rows, in
+        which the candidates of one frame are next to each other.
+        """
+        count, candidates, users = actions.shape
         flat: np.ndarray = np.array(actions, config.action.dtype, order="C").reshape(-1, users)
-        return self.judge(config, self._block_of(frames), np.arange(count).repeat(tries), {}, flat)
+        return self.judge(
+            config, self._block_of(frames), np.arange(count).repeat(candidates), {}, flat
+        )
 
     def _block_of(self, frames: Frame) -> Block:
         """A block of one step, for `judge`, from a flat batch of frames."""
@@ -245,10 +296,11 @@ class Simulating(LinearProgram, Measuring, Drawing):
         return Block(fields, program, np.empty(0), shape, own, per_frame, frames._config)
 
     def allocate(self, frame: Frame, schedule: ArrayLike) -> Allocation:
-        """What `judge` makes of an action on a frame. What it does not give, such as bits, is NaN.
+        """Return the `Allocation` that results from an action on a frame, as `judge` computes it.
 
-        The keywords are those of the env that drew the frame, or else those of the first id. Within
-        the problem's own `judge`, this is the allocation of the linear program.
+        Any part that `judge` does not give, such as the bits, is NaN. The keywords have the values
+        of the env that drew the frame, or else those of the problem's first env id. If the
+        problem's own `judge` calls this, it returns the allocation of the linear program.
         """
         if not self.has_own_judge or is_judging(self):
             return self._allocate_program(frame, schedule)
@@ -271,7 +323,10 @@ class Simulating(LinearProgram, Measuring, Drawing):
         return self._allocation_type(*parts)
 
     def _step_played(self, frame: Frame, action: np.ndarray) -> Step | None:
-        """What the env's own step gave, if that is what a picture asks about."""
+        """The result of the env's own step, if the env played this action on this frame.
+
+        A picture then shows exactly what the env computed.
+        """
         if frame._played is None:
             return None
         problem, played, step = frame._played
@@ -285,7 +340,7 @@ class Simulating(LinearProgram, Measuring, Drawing):
 
     @cached_property
     def _default_config(self) -> EnvConfig:
-        """The setting of the first id. It draws no frames, so its scenario need not fit."""
+        """The setting of the first env id. It draws no frames, so its scenario need not fit."""
         problem, keywords = self.base, self.keyword_named
         given = next(iter(problem.env_ids.values()), {})
         values = {name: given.get(name, keyword.default) for name, keyword in keywords.items()}
@@ -302,33 +357,63 @@ class Simulating(LinearProgram, Measuring, Drawing):
 class Problem(Simulating):
     """An offloading problem. Subclass it, and pass an instance to `mec_gym.register_problem`.
 
-    An author declares `name`, `env_ids`, `features` and `objective`, and writes `judge`. All else
-    has a default. For a variant of a built-in problem, subclass that one. docs/new-problem.md has
-    examples.
+    You must declare `name`, `env_ids`, `features` and `objective`, and write `judge`, which
+    computes the result of an action. Everything else has a default. For a variant of a built-in
+    problem, subclass that problem. docs/new-problem.md has examples.
+
+    Below, K is the number of users and M the number of servers. A *frame* contains the numbers of
+    one step, such as link rates, and each of them is a *field*. A *keyword* is an argument of
+    `gym.make`. The *linear program* is the resource allocation of docs/model.md. Only a problem
+    that defines `program` and `solve` has one.
 
     Attributes:
-        name: what it is called.
-        env_ids: its env ids, each with its keywords, as in {"Mine-v0": {"num_users": 6}}.
-        own_fields: a `Field` for each number of your own that is drawn for a frame.
-        features: a `Feature` for each number that the agent sees of a user.
-        action: `YesOrNo()`, `Choices(n)`, `Servers()` or `Shares()`. By default the first, or
-            with an axis of servers the third.
-        objective: a `Metric` named "objective", with its unit and its direction.
-        metrics: the columns of a table of results. One that is named like a detail of `Step.of` is
-            the mean of that detail.
+        name: the problem's name.
+        env_ids: its Gymnasium ids, each with its keywords, as in {"Mine-v0": {"num_users": 6}}.
+        own_fields: a `Field` for each quantity of your own that is drawn for a frame.
+        features: a `Feature` for each number that the agent observes about a user.
+        action: `YesOrNo()`, `Choices(n)`, `Servers()` or `Shares()`. The default is `YesOrNo()`, or
+            `Servers()` if `axes` contains "num_servers".
+        objective: a `Metric` named "objective", with its unit and whether higher is better.
+        metrics: the columns of a table of results. A metric that has the name of a detail of
+            `Step.of` is the mean of that detail.
         keywords: a `Keyword` for each further setting, which `judge` reads as `config[name]`.
-        carried: further fields, a number per user, that start at 0 and that `judge` passes on.
-        fields: those of a scenario's fields that its frames hold, such as "uplink_rate". A name
-            that is a keyword takes that keyword's value, as one number per frame.
-        kept_for_episode: those of `fields` that are by default drawn once per episode.
-        summary, quantity: a line about the problem, and its objective in words.
-        bibtex: the entries of the publications that it comes from, for mec-gym.bib.
-        refused: why it does not take some keywords of other problems.
-        axes: the keywords that size the observation's axes, before the last one of `features`.
-        has_masks: whether `allowed` forbids any choice.
-        supports_sharing: whether it takes the keywords `sharing` and `max_vms`. A subclass of a
-            built-in problem does, unless it has a `solve` of its own and does not set this.
-        trade_off: a keyword and two of `metrics`, if that keyword trades one for the other.
+        carried: the names of the state variables, which are fields with one number per user. They
+            start at 0, and `judge` returns their values for the next frame.
+        fields: the names of the scenario's fields that the frames contain, such as "uplink_rate". A
+            name that is a keyword takes that keyword's value, as one number per frame.
+        kept_for_episode: the names in `fields` that are by default drawn once per episode.
+        summary: one line about the problem, which `mec-gym list` shows.
+        quantity: the objective in words, such as "weighted rate", for titles and captions.
+        bibtex: the BibTeX entries of the publications that it comes from, for mec-gym.bib.
+        refused: keywords of other problems that this one refuses, each with the reason to show.
+        axes: the keywords that give the lengths of the observation's axes, such as ("num_users",
+            "num_servers"). The axis of the features comes after these.
+        has_masks: whether the problem has action masks, so that `allowed` may forbid a choice.
+        supports_sharing: whether it takes the server model's keywords, `sharing` and `max_vms`. A
+            subclass of a built-in problem with VMs does, unless it defines its own `solve` and does
+            not set this.
+        trade_off: the names of a keyword and of two `metrics`, if that keyword trades one metric
+            against the other. Reports then plot the two against each other.
+        has_infeasible_frames: whether a frame may have no feasible action. The first such frame
+            causes a warning, with the text from `infeasible_frame_notice`.
+        attribute_names: the names of the further env attributes that `attributes` returns.
+        per_env: the names in `attribute_names` whose values differ between a vector env's envs.
+        further_reset_options: the options of `reset` that `fields_from_options` reads.
+        info_columns: the entries of `info` that come from `Step.outcomes`, each as a tuple of its
+            name, its column and its type.
+        why_no_fairness: the reason why fairness cannot be measured. It is empty if the detail
+            `bits` of a step contains the bits that each user gets.
+        cdf_metric: the `Metric` that the plot "cdf" shows, if that is not each frame's objective.
+            `cdf_values` gives its samples.
+        trail: how many of the latest steps are passed to `picture`.
+        planes: the names of the features that show the linear program's per-user coefficients, in
+            the order of the first axis of `Program.terms`.
+        shared_planes: the names of the two features that show its per-frame coefficients, by
+            default the degradation and the deadline.
+        solved_action: the kind of action that `solve` takes. The default is `YesOrNo()`.
+        is_linear: False if `program` and `solve` define another optimisation problem than the
+            paper's linear program, with other fields.
+        rivals: the problem's baselines and its reference. `register_problem` sets this.
     """
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -346,13 +431,16 @@ class Problem(Simulating):
         judge = inspect.getattr_static(cls, "judge")
         bases = (base for base in cls.__mro__[1:] if issubclass(base, Problem))
         is_inherited = any(vars(base).get("judge") is judge for base in bases)
-        cls.has_own_judge = not is_of_the_program(judge)
+        cls.has_own_judge = not is_program_judge(judge)
         if cls.has_own_judge and not is_inherited and inspect.isfunction(judge):
             cls.judge = with_checks(judge)  # type: ignore[method-assign]
 
     @classmethod
     def _replace_inherited_members(cls) -> None:
-        """A new `action` replaces a base's `choices`, and a new `objective` the base's column."""
+        """Let a new `action` replace an inherited `choices`.
+
+        A new `objective` likewise replaces the inherited one in `metrics`.
+        """
         own = vars(cls)
         if isinstance(own.get("action"), ActionKind):
             if "choices" in own:
@@ -366,42 +454,57 @@ class Problem(Simulating):
     def judge(
         self, config: EnvConfig, block: Block, rows: np.ndarray, state: State, actions: np.ndarray
     ) -> Step:
-        """What n actions bring about, as `Step.of(objective, ...)`. All results come from here.
+        """Compute the results of n actions, and return them as `Step.of(objective, ...)`.
 
-        It must change nothing and draw no random numbers: agents and searches call it to try
-        actions, and a large vector env calls it from several threads. Give it a `Field` for
-        what is random. By default it solves the linear program.
+        This is the problem's reward and transition function, and all results come from it. It must
+        have no side effects and draw no random numbers, because agents and searches call it to
+        evaluate candidate actions, and a large vector env calls it from several threads. Declare a
+        `Field` for anything that is random. By default it solves the linear program.
 
         Args:
             config: the env's setting. `config["name"]` is the value of a keyword.
-            block, rows: `block.frames_at(rows, state)` gives the n frames, of shape (n, K).
-            state: the present values of `carried`, each of shape (n, K).
-            actions: of shape (n, K), as `action` describes them.
+            block, rows: the frames that were drawn in advance, and the row of each action's frame
+                among them. `block.frames_at(rows, state)` gives the n frames, of shape (n, K).
+            state: the current value of each field in `carried`, of shape (n, K).
+            actions: an array of shape (n, K), of the kind that `action` describes.
         """
         bits, outcomes = self.solve(block.program, rows, actions)
         return Step(outcomes, {"bits": bits}, state)
 
     def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
-        """The observations (envs, size) at a step of the block. They may be the block's own.
+        """Return the flat observations (envs, size) at a step of the block.
 
-        A feature that is left at NaN is then filled from the frame's field of its name.
+        The result may be the block's own array, and not a copy. A feature that is left at NaN is
+        filled afterwards from the frame's field of the same name.
         """
         return block.observations[step]
 
     def allowed(self, users: np.ndarray) -> np.ndarray:
-        """The masks (..., K, choices), from observations of shape `(..., *observation_shape)`."""
+        """Return the action masks (..., K, choices), which are True where a choice is allowed.
+
+        `users` is the observations, with the shape `(..., *observation_shape)`. If you override
+        this, also set `has_masks = True`.
+        """
         return np.ones((*users.shape[:-1], 2), np.bool_)
 
     def posed_with(self, values: Mapping[str, Any]) -> Problem:
-        """The problem that these keywords pose. Raises if they do not go together."""
+        """Validate the keywords together, and return the problem that the env should simulate.
+
+        `values` contains the value of every keyword. Override this to raise a ValueError for values
+        that are incompatible. The result is normally the problem itself. With the keyword
+        `utility`, it is the problem of maximising that function.
+        """
         return self
 
     def main_metric(self, config: EnvConfig) -> Metric:
-        """What policies are ranked by."""
+        """Return the metric that policies are ranked by. The default is the score."""
         return SCORE
 
     def record(self, config: EnvConfig, frames: Frame | None, step: Step) -> dict[str, np.ndarray]:
-        """What to keep of a step, one number per env. `frames` is None if they stand alone."""
+        """Return the values of a step that `measure` will need, each with one number per env.
+
+        `frames` contains the step's frames. It is None if the problem has independent frames.
+        """
         usual = {
             "objective": step.objective,
             "feasible": step.outcomes[:, FEASIBLE] > 0,
@@ -410,7 +513,10 @@ class Problem(Simulating):
         return self._with_details(usual, step)
 
     def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
-        """What `render()` shows: a timeline of the allocation, or else a table of the users."""
+        """Return the picture that `render()` shows, given the latest `trail` steps.
+
+        By default it is a timeline of the allocation, or a table of the users if there is none.
+        """
         last, step = decisions[-1], decisions[-1].step
         has_bits = step is None or (step.has_allocation and "bits" in step.details)
         if isinstance(config.action, type(self.solved_action)) and has_bits:
@@ -419,29 +525,38 @@ class Problem(Simulating):
 
     @property
     def base(self) -> Problem:
-        """The problem whose frames and observation it has. Itself, but for a `utility`."""
+        """The problem that provides the frames and the observation.
+
+        This is the problem itself, unless the keyword `utility` has replaced its objective.
+        """
         return self
 
 
 class UnknownKeywordError(ValueError, TypeError):
-    """An env does not take a keyword. TorchRL tries some, and goes on only after a TypeError."""
+    """An env was given a keyword that it does not take.
+
+    It is also a TypeError, because TorchRL tries some keywords and recovers only from that type.
+    """
 
 
 @dataclass(frozen=True)
 class EnvConfig:
-    """A setting: all that decides what an env simulates. `config["load"]` is any keyword's value.
+    """One setting of a problem, with everything that determines what an env simulates.
+
+    Index it to get the value of any keyword, as in `config["load"]`.
 
     Attributes:
         problem: the `Problem`.
-        scenario: the scenario, loaded, with the numbers that keywords set.
-        num_users, episode_length: those two keywords.
-        given: the keywords that the id or the user set, as they gave them.
-        values: the value of each of the problem's keywords, and of the scenario's numbers that
-            were given. One that the scenario draws is a distribution.
-        env_id: the id that this came from, or None.
-        keywords: those of `given` that change the id, which results and runs store beside it.
+        scenario: the loaded scenario, with the numbers that keywords have replaced.
+        num_users, episode_length: the values of those two keywords.
+        given: the keywords that the env id or the user set, as they were passed.
+        values: the value of each of the problem's keywords, and of the scenario's numbers that were
+            given. The value of a keyword that the scenario draws at random is a distribution.
+        env_id: the env id that this setting came from, or None.
+        keywords: the keywords in `given` that were set on top of the env id's own. Results and runs
+            store them together with the id.
         loaded: the scenario before any keyword changed its numbers.
-        server: `sharing` and `max_vms` together.
+        server: the server model, which combines the keywords `sharing` and `max_vms`.
     """
 
     problem: Problem
@@ -460,14 +575,15 @@ class EnvConfig:
 
     @cached_property
     def all_values(self) -> dict[str, Any]:
-        """`values`, and the other numbers that the scenario has."""
+        """The entries of `values`, together with the scenario's other numbers."""
         numbers = {name: number_of(self.scenario, name) for name in SCENARIO_NUMBERS}
         return {name: x for name, x in numbers.items() if x is not None} | {**self.values}
 
     def to_store(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
-        """Keywords that led to this config, changed so that they build it again in one call.
+        """Return the `keywords` that led to this config, in a form that rebuilds it in one call.
 
-        A file of speeds becomes its `Speeds`, and a `degradation` that has no effect is left out.
+        The path of a file of speeds is replaced by its `Speeds`, and a `degradation` that has no
+        effect is left out.
         """
         changed = dict(keywords)
         if self.server.fixed_degradation is not None:
@@ -488,7 +604,7 @@ class EnvConfig:
 
     @property
     def choices(self) -> int | None:
-        """How many things one user can do, or None if it picks a share."""
+        """The number of discrete choices that one user has, or None if its action is continuous."""
         return self.action.choices
 
     @property
@@ -498,12 +614,12 @@ class EnvConfig:
 
     @property
     def picks_server(self) -> bool:
-        """Whether a user's choices are no VM, and each server along the observation's axis."""
+        """Whether each user chooses a server, with 0 for no server and 1 to M for the servers."""
         return isinstance(self.action, Servers)
 
     @cached_property
     def why_not_enumerated(self) -> str:
-        """Why trying all actions on each frame does not give the optimum. Empty if it does."""
+        """Why exhaustive search on each frame cannot give the optimum, or "" if it can."""
         action, users = self.action, self.num_users
         if not self.problem.independent_frames:
             return "an action affects later frames"
@@ -518,17 +634,17 @@ class EnvConfig:
 
     @property
     def links(self) -> int:
-        """A frame's size, which is its users, times servers if there are several."""
+        """The size of a frame, which is the number of users times the number of servers."""
         return math.prod(self.problem.frame_shape(self))
 
     @property
     def sizes(self) -> dict[str, Any]:
-        """The keywords that the spaces depend on."""
+        """The values of the keywords that the observation and action spaces depend on, by name."""
         shaping = (key.name for key in self.problem.keywords if key.shapes_spaces)
         return {name: self[name] for name in (*self.problem.axes, *shaping)}
 
     def for_frame(self, frame: Frame) -> EnvConfig:
-        """The config with the frame's numbers of users and servers. It is not checked again."""
+        """Return the config with the frame's numbers of users and servers, not validated again."""
         sizes = dict(zip(self.problem.axes, reversed(frame.shape), strict=False))
         if all(self[name] == size for name, size in sizes.items()):
             return self
@@ -551,10 +667,11 @@ def new_config(
     scenario: Any = None,
     changed: Collection[str] | None = None,
 ) -> EnvConfig:
-    """Keywords win over the scenario, and the scenario over the problem's defaults.
+    """Validate the keywords, and build the problem's setting from them.
 
-    Every setting passes here, so this is where slips get their warning: in all keywords, or only
-    in those that have `changed`.
+    Keywords override the scenario, and the scenario overrides the problem's defaults. Every setting
+    is built here, so this is where a likely mistake in a unit gets its warning. If `changed` is
+    given, only the keywords that it names are checked for such mistakes.
     """
     check_takes(problem, keywords)
     declared, settable = problem.keyword_named, problem.settable
@@ -563,9 +680,10 @@ def new_config(
         scenario = load_scenario(
             given.get("scenario", declared["scenario"].default), problem.field_named.values()
         )
-    for name in own_values_of(scenario).keys() - problem.field_named.keys():
+    if undeclared := own_values_of(scenario).keys() - problem.field_named.keys():
+        name = next(iter(undeclared))
         raise ValueError(
-            f"The scenario sets {name}, which is no field of the {problem.name} problem"
+            f"The scenario sets {name}, which is not a field of the {problem.name} problem"
         )
     values = {name: keyword.default for name, keyword in declared.items()}
     for name, keyword in settable.items():
@@ -582,12 +700,12 @@ def new_config(
         if "sharing" in given:
             given["sharing"] = server.sharing  # so that its file is not read again
     values |= problem.derived_values(values)
-    posed = problem.posed_with(values)
+    simulated = problem.posed_with(values)
     numbers = {name: values[name] for name in given if name not in declared}
-    drawn = with_numbers(scenario, numbers, posed.frame_fields)
+    drawn = with_numbers(scenario, numbers, simulated.frame_fields)
     sizes = values["num_users"], values["episode_length"]
-    config = EnvConfig(posed, drawn, *sizes, given, values, loaded=scenario, server=server)
-    posed.new_stream(config)  # refuses a scenario that does not fit
+    config = EnvConfig(simulated, drawn, *sizes, given, values, loaded=scenario, server=server)
+    simulated.new_stream(config)  # refuses a scenario that does not fit
     for name in new:
         settable[name].check_units(given[name])
     if is_new_scenario:
@@ -598,7 +716,7 @@ def new_config(
 
 
 def _server_model(problem: Problem, scenario: Any, values: Mapping[str, Any]) -> ServerModel:
-    """From the values of those of the two built-in keywords that the problem takes."""
+    """Build the server model from `sharing` and `max_vms`, as far as the problem takes them."""
     declared, taken = problem.keyword_named, {}
     for keyword in (SHARING, MAX_VMS):
         if isinstance(declared.get(keyword.name), ServerKeyword):
@@ -616,7 +734,7 @@ def masks_of(problem: Problem | None, seen: np.ndarray) -> np.ndarray | None:
 
 
 def check_takes(problem: Problem, names: Iterable[str]) -> None:
-    """Raise, with the reason, if one of these is no keyword of the problem."""
+    """Raise, with the reason, if one of `names` is not a keyword of the problem."""
     declared, settable = problem.keyword_named, problem.settable
     for name in names:
         if name not in declared and (name not in settable or name in problem.refused):

@@ -1,7 +1,7 @@
-"""What an agent sees.
+"""The features of an observation.
 
-Most features are log10(value / reference), clipped to six decades either way. The scaling is the
-same in every scenario, so that a policy carries over.
+Most features are log10(value / reference value), clipped to the range from -6 to 6. The scaling is
+the same in every scenario, so that a policy transfers between scenarios.
 """
 
 import math
@@ -21,9 +21,15 @@ BOUND = 6.0
 
 
 class Feature(NamedTuple):
-    """One number per user: log10(value / reference), or without a reference a value in [0, 1].
+    """One number that the agent observes about each user.
 
-    One that is named like a field of the frame shows that field, unless the problem fills it.
+    A feature that has the name of a field of the frame shows that field, unless the problem fills
+    it.
+
+    Attributes:
+        name: the feature's name.
+        reference: the reference value. The feature is log10(value / reference), clipped to the
+            range from -6 to 6. If it is None, the value must be from 0 to 1, and is shown as it is.
     """
 
     name: str
@@ -31,13 +37,13 @@ class Feature(NamedTuple):
 
     @property
     def offset(self) -> float:
-        """log10 of the reference."""
+        """The base-10 logarithm of the reference value."""
         assert self.reference is not None
         return math.log10(self.reference)
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The least and the most that it shows."""
+        """The feature's lower and upper bound in the observation space."""
         return (0.0, 1.0) if self.reference is None else (-BOUND, BOUND)
 
     def of(self, values: ArrayLike) -> np.ndarray:
@@ -47,8 +53,11 @@ class Feature(NamedTuple):
         return np.minimum(np.maximum(decades, -BOUND), BOUND)
 
     def span(self, shown: np.ndarray) -> tuple[float, float]:
-        """The least and the most value behind these logarithmic features. The lower bound is 0."""
-        low, high = shown.item(shown.argmin()), shown.item(shown.argmax())  # sooner than min, max
+        """Convert logarithmic features back, and return the smallest and the largest value.
+
+        A feature that was clipped at its lower bound gives 0.
+        """
+        low, high = shown.item(shown.argmin()), shown.item(shown.argmax())  # faster than min, max
         return self._value(low), self._value(high)
 
     def _value(self, shown: float) -> float:
@@ -66,27 +75,33 @@ Features = tuple[Feature, ...]
 
 
 def features_text(features: Iterable[tuple[str, float | None]]) -> str:
-    """Their names and references, for a message."""
+    """The features' names and reference values, for a message."""
     return ", ".join(f"{name} / {scale:g}" if scale else name for name, scale in features)
 
 
 def label_space(space: Any, features: Features, picks_server: bool) -> Any:
-    """Note on an observation space what it shows. A space is all that SB3 hands to a policy.
+    """Attach the list of features to an observation space, and return the space.
 
-    The note is of Python's own types, so a saved model needs no mec-gym to load.
+    SB3 gives a policy only the spaces, not the env. The label consists of built-in Python types, so
+    a saved model loads without mec-gym.
     """
     vars(space)["mec_gym"] = [tuple(each) for each in features], picks_server
     return space
 
 
 def label_of(space: spaces.Space) -> tuple[Features, bool] | None:
-    """What `label_space` noted. None for a space that a wrapper or an earlier release made."""
+    """The label that `label_space` attached to the space.
+
+    It is None for a space that a wrapper or an older release made.
+    """
     label = vars(space).get("mec_gym")
-    return label and (tuple(Feature(*each) for each in label[0]), label[1])
+    if label is None:
+        return None
+    return tuple(Feature(*each) for each in label[0]), label[1]
 
 
 def arranged(values: np.ndarray, shown: Features, features: Features) -> np.ndarray:
-    """From `shown` along the last axis to `features`. Those that are not shown are NaN."""
+    """Reorder the last axis of `values` from `shown` to `features`. Missing features are NaN."""
     out = np.full((*values.shape[:-1], len(features)), np.nan, np.float32)
     for column, feature in enumerate(features):
         if feature in shown:
@@ -95,7 +110,7 @@ def arranged(values: np.ndarray, shown: Features, features: Features) -> np.ndar
 
 
 def unfilled(features: Features, observations: np.ndarray) -> list[int]:
-    """The columns that hold NaN, which stands for a feature that nothing has filled yet."""
+    """The columns that contain NaN, which marks a feature that nothing has filled yet."""
     blank = np.isnan(observations)
     return blank.reshape(-1, len(features)).any(0).nonzero()[0].tolist() if blank.any() else []
 
@@ -107,7 +122,10 @@ def filled_from(
     columns: list[int],
     observations: np.ndarray,
 ) -> np.ndarray:
-    """Flat observations (n, size), with these columns taken from n frames of `shape` (n, ...)."""
+    """A copy of flat observations (n, size), with `columns` filled from the frames' `fields`.
+
+    The n frames have the `shape` (n, ...).
+    """
     out = observations.copy()
     planes = out.reshape(len(out), *shape[:0:-1], len(features)).swapaxes(1, -2)
     for column in columns:
@@ -121,7 +139,8 @@ def filled_from(
         if not (values.min() >= 0 and (reference or values.max() <= 1)):
             raise ValueError(
                 f"The feature {name!r} cannot show values from {values.min():g} to "
-                f"{values.max():g}. None may be negative, and above 1 it needs a reference."
+                f"{values.max():g}. No value may be negative, and for values above 1 it needs a "
+                "reference value, as in Feature(name, reference)."
             )
         planes[..., column] = feature.of(values) if reference else values
     return out
@@ -134,27 +153,32 @@ def observe_program(
     fields: tuple[str, ...],
     program: Program,
 ) -> np.ndarray:
-    """Shape (frames, K, features): those named in `planes` or `shared`. The rest are NaN.
+    """The observations (frames, K, features) that a program's coefficients give.
 
-    `fields` are the names that the problem's frames hold.
+    The features that `planes` or `shared` name are filled, and the others are NaN. `fields` are the
+    names of the fields in the problem's frames.
     """
-    shown = _of_program(features, planes, shared, fields, len(program.terms))
+    shown = _program_features(features, planes, shared, fields, len(program.terms))
     if features[: len(shown)] == shown:
         return _logarithms(shown, program, len(features))
     return arranged(_logarithms(shown, program, len(shown)), shown, features)
 
 
 @cache
-def _of_program(
+def _program_features(
     features: Features,
     planes: tuple[str, ...],
     shared: tuple[str, str],
     fields: tuple[str, ...],
     count: int,
 ) -> Features:
-    """The features that show the first of `count` planes, d and T. One left out has no name."""
+    """The feature that shows each of the program's first planes, then those that show d and T.
+
+    The program has `count` planes. A plane that the observation leaves out gets an unnamed feature.
+    """
     names, own = [feature.name for feature in features], list(planes)
-    # A problem need not declare `planes`: it may list them in order ahead of d, under other names.
+    # A problem need not declare `planes`. It may list their features in order before "degradation",
+    # under names of its own.
     ahead = names[: names.index("degradation")] if "degradation" in names else []
     for plane, name in enumerate(ahead if len(planes) <= len(ahead) <= count else []):
         is_free = plane == len(own) or (plane < len(own) and own[plane] not in names)
@@ -209,8 +233,9 @@ def _interleave(
     width: int,
     out: np.ndarray,
 ) -> None:
-    """`logs` holds the logarithms of the planes, then those of d and T. It is used up as scratch.
+    """Scale the logarithms in `logs`, and write them to `out` in the order of an observation.
 
+    `logs` contains the logarithms of the planes, then those of d and T, and is overwritten.
     A tuple's length is known when compiling, so the loops over features unroll. Indices are
     unsigned, so that none is checked for being negative.
     """

@@ -16,35 +16,38 @@ from .steps import Block, State, Step
 
 Judge = TypeVar("Judge", bound=Callable[..., Step])
 
-_OF_THE_PROGRAM: set[Callable[..., Step]] = set()
+_PROGRAM_JUDGES: set[Callable[..., Step]] = set()
 _WITHOUT_CHECKS: set[Callable[..., Step]] = set()
 _judging: ContextVar[tuple[Declarations, ...]] = ContextVar("judging", default=())
 
 
 def solves_the_program(judge: Judge) -> Judge:
     """Mark a built-in `judge` whose objective is that of the linear program's allocation."""
-    _OF_THE_PROGRAM.add(judge)
+    _PROGRAM_JUDGES.add(judge)
     return judge
 
 
-def is_of_the_program(judge: Callable[..., Step]) -> bool:
-    """Whether this very function was marked by `solves_the_program`."""
-    return judge in _OF_THE_PROGRAM
+def is_program_judge(judge: Callable[..., Step]) -> bool:
+    """Whether this exact function was marked with `solves_the_program`."""
+    return judge in _PROGRAM_JUDGES
 
 
 def without_checks(judge: Judge) -> Judge:
-    """Mark a built-in `judge` that returns a complete step. The checks would add a tenth to it."""
+    """Mark a built-in `judge` that returns a complete step, so that it skips `with_checks`.
+
+    The checks would add about 10% to its running time.
+    """
     _WITHOUT_CHECKS.add(judge)
     return judge
 
 
 def is_judging(problem: Declarations) -> bool:
-    """Whether this thread is within the problem's own `judge`."""
+    """Whether this thread is currently inside the problem's own `judge`."""
     return any(each is problem for each in _judging.get())
 
 
 def with_checks(judge: Callable[..., Step]) -> Callable[..., Step]:
-    """The `judge`, with the defaults of `Step.of` filled in and errors that name their line."""
+    """Wrap `judge` so that the defaults of `Step.of` are filled in and errors name their line."""
     if judge in _WITHOUT_CHECKS:
         return judge
 
@@ -66,7 +69,11 @@ def call_judge(
     *more: Any,
     **keywords: Any,
 ) -> Step:
-    """What `with_checks` does. It is a function of this module so that workers can import it."""
+    """Call `judge`, then check and complete its step.
+
+    This is the body of the wrapper in `with_checks`. It is a module-level function so that worker
+    processes can import it.
+    """
     token = _judging.set((*_judging.get(), problem))
     try:
         step = judge(problem, config, block, rows, state, actions, *more, **keywords)
@@ -122,7 +129,7 @@ class JudgeError(ValueError):
 
     @classmethod
     def of(cls, error: Exception, judge: Callable[..., Step]) -> "JudgeError":
-        """The error to raise in place of `error`. It has that one's type too, for `except`."""
+        """The error to raise in place of `error`. It also has `error`'s type, so `except` works."""
         calls = traceback.extract_tb(error.__traceback__)
         own_file = getattr(inspect.unwrap(judge), "__code__", judge.__code__).co_filename
         last = ([call for call in calls if call.filename == own_file] or calls)[-1]

@@ -35,29 +35,29 @@ MAX_LINKS = MAX_USERS  # servers times users
 
 
 def flag_of(name: str) -> str:
-    """The flag of a keyword or an argument."""
+    """The command-line flag of a keyword or an argument, such as "--num-users"."""
     return "--" + name.replace("_", "-")
 
 
 @dataclass(frozen=True)
 class Keyword:
-    """A setting of an env.
+    """The declaration of one keyword argument of an env, such as `num_users`.
 
     Attributes:
         name: as in `gym.make(id, name=...)`. Its flag is `--name`, with dashes.
-        default: in SI units.
+        default: its default value, in SI units.
         help: what it means, in a sentence or two.
-        unit: its SI unit, such as "s", "bit" or "bit/s", or "" for a pure number.
-        kind: `float` or `int` for a number, `str` for what a flag gives as text, and `object` for
-            what only Python can give.
-        least, most: the range of a number.
+        unit: its SI unit, such as "s", "bit" or "bit/s", or "" for a dimensionless number.
+        kind: `float` or `int` for a number, `str` for text, and `object` for a value that can only
+            be passed from Python, and so has no flag.
+        least, most: the minimum and the maximum of a number.
         positive: whether 0 is refused.
-        in_scenario: whether the scenario's field of that name wins over the default.
+        in_scenario: whether the scenario's field of the same name overrides the default.
         shapes_spaces: whether the observation or action space depends on it.
         symbol: what labels call it, such as "K". By default, its name.
         plausible: the range of realistic values. A value outside it, except 0, gets a warning.
         meaning: what a paper's parameter table calls it, in a few words. By default, its name.
-        table_symbol: its symbol in that table alone, for a keyword whose labels keep its name.
+        table_symbol: a symbol that only the parameter table uses, while labels show the name.
     """
 
     name: str
@@ -76,10 +76,10 @@ class Keyword:
     table_symbol: str = dataclasses.field(default="", kw_only=True)
 
     def parsed(self, text: str) -> Any:
-        """The value that a text such as "35ms" stands for, in SI units, or a ValueError."""
+        """Parse a text such as "35ms" into a value in SI units, or raise a ValueError."""
         if self.kind is float:
             value = parse_quantity(text, dimension_of(self.unit))
-            if self.name in LINK_RATES and isinstance(value, Stated):  # `check_units` skips those
+            if self.name in LINK_RATES and isinstance(value, Stated):  # `check_units` skips these
                 warn_if_rates_too_low(self.name, value, 1.0)
             return value
         try:
@@ -89,12 +89,12 @@ class Keyword:
 
     @property
     def shown_unit(self) -> tuple[str, float]:
-        """The unit that it is shown in, and the factor from SI units to that."""
+        """The unit in which the keyword is shown, and the factor that converts SI values to it."""
         shown = UNITS[dimension := dimension_of(self.unit)].shown
         return (shown, 1 / unit_factor(shown, dimension)) if shown else (self.unit, 1)
 
     def label(self, value: Any) -> str:
-        """Such as "K = 30" or "load = 20 Mbit/s"."""
+        """Return the label for a value of the keyword, such as "K = 30" or "load = 20 Mbit/s"."""
         if isinstance(value, int | float) and not isinstance(value, bool):
             unit, scale = self.shown_unit
             value = f"{value * scale:.10g} {unit}".strip()
@@ -102,13 +102,13 @@ class Keyword:
 
     @property
     def axis_label(self) -> str:
-        """Such as "number of users K" or "deadline T (ms)"."""
+        """The label of a plot's axis, such as "number of users K" or "deadline T (ms)"."""
         unit = self.shown_unit[0]
         return f"{self.in_words} ({unit})" if unit else self.in_words
 
     @property
     def in_words(self) -> str:
-        """The name and the symbol as a sentence has them, such as "number of users K"."""
+        """The name and the symbol for use in a sentence, such as "number of users K"."""
         return f"{self.words.replace('num ', 'number of ')} {self.symbol}".strip()
 
     @property
@@ -117,7 +117,10 @@ class Keyword:
         return self.name.removesuffix(f"_{self.unit.lower()}").replace("_", " ")
 
     def checked(self, value: Any) -> Any:
-        """The value as a Python number, or a ValueError that names the keyword."""
+        """Validate a value and return it, a number as a Python int or float.
+
+        An invalid value raises a ValueError that names the keyword.
+        """
         if self.kind is int:
             return whole_number(self.name, value, int(self.least), int(min(self.most, 2**62)))
         if self.kind is not float:
@@ -133,7 +136,7 @@ class Keyword:
         return number
 
     def check_range(self, values: np.ndarray) -> None:
-        """Raise as `checked` does, if one of these numbers is out of range."""
+        """Raise a ValueError, as `checked` does, if any of `values` is out of range."""
         if values.size:
             least, most = float(values.min()), float(values.max())
             if least <= self.least or most > self.most:  # this is much faster than `checked`
@@ -141,7 +144,7 @@ class Keyword:
                 self.checked(most)
 
     def value_in(self, scenario: Any) -> Any:
-        """The value that the scenario gives it, or None."""
+        """Return the value that the scenario gives this keyword, or None if it gives none."""
         own = getattr(scenario, self.name, None) if self.in_scenario else None
         return self.checked(own) if own is not None and self.kind is int else own
 
@@ -149,7 +152,7 @@ class Keyword:
         """Warn if a valid value was probably meant in another unit."""
         if self.plausible:
             warn_if_outside(self.name, value, self.unit, *self.plausible)
-        # A user's problem may have a `load` that is no rate.
+        # The unit must match too, since a user's problem may have a `load` that is not a rate.
         elif self.kind is float and DIMENSIONS.get(self.name) == dimension_of(self.unit):
             warn_if_implausible(self.name, value)
 
@@ -165,14 +168,14 @@ class Keyword:
 
 @dataclass(frozen=True)
 class DrawnKeyword(Keyword):
-    """A number that may also be a list with one for each user or server, or a distribution.
+    """A keyword that takes a number, a list with one for each user or server, or a distribution.
 
-    A distribution may be given as the text that stores it.
+    A distribution may also be given as text, in the form in which it is stored.
     """
 
     @classmethod
     def like(cls, keyword: Keyword) -> "DrawnKeyword":
-        """The same keyword, with these further kinds of value."""
+        """Return a copy of `keyword` that also takes a list or a distribution."""
         return cls(**vars(keyword))
 
     def checked(self, value: Any) -> Any:
@@ -198,7 +201,7 @@ class DrawnKeyword(Keyword):
 
 @dataclass(frozen=True, kw_only=True)
 class FieldKeyword(DrawnKeyword):
-    """The keyword of a `Field`. A list for it belongs in the scenario."""
+    """The keyword of a `Field`. It takes no per-user list, which only a scenario can give."""
 
     field: Field
 
@@ -228,10 +231,10 @@ class FieldKeyword(DrawnKeyword):
 
 @dataclass(frozen=True)
 class ServerKeyword(Keyword):
-    """One of the two keywords of the server model.
+    """One of the two keywords of the server model, `sharing` and `max_vms`.
 
-    Users' programs had these names first. So a user's own keyword, field, attribute or parameter
-    of a wrap function wins over the built-in keyword.
+    Users' programs may use these names for something else. So a user's own keyword, field,
+    attribute or parameter of a wrap function has precedence over the built-in keyword.
     """
 
     def checked(self, value: Any) -> Any:
@@ -247,7 +250,10 @@ class ServerKeyword(Keyword):
 
 
 class IdDefault(float):
-    """The `degradation` that an env id sets. A `sharing` without a d does not refuse it."""
+    """A `degradation` that an env id sets, and not the user.
+
+    It is not refused when the user chooses a `sharing` that has no degradation d.
+    """
 
 
 SCENARIO = Keyword(
@@ -283,7 +289,7 @@ NUM_SERVERS = Keyword(
 DEGRADATION = Keyword(
     "degradation",
     DEFAULTS["degradation"],
-    "How much VMs disturb each other (d): each further VM slows all by the factor 1 + d.",
+    "The I/O interference between VMs (d): each further VM slows all by the factor 1 + d.",
     in_scenario=True,
     symbol="d",
     meaning="degradation for each further VM",
@@ -292,7 +298,7 @@ SHARING = ServerKeyword(
     "sharing",
     INTERFERENCE,
     "How n VMs slow each other: interference, by (1 + d)^(n - 1); linear, by 1 + d (n - 1); "
-    "equal, by n; or a table of measured speeds, such as calibrate writes.",
+    "equal, by n; or a table of measured speeds, such as the command calibrate writes.",
     kind=str,
     in_scenario=True,
     meaning="slowdown of each of n VMs",
@@ -300,7 +306,7 @@ SHARING = ServerKeyword(
 MAX_VMS = ServerKeyword(
     "max_vms",
     None,
-    "The most VMs that a server runs. If more are scheduled, nothing is offloaded to it.",
+    "The maximum number of VMs on a server. If more are scheduled, nothing is offloaded to it.",
     kind=int,
     least=1,
     most=MAX_USERS,
@@ -361,12 +367,13 @@ _SYMBOL_AND_MEANING = {
     "shadowing_db": ("sigma", "standard deviation of the shadowing"),
     "shadowing_distance": ("x_corr", "correlation distance of the shadowing"),
 }
-# Every env takes those of these that it uses, unless its problem declares a keyword of that name.
+# The keywords that replace a number of the scenario. An env takes the ones that it uses, unless its
+# problem declares a keyword of the same name.
 SCENARIO_NUMBERS = {
     name: Keyword(
         name,
         None,
-        "Replaces the scenario's, for all users.",
+        "Replaces the scenario's value, for all users.",
         UNITS[DIMENSIONS[name]].si,
         least=-math.inf if DIMENSIONS[name] == "dBm" else 0,
         table_symbol=_SYMBOL_AND_MEANING[name][0],
@@ -378,12 +385,12 @@ SCENARIO_NUMBERS = {
 
 
 def is_of_scenario(keyword: Keyword | None) -> bool:
-    """Whether it is one of those, and not a problem's own of that name."""
+    """Whether `keyword` is in `SCENARIO_NUMBERS`, and not a problem's own of the same name."""
     return keyword in SCENARIO_NUMBERS.values()
 
 
 def check_links(values: Mapping[str, Any]) -> None:
-    """Refuse more pairs of a user and a server than an env can hold."""
+    """Raise a ValueError if there are more user-server pairs than an env supports."""
     if (links := values["num_servers"] * values["num_users"]) > MAX_LINKS:
         raise ValueError(
             f"num_servers times num_users must be at most {MAX_LINKS:,}, got {links:,}"
@@ -391,16 +398,17 @@ def check_links(values: Mapping[str, Any]) -> None:
 
 
 def takes_sharing(keywords: Mapping[str, Keyword]) -> bool:
-    """Whether these keywords have the built-in `sharing`, and not a user's own of that name."""
+    """Whether `keywords` contains the built-in `sharing`, and not a user's own of that name."""
     return isinstance(keywords.get(SHARING.name), ServerKeyword)
 
 
 def for_sharing_axis(
     point: dict[str, Any], models: Sequence[Any], keywords: Mapping[str, Keyword]
 ) -> dict[str, Any]:
-    """The keywords at one point of an axis over these values of `sharing`, for an env's `keywords`.
+    """Return the keywords for one `point` of an axis on which `sharing` takes the values `models`.
 
-    `degradation` is left out where it has no effect, if it has one elsewhere on the axis.
+    `degradation` is left out at a point where it has no effect, provided that it has an effect
+    under another of the models. `keywords` are the ones that the env declares.
     """
     lacks_it = takes_sharing(keywords) and not has_degradation(point.get("sharing"))
     if lacks_it and any(map(has_degradation, models)):

@@ -1,4 +1,4 @@
-"""What a problem needs only if it is the paper's linear program."""
+"""The members that a problem needs only if it is based on the paper's linear program."""
 
 from typing import Any
 
@@ -15,12 +15,9 @@ _FIRST_ROW = np.zeros(1, np.int64)
 
 
 class LinearProgram(Declarations):
-    """The optional members with which a problem states the paper's linear program.
+    """The optional methods with which a `Problem` defines and solves the paper's linear program.
 
-    Attributes:
-        planes, shared_planes: the features that show the planes of `program`, in their order.
-        solved_action: the kind of action that `solve` takes. By default, `YesOrNo()`.
-        is_linear: False if `program` and `solve` state another program, with other fields.
+    The docstring of `Problem` describes the attributes.
     """
 
     planes: tuple[str, ...] = ("weight", "airtime", "service_rate")
@@ -32,17 +29,28 @@ class LinearProgram(Declarations):
         self._programs = ProgramCache()
 
     def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
-        """The linear program's terms, for frames whose fields broadcast to `shape`."""
+        """Build the linear program's coefficients, for frames whose fields broadcast to `shape`.
+
+        The result has one row per frame. Define this and `solve` to use the linear program of
+        docs/model.md with other coefficients, in place of writing `judge`.
+        """
         raise NotImplementedError(f"The {self.name} problem defines no program")
 
     def solve(
         self, program: Program, rows: np.ndarray, schedules: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The bits (n, K) and outcomes (n, 5) of checked actions (n, K) on the given rows."""
+        """Solve the resource allocation for validated actions (n, K), action i on row `rows[i]`.
+
+        Returns:
+            The offloaded bits (n, K), and the outcomes (n, 5) with the columns of `Step.outcomes`.
+        """
         raise NotImplementedError(f"The {self.name} problem defines neither judge nor solve")
 
     def program_of(self, frame: Frame) -> Program:
-        """The frame's program, with a row per frame of a batch. Do not change it."""
+        """Return the frame's `Program`, with one row per frame of a batch.
+
+        It is cached, so do not change it.
+        """
         return self._programs.get(frame, self._build_program)
 
     def _build_program(self, frame: Frame) -> Program:
@@ -54,7 +62,7 @@ class LinearProgram(Declarations):
 
     @property
     def why_no_sharing(self) -> str:
-        """Why it refuses `sharing` and `max_vms`, unless it has set `supports_sharing`."""
+        """The reason given when the problem refuses the keywords `sharing` and `max_vms`."""
         own = "a solve of its own" if self.has_program else "no linear program"
         return (
             f"the {self.name} problem has {own}. If it follows the server model, set "
@@ -69,7 +77,10 @@ class LinearProgram(Declarations):
         return defaults | frame.fields_as(self.per_frame_fields)
 
     def solve_frame(self, frame: Frame, schedule: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Bits (..., K) and outcomes (..., 5). The batch axes of frame and schedule broadcast."""
+        """Run `solve` on a frame, and return the bits (..., K) and the outcomes (..., 5).
+
+        The batch axes of the frame and of the schedule broadcast.
+        """
         program = self.program_of(frame)
         schedules = self.solved_action.checked(schedule, "schedule", None)
         if schedules.ndim == 1 and schedules.shape == frame.shape:
@@ -81,16 +92,19 @@ class LinearProgram(Declarations):
         return bits.reshape(schedules.shape), outcomes.reshape(*batch, outcomes.shape[-1])
 
     def _allocate_program(self, frame: Frame, schedule: ArrayLike) -> Allocation:
-        """`allocate` by the linear program alone."""
+        """The allocation that the linear program gives, ignoring the problem's own `judge`."""
         bits, outcomes = self.solve_frame(frame, schedule)
         columns = outcomes.tolist() if bits.ndim == 1 else np.moveaxis(outcomes, -1, 0)
         return self._allocation_type._of(bits, columns)
 
     def observe_program(self, program: Program) -> np.ndarray:
-        """The features (frames, K, features) that follow from a program. The others are NaN."""
+        """Return the observations (frames, K, features) that a program's coefficients give.
+
+        The features that are not in `planes` or `shared_planes` are NaN.
+        """
         planes, fields = (self.planes, self.shared_planes), (*self.frame_fields, *self.carried)
         return observe_program(tuple(self.features), *planes, fields, program)
 
     def facts(self, frame: Frame) -> dict[str, Any]:
-        """What `mec-gym solve` reports about a frame besides its solution."""
+        """Return further values about a frame, by name, which `mec-gym solve` reports."""
         return {}

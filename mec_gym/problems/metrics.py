@@ -1,4 +1,4 @@
-"""How a policy's episodes are summed up."""
+"""The metrics that summarise a policy's episodes, and how their values are formatted."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,16 +15,17 @@ Sums = tuple[np.ndarray, np.ndarray]
 
 
 class Metric(NamedTuple):
-    """Something that is measured, and how it is shown.
+    """A quantity that is measured in an evaluation, and how it is shown.
 
     Attributes:
         name: its key in results.
-        label: its heading in tables and plots, with the unit shown.
+        label: its heading in tables and plots, including the unit in which it is shown.
         scale: the factor from SI units to that unit.
-        digits: the decimals shown.
+        digits: the number of decimals shown.
         higher_is_better: False for a cost.
-        limits: the least and the most that it can be. Its intervals stay within them.
-        is_rare: whether it is a share of something that many episodes have none of.
+        limits: its smallest and largest possible value. Confidence intervals stay within them.
+        is_rare: whether it is the rate of a rare event, which does not occur at all in many
+            episodes, such as a drop.
     """
 
     name: str
@@ -37,17 +38,17 @@ class Metric(NamedTuple):
 
     @property
     def best(self) -> float:
-        """The limit that no policy can pass."""
-        return self.limits[self.higher_is_better]
+        """The best possible value, which is the upper of `limits`, or the lower for a cost."""
+        return self.limits[1] if self.higher_is_better else self.limits[0]
 
     def number(self, value: float, sign: str = "") -> str:
-        """The value as shown, or "-" if there is none. `sign="+"` shows a plus too."""
+        """Format a value, or return "-" if it is not finite. `sign="+"` shows a plus sign too."""
         return self._text(value, sign, self._digits_for(value))
 
     def _digits_for(self, value: float) -> int:
         digits = self.digits
         while self.best == 1 and value < EXACT and round(value * self.scale, digits) == self.scale:
-            digits += 1  # what falls short of the optimum must not read as 1.0000
+            digits += 1  # a score below the optimum must not be shown as 1.0000
         return digits
 
     def _text(self, value: float, sign: str, digits: int) -> str:
@@ -56,13 +57,13 @@ class Metric(NamedTuple):
         return f"{shown:{sign}.{digits}{form}}" if math.isfinite(value) else "-"
 
     def cell(self, estimate: tuple[float, float, float], sign: str = "") -> TableValue:
-        """An estimate (mean, low, high) as a table shows it. All three have the same decimals."""
+        """Format an estimate (mean, low, high) as a table entry, all with the same decimals."""
         digits = max(map(self._digits_for, estimate))
         mean, low, high = (self._text(value, sign, digits) for value in estimate)
         return TableValue(mean, f"[{low}, {high}]" if math.isfinite(estimate[1]) else "")
 
     def interval(self, estimate: tuple[float, float, float], sign: str = "") -> str:
-        """An estimate (mean, low, high) as "mean [low, high]"."""
+        """Format an estimate (mean, low, high) as the text "mean [low, high]"."""
         return str(self.cell(estimate, sign))
 
     def column(
@@ -72,32 +73,32 @@ class Metric(NamedTuple):
         intervals: bool = True,
         competing: Sequence[bool] | None = None,
     ) -> list[TableValue]:
-        """A table's column, in which all cells that show the best number are marked.
+        """Format a table's column, and mark all entries that show the best value.
 
         Args:
             estimates: one for each row, or None where a policy was not run.
             sign: "+" for a column of differences. A difference of 0 is never marked.
-            intervals: whether the cells have their intervals.
-            competing: whether each row may be marked. By default, all may.
+            intervals: whether the entries include their confidence intervals.
+            competing: for each row, whether it may be marked as the best. By default, all may.
         """
         competing = [True] * len(estimates) if competing is None else competing
-        cells, means = [], {}
+        table_values, means = [], {}
         for each, competes in zip(estimates, competing, strict=True):
             if each is None:
-                cells.append(TableValue("not run"))
+                table_values.append(TableValue("not run"))
                 continue
-            cells.append(
+            table_values.append(
                 self.cell(each, sign) if intervals else TableValue(self.number(each[0], sign))
             )
             if competes and math.isfinite(each[0]):
-                means[cells[-1].text] = each[0]
+                means[table_values[-1].text] = each[0]
         pick = max if self.higher_is_better else min
         best = pick(means, key=means.__getitem__) if means else None
         if sign and best and float(best) == 0:
             best = None
         return [
-            cell._replace(best=competes and cell.text == best)
-            for cell, competes in zip(cells, competing, strict=True)
+            value._replace(best=competes and value.text == best)
+            for value, competes in zip(table_values, competing, strict=True)
         ]
 
 
@@ -111,9 +112,10 @@ EXACT = 1 - 1e-9  # a score that counts as the optimum
 
 
 def share_of_optimum(objective: Any, optimum: Any, higher_is_better: bool) -> np.ndarray:
-    """R/R* or E*/E, which is above 1 where the objective beats a false optimum.
+    """The score, which is objective / optimum, or optimum / objective for a cost.
 
-    An infeasible action, whose objective is infinite, scores 0, and 0/0 scores 1. The share is NaN
+    It is above 1 where the objective beats a value that was wrongly taken for the optimum. An
+    infeasible action, whose objective is infinite, scores 0, and 0/0 scores 1. The score is NaN
     where the optimum is not known, or where a negative value or a 0 makes it meaningless.
     """
     part, whole = (objective, optimum) if higher_is_better else (optimum, objective)
@@ -127,14 +129,20 @@ def share_of_optimum(objective: Any, optimum: Any, higher_is_better: bool) -> np
 
 
 def mean_of(values: np.ndarray, counted: np.ndarray | None = None) -> Sums:
-    """The mean of values (episodes, steps) over all frames, or over those that are `counted`."""
+    """The mean of `values` (episodes, steps), as each episode's sum and number of frames.
+
+    If the mask `counted` is given, only the frames where it is True are included.
+    """
     if counted is None:
         return values.sum(axis=1), np.full(len(values), values.shape[1])
     return np.where(counted, values, 0).sum(axis=1), counted.sum(axis=1)
 
 
 def jain_index(bits: np.ndarray) -> np.ndarray:
-    """(sum x)^2 / (K sum x^2) over the last axis: 1 if all got the same, NaN if nobody got any."""
+    """Jain's fairness index over the last axis, (sum x)^2 / (K sum x^2).
+
+    It is 1 if all users got the same number of bits, and NaN if nobody got any.
+    """
     with np.errstate(invalid="ignore"):
         shares = bits / bits.sum(axis=-1, keepdims=True)
     return 1 / (bits.shape[-1] * np.square(shares).sum(axis=-1))

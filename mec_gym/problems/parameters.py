@@ -1,4 +1,4 @@
-"""Everything that an env uses at one setting, from its problem's keywords and its scenario."""
+"""The parameters that an env uses at one setting, from its problem's keywords and its scenario."""
 
 import dataclasses
 import inspect
@@ -17,16 +17,16 @@ from .base import EnvConfig
 from .keywords import DEADLINE, DEGRADATION, SCENARIO, Keyword, ServerKeyword
 
 
-def _of_the_model(name: str, meaning: str, unit: str = "", symbol: str = "") -> Keyword:
-    """A part of the model that is no keyword of the env."""
+def _model_part(name: str, meaning: str, unit: str = "", symbol: str = "") -> Keyword:
+    """A `Keyword` that only labels a fixed part of the model, and that no env takes."""
     return Keyword(name, None, "", unit, meaning=meaning, table_symbol=symbol)
 
 
-_NOISE = _of_the_model("noise_density", "thermal noise density", "dBm/Hz", "N_0")
-_SLOT = _of_the_model("slot", "length of a slot", "s")
-_LINKS = _of_the_model("links", "link rates")
-_SITES = _of_the_model("sites", "sites of the servers")
-_MOBILITY = _of_the_model("mobility", "movement of the users")
+_NOISE = _model_part("noise_density", "thermal noise density", "dBm/Hz", "N_0")
+_SLOT = _model_part("slot", "length of a slot", "s")
+_LINKS = _model_part("links", "link rates")
+_SITES = _model_part("sites", "sites of the servers")
+_MOBILITY = _model_part("mobility", "movement of the users")
 
 
 class Parameter(NamedTuple):
@@ -111,7 +111,7 @@ def _scenario_name(config: EnvConfig) -> Any:
 
 
 def _redraw_of(config: EnvConfig, name: str, value: Distribution) -> str:
-    """How long one draw lasts: a "frame", an "episode", or on the network a "job"."""
+    """How often a value is drawn: per "frame", per "episode", or on the network per "job"."""
     problem = config.problem
     if value.redraw:
         return value.redraw
@@ -128,7 +128,10 @@ def stored_parameters(config: EnvConfig) -> dict[str, Any]:
 
 
 def _as_json(value: Any) -> Any:
-    """A keyword of a user's problem may hold anything. What JSON cannot is given by its class."""
+    """The value as JSON data, or the name of its class if JSON cannot represent it.
+
+    A keyword of a user's problem may have any value.
+    """
     try:
         return json.loads(json.dumps(value_contents(value)))
     except (TypeError, ValueError, RecursionError):

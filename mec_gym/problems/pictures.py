@@ -1,4 +1,4 @@
-"""From a problem's steps to the pictures that `render` and `mec-gym solve` show."""
+"""How a problem's steps become the pictures that `render` and `mec-gym solve` show."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,11 +15,7 @@ from .steps import Decision
 
 
 class Drawing(Declarations, ABC):
-    """How a problem is drawn.
-
-    Attributes:
-        trail: how many steps a picture shows.
-    """
+    """The methods of `Problem` that draw it. The docstring of `Problem` describes `trail`."""
 
     trail = 1
 
@@ -28,7 +24,7 @@ class Drawing(Declarations, ABC):
         """The result of an action on a frame."""
 
     def describe(self, value: float) -> str:
-        """An objective with its unit."""
+        """Format a value of the objective with its unit, for the title of a picture."""
         unit = self.objective
         return "infeasible" if np.isinf(value) else f"{value * unit.scale:.5g} {unit.label}"
 
@@ -43,7 +39,11 @@ class Drawing(Declarations, ABC):
     def timeline(
         self, frame: Frame, schedule: np.ndarray | None, names: Sequence[str] | None = None
     ) -> Timeline:
-        """Who does what when. With `schedule=None`, a frame that awaits its decision."""
+        """Return a timeline (a Gantt chart) of when each user uploads, computes and downloads.
+
+        With `schedule=None`, it shows a frame for which no decision has been made yet. `names` are
+        the users' labels.
+        """
         chosen = np.zeros(frame.shape, np.bool_) if schedule is None else schedule
         allocation = self.allocate(frame, chosen)
         title = self._title(frame.num_users, schedule, allocation.objective)
@@ -52,7 +52,7 @@ class Drawing(Declarations, ABC):
         return build_timeline(title, frame, chosen > 0, allocation, names)
 
     def _user_table(self, decision: Decision) -> UserTable:
-        """Each user's action, own fields and details. It fits any problem."""
+        """A table of each user's action, fields and details. It works for any problem."""
         frame, action, step = decision.frame, decision.action, decision.step
         assert step is not None
         users, fields = frame.num_users, arrays_of(frame)

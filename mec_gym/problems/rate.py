@@ -21,7 +21,10 @@ REWARD_UNIT = 1e8  # bit/s
 
 
 class Rate(Problem):
-    """A bit is worth its user's weight, and a user may offload any number of them."""
+    """Maximise the weighted sum offloading rate in each frame, which is the paper's problem (P1).
+
+    The value of a bit is its user's weight, and a user may offload any number of bits.
+    """
 
     name = "rate"
     summary = "Offload as many weighted bits as fit in the frame."
@@ -74,7 +77,7 @@ RATE = Rate()
 
 
 def allocate_rate(frame: Frame, schedule: ArrayLike) -> Allocation:
-    """Solve (P1) for a given set of users, which is (13).
+    """Maximise the weighted rate for a given set of users, as in the paper's (P1) and (13).
 
     Args:
         frame: one frame or a batch, of shape (..., K).

@@ -1,4 +1,4 @@
-"""What a problem and the simulation hand each other."""
+"""The data that a problem and the simulation exchange: blocks of frames, and steps."""
 
 import dataclasses
 import reprlib
@@ -26,22 +26,22 @@ State = dict[str, np.ndarray]
 
 @dataclass
 class Block:
-    """Consecutive frames of every env, drawn ahead of time. No step changes them.
+    """Consecutive frames of every env, drawn in advance. Stepping the envs does not change them.
 
     Frames are numbered by rows: the frame of env e at the block's step s is row s * envs + e.
     """
 
-    fields: dict[str, np.ndarray]  # each broadcasts to `shape`; some are not a frame's
-    program: Program  # If the problem has none, it has the server model and no rows.
-    observations: np.ndarray  # (steps, envs, size), but for the features of the state
+    fields: dict[str, np.ndarray]  # each broadcasts to `shape`; some are not fields of `Frame`
+    program: Program  # for a problem without one, it has no rows, but still the server model
+    observations: np.ndarray  # (steps, envs, size), without the features that depend on the state
     shape: tuple[int, ...]  # (steps, envs, K), or with servers (steps, envs, M, K)
-    own: tuple[str, ...] = ()  # those of `fields` that are a frame's because the problem says so
-    # Whether each of those is one number per frame, and the setting that the frames remember.
+    own: tuple[str, ...] = ()  # the names in `fields` that the problem adds to `Frame`
+    # Whether each field is one number per frame, and the setting that the frames refer to.
     per_frame: Mapping[str, bool] = dataclasses.field(default_factory=lambda: PER_FRAME)
     config: Any = None
 
     def frames(self, step: int | np.ndarray, env: int | slice | np.ndarray, state: State) -> Frame:
-        """The frames at [step, env], with the given state's fields."""
+        """Return the frames at the index [step, env], with the fields of `state` added."""
         arrays = self.fields_at(step, env, FRAME_FIELDS + self.own)
         # An array without entries tells what shape the index gives, even if no field is there.
         batch = np.empty((*self.shape[:2], 0))[step, env].shape[:-1]
@@ -51,11 +51,11 @@ class Block:
     def fields_at(
         self, step: int | np.ndarray, env: int | slice | np.ndarray, names: tuple[str, ...]
     ) -> dict[str, np.ndarray]:
-        """Those of the named fields that the block has, at [step, env]."""
+        """Return the named fields at the index [step, env]. Names that it lacks are skipped."""
         return {name: self._full(name)[step, env] for name in names if name in self.fields}
 
     def frames_at(self, rows: np.ndarray, state: State) -> Frame:
-        """A batch of the frames in these rows."""
+        """Return the frames in these rows as a batch, with the fields of `state` added."""
         return self.frames(*np.divmod(rows, self.shape[1]), state)
 
     def _full(self, name: str) -> np.ndarray:
@@ -65,15 +65,19 @@ class Block:
 
 @dataclass(slots=True)
 class Step:
-    """What n actions brought about. Every array has a leading axis of n. Make one with `of`.
+    """The results of a batch of n actions. Create one with `Step.of`.
+
+    Every array has a leading axis of length n.
 
     Attributes:
-        outcomes: the five columns that `mec_gym.model.allocation` names, and any that the
-            problem adds for its `info_columns`.
-        details: further entries of `info`. Fairness is measured from one named `bits`.
+        outcomes: a row per action. Its columns are the objective, the computing time, the reward,
+            whether the action is feasible, and whether the frame has any feasible action. The
+            problem may add further columns for its `info_columns`.
+        details: further entries of `info`. Fairness is measured from the one named `bits`.
         state: what carries over to the next frame.
-        has_allocation: False if `of` made it, so that it knows nothing of the linear program.
-        has_reward: False until the default reward of `of` has got the objective's direction.
+        has_allocation: whether it contains a resource allocation. False if `Step.of` made it.
+        has_reward: False if `Step.of` got no reward and the default reward, whose sign depends on
+            the objective's direction, has not been filled in yet.
     """
 
     outcomes: np.ndarray
@@ -91,7 +95,7 @@ class Step:
         state: Mapping[str, ArrayLike] | None = None,
         **details: ArrayLike,
     ) -> "Step":
-        """The step for `judge` to return.
+        """Create the step that `judge` returns.
 
         Args:
             objective: one number per action, in SI units. It is infinite for an infeasible one.
@@ -102,7 +106,7 @@ class Step:
                 A `Metric` of the same name is its mean over frames and users.
 
         Raises:
-            ValueError: for another shape, or an objective that is NaN.
+            ValueError: if an argument has the wrong shape, or the objective is NaN.
         """
         values = np.asarray(objective)
         if values.ndim != 1 or values.dtype.kind not in "biuf":
@@ -140,9 +144,10 @@ class Step:
         state: Mapping[str, ArrayLike] | None = None,
         **details: ArrayLike,
     ) -> "Step":
-        """The same step with another objective or reward, each of shape (n,). None keeps it.
+        """Return a copy of the step with another objective or reward, each of shape (n,).
 
-        `state` and `details` are as in `of`, and are added to the step's own.
+        An argument that is None keeps the step's value. `state` and `details` are as in `Step.of`,
+        and are added to the step's own.
         """
         outcomes = self.outcomes.copy()
         outcomes[:, OBJECTIVE] = self.objective if objective is None else objective
@@ -162,7 +167,7 @@ class Step:
         return Step(self.outcomes[row], details, state, self.has_allocation)
 
     def blank(self, count: int) -> "Step":
-        """A step of `count` actions that has the same entries, and in which nothing happened."""
+        """Return a step of `count` feasible actions with the same entries, all set to zero."""
         details = {
             name: np.zeros((count, *values.shape[1:]), values.dtype)
             for name, values in self.details.items()
@@ -173,7 +178,7 @@ class Step:
 
 
 def _per_action(name: str, values: ArrayLike, count: int) -> np.ndarray:
-    """A new array with a leading axis of `count`. One number stands for all actions."""
+    """A new array with a leading axis of `count`. A single number is repeated for all actions."""
     array = np.array(values)
     if not array.ndim:
         return np.full(count, array)

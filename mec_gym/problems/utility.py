@@ -17,13 +17,13 @@ from .metrics import ANY, EXACT_SHARE, SCORE, Metric, Sums, Values, mean_of
 from .steps import Block, Decision, State, Step
 
 REGRET = Metric("regret", "regret", higher_is_better=False)
-_HOW_TO_PRICE = (
-    "A utility must be finite. An infeasible set has infinite energy, so give it a price: with "
-    "allocation = allocate_energy(frame, schedule), return "
+_HOW_TO_PENALISE = (
+    "A utility must be finite. An infeasible schedule has infinite energy, so give it a finite "
+    "penalty: with allocation = allocate_energy(frame, schedule), return "
     "np.where(allocation.feasible, -allocation.objective, -1.0)"
 )
-# What a utility leaves as its base has it.
-_OF_THE_BASE = (
+# The members that `Utility` takes unchanged from its base problem.
+_TAKEN_FROM_BASE = (
     *("keywords", "fields", "own_fields", "carried", "axes", "features", "info_columns", "trail"),
     *("action", "choices", "action_space", "checked_actions", "observation_space"),
     *("has_program", "program", "solve", "observe_program", "_block_of", "_allocate_program"),
@@ -34,16 +34,19 @@ _OF_THE_BASE = (
 Function = Callable[[Frame, np.ndarray], Any]
 
 
-_named: dict[str, Function] = {}  # every utility that a spec of this process holds
+_named: dict[str, Function] = {}  # every utility that an env spec in this process refers to
 
 
 def is_relative(metric: Metric) -> bool:
-    """Whether a metric is taken against the reference, so that plots show the gap to its best."""
+    """Whether a metric is relative to the reference, so that plots show the optimality gap."""
     return metric.name in (SCORE.name, REGRET.name)
 
 
 class UtilityName(str):
-    """A utility as "module:name", which an env's spec can hold as JSON. It keeps the function."""
+    """A utility's name, "module:name", which an env's spec can store as JSON.
+
+    The attribute `function` is the utility itself.
+    """
 
     function: Function
 
@@ -58,13 +61,13 @@ class UtilityName(str):
 def _name_of(function: Function) -> str:
     named = function if hasattr(function, "__qualname__") else type(function)
     name = f"{named.__module__}:{named.__qualname__}"
-    # Lambdas and objects share their names, and must not be taken for each other.
+    # Different lambdas or objects can have the same name, so the id tells them apart.
     return name if _named.get(name, function) is function else f"{name}@{id(function):x}"
 
 
 def with_utility(base: Problem, utility: Any) -> Problem:
-    """`base`, or if there is a utility, the problem of maximising it."""
-    if isinstance(utility, str):  # perhaps from a file, so it never imports anything
+    """The problem of maximising `utility` on the frames of `base`, or `base` if it is None."""
+    if isinstance(utility, str):  # the name may come from a file, so never import it
         if not isinstance(utility, UtilityName) and utility not in _named:
             raise ValueError(
                 f"The utility {utility!r} is not known here. Import the module that registers its "
@@ -91,7 +94,7 @@ class Utility(Problem):
     def __init__(self, base: Problem, function: Function) -> None:
         super().__init__()
         self._base, self.function = base, function
-        for name in _OF_THE_BASE:
+        for name in _TAKEN_FROM_BASE:
             setattr(self, name, getattr(base, name))
 
     @property
@@ -103,7 +106,7 @@ class Utility(Problem):
         return self._base.independent_frames
 
     def value(self, frames: Frame, schedules: np.ndarray) -> np.ndarray:
-        """The utility (n,) of schedules (n, K) on as many frames, or a ValueError that names it."""
+        """The utility (n,) of n schedules on n frames. An invalid result raises a ValueError."""
         name = f"The utility {_name_of(self.function)}"
         result = np.asarray(blaming(name, self.function)(frames, schedules.copy()))
         if result.dtype.kind not in "biuf":
@@ -116,7 +119,7 @@ class Utility(Problem):
         if not (finite := np.isfinite(result)).all():
             schedule = reprlib.repr(schedules[finite.argmin()].astype(int).tolist())
             wrong = result[finite.argmin()]
-            raise ValueError(f"{name} returned {wrong} for {schedule}. {_HOW_TO_PRICE}")
+            raise ValueError(f"{name} returned {wrong} for {schedule}. {_HOW_TO_PENALISE}")
         return result.astype(np.float64)
 
     def judge(
@@ -126,9 +129,9 @@ class Utility(Problem):
         return self._base.judge(config, block, rows, state, actions).valued_at(values, values)
 
     def picture(self, config: EnvConfig, decisions: Sequence[Decision]) -> Picture:
-        """The base's picture, under a title with the utility."""
+        """The base problem's picture, with the utility in its title."""
         picture, last = self._base.picture(config, decisions), decisions[-1]
-        if not isinstance(picture, Timeline | UserTable):  # which have a title
+        if not isinstance(picture, Timeline | UserTable):  # only these have a title
             return picture
         if last.action is None or last.step is None:
             return picture
@@ -145,7 +148,7 @@ class Utility(Problem):
         return {"objective": step.objective}
 
     def standing(self, objective: Any, optimum: Any) -> dict[str, np.ndarray]:
-        """Both are NaN where no optimum is known."""
+        """The regret and the score. Both are NaN where no optimum is known."""
         score = objective / optimum if (optimum > 0).all() else np.full_like(objective, np.nan)
         return {"regret": optimum - objective, "score": score}
 

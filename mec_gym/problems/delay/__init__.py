@@ -34,7 +34,7 @@ from .kernels import (
 _WEIGHT = Keyword(
     "energy_weight",
     0.5,
-    "How much the energy counts against the delay (b): from 0, not at all, to 1, alone.",
+    "The weight of the energy in the cost (b): 0 counts only the delay, and 1 only the energy.",
     most=1,
     symbol="b",
     meaning="weight of the energy against the delay",
@@ -49,7 +49,7 @@ class DelayAllocation(Allocation):
     """An `Allocation` that also has its delay and its energy.
 
     Attributes:
-        delay: the seconds until the last bit is done, on a CPU or back from the server.
+        delay: the seconds until all bits are computed locally or returned from the server.
         energy: the weighted energy in J.
     """
 
@@ -63,10 +63,16 @@ class DelayAllocation(Allocation):
 
 
 class Delay(Problem):
-    """The frame lasts until all tasks are done, and its length costs, as the energy does."""
+    """Minimise a weighted sum of the delay and the energy, with partial offloading.
+
+    A frame lasts until all tasks are done, and its length is the delay. With `energy_weight=0`,
+    this is the paper's problem (P3).
+    """
 
     name = "delay"
-    summary = "Finish all tasks soonest, or weigh that delay against the energy."
+    summary = (
+        "Finish all tasks with the least delay, or the least weighted sum of delay and energy."
+    )
     env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "MecDelay-v0": {"scenario": "paper"},
         "MecDelayCell-v0": {"scenario": "cell"},
@@ -106,7 +112,7 @@ class Delay(Problem):
 
     def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
         program = delay_program(fields, shape)
-        _refuse_users(program.terms[LOCAL_TIME] == np.inf)
+        _refuse_users_without_cpu(program.terms[LOCAL_TIME] == np.inf)
         return program
 
     def solve(
@@ -130,9 +136,9 @@ class Delay(Problem):
 
     def new_stream(self, config: EnvConfig) -> Stream:
         stream, scenario = super().new_stream(config), config.scenario
-        if isinstance(scenario, Scenario):  # what is not drawn is known before the first frame
+        if isinstance(scenario, Scenario):  # constants can be checked before any frame is drawn
             cpus, tasks = np.asarray(scenario.cpu_frequency), np.asarray(scenario.task_bits)
-            _refuse_users((cpus == 0) & (tasks != 0))
+            _refuse_users_without_cpu((cpus == 0) & (tasks != 0))
         return stream
 
     def check_start_frame(self, config: EnvConfig, frame: Frame) -> None:
@@ -156,7 +162,7 @@ class Delay(Problem):
             title += f", delay {best.delay * 1e3:.5g} ms"
             title += f", weighted energy {best.energy * 1e3:.5g} mJ"
         line, name = best.delay, "delay"
-        if line > LONGEST:  # as with given bits on a link whose rate is 0
+        if line > LONGEST:  # for example, if bits are offloaded over a link whose rate is 0
             line, name = self.facts(frame)["local_delay"], "delay if nobody offloads"
         return dataclasses.replace(timeline, title=title, deadline=line, deadline_name=name)
 
@@ -164,18 +170,18 @@ class Delay(Problem):
 DELAY = Delay()
 
 
-def _refuse_users(without_cpu: np.ndarray) -> None:
+def _refuse_users_without_cpu(without_cpu: np.ndarray) -> None:
     if without_cpu.any():
         user = np.atleast_1d(without_cpu).nonzero()[-1][0]
         raise ValueError(
             f"User {user}, counted from 0, has a task but no CPU. In the delay problem, "
-            "cpu_frequency must be above 0 wherever task_bits is: the cost is a share of the time "
-            "that the tasks take on their users' CPUs."
+            "cpu_frequency must be above 0 wherever task_bits is, because the cost is relative to "
+            "the time that the tasks take on their users' CPUs."
         )
 
 
 def allocate_delay(frame: Frame, schedule: ArrayLike) -> DelayAllocation:
-    """The bits and the frame's length of the least cost, for a given set of users.
+    """Find the offloaded bits and the delay that minimise the cost, for a given set of users.
 
     The cost is (1 - b) T / T_local + b E / E_local. T is the delay and E the weighted energy,
     T_local and E_local are the same if nobody offloads, and b is the frame's `energy_weight`.

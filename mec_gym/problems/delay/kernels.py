@@ -1,8 +1,11 @@
 """The delay problem in compiled code: the energy problem, with the frame's length T left free.
 
-For one set, the least energy is convex and piecewise linear in T. `walk` gives its value at a T,
-and the walk's prices give its slope there. So T starts at the least that the set can meet, and
-moves to where the tangents on either side of the optimum cross, until the energy lies on them.
+For one set of users, the minimum energy is convex and piecewise linear in T. `walk` gives its value
+at a T, and the walk's prices (Lagrange multipliers) give its slope there. So a cutting-plane method
+finds the best T. It starts at the smallest T that is feasible for the set, and moves to where the
+tangents on either side of the optimum cross, until the energy lies on them.
+
+The *members* of a set are its users who can offload. `model/walk.py` defines the solo time.
 """
 
 from typing import NamedTuple
@@ -28,23 +31,23 @@ from ...model.sharing import slowdown
 from ...model.walk import Scratch, new_scratch, total_time, walk
 from ..energy.kernels import energy_terms, weighted_energy
 
-# Neither lo nor T is given, so their planes hold the seconds that a task takes on its user's CPU,
-# and the most of those.
+# Neither lo nor T is an input here, so their planes are reused: for the seconds that a task takes
+# on its user's CPU, and for the maximum of those over the users.
 LOCAL_TIME, LOCAL_DELAY = LOW, DEADLINE
 ENERGY_WEIGHT, LOCAL_TOTAL = DEADLINE + 1, DEADLINE + 2  # b, and E_local in J
-# Further planes of `Members.terms`: the seconds above, and the bit/s of the user's CPU.
+# Further planes of `Members.terms`: the task's seconds on its user's CPU, and that CPU's bit/s.
 ALONE, PACE = LOW + 1, LOW + 2
 # Further columns of `outcomes`.
 DELAY_COLUMN, ENERGY_COLUMN = OUTCOME_COLUMNS, OUTCOME_COLUMNS + 1
 
-LONGEST = 1e300  # s. At b = 1, a huge set would wait past the range of floats.
+LONGEST = 1e300  # s. It caps the delay, which for a huge set at b = 1 would overflow a float.
 _NEXT_FLOAT = 1 + 2.0**-52
 _TOLERANCE = 1e-13
 _MAX_TANGENTS = 1000
 
 
 def delay_program(fields: Fields, shape: tuple[int, ...]) -> Program:
-    """The energy problem's terms, and what it takes if nobody offloads."""
+    """Build the energy problem's terms, plus the delay and the energy if nobody offloads."""
     terms, given = energy_terms({**fields, "deadline": np.zeros(())}, shape)
     shared = np.empty((LOCAL_TOTAL + 1, terms.shape[1]))
     shared[DEGRADATION] = given[DEGRADATION]
@@ -65,7 +68,7 @@ def fill_local_times(fields: Fields, shape: tuple[int, ...], plane: np.ndarray) 
 def _fill_local_times(
     task: np.ndarray, cycles: np.ndarray, frequency: np.ndarray, seconds: np.ndarray
 ) -> None:
-    """(6) with nothing offloaded. Infinite for a task without a CPU."""
+    """Fill in the local computing times, (6) with nothing offloaded. Without a CPU they are inf."""
     for user in range(len(task)):
         time = task[user] * cycles[user] / frequency[user] if frequency[user] > 0 else np.inf
         seconds[user] = time if task[user] > 0 else 0.0
@@ -82,7 +85,7 @@ def _fill_local_totals(terms: np.ndarray, shared: np.ndarray) -> None:
 
 
 class Members(NamedTuple):
-    """The users of one set who can offload, as a program of one row whose lo follows T."""
+    """The users of one set who can offload, as a program of one row whose lo depends on T."""
 
     terms: np.ndarray
     chosen: np.ndarray  # all True
@@ -93,7 +96,7 @@ class Members(NamedTuple):
 
 @kernel
 def new_members(num_users: int) -> Members:
-    """Room for a set of up to this many users."""
+    """Allocate the arrays of `Members` for a set of up to `num_users` users."""
     return Members(
         np.empty((PACE + 1, 1, num_users)),
         np.ones(num_users, np.bool_),
@@ -115,7 +118,7 @@ def can_offload(terms: np.ndarray, row: int, user: int) -> bool:
 
 @subroutine
 def enlist(terms: np.ndarray, row: int, user: int, members: Members, position: int) -> None:
-    """Put a user at this position among the members."""
+    """Copy a user's terms to the given position among the members."""
     for plane in range(HIGH + 1):
         members.terms[plane, 0, position] = terms[plane, row, user]
     members.terms[ALONE, 0, position] = terms[LOCAL_TIME, row, user]
@@ -124,20 +127,20 @@ def enlist(terms: np.ndarray, row: int, user: int, members: Members, position: i
 
 @subroutine
 def set_floors(terms: np.ndarray, count: int, length: float) -> tuple[float, float, float, int]:
-    """Set lo of the first `count` members, for a frame of this length.
+    """Set the lower bounds lo of the first `count` members, for a frame of this length.
 
-    Returns the airtime of those bits, its fall per further second of length, their solo time, and
-    the member who needs that, or -1.
+    Returns the airtime of those bits, how much it decreases per further second of length, their
+    solo time, and the member who needs the longest solo time, or -1 if all lo are 0.
     """
     airtime, fall, solo_time, slowest = 0.0, 0.0, 0.0, -1
     for member in range(count):
-        pace, low = terms[PACE, 0, member], 0.0
-        if length < terms[ALONE, 0, member]:  # so that no rounding error is left at its end
-            low = least_bits(terms[HIGH, 0, member], 1.0, pace, length)
+        cpu_rate, low = terms[PACE, 0, member], 0.0
+        if length < terms[ALONE, 0, member]:  # from this length on, lo must be exactly 0
+            low = least_bits(terms[HIGH, 0, member], 1.0, cpu_rate, length)
         terms[LOW, 0, member] = low
         if low > 0:
             airtime += low * terms[AIRTIME, 0, member]
-            fall += pace * terms[AIRTIME, 0, member]
+            fall += cpu_rate * terms[AIRTIME, 0, member]
             if low / terms[SERVICE, 0, member] >= solo_time:
                 solo_time, slowest = low / terms[SERVICE, 0, member], member
     return airtime, fall, solo_time, slowest
@@ -155,25 +158,26 @@ def solve_members(
 ) -> tuple[float, float]:
     """Fill `members.bits` for the first `count` members, and return T and t_e.
 
-    `size` VMs run, and the other users take `others` seconds. Where several allocations cost the
-    same, it is that of the least energy at b = 0, and of the least delay at b = 1.
+    `size` VMs run, and the other users take `others` seconds. Among allocations of equal cost, this
+    picks the one with the least energy at b = 0, and the one with the least delay at b = 1.
     """
     terms, slow = members.terms, slowdown(curve, shared[DEGRADATION, row], size)
     weight = shared[ENERGY_WEIGHT, row]
-    # The joules that a second costs. NaN, like inf, keeps the frame at its shortest.
-    wage = (1 - weight) * shared[LOCAL_TOTAL, row] / (weight * shared[LOCAL_DELAY, row])
-    # Two tangents, each a length, the energy above its least, and the energy's fall per second.
+    # How many joules cost as much as a second of delay. NaN, like inf, gives the shortest frame.
+    cost_ratio = (1 - weight) * shared[LOCAL_TOTAL, row] / (weight * shared[LOCAL_DELAY, row])
+    # The tangents left (short) and right (long) of the optimum. Each has a frame length, the excess
+    # energy there, and the energy's decrease per further second.
     short, short_excess, short_fall = -1.0, 0.0, 0.0
     long, long_excess, long_fall = LONGEST, 0.0, 0.0
     length, tangents = others, 0
-    if wage == 0:
+    if cost_ratio == 0:
         length = max(length, _time_for_all(terms, count, slow))
     while True:
         airtime, air_fall, solo_time, slowest = set_floors(terms, count, length)
         solo_fall = terms[PACE, 0, slowest] / terms[SERVICE, 0, slowest] if slowest >= 0 else 0.0
         late = total_time(airtime, solo_time, slow) - length
         if late > 0:  # Newton's method, which on a convex function never passes the root
-            step = late / (1 + total_time(air_fall, solo_fall, slow))  # 0 or NaN past float range
+            step = late / (1 + total_time(air_fall, solo_fall, slow))  # 0 or NaN on overflow
             root = min(length + step if step > 0 else np.inf, terms[ALONE, 0, slowest])
             length = max(root, length * _NEXT_FLOAT)
             continue
@@ -185,9 +189,9 @@ def solve_members(
         excess, fall = _excess_energy(members, count, price)
         fall += solo_price * solo_fall
         on_tangents = long_excess + long_fall * (long - length)
-        if short >= 0 and excess - on_tangents <= _TOLERANCE * (wage * length + excess):
+        if short >= 0 and excess - on_tangents <= _TOLERANCE * (cost_ratio * length + excess):
             return length, time
-        if fall > wage:
+        if fall > cost_ratio:
             short, short_excess, short_fall = length, excess, fall
         elif short < 0:
             return length, time
@@ -203,7 +207,10 @@ def solve_members(
 
 @subroutine
 def _time_for_all(terms: np.ndarray, count: int, slow: float) -> float:
-    """How long those take who save energy, if they send all. If time is free, T is no shorter."""
+    """The time needed if all members who save energy offload their whole tasks.
+
+    If the delay costs nothing, the best T is at least this.
+    """
     airtime, solo_time = 0.0, 0.0
     for member in range(count):
         if terms[VALUE, 0, member] > 0:
@@ -214,9 +221,10 @@ def _time_for_all(terms: np.ndarray, count: int, slow: float) -> float:
 
 @subroutine
 def _excess_energy(members: Members, count: int, price: float) -> tuple[float, float]:
-    """The energy above that of a frame without end, and its fall per second at a fixed solo time.
+    """The energy above its minimum for an unlimited T, and its decrease per further second of T.
 
-    A further second is worth its `price`, and lets those who are held at lo send fewer bits.
+    The solo time is fixed. A further second saves `price` joules, and also lets the members who are
+    at their lower bound lo send fewer bits.
     """
     terms, excess, fall = members.terms, 0.0, price
     for member in range(count):
@@ -238,7 +246,7 @@ def cost_of(shared: np.ndarray, row: int, delay: float, energy: float) -> float:
 
 @subroutine
 def _relative(value: float, local_value: float) -> float:
-    """0 / 0 counts as 1, so that offloading nothing always costs 1."""
+    """`value / local_value`, where 0 / 0 counts as 1 so that offloading nothing always costs 1."""
     return 1.0 if value == local_value else value / local_value
 
 
@@ -291,7 +299,7 @@ def _delay_loop(
         outcomes[item, DELAY_COLUMN], outcomes[item, ENERGY_COLUMN] = delay, energy
 
 
-# The loop gets its scratch from outside, since a kernel that allocates counts references.
+# The working arrays are allocated here, so that the loop itself needs no reference counting.
 @kernel
 def delay_outcomes(
     terms: np.ndarray,

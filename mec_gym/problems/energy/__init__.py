@@ -23,7 +23,11 @@ _MUST_OFFLOAD, SAVES_ENERGY = Feature("must_offload"), Feature("saves_energy")
 
 
 class Energy(Problem):
-    """A bit is worth the energy that offloading it saves, and what is too slow locally must go."""
+    """Finish every task by the deadline with the least weighted energy, the paper's problem (P2).
+
+    This is partial offloading. The value of a bit is the energy that offloading it saves. A user
+    must offload the bits that its own CPU cannot compute by the deadline.
+    """
 
     name = "energy"
     summary = "Finish every task by the deadline with the least weighted energy."
@@ -81,7 +85,10 @@ class Energy(Problem):
         return users
 
     def allowed(self, users: np.ndarray) -> np.ndarray:
-        """Masks follow from the observation, so a subclass that shows less masks less."""
+        """Return the action masks, from the features `must_offload` and `saves_energy`.
+
+        A subclass that leaves out these features forbids fewer choices.
+        """
         must_at, saves_at = self.column_of(_MUST_OFFLOAD), self.column_of(SAVES_ENERGY)
         if must_at is None:
             return super().allowed(users)
@@ -108,7 +115,7 @@ ENERGY = Energy()
 
 
 def allocate_energy(frame: Frame, schedule: ArrayLike) -> Allocation:
-    """Solve (P2) for a given set of users.
+    """Minimise the weighted energy for a given set of users, as in the paper's (P2).
 
     Args:
         frame: one frame or a batch, with `task_bits`, `cycles_per_bit` and `cpu_frequency`.
@@ -122,7 +129,9 @@ def allocate_energy(frame: Frame, schedule: ArrayLike) -> Allocation:
 
 
 class UserClasses(NamedTuple):
-    """Boolean masks of the frame's shape. theta = 0 counts as theta > 0.
+    """The paper's four classes of users, as boolean masks of the frame's shape.
+
+    A user for whom offloading neither saves nor costs energy (theta = 0) counts as losing energy.
 
     Attributes:
         m0: must offload, at a loss of energy.
@@ -149,7 +158,7 @@ def user_classes(frame: Frame) -> UserClasses:
 
 
 def minimum_deadline(frame: Frame) -> Any:
-    """T_min of Proposition 5: the least deadline that some schedule of an energy frame can meet.
+    """The shortest deadline at which an energy frame is feasible, T_min of Proposition 5.
 
     Returns:
         Seconds, or inf if there is none. A float for one frame, and an array for a batch.

@@ -29,7 +29,10 @@ UPLOAD_ENERGY = LOW + 2
 def energy_terms(
     fields: Fields, shape: tuple[int, ...], planes: int = UPLOAD_ENERGY + 1
 ) -> Program:
-    """v = -theta and hi = L, for frames whose fields broadcast to `shape`. lo is left to fill."""
+    """Build the program with v = -theta and hi = L, for frames whose fields broadcast to `shape`.
+
+    -theta is the weighted energy saved by offloading a bit. The caller must fill in lo.
+    """
     program = new_program(fields, shape, planes, {HIGH: fields["task_bits"]})
     names = ("cycles_per_bit", "cpu_frequency", "capacitance", "transmit_power", "uplink_rate")
     columns = [flat(fields[name], shape) for name in (*names, "weight")]
@@ -38,7 +41,7 @@ def energy_terms(
 
 
 def energy_program(fields: Fields, shape: tuple[int, ...]) -> Program:
-    """`energy_terms`, with lo = L_min."""
+    """Build the energy problem's whole program, which is `energy_terms` with lo = L_min."""
     program = energy_terms(fields, shape)
     cycles, frequency = (flat(fields[name], shape) for name in ("cycles_per_bit", "cpu_frequency"))
     high, low = program.terms[HIGH].ravel(), program.terms[LOW].ravel()
@@ -68,13 +71,16 @@ def _fill_energies(
     uplink: np.ndarray,
     weight: np.ndarray,
 ) -> None:
-    """A loop per plane, since the compiler vectorises only loops over a few arrays."""
+    """Fill the planes of the local energy, the upload energy and the value v, all per bit.
+
+    There are two loops, since the compiler vectorises only loops over a few arrays.
+    """
     value, local, upload = terms[VALUE], terms[LOCAL_ENERGY], terms[UPLOAD_ENERGY]
     for user in range(len(value)):
         squared = frequency[user] * frequency[user]
         local[user] = capacitance[user] * (weight[user] * cycles[user] * squared)
     for user in range(len(value)):
-        # A dead uplink never saves energy, not even at a power or a weight of 0.
+        # An uplink rate of 0 never saves energy, not even at a power or a weight of 0.
         upload[user] = weight[user] * power[user] / uplink[user] if uplink[user] > 0 else np.inf
         value[user] = local[user] - upload[user]
 
@@ -89,7 +95,7 @@ def fill_positive(plane: np.ndarray, column: int, users: np.ndarray) -> None:
 
 @inner_kernel
 def weighted_energy(terms: np.ndarray, row: int, user: int, bits: float) -> float:
-    """One user's part of (9), as local plus upload energy so that nothing cancels."""
+    """One user's weighted energy in (9), as local plus upload energy to avoid cancellation."""
     upload = terms[UPLOAD_ENERGY, row, user] * bits
     local = terms[LOCAL_ENERGY, row, user] * (terms[HIGH, row, user] - bits)
     return local + (upload if bits > 0 else 0.0)
@@ -97,7 +103,10 @@ def weighted_energy(terms: np.ndarray, row: int, user: int, bits: float) -> floa
 
 @inner_kernel
 def lateness(time: float, deadline: float) -> float:
-    """z / (1 + z) with z = ln(time / deadline): 0 up to the deadline, and 1 at an infinite time."""
+    """The penalty for missing a deadline, z / (1 + z) with z = ln(time / deadline).
+
+    It is 0 up to the deadline, and 1 at an infinite time.
+    """
     overrun = math.log1p(max(time - deadline, 0.0) / deadline)
     return overrun / (1.0 + overrun) if overrun < np.inf else 1.0
 
@@ -142,7 +151,7 @@ def _energy_loop(
         record(outcomes[item], energy, time, reward, True, True)
 
 
-# The loop gets its scratch from outside, since a kernel that allocates counts references.
+# The working arrays are allocated here, so that the loop itself needs no reference counting.
 @kernel
 def energy_outcomes(
     terms: np.ndarray,
@@ -176,7 +185,10 @@ def _bisect(
     cycles: np.ndarray,
     frequency: np.ndarray,
 ) -> np.ndarray:
-    """Positive floats are ordered as their bit patterns are, so 63 halvings end on neighbours."""
+    """Find each row's T_min by bisection on the bit patterns of floats.
+
+    Positive floats are ordered as their bit patterns are, so 63 halvings end on adjacent floats.
+    """
     deadlines = np.full(len(degradations), np.inf)
     patterns = deadlines.view(np.int64)
     for row in range(len(deadlines)):

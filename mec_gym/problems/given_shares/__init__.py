@@ -1,4 +1,4 @@
-"""Problems in which the agent sets the offloaded share of each task, and the env optimises nothing.
+"""Problems in which the agent sets each task's offloading ratio, and the env optimises nothing.
 
 They have the frames of the energy and the delay problem. See docs/envs.md.
 """

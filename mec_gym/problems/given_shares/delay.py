@@ -16,7 +16,10 @@ from .kernels import cost_outcomes
 
 
 class _GivenShares(Delay):
-    """The delay problem with given bits. They can cost more than computing locally, which is 1."""
+    """The delay problem, with the offloaded bits set by the agent.
+
+    The cost can then exceed 1, which is the cost of computing everything locally.
+    """
 
     objective = Delay.objective._replace(limits=(0.0, math.inf))
     supports_sharing = True
@@ -28,7 +31,7 @@ class _GivenShares(Delay):
 
 
 class DelayBinary(_GivenShares):
-    """The delay problem, in which a scheduled user offloads its whole task."""
+    """The delay problem with binary offloading, where a scheduled user offloads its whole task."""
 
     name = "delay_binary"
     summary = "Offload whole tasks, for the least weighted sum of delay and energy."
@@ -36,7 +39,7 @@ class DelayBinary(_GivenShares):
 
 
 class DelayRatio(_GivenShares):
-    """The delay problem, in which the agent picks the share of each task that is offloaded."""
+    """The delay problem with continuous actions, where the agent picks each offloading ratio."""
 
     name = "delay_ratio"
     summary = "Pick each task's offloading ratio, for the least weighted sum of delay and energy."
@@ -66,8 +69,8 @@ def allocate_delay_ratio(frame: Frame, shares: ArrayLike) -> DelayAllocation:
 
     Args:
         frame: one frame or a batch, as `allocate_delay` takes it.
-        shares: a number per user, clipped to the range from 0 to 1. A user gets a VM if its share
-            is above 0. The batch axes broadcast with the frame's.
+        shares: each user's offloading ratio, clipped to the range from 0 to 1. A user gets a VM if
+            its ratio is above 0. The batch axes broadcast with the frame's.
 
     Returns:
         An `Allocation`, as from `allocate_delay_binary`.

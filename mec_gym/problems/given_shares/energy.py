@@ -15,7 +15,7 @@ from .kernels import LOCAL_TIME_WITH_DEADLINE, deadline_outcomes, deadline_progr
 
 
 class EnergyBinary(Energy):
-    """The energy problem, in which a scheduled user offloads its whole task."""
+    """The energy problem with binary offloading, where a scheduled user offloads its whole task."""
 
     name = "energy_binary"
     summary = "Offload whole tasks, and finish all by the deadline with the least weighted energy."
@@ -36,7 +36,7 @@ class EnergyBinary(Energy):
         return run_kernel(deadline_outcomes, 5, program.arrays, rows, schedules, further)
 
     def _minimum_deadline(self, frame: Frame) -> Any:
-        """The least delay of any schedule. It offloads the tasks that take longest locally."""
+        """The least delay of any schedule, reached by offloading the locally slowest tasks."""
         program = self.program_of(frame)
         order = np.argsort(-program.terms[LOCAL_TIME_WITH_DEADLINE], axis=-1)
         planes = program.terms[[HIGH, AIRTIME, SERVICE, LOCAL_TIME_WITH_DEADLINE]]

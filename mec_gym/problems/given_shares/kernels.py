@@ -1,4 +1,4 @@
-"""The delay and the energy of given shares in compiled code, and the outcomes that follow.
+"""The delay, the energy and the outcomes for given offloading ratios (shares), in compiled code.
 
 A schedule of booleans is the special case in which each share is 0 or 1.
 """
@@ -23,7 +23,7 @@ from ...model.walk import total_time
 from ..delay.kernels import DELAY_COLUMN, ENERGY_COLUMN, LOCAL_TIME, cost_of, fill_local_times
 from ..energy.kernels import UPLOAD_ENERGY, energy_terms, lateness, weighted_energy
 
-# With a deadline, the plane LOCAL_TIME holds lo, so the local times get a plane of their own.
+# With a deadline, the plane LOCAL_TIME contains lo, so the local times get a plane of their own.
 LOCAL_TIME_WITH_DEADLINE = UPLOAD_ENERGY + 1
 
 
@@ -37,7 +37,7 @@ def deadline_program(fields: Fields, shape: tuple[int, ...]) -> Program:
 
 @inner_kernel
 def _fill_least_bits(terms: np.ndarray, shared: np.ndarray) -> None:
-    """From the local times, so that rounding cannot make a mask disagree with the deadline."""
+    """Fill lo from the local times, so that rounding cannot make a mask contradict the deadline."""
     for row in range(terms.shape[1]):
         for user in range(terms.shape[2]):
             seconds = terms[LOCAL_TIME_WITH_DEADLINE, row, user]
@@ -113,7 +113,7 @@ def deadline_outcomes(
     bits: np.ndarray,
     outcomes: np.ndarray,
 ) -> None:
-    """The objective is the energy, if the delay is within the deadline."""
+    """The batch kernel of binary energy. The objective is the energy, or inf past the deadline."""
     for item in range(len(rows)):
         row, outcome = rows[item], outcomes[item]
         delay, energy, time = _evaluate(
@@ -139,7 +139,7 @@ def cost_outcomes(
     bits: np.ndarray,
     outcomes: np.ndarray,
 ) -> None:
-    """The objective is the delay problem's cost. It is infinite if a task is never done."""
+    """The batch kernel for the delay problem's cost, which is inf if a task is never done."""
     for item in range(len(rows)):
         row, outcome = rows[item], outcomes[item]
         delay, energy, time = _evaluate(

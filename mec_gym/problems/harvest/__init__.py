@@ -117,7 +117,7 @@ for _constant in _CONSTANTS:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class HarvestAllocation(Allocation):
-    """The best shares of one frame in the wireless-powered problem.
+    """The optimal time allocation of one frame in the wireless-powered problem.
 
     Its `bits` are what each user computes or uploads in a second, and its `compute_time` is 0.
 
@@ -137,7 +137,10 @@ class HarvestAllocation(Allocation):
 
 
 class Harvest(Problem):
-    """An access point charges the users, who spend that energy on computing or on uploading."""
+    """Maximise the weighted computation rate with wireless power transfer, as in DROO.
+
+    An access point charges the users. Each spends that energy on local computing or on uploading.
+    """
 
     name = "harvest"
     summary = "The highest weighted computation rate with wireless power transfer, as in DROO."
@@ -148,7 +151,7 @@ class Harvest(Problem):
         **dict.fromkeys(("degradation", "service_rate", *SERVER_KEYWORDS), _NO_VMS),
         **dict.fromkeys(("uplink_rate", "transmit_power"), _NO_LINK_RATES),
         "deadline": "the rates of the harvest problem do not depend on the frame's length",
-        "capacitance": "the harvest problem calls kappa energy_coefficient",
+        "capacitance": "in the harvest problem, the keyword for kappa is energy_coefficient",
     }
     fields = ("weight", "cycles_per_bit", *(each.name for each in _CONSTANTS))
     own_fields = (CHANNEL_GAIN,)
@@ -170,7 +173,7 @@ class Harvest(Problem):
     _allocation_type = HarvestAllocation
 
     def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
-        for keyword in _CONSTANTS:  # a `Frame` or a sampler has not passed the keywords' checks
+        for keyword in _CONSTANTS:  # values from a `Frame` or a sampler are not checked yet
             keyword.check_range(fields[keyword.name])
         if not fields["cycles_per_bit"].all():
             raise ValueError("cycles_per_bit must be above 0 in the harvest problem, got 0")
@@ -223,7 +226,8 @@ class Harvest(Problem):
 
     def new_stream(self, config: EnvConfig) -> Stream:
         gain = config[CHANNEL_GAIN.name]
-        for name in config.given.keys() & self.unused_keywords(config):
+        if unused := config.given.keys() & self.unused_keywords(config):
+            name = next(iter(unused))
             raise ValueError(f"{name} would have no effect, because the gains are given")
         if isinstance(gain, ReplayedGains) and gain.num_users != config.num_users:
             raise ValueError(

@@ -73,7 +73,7 @@ def weighted_local_rate(terms: np.ndarray, row: int, user: int) -> float:
 
 @subroutine
 def best_spectral_efficiency(relative_price: float) -> tuple[float, float]:
-    """ln(1 + x) and 1 / x, for the signal-to-noise ratio x at which a user uploads.
+    """Return ln(1 + x) and 1 / x, where x is the signal-to-noise ratio of a user's best upload.
 
     With z = ln(1 + x), the best upload share has z - 1 + exp(-z) = price / W.
     """

@@ -1,4 +1,4 @@
-"""Several servers, moving users, and a price for starting a VM. See docs/network.md."""
+"""Service migration between several servers, as users move. See docs/network.md."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -36,10 +36,13 @@ class _Slots(NetworkStream):
 
 
 class Network(Problem):
-    """Each server runs the rate problem, and each VM that starts costs `start_cost`."""
+    """Service migration, in which the agent places the VMs of moving users on several servers.
+
+    Each server runs the rate problem, and each VM that starts costs `start_cost`.
+    """
 
     name = "network"
-    summary = "Place moving users' VMs on several servers, where each start of a VM has a price."
+    summary = "Place moving users' VMs on several servers, where each start of a VM has a cost."
     env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "MecNetwork-v0": {"scenario": "network"},
         "MecNetworkLarge-v0": {"scenario": "network", "num_servers": 7, "num_users": 30},
@@ -53,7 +56,7 @@ class Network(Problem):
         Keyword(
             "start_cost",
             4e7,
-            "The price of starting a VM, taken off that slot's weighted rate.",
+            "The cost of starting or migrating a VM, subtracted from that slot's weighted rate.",
             "bit/s",
             most=1e18,
             in_scenario=True,
@@ -76,7 +79,7 @@ class Network(Problem):
         ("starts", STARTS, int),
     )
     objective = Metric("objective", "net Mbit/s", 1e-6, 2, limits=ANY)
-    quantity = "weighted rate less start costs"
+    quantity = "weighted rate minus start costs"
     metrics = (
         objective,
         SHARE_OF_BOUND,
@@ -90,7 +93,7 @@ class Network(Problem):
     def solve(
         self, program: Program, rows: np.ndarray, schedules: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A row is one server in one slot."""
+        """Solve the rate problem on the given rows. A row is one server in one slot."""
         return RATE.solve(program, rows, schedules)
 
     def _place(
@@ -101,7 +104,10 @@ class Network(Problem):
         start_cost: np.ndarray,
         placements: np.ndarray,
     ) -> Step:
-        """`place`, whose kernel has the rate problem built in, or with a subclass's `solve`."""
+        """Compute the results of placements with `place`, or with a subclass's own `solve`.
+
+        The kernel of `place` has the rate problem built in, so it would ignore that `solve`.
+        """
         step = place(program, slots, hosted, start_cost, placements)
         if type(self).solve is Network.solve:
             return step
@@ -134,7 +140,10 @@ class Network(Problem):
         )
 
     def is_its_frame(self, frame: Frame) -> bool:
-        """For a frame without an env: only the price of a start tells its servers from a batch."""
+        """Whether `frame` is a frame of the network, for callers that have no env.
+
+        The shape (M, K) could also be a batch of one server's frames, so `start_cost` decides.
+        """
         return frame.start_cost is not None
 
     def posed_with(self, values: Mapping[str, Any]) -> Problem:
@@ -148,7 +157,7 @@ class Network(Problem):
         return _Slots(self.law(config))
 
     def law(self, config: EnvConfig) -> NetworkScenario:
-        """The env's scenario, with its keywords filled in."""
+        """Return the env's scenario, with the values of the env's keywords filled in."""
         if not isinstance(config.scenario, NetworkScenario):
             raise ValueError(
                 'The network needs a scenario with sites and moving users: "network", a file with '
@@ -172,7 +181,9 @@ class Network(Problem):
     def _block_of(self, frames: Frame) -> Block:
         network_shape(frames, "start_cost")
         block = super()._block_of(frames)
-        block.fields["start_cost"] = block.fields["start_cost"].copy()  # a kernel's are writable
+        block.fields["start_cost"] = block.fields[
+            "start_cost"
+        ].copy()  # kernels take writable arrays
         return block
 
     def observe(self, config: EnvConfig, block: Block, step: int, state: State) -> np.ndarray:
@@ -208,7 +219,7 @@ class Network(Problem):
         return self._with_details({"objective": step.objective}, step)
 
     def per_frame(self, values: Values, best: Values) -> dict[str, np.ndarray]:
-        return {"bound": best["bound"]}  # on the episode's mean, so a single step may pass it
+        return {"bound": best["bound"]}  # it bounds the episode's mean, not each single step
 
     def measure(self, values: Values, best: Values) -> dict[str, Sums]:
         score = values["objective"].sum(axis=1), best["bound"].sum(axis=1)
@@ -230,14 +241,14 @@ def allocate_network(frame: Frame, placement: ArrayLike) -> Allocation:
 
     Returns:
         An `Allocation` with `bits` (..., K) and a `compute_time` per server (..., M). Its
-        objective, in bit/s, is the sum of the servers' weighted rates, less `start_cost` for each
+        objective, in bit/s, is the sum of the servers' weighted rates, minus `start_cost` for each
         VM that is placed where it was not hosted.
     """
     return NETWORK.allocate(frame, placement)
 
 
 def _map_of(decisions: Sequence[Decision], objective: float | None) -> NetworkMap:
-    """The map of the last of `decisions`, whose objective in bit/s is None before any step."""
+    """The map of the last of `decisions`. `objective` is in bit/s, or None before a step."""
     last = decisions[-1]
     hosted = last.frame.as_dict()["hosted"]
     servers, users = hosted.shape
@@ -245,7 +256,8 @@ def _map_of(decisions: Sequence[Decision], objective: float | None) -> NetworkMa
     placement = before if last.action is None else last.action
     started = (placement > 0) & (hosted[placement - 1, np.arange(users)] == 0)
     if objective is None:
-        title = f"{users:,} users and {servers:,} server{'s' * (servers > 1)}, no placement yet"
+        noun = "servers" if servers > 1 else "server"
+        title = f"{users:,} users and {servers:,} {noun}, no placement yet"
     else:
         title = (
             f"{np.count_nonzero(placement):,} of {users:,} users have a VM, "
@@ -269,7 +281,7 @@ def last_placement(frame: Frame) -> np.ndarray:
 
 
 def network_shape(frame: Frame, *needed: str) -> tuple[int, int]:
-    """M and K of a frame that has a server axis and the `needed` fields."""
+    """Return (M, K), after checking that the frame has a server axis and the `needed` fields."""
     check_is_frame(frame)
     if len(frame.shape) < 2 or not frame.shape[-2]:
         raise ValueError(f"A network frame has shape (..., servers, users), got {frame.shape}")

@@ -1,4 +1,4 @@
-"""The network in compiled code: what an agent sees of each pair, and what placements earn."""
+"""The network in compiled code: features of user-server pairs, and results of placements."""
 
 import math
 
@@ -36,9 +36,9 @@ TOTAL_RATE, STARTS = OUTCOME_COLUMNS, OUTCOME_COLUMNS + 1
 def observe_slots(
     shown: Features, fields: Fields, program: Program, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """From fields that broadcast to (steps, envs, M, K), features (steps, envs, K, M, features).
+    """Compute the features (steps, envs, K, M, features) of slots of `shape` (steps, envs, M, K).
 
-    `shown` is `FEATURES`, perhaps at other references. `hosted`, the last, is left at NaN.
+    `shown` is `FEATURES`, perhaps with other reference values. `hosted`, the last, is left at NaN.
     """
     values = dict(fields) | {
         "airtime": program.terms[AIRTIME].reshape(shape),
@@ -90,7 +90,10 @@ def _fill_motion(
 
 
 def motion_of(speed: np.ndarray, approach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From these two features back to m/s, and the cosine of the angle to the site."""
+    """Convert the features `speed` and `approach` back to m/s and to a cosine.
+
+    The cosine is that of the angle between the user's velocity and the direction to the site.
+    """
     return _HALF_SPEED * speed / np.maximum(1 - speed, 1e-7), 2 * approach - 1
 
 
@@ -112,7 +115,7 @@ def place(
     start_cost: np.ndarray,
     placements: np.ndarray,
 ) -> Step:
-    """What placements (n, K) bring about in the given slots.
+    """Compute the results of placements (n, K) in the given slots.
 
     Slot s has the program's rows s M to s M + M - 1, and `start_cost[s]`. `hosted` is (n, M, K).
     """

@@ -1,4 +1,4 @@
-"""Work that is not served waits for the next frame. See docs/envs.md."""
+"""The queue problem, in which work that is not served waits for a later frame. See docs/envs.md."""
 
 import dataclasses
 import math
@@ -27,15 +27,19 @@ from .kernels import admit, poisson_quantiles, queue_outcomes
 _MOST = 1e18
 _BACKLOG, _BUFFER_FILL = Feature("backlog", 1e5), Feature("buffer_fill")
 _TRAFFIC = Feature("load_per_user", 1e6), Feature("buffer_bits", 1e6), Feature("task_bits", 1e5)
-_TOTALS = {"served": "bits", "arrived": "arrived", "dropped": "dropped"}  # of these details
+_TOTALS = {"served": "bits", "arrived": "arrived", "dropped": "dropped"}  # sums over users
 COST = Metric("cost", "cost (weighted Mbit)", 1e-6, 3, higher_is_better=False)
 
 
 class Queue(Problem):
-    """A bit is worth its user's weight, and a user can offload no more than its backlog."""
+    """Keep the users' queues short, while tasks arrive at random and unserved bits wait.
+
+    In each frame, the value of a bit is its user's weight, and a user can offload at most its
+    backlog.
+    """
 
     name = "queue"
-    summary = "Keep queues short, as tasks arrive and what is not served waits."
+    summary = "Keep queues short, while tasks arrive at random and unserved bits wait."
     env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {"MecQueue-v0": {"scenario": "cell"}}
     keywords = (
         shared.SCENARIO,
@@ -46,7 +50,7 @@ class Queue(Problem):
         Keyword(
             "load",
             2e7,
-            "The work that arrives, of all users together.",
+            "The mean arrival rate of work, summed over all users.",
             "bit/s",
             most=_MOST,
             meaning="arriving load of all users",
@@ -91,7 +95,10 @@ class Queue(Problem):
     )
 
     def program(self, fields: Fields, shape: tuple[int, ...]) -> Program:
-        """A block's fields have no backlog yet, so its program is that of empty queues."""
+        """Build the linear program, in which each user's backlog is its upper bound hi.
+
+        A block's fields have no backlog yet, so a block's program is that of empty queues.
+        """
         given = {VALUE: fields["weight"], HIGH: fields.get("backlog", 0.0), LOW: 0.0}
         return new_program(fields, shape, LOW + 1, given)
 
@@ -179,7 +186,7 @@ class Queue(Problem):
         return self._with_details(recorded, step)
 
     def per_frame(self, values: Values, best: Values) -> dict[str, np.ndarray]:
-        return {}  # the reference met other backlogs
+        return {}  # the reference had other backlogs, so single frames cannot be compared
 
     def measure(self, values: Values, best: Values) -> dict[str, Sums]:
         totals = {name: array.sum(axis=1) for name, array in values.items()}

@@ -11,7 +11,8 @@ from ...model.sharing import slowdown
 from ...model.walk import Scratch, new_scratch, walk
 
 DROP_PENALTY = 10.0
-# Inversion takes one step per task. Above this mean a corrected normal quantile takes over.
+# Inverse transform sampling takes one step per task. Above this mean, a normal quantile with a
+# Cornish-Fisher correction is used instead.
 _LARGEST_INVERTED_MEAN = 500.0
 
 
@@ -26,7 +27,7 @@ def _queue_loop(
     outcomes: np.ndarray,
     scratch: Scratch,
 ) -> None:
-    """The reward is left at 0: it depends on arrivals, which are no part of a frame."""
+    """Serve the backlogs. The reward is left at 0, as it depends on arrivals that no frame has."""
     for item in range(len(rows)):
         row, schedule = rows[item], schedules[item]
         slow = slowdown(curve, shared[DEGRADATION, row], schedule.sum())
@@ -37,7 +38,7 @@ def _queue_loop(
         record(outcomes[item], served, time, 0.0, True, True)
 
 
-# The loop gets its scratch from outside, since a kernel that allocates counts references.
+# The working arrays are allocated here, so that the loop itself needs no reference counting.
 @kernel
 def queue_outcomes(
     terms: np.ndarray,
@@ -62,7 +63,11 @@ def admit(
     backlog: np.ndarray,
     outcomes: np.ndarray,
 ) -> None:
-    """Fill the last four arguments: what waits, what overflows, the next backlog, the reward."""
+    """Add the arrivals to the buffers, and drop the bits that overflow.
+
+    It fills `left` with the backlog after service, `dropped`, the next `backlog`, and the rewards
+    in `outcomes`.
+    """
     num_users = served.shape[1]
     for env in range(len(served)):
         cost = 0.0

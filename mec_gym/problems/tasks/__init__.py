@@ -1,4 +1,4 @@
-"""Whole tasks that queue, with deadlines and a choice of server. See docs/tasks.md."""
+"""Indivisible tasks with queues, deadlines and a choice of server. See docs/tasks.md."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -56,10 +56,15 @@ class _TaskBlock(Block):
 
 
 class Tasks(Problem):
-    """Each new task runs on its user's CPU or on a server, and is dropped at its deadline."""
+    """Offload indivisible tasks with deadlines to several servers, as in Tang and Wong's model.
+
+    Each new task runs on its user's CPU or on a server, and is dropped if it misses its deadline.
+    """
 
     name = "tasks"
-    summary = "Send whole tasks to their own CPU or to a server, so that they end soon and in time."
+    summary = (
+        "Run each task on its user's CPU or on a server, for low delay and few missed deadlines."
+    )
     bibtex = _BIBTEX
     env_ids: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "MecTasks-v0": {"scenario": "tasks"},
@@ -131,11 +136,11 @@ class Tasks(Problem):
         return settings.longest_deadline(config.values) + 1
 
     def is_its_frame(self, frame: Frame) -> bool:
-        """Whether a frame has all of its fields. A user's own problem may have some of them."""
+        """Whether `frame` has all fields of this problem. Users' problems may have only some."""
         return all(getattr(frame, name) is not None for name in self.frame_fields)
 
     def check_frame(self, frame: Frame, further: tuple[str, ...] = ()) -> None:
-        """Raise unless it is a frame of this problem, or a batch, that has `further` fields too."""
+        """Raise unless `frame` is a frame or batch of this problem, with `further` fields too."""
         check_is_frame(frame)
         frame.require((*self.frame_fields, *further), self.name)
         if len(frame.shape) < 2 or not frame.shape[-2]:
@@ -258,14 +263,17 @@ class Tasks(Problem):
         return self._with_details(recorded, step)
 
     def cdf_values(self, config: EnvConfig, step: Step) -> tuple[np.ndarray, np.ndarray]:
-        """The delays of the tasks that end in this step. A dropped task's is infinite."""
+        """Return the delays of the tasks that end in this step, and the index of each one's env.
+
+        The delay of a dropped task is infinite.
+        """
         tasks = step.state["tasks"].view(TASK)
         ended = np.nonzero(tasks["status"] > kernels.ACTIVE)
         is_finished = tasks["status"][ended] == kernels.FINISHED
         return np.where(is_finished, tasks["age"][ended] * config["slot"], np.inf), ended[0]
 
     def per_frame(self, values: Values, best: Values) -> dict[str, np.ndarray]:
-        return {"bound": best["bound"]}  # on the episode's mean, so a single step may pass it
+        return {"bound": best["bound"]}  # it bounds the episode's mean, not each single step
 
     def measure(self, values: Values, best: Values) -> dict[str, Sums]:
         totals = {name: array.sum(axis=1) for name, array in values.items()}

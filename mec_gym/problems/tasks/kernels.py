@@ -40,26 +40,26 @@ TASK = np.dtype(
         ("choice", np.int32),  # 0 for the user's CPU, or the server from 1
         ("status", np.int16),
         ("age", np.int16),  # the slots that it has spent in the system
-        ("slots", np.int16),  # D
+        ("slots", np.int16),  # D, its deadline in slots
         ("start", np.int16),  # the age at which the CPU or the uplink starts on it
         ("end", np.int16),  # the age at which they are done, if that is within D
         ("bits", np.float64),
-        ("cycles", np.float64),  # that a server still has to compute
-        ("seconds", np.float64),  # that the CPU or the uplink needs for it
-        ("power", np.float64),  # W, in those seconds
+        ("cycles", np.float64),  # the cycles that a server still has to compute
+        ("seconds", np.float64),  # the time that the CPU or the uplink needs for it
+        ("power", np.float64),  # in W, during that time
         ("cost", np.float64),  # in s, so far
     ],
     align=True,
 )
 # A finished or dropped task stays listed for one more slot. EMPTY entries fill the list's end.
 EMPTY, ACTIVE, FINISHED, DROPPED = range(4)
-# The state holds the lists as plain bytes, to be read with `.view(TASK)`. Numba takes four times as
-# long to accept an array of records from Python.
+# The state stores the lists as plain bytes, to be read with `.view(TASK)`. Numba takes four times
+# as long to accept an array of records from Python.
 _TASK_BYTES = TASK.itemsize
 
 
 def empty_state(num_envs: int) -> np.ndarray:
-    """The lists of tasks of envs that have none."""
+    """The state of `num_envs` envs whose lists of tasks are empty."""
     return np.zeros((num_envs, _TASK_BYTES), np.uint8)
 
 
@@ -71,7 +71,7 @@ class SlotArrays(NamedTuple):
 
     @classmethod
     def of(cls, fields: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> "SlotArrays":
-        """From the fields of frames of `shape` (..., M, K). A user's are read at server 1."""
+        """Pack the fields of frames of `shape` (..., M, K). A user's are read at server 1."""
         *batch, num_servers, num_users = shape
         users = np.empty((len(USER_FIELDS), *batch, num_users))
         for plane, name in enumerate(USER_FIELDS):
@@ -87,14 +87,14 @@ class SlotArrays(NamedTuple):
 class Demand(NamedTuple):
     """What a task needs of its user's CPU, or of its user's uplink."""
 
-    slots: int  # whole ones, and at most D + 1
+    slots: int  # rounded up, and at most D + 1
     seconds: float
     power: float  # W
 
 
 @inner_kernel
 def deadline_slots(task_deadline: float, slot: float) -> int:
-    """D: the slots that a task has, the one of its arrival included."""
+    """D, a task's deadline in slots, counting the slot in which it arrives."""
     return math.floor(task_deadline / slot + TOLERANCE)
 
 
@@ -127,7 +127,10 @@ def uplink_demand(users: np.ndarray, row: int, user: int, slot: float, slots: in
 
 @subroutine
 def wait_behind(wait: int, end: int, slots: int) -> int:
-    """The wait of a queue after a task joins it that would be done at `end`, and has `slots`."""
+    """The waiting time in slots at a queue, after a task has joined it.
+
+    The task would be done after `end` slots, and is dropped after `slots`.
+    """
     return max(wait, min(end, slots))
 
 
@@ -159,7 +162,7 @@ def vm_cycles(servers: np.ndarray, curve: np.ndarray, row: int, server: int, vms
 
 @subroutine
 def is_enough(computed: float, needed: float) -> bool:
-    """Whether a VM that computes so many cycles in a slot finishes its task."""
+    """Whether a VM that computes `computed` cycles in a slot finishes a task that has `needed`."""
     return needed <= computed * (1 + TOLERANCE)
 
 
@@ -167,7 +170,7 @@ def is_enough(computed: float, needed: float) -> bool:
 def occupies_vm(task: np.void) -> bool:
     """Whether the task makes its VM run in the coming slot.
 
-    So does one that was dropped in the last slot, just as its upload ended.
+    That includes a task that was dropped in the previous slot, just as its upload ended.
     """
     if task["status"] == ACTIVE:
         return task["choice"] > 0 and task["age"] >= task["end"]
@@ -176,7 +179,7 @@ def occupies_vm(task: np.void) -> bool:
 
 @subroutine
 def note_wait(task: np.void, waits: np.ndarray) -> None:
-    """Raise the wait of the task's queue in `waits` (2, K), which has CPUs and then uplinks."""
+    """Add the task to the waiting times `waits` (2, K), which has the CPUs and then the uplinks."""
     queue, user, age = min(task["choice"], 1), task["user"], task["age"]
     waits[queue, user] = wait_behind(waits[queue, user], task["end"] - age, task["slots"] - age)
 
@@ -195,8 +198,9 @@ def play_slot(
 ) -> np.ndarray:
     """Play one slot in each of n envs, and return the state after it.
 
-    `state` (n, any) lists the tasks before it. The last three must hold zeros. `amounts`
-    (2, n, K) gets each user's cost and finished bits, and `counts` its finished and dropped tasks.
+    `state` (n, any) lists the tasks before the slot. The last three arguments are outputs, and
+    must be filled with zeros. `amounts` (2, n, K) gets each user's cost and finished bits, and
+    `counts` its finished and dropped tasks.
     """
     num_users, num_servers = users.shape[2], servers.shape[2]
     tasks = state.view(TASK)

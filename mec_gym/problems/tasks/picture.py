@@ -1,4 +1,4 @@
-"""From a step of the task problem to its picture."""
+"""The picture of a step of the task problem."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .settings import longest_deadline
 
 
 def picture_of(config: EnvConfig, decision: Decision) -> TaskQueues:
-    """The tasks that the step has left in the system. Before the first step there are none."""
+    """A picture of the tasks in the system after the step. After a reset there are none."""
     frame, step = decision.frame, decision.step
     assert step is not None and frame.task_bits is not None
     listed, arrived = step.state["tasks"][0].view(TASK), np.count_nonzero(frame.task_bits[0])

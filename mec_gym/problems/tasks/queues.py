@@ -43,7 +43,7 @@ FEATURES = (
     DEGRADATION_FEATURE,
 )
 _WIDTH, _DEGRADATION_OFFSET = len(FEATURES), DEGRADATION_FEATURE.offset
-# The values that a feature shows as 1/2.
+# The scales s of features x / (x + s). A value of s is shown as 1/2.
 BITS_SCALE, SLOTS_SCALE, VMS_SCALE = 3.5e6, 10, 4
 
 
@@ -54,7 +54,7 @@ def _is_incoming(task: np.void) -> bool:
 
 
 def queue_fields(tasks: np.ndarray, num_servers: int, num_users: int) -> dict[str, np.ndarray]:
-    """`QUEUE_FIELDS`, which broadcast to (..., M, K), from lists of tasks (..., any)."""
+    """Compute the `QUEUE_FIELDS` from lists of tasks (..., any). They broadcast to (..., M, K)."""
     *batch, count = tasks.shape
     envs = math.prod(batch)
     waits = np.zeros((envs, len(WAIT_FIELDS), num_users))
@@ -116,9 +116,10 @@ def observe_slot(
 def _add_up(
     tasks: np.ndarray, waits: np.ndarray, own: np.ndarray, runs: np.ndarray, loads: np.ndarray
 ) -> None:
-    """Fill the waits, each server's VMs and cycles, and `own` (K, M, 3).
+    """Sum up one env's tasks into the queues' `waits`, the servers' `loads`, and `own`.
 
-    That has each VM's cycles, and the cycles and the wait of its last task.
+    `loads` (M, 3) gets each server's running VMs, queued cycles and incoming cycles. `own` (K, M,
+    3) gets each VM's cycles, and the cycles and the wait of its last task.
     """
     waits[:], own[:], runs[:], loads[:] = 0, 0, False, 0
     for index in range(len(tasks)):

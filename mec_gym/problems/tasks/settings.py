@@ -65,7 +65,7 @@ KEYWORDS = (
     DrawnKeyword(
         "server_speed",
         1.0,
-        "A factor on each server's frequency.",
+        "A factor by which each server's CPU frequency is multiplied.",
         most=_MOST,
         positive=True,
         meaning="speed factor of a server",
@@ -83,7 +83,7 @@ USER_KEYWORDS = {
 
 
 def _range_of(name: str, values: Mapping[str, Any]) -> tuple[float, float]:
-    """The least and the most that a keyword can give. Raises if it has no upper limit."""
+    """The smallest and the largest value of a keyword. Raises if it has no upper limit."""
     value = values[name]
     least, most = (
         value.support if isinstance(value, Distribution) else (np.min(value), np.max(value))
@@ -97,7 +97,7 @@ def _range_of(name: str, values: Mapping[str, Any]) -> tuple[float, float]:
 
 
 def longest_deadline(values: Mapping[str, Any]) -> int:
-    """The most slots that a task may have. Raises if `task_deadline` does not fit `slot`."""
+    """The longest possible deadline in slots. Raises if `task_deadline` does not fit `slot`."""
     (shortest, longest), slot = _range_of("task_deadline", values), values["slot"]
     if shortest / slot + TOLERANCE < 1:
         raise ValueError(
@@ -112,7 +112,7 @@ def longest_deadline(values: Mapping[str, Any]) -> int:
 
 
 def check_together(values: Mapping[str, Any]) -> None:
-    """Raise if these values of the keywords do not go together."""
+    """Raise a ValueError if the values of the keywords are incompatible."""
     _range_of("arrival_probability", values)
     slots, steps = longest_deadline(values), values["episode_length"]
     if steps <= slots:
@@ -130,7 +130,7 @@ def check_together(values: Mapping[str, Any]) -> None:
 
 
 def check_sampled(fields: Mapping[str, np.ndarray], values: Mapping[str, Any]) -> None:
-    """Raise if a sampler changes what lasts for the episode, or gives a deadline out of range."""
+    """Raise if a sampler sets what only a keyword may set, or gives a value out of range."""
     for name in ("slot", "drop_penalty", "energy_price"):
         if (fields[name] != values[name]).any():
             raise ValueError(f"A sampler cannot set {name}. Give it to the env as a keyword.")
@@ -142,7 +142,7 @@ def check_sampled(fields: Mapping[str, np.ndarray], values: Mapping[str, Any]) -
 
 
 def check_deadlines(slots: np.ndarray, most: int = MAX_DEADLINE_SLOTS) -> None:
-    """Raise unless each of these deadlines, divided by the slot, gives 1 to `most` slots."""
+    """Raise unless each of these deadlines, in slots, rounds down to between 1 and `most`."""
     if not ((slots + TOLERANCE >= 1) & (slots + TOLERANCE < most + 1)).all():
         raise ValueError(
             f"task_deadline must be from 1 to {most:,} slots, "
@@ -155,11 +155,10 @@ def checked_arrivals(arrivals: Any, values: Mapping[str, Any], num_envs: int) ->
     name, shape = "options['arrivals']", (values["episode_length"], values["num_users"])
     bits = quantities(name, arrivals)
     if bits.shape not in (shape, (num_envs, *shape)):
-        raise ValueError(
-            f"{name} must have the shape (episode_length, num_users) = {shape}"
-            + f", or {(num_envs, *shape)} with one episode for each env" * (num_envs > 1)
-            + f", got {bits.shape}"
-        )
+        wanted = f"(episode_length, num_users) = {shape}"
+        if num_envs > 1:
+            wanted += f", or {(num_envs, *shape)} with one episode for each env"
+        raise ValueError(f"{name} must have the shape {wanted}, got {bits.shape}")
     bits, slots = np.broadcast_to(bits, (num_envs, *shape)), longest_deadline(values)
     if len(late := np.argwhere(bits[:, -slots:])):
         raise ValueError(
