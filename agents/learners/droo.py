@@ -20,8 +20,8 @@ ADAPT_EVERY = 30  # frames
 def quantise(logits: Tensor, count: int) -> Tensor:
     """Order-preserving quantisation, from (frames, K) to (frames, count, K).
 
-    The first candidate cuts at probability 1/2. The others cut at the outputs nearest to 1/2, and
-    put the user at the cut on the other side.
+    The first candidate uses the threshold 1/2 on the probabilities. The others use the outputs
+    nearest to 1/2 as thresholds, and flip the decision of the user whose output is the threshold.
     """
     nearest = logits.abs().argsort(dim=1, stable=True)[:, : count - 1]
     cuts = logits.gather(1, nearest)[..., None]
@@ -37,7 +37,7 @@ def candidates_of(network: Network, seen: np.ndarray, allowed: np.ndarray | None
 
 
 class _Memory(nn.Module):
-    """A module, so that a checkpoint holds it."""
+    """DROO's replay memory. It is a module, so that checkpoints include it."""
 
     observations: Tensor
     schedules: Tensor
@@ -55,7 +55,7 @@ class _Memory(nn.Module):
 
 
 class Droo(FrameLearner):
-    """The network changes every `streams` = 10 frames, so those ten are decided together."""
+    """The DROO learner. It updates every `streams` = 10 frames, and decides those ten together."""
 
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
         super().__init__(settings, config)
@@ -63,7 +63,7 @@ class Droo(FrameLearner):
         self.trainable = nn.ModuleList([self.network, self.memory])
 
     def update(self, progress: float) -> dict[str, float]:
-        """Decide `streams` frames by their best candidates, and take one step on the memory."""
+        """Decide `streams` frames by their best candidates, and train on a batch from memory."""
         memory, observations = self.memory, self.simulation.observations
         with torch.no_grad():
             logits = self.logits(observations)

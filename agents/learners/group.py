@@ -1,4 +1,4 @@
-"""Envs of one size in lockstep, and what they give the planning learner to learn from."""
+"""Groups of equally sized envs that step together and collect batches for the `Planner`."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -10,30 +10,30 @@ from torch import Tensor
 
 from ...envs.simulation import Simulation
 from ...problems import EnvConfig
-from ..networks.planning import Chances
+from ..networks.planning import ActionDistribution
 from ..recipes import env_size
 from ..tuning import Tuning
 from .learner import EnvDraws
 
-_SETTINGS = 4  # side by side in a batch, where a run has ranges
+_SETTINGS = 4  # the env settings in one batch, where a run has ranges
 
 
 @dataclass
 class Batch(ABC):
-    """One step of n envs."""
+    """The training data from one step of n envs."""
 
-    tries: Tensor  # draws of `Chances`
-    log_chances: Tensor  # (n, tries)
-    advantages: Tensor  # (n, tries)
+    draws: Tensor  # the sampled actions, as draws of an `ActionDistribution`
+    log_probs: Tensor  # (n, samples)
+    advantages: Tensor  # (n, samples)
     reward: float
 
     @abstractmethod
-    def reconsider(self, network: Any) -> tuple[Chances, Tensor]:
-        """By the present weights: the policy's chances, and the critic's scaled errors."""
+    def evaluate(self, network: Any) -> tuple[ActionDistribution, Tensor]:
+        """The action distribution and the critic's scaled errors, under the current weights."""
 
 
 class Group(ABC):
-    """Plays episodes for a network.
+    """Plays episodes with a network, and collects batches to train it on.
 
     Args:
         envs: draws settings around `own`, the run's env.
@@ -67,7 +67,7 @@ class Group(ABC):
         for simulation in self._simulations:
             seeds = self._envs.seeds(streams)
             simulation.reset([seed for seed in seeds for _ in range(self.copies)])
-        self._steps_left = int(min(first.episode_length, self._network.view_type.settled_after))
+        self._steps_left = int(min(first.episode_length, self._network.view_type.max_episode_steps))
         self._shape = first.problem.observation_shape(first)
         self._action_type = self._simulations[0].idle_actions().dtype
 
@@ -79,12 +79,12 @@ class Group(ABC):
             if not self._steps_left:
                 self._start_episodes()
             steps = min(wanted, self._steps_left)
-            batches += self._stretch(steps)
+            batches += self._play_steps(steps)
             self._steps_left -= steps
         return batches
 
     @abstractmethod
-    def _stretch(self, steps: int) -> list[Batch]:
+    def _play_steps(self, steps: int) -> list[Batch]:
         """Play steps within one episode, and return at most as many batches."""
 
     def _observations(self) -> Tensor:
@@ -93,15 +93,19 @@ class Group(ABC):
 
     def _step(self, actions: Tensor) -> Tensor:
         """Play actions (n, K), and return their rewards."""
-        steps = [each.step(part) for each, part in self._share_out(actions)]
+        steps = [each.step(part) for each, part in self._split(actions)]
         return torch.from_numpy(np.concatenate([step.reward for step in steps])).float()
 
-    def _share_out(self, actions: Tensor) -> list[tuple[Simulation, np.ndarray]]:
+    def _split(self, actions: Tensor) -> list[tuple[Simulation, np.ndarray]]:
         parts = np.split(actions.numpy().astype(self._action_type), len(self._simulations))
         return list(zip(self._simulations, parts, strict=True))
 
-    def _advantages(self, worths: Tensor, floor: float) -> Tensor:
-        """Each try against its step's mean, scaled by that step, its setting and a `floor`."""
-        centred = (worths - worths.mean(1, keepdim=True)).unflatten(0, (len(self._simulations), -1))
+    def _advantages(self, values: Tensor, floor: float) -> Tensor:
+        """Each sample's value minus the mean of its step, normalised.
+
+        The divisor adds the step's standard deviation, the mean of those in its setting, and
+        `floor`.
+        """
+        centred = (values - values.mean(1, keepdim=True)).unflatten(0, (len(self._simulations), -1))
         spread = centred.square().mean(2, keepdim=True).sqrt()
         return (2 * centred / (spread + spread.mean(1, keepdim=True) + floor)).flatten(0, 1)

@@ -24,7 +24,10 @@ _LAST_DEVIATION = 1 / 30  # of the initial one, so that the last steps are preci
 
 
 class EnvDraws:
-    """Settings drawn from a run's ranges, around its `config`. They depend on `restart` alone."""
+    """Draws env settings from a run's ranges. Keywords without a range come from `config`.
+
+    The draws depend only on the seeds that `restart` is given.
+    """
 
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
         self.ranges, self._config = settings.ranges, config
@@ -33,7 +36,7 @@ class EnvDraws:
 
     @cached_property
     def scenarios(self) -> Mapping[Any, Any]:
-        """Those that the ranges choose among, loaded. Set it where their files are missing."""
+        """The loaded scenarios of the ranges. Assign it on a machine that lacks their files."""
         return scenarios_in(self.ranges)
 
     @property
@@ -46,7 +49,7 @@ class EnvDraws:
         self._rng, self._next_seed = np.random.default_rng(seeds[0]), seeds[-1] + 1
 
     def config(self, **fixed: Any) -> EnvConfig:
-        """A fresh setting, in which the keywords in `fixed` are held."""
+        """A newly drawn setting, in which the keywords in `fixed` have the given values."""
         drawn = {name: self.ranges[name].draw(self._rng) for name in sorted(self.ranges)}
         if "scenario" in drawn:
             drawn["scenario"] = self.scenarios[drawn["scenario"]]
@@ -63,7 +66,7 @@ class EnvDraws:
         return max(round(self._streams / shrink), 1)
 
     def draw(self, **fixed: Any) -> tuple[EnvConfig, range]:
-        """`config`, and a seed for each of its `streams`."""
+        """A newly drawn setting, and a seed for each of its streams."""
         config = self.config(**fixed)
         return config, self.seeds(self.streams(config))
 
@@ -72,7 +75,7 @@ class Learner(ABC):
     """An agent that draws frames from a simulation. It never sees an oracle's answer."""
 
     network: Network  # what is saved and played
-    trainable: nn.Module  # the network with all that only training needs
+    trainable: nn.Module  # the network, and the parts that only training needs
     optimizer: torch.optim.Optimizer
     steps_per_update: int
 
@@ -86,19 +89,22 @@ class Learner(ABC):
 
     @abstractmethod
     def update(self, progress: float) -> dict[str, float]:
-        """Act and learn once, `progress` of the way through. Returns "reward" and more to log."""
+        """Act and learn once, at `progress` from 0 to 1. Returns "reward" and more to log."""
 
     def learning_rate(self, progress: float) -> float:
-        """A short warm-up to the tuning's peak, and then half a cosine down to 0."""
+        """The learning rate, with a short warm-up to its peak and then cosine decay to 0."""
         warm = min(0.1 + progress / _WARM_UP, 1.0)
         return self.tuning.learning_rate * warm * 0.5 * (1 + math.cos(math.pi * progress))
 
     def logit_penalty(self, progress: float) -> float:
-        """Keeps the policy from growing certain too early, which an entropy bonus fails to do."""
+        """The weight of the penalty on squared logits, which decays to 0.
+
+        It keeps the policy from growing certain too early, which an entropy bonus fails to do.
+        """
         return self.tuning.logit_penalty * (1 - progress) ** 3
 
     def deviation(self, progress: float) -> float:
-        """The standard deviation of the exploration noise on shares. It decays exponentially."""
+        """The standard deviation of the exploration noise on ratios. It decays exponentially."""
         return self.tuning.deviation * _LAST_DEVIATION**progress
 
     def new_optimizer(self, **for_adam: Any) -> torch.optim.Optimizer:
@@ -117,7 +123,7 @@ class Learner(ABC):
         return state
 
     def load_state(self, state: dict[str, Tensor]) -> None:
-        """Go back to what `state()` gave."""
+        """Restore the weights and the optimizer from the result of `state()`."""
         weights: dict[str, Tensor] = {}
         moments: dict[int, dict[str, Tensor]] = {}
         for key, value in state.items():
@@ -160,5 +166,5 @@ class FrameLearner(Learner):
         )
 
     def rewards(self, schedules: Tensor) -> Tensor:
-        """From boolean schedules (streams, tries, K) to rewards (streams, tries)."""
+        """The rewards (streams, samples) of boolean schedules (streams, samples, K)."""
         return torch.from_numpy(self.simulation.rewards(schedules.contiguous().numpy()))

@@ -28,7 +28,10 @@ def orthogonalise(matrices: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    """Steps have about the size of Adam's at the same `lr`. A vector counts as a single row."""
+    """The Muon optimizer, whose steps have about the size of Adam's at the same `lr`.
+
+    A vector of weights is treated as a matrix with a single row.
+    """
 
     def __init__(self, params: Iterable[nn.Parameter], lr: float) -> None:
         super().__init__(params, {"lr": lr})

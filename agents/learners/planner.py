@@ -1,6 +1,7 @@
-"""The learner for problems in which an action shapes later frames. See docs/agents.md.
+"""The learner for problems in which an action affects later frames. See docs/agents.md.
 
-It is PPO's clipped update on several tries per step, with a critic of what each try leaves behind.
+It is PPO's clipped update on several sampled actions per step, with a critic of each action's
+post-decision state.
 """
 
 from collections.abc import Sequence
@@ -10,28 +11,28 @@ from torch import nn
 
 from ...problems import EnvConfig
 from ..networks import new_network
-from ..networks.drafting import DraftNetwork
 from ..networks.planning import PlanNetwork
+from ..networks.refinement import RefinementNetwork
 from ..networks.task_network import TaskNetwork
 from ..runs.stored_settings import Settings
 from .group import Batch, Group
 from .learner import Learner
-from .replays import Replays
-from .shadows import Shadows
-from .twins import Twins
+from .paired_envs import PairedEnvs
+from .rollouts import CounterfactualRollouts
+from .task_rollouts import TaskRollouts
 
 _CLIP = 0.3
 _GROUPS = 4  # each of another size, where a run has ranges
 _LAST_ENTROPY = 0.3  # the share of the entropy bonus that is left at the end
 _GROUP_FOR: dict[type, type[Group]] = {
-    PlanNetwork: Twins,
-    DraftNetwork: Shadows,
-    TaskNetwork: Replays,
+    PlanNetwork: PairedEnvs,
+    RefinementNetwork: CounterfactualRollouts,
+    TaskNetwork: TaskRollouts,
 }
 
 
 class Planner(Learner):
-    """`set-ppo` for queues, networks and tasks. The simulation prices only its own tries."""
+    """`set-ppo` for queues, networks and tasks. It simulates only actions that it samples."""
 
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
         super().__init__(settings, config)
@@ -61,15 +62,15 @@ class Planner(Learner):
         return {"reward": reward, "entropy": entropy, "value_loss": value_loss}
 
     def _learn(self, batch: Batch, progress: float) -> tuple[float, float]:
-        chances, errors = batch.reconsider(self.network)
-        ratios = (chances.log_chances(batch.tries) - batch.log_chances).clamp(max=3).exp()
+        distribution, errors = batch.evaluate(self.network)
+        ratios = (distribution.log_probs(batch.draws) - batch.log_probs).clamp(max=3).exp()
         clipped = ratios.clamp(1 - _CLIP, 1 + _CLIP)
         gain = torch.minimum(ratios * batch.advantages, clipped * batch.advantages).mean()
-        entropy = chances.doubt(batch.tries)
+        entropy = distribution.entropy_term(batch.draws)
         value_loss = 2 * nn.functional.huber_loss(errors, torch.zeros_like(errors), delta=3.0)
 
         bonus = self.tuning.entropy_bonus * (1 - (1 - _LAST_ENTROPY) * progress)
-        penalty = self.logit_penalty(progress) * chances.certainty()
+        penalty = self.logit_penalty(progress) * distribution.mean_squared_logit()
         self.optimizer.zero_grad()
         (value_loss - gain - bonus * entropy + penalty).backward()
         nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, foreach=True)

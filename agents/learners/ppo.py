@@ -1,7 +1,8 @@
 """Stable-Baselines3's PPO, with an MLP or the set policy.
 
 Frames differ far more than good schedules do, and a critic cannot predict that difference closely
-enough. So `samples` envs share each seed, and their mean advantage is taken off.
+enough. So `samples` envs share each seed, and their mean advantage is subtracted (common random
+numbers).
 """
 
 import math
@@ -38,7 +39,7 @@ class GroupBuffer(RolloutBuffer):
         self._samples = samples
 
     def compute_returns_and_advantage(self, last_values: Tensor, dones: np.ndarray) -> None:
-        """SB3's advantages, less the mean of each group."""
+        """Compute SB3's advantages, and subtract the mean of each group."""
         super().compute_returns_and_advantage(last_values, dones)
         groups = self.advantages.reshape(self.buffer_size, -1, self._samples)
         groups -= groups.mean(axis=-1, keepdims=True)
@@ -56,17 +57,20 @@ class GroupBuffer(RolloutBuffer):
 
 
 class MaskableGroupBuffer(GroupBuffer, MaskableRolloutBuffer):
-    """The same with masks."""
+    """A `GroupBuffer` that also stores action masks."""
 
 
 class _Resizable(OnPolicyAlgorithm):
     """What our learner changes in both of SB3's algorithms."""
 
     def _update_info_buffer(self, infos: Any, dones: Any = None) -> None:
-        """SB3's loop over the infos is slow, and nothing here reads what it gathers."""
+        """Do nothing. SB3's loop over the infos is slow, and nothing here reads its results."""
 
     def resize(self, env: SB3VecEnv, batch_size: int) -> None:
-        """Get ready for `set_env` with another size. A set policy fits any, but SB3 keeps them."""
+        """Prepare for `set_env` with an env of another size.
+
+        A set policy fits any size, but SB3 stores the spaces and sizes its buffer by them.
+        """
         self.observation_space = self.policy.observation_space = env.observation_space
         self.action_space = self.policy.action_space = env.action_space
         self.n_envs, self.batch_size = env.num_envs, batch_size
@@ -87,7 +91,7 @@ class _Model(_Resizable, PPO):
 
 
 class _MaskableModel(_Resizable, MaskablePPO):  # type: ignore[misc]
-    """The same with masks."""
+    """MaskablePPO that can change its size."""
 
 
 class _Standardised(BaseFeaturesExtractor):
@@ -100,7 +104,7 @@ class _Standardised(BaseFeaturesExtractor):
 
 
 class Ppo(Learner):
-    """`ppo`, and `set-ppo` where its tuning has no `tries`."""
+    """The learner of `ppo`, and of `set-ppo` where `sampled_actions` is 0 or does not apply."""
 
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
         super().__init__(settings, config)
@@ -108,7 +112,8 @@ class Ppo(Learner):
         masked = self._is_set and settings.masked
         self._env = SB3VecEnv(config, tuning.streams * tuning.samples, step_info=False)
         self.steps_per_update = self._env.num_envs * tuning.rollout_steps
-        # Built even where the policy's own takes its place: what a seed gives counts these draws.
+        # Built even where the SB3 policy's network replaces it. Building it consumes random
+        # numbers, so skipping it would change the weights that a seed gives.
         self.network = new_network(settings)
 
         policy: Any = MaskableSetPolicy if masked else SetPolicy if self._is_set else "MlpPolicy"
@@ -133,7 +138,7 @@ class Ppo(Learner):
             gamma=tuning.discount,
             gae_lambda=tuning.gae_lambda,
             ent_coef=tuning.entropy_bonus,
-            vf_coef=0.5 if tuning.discount else 0.0,  # without a future, a group's values cancel
+            vf_coef=0.5 if tuning.discount else 0.0,  # at discount 0, a group's values cancel
             rollout_buffer_class=MaskableGroupBuffer if masked else GroupBuffer,
             rollout_buffer_kwargs={"samples": tuning.samples},
             policy_kwargs=options,

@@ -11,10 +11,10 @@ from ...problems.base import masks_of
 from ..recipes import SET_AGENTS
 from ..runs.folder import WEIGHTS, RunFolder
 from ..runs.stored_settings import Settings
-from .drafting import DraftNetwork
 from .pairs import PairNetwork
 from .plain import ChoiceMlp, MlpNetwork, Network, ShareMlp, as_tensor, set_network
 from .planning import PlanNetwork
+from .refinement import RefinementNetwork
 from .residual import ResidualSetNetwork, ResidualShareNetwork
 from .task_network import TaskNetwork
 
@@ -30,7 +30,7 @@ def new_network(settings: Settings) -> Network:
         return ChoiceMlp(shape, tuning.hidden, settings.choices)
     inputs, server = settings.inputs, settings.server_model
     if tuning.tries and inputs.view == "drafts":
-        return DraftNetwork(features, tuning.hidden, server)
+        return RefinementNetwork(features, tuning.hidden, server)
     if tuning.tries and inputs.view == "forecasts":
         return TaskNetwork(features, tuning.hidden, server)
     if tuning.tries and inputs.view:
@@ -57,5 +57,5 @@ def read_network(folder: RunFolder, settings: Settings) -> Network:
 
 
 def allowed_in(problem: Problem | None, seen: np.ndarray) -> Tensor | None:
-    """`masks_of`, as a tensor."""
+    """The problem's action masks for these observations as a tensor, or None if it has none."""
     return as_tensor(masks_of(problem, seen))

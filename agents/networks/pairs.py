@@ -10,7 +10,7 @@ from ...problems.network.kernels import HOSTED
 from .plain import Network, mask_logits
 
 _GATES = 2
-_STAY = 4.0  # a new network's lead of staying put over each other choice, as a logit
+_STAY = 4.0  # added to the logit of staying, so that an untrained network rarely moves users
 
 
 class UserLayer(nn.Module):
@@ -32,16 +32,16 @@ class UserLayer(nn.Module):
 
 
 class PairLayer(nn.Module):
-    """Like `UserLayer`, with contests: among a server's users, and among a user's servers.
+    """Like `UserLayer`, with softmax attention over a server's users and over a user's servers.
 
-    A pair sees its share of each contest, and the winners. That lets one user enter a server just
-    as another leaves it, although each decides for itself.
+    A pair sees its own attention weights, and the attention-weighted means. That lets one user
+    enter a server just as another leaves it, although each decides for itself.
     """
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.own = nn.Linear(width, width, bias=False)
-        self.scores = nn.Linear(width, 4)  # a gate, two contests of users, and one of servers
+        self.scores = nn.Linear(width, 4)  # a gate, two heads over users, and one over servers
         self.shares = nn.Linear(3, width, bias=False)
         self.server = nn.Linear(4 * width + 2, width)
         self.user = nn.Linear(width, width, bias=False)
@@ -64,7 +64,7 @@ class PairNetwork(Network):
     """The set network where a user picks a server. It fits any number of both.
 
     Args:
-        width: the inputs of one pair, in all stacked frames.
+        width: the number of inputs of one pair, in all stacked frames.
         hidden: equal widths, one for each layer.
         names: the features of one frame, if known. With `hosted`, staying is favoured.
     """
@@ -73,7 +73,7 @@ class PairNetwork(Network):
         super().__init__()
         if len(set(hidden)) > 1:
             raise ValueError(f"With several servers, net_arch needs equal widths, got {hidden}")
-        # From the end, where the newest frame is.
+        # The index counts from the end, where the newest frame is.
         self._hosted = names.index(HOSTED.name) - len(names) if HOSTED.name in names else None
         self.read = nn.Linear(width, hidden[0])
         self.layers = nn.ModuleList(PairLayer(each) for each in hidden)
@@ -89,8 +89,8 @@ class PairNetwork(Network):
         pairs = self.read(seen)
         for layer in self.layers:
             pairs = layer(pairs, present)
-        lead = _STAY * (present + present.amax(1, keepdim=True) - 1)
-        return pad((self.head(pairs) + lead).squeeze(-1).mT, (1, 0)), pairs.flatten(1, 2)
+        bias = _STAY * (present + present.amax(1, keepdim=True) - 1)
+        return pad((self.head(pairs) + bias).squeeze(-1).mT, (1, 0)), pairs.flatten(1, 2)
 
     def act(self, seen: Tensor, allowed: Tensor | None) -> Tensor:
         return mask_logits(self(seen)[0], allowed).argmax(-1)

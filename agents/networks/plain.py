@@ -30,21 +30,26 @@ class Network(nn.Module):
         return logits > 0 if allowed is None else self.trim(flat, logits, logits[:, None] > 0)[:, 0]
 
     def decide(self, seen: np.ndarray, allowed: np.ndarray | None) -> np.ndarray:
-        """`act` on arrays."""
+        """The most likely actions, as from `act`, but for NumPy arrays."""
         with torch.inference_mode(), one_thread():
             return self.act(torch.from_numpy(seen), as_tensor(allowed)).numpy()
 
     def trim(self, observations: Tensor, logits: Tensor, schedules: Tensor) -> Tensor:
-        """Schedules (batch, tries, K), less users that it knows to be too many.
+        """Schedules (batch, samples, K), without the users that the network knows to be too many.
 
-        Like a mask, that could hide the optimum of a problem that has no masks.
+        This base class removes none. Like a mask, removing users could hide the optimum of a
+        problem that has no masks.
         """
         return schedules
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The networks are too small to gain much from threads, which would change their sums."""
+    """Run PyTorch on one thread.
+
+    The networks are too small to gain much from more, and threads would change how sums are
+    rounded.
+    """
     previous = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -54,12 +59,12 @@ def one_thread() -> Iterator[None]:
 
 
 def as_tensor(allowed: np.ndarray | None) -> Tensor | None:
-    """Masks, if there are any."""
+    """The action masks as a tensor, or None if there are none."""
     return None if allowed is None else torch.from_numpy(allowed)
 
 
 def mask_logits(logits: Tensor, allowed: Tensor | None) -> Tensor:
-    """Logits under the masks (batch, K, choices), if any. A lone choice becomes certain."""
+    """Logits under the masks (batch, K, choices), if any. A sole allowed choice is certain."""
     if allowed is None:
         return logits
     if logits.ndim > 2:
@@ -79,7 +84,7 @@ class Standardise(nn.Module):
         self.register_buffer("scale", torch.ones(features))
 
     def fit(self, observations: np.ndarray) -> None:
-        """Give each feature of these flat observations a mean of 0 and a spread of 1."""
+        """Give each feature of these flat observations mean 0 and standard deviation 1."""
         users = torch.from_numpy(observations).reshape(-1, len(self.shift))
         self.shift.copy_(users.mean(0))
         self.scale.copy_(1 / users.std(0, correction=0).clamp(min=_LEAST_SPREAD))
@@ -108,7 +113,7 @@ class SetLayer(nn.Module):
 
 
 class SetNetwork(Network):
-    """Permutation-equivariant, and so independent of K. A user has `features` and gets `logits`."""
+    """A permutation-equivariant network for any K, with `features` and `logits` per user."""
 
     def __init__(self, features: int, hidden: Sequence[int], logits: int = 1) -> None:
         super().__init__()
@@ -153,7 +158,7 @@ class ChoiceMlp(MlpNetwork):
 
 
 class ShareNetwork(Network):
-    """A network whose outputs are not logits, but the mean of each user's share."""
+    """A network whose outputs are not logits, but the mean of each user's offloading ratio."""
 
     def act(self, seen: Tensor, allowed: Tensor | None) -> Tensor:
         """The means (batch, K), within the action space."""
@@ -161,15 +166,15 @@ class ShareNetwork(Network):
 
 
 class ShareSetNetwork(ShareNetwork, SetNetwork):
-    """The set network for shares."""
+    """The set network for offloading ratios."""
 
 
 class ShareMlp(ShareNetwork, MlpNetwork):
-    """The MLP for shares."""
+    """The MLP for offloading ratios."""
 
 
 def set_network(features: int, hidden: Sequence[int], choices: int | None) -> SetNetwork:
-    """The set network for users with so many choices, or with None for users who pick a share."""
+    """The set network for users with this many choices, or for offloading ratios if None."""
     if choices is None:
         return ShareSetNetwork(features, hidden)
     return SetNetwork(features, hidden, choices if choices > 2 else 1)  # one logit will do for two

@@ -20,7 +20,7 @@ def normalise(members: Tensor) -> Tensor:
 
 
 class ResidualLayer(nn.Module):
-    """What to add to each member of a set, from its own state and three pools over the set.
+    """The residual of each member of a set, from its own state and three pools over the set.
 
     The pools are the mean, the maximum, and a mean weighted by a guess at who will be chosen.
     `width` is that of a member's state, and `hints` the number of further inputs per member.
@@ -48,7 +48,7 @@ class ResidualSetNetwork(Network):
     """One logit per user, at any number of users. Each layer refines the last one's guess.
 
     `features`, `inputs` and `server` are the run's, and `hidden` has one equal width per layer. If
-    `scale_free`, the network sees only what `Terms` makes of the features, and no absolute size.
+    `scale_free`, the network sees only the inputs that `Terms` derives, and no absolute size.
     """
 
     def __init__(
@@ -76,7 +76,7 @@ class ResidualSetNetwork(Network):
         self.head = nn.Linear(width, 1)
 
     def terms(self, observations: Tensor) -> Terms | None:
-        """The program's terms in observations (batch, K * features), if they hold them."""
+        """The `Terms` of observations (batch, K * features), or None if the features lack them."""
         if self._inputs.value is None:
             return None
         users = observations.unflatten(-1, (-1, len(self.features)))
@@ -111,7 +111,7 @@ class ResidualSetNetwork(Network):
         return self.head(self.embed(observations)).squeeze(-1)
 
     def trim(self, observations: Tensor, logits: Tensor, schedules: Tensor) -> Tensor:
-        """Drop the lowest logits' users where too many would miss the deadline."""
+        """Remove the users with the lowest logits from schedules that would miss the deadline."""
         terms = self.terms(observations)
         if terms is None or not self._inputs.floors:
             return schedules
@@ -125,7 +125,7 @@ class ResidualSetNetwork(Network):
 
 
 class ResidualShareNetwork(ShareNetwork, ResidualSetNetwork):
-    """The residual network for shares. A second head gives the guess of who will offload."""
+    """The residual network for offloading ratios. A second head guesses who will offload."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)

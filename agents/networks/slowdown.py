@@ -6,14 +6,14 @@ from torch import Tensor
 
 from ...model.sharing import INTERFERENCE, LINEAR, ServerModel
 
-_LARGEST_LOG = 40.0  # stands for an infinite slowdown, with which a network cannot compute
+_LARGEST_LOG = 40.0  # replaces an infinite slowdown, with which a network cannot compute
 
 
 class Slowdown:
-    """The logarithm of `ServerModel.slowdown` for a batch of frames, between whole sizes too.
+    """The logarithm of `ServerModel.slowdown` for a batch of frames, also at fractional sizes.
 
     Args:
-        server: the model that the run trains on.
+        server: the server model that the run trains on.
         degradation: the observed d, with the batch as its first axis.
 
     Attributes:
@@ -41,7 +41,7 @@ class Slowdown:
         return self.log((vms - 1).clamp(min=0)).clamp(max=largest_log).exp()
 
     def most_vms(self, largest_log: Tensor) -> Tensor:
-        """How many VMs, whatever `max_vms`, have at most this logarithm (batch, 1) of slowdown."""
+        """The most VMs with a log slowdown within `largest_log` (batch, 1), ignoring `max_vms`."""
         if self._server.sharing == INTERFERENCE:
             return (largest_log / self.growth).floor() + 1
         if self._server.sharing == LINEAR:
@@ -64,5 +64,5 @@ class Slowdown:
 
 
 def aligned(per_frame: Tensor, other: Tensor) -> Tensor:
-    """With further axes of length 1 at the end, so that it has as many as `other`."""
+    """`per_frame` with trailing axes of length 1, so that it has as many axes as `other`."""
     return per_frame[(..., *[None] * (other.ndim - per_frame.ndim))]

@@ -13,23 +13,23 @@ from torch.nn.functional import pad, silu
 
 from ...model.sharing import ServerModel
 from .plain import Network, mask_logits
-from .planning import Chances
+from .planning import ActionDistribution
 from .task_view import Forecast, TaskView, arrived, axis_length, one_hot
 from .views import References
 
 ROUNDS = 16
-_TIE = 1e-4  # a server's lead over the next, as a logit, so that rounding decides no ties
+_TIE = 1e-4  # each server's logit offset over the next, so that rounding breaks no ties
 _WAITS = 11  # the length of the critic's encoding of a wait, from 0 to the deadline
-_TERMS = 16  # of the critic's sum
+_TERMS = 16  # the number of products in the critic's sum
 _USER_INPUTS = TaskView.user_inputs + TaskView.context_inputs + 3
 _PAIR_INPUTS = Forecast.pair_inputs + 5
 
 
-class TaskChances(Chances):
-    """The choices of n single users. A draw has the shape (n, tries, 1).
+class TaskDistribution(ActionDistribution):
+    """The distribution of the choices of n single users. A draw has the shape (n, samples, 1).
 
     Args:
-        logits, allowed: (n, 1 + servers).
+        logits, allowed: the logits and the action masks, both (n, 1 + servers).
     """
 
     def __init__(self, logits: Tensor, allowed: Tensor) -> None:
@@ -37,8 +37,8 @@ class TaskChances(Chances):
         self.logits = mask_logits(logits[:, None], allowed[:, None]).mT
         self.logs = self.logits.log_softmax(1)
 
-    def certainty(self) -> Tensor:
-        """What the logit penalty weighs on."""
+    def mean_squared_logit(self) -> Tensor:
+        """The term that the logit penalty multiplies. It uses the logits before masking."""
         return self._unmasked.square().mean()
 
 
@@ -46,7 +46,7 @@ class Decisions(NamedTuple):
     """Users' choices, and the inputs that they were made from. All have the same leading axes."""
 
     users: Tensor
-    has_task: Tensor  # False for an entry that only fills a round
+    has_task: Tensor  # False for an entry that only pads a round
     choices: Tensor
     allowed: Tensor  # (..., 1 + servers)
     logits: Tensor  # (..., 1 + servers)
@@ -57,8 +57,8 @@ class Decisions(NamedTuple):
 class WaitCritic(nn.Module):
     """The value of a user's later tasks, given its queues. Only differences have a meaning.
 
-    It is a sum of products: functions of the waits, times functions of the user's context. That
-    has few inputs, because with more the critic overfits to the settings that it saw last.
+    It is a sum of products: functions of the waits, times functions of the user's context. The
+    context has few inputs, because with more the critic overfits to the settings that it saw last.
     """
 
     def __init__(self, width: int) -> None:
@@ -88,12 +88,12 @@ class WaitCritic(nn.Module):
 
 
 class TaskNetwork(Network):
-    """Equivariant in users and in servers, but for ties.
+    """The policy and critic for tasks. Equivariant in users and in servers, except for ties.
 
     Args:
-        references: the observation's features.
+        references: the name and reference value of each of the observation's features.
         hidden: equal widths, one for each layer over a user and a server.
-        server: the model that the run trains on.
+        server: the server model that the run trains on.
     """
 
     view_type = TaskView
@@ -161,7 +161,7 @@ class TaskNetwork(Network):
 
 
 def actions_of(decisions: Decisions, num_users: int) -> Tensor:
-    """The actions (batch, users)."""
+    """The env's actions (batch, users), gathered from the decisions of all rounds."""
     choices = (decisions.choices * decisions.has_task).flatten(1)
     nobody = choices.new_zeros(choices.shape[0], num_users)
     return nobody.scatter_add(1, decisions.users.flatten(1), choices)

@@ -16,18 +16,18 @@ from .views import References, in_si_units, stacked
 _HORIZON = 12  # the slots of a forecast. Work that arrives later counts as if it came in the last.
 _MOST_VMS = 64  # more VMs count as this many
 _ROUNDING = 1e-6  # of work, in float32
-_MOST_TASKS = 32  # that a forecast starts with on a server. It leaves out the smallest.
+_MOST_TASKS = 32  # per server at the start of a forecast; the smallest are left out
 _FIRST_ITERATIONS = 6
 _ONE_HOT = 8  # the length of a one-hot encoding of slots
 
 
 def axis_length(counts: Tensor, most: int) -> int:
-    """The length of an axis that holds these counts. An exported graph must take the `most`."""
+    """The length of an axis that fits these counts. An exported graph always uses `most`."""
     return most if torch.onnx.is_in_onnx_export() else max(int(counts.max()), 1)
 
 
 def one_hot(values: Tensor, length: int) -> Tensor:
-    """A last axis that marks 0, 1, ..., and interpolates between them. Its ends mark the rest."""
+    """A one-hot encoding on a new last axis. Fractions are interpolated, and outliers clipped."""
     distances = values[..., None].clamp(0, length - 1) - torch.arange(length)
     return (1 - distances.abs()).clamp(min=0)
 
@@ -37,8 +37,8 @@ class TaskView:
 
     Args:
         observations: (batch, users, servers, features), as the env scales them.
-        references: of the features.
-        server: the model that the run trains on.
+        references: the name and reference value of each feature.
+        server: the server model that the run trains on.
 
     Attributes:
         has_task, probability, deadline, local, upload, size: (batch, users).
@@ -47,7 +47,7 @@ class TaskView:
     """
 
     context_inputs, user_inputs = 8, 12 + 2 * _ONE_HOT
-    settled_after = math.inf
+    max_episode_steps = math.inf
 
     def __init__(self, observations: Tensor, references: References, server: ServerModel) -> None:
         seen = dict(zip(references, observations.movedim(-1, 0).contiguous(), strict=True))
@@ -75,8 +75,8 @@ class TaskView:
     def speeds(self) -> Tensor:
         """A VM's work in a slot while 0, 1, 2, ... run, (batch, servers, `_MOST_VMS` + 3).
 
-        A server model without a d shows a fixed one. Any other d is taken for the paper's model,
-        so that one policy serves both.
+        A server model without a degradation d shows a fixed d in the observation. Any other d is
+        taken to mean the paper's model, so that one policy serves both.
         """
         vms = torch.arange(_MOST_VMS + 3.0).expand(*self._d.shape, -1)
         slowdowns = Slowdown(self._server, self._d).of(vms)
@@ -152,7 +152,7 @@ class Forecast:
     """The VMs that each server will run in the next slots, if no further task comes.
 
     It ignores deadlines, and gives each piece of work a VM of its own. The numbers of VMs are
-    found by fixed-point iteration, which goes on with each added task, so they are approximate.
+    found by fixed-point iteration, which continues with each added task, so they are approximate.
     """
 
     pair_inputs = 20
@@ -178,7 +178,7 @@ class Forecast:
         self._iterate()
 
     def inputs(self, work: Tensor, uploaded: Tensor, limits: Tensor) -> Tensor:
-        """What each of n tasks would meet on each server, (batch, n, servers, `pair_inputs`).
+        """Features of each of n tasks on each server, (batch, n, servers, `pair_inputs`).
 
         Args:
             work, uploaded: as for `add`.

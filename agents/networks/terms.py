@@ -1,4 +1,4 @@
-"""What the residual network works out from an observation: ratios, ranks and running sums.
+"""The inputs that the residual network derives from an observation: ratios, ranks and sums.
 
 None depends on the units of bits, seconds or weights, and none solves an allocation.
 """
@@ -20,9 +20,9 @@ LARGEST_LOG_SLOWDOWN = 2 * SPAN
 
 
 class Terms(ABC):
-    """The terms of observed frames, from `users` of shape (batch, K, features).
+    """The derived inputs of observed frames, from `users` of shape (batch, K, features).
 
-    `amounts` (batch, K, n) are what a schedule adds up over its users: worth and airtime.
+    `amounts` (batch, K, n) are what a schedule adds up over its users: value and airtime.
     `most_users` (batch, 1) is the size of the largest schedule that meets the deadline.
     """
 
@@ -44,22 +44,22 @@ class Terms(ABC):
 
     @abstractmethod
     def inputs(self) -> Tensor:
-        """What each user starts with, (batch, K, n)."""
+        """Each user's inputs to the first layer, (batch, K, n)."""
 
     def settle(self, guess: Tensor) -> Tensor:
         """Logits (batch, K) in which the users without a choice are certain."""
         return guess.where(self.useful, -30.0).where(~self.required, 30.0)
 
     def hints(self, guess: Tensor) -> Tensor:
-        """Each user's place in a guess at the logits, and the guess's totals: (batch, K, n)."""
-        # A decision's time goes by its number of operations, so like columns share theirs.
-        chances = guess.sigmoid()[:, None]
+        """A layer's extra inputs (batch, K, n): each user's rank in the `guess`, and its totals."""
+        # Inference time grows with the number of operations, so similar columns share one.
+        probabilities = guess.sigmoid()[:, None]
         order = guess.detach().argsort(dim=1, descending=True, stable=True)
         ranks, index = ranks_of(order)[..., None], order[..., None].expand_as(self.amounts)
         running = self.amounts.gather(1, index).cumsum(1)
         ahead = torch.empty_like(running).scatter_(1, index, running)
-        sums = torch.cat([ahead, (chances @ self.amounts).expand_as(ahead)], -1)
-        size = chances.sum(2, keepdim=True).expand_as(ranks)
+        sums = torch.cat([ahead, (probabilities @ self.amounts).expand_as(ahead)], -1)
+        size = probabilities.sum(2, keepdim=True).expand_as(ranks)
         margins = [(size - ranks - 0.5) / 2, self.most_users[..., None] - ranks - 0.5]
         columns = [
             ranks.log1p() / 2 - 1,
@@ -70,7 +70,7 @@ class Terms(ABC):
         return torch.cat(columns, -1)
 
     def fitting(self, order: Tensor, ranked: Tensor) -> Tensor:
-        """Which prefixes meet the deadline, for schedules (batch, tries, K) sorted by `order`."""
+        """Which prefixes meet the deadline, for schedules (batch, samples, K) sorted by `order`."""
         return ranked.cumsum(2) <= self.most_users[..., None]
 
     def _of_the_frame(self, count: Tensor) -> list[Tensor]:
@@ -95,7 +95,7 @@ class Terms(ABC):
 
 
 class DeadlineTerms(Terms):
-    """For any problem that observes the terms of the paper's linear program."""
+    """The derived inputs for any problem that observes the terms of the paper's linear program."""
 
     def __init__(
         self,
@@ -124,26 +124,30 @@ class DeadlineTerms(Terms):
             self._more += [cut(supply - limits[0]), cut(supply - limits[1])]
         value = value.where(self.useful, -100.0)
         best = (value + alone).amax(1, keepdim=True)
-        self._worths = [value + bits - best for bits in (alone, *limits)]
-        sums[::2] = [(worth - best).where(self.useful, -100.0) for worth in sums[::2]]
+        self._values = [value + bits - best for bits in (alone, *limits)]
+        sums[::2] = [(each - best).where(self.useful, -100.0) for each in sums[::2]]
         self._more.append(cut(sums[1]))
         self.amounts = torch.stack(sums, -1).clamp(-2 * SPAN, SPAN).exp()
 
     def inputs(self) -> Tensor:
-        worths = torch.stack(self._worths, 1)
-        ranks = ranks_of(worths.argsort(dim=-1, descending=True, stable=True))
+        values = torch.stack(self._values, 1)
+        ranks = ranks_of(values.argsort(dim=-1, descending=True, stable=True))
         shared = self._of_the_frame(self.useful.sum(1, keepdim=True) + 1.0)
         planes = [
-            cut(worths),
+            cut(values),
             ranks.log1p() / 2 - 1,
             torch.stack(torch.broadcast_tensors(*self._more), 1),
-            worths[:, :2].clamp(max=1).exp(),
-            torch.stack(shared, 1).expand(-1, -1, worths.shape[2]),
+            values[:, :2].clamp(max=1).exp(),
+            torch.stack(shared, 1).expand(-1, -1, values.shape[2]),
         ]
         return torch.cat(planes, 1).mT.contiguous()
 
     def _add_floors(self, link_share: Tensor, vm_share: Tensor) -> None:
-        """The left side of (33) grows with the schedule's size alone, so it caps that size."""
+        """Add the inputs about users who must offload, and the limit on the schedule's size.
+
+        The left side of the paper's equation (33) grows with that size alone, so it gives the
+        limit.
+        """
         self.required = self._columns["must_offload"] > 0.5
         self.useful = self._columns["saves_energy"] > 0.5
         least = self._log("least_bits").where(self.required, -math.inf)
@@ -174,7 +178,7 @@ def signed(value: Tensor) -> Tensor:
 
 
 def ranks_of(order: Tensor) -> Tensor:
-    """From the users in order, to each user's place from 0."""
+    """Each user's rank, counted from 0, given the users' indices in sorted `order`."""
     places = torch.arange(order.shape[-1], dtype=torch.float32, device=order.device).expand_as(
         order
     )

@@ -1,7 +1,8 @@
 """Features that a planning network computes from the observation, before any learned layer.
 
-A view works on tensors of shape (batch, servers, users); with queues there is one server. It keeps
-what actions cannot change (`outside`) apart from what earlier actions left behind (`inside`).
+A view works on tensors of shape (batch, servers, users); with queues there is one server. It
+separates the exogenous features, which actions cannot change (`outside`), from the state that
+earlier actions have produced (`inside`). Numbers such as (13) are the paper's equations.
 """
 
 import math
@@ -17,7 +18,7 @@ from ...problems.rate import REWARD_UNIT
 from ...problems.steps import Step
 from .slowdown import Slowdown
 
-References = Mapping[str, float | None]  # each feature's name and reference, in their order
+References = Mapping[str, float | None]  # each feature's name and reference value, in order
 
 
 class View(ABC):
@@ -25,14 +26,14 @@ class View(ABC):
 
     Args:
         observations: (batch, servers, users, features), as the env scales them.
-        references: of the features.
-        server: the model that the run trains on.
+        references: the name and reference value of each feature.
+        server: the server model that the run trains on.
     """
 
     sizes: tuple[int, int, int]  # the last axes of `outside`, `inside` and `basis`
     unit: Tensor  # (batch,): the reward that the critic counts as 1
     error_scale = 1.0  # makes the critic's errors weigh about as much as the policy's loss
-    settled_after = math.inf  # steps after which training gains more from a new episode
+    max_episode_steps = math.inf  # steps after which training gains more from a new episode
 
     def __init__(self, observations: Tensor, references: References, server: ServerModel) -> None:
         self._references = references
@@ -48,7 +49,7 @@ class View(ABC):
 
     @abstractmethod
     def outside(self) -> Tensor:
-        """Features (batch, servers, users, n) that no action has changed."""
+        """The exogenous features (batch, servers, users, n), which no action can change."""
 
     @abstractmethod
     def inside(self) -> Tensor:
@@ -56,19 +57,19 @@ class View(ABC):
 
     @abstractmethod
     def basis(self, carried: Tensor) -> Tensor:
-        """What the critic prices, (batch, servers, tries, users, n).
+        """The critic's features of post-decision states, (batch, servers, samples, users, n).
 
-        `carried` (batch, tries, users) is what each try leaves for the next step.
+        `carried` (batch, samples, users) is the post-decision state of each sampled action.
         """
 
     @abstractmethod
     def outcome(self, rewards: Tensor, carried: Tensor) -> Tensor:
-        """The part of tries' rewards (batch, tries) that is known when they are chosen."""
+        """The part of sampled actions' rewards (batch, samples) that is known on choosing them."""
 
     @staticmethod
     @abstractmethod
     def carried(actions: np.ndarray, preview: Step) -> np.ndarray:
-        """What actions (batch, tries, users) leave for the next step, in the same shape."""
+        """The post-decision states of actions (batch, samples, users), in the same shape."""
 
     def _link_features(self) -> list[Tensor]:
         weight, airtime, service = (self.seen[n] for n in ("weight", "airtime", "service_rate"))
@@ -81,7 +82,7 @@ class View(ABC):
             (torch.full_like(weight, self.users) / 12).log(),
         ]
 
-    def _standing(self, score: Tensor) -> list[Tensor]:
+    def _rank_features(self, score: Tensor) -> list[Tensor]:
         """How a score compares with the other users' at the same server."""
         ordered = score.sort(-1).values
         rank = self.users - torch.searchsorted(ordered, score, right=True)  # ties share a rank
@@ -100,7 +101,7 @@ def squash(value: Tensor) -> Tensor:
 
 
 def stacked(features: Sequence[Tensor]) -> Tensor:
-    """Features as a last axis, broadcast and kept within what a network can digest."""
+    """The features, broadcast, stacked on a last axis and clipped to [-8, 8]."""
     planes = torch.stack(torch.broadcast_tensors(*features))
     return planes.nan_to_num_().clamp_(-8, 8).movedim(0, -1).contiguous()
 
@@ -111,7 +112,7 @@ def hosting(placements: Tensor, servers: int) -> Tensor:
 
 
 class BacklogView(View):
-    """Queues: how long each backlog takes to clear, and how close it is to overflowing."""
+    """The view of queues: how long each backlog takes to clear, and how near overflow it is."""
 
     sizes = (18, 14, 7)
 
@@ -119,26 +120,27 @@ class BacklogView(View):
         super().__init__(observations, references, server)
         self.deadline, self.buffer = self.value("deadline"), self.value("buffer_bits")
         self.load, self.task = self.value("load_per_user"), self.value("task_bits")
-        self.lump = self.task + self.load * self.deadline / 2  # the scale of a frame's arrivals
+        # The scale of a frame's arrivals.
+        self.arrival_bits = self.task + self.load * self.deadline / 2
         self.mean_weight = self.weight.mean(-1, keepdim=True)
-        self.unit = (self.mean_weight * self.lump / (self.users * self.buffer))[:, 0, 0]
+        self.unit = (self.mean_weight * self.arrival_bits / (self.users * self.buffer))[:, 0, 0]
         # The bits that a VM serves in a frame, among a usual number of others.
-        self.portion = self.deadline / (1.5 / self.service + 3 * self.airtime)
+        self.served_bits = self.deadline / (1.5 / self.service + 3 * self.airtime)
 
     def outside(self) -> Tensor:
-        need = self.load * self.deadline / self.portion
+        need = self.load * self.deadline / self.served_bits
         return stacked(
             [
                 *self._link_features(),
-                *self._standing(self.weight * self.portion),
-                (self.portion / self.lump).log(),
+                *self._rank_features(self.weight * self.served_bits),
+                (self.served_bits / self.arrival_bits).log(),
                 need.log(),
                 2 * need.clamp(max=3).mean(-1, keepdim=True).log(),
                 2 * (self.load * self.users / 2e7).log(),
                 (self.load * self.deadline / self.task).log() + 1,
-                (self.buffer / self.lump).log() - 2,
+                (self.buffer / self.arrival_bits).log() - 2,
                 3 * self.seen["deadline"],
-                (self.weight / self.mean_weight * self.portion / self.lump).log(),
+                (self.weight / self.mean_weight * self.served_bits / self.arrival_bits).log(),
                 squash(self.slowdown.log(torch.full_like(need, self.users))) - 1,
             ]
         )
@@ -146,22 +148,22 @@ class BacklogView(View):
     def inside(self) -> Tensor:
         fill = self.seen["buffer_fill"]
         backlog = fill * self.buffer
-        waiting = (backlog > 1e-4 * self.lump).float()
+        waiting = (backlog > 1e-4 * self.arrival_bits).float()
         compute, air = (backlog / self.deadline * x for x in (1 / self.service, self.airtime))
-        servable = self.weight * backlog.minimum(self.portion)
+        servable = self.weight * backlog.minimum(self.served_bits)
         count = waiting.sum(-1, keepdim=True)
         return stacked(
             [
                 waiting,
                 3 * fill - 1,
-                (backlog / self.lump).log1p() * 1.5 - 1,
-                2 * ((backlog - self.buffer) / self.lump).exp(),
+                (backlog / self.arrival_bits).log1p() * 1.5 - 1,
+                2 * ((backlog - self.buffer) / self.arrival_bits).exp(),
                 1.5 * compute.log1p() - 1,
                 3 * compute.clamp(max=1) - 2,
                 3 * air.clamp(max=1) - 1,
-                2 * (backlog / self.portion).clamp(max=2) - 2,
-                2 * (servable / (self.mean_weight * self.lump)).log1p() - 1,
-                *self._standing(servable),
+                2 * (backlog / self.served_bits).clamp(max=2) - 2,
+                2 * (servable / (self.mean_weight * self.arrival_bits)).log1p() - 1,
+                *self._rank_features(servable),
                 count.log1p() - 2,
                 2 * self.slowdown.log(count).log1p() - 1,
             ]
@@ -169,16 +171,16 @@ class BacklogView(View):
 
     def basis(self, carried: Tensor) -> Tensor:
         """The weighted backlog in each of seven layers of the buffer, thin near both its ends."""
-        top = (self.buffer / self.lump)[:, :, :1, None]
+        top = (self.buffer / self.arrival_bits)[:, :, :1, None]
         low = torch.tensor([0, 0.4, 1, 2, 4]).minimum(top * torch.tensor([0, 0.1, 0.2, 0.35, 0.5]))
         high = (top - torch.tensor([2, 0.9, 0])).maximum(top * torch.tensor([0.65, 0.8, 1]))
         edges = torch.cat([low, high], -1)[:, :, None]
-        layers = (carried / self.lump)[:, None, :, :, None] - edges[..., :-1]
+        layers = (carried / self.arrival_bits)[:, None, :, :, None] - edges[..., :-1]
         layers = layers.clamp_(min=0).clamp_(max=edges.diff())
         return layers.mul_((self.weight / self.mean_weight)[:, :, None, :, None])
 
     def outcome(self, rewards: Tensor, carried: Tensor) -> Tensor:
-        """Drops are left to the critic, as they depend on arrivals that are still to come."""
+        """The backlog's cost. Drops are left to the critic, as they depend on future arrivals."""
         return -(carried * self.weight).sum(-1) / (self.users * self.buffer[:, :, 0])
 
     @staticmethod
@@ -188,11 +190,11 @@ class BacklogView(View):
 
 
 class PlacementView(View):
-    """Servers: what each earns now, and what each user's joining or leaving would add."""
+    """The view of servers: what each earns now, and what a user's joining or leaving would add."""
 
     sizes = (20, 17, 1)
     error_scale = 4.0
-    settled_after = 40
+    max_episode_steps = 40
 
     def __init__(self, observations: Tensor, references: References, server: ServerModel) -> None:
         super().__init__(observations, references, server)
@@ -210,7 +212,7 @@ class PlacementView(View):
         return stacked(
             [
                 *self._link_features(),
-                *self._standing(crowded),
+                *self._rank_features(crowded),
                 4 * alone - 1,
                 (crowded + 0.005).log() + 2.5,
                 3 * crowded / best - 2,
@@ -230,7 +232,7 @@ class PlacementView(View):
         count = hosted.sum(-1, keepdim=True)
         slowdown, fewer, more = (self.slowdown.of(count + change) for change in (0, -1, 1))
         rate = (hosted * work / (slowdown + air)).amax(-1, keepdim=True)
-        for _ in range(2):  # leave out those who fail (15)
+        for _ in range(2):  # leave out the users who fail condition (15)
             busy = hosted * (work >= rate * air)
             own_work, own_air = busy * work, busy * air
             all_work, all_air = own_work.sum(-1, keepdim=True), own_air.sum(-1, keepdim=True)
@@ -251,7 +253,7 @@ class PlacementView(View):
         swap = (joined(rest_work, slowdown + rest_air) - rate) * (1 - hosted)
         gain = torch.where(hosted > 0, keep, join)
         move = gain - (hosted * keep).sum(1, keepdim=True)
-        entry = move - gain + join.maximum(swap) - 1e3 * hosted  # the worth of coming here now
+        entry = move - gain + join.maximum(swap) - 1e3 * hosted  # the value of coming here now
         best = entry.amax(-1, keepdim=True)
         price = self.unit[:, None, None] / 8
         return stacked(
@@ -281,10 +283,10 @@ class PlacementView(View):
         return hosting(carried, self.servers)[..., None]
 
     def outcome(self, rewards: Tensor, carried: Tensor) -> Tensor:
-        """All of it."""
+        """The whole reward, which is known when a placement is chosen."""
         return rewards
 
     @staticmethod
     def carried(actions: np.ndarray, preview: Step) -> np.ndarray:
-        """The placements themselves."""
+        """The post-decision state, which is the placement itself."""
         return actions

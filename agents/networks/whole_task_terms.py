@@ -1,4 +1,4 @@
-"""What the residual network works out from an observation of a binary problem.
+"""The inputs that the residual network derives from an observation of a binary problem.
 
 Times are shares of the deadline, or without one of T_local. Gains are shares of E_local.
 """
@@ -15,18 +15,18 @@ from ..trimming import DEADLINE_MARGIN
 from .slowdown import aligned
 from .terms import LARGEST_LOG_SLOWDOWN, SPAN, Terms, cut, log_scaled, ranks_of, signed
 
-# Each user is tried in a pair with so many others: first the least certain members of the guess.
+# Each user is tried in a pair with this many others: first the least certain members of the guess.
 _PARTNERS = 12
 # The candidate sets, with a deadline and without one. Each order sorts the users by their gain over
 # their link time plus one of the offsets.
-_OFFSETS = {True: (0.0, 0.05, 0.2, 2.0), False: (0.03, 0.5)}
-_SOLO_LIMITS = {True: 32, False: 8}
-# Without a deadline, a candidate has so many of the users whose tasks take longest locally.
+_OFFSETS_WITH_DEADLINE, _OFFSETS_WITHOUT_DEADLINE = (0.0, 0.05, 0.2, 2.0), (0.03, 0.5)
+_SOLO_LIMITS_WITH_DEADLINE, _SOLO_LIMITS_WITHOUT_DEADLINE = 32, 8
+# Without a deadline, a candidate includes this many of the users whose tasks take longest locally.
 _SLOWEST = (0, 1, 2, 3, 4, 5, 6, 7, 9, 12, 16, 24)
 
 
 class WholeTaskTerms(Terms):
-    """For frames in which a scheduled user offloads its whole task."""
+    """The derived inputs for frames in which a scheduled user offloads its whole task."""
 
     def __init__(
         self,
@@ -52,11 +52,11 @@ class WholeTaskTerms(Terms):
             self._gain, self._time_cost = weight * self._gain, 1 - weight
         # A typical difference between the rewards of two good sets.
         self._unit = self._gain.amax(1, keepdim=True).clamp(min=1e-6) + 0.1 * self._time_cost
-        worth = self._gain.clamp(min=0) / self._unit
-        self.amounts = torch.stack([worth, self._on_link.clamp(max=100)], -1)
+        value = self._gain.clamp(min=0) / self._unit
+        self.amounts = torch.stack([value, self._on_link.clamp(max=100)], -1)
 
     def _time(self, link: Tensor, solo: Tensor, size: Tensor) -> Tensor:
-        """The left side of (4)."""
+        """A set's offloading time, which is the left side of the paper's constraint (4)."""
         return link + solo * self._slowdown.of(size, LARGEST_LOG_SLOWDOWN)
 
     def _time_with_each(self, members: Tensor) -> Tensor:
@@ -66,7 +66,10 @@ class WholeTaskTerms(Terms):
         return self._time(link, solo, members.sum(1, keepdim=True) + 1)
 
     def _rewards(self, gain: Tensor, time: Tensor, local_time: Tensor) -> Tensor:
-        """In `_unit`s and up to a constant, for sets with axes (batch, ...). Late ones are last."""
+        """The rewards of sets with axes (batch, ...), in `_unit`s and up to a constant.
+
+        Sets that miss the deadline rank below all others.
+        """
         unit, time_cost = (aligned(each, time) for each in (self._unit, self._time_cost))
         if self._has_deadline:
             return (gain / unit).where(time <= 1 - DEADLINE_MARGIN, -time.log())
@@ -77,10 +80,12 @@ class WholeTaskTerms(Terms):
 
         Good sets can differ in many users, so no small change leads from one to the other. Each
         candidate has the users whose local time is above one limit. It then takes users in some
-        order, from those whose solo time is within another limit, and stops at the best size. The
-        axes are (batch, order, limit of the local time, limit of the solo time, user).
+        order, from those whose solo time (on a VM that runs alone) is within another limit, and
+        stops at the best size. The axes are (batch, order, limit of the local time, limit of the
+        solo time, user).
         """
-        offsets, limits = _OFFSETS[self._has_deadline], _SOLO_LIMITS[self._has_deadline]
+        offsets = _OFFSETS_WITH_DEADLINE if self._has_deadline else _OFFSETS_WITHOUT_DEADLINE
+        limits = _SOLO_LIMITS_WITH_DEADLINE if self._has_deadline else _SOLO_LIMITS_WITHOUT_DEADLINE
         keys = torch.stack([self._gain / (self._on_link + each) for each in offsets], 1)
         order = keys.argsort(dim=-1, descending=True, stable=True)
         on_link, on_vm, on_cpu, gain = (
@@ -114,24 +119,24 @@ class WholeTaskTerms(Terms):
     def inputs(self) -> Tensor:
         on_link, on_vm, on_cpu = self._on_link, self._on_vm, self._on_cpu
         gain, net = self._gain / self._unit, (self._gain - self._time_cost * on_link) / self._unit
-        worths = [gain, net, gain / on_link, gain / (on_link + on_vm), gain / (3 * on_link + on_vm)]
-        keys = torch.stack([*worths, on_cpu, -on_vm, -on_link], 1)
+        values = [gain, net, gain / on_link, gain / (on_link + on_vm), gain / (3 * on_link + on_vm)]
+        keys = torch.stack([*values, on_cpu, -on_vm, -on_link], 1)
         ranks = ranks_of(keys.argsort(dim=-1, descending=True, stable=True))
-        best = keys[:, : len(worths)].amax(-1, keepdim=True).abs() + 1e-9
+        best = keys[:, : len(values)].amax(-1, keepdim=True).abs() + 1e-9
         columns = [*(ranks.log1p() / 2 - 1).unbind(1)]
-        columns += (keys[:, : len(worths)] / best).clamp(-2, 1).unbind(1)
+        columns += (keys[:, : len(values)] / best).clamp(-2, 1).unbind(1)
         columns += [signed(3 * gain), log_scaled(gain.abs()), signed(3 * net), 2 * on_cpu - 1]
         columns += [*map(log_scaled, (on_link, on_vm, self._time_cost, self._unit))]
         columns += [4 * on_link.clamp(max=1) - 1, 3 * on_vm.clamp(max=1.5) - 1]
         columns += [self.useful.float(), 2 * self._time_cost - 1]
-        columns += [cut(self._slowdown.log(ranks[:, len(worths)]))]
+        columns += [cut(self._slowdown.log(ranks[:, len(values)]))]
         leads = self.candidate_leads()
         columns += [leads.sign(), signed(10 * leads), signed(100 * leads)]
         columns += self._of_the_frame(self.useful.sum(1, keepdim=True) + 1.0)
         return torch.stack(torch.broadcast_tensors(*columns), -1)
 
     def hints(self, guess: Tensor) -> Tensor:
-        """The usual ones, and what the guess gains if a user changes, alone or with another."""
+        """`Terms.hints`, and what the guess gains if a user changes, alone or with another."""
         members = (guess > 0).float()
         change = 1 - 2 * members
         certainty = guess.detach().abs() + 100 * (1 - members)
@@ -149,7 +154,7 @@ class WholeTaskTerms(Terms):
             return (members * values).sum(1)[:, None, None] + own + other
 
         def largest(values: Tensor, counted: Tensor) -> Tensor:
-            """The most of the values of those who are counted after both have changed."""
+            """The largest value among the `counted` users, after a user and its partner change."""
             most = torch.maximum(*of_both(values * (1 - counted)))
             top, holders = pad(values * counted, (0, 3)).sort(dim=1, descending=True, stable=True)
             for rank in range(3):

@@ -11,49 +11,49 @@ from torch import Tensor
 from ...problems import Tasks
 from ...problems.tasks.settings import longest_deadline
 from ..networks import allowed_in
-from ..networks.planning import Chances
-from ..networks.task_network import Decisions, TaskChances, TaskNetwork, actions_of
+from ..networks.planning import ActionDistribution
+from ..networks.task_network import Decisions, TaskDistribution, TaskNetwork, actions_of
 from .counterfactuals import Counterfactuals, CriticData, TaskCounterfactuals
 from .group import Batch, Group
 
-_DEADLINES = 3  # how long a counterfactual is followed
+_DEADLINES = 3  # how long a counterfactual is followed, in multiples of the deadline
 # If one env has more new tasks in a slot, about this many random ones get counterfactuals. With no
 # limit, memory would grow with the users squared.
 _MOST_REPLAYED = 48
-_ERROR_SCALE = 0.1  # keeps the critic's loss quadratic even for a drop
+_ERROR_SCALE = 0.1  # keeps the critic's loss quadratic even for a dropped task
 
 
 @dataclass
-class _ReplayBatch(Batch):
-    """Its rows are new tasks of one slot. The first try is the played choice."""
+class _TaskBatch(Batch):
+    """A batch whose rows are new tasks of one slot. The first sample is the played choice."""
 
     decisions: Decisions
     critic_data: CriticData | None
 
-    def reconsider(self, network: TaskNetwork) -> tuple[Chances, Tensor]:
+    def evaluate(self, network: TaskNetwork) -> tuple[ActionDistribution, Tensor]:
         embedded = network.read_user(self.decisions.user_inputs)
         logits = network.logits(embedded, self.decisions.pair_inputs)
-        chances = TaskChances(logits, self.decisions.allowed)
+        distribution = TaskDistribution(logits, self.decisions.allowed)
         if self.critic_data is None:
-            return chances, torch.zeros(1)
+            return distribution, torch.zeros(1)
         contexts, waits, targets = self.critic_data
         errors = network.critic(contexts, waits) - targets
-        # All that the future brings to an env's users alike cancels in these differences.
-        return chances, _ERROR_SCALE * (errors - errors.mean(1, keepdim=True))
+        # Future randomness that affects all users of an env equally cancels in these differences.
+        return distribution, _ERROR_SCALE * (errors - errors.mean(1, keepdim=True))
 
 
 class _Slot(NamedTuple):
     """A slot whose counterfactuals are still being followed."""
 
     number: int
-    envs: Tensor  # of each row of the next two
+    envs: Tensor  # the env of each row of `decisions` and `draws`
     decisions: Decisions
-    tries: Tensor
+    draws: Tensor
     users: Tensor  # (envs, users, 2): their deadlines and arrival probabilities
     counterfactuals: list[Counterfactuals]  # one for each simulation
 
 
-class Replays(Group):
+class TaskRollouts(Group):
     """Plays samples of the policy, and replays the next slots with a user's other samples."""
 
     _network: TaskNetwork
@@ -73,8 +73,8 @@ class Replays(Group):
         self._kind = TaskCounterfactuals if has_critic else Counterfactuals
         self._rewards: list[float] = []
 
-    def _stretch(self, steps: int) -> list[Batch]:
-        """A slot's batch is ready only when its counterfactuals, or the episode, have ended."""
+    def _play_steps(self, steps: int) -> list[Batch]:
+        """Play steps, and return the batches of slots whose counterfactuals or episode ended."""
         first = self._simulations[0]
         for _ in range(steps):
             self._play()
@@ -94,7 +94,7 @@ class Replays(Group):
             users = torch.stack([view.deadline, view.probability], 2)
             self._open.append(self._new_slot(decisions, actions, users))
         rewards = []
-        for index, (simulation, part) in enumerate(self._share_out(actions)):
+        for index, (simulation, part) in enumerate(self._split(actions)):
             block, rows, _ = simulation.judge_inputs()
             played = simulation.step(part)
             for slot in self._open:
@@ -109,12 +109,12 @@ class Replays(Group):
         is_row[0, 0, 0] = True  # a batch needs a row, even without any task
         envs = is_row.nonzero()[:, 0]
         rows = Decisions(*(each[is_row] for each in decisions))
-        others = TaskChances(rows.logits, rows.allowed).sample(self._tuning.tries - 1)
-        tries = torch.cat([rows.choices[:, None, None], others], 1)
+        others = TaskDistribution(rows.logits, rows.allowed).sample(self._tuning.tries - 1)
+        draws = torch.cat([rows.choices[:, None, None], others], 1)
         by_user = actions[..., None].repeat(1, 1, self._tuning.tries)
         by_user[envs, rows.users, 1:] = others[..., 0]
-        started = [self._kind(each, part, self._tuning) for each, part in self._share_out(by_user)]
-        return _Slot(self._simulations[0].elapsed, envs, rows, tries, users, started)
+        started = [self._kind(each, part, self._tuning) for each, part in self._split(by_user)]
+        return _Slot(self._simulations[0].elapsed, envs, rows, draws, users, started)
 
     def _batch_of(self, slot: _Slot) -> Batch:
         parts = zip(slot.counterfactuals, slot.users.chunk(len(self._simulations)), strict=True)
@@ -122,6 +122,6 @@ class Replays(Group):
         advantages = torch.cat([each for each, _ in results])[slot.envs, slot.decisions.users]
         data = [each for _, each in results if each]
         critic_data = CriticData(*map(torch.cat, zip(*data, strict=True))) if data else None
-        chances = TaskChances(slot.decisions.logits, slot.decisions.allowed)
-        judged = slot.tries, chances.log_chances(slot.tries), advantages
-        return _ReplayBatch(*judged, self._rewards[slot.number], slot.decisions, critic_data)
+        distribution = TaskDistribution(slot.decisions.logits, slot.decisions.allowed)
+        judged = slot.draws, distribution.log_probs(slot.draws), advantages
+        return _TaskBatch(*judged, self._rewards[slot.number], slot.decisions, critic_data)
