@@ -39,7 +39,7 @@ _ON_FIRST_USE = {"SetPolicy": "set_policy", "MaskableSetPolicy": "set_policy", "
 
 
 def load(run_directory: str | os.PathLike[str]) -> SavedPolicy:
-    """The finished run in a folder, as a callable from an observation to an action.
+    """Load a finished run's policy, as a callable from an observation to an action.
 
     Nothing is unpickled, and no module that the run names is imported.
     """
@@ -47,7 +47,7 @@ def load(run_directory: str | os.PathLike[str]) -> SavedPolicy:
 
 
 def export(run_directory: str | os.PathLike[str]) -> None:
-    """Add `policy.onnx` to a finished run, as the pretrained policies have it.
+    """Add `policy.onnx` to a finished run, like the one that each pretrained policy has.
 
     From then on the run decides several times as fast, and needs the `pretrained` extra in place of
     PyTorch. Exporting needs the `export` extra, and takes up to a minute or two.
@@ -61,23 +61,24 @@ def export(run_directory: str | os.PathLike[str]) -> None:
 def pretrained(
     env_id: str | EnvConfig = DEFAULT_ENV, *, version: int | None = None, **keywords: Any
 ) -> SavedPolicy:
-    """The policy that ships for an env's problem, as a callable from an observation to an action.
+    """Load the pretrained policy for an env, as a callable from an observation to an action.
 
     Args:
         env_id: a built-in id or your own, or an `EnvConfig`.
-        version: of the weights, from 1. The default is the newest.
-        **keywords: the env's. Only another `num_servers` than the id's is needed, or one user.
+        version: the version of the weights, counted from 1. The default is the newest.
+        **keywords: the env's keywords. They are needed only if `num_servers` differs from the id's
+            default, or if there is a single user.
 
     Outside the settings that it was trained on, it gives an `OutsideTrainingWarning`.
     """
     policy = PretrainedPolicy(config := config_of(env_id, **keywords), version)
-    if not isinstance(env_id, EnvConfig):  # whoever holds one calls `as_policy`, which warns
+    if not isinstance(env_id, EnvConfig):  # with a config, `as_policy` gives the warning
         policy.warn_if_unfamiliar(config)
     return policy
 
 
 def __getattr__(name: str) -> Any:
-    """These need torch, which a plain install lacks, and which takes seconds to import."""
+    """Import on first use the names that need torch, which is optional and slow to import."""
     if name not in _ON_FIRST_USE:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require_extra("train")

@@ -1,4 +1,4 @@
-"""Write a run's network as an ONNX graph, by tracing its one definition in PyTorch."""
+"""Write a run's network as an ONNX graph, by tracing the PyTorch module."""
 
 import hashlib
 import logging
@@ -19,8 +19,8 @@ from .recipes import SET_AGENTS
 from .runs.folder import GRAPH, RunFolder
 from .runs.stored_settings import Settings
 
-op: Any = opset18  # whose type variables mypy cannot solve
-_TRACED_SIZES = (3, 37, 5)  # along `AXES`. The tracer would take equal ones for the same.
+op: Any = opset18  # typed as Any, because mypy cannot solve its type variables
+_TRACED_SIZES = (3, 37, 5)  # along `AXES`; the tracer would treat equal sizes as one axis
 _MERGING_PASSES = (
     passes.LiftConstantsToInitializersPass(lift_all_constants=True, size_limit=0),
     passes.DeduplicateInitializersPass(size_limit=2**20),
@@ -38,7 +38,7 @@ class _Acting(nn.Module):
 
 
 def export_graph(run_directory: str | os.PathLike[str]) -> None:
-    """Write the graph of a finished run into its folder, in place of an older one."""
+    """Write the graph of a finished run into its folder, replacing any older graph."""
     folder = RunFolder(run_directory)
     settings = folder.settings()
     model = _traced(read_network(folder, settings), settings)
@@ -56,7 +56,9 @@ def export_graph(run_directory: str | os.PathLike[str]) -> None:
 
 
 def _traced(network: Network, settings: Settings) -> ModelProto:
-    free = 1 + (settings.agent in SET_AGENTS) * (1 + settings.picks_server)
+    free = 1  # the number of leading `AXES` that may have any size
+    if settings.agent in SET_AGENTS:
+        free = 3 if settings.picks_server else 2
     shape = (*_TRACED_SIZES[:free], *settings.observation_shape[free - 1 :])
     examples, axes = [torch.zeros(shape)], [dict(enumerate(AXES[:free]))]
     if settings.masked:
@@ -70,7 +72,7 @@ def _traced(network: Network, settings: Settings) -> ModelProto:
     logger.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about the exporter's own insides
+            warnings.simplefilter("ignore")  # they are about the exporter's internals
             program = torch.onnx.export(
                 _Acting(network).eval(),
                 tuple(examples),
@@ -83,7 +85,7 @@ def _traced(network: Network, settings: Settings) -> ModelProto:
                     aten.searchsorted.Tensor: _count_up_to,
                     aten.cumprod.default: _running_product,
                 },
-                optimize=False,  # it would take a guard such as x + 1e-9 for x + 0, and drop it
+                optimize=False,  # it would simplify a guard such as x + 1e-9 to x
                 verbose=False,
             )
     finally:
@@ -97,17 +99,17 @@ def _traced(network: Network, settings: Settings) -> ModelProto:
     return program.model_proto
 
 
-# What the exporter lacks. Each covers the uses that our networks make of it.
+# Operators that the exporter lacks. Each supports only the ways in which our networks use it.
 
 
 def _stable_sort(values: Any, stable: bool = True, dim: int = -1, descending: bool = False) -> Any:
-    """ONNX defines TopK to keep equal values in their order."""
+    """A stable sort by TopK, which ONNX defines to keep equal values in their order."""
     size = op.Gather(op.Shape(values), op.Constant(value_ints=[dim]))
     return op.TopK(values, size, axis=dim, largest=descending)
 
 
 def _count_up_to(ordered: Any, values: Any, right: bool = False) -> Any:
-    """`searchsorted` from the right: a value's place among both, less that among its own kind."""
+    """`searchsorted` from the right: a value's rank in both arrays minus its rank in `values`."""
     assert right
 
     def places(each: Any) -> Any:

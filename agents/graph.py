@@ -1,4 +1,4 @@
-"""A run's network as an ONNX graph, which decides sooner than PyTorch, and without it."""
+"""A run's network as an ONNX graph, which runs faster than PyTorch and does not need it."""
 
 import hashlib
 import json
@@ -16,10 +16,11 @@ from .runs.folder import GRAPH, WEIGHTS, RunFolder
 
 GRAPH_FORMAT = 1
 INPUTS = ("observations", "masks")  # the second only for a run that obeys masks
-AXES = ("batch", "users", "servers")  # the leading ones of the observations, where they are free
-# The checksum in a graph's metadata is that of its file with these zeros in the checksum's place.
+AXES = ("batch", "users", "servers")  # the observations' leading axes, whose sizes may vary
+# The checksum in a graph's metadata is computed on its file with these zeros in place of the
+# checksum.
 CHECKSUM, NO_CHECKSUM = "graph_sha256", "0" * 64
-_QUIET = 4  # it would print its errors besides raising them
+_QUIET = 4  # a log level; otherwise ONNX Runtime prints its errors besides raising them
 _GRAPHS_KEPT, _SIZES_KEPT = 6, 4
 _REPEATS_WORTH_A_SESSION = 500  # making a session takes as long as about 200 decisions
 _SAMPLE_BYTES = 64
@@ -59,17 +60,17 @@ class Graph:
                 f"delete {GRAPH}."
             )
         if CHECKSUM not in notes and _has_damaged_tensor(self._model, folder.read_bytes(WEIGHTS)):
-            raise self._damaged(f"holds other numbers than {WEIGHTS}")
+            raise self._damaged(f"contains other numbers than {WEIGHTS}")
 
     def decide(self, seen: np.ndarray, allowed: np.ndarray | None) -> np.ndarray:
-        """As `Network.decide`."""
+        """The most likely allowed actions for a batch of observations, as in `Network.decide`."""
         sessions = self._sessions
         session = sessions.for_one(seen.shape[:-1]) if len(seen) == 1 else sessions.for_any_size
         given = (seen,) if allowed is None else (seen, allowed)
         return session.run(None, dict(zip(INPUTS, given, strict=False)))[0]
 
     def expect(self, shape: tuple[int, ...]) -> None:
-        """Say that many observations of this shape will come, so the first is as fast as any."""
+        """Prepare for many observations of this shape, so that even the first is fast."""
         self._sessions.expect((1, *shape[:-1]))
 
     @cached_property
@@ -87,10 +88,11 @@ class Graph:
 
 
 class _Sessions:
-    """The sessions of one graph: one for any size, and one for a size that comes again and again.
+    """The ONNX Runtime sessions of one graph: one for any size, and others for frequent sizes.
 
-    For a single observation, working out the shapes may take as long as all else. A session for
-    its size saves that, but is slow to make, and taking turns among many such is slow too.
+    For a single observation, inferring the shapes may take as long as the computation itself. A
+    session for a fixed size saves that time, but it is slow to create, and switching among many
+    such sessions is slow too.
     """
 
     def __init__(self, model: bytes) -> None:
@@ -108,7 +110,7 @@ class _Sessions:
         return self._for_size(sizes)
 
     def expect(self, sizes: Sizes) -> None:
-        """Give these sizes their session from the next call on."""
+        """Use a fixed-size session for these sizes from the next call on."""
         self._last, self._repeats = sizes, _REPEATS_WORTH_A_SESSION
 
 
@@ -116,7 +118,7 @@ _sessions_of = lru_cache(_GRAPHS_KEPT)(_Sessions)
 
 
 def _onnxruntime() -> ModuleType:
-    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # or it would report to its makers
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # or it would send usage data
     try:
         import onnxruntime
     except Exception as error:
@@ -131,26 +133,26 @@ def _new_session(model: bytes, sizes: Sizes) -> Any:
     onnxruntime = _onnxruntime()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, _QUIET
-    options.enable_cpu_mem_arena = bool(sizes)  # which would hold on to a large batch's memory
-    options.enable_mem_reuse = not sizes  # a plan for it costs more than it saves there
+    options.enable_cpu_mem_arena = bool(sizes)  # an arena would keep a large batch's memory
+    options.enable_mem_reuse = not sizes  # at a fixed size, it costs more time than it saves
     for axis, size in zip(AXES, sizes, strict=False):
         options.add_free_dimension_override_by_name(axis, size)
-    slower = ["MatMulAddFusion"]  # it makes three operations of two
+    slower = ["MatMulAddFusion"]  # it turns two operations into three
     return onnxruntime.InferenceSession(
         model, options, ["CPUExecutionProvider"], disabled_optimizers=slower
     )
 
 
 def _has_damaged_tensor(model: bytes, weights: bytes) -> bool:
-    """Whether the graph holds only a part of some tensor. This checks a graph with no checksum.
+    """Whether the graph contains only a part of some tensor. For graphs without a checksum.
 
-    A graph holds each tensor that it uses byte for byte, as it is or transposed. Damage outside
+    A graph contains each tensor that it uses byte for byte, as it is or transposed. Damage outside
     the tensors seldom leaves a graph that loads.
     """
     for tensor in _tensors_in(weights):
         forms = tensor.tobytes(), tensor.T.tobytes()
         ends = [end for form in forms for end in (form[:_SAMPLE_BYTES], form[-_SAMPLE_BYTES:])]
-        # A run of equal numbers, such as zeros, may belong to any tensor.
+        # A sequence of equal numbers, such as zeros, may belong to any tensor.
         is_used = any(len(set(end)) > _SAMPLE_BYTES / 4 and end in model for end in ends)
         if is_used and not any(form in model for form in forms):
             return True

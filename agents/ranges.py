@@ -1,4 +1,4 @@
-"""An env's keywords as a run holds them: one value each, or a range to train on many settings."""
+"""An env's keywords as a run stores them: one value each, or a range to train on many settings."""
 
 import itertools
 import math
@@ -25,14 +25,16 @@ from ..scenarios.stored import distribution_to_text
 
 Value = int | float | str
 
-_ZERO_SHARE, _ZERO_SPAN = 0.05, 100  # how a span from 0 is drawn
+# For a span that starts at 0: the probability of 0, and `high` over the smallest other value.
+_ZERO_SHARE, _ZERO_SPAN = 0.05, 100
 _MOST_CORNERS = 1000
 
 
 class Span(BaseModel):
-    """Numbers from `low` to `high`, evenly on a log scale, or most often near `peak` if it is set.
+    """Numbers from `low` to `high`, drawn log-uniformly, or most often near `peak` if it is set.
 
-    Whole ends give whole numbers. From 0, one draw in 20 is 0 and the rest start at `high` / 100.
+    If both ends are integers, so are the values. If `low` is 0, one draw in 20 is 0, and the others
+    start at `high` / 100.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -43,7 +45,7 @@ class Span(BaseModel):
 
     @property
     def ends(self) -> tuple[Value, ...]:
-        """The values to check: if the env takes these, it takes all."""
+        """The two ends of the span. If the env accepts them, it accepts all values between."""
         return self.low, self.high
 
     def draw(self, rng: np.random.Generator) -> Value:
@@ -51,9 +53,10 @@ class Span(BaseModel):
         if not self.low and rng.random() < _ZERO_SHARE:
             return self.low
         whole = isinstance(self.low, int) and isinstance(self.high, int)
-        # Rounding would leave the ends of a whole range half of their share.
-        low = math.log(self.low - whole / 2 if self.low else self.high / _ZERO_SPAN)
-        high = math.log(self.high + whole / 2)
+        # Without a margin, rounding would halve the probability of an integer range's ends.
+        margin = 0.5 if whole else 0.0
+        low = math.log(self.low - margin if self.low else self.high / _ZERO_SPAN)
+        high = math.log(self.high + margin)
         if self.peak is None:
             value = math.exp(rng.uniform(low, high))
         else:
@@ -73,7 +76,7 @@ class Choices(BaseModel):
 
     @property
     def ends(self) -> tuple[Value, ...]:
-        """The values to check: all of them."""
+        """The distinct choices, all of which must be checked against the env."""
         return tuple(dict.fromkeys(self.choices))
 
     def draw(self, rng: np.random.Generator) -> Value:
@@ -157,7 +160,7 @@ def read_ranges(given: Mapping[str, Any] | None, config: EnvConfig) -> dict[str,
 
 
 def config_at(config: EnvConfig, drawn: dict[str, Any], ranges: Ranges) -> EnvConfig:
-    """The config with these values of the `ranges`."""
+    """A copy of `config` with the values that were `drawn` from the `ranges`."""
     models = ranges["sharing"].ends if "sharing" in ranges else ()
     return config.replace(**stated(for_sharing_axis(drawn, models, config.problem.keyword_named)))
 
@@ -186,7 +189,7 @@ def storable(name: str, value: Any, takes_distribution: bool = False) -> Value:
     if takes_distribution:
         with suppress(ValueError):  # a distribution of the user's own class
             return distribution_to_text(value)
-    how = "as a name or a TOML path, or " * (name == "scenario")
+    how = "as a name or a TOML path, or " if name == "scenario" else ""
     raise ValueError(
         f"A run stores its {name}, so give it {how}to mec_gym.register and train on that id"
     )

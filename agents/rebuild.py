@@ -10,9 +10,9 @@ from .runs.trained_weights import FOLDER, shipped_problems
 
 
 def rebuild(shipped: Path, work: Path, progress: bool = False) -> bool:
-    """Train the run in `shipped` anew in the folder `work`, and put the result in its place.
+    """Train the run in `shipped` again in the folder `work`, and replace it with the result.
 
-    A stopped rebuild goes on from its checkpoint. Returns whether the weights have changed.
+    A stopped rebuild resumes from its checkpoint. Returns whether the weights have changed.
     """
     from .exporting import export_graph
     from .training import train
@@ -46,7 +46,7 @@ def main() -> None:
             changed = rebuild(FOLDER / name, work, progress=True)
             print(f"{name}: {'replaced' if changed else 'the same as'} {FOLDER / name / WEIGHTS}")
     except KeyboardInterrupt:
-        parser.exit(130, "Stopped. Repeat the command to go on.\n")
+        parser.exit(130, "Stopped. Repeat the command to resume.\n")
     except (ImportError, OSError, ValueError) as error:
         parser.exit(1, f"Error: {error}\n")
 

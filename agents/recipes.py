@@ -1,4 +1,4 @@
-"""Every agent, and what suits each problem: two tables of data, which need no torch."""
+"""The agents, and the defaults that suit each problem, as two tables that need no torch."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -20,18 +20,18 @@ from ..problems import (
     Tasks,
 )
 
-USUAL_LINKS = 10  # users, times servers. The recipes are for this many.
+USUAL_LINKS = 10  # the number of users times servers that the recipes are written for
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """One way to train.
+    """One way to train an agent: a learner and its default hyperparameters.
 
     Attributes:
-        learner: its class within `learners/`, which is imported when training starts.
-        steps: the default.
-        tuning: the default of each name that has an effect. Other names are refused.
-        fixed: tuning that cannot be changed.
+        learner: the learner's "module:Class" in `learners/`. It is imported when training starts.
+        steps: the default length of training.
+        tuning: the default of each hyperparameter that has an effect. Other names are refused.
+        fixed: hyperparameters that the user cannot change.
     """
 
     learner: str
@@ -42,16 +42,19 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Agent:
-    """A value of `--agent`.
+    """An agent that `--agent` can select, with its recipes.
 
     Attributes:
         summary: its line in `mec-gym list` and in the help.
         is_set: whether its network is shared by all users, and so runs at any number of them.
-        plain, residual: for frames that stand alone, by the tuning's `network`.
-        plain_shares, residual_shares: in place of those two where users pick shares.
-        sequential: for any other problem. Without one, it learns only from single frames.
-        planning: in its place where the problem has a `view`, unless `tries` is 0.
-        modes: the ways in which it is scored, as what each adds to its name.
+        plain, residual: the recipes for independent frames (a contextual bandit). The tuning's
+            `network` selects one.
+        plain_shares, residual_shares: the recipes used instead where users pick offloading ratios.
+        sequential: the recipe for problems whose frames are not independent. An agent without one
+            cannot learn those.
+        planning: the recipe used instead of `sequential` where the problem has a `view`, unless
+            `sampled_actions` is 0.
+        modes: the ways in which it is scored, each as the suffix that it adds to the agent's name.
     """
 
     summary: str
@@ -65,7 +68,7 @@ class Agent:
     modes: tuple[str, ...] = ("",)
 
     def for_single_frames(self, config: EnvConfig, network: str = "plain") -> Recipe:
-        """The recipe with this network if there is one, for a problem whose frames stand alone."""
+        """The recipe for independent frames with this `network`, or else the plain one."""
         plain, residual = self.plain, self.residual
         if config.choices is None:
             plain, residual = self.plain_shares or plain, self.residual_shares
@@ -83,7 +86,8 @@ _REINFORCE = {**_SET, "samples": 32, "optimizer": "adam", "greed": 0.0}
 _SHARES = {"streams": 128, "optimizer": "muon", "deviation": 0.3}
 _PLAIN_SHARES = {**_PLAIN, **_SHARES}
 _RESIDUAL_SHARES = {**_RESIDUAL, **_SHARES, "hidden": (64,) * 3}
-# At a small deviation, one step changes the probabilities so much that PPO clips all further ones.
+# At a small standard deviation, one gradient step changes the probabilities so much that PPO clips
+# all further steps.
 _SHARES_PPO = {**_PPO, "samples": 16, "rollout_steps": 1, "minibatches": 1}
 
 AGENT_NAMED = {
@@ -157,8 +161,11 @@ AGENT_NAMED = {
 AGENTS = tuple(AGENT_NAMED)
 SET_AGENTS = tuple(name for name in AGENTS if AGENT_NAMED[name].is_set)
 
-ViewName = Literal["backlogs", "drafts", "forecasts", "placements"]  # the last: stored runs only
-# What a view changes in the planning recipe's tuning.
+# A view selects a planning network and its input features. Runs store these names. "backlogs" is
+# for queues, "drafts" for iterative refinement of placements, and "forecasts" for tasks. Only
+# stored runs have "placements", which places users without refinement.
+ViewName = Literal["backlogs", "drafts", "forecasts", "placements"]
+# The defaults that each view changes in the planning recipe's tuning.
 VIEW_TUNING: dict[ViewName | None, Mapping[str, Any]] = {
     "drafts": {"discount": 0.99, "gae_lambda": 0.85, "entropy_bonus": 1.0},
     "forecasts": {
@@ -177,15 +184,17 @@ VIEW_TUNING: dict[ViewName | None, Mapping[str, Any]] = {
 
 @dataclass(frozen=True)
 class Suited:
-    """What a problem gets beyond the generic networks and learners.
+    """The problem-specific inputs and defaults that the networks and learners use.
 
     Attributes:
-        floors: whether some users must offload, which caps a schedule's size.
-        local_times: whether the users' own times stand in for a deadline. It reads all features.
-        whole_tasks: whether a scheduled user offloads its whole task. It reads all features.
-        view: the planning network's, which reads all of the problem's features and no other.
+        floors: whether some users must offload a minimum of bits, which limits a schedule's size.
+        local_times: whether the users' local computing times are used instead of a deadline. This
+            needs all of the problem's features.
+        whole_tasks: whether a scheduled user offloads its whole task. This needs all features too.
+        view: the planning network's view. It needs exactly the problem's features, and no others.
         per_user: whether the planning learner's work grows with the users, and not with the links.
-        tuning: by an agent's name, hyperparameters that replace its defaults, unless it plans.
+        tuning: hyperparameters that replace an agent's defaults, by the agent's name. They do not
+            apply to the planning recipe.
     """
 
     floors: bool = False
@@ -196,8 +205,9 @@ class Suited:
     tuning: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
 
-# For a subclass with other features. A choice shows its cost within a few slots, so the horizon is
-# short. With fewer minibatches, some seeds never learn to offload.
+# Plain PPO's defaults on tasks, as for a subclass with other features. A choice shows its cost
+# within a few slots, so the horizon is short. With fewer minibatches, some seeds never learn to
+# offload.
 _TASKS_PPO = {
     "hidden": (32, 32),
     "learning_rate": 0.01,
@@ -221,16 +231,18 @@ SUITED: dict[type, Suited] = {
     Network: Suited(view="drafts"),
     Tasks: Suited(view="forecasts", per_user=True, tuning={"set-ppo": _TASKS_PPO}),
 }
-TERMS = frozenset(["airtime", "service_rate", "degradation", "deadline"])  # `DeadlineTerms` reads
-FLOORS = frozenset(["least_bits", "must_offload", "saves_energy"])  # and for its floors
+# The features that `DeadlineTerms` reads, and the further ones that it needs for `floors`.
+TERMS = frozenset(["airtime", "service_rate", "degradation", "deadline"])
+FLOORS = frozenset(["least_bits", "must_offload", "saves_energy"])
 
 
 class Inputs(BaseModel):
-    """What a run's network may work out from the features, before any learned layer.
+    """Which derived inputs a run's network computes from the features, before any learned layer.
 
     Attributes:
-        value: the feature that says what a bit is worth. None if the program's terms are not seen.
-        supply: the one that says how many bits a user can offload at most.
+        value: the feature that gives the value of one offloaded bit. None if the observation lacks
+            the terms of the linear program.
+        supply: the feature that says how many bits a user can offload at most.
         floors, local_times, whole_tasks, view: as in `Suited`.
     """
 
@@ -255,17 +267,17 @@ def suited_recipe(agent: str, recipe: Recipe, config: EnvConfig) -> Recipe:
 
 
 def env_size(config: EnvConfig) -> int:
-    """The users or links of one env, whichever the planning learner's work grows with."""
+    """The number of an env's users or links, whichever the planning learner's work grows with."""
     return config.num_users if SUITED[_base_of(config.problem)].per_user else config.links
 
 
 def fits_residual_network(config: EnvConfig) -> bool:
-    """Whether a user's action is one number: a yes or a no, or a share."""
+    """Whether a user's action is one number: a yes or a no, or an offloading ratio."""
     return config.is_yes_or_no or (config.choices is None and len(config.problem.axes) == 1)
 
 
 def inputs_for(config: EnvConfig) -> Inputs:
-    """What suits the env's problem, less whatever its features or its actions do not allow."""
+    """The derived inputs that suit the env's problem, as far as its features and actions allow."""
     problem, base = config.problem.base, _base_of(config.problem)
     suited, logarithmic = SUITED[base], {name for name, scale in problem.features if scale}
     planes = {plane: name for plane, name in enumerate(problem.planes) if name in logarithmic}

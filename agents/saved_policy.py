@@ -1,4 +1,4 @@
-"""A trained network as a policy: a run's, or one that ships with the package."""
+"""A trained network as a policy, either from a user's run or pretrained."""
 
 import dataclasses
 import math
@@ -28,27 +28,28 @@ from .trimming import trimmed
 if TYPE_CHECKING:
     from .networks import Network
 
-_ROUNDING = 1e-4  # of an observation, relative
-_ADVICE = "It may do poorly here. To train it further, pass --init-from pretrained."
+_ROUNDING = 1e-4  # the relative rounding error of an observation
+_ADVICE = "It may do poorly here. To fine-tune it, pass --init-from pretrained."
 
 
 class SavedPolicy:
     """A callable from an observation, or a batch of them, to the most likely allowed action.
 
     Args:
-        source: a network, or the folder of a finished run. If that has a graph, the graph decides.
+        source: a network, or the folder of a finished run. If the folder has an ONNX graph, the
+            graph computes the actions.
 
     Attributes:
-        settings: those of its run.
-        name: what tables call it.
-        choices: how many things a user can do. A flat observation does not show the number of
+        settings: the settings of the run that trained it.
+        name: its name in tables.
+        choices: the number of actions of one user. A flat observation does not show the number of
             servers, so for another number set this to M + 1, or pass shape (K, M, features).
-            It is None for a policy that picks shares.
+            It is None for a policy that picks offloading ratios.
     """
 
     def __init__(self, source: "Network | RunFolder", settings: Settings, name: str) -> None:
         self.settings, self.name, self.choices = settings, name, settings.choices
-        self._usual_users = settings.num_users  # at 1, shape (n, features) is a batch
+        self._usual_users = settings.num_users  # if 1, the shape (n, features) is a batch
         self._own_server = self._usual_server = settings.server_model
         self._decider = _decider_in(source, settings) if isinstance(source, RunFolder) else source
 
@@ -61,6 +62,7 @@ class SavedPolicy:
 
     @network.setter
     def network(self, network: "Network") -> None:
+        """The PyTorch module, which replaces the ONNX graph once it is read, as you may edit it."""
         self._decider = network
 
     def __call__(self, observation: ArrayLike) -> np.ndarray:
@@ -68,7 +70,7 @@ class SavedPolicy:
         return self._act(self._shaped(observation), self._masking_problem(), self._usual_server)
 
     def best_of_candidates(self, frame: Frame, config: EnvConfig | None = None) -> np.ndarray:
-        """DROO's second mode: the best of K candidates on `config`, by default the run's env."""
+        """The best of DROO's K candidate schedules on `config`, by default the run's env."""
         config = config or self.settings.env_config()
         problem, users = config.problem, frame.num_users
         self._refuse(self.settings.misfit(config, (users, len(problem.features))))
@@ -88,7 +90,7 @@ class SavedPolicy:
         return self.settings.misfit(config)
 
     def as_policy(self, config: EnvConfig) -> Policy:
-        """For `evaluate`, after checking that the env fits."""
+        """Wrap the network as a `Policy` for `evaluate`, after checking that the env fits."""
         self._refuse(self._misfit(config))
         problem = self._masking_problem(config.problem)
         shape = config.problem.observation_shape(config)
@@ -104,11 +106,11 @@ class SavedPolicy:
         return Policy(self.name, decide, batched=True, start_episodes=start_episodes)
 
     def as_policies(self, config: EnvConfig) -> list[Policy]:
-        """`as_policy`, and for DROO its best of candidates as well."""
+        """A `Policy` for each scoring mode, which is `as_policy` and DROO's best of candidates."""
         return [self.in_mode(mode, config) for mode in AGENT_NAMED[self.settings.agent].modes]
 
     def in_mode(self, mode: str, config: EnvConfig) -> Policy:
-        """One of `as_policies`, by what its name ends in."""
+        """The `Policy` of `as_policies` whose name has the suffix `mode`."""
         policy = self.as_policy(config)
         decide = partial(self.best_of_candidates, config=config)
         return Policy(self.name + mode, decide, "frame") if mode else policy
@@ -118,7 +120,7 @@ class SavedPolicy:
         array, settings, choices = np.array(observation, np.float32), self.settings, self.choices
         shape, per_user = array.shape, settings.observation_shape[1:]
         is_whole = 1 < len(per_user) < array.ndim and shape[-1] == per_user[-1]
-        if settings.picks_server and choices:  # one choice is no server
+        if settings.picks_server and choices:  # one of the choices is to use no server
             per_user = (shape[-2] if is_whole else choices - 1, per_user[-1])
             choices = 1 + per_user[0]
         width = math.prod(per_user)
@@ -147,7 +149,10 @@ class SavedPolicy:
         return actions.reshape(*seen.shape[:-axes], -1)
 
     def _trims_by_another_model(self, server: ServerModel) -> bool:
-        """The residual network keeps energy schedules feasible, but only on its run's server."""
+        """Whether energy schedules must be trimmed for this server model.
+
+        The residual network keeps them feasible, but only on the server model of its run.
+        """
         if not self.settings.masked:
             return False
         inputs, is_residual = self.settings.inputs, self.settings.tuning.network == "residual"
@@ -179,7 +184,7 @@ def _decider_in(folder: RunFolder, settings: Settings) -> "Network | Graph":
         if not has_extra("train"):
             other_way = 'With the extra "train", PyTorch can run the policy instead.'
             raise ValueError(f"{error} {other_way}") from error
-        warnings.warn(f"{error} PyTorch decides in its place, which is slower.", stacklevel=4)
+        warnings.warn(f"{error} PyTorch decides instead, which is slower.", stacklevel=4)
     return _network_in(folder, settings)
 
 
@@ -202,7 +207,7 @@ class PretrainedPolicy(SavedPolicy):
     It warns outside the settings that it trained on.
 
     Attributes:
-        version: of its weights. By default it is the newest.
+        version: the version of its weights. By default it is the newest.
     """
 
     def __init__(self, config: EnvConfig, version: int | None = None) -> None:
@@ -229,13 +234,13 @@ class PretrainedPolicy(SavedPolicy):
         return self._act(seen, self._masking_problem(), self._usual_server)
 
     def as_policy(self, config: EnvConfig) -> Policy:
-        """For `evaluate`, after checking that the env fits and warning if it is unfamiliar."""
+        """Wrap the network as a `Policy` for `evaluate`, and warn if the env is unfamiliar."""
         policy, shape = super().as_policy(config), config.problem.observation_shape(config)
         said: set[str] = set()
         self._warn(self._outside_config(config), said)
 
         def decide(observation: ArrayLike) -> np.ndarray:
-            # A scenario may draw d or T, which then shows in the frames alone.
+            # A scenario may draw the degradation or the deadline, which then only frames show.
             self._warn(self._outside_observed(np.reshape(observation, (-1, *shape))), said)
             return policy.decide(observation)
 
@@ -265,7 +270,7 @@ class PretrainedPolicy(SavedPolicy):
         known = " and ".join(map(str, models))
         for name, value in config.server.keywords.items():
             if name == "sharing" and value in models:
-                del values["degradation"]  # that of the range is for the paper's model
+                del values["degradation"]  # the trained range applies to the paper's model only
             else:
                 model = f"the server models {known}" if models else "the paper's server model"
                 yield f"{model}, and this env has {name} = {value}"
@@ -277,7 +282,7 @@ class PretrainedPolicy(SavedPolicy):
         shown = self._trained_problem.keywords_shown(seen)
         fixed = self._own_server.fixed_degradation
         if fixed is not None and np.allclose(shown["degradation"], fixed, _ROUNDING):
-            del shown["degradation"]  # it stands for the run's own server model
+            del shown["degradation"]  # this value represents the run's own server model
         for name, (low, high) in shown.items():
             yield from self._outside(name, low, high)
 
@@ -288,8 +293,12 @@ class PretrainedPolicy(SavedPolicy):
     def _outside(self, name: str, low: float, high: float) -> Iterator[str]:
         ends = [float(end) for end in self._trained(name)]
         least, most = min(ends), max(ends)
-        is_lower, is_higher = low < least * (1 - _ROUNDING), high > most * (1 + _ROUNDING)
-        for side in ["lower"] * is_lower + ["higher"] * is_higher:
+        sides = []
+        if low < least * (1 - _ROUNDING):
+            sides.append("lower")
+        if high > most * (1 + _ROUNDING):
+            sides.append("higher")
+        for side in sides:
             span = f"{name} from {least:g} to {most:g}" if least < most else f"{name} = {most:g}"
             yield f"{span}, and this env's is {side}"
 

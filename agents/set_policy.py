@@ -16,23 +16,24 @@ from .networks.pairs import PairNetwork
 from .networks.plain import Network, mask_logits, pool, set_network
 from .user_layout import UnknownObservationWarning, UserLayout, read_layout, users_and_choices
 
-# A deviation of 0.37 for shares. With SB3's usual 1, most draws are clipped, and little is learned.
+# A standard deviation of 0.37 for offloading ratios. With SB3's usual 1, most draws are clipped,
+# and little is learned.
 FIRST_LOG_STD = -1.0
 
 
 class _Choices:
     """Independent choices, one per user. sb3-contrib's masked version loops over the users.
 
-    Logits (batch, K) are of coins, and (batch, K, choices) of dice.
+    Logits (batch, K) give Bernoulli distributions, and logits (batch, K, choices) categorical ones.
     """
 
     def __init__(self, logits: Tensor) -> None:
         self.logits = self._unmasked = logits
-        self._are_coins = logits.ndim == 2
+        self._are_binary = logits.ndim == 2
 
     @property
     def distribution(self) -> Bernoulli | Categorical:
-        kind = Bernoulli if self._are_coins else Categorical
+        kind = Bernoulli if self._are_binary else Categorical
         return kind(logits=self.logits, validate_args=False)
 
     def apply_masking(self, masks: Any) -> None:
@@ -42,13 +43,13 @@ class _Choices:
             self.logits = mask_logits(self.logits, allowed.reshape(*self.logits.shape[:2], -1))
 
     def get_actions(self, deterministic: bool = False) -> Tensor:
-        if not self._are_coins:
+        if not self._are_binary:
             return self.logits.argmax(-1) if deterministic else self.distribution.sample()
         threshold = 0.5 if deterministic else torch.rand_like(self.logits)
         return (self.logits.sigmoid() > threshold).float()
 
     def log_prob(self, actions: Tensor) -> Tensor:
-        values = actions.float() if self._are_coins else actions.long()
+        values = actions.float() if self._are_binary else actions.long()
         return self.distribution.log_prob(values).sum(dim=1)
 
     def entropy(self) -> Tensor:
@@ -56,7 +57,7 @@ class _Choices:
 
 
 class _ActorCritic(nn.Module):
-    """Stands in for SB3's MLP extractor. Its two outputs are already the logits and the value."""
+    """Replaces SB3's MLP extractor. Its two outputs are already the logits and the value."""
 
     def __init__(self, layout: UserLayout, hidden: Sequence[int]) -> None:
         super().__init__()
@@ -71,7 +72,7 @@ class _ActorCritic(nn.Module):
         self.logit_penalty = 0.0
 
     def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
-        # Envs that share a seed come in a row and often show the same, so compute each run once.
+        # Envs that share a seed are adjacent and often have equal observations. Compute those once.
         is_new = torch.ones_like(observations[:, 0], dtype=torch.bool)
         is_new[1:] = (observations[1:] - observations[:-1]).abs_().amax(dim=1) != 0
         inputs = self.layout.by_user(observations[is_new])
@@ -85,8 +86,8 @@ class _ActorCritic(nn.Module):
             # SB3 has no place for another loss, so add the gradient of penalty * mean(logits^2).
             pull = 2 * self.logit_penalty * logits.detach() / logits.numel()
             logits.register_hook(lambda gradient: gradient + pull)
-        runs = is_new.cumsum(dim=0) - 1
-        return logits.index_select(0, runs), values.index_select(0, runs)
+        rows = is_new.cumsum(dim=0) - 1
+        return logits.index_select(0, rows), values.index_select(0, rows)
 
     def forward_actor(self, observations: Tensor) -> Tensor:
         return self(observations)[0]
@@ -112,7 +113,7 @@ class _SetPolicyParts:
             raise ValueError("SetPolicy needs an array as its observation, with a part per user")
         if kwargs.get("use_sde"):
             raise ValueError("SetPolicy has no state-dependent exploration. Leave out use_sde.")
-        _, choices = users_and_choices(action_space)  # before SB3 refuses a space in its own words
+        _, choices = users_and_choices(action_space)  # first, as SB3's own error is less clear
         if choices is None:
             kwargs.setdefault("log_std_init", FIRST_LOG_STD)
         self.frames = frames
@@ -163,7 +164,7 @@ class _SetPolicyParts:
         """The same weights as a policy for other numbers of users or servers.
 
         Args:
-            observation_space, action_space: of the other env, under the same wrappers.
+            observation_space, action_space: the spaces of the other env, under the same wrappers.
 
         Raises:
             ValueError: if a user's features there are not those that this policy was trained on.
@@ -185,14 +186,16 @@ class _SetPolicyParts:
 
 
 class SetPolicy(_SetPolicyParts, ActorCriticPolicy):
-    """For PPO and A2C: `PPO(SetPolicy, env, gamma=0)`. Its weights fit any number of users.
+    """A policy for PPO and A2C whose weights fit any number of users.
 
-    It takes every env's own spaces, and warns about an observation that it does not know. Shares
-    are drawn from a Gaussian, whose deviation is learned.
+    Use it as in `PPO(SetPolicy, env, gamma=0)`. It takes every env's own spaces, and warns about an
+    observation that it does not know. Offloading ratios are drawn from a Gaussian, whose standard
+    deviation is learned.
 
     Args (in `policy_kwargs`):
         net_arch: the widths of the per-user layers.
-        log_std_init: for shares, the logarithm of the first deviation. The default is -1.
+        log_std_init: for offloading ratios, the logarithm of the initial standard deviation. The
+            default is -1.
         frames: how many observations `VecFrameStack` or `FrameStackObservation` stacks.
     """
 

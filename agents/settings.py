@@ -1,4 +1,4 @@
-"""From what a user asks for to checked settings, with the defaults filled in."""
+"""Turn a user's arguments into checked training settings, with the defaults filled in."""
 
 import os
 from collections.abc import Mapping
@@ -34,9 +34,9 @@ from .runs.stored_settings import (
     scenario_record,
 )
 from .runs.trained_weights import find_origin
-from .tuning import ARCHITECTURE, Tuning, check_together, read_tuning
+from .tuning import ARCHITECTURE, Tuning, check_together, read_tuning, shown_name
 
-MAX_UPDATE_SIZE = 20_000_000  # users times the actions tried in one update
+MAX_UPDATE_SIZE = 20_000_000  # users times the actions sampled in one update
 _MOST_PLANNED_NUMBERS = 100_000_000
 
 
@@ -54,16 +54,17 @@ def new_settings(
     """Checked settings for `train`. What is left out takes the agent's defaults.
 
     Args:
-        env: an env id, or "module:Id" for one that a module of yours registers. Or its config.
+        env: an env id, or "module:Id" for one that a module of yours registers, or an `EnvConfig`.
         agent: one of `AGENTS`.
-        seed: the same seed gives the same weights.
+        seed: the random seed. The same seed gives the same weights.
         steps: the env steps to train for.
-        tuning: such as {"learning_rate": 1e-4, "hidden": (128, 128)}. Values may be text. A name
-            that the agent does not use is refused.
+        tuning: hyperparameters, such as {"learning_rate": 1e-4, "hidden": (128, 128)}. Values may
+            be text. A name that the agent does not use is refused. `tries` is another name for
+            `sampled_actions`, and the one that the run stores.
         ranges: env keywords that vary in training: a tuple (low, high), a list of choices, or text
             such as "25ms:120ms" or "cell,paper". The run is scored at `env_keywords`.
         init_from: a finished run's folder, or "pretrained", whose weights training starts from.
-        env_keywords: the env's, in SI units. A scenario is a name or a TOML path.
+        env_keywords: the env's keywords, in SI units. A scenario is a name or a TOML path.
     """
     keywords = {name: value for name, value in env_keywords.items() if value is not None}
     agent, config = one_of("agent", agent, AGENTS), config_of(env, **keywords)
@@ -82,13 +83,16 @@ def new_settings(
     recipe = _recipe(agent, config, spans, source, given, inputs)
     default_steps, usual = _sized(recipe, config, spans)
     if source:
-        default_steps, usual = default_steps // 2, usual | _going_on(source, config, usual, given)
+        default_steps //= 2
+        usual = usual | _for_fine_tuning(source, config, usual, given)
     chosen = Tuning.model_validate(usual | given)
     check_together(chosen, given)
     _check_network(config, agent, chosen, inputs)
     _check_size(config, spans, chosen)
 
     left_out = [name for name in Tuning.model_fields if name not in given]
+    if steps is None:
+        left_out.append("steps")
     return Settings(
         format_version=RUN_FORMAT,
         agent=agent,
@@ -111,12 +115,12 @@ def new_settings(
         server=config.server.stored_keywords,
         masked=problem.has_masks,
         resolved_keywords=resolved(config),
-        left_out=(*left_out, *["steps"] * (steps is None)),
+        left_out=tuple(left_out),
     )
 
 
 def _tunable(config: EnvConfig, name: str) -> tuple[str, ...]:
-    """The tuning that may have an effect on the agent `name` here. Raises if it cannot learn."""
+    """The tuning names that may affect the agent `name`. Raises if it cannot learn this env."""
     agent, problem = AGENT_NAMED[name], config.problem
     if not agent.sequential and not problem.independent_frames:
         raise ValueError(
@@ -151,46 +155,49 @@ def _recipe(
         recipe = agent.for_single_frames(config, asked.get("network", usual))
         return suited_recipe(name, recipe, config)
     planning = agent.planning if inputs.view else None
-    tries = asked.get("tries", planning.tuning["tries"] if planning else 0)
-    _check_tries(config, tries, source, can_plan=bool(planning))
-    recipe = planning if tries and planning else agent.sequential
+    count = asked.get("tries", planning.tuning["tries"] if planning else 0)
+    _check_sampled_actions(config, count, source, can_plan=bool(planning))
+    recipe = planning if count and planning else agent.sequential
     for unused in given.keys() - recipe.tuning.keys():
-        raise ValueError(f"{name} does not use {unused} when tries is {tries}")
+        raise ValueError(
+            f"{name} does not use {shown_name(unused)} when sampled_actions is {count}"
+        )
     if recipe is planning:
         return replace(recipe, tuning={**recipe.tuning, **VIEW_TUNING.get(inputs.view, {})})
     return suited_recipe(name, recipe, config)
 
 
 def _sized(recipe: Recipe, config: EnvConfig, ranges: Ranges) -> tuple[int, dict[str, Any]]:
-    """The recipe's steps and tuning on this env. Fewer of larger frames keep the time the same."""
+    """The recipe's steps and tuning, scaled to the env's size so that training takes as long."""
     tuning = {**recipe.tuning, **recipe.fixed}
     if tuning.get("tries"):
         size = env_size(config)
         streams = max(round(tuning["streams"] / size), 4)
         batches = round(recipe.steps * (3 if ranges else min(max(size / 24, 1) ** (1 / 3), 3)))
         return batches * 2 * streams, tuning | {"streams": streams}
-    by_draw = "num_users" in ranges and config.problem.independent_frames  # `EnvDraws` shrinks
+    # In this case `EnvDraws` scales the streams for each number of users that it draws.
+    by_draw = "num_users" in ranges and config.problem.independent_frames
     shrink = 1 if by_draw or "streams" in recipe.fixed else max(config.links / USUAL_LINKS, 1)
     streams = max(round(tuning["streams"] / shrink), 4)
     return round(recipe.steps / shrink), tuning | {"streams": streams}
 
 
-def _going_on(
+def _for_fine_tuning(
     source: Settings, config: EnvConfig, usual: Mapping[str, Any], given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The tuning that the starting weights fix, and gentler steps that do not undo them."""
+    """Tuning for fine-tuning: the source's architecture, and smaller steps and exploration."""
     changes = {name: getattr(source.tuning, name) for name in ARCHITECTURE}
     for name, value in changes.items():
         if given.get(name, value) != value:
             raise ValueError(
                 f"{name} cannot be {given[name]}: the weights of init_from have {name} = {value}"
             )
-    gentler = {"learning_rate": 5, "entropy_bonus": 2}
+    divisors = {"learning_rate": 5, "entropy_bonus": 2}
     if config.problem.independent_frames:
-        gentler = {"learning_rate": 10, "logit_penalty": 10, "deviation": 5}
-        # A utility or a subclass may hold a price, which makes absolute sizes matter.
+        divisors = {"learning_rate": 10, "logit_penalty": 10, "deviation": 5}
+        # A utility or a subclass may include a fixed cost, which makes absolute sizes matter.
         changes["scale_free"] = source.tuning.scale_free and config.problem.name == source.objective
-    return changes | {name: usual.get(name, 0.0) / factor for name, factor in gentler.items()}
+    return changes | {name: usual.get(name, 0.0) / factor for name, factor in divisors.items()}
 
 
 def _check_ranges(config: EnvConfig, agent: str, ranges: Ranges) -> None:
@@ -198,23 +205,31 @@ def _check_ranges(config: EnvConfig, agent: str, ranges: Ranges) -> None:
         raise ValueError(
             f"{agent} trains at one setting. For ranges, use {' or '.join(SET_AGENTS)}."
         )
-    free = config.problem.axes[: 1 + config.picks_server]
+    free = config.problem.axes[: 2 if config.picks_server else 1]
     for name in ranges.keys() & config.sizes.keys() - set(free):
         raise ValueError(f"{name} cannot have a range, as the network's size depends on it")
 
 
-def _check_tries(config: EnvConfig, tries: int, source: Settings | None, can_plan: bool) -> None:
-    if source and bool(tries) != bool(source.tuning.tries):
+def _check_sampled_actions(
+    config: EnvConfig, count: int, source: Settings | None, can_plan: bool
+) -> None:
+    if source and bool(count) != bool(source.tuning.tries):
         raise ValueError(
-            f"tries cannot be {tries}: the weights of init_from are from a run with tries = "
-            f"{source.tuning.tries}, and 0 stands for another network than any other number"
+            f"sampled_actions cannot be {count}: the weights of init_from are from a run with "
+            f"sampled_actions = {source.tuning.tries} (stored as tries), and 0 selects a different "
+            "network from all other values"
         )
-    if tries and not can_plan:
-        raise ValueError(f"tries must be 0: set-ppo cannot price tries of {config.problem.name}")
-    if tries == 1:
-        raise ValueError("tries cannot be 1, as each try is compared with the mean of all")
-    if can_plan and not tries and config.picks_server:
-        raise ValueError("With several servers, set-ppo needs tries of 2 or more")
+    if count and not can_plan:
+        raise ValueError(
+            "sampled_actions must be 0: set-ppo has no critic that can evaluate sampled actions "
+            f"on the {config.problem.name} problem"
+        )
+    if count == 1:
+        raise ValueError(
+            "sampled_actions cannot be 1, as each action is compared with the mean of all"
+        )
+    if can_plan and not count and config.picks_server:
+        raise ValueError("With several servers, set-ppo needs sampled_actions of 2 or more")
 
 
 def _check_network(config: EnvConfig, agent: str, tuning: Tuning, inputs: Inputs) -> None:
@@ -244,7 +259,8 @@ def _check_size(config: EnvConfig, ranges: Ranges, tuning: Tuning) -> None:
     if tuning.tries and held > _MOST_PLANNED_NUMBERS:
         raise ValueError(
             f"A step of training would hold {held:,} numbers, and may hold at most "
-            f"{_MOST_PLANNED_NUMBERS:,}. Lower streams, tries, rollout_steps or the env's size."
+            f"{_MOST_PLANNED_NUMBERS:,}. Lower streams, sampled_actions, rollout_steps or the "
+            "env's size."
         )
     size = tuning.streams * tuning.samples * tuning.rollout_steps * config.num_users
     if size > MAX_UPDATE_SIZE:

@@ -1,6 +1,6 @@
-"""The loop around every agent: rounds of updates, each ending in a validation and a checkpoint.
+"""The training loop of all agents: rounds of updates, each ending in a validation and a checkpoint.
 
-Every round is seeded afresh, so a resumed run ends with the same weights as an unbroken one.
+Every round is seeded afresh, so a resumed run ends with the same weights as an uninterrupted one.
 """
 
 import dataclasses
@@ -59,15 +59,16 @@ def train(
     """Train into the folder `out`, and score the result.
 
     Args:
-        settings: from `new_settings`.
+        settings: what to train, from `new_settings`.
         out: the run's folder, which must be new or empty unless `resume` is set.
-        resume: go on from the last checkpoint of the run in `out`, with its stored settings.
+        resume: resume from the last checkpoint of the run in `out`, with its stored settings.
         progress: show progress bars.
-        episodes: how many to score on.
-        baselines: names of those to score beside the agent. Default: the usual ones.
-        config: stands in for the env of `settings` on a machine that lacks its id or its files.
-        start: the bytes of the weights' file of `init_from`, on a machine that lacks its folder.
-        scenarios: those in the ranges, loaded and by name, on one that lacks their files.
+        episodes: how many episodes to score on.
+        baselines: the names of the baselines to score beside the agent. Default: the usual ones.
+        config: the env to use instead of the one that `settings` name, on a machine that lacks its
+            id or its files.
+        start: the bytes of the weights file of `init_from`, on a machine that lacks its folder.
+        scenarios: the loaded scenarios of the ranges, by name, on a machine that lacks their files.
         on_update: called after every update. It may raise to stop the run.
 
     Returns:
@@ -79,7 +80,7 @@ def train(
     evaluator = Evaluator(config, episodes)
     names = usual_baselines(config) if baselines is None else baselines
     others = [as_policy(name, config, evaluator.seed) for name in names]
-    metric = main_metric(config)  # here, since learning itself calls nothing of `baselines`
+    metric = main_metric(config)  # found here, so that learning never calls into `baselines`
     with folder.held():
         resuming = resume and folder.started
         if resuming:
@@ -88,7 +89,7 @@ def train(
                 raise ValueError(
                     f"Cannot resume the run in {out}: its {'; its '.join(differences)}"
                 )
-            # The same files may have moved since.
+            # The scenario files and the `init_from` folder may have moved since the run began.
             files = {name: each for name, each in settings.ranges.items() if name == "scenario"}
             moved: dict[str, Any] = {"ranges": stored.ranges | files}
             if settings.init_from and not is_pretrained(settings.init_from.name):
@@ -113,7 +114,7 @@ def train(
 
 
 def _unrounded_keywords(stored: Settings, config: EnvConfig) -> dict[str, Any]:
-    """The numbers that a run has stored with a rounding error, and must go on with."""
+    """The keywords that a run stored with a rounding error. It must resume with those values."""
     numbers = {name: x for name, x in stored.env_keywords.items() if isinstance(x, float)}
     return stated({name: x for name, x in numbers.items() if x != config[name]})
 
@@ -178,18 +179,18 @@ def _learn(
 
 
 def _validator(policy: SavedPolicy, config: EnvConfig) -> Callable[[], tuple[float, int]]:
-    """A function that gives the next `curve_point`. Nothing of it reaches the agent."""
+    """A function that computes the next `curve_point`. The agent never learns from it."""
     episodes = None
-    if config.problem.independent_frames:  # and our networks have no memory
+    if config.problem.independent_frames:  # our networks have no memory, so one frame will do
         config, episodes = config.replace(episode_length=1), max(10_000 // config.num_users, 10)
-        if config.problem.main_metric(config) == REGRET:  # whose optimum tries all actions
+        if config.problem.main_metric(config) == REGRET:  # its optimum enumerates all actions
             episodes = min(episodes, 2**22 // (config.action.count(config.num_users) or 1))
     evaluator = validation(config, episodes)
     return lambda: curve_point(evaluator, policy.as_policy(config))
 
 
 def env_seeds(seed: int, round_index: int, count: int) -> range:
-    """Distinct for every run and round, and all below the seeds that evaluation uses."""
+    """Env seeds that differ for every run and round, and are all below those of evaluation."""
     first = (seed << 64) + (round_index << 32)
     return range(first, first + count)
 
@@ -200,9 +201,9 @@ def seed_libraries(seed: int, round_index: int) -> None:
 
 
 def new_learner(settings: Settings, config: EnvConfig) -> Learner:
-    """The run's learner with its first weights, which are random and depend on the seed alone."""
+    """The run's learner with its initial weights, which are random and depend on the seed alone."""
     agent = AGENT_NAMED[settings.agent]
-    recipe = (settings.tuning.tries and agent.planning) or agent.plain
+    recipe = agent.planning if settings.tuning.tries and agent.planning else agent.plain
     learner = pkgutil.resolve_name(f"{__package__}.learners.{recipe.learner}")
     seed_libraries(settings.seed, 0)
     return learner(settings, config)
@@ -216,7 +217,7 @@ def prepare(
     start: bytes | None,
     scenarios: Mapping[Any, Any] | None,
 ) -> tuple[Learner, Curve]:
-    """The learner at its checkpoint or its start. A new run is stored once that has worked."""
+    """Build the learner from its checkpoint or initial weights, and only then store a new run."""
     learner = new_learner(settings, config)
     if scenarios:
         learner.envs.scenarios = scenarios
@@ -233,7 +234,7 @@ def prepare(
         standardise.fit(_sample_observations(learner, config, settings.seed))
     if not resuming:
         folder.create(settings)
-    if settings.init_from:  # from here on, the run needs no other
+    if settings.init_from:  # so that resuming does not need the `init_from` folder
         folder.write_tensors(CHECKPOINT, learner.state(), [])
     return learner, []
 
@@ -242,7 +243,7 @@ def _start_tensors(settings: Settings, start: bytes | None) -> dict[str, torch.T
     if start is None:
         return origin_folder(settings).read_tensors(WEIGHTS)[0]
     if settings.init_from and hashlib.sha256(start).hexdigest() != settings.init_from.sha256:
-        raise ValueError("start does not hold the weights of init_from")
+        raise ValueError("start does not contain the weights of init_from")
     return safetensors.torch.load(start)
 
 
@@ -262,6 +263,6 @@ def _observations_of(config: EnvConfig, seed: int, users: int) -> np.ndarray:
     simulation.warns = False
     simulation.reset(env_seeds(seed, 0, count))
     for _ in range(20):
-        coins = torch.rand(count, config.num_users).numpy() < 0.5
-        simulation.step(config.problem.checked_actions(config, coins, "action", coins.shape))
+        chosen = torch.rand(count, config.num_users).numpy() < 0.5
+        simulation.step(config.problem.checked_actions(config, chosen, "action", chosen.shape))
     return simulation.observations

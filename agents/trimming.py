@@ -13,7 +13,7 @@ def trimmed(
 ) -> np.ndarray:
     """The schedules (batch, K), with optional users removed until each meets the deadline.
 
-    Those whose VMs save the least energy per second are removed first. `seen` holds the
+    Those whose VMs save the least energy per second are removed first. `seen` contains the
     observations (batch, K, features), and `settings` are those of the network's run.
     """
     references = settings.features
@@ -32,6 +32,6 @@ def trimmed(
     on_link = np.take_along_axis(least * value("airtime"), order, 1).cumsum(1)
     on_vm = np.maximum.accumulate(np.take_along_axis(least / service, order, 1), 1)
     slowdowns = server.slowdown(value("degradation"), np.arange(1, seen.shape[1] + 1))
-    with np.errstate(invalid="ignore"):  # 0 times an infinite slowdown is not in time either
-        is_in_time = on_link + on_vm * slowdowns <= 1 - DEADLINE_MARGIN  # (33)
+    with np.errstate(invalid="ignore"):  # 0 times an infinite slowdown is NaN, which counts as late
+        is_in_time = on_link + on_vm * slowdowns <= 1 - DEADLINE_MARGIN  # the paper's (33)
     return schedules * (required | (order.argsort(axis=1) < is_in_time.sum(1, keepdims=True)))

@@ -21,11 +21,11 @@ class UserLayout:
     """How to cut a flat input into users.
 
     Attributes:
-        choices: the actions of one user, or None if it picks a share.
-        servers: how many it picks among, with features for each. Otherwise 0.
-        width: the features of a user, or of a user and a server, in all frames together.
+        choices: the number of actions of one user, or None if it picks an offloading ratio.
+        servers: the number of servers that a user picks among, with features for each. Otherwise 0.
+        width: the number of features of a user, or of a user and a server, in all frames together.
         frames: how many whole observations lie one after the other.
-        features: those of one frame, or () if the input is none of the envs' observations.
+        features: the features of one frame, or () if the input is none of the envs' observations.
     """
 
     choices: int | None
@@ -65,11 +65,12 @@ def read_layout(
             'ScoreActions, or use "MlpPolicy".'
         )
     if size % (places * frames):
+        at_servers = f" at {per_user} servers" if picks_server else ""
+        in_frames = f" in {frames} frames" if frames > 1 else ""
         raise ValueError(
             f"SetPolicy cannot share an input of {size} numbers evenly among {users} users"
-            + f" at {per_user} servers" * picks_server
-            + f" in {frames} frames" * (frames > 1)
-            + ". Give each user the same features, and repeat for each those that all share."
+            f"{at_servers}{in_frames}. Give each user the same features, and repeat the global "
+            "features for each user."
         )
     users_first = len(shape) > 1 and shape[0] == users and shape[-1] * places == size
     if users_first and frames == users > 1:
@@ -83,12 +84,12 @@ def read_layout(
     if problem:
         features, picks_server = problem.features, picks_server or "num_servers" in problem.axes
     return UserLayout(
-        choices, per_user * picks_server, width, 1 if users_first else frames, features
+        choices, per_user if picks_server else 0, width, 1 if users_first else frames, features
     )
 
 
 def users_and_choices(space: spaces.Space) -> tuple[int, int | None]:
-    """How many users an action space has, and their choices (None for shares), or a ValueError."""
+    """How many users an action space has, and their choices (None for ratios), or a ValueError."""
     if space.shape and len(space.shape) == 1:
         if is_space_of_shares(space):
             return space.shape[0], None
@@ -109,7 +110,8 @@ def users_and_choices(space: spaces.Space) -> tuple[int, int | None]:
 def _known_by_bounds(space: spaces.Space, size: int, width: int, frames: int) -> Problem | None:
     """A problem whose observations have the bounds of `space`.
 
-    They are all that is left of its label behind `VecFrameStack`, or in an earlier release's file.
+    Behind `VecFrameStack`, or in a file saved by an earlier release, the space has no label, so
+    only its bounds can identify the problem.
     """
     if isinstance(space, spaces.Box) and space.low.size == size:
         # VecFrameStack repeats each bound in place, although it stacks whole observations.

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 SETTINGS, WEIGHTS, SCORES = "settings.json", "weights.safetensors", "scores.json"
 CHECKPOINT, CURVE, TENSORBOARD = "checkpoint.safetensors", "curve.json", "tensorboard"
 GRAPH = "policy.onnx"
-# Only the settings differ in format 3. So the same weights still have the same checksum.
+# Format 3 differs only in the settings. Other files keep 2, so equal weights have equal checksums.
 _FORMAT_OF_THE_REST = 2
 MAX_JSON_BYTES, MAX_TENSOR_BYTES = 10 * 2**20, 2 * 2**30
 
@@ -37,8 +37,8 @@ class CurvePoint(BaseModel):
     seconds: float
     reward: float
     validation: float | None
-    metric: str = ""  # of the validation, which is the main one. Earlier releases wrote none
-    unproved_frames: int = 0  # of the validation, on which a bound stood in for the optimum
+    metric: str = ""  # the name of the validation's metric. Earlier releases wrote none
+    unproved_frames: int = 0  # validation frames on which a bound replaced the optimum
 
 
 class _Curve(BaseModel):
@@ -60,7 +60,7 @@ class RunFolder:
 
     @property
     def started(self) -> bool:
-        """Whether the folder holds a run, finished or not."""
+        """Whether the folder contains a run, finished or not."""
         return (self.path / SETTINGS).exists()
 
     @property
@@ -75,8 +75,8 @@ class RunFolder:
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
-        """Be the folder's only writer, or raise an OSError at once."""
-        if self.scored:  # and perhaps on a read-only disk
+        """Lock the folder for writing, or raise an OSError at once if it is in use."""
+        if self.scored:  # nothing will be written, and the disk may be read-only
             yield
             return
         check_folder(self.path)
@@ -86,15 +86,16 @@ class RunFolder:
             yield
         finally:
             lock.release()
-            # While there is a run to go on with, a new file could be locked beside the old one.
+            # Keep the lock file while the run can be resumed. Otherwise one process could lock a
+            # new file while another locks the deleted one.
             if self.scored or not self.started:
                 remove(self.path / LOCK)
 
     def create(self, settings: Settings) -> None:
-        """Start a run by storing its settings. A folder that holds anything is refused."""
+        """Start a run by storing its settings. A folder that is not empty is refused."""
         if self.started:
             raise FileExistsError(
-                f"{self.path} already holds a run. Choose another --out, or pass --resume."
+                f"{self.path} already contains a run. Choose another --out, or pass --resume."
             )
         check_folder(self.path)
         if any(file.suffix != PARTIAL_SUFFIX and file.name != LOCK for file in self.path.glob("*")):
@@ -108,7 +109,7 @@ class RunFolder:
             file.unlink(missing_ok=True)
 
     def settings(self) -> Settings:
-        """The stored settings, brought up to today's format."""
+        """The stored settings, converted to the current format."""
         if not self.started:
             raise FileNotFoundError(f"{self.path} is not a run: it has no {SETTINGS}")
         return self._read_json(SETTINGS, Settings)
@@ -170,7 +171,7 @@ class RunFolder:
         return tensors, json.loads(header["notes"])
 
     def read_bytes(self, name: str) -> bytes:
-        """A file of tensors, as it is."""
+        """The raw bytes of the file `name`, which contains tensors."""
         return self._within_limit(name, MAX_TENSOR_BYTES).read_bytes()
 
     def weights_sha256(self) -> str:

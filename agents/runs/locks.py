@@ -1,7 +1,8 @@
-"""One writer at a time: for the folder of a run or of a benchmark, and for each cell of a sweep.
+"""File locks that allow one writer at a time, for a run, a benchmark or the runs of a sweep.
 
-The operating system keeps a lock, so it ends with the process however that ends. On a disk without
-`flock`, a file's presence stands for the lock, and may outlast it. So nothing waits for long.
+The operating system manages a lock, so it is released when the process ends for any reason. On a
+disk without `flock`, the presence of a file is the lock, and a killed process may leave that file
+behind. So nothing waits long for a lock.
 """
 
 import contextlib
@@ -20,7 +21,9 @@ _SECONDS_TO_LIST = 10  # a sweep holds its folder's lock for milliseconds
 
 
 def acquired(file: Path, cause: str, patience: float = 0) -> BaseFileLock:
-    """The lock on `file`, to release. If it stays taken, an OSError that gives `cause`."""
+    """Acquire and return the lock on `file`, which the caller must release.
+
+    If it is still taken after `patience` seconds, raise an OSError that gives `cause`."""
     lock = _lock_on(file)
     try:
         lock.acquire(timeout=patience)
@@ -34,7 +37,10 @@ def _lock_on(file: Path) -> BaseFileLock:
 
 
 def _has_locks(folder: Path) -> bool:
-    """Found by a trial, as some versions of filelock take a disk's refusal for a lock in use."""
+    """Whether the disk supports `flock`.
+
+    This is tested directly, as some versions of filelock report a lack of support as a lock in use.
+    """
     if sys.platform == "win32":
         return True
     import fcntl
@@ -56,10 +62,10 @@ def _in_use(file: Path, cause: str) -> OSError:
 
 @contextlib.contextmanager
 def claimed(folder: Path, names: Collection[str]) -> Iterator[None]:
-    """Be the only sweep that trains the cells `names` in `folder`, or raise an OSError.
+    """Reserve the runs `names` in `folder` for this sweep, or raise an OSError.
 
-    A sweep lists its cells in a file, and holds a lock beside it. A list whose lock is free was
-    left by a killed sweep. A lock per cell would take up to 10,000 open files.
+    A sweep lists its runs in a file, and holds a lock beside it. A list whose lock is free was left
+    by a killed sweep. A lock per run would take up to 10,000 open files.
     """
     check_folder(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -69,7 +75,7 @@ def claimed(folder: Path, names: Collection[str]) -> Iterator[None]:
         with _lock_on(claim.with_suffix(LOCK)):  # a new name, so it is free
             others = _claimed_by_others(folder)
             if taken := sorted(others.keys() & set(names)):
-                more = f" and {len(taken) - 1:,} more of these cells" * (len(taken) > 1)
+                more = f" and {len(taken) - 1:,} more of these runs" if len(taken) > 1 else ""
                 raise _in_use(others[taken[0]], f"another sweep is training {taken[0]}{more} there")
             write_atomically(claim, "\n".join(names))
             listing.release()
@@ -82,7 +88,7 @@ def claimed(folder: Path, names: Collection[str]) -> Iterator[None]:
 
 
 def _claimed_by_others(folder: Path) -> dict[str, Path]:
-    """Each cell that a living sweep has listed, with that sweep's lock."""
+    """Each run that an active sweep has listed, with that sweep's lock file."""
     locks: dict[str, Path] = {}
     for claim in folder.glob(".sweep-*.cells"):
         try:

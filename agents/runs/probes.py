@@ -1,4 +1,7 @@
-"""What a user's own env does on a few frames, so that an edit shows and a new comment does not."""
+"""Fingerprints of a user's own env, computed by playing a few probe frames.
+
+They change when an edit of the user's code changes the env's behaviour, and not with a new comment.
+"""
 
 import warnings
 from collections import defaultdict
@@ -12,28 +15,35 @@ from ...model.frame import arrays_of
 from ...problems import EnvConfig
 from ...scenarios import Sampler
 
-# A few sums of each quantity, by names such as "radio's uplink_rate". One that is random has none.
+# A few summary statistics of each quantity, by names such as "radio's uplink_rate". A quantity that
+# is not reproducible has an empty list.
 Probes = dict[str, list[float]]
 
 _EPISODES, _MOST_STEPS, _MOST_LINKS = 4, 200, 20_000
-_TOLERANCE = 1e-6  # other processors round float32 otherwise
+_TOLERANCE = 1e-6  # other processors round float32 differently
 _OUTCOMES = ("'s observation", "'s reward")
 
 
 def probes_of(config: EnvConfig) -> Probes | None:
-    """None for an env with no code of the user's, and for one that fails, as training will say."""
+    """The env's fingerprint, or None if it has no user code or raises an error.
+
+    Training will report such an error.
+    """
     if is_built_in_id(config.env_id) and config.problem is config.problem.base:
         return None
     try:
         first, second = _played(config), _played(config)
     except Exception:
         return None
-    # Exactly, since noise near the tolerance would pass now and fail on resuming.
+    # Compare exactly, since noise near the tolerance would pass now and fail on resuming.
     return {name: sums if sums == second[name] else [] for name, sums in first.items()}
 
 
 def changes(before: Probes | None, now: Probes | None) -> list[str]:
-    """What differs, in words. Other frames give other outcomes, which then go unsaid."""
+    """Describe how two fingerprints differ, with a phrase for each part of the env that changed.
+
+    If the frames differ, the observations and rewards differ as a result, and are not mentioned.
+    """
     if before is None or now is None:
         return []
     names = [name for name in now if name not in before or not _agree(before[name], now[name])]
@@ -56,7 +66,7 @@ def _agree(one: list[float], other: list[float]) -> bool:
 def _played(config: EnvConfig) -> Probes:
     seed_generators(0)
     problem, seen = config.problem, defaultdict(list)
-    rng = np.random.RandomState(0)  # whose numbers no release of NumPy changes
+    rng = np.random.RandomState(0)  # its numbers are the same in every NumPy release
     simulation = Simulation(config, _EPISODES)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they come again in training
@@ -83,7 +93,7 @@ def _source_of(config: EnvConfig, field: str) -> str:
 
 
 def _sums(values: np.ndarray) -> list[float]:
-    """The mean size, a mean that heeds order and sign, and one that heeds small values."""
+    """Three means: of magnitudes, one sensitive to order and sign, and one to small values."""
     values = np.where(np.isfinite(values), values, 0.0).astype(float)
     weights, sizes = np.sin(np.arange(len(values))) + 0.5, np.abs(values)
     return [float(x) for x in (sizes.mean(), (weights * values).mean(), np.sqrt(sizes).mean() ** 2)]

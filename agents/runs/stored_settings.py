@@ -1,4 +1,4 @@
-"""All that decides a run's result, as it is stored."""
+"""The settings that determine a run's result, in the form in which they are stored."""
 
 import contextlib
 import hashlib
@@ -28,7 +28,7 @@ from ...scenarios import BUILT_IN, scenario_data, scenario_to_json
 from ...scenarios.stored import scenario_contents
 from ..ranges import Range, Ranges, Value, scenarios_in, storable
 from ..recipes import AGENTS, FLOORS, SET_AGENTS, TERMS, Inputs
-from ..tuning import Tuning
+from ..tuning import Tuning, shown_name
 from .probes import Probes, changes
 
 RUN_FORMAT: Final = 3
@@ -45,7 +45,7 @@ class Origin(BaseModel):
     sha256: str
 
     def stands_for(self, asked: "Origin") -> bool:
-        """Whether the same weights are asked for, or the same command, though newer ones ship."""
+        """Whether `asked` has the same weights, or both are "pretrained", of whichever version."""
         return self.sha256 == asked.sha256 or self.name == asked.name == PRETRAINED
 
     def __str__(self) -> str:
@@ -53,7 +53,7 @@ class Origin(BaseModel):
 
 
 class Settings(BaseModel):
-    """What `train` needs, and what a run's `settings.json` holds. Make it with `new_settings`."""
+    """The settings that `train` needs and `settings.json` stores. Made by `new_settings`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -67,22 +67,24 @@ class Settings(BaseModel):
     steps: int
     tuning: Tuning
     scenario_sha256: str | None = None  # of scenario files and their traces
-    # What those files held, and what a user's own env did. Formats 1 and 2 have neither.
+    # The scenario files' contents, and the fingerprint of a user's own env. Formats 1 and 2 have
+    # neither.
     scenarios: list[dict[str, Any]] | None = None
     probes: Probes | None = None
     versions: dict[str, str] = {}
     ranges: dict[str, Range] = {}
     init_from: Origin | None = None
     # Facts about the env, so that a run opens where its id is not registered.
-    features: Annotated[dict[str, float | None], Field(min_length=1, max_length=1000)]  # references
+    # `features` maps each feature's name to its reference value.
+    features: Annotated[dict[str, float | None], Field(min_length=1, max_length=1000)]
     observation_shape: Annotated[tuple[int, ...], Field(min_length=2)]  # users first, features last
-    choices: Annotated[int, Field(ge=2)] | None = 2  # of one user, or None for a share
+    choices: Annotated[int, Field(ge=2)] | None = 2  # of one user, or None for a ratio
     picks_server: bool = False
     masked: bool = False
     inputs: Inputs = Inputs()
     server: dict[str, Value] = {}  # `sharing` and `max_vms`, where they differ from the defaults
     resolved_keywords: dict[str, Value] = {}  # with the env's defaults; format 1 has none
-    # Of steps and the tuning's names, those that the user left to the defaults.
+    # The tuning names, and "steps", that the user left at their defaults.
     left_out: tuple[str, ...] = Field(default=(), exclude=True)
 
     @model_validator(mode="before")
@@ -116,9 +118,9 @@ class Settings(BaseModel):
         return ServerModel.of(**self.server)
 
     def misfit(self, config: EnvConfig, shape: tuple[int, ...] = ()) -> str:
-        """Why the run's network cannot play this env, as "was trained for ...". Else empty.
+        """Why the run's network cannot play this env, as "was trained for ...". Empty if it can.
 
-        `shape` stands in for that of the env's observation.
+        `shape`, if given, is used instead of the shape of the env's observation.
         """
         if self.objective != config.objective:
             return (
@@ -165,7 +167,7 @@ class Settings(BaseModel):
         return self.env_keywords | self.model_dump(include=names, exclude_none=True)
 
     def identity(self) -> dict[str, Value]:
-        """All that decides the run but its seed, as a flat dict of numbers and text.
+        """Everything that determines the run except its seed, as a flat dict of numbers and text.
 
         Runs with equal identities may be pooled. Keywords left out have their default value, and a
         range of `load` is under "load_range". It needs no registered id.
@@ -178,7 +180,7 @@ class Settings(BaseModel):
         identity |= {"scenario_sha256": self.scenario_sha256, "steps": self.steps}
         identity |= self.tuning.model_dump() | {"hidden": ",".join(map(str, self.tuning.hidden))}
         identity |= {f"{name}_range": str(each) for name, each in self.ranges.items()}
-        identity["init_from"] = self.init_from and self.init_from.sha256[:16]
+        identity["init_from"] = self.init_from.sha256[:16] if self.init_from else None
         return {name: _rounded(value) for name, value in identity.items() if value is not None}
 
     def keywords_with_defaults(self) -> dict[str, Value]:
@@ -197,26 +199,26 @@ class Settings(BaseModel):
         mine["features"], theirs["features"] = (
             features_text(each.features.items()) for each in (self, other)
         )
-        unasked = {*other.left_out, *(() if other.init_from else ["init_from"])}
+        ignored = {*other.left_out, *(() if other.init_from else ["init_from"])}
         if not other.ranges:
-            unasked |= {f"{name}_range" for name in self.ranges}
+            ignored |= {f"{name}_range" for name in self.ranges}
         if self.init_from and other.init_from and self.init_from.stands_for(other.init_from):
-            unasked.add("init_from")
+            ignored.add("init_from")
         edits = self._scenario_edits(other)
-        unasked |= {"scenario_sha256"} if self.has_scenarios_of(other) else set()
+        ignored |= {"scenario_sha256"} if self.has_scenarios_of(other) else set()
         mine["init_from"], theirs["init_from"] = (
             str(each.init_from or "not set") for each in (self, other)
         )
         found = [
-            f"{name} is {mine.get(name, 'not set')}, not {theirs.get(name, 'left out')}"
+            f"{shown_name(name)} is {mine.get(name, 'not set')}, not {theirs.get(name, 'left out')}"
             for name in mine | theirs
-            if name not in unasked and mine.get(name) != theirs.get(name)
+            if name not in ignored and mine.get(name) != theirs.get(name)
         ]
-        # Another setting changes the probes too, and says more.
+        # A changed setting changes the probes too, so report them only if nothing else differs.
         return edits + found or changes(self.probes, other.probes)
 
     def has_scenarios_of(self, other: "Settings") -> bool:
-        """Whether both are known to hold the same, whatever their files' comments and layout."""
+        """Whether both runs are known to have equal scenarios, ignoring comments and layout."""
         return self.scenarios is not None and _rounded(self.scenarios) == _rounded(other.scenarios)
 
     def _scenario_edits(self, other: "Settings") -> list[str]:
@@ -226,12 +228,12 @@ class Settings(BaseModel):
 
 
 def choices_text(choices: int | None) -> str:
-    """What a user can do, for a message."""
+    """A description of one user's actions, for a message."""
     return f"{choices} choices" if choices else "a share to pick"
 
 
 def _rounded(content: Any) -> Any:
-    """Without rounding errors. Earlier releases stored 18ms as 0.018000000000000002."""
+    """`content` without rounding errors. Earlier releases stored 18ms as 0.018000000000000002."""
     if isinstance(content, dict):
         return {key: _rounded(value) for key, value in content.items()}
     if isinstance(content, list):
@@ -254,31 +256,36 @@ def _edits(name: str, old: Any, new: Any) -> Iterator[str]:
 
 
 def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
-    """It had the fields up to `versions`, and only built-in problems."""
+    """Convert format 1, which has only the fields up to `versions`, and only built-in problems."""
     if not (problem := PROBLEMS.get(str(content.get("objective")))):
         return content
     return {"features": features_of(problem), "masked": problem.has_masks} | content
 
 
 def _from_format_2(content: dict[str, Any]) -> dict[str, Any]:
-    """It had no `inputs` and no `picks_server`. Its networks took those from names and shapes."""
+    """Convert format 2, whose `inputs` and `picks_server` follow from feature names and shapes."""
     names = set(content["features"])
     shape = content.get("observation_shape") or (content["num_users"], len(names))
 
     def first_of(*options: str) -> str | None:
         return next((name for name in options if name in names), None)
 
+    view = None
+    if len(shape) > 2:
+        view = "placements"
+    elif "buffer_fill" in names:
+        view = "backlogs"
     inputs = {
         "value": first_of("weight", "energy_difference") if names >= TERMS else None,
         "supply": first_of("backlog", "task_bits"),
         "floors": names >= FLOORS,
-        "view": "placements" if len(shape) > 2 else first_of("buffer_fill") and "backlogs",
+        "view": view,
     }
     return content | {"observation_shape": shape, "picks_server": len(shape) > 2, "inputs": inputs}
 
 
 def features_of(problem: Problem) -> dict[str, float | None]:
-    """The reference of each of the problem's features, by name and in their order."""
+    """The reference value of each of the problem's features, by name and in their order."""
     return {feature.name: feature.reference for feature in problem.features}
 
 
@@ -287,22 +294,23 @@ def resolved(config: EnvConfig) -> dict[str, Value]:
     values = {name: speeds_as_text(value) for name, value in config.values.items()}
     if isinstance(values["scenario"], str | os.PathLike):
         values["scenario"] = storable("scenario", values["scenario"])
-    if isinstance(values.get("utility"), str):  # less the address that tells lambdas apart
+    if isinstance(values.get("utility"), str):  # drop the address that tells lambdas apart
         values["utility"] = values["utility"].partition("@")[0]
     return {name: value for name, value in values.items() if isinstance(value, Value)}
 
 
 def scenario_record(config: EnvConfig, ranges: Ranges) -> dict[str, Any]:
-    """`scenario_sha256` and `scenarios`: a checksum and the contents of those not built in.
+    """The checksum (`scenario_sha256`) and contents (`scenarios`) of a run's own scenarios.
 
-    So a run is not resumed, or a sweep's cell skipped, after those have changed.
+    Built-in scenarios are left out. The record keeps a run from being resumed, or skipped by a
+    sweep, after its scenarios have changed.
     """
     digest, contents = hashlib.sha256(), []
     for source, scenario in [(config["scenario"], config.loaded), *scenarios_in(ranges).items()]:
         if not isinstance(source, str | os.PathLike):  # an object that came with a user's id
             try:
                 digest.update(json.dumps(scenario_to_json(scenario), sort_keys=True).encode())
-            except ValueError:  # a class of the user's own, which the probes judge
+            except ValueError:  # a class of the user's own, which the probes cover
                 continue
         elif storable("scenario", source) in BUILT_IN:
             continue

@@ -1,4 +1,4 @@
-"""Weights that are trained already: those that ship, and those that a new run starts from."""
+"""Trained weights: the pretrained policies, and the weights that a run is fine-tuned from."""
 
 import os
 from itertools import count, takewhile
@@ -25,7 +25,7 @@ def shipped_problems() -> list[str]:
 
 
 def has_pretrained(config: EnvConfig) -> bool:
-    """Whether a policy ships for the problem of `config`, or a fitting one for its base class.
+    """Whether the env's problem has a pretrained policy, or its base class has one that fits.
 
     It needs no extra.
     """
@@ -61,13 +61,16 @@ class Shipped(NamedTuple):
 
 
 def shipped_versions(problem: str) -> list[RunFolder]:
-    """From version 1 on. The newest is the problem's folder, and older ones lie within it."""
+    """The folders of all versions of a problem's pretrained policy, from version 1 on.
+
+    The newest is in the problem's folder, and older ones are in its subfolders.
+    """
     older = takewhile(Path.exists, (FOLDER / problem / f"v{number}" for number in count(1)))
     return [*map(RunFolder, older), RunFolder(FOLDER / problem)]
 
 
 def shipped_weights(problem: str, version: int | None = None) -> Shipped:
-    """That version for the problem of this name, or else the newest."""
+    """The given version of the named problem's pretrained policy, by default the newest."""
     folders = shipped_versions(problem)
     if version is None:
         return Shipped(PRETRAINED, len(folders), folders[-1])
@@ -79,7 +82,10 @@ def shipped_weights(problem: str, version: int | None = None) -> Shipped:
 def find_origin(
     init_from: str | os.PathLike[str], config: EnvConfig, agent: str
 ) -> tuple[Origin, Settings]:
-    """What a new run stores about `init_from`, and its settings, if `agent` can go on from it."""
+    """The `Origin` that a new run stores for `init_from`, and the settings of that source run.
+
+    Raises a ValueError if `agent` cannot fine-tune those weights on this env.
+    """
     if not isinstance(init_from, str | os.PathLike):
         raise ValueError(f"init_from must be a run's folder or {PRETRAINED!r}, got {init_from!r}")
     name = os.path.abspath(init_from)
@@ -104,7 +110,7 @@ def origin_folder(settings: Settings) -> RunFolder:
     """The run that `settings` start from, after checking that its weights are still the same."""
     assert settings.init_from is not None
     name, sha256 = settings.init_from.name, settings.init_from.sha256
-    # What was the newest when the run began may be an older version by now.
+    # The version that was newest when the run began may be an older version by now.
     folders = [RunFolder(name)]
     if is_pretrained(name):  # of the run's problem, or of a base class of it
         folders = [folder for problem in shipped_problems() for folder in shipped_versions(problem)]
@@ -115,5 +121,5 @@ def origin_folder(settings: Settings) -> RunFolder:
 
 
 def start_weights(settings: Settings) -> bytes | None:
-    """The starting weights' file, to pass to `train` on a machine that lacks its folder."""
+    """The bytes of the starting weights, to pass to `train` on a machine that lacks its folder."""
     return origin_folder(settings).read_bytes(WEIGHTS) if settings.init_from else None
