@@ -1,8 +1,8 @@
-"""A paper's whole evaluation section: two learners of your own, beside a rule and our policy.
+"""A paper's whole evaluation section: two learners of your own, compared with two baselines.
 
 Needs mec-gym's extra `train`, and about half an hour on one core. It writes the tables, the plots
-with their captions, and BibTeX to evaluation/users and evaluation/bandwidth. The mistakes of one
-model go to evaluation/why.
+with their captions, and BibTeX to evaluation/users and evaluation/bandwidth. An analysis of the
+mistakes of one model go to evaluation/why.
 """
 
 import sys
@@ -19,7 +19,8 @@ from mec_gym.wrappers import OneUserAtATime, ScoreActions
 ENV, OUT = "MecRateCell-v0", Path("evaluation")
 SEEDS = [0, 1000, 2000]  # far apart, since env i of a vector env gets seed + i
 USERS, USUAL_USERS, BANDWIDTHS = [5, 10, 20], 10, [5e6, 10e6, 20e6, 40e6]
-FRAMES, POINTS, EPISODES = 80_000, 10, 50  # of training, of a learning curve, and of scoring
+# The frames to train on, the points of a learning curve, and the episodes to score on.
+FRAMES, POINTS, EPISODES = 80_000, 10, 50
 
 WRAPPERS = {DQN: OneUserAtATime, SAC: ScoreActions}
 SETTINGS = {
@@ -32,7 +33,7 @@ SETTINGS = {
         "exploration_final_eps": 0.02,
         "buffer_size": 300_000,
     },
-    SAC: {"gamma": 0.0, "learning_rate": 1e-3, "ent_coef": "auto_0.05"},  # frames stand alone
+    SAC: {"gamma": 0.0, "learning_rate": 1e-3, "ent_coef": "auto_0.05"},  # independent frames
 }
 
 
@@ -55,7 +56,7 @@ def trained(learner: type, num_users: int) -> Method:
 def main() -> None:
     """Train, score at each number of users and at each bandwidth, and explain one model."""
     torch.set_num_threads(1)
-    OUT.mkdir()  # so that earlier results stop it before the training
+    OUT.mkdir()  # fails now, before the training, if there are earlier results
     dqn, sac = ({users: trained(learner, users) for users in USERS} for learner in (DQN, SAC))
     policies = {
         "DQN": Method.per_setting(lambda num_users: dqn[num_users]),

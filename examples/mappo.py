@@ -19,18 +19,18 @@ from mec_gym.multi_agent import parallel_env
 
 ENV, COPIES, EPISODE_LENGTH = "MecNetwork-v0", 8, 100
 LEARNING_RATE, EPOCHS, BATCH = 2e-3, 6, 200
-DISCOUNT, SMOOTHING = 0.95, 0.8  # gamma and lambda. A start pays off only after several slots.
+DISCOUNT, GAE_LAMBDA = 0.95, 0.8  # starting a VM pays off only after several slots
 
 
 def new_env() -> TransformedEnv:
-    """The users as one group. Each gets the team's reward, scaled to be about 1."""
+    """The env with all users as one group. Each gets the team's reward, scaled to be about 1."""
     users = parallel_env(ENV, episode_length=EPISODE_LENGTH)
     env = PettingZooWrapper(users, return_state=True, group_map={"user": users.possible_agents})
     return TransformedEnv(env, RewardScaling(0.0, 1 - DISCOUNT, in_keys=[("user", "reward")]))
 
 
 class Critic(nn.Module):
-    """The team's value, from the mean of what it makes of each user's part of the state."""
+    """The team's value, from the mean of an embedding of each user's part of the state."""
 
     def __init__(self, users: int, size: int) -> None:
         super().__init__()
@@ -45,7 +45,7 @@ class Critic(nn.Module):
 
 
 def train(minutes: float, seed: int = 0) -> nn.Module:
-    """The actor, from one user's observation to a logit for each of its choices."""
+    """Train and return the actor, which maps one user's observation to a logit for each choice."""
     torch.manual_seed(seed)
     envs = SerialEnv(COPIES, new_env)
     envs.set_seed(seed)
@@ -70,7 +70,7 @@ def train(minutes: float, seed: int = 0) -> nn.Module:
     )
     names = ("reward", "action", "value", "done", "terminated")
     loss.set_keys(**{name: ("user", name) for name in names})
-    loss.make_value_estimator(ValueEstimators.GAE, gamma=DISCOUNT, lmbda=SMOOTHING)
+    loss.make_value_estimator(ValueEstimators.GAE, gamma=DISCOUNT, lmbda=GAE_LAMBDA)
     optimizer = torch.optim.Adam(loss.parameters())
 
     start = time.monotonic()

@@ -17,9 +17,10 @@ import mec_gym
 from mec_gym.multi_agent import parallel_env
 
 ENV = "MecTasks-v0"
-LEARNING_RATE, BATCH, UPDATES, MEMORY = 2e-3, 512, 20, 50  # the last two per episode, and episodes
+LEARNING_RATE, BATCH = 2e-3, 512
+UPDATES, MEMORY = 20, 50  # gradient steps per episode, and episodes in the replay memory
 DISCOUNT, TARGET_RATE = 0.9, 0.02
-RETURN_STEPS = 10  # a task's deadline, so that a target holds the whole cost of the choice
+RETURN_STEPS = 10  # a task's deadline, so that a target includes the whole cost of the choice
 # Users who all took their best action would all pick the same server. So they sample from a
 # softmax of the Q-values, in training and after it. Its temperature is in slots of delay.
 FIRST_TEMPERATURE, LAST_TEMPERATURE = 2.0, 0.1
@@ -38,7 +39,7 @@ class QNetwork(nn.Module):
         self.server = nn.Linear(64, 1)
 
     def by_server(self, observations: Tensor) -> Tensor:
-        """(..., servers, n): each server's features, and the tasks that it was last sent."""
+        """Each server's features and the tasks that it was last sent, as (..., servers, n)."""
         features, sent = observations.tensor_split([-self.servers], -1)
         return torch.cat([features.unflatten(-1, (self.servers, -1)), sent[..., None]], -1)
 
