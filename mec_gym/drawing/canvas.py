@@ -1,4 +1,4 @@
-"""Where a picture ends up: a figure, an array of pixels, a window or a file."""
+"""Render a picture to a figure, an array of pixels, a window or a file."""
 
 import io
 from pathlib import Path
@@ -25,7 +25,7 @@ class Plot(Figure):
     caption = ""
 
     def savefig(self, fname: Any, **options: Any) -> None:
-        """As Matplotlib's, but never with Type 3 fonts, which publishers refuse."""
+        """Save the figure as Matplotlib does, but without Type 3 fonts, which publishers refuse."""
         # `PdfPages` embeds its fonts later, and they must be of the type that its pages assume.
         is_pages = hasattr(fname, "savefig")
         with rc_context({} if is_pages else {"pdf.fonttype": 42, "ps.fonttype": 42}):
@@ -58,7 +58,7 @@ class Window:
         self._pyplot, self._figure = pyplot, pyplot.figure("mec-gym", layout="constrained")
 
     def show(self, picture: Picture, seconds: float) -> None:
-        """Show the picture, and wait for so many seconds."""
+        """Show the picture, and wait for `seconds`."""
         if self._figure.canvas.required_interactive_framework is None:
             print(picture.text())
             return
@@ -84,7 +84,7 @@ def save(figure: Figure, path: Path, dpi: int = 130) -> None:
 
 
 def file_content(figure: Figure, kind: str, dpi: int) -> bytes:
-    """The figure as a file of this kind, such as "png". A PDF holds no date."""
+    """The figure as a file of this kind, such as "png". A PDF gets no creation date."""
     metadata = {"CreationDate": None} if kind == "pdf" else None
     figure.savefig(file := io.BytesIO(), format=kind, dpi=dpi, metadata=metadata)
     return file.getvalue()

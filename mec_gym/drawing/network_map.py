@@ -20,9 +20,9 @@ _LEAST_WIDTH = 50.0  # m
 _MARGIN = 1.08
 _COLUMNS, _ROWS = 62, 29  # about square, as a character is twice as tall as it is wide
 _MOST_LISTED = 30
-_NUDGES = sorted(
+_OFFSETS = sorted(
     ((down, right) for down in range(-2, 3) for right in range(-4, 5)),
-    key=lambda nudge: (2 * nudge[0]) ** 2 + nudge[1] ** 2,
+    key=lambda offset: (2 * offset[0]) ** 2 + offset[1] ** 2,
 )
 _INCHES = (6.4, 6.72)  # multiples of 16 pixels, as video encoders like
 _AXES = (0.135, 0.135, 0.84, 0.8)  # fixed, so that the map stands still from frame to frame
@@ -60,7 +60,7 @@ class NetworkMap:
 
     @property
     def shown(self) -> np.ndarray:
-        """The users that are drawn: all of them, or past the limit those with a VM first."""
+        """The users to draw. If there are too many, those with a VM are preferred."""
         return users_shown(self.placement, MAX_USERS_SHOWN)
 
     @property
@@ -69,7 +69,7 @@ class NetworkMap:
         return title_with_limit(self.title, len(self.placement), MAX_USERS_SHOWN)
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where to draw the shown users, and which of them are at the edge for being beyond it."""
+        """Where to draw the shown users, and which of them are off the map and so at its edge."""
         true = self.positions[-1, self.shown]
         low, high = self.limits
         inset = (high - low) / 60
@@ -77,7 +77,7 @@ class NetworkMap:
         return places, (places != true).any(1)
 
     def trails(self) -> np.ndarray:
-        """The shown users' positions (slots, users, 2), with NaN before a track began anew."""
+        """The shown users' positions (slots, users, 2), with NaN before a track restarted."""
         positions = self.positions[:, self.shown]
         jumps = np.abs(np.diff(positions, axis=0) - self.velocities[1:, self.shown]).max(-1) > 1e-3
         positions[:-1][np.logical_or.accumulate(jumps[::-1])[::-1]] = np.nan
@@ -97,13 +97,15 @@ def _as_text(view: NetworkMap) -> str:
     grid = np.full((_ROWS, _COLUMNS), " ")
     low, high = view.limits
     ends = view.trails().reshape(-1, 2)
-    rows, columns = _cells(view, ends[((ends > low) & (ends < high)).all(1)])
+    rows, columns = _rows_and_columns(view, ends[((ends > low) & (ends < high)).all(1)])
     grid[rows, columns] = "."
-    for server, (row, column) in enumerate(zip(*_cells(view, view.sites), strict=True), 1):
+    for server, (row, column) in enumerate(
+        zip(*_rows_and_columns(view, view.sites), strict=True), 1
+    ):
         _write(grid, row, column - 1, f"[{server}]")
     places, beyond = view.places()
-    for user, row, column in zip(view.shown, *_cells(view, places), strict=True):
-        _write(grid, row, column, f"{view.placement[user] or 'o'}{'*' * int(view.started[user])}")
+    for user, row, column in zip(view.shown, *_rows_and_columns(view, places), strict=True):
+        _write(grid, row, column, f"{view.placement[user] or 'o'}{_star(view, user)}")
     edge = f"+{'-' * _COLUMNS}+"
     lines = [view.heading, edge, *(f"|{''.join(row)}|" for row in grid), edge]
     lines.append("[1] site of server 1  1 its user  o no VM  * VM just started  . trail")
@@ -118,7 +120,7 @@ def _as_text(view: NetworkMap) -> str:
     return "\n".join([*lines, f"no VM: {_users_of(view, 0)}\n"])
 
 
-def _cells(view: NetworkMap, points: np.ndarray) -> np.ndarray:
+def _rows_and_columns(view: NetworkMap, points: np.ndarray) -> np.ndarray:
     low, high = view.limits
     across, up = ((points - low) / (high - low)).T
     return np.array([(1 - up) * _ROWS, across * _COLUMNS]).astype(int)
@@ -126,7 +128,7 @@ def _cells(view: NetworkMap, points: np.ndarray) -> np.ndarray:
 
 def _write(grid: np.ndarray, row: int, column: int, text: str) -> None:
     """Write at the nearest place that is free, so that neighbours do not run into one number."""
-    for down, right in _NUDGES:
+    for down, right in _OFFSETS:
         first = min(max(column + right, 0), _COLUMNS - len(text))
         line = grid[min(max(row + down, 0), _ROWS - 1)]
         if set(line[max(first - 1, 0) : first + len(text) + 1]) <= {" ", "."}:
@@ -136,9 +138,14 @@ def _write(grid: np.ndarray, row: int, column: int, text: str) -> None:
 
 def _users_of(view: NetworkMap, server: int) -> str:
     users = np.flatnonzero(view.placement == server)
-    names = [f"{user}{'*' * int(view.started[user])}" for user in users[:_MOST_LISTED]]
+    names = [f"{user}{_star(view, user)}" for user in users[:_MOST_LISTED]]
     more = f" and {len(users) - _MOST_LISTED:,} more" if len(users) > _MOST_LISTED else ""
-    return f"user{'s' * (len(users) > 1)} {', '.join(names)}{more}" if names else "nobody"
+    noun = "users" if len(users) > 1 else "user"
+    return f"{noun} {', '.join(names)}{more}" if names else "nobody"
+
+
+def _star(view: NetworkMap, user: int) -> str:
+    return "*" if view.started[user] else ""
 
 
 def _draw(view: NetworkMap, figure: Figure) -> None:
@@ -188,7 +195,7 @@ def _draw_sites(axes: Axes, view: NetworkMap, colours: np.ndarray) -> None:
 
 
 def _set_apart(sites: np.ndarray, width: float) -> np.ndarray:
-    """The nearest place to each site where its square hides no other. Real sites share roofs."""
+    """The nearest place to each site where its square hides no other. Real sites may coincide."""
     grid = np.mgrid[-12:13, -12:13].reshape(2, -1).T * width / 2
     shifts = grid[np.argsort(np.hypot(*grid.T), kind="stable")]
     squares = sites.copy()
@@ -222,11 +229,13 @@ def _legend(any_beyond: bool) -> list[Line2D]:
     def mark(label: str, marker: str, colour: str, **style: Any) -> Line2D:
         return Line2D([], [], label=label, marker=marker, color=colour, **{"ls": "", **style})
 
-    return [
+    handles = [
         mark("server", "s", COLOURS[0], ms=9),
         mark("its user", "o", COLOURS[0], ls="-"),
         mark("no VM", "o", GREY, mfc="white"),
         mark("VM just started", "o", "black", mfc="none", ms=12),
         mark("trail", "", GREY, ls=":"),
-        *[mark("off the map", "X", GREY)] * any_beyond,
     ]
+    if any_beyond:
+        handles.append(mark("off the map", "X", GREY))
+    return handles

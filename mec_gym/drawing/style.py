@@ -1,4 +1,4 @@
-"""What all figures share."""
+"""The colours and the label helpers that all figures share."""
 
 import numpy as np
 
@@ -10,11 +10,13 @@ GREY = "#999999"
 
 
 def literal(text: str, width: int = 60) -> str:
-    """A user's text as a label: no maths, not hidden from legends, and shortened in the middle."""
+    """A user's text as a Matplotlib label that shows literally, cut in the middle if too long."""
     text = printable(text)
     if len(text) > width:
         text = f"{text[: width // 2]}\u2026{text[-(width // 2 - 1) :]}"
-    return (" " * text.startswith("_") + text).replace("$", r"\$")
+    if text.startswith("_"):  # a legend would leave out such a label
+        text = " " + text
+    return text.replace("$", r"\$")
 
 
 def users_shown(action: np.ndarray, limit: int) -> np.ndarray:

@@ -30,8 +30,9 @@ class TaskQueues:
     Args:
         title: one line about the slot.
         horizon: the longest deadline.
-        user, choice: of each task in the system, in the order of arrival.
-        begin, end: when the task has its user's CPU or uplink. They are equal if it will not.
+        user, choice: for each task in the system, in the order of arrival, its user and its
+            server, or 0 for local computing.
+        begin, end: when the task uses its user's CPU or uplink. They are equal if it will not.
         is_late: whether the task cannot leave that queue in time.
         work: the slots that its server would need for it alone, if it is there. Otherwise NaN.
         dropped: (K,), each user's tasks that were dropped in the slot.
@@ -51,7 +52,7 @@ class TaskQueues:
 
     @property
     def users(self) -> np.ndarray:
-        """The users that are shown: all of them, or past the limit those with tasks first."""
+        """The users to show. If there are too many, those with tasks are preferred."""
         tasks = np.bincount(self.user, minlength=len(self.dropped)) + self.dropped
         return users_shown(tasks, MAX_USERS_SHOWN)
 
@@ -79,19 +80,20 @@ class TaskQueues:
 
 
 def _as_text(view: TaskQueues) -> str:
-    slots_per_cell = math.ceil(view.horizon / _COLUMNS)
-    width = max(math.ceil(view.horizon / slots_per_cell), len("uplink"))
-    cells = np.full((2, len(view.users), width), " ")
+    slots_per_char = math.ceil(view.horizon / _COLUMNS)
+    width = max(math.ceil(view.horizon / slots_per_char), len("uplink"))
+    characters = np.full((2, len(view.users), width), " ")
     for on_uplink in (False, True):
         for task in view.queued(on_uplink):
             row, server = np.searchsorted(view.users, view.user[task]), view.choice[task]
-            first, last = view.begin[task] // slots_per_cell, (view.end[task] - 1) // slots_per_cell
+            first, last = view.begin[task] // slots_per_char, (view.end[task] - 1) // slots_per_char
             mark = "#" if not server else str(server) if server < 10 else "+"
-            cells[int(on_uplink), row, first : last + 1] = "!" if view.is_late[task] else mark
+            characters[int(on_uplink), row, first : last + 1] = "!" if view.is_late[task] else mark
     lines = [view.heading, f"{'user':>7} |{'CPU':<{width}}|{'uplink':<{width}}|"]
     for row, user in enumerate(view.users):
-        queues = "|".join("".join(each) for each in cells[:, row])
-        lines.append(f"{user:>7} |{queues}|{' x' * int(view.dropped[user] > 0)}")
+        queues = "|".join("".join(each) for each in characters[:, row])
+        drop_mark = " x" if view.dropped[user] > 0 else ""
+        lines.append(f"{user:>7} |{queues}|{drop_mark}")
     for server, vms in enumerate(view.vms[:MAX_SERVERS_SHOWN], 1):
         work = view.work_on(server)
         lines.append(
@@ -99,7 +101,7 @@ def _as_text(view: TaskQueues) -> str:
         )
     if len(view.vms) > MAX_SERVERS_SHOWN:
         lines.append(f"and {len(view.vms) - MAX_SERVERS_SHOWN:,} more server(s)")
-    lines.append(f"A character is {slots_per_cell} slot(s).  # computing  1 sending to server 1")
+    lines.append(f"A character is {slots_per_char} slot(s).  # computing  1 sending to server 1")
     return "\n".join([*lines, "! will be dropped  x has just had a drop", ""])
 
 
@@ -143,7 +145,7 @@ def _draw_queues(axes: Axes, view: TaskQueues, tasks: np.ndarray, colours: np.nd
 def _draw_servers(axes: Axes, view: TaskQueues, colours: np.ndarray) -> None:
     count = min(len(view.vms), MAX_SERVERS_SHOWN)
     works = [view.work_on(server) for server in range(1, count + 1)]
-    # The scale changes only by doubling, so that bars of different slots compare.
+    # The scale changes only by doubling, so that bars of different slots can be compared.
     most = max(*(1.1 * each.sum() for each in works), _LEAST_WORK_SHOWN)
     top = 2 ** math.ceil(math.log2(min(most, 1e30)))
     for server, work in enumerate(works, 1):

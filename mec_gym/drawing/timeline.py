@@ -51,12 +51,12 @@ class Timeline:
 
     @property
     def shown(self) -> np.ndarray:
-        """The users that get a row: all of them, or past the limit the scheduled ones first."""
+        """The users that get a row. If there are too many, the scheduled ones are preferred."""
         return users_shown(self.schedule, MAX_ROWS)
 
     @property
     def end(self) -> float:
-        """The time axis shows work that misses the deadline, but not far beyond it."""
+        """The end of the time axis. Late work is shown, up to twice the deadline."""
         latest = max(float((phase.start + phase.length).max()) for phase in self.phases.values())
         return min(max(latest, self.deadline), 2 * self.deadline) or 1e-3  # if there is no work
 
@@ -80,7 +80,7 @@ def build_timeline(
     allocation: Allocation,
     names: Sequence[str] | None,
 ) -> Timeline:
-    """Uploads in turn, then the VMs side by side, then downloads in turn."""
+    """The timeline of a schedule: sequential uploads, VMs in parallel, sequential downloads."""
     bits, slow = allocation.bits, server_of(frame).slowdown(frame.degradation, schedule.sum())
     with np.errstate(all="ignore"):
         links = np.vectorize(link_times)(frame.uplink_rate, frame.downlink_rate, frame.output_ratio)
@@ -101,7 +101,7 @@ def _starts_in_turn(lengths: np.ndarray) -> np.ndarray:
 
 
 def with_local_computing(timeline: Timeline, frame: Frame) -> Timeline:
-    """The timeline, and on each user's CPU the rest of its task, as in (6)."""
+    """Add the local computing of the bits that are not offloaded, as in the paper's Eq. (6)."""
     fields = frame.as_dict()
     cycles = fields["cycles_per_bit"] * (fields["task_bits"] - timeline.bits)
     with np.errstate(all="ignore"):
@@ -116,16 +116,16 @@ def _as_text(timeline: Timeline) -> str:
     name_width = max(len(timeline.names[user]) for user in timeline.shown)
     lines = [timeline.heading]
     for user in timeline.shown:
-        cells = [" "] * (_COLUMNS + 1)
+        characters = [" "] * (_COLUMNS + 1)
         for name in filter(timeline.phases.__contains__, _MARKS):
             start, length = (values[user] / seconds_per_column for values in timeline.phases[name])
             if length > 0 and start <= _COLUMNS:
                 first = min(math.floor(start), _COLUMNS - 1)
                 last = max(round(min(start + length, _COLUMNS)), first + 1)
-                cells[first:last] = _MARKS[name] * (last - first)
-        cells[deadline_column] = "|"
+                characters[first:last] = _MARKS[name] * (last - first)
+        characters[deadline_column] = "|"
         mark = "*" if timeline.schedule[user] else " "
-        line = f"{timeline.names[user]:>{name_width}}{mark}{''.join(cells)}"
+        line = f"{timeline.names[user]:>{name_width}}{mark}{''.join(characters)}"
         line += f"{timeline.bits[user] / 1e3:8.1f} kbit"
         if timeline.backlog is not None and timeline.buffer_bits:
             filled = math.ceil(_QUEUE_COLUMNS * timeline.backlog[user] / timeline.buffer_bits)
@@ -138,7 +138,7 @@ def _as_text(timeline: Timeline) -> str:
 
 
 def figure_inches(rows: int) -> tuple[float, float]:
-    """The size of a figure with so many rows, in multiples of 16 pixels as video encoders like."""
+    """The size of a figure with this many rows, in multiples of 16 pixels for video encoders."""
     return 8.8, 0.16 * round(max(min(1.6 + 0.26 * rows, 6.0), 1.6 + 0.11 * rows) / 0.16)
 
 

@@ -19,7 +19,7 @@ _MOST_PANELS = 6
 
 @dataclass(frozen=True)
 class UserTable:
-    """Numbers of each user, the action first, and numbers of the whole frame."""
+    """A picture of per-user `columns`, with the action first, and of the frame's `totals`."""
 
     title: str
     columns: dict[str, np.ndarray]
@@ -43,7 +43,7 @@ class UserTable:
             columns.append([name, *(f"{value:.4g}" for value in values[users].astype(float))])
         widths = [max(map(len, column)) for column in columns]
         rows = [
-            "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+            "  ".join(entry.rjust(width) for entry, width in zip(row, widths, strict=True))
             for row in zip(*columns, strict=True)
         ]
         return "\n".join([*self._heading, *rows, ""])

@@ -1,7 +1,8 @@
 """Results for a paper: benchmarks with their tables and plots, explanations, and exported frames.
 
 Attributes:
-    SUITES: each suite by name. Its `settings` each have an `env`, `keywords` and `episodes`.
+    SUITES: the benchmark suites, by name. A suite is a fixed list of `settings`, each of which has
+        an `env`, `keywords` and a number of `episodes`.
 """
 
 from ..evaluation.suites import SUITES

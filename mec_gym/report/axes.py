@@ -1,4 +1,7 @@
-"""The axes of a benchmark: each keyword's values, and names for those that need one."""
+"""The axes of a benchmark's grid. An axis is a keyword with the list of values that it takes.
+
+A value that is neither a number nor a text, such as a scenario object, gets a name for the tables.
+"""
 
 import itertools
 from collections import Counter
@@ -23,7 +26,7 @@ _LONGEST_NAME = 60
 
 
 def axes_of(given: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """Each keyword's values, once each and in order. A lone value is a list of one."""
+    """Each keyword's values, once each and in order. A single value becomes a list of one."""
     axes = {}
     for name, value in given.items():
         if _names_scenarios(name, value):
@@ -43,7 +46,10 @@ def _names_scenarios(name: str, value: Any) -> bool:
 def named_settings(
     envs: Sequence[GivenEnv], given: Mapping[str, Any], axes: Mapping[str, Sequence[Any]]
 ) -> Iterator[tuple[GivenEnv, dict[str, str]]]:
-    """Each env with the names of those of its values that need one. Envs follow `grid(axes)`."""
+    """Yield each env with the names of its axis values that are neither numbers nor texts.
+
+    `envs` must be in the order of `grid(axes)`.
+    """
     problem, are_named = envs[0].config.problem, _names_scenarios("scenario", given.get("scenario"))
     along = {
         name: _distinct(name, [str(label).strip() for label in given[name]])
@@ -52,7 +58,7 @@ def named_settings(
         for name, values in axes.items()
     }
     for env, names in zip(envs, itertools.cycle(grid(along))):  # a suite repeats the grid
-        # None for a keyword of the env is its default, which needs no name if it is a number.
+        # For an env keyword, None means its default. If that is a number, it needs no name.
         shown = {name for name in names if plain_scalar(env.setting.get(name)) is not None}
         names = {k: x for k, x in names.items() if x and not (x == "None" and k in shown)}
         extras = {**env.extras, "scenario": names["scenario"]} if are_named else env.extras
@@ -60,11 +66,11 @@ def named_settings(
 
 
 def _names_along(name: str, values: Sequence[Any], problem: Problem) -> list[str]:
-    """What sets each value of an axis apart. A number or a text needs no name, and has ""."""
+    """A distinct name for each value of an axis. A number or a text needs none, and gets ""."""
     if len(values) < 2:
         return [""]
-    traits = [_traits(name, value) for value in values]
-    labels = [_label(*each, traits, problem) for each in zip(values, traits, strict=True)]
+    attributes = [_attributes(name, value) for value in values]
+    labels = [_label(*each, attributes, problem) for each in zip(values, attributes, strict=True)]
     named = zip(_distinct(name, labels), values, strict=True)
     return [label if plain_scalar(value) is None else "" for label, value in named]
 
@@ -78,28 +84,32 @@ def _distinct(name: str, labels: list[str]) -> list[str]:
 
 
 def _label(
-    value: Any, own: dict[str, Any], all_traits: list[dict[str, Any]], problem: Problem
+    value: Any, own: dict[str, Any], all_attributes: list[dict[str, Any]], problem: Problem
 ) -> str:
     if value is None or plain_scalar(value) is not None or isinstance(value, Speeds):
         return str(value)
     if built_in := [name for name, scenario in BUILT_IN.items() if scenario is value]:
         return built_in[0]
-    others = [each for each in all_traits if each and each is not own]
+    others = [each for each in all_attributes if each and each is not own]
     keys = [key for key in own if any(other.get(key) != own[key] for other in others)]
     said = [own[key] if key == "name" else value_label(problem, key, own[key]) for key in keys]
     label = ", ".join(said) or own.get("name", "")
     return label if len(label) <= _LONGEST_NAME else ""
 
 
-def _traits(name: str, value: Any) -> dict[str, Any]:
-    """What a value is made of, as numbers and texts."""
-    if value is None or plain_scalar(value) is not None:  # a file is not read twice for this
+def _attributes(name: str, value: Any) -> dict[str, Any]:
+    """The attributes of an axis value as numbers and texts, from which its name is built."""
+    if value is None or plain_scalar(value) is not None:  # do not read a file just for a name
         is_built_in = name == "scenario" and value in BUILT_IN
-        return _traits(name, BUILT_IN[value]) if is_built_in else {}
+        return _attributes(name, BUILT_IN[value]) if is_built_in else {}
     if name == "env":
         config, wrappers = read_env(value, {}).config, outline_of(layers_of(value))
-        traits = {"env": config.env_id, **config.values, "wrappers": " ".join(wrappers) or "none"}
-        return {key: _text(each) for key, each in traits.items()}
+        attributes = {
+            "env": config.env_id,
+            **config.values,
+            "wrappers": " ".join(wrappers) or "none",
+        }
+        return {key: _text(each) for key, each in attributes.items()}
     if name == "scenario" and isinstance(value := load_scenario(value), Scenario | NetworkScenario):
         numbers = {key: number_of(value, key) for key in ("num_users", "num_servers", *NUMBERS)}
         return {key: _text(each) for key, each in numbers.items() if each is not None}

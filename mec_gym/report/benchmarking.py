@@ -1,4 +1,4 @@
-"""`benchmark`: `compare` at each setting of a grid or of a suite."""
+"""The function `benchmark`, which compares policies at each setting of a grid or of a suite."""
 
 import os
 import warnings
@@ -37,7 +37,7 @@ from ..problems.keywords import for_sharing_axis, is_of_scenario, takes_sharing
 from ..tables.html import html_of
 from ..terminal import as_text
 from .axes import axes_of, named_settings
-from .contestants import Contestants
+from .benchmark_methods import BenchmarkMethods
 from .folder import only_writer, write_folder
 from .outcomes import Outcome, Outcomes
 from .playing import Result, play_method_sets
@@ -51,34 +51,35 @@ _NOT_REACHED = "The benchmark stopped before it had finished."
 
 
 class Benchmark(Outcomes):
-    """Policies compared at each of some settings. Print, `plot` or `save` it, or take its `rows`.
+    """The results of `benchmark`, which compares policies at one or more settings.
 
-    Iterating over it, or indexing it by number, gives each setting's `Comparison`.
+    You can print it, `plot` it, `save` it, or get its numbers with `rows`. Iterating over it, or
+    indexing it by number, gives each setting's `Comparison`.
     """
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write the results to `folder`, with all that a paper needs of them.
+        """Write the results to `folder`, in the forms that a paper needs.
 
-        That is the numbers, the tables, the plots with their captions, the parameter table, a
+        These are the numbers, the tables, the plots with their captions, the parameter table, a
         paragraph on the method, and BibTeX. docs/results.md lists the files. If one cannot be
         written, the folder stays as it was.
 
         Raises:
-            FileExistsError: if it holds results already, unless `overwrite` is set.
+            FileExistsError: if the folder contains results already, unless `overwrite` is set.
         """
         with only_writer(Path(folder)):
             write_folder(self, Path(folder), overwrite)
 
     def plot(self, name: str | None = None) -> "Figure":
-        """A Matplotlib figure, as `save` writes it. Change it as you like, and call its `savefig`.
+        """Return one of the plots that `save` writes, as a Matplotlib figure.
 
-        It has no title, but an attribute `caption`. A tall one is not cut into pages, as `save`
-        does.
+        You can change the figure and call its `savefig`. It has no title, but an attribute
+        `caption`. `save` splits a tall plot into pages, whereas this method returns it whole.
 
         Args:
-            name: a metric such as "objective", "cdf" for the distribution of the objective per
-                frame, "learning_curves", or over `energy_weight` "trade_off". By default the main
-                metric.
+            name: the plot to draw. It is the name of a metric such as "objective", "cdf" for the
+                distribution of the objective per frame, "learning_curves", or "trade_off" if
+                `energy_weight` was given several values. The default is the main metric.
         """
         from .figures import plot  # Matplotlib is slow to import
 
@@ -110,24 +111,26 @@ def benchmark(
     """Compare policies at each setting of a grid or of a suite, as `mec-gym benchmark` does.
 
     Args:
-        policies: a policy, a list, or a mapping from names to policies. Each is what `evaluate`
-            takes, a `Method`, a list of seeds or a folder of runs. Unless one is a baseline, the
-            usual baselines are added.
+        policies: a policy, a list, or a mapping from names to policies. Each is anything that
+            `evaluate` accepts, a `Method`, a list of policies (one per training seed) or a folder
+            of runs. Unless one is a baseline, the usual baselines are added.
         env_id: an env id, a list of ids of one problem, or an env as in `evaluate`. By default
-            that of the first run, with its keywords, or else MecRateCell-v0.
-        suite: a name in `SUITES`, such as "rate": fixed settings on frames of their own. It
-            excludes `env_id`, `episodes`, `seed` and the env's keywords.
+            it is the env that the first stored run among `policies` was trained on, with its
+            keywords. Without such a run it is MecRateCell-v0.
+        suite: a name in `SUITES`, such as "rate". A suite has fixed settings and its own frames,
+            so it cannot be combined with `env_id`, `episodes`, `seed` or the env's keywords.
         against: the policy or method to take paired differences from. By default, the optimum.
         takes, wrap, episodes, seed, time_limit, interval_method, progress: as in `evaluate`.
-        jobs: how many processes share the settings. By default one per core, if there is enough to
-            do. The numbers do not depend on it.
-        **keywords: the env's, and further parameters of a `wrap` or of a `Method.per_setting`
-            function. A list is an axis, as in `num_users=[5, 10, 20]` or `bandwidth=[5e6, 1e7]`,
-            and several axes give every combination. `scenario={"urban": a, "rural": b}` names the
-            values of that axis.
+        jobs: the number of processes that score settings in parallel. By default there is one per
+            CPU core, if there is enough work. The results do not depend on it.
+        **keywords: the env's keywords, and further parameters of a `wrap` or of a
+            `Method.per_setting` function. A list, as in `num_users=[5, 10, 20]` or
+            `bandwidth=[5e6, 1e7]`, is an axis of the grid: the policies are scored at each of its
+            values. Several axes give every combination. `scenario={"urban": a, "rural": b}` names
+            the values of that axis.
 
     Returns:
-        A `Benchmark`. Where a policy cannot run at some of the settings, it has a marked gap.
+        A `Benchmark`. A policy that cannot run at some of the settings is marked "not run" there.
     """
     job = BenchmarkJob(
         policies,
@@ -169,10 +172,10 @@ class BenchmarkJob:
     ) -> None:
         seeded = checked_seed(0 if seed is None else seed)
         check_takes(takes)
-        contestants = Contestants(policies, seeded, time_limit)
+        methods = BenchmarkMethods(policies, seeded, time_limit)
         ids = [] if env_id is None else axes_of({"env": env_id})["env"]
         fixed = None if suite is None else SUITES[suite := one_of("suite", suite, SUITES)]
-        about = contestants.entries, wrap, ids if fixed is None else [x.env for x in fixed.settings]
+        about = methods.entries, wrap, ids if fixed is None else [x.env for x in fixed.settings]
         intervals, passed_on = split_interval_method(interval_method, *about)
         keywords = keywords | passed_on
         own = function_keywords(keywords, *about)
@@ -181,14 +184,14 @@ class BenchmarkJob:
         points = list(grid(axes))
         models = [] if "sharing" in own else axes.get("sharing", [])
         if fixed is None:
-            bare, picked = _grid_envs(points, own, contestants, len(ids) < 2, models)
+            bare, picked = _grid_envs(points, own, methods, len(ids) < 2, models)
             counts = [episodes] * len(bare)
         else:
             chosen = {"env_id": env_id, "episodes": episodes, "seed": seed} | keywords
             if names := [name for name in chosen if chosen[name] is not None and name not in own]:
                 left = ", ".join(names)
                 raise ValueError(f"A suite fixes its settings and frames: leave out {left}")
-            bare, picked = _suite_envs(fixed, points, contestants)
+            bare, picked = _suite_envs(fixed, points, methods)
             counts = [setting.episodes for setting in fixed.settings for _ in points]
 
         envs, evaluators, outcomes = [], [], []
@@ -206,7 +209,7 @@ class BenchmarkJob:
             for outcome, point in zip(outcomes, grid(axes), strict=True):
                 if outcome.config.server.fixed_degradation is not None:
                     outcome.unused = {"degradation": point["degradation"]}
-        self._evaluators, self._method_sets = evaluators, contestants.method_sets(envs, picked)
+        self._evaluators, self._method_sets = evaluators, methods.method_sets(envs, picked)
         self._runs_picked = len(picked[0])
         self._against = method_to_compare_with(against, self._method_sets)
 
@@ -215,7 +218,7 @@ class BenchmarkJob:
         for outcome, method_set in zip(outcomes, self._method_sets, strict=True):
             outcome.comparison.curves = by_method([method_set.curves], outcome.config)
             outcome.comparison.aliases = method_set.aliases
-            outcome.comparison.math_labels = (*contestants.math_labels, *of_axes)
+            outcome.comparison.math_labels = (*methods.math_labels, *of_axes)
         self._empty = Benchmark(outcomes, tuple(x for x in axes if axes[x][1:]), suite, curves)
         self._results: list[dict[str, Result]] = [{} for _ in outcomes]
 
@@ -269,57 +272,68 @@ def _filled(
     against: str | None,
     has_ended: bool,
 ) -> Outcome:
-    """The outcome with these results. In the end a method with a failed seed is a gap as a whole.
+    """A copy of the `empty` outcome that contains these results.
 
-    Before that, its finished seeds are kept, and each of the others is a gap of its own.
+    Once the benchmark has ended, a method with a failed seed is marked as not run as a whole.
+    Before that, its finished seeds are kept, and only the other seeds are marked as not run.
     """
     scored = {name: each for name, each in results.items() if isinstance(each, Evaluation)}
-    methods, gaps = dict(method_set.methods), dict(method_set.not_run)
+    methods, not_run = dict(method_set.methods), dict(method_set.not_run)
     for method, names in method_set.methods.items():
         missing = {
             name: str(results.get(name, _NOT_REACHED)) for name in names if name not in scored
         }
         if missing and (has_ended or len(missing) == len(names)):
-            methods[method], gaps[method] = [], next(iter(missing.values()))
+            methods[method], not_run[method] = [], next(iter(missing.values()))
         else:
             methods[method] = [name for name in names if name in scored]
-            gaps |= missing
+            not_run |= missing
     kept = {name for names in methods.values() for name in names}
     groups = {method: names for method, names in methods.items() if len(names) > 1}
-    rival = against
-    if against not in kept and against not in groups:  # a method may have one run, under its name
-        rival = next(iter(methods.get(against or "", ())), None)
+    compared_with = against
+    if against not in kept and against not in groups:  # a method with one run: use that run
+        compared_with = next(iter(methods.get(against or "", ())), None)
     in_order = [scored[policy.name] for policy in method_set.policies if policy.name in kept]
     comparison = replace(
-        empty.comparison, results=in_order, against=rival, seed_groups=groups, gaps=gaps
+        empty.comparison, results=in_order, against=compared_with, seed_groups=groups, gaps=not_run
     )
     return Outcome(comparison, methods, against, empty.names, empty.unused)
 
 
 def _suite_envs(
-    suite: Suite, extras: Sequence[Mapping[str, Any]], contestants: Contestants
+    suite: Suite, extras: Sequence[Mapping[str, Any]], methods: BenchmarkMethods
 ) -> tuple[list[GivenEnv], list[list[Run]]]:
-    """A suite's settings with each of `extras`, and the runs to score at each."""
+    """The env of each suite setting with each of `extras`, and the runs to score on each."""
     for setting in suite.settings:
         if setting.env in ENV_IDS and not is_built_in_id(setting.env):
-            raise ValueError(f"The suite needs the built-in {setting.env}, but that id is yours")
+            raise ValueError(
+                f"The suite needs the built-in {setting.env}, but you have registered an env of "
+                "your own under that id. Give your env another id."
+            )
     settings = [read_env(setting.env, dict(setting.keywords)) for setting in suite.settings]
     envs = [replace(env, extras=each) for env in settings for each in extras]
     wanted = [{"env": env.config.env_id, **env.config.values} for env in envs]
-    return envs, [contestants.runs_for(each, may_lack=True) for each in wanted]
+    return envs, [methods.runs_for(each, may_lack=True) for each in wanted]
 
 
 def _grid_envs(
     points: list[dict[str, Any]],
     own: list[str],
-    contestants: Contestants,
+    methods: BenchmarkMethods,
     is_one_env: bool,
     models: Sequence[Any],
 ) -> tuple[list[GivenEnv], list[list[Run]]]:
-    """The same for these keywords, with `env`, of which `own` are for wrap functions.
+    """The env of each point of the grid, and the stored runs to score on each.
 
-    The first run fills in the rest, but along an axis of envs none takes what the others lack.
-    `models` are the values of `sharing`.
+    Keywords that are not given are taken from the first stored run. That is not done if several
+    envs are compared, since only one of them would get these keywords.
+
+    Args:
+        points: the keywords of each setting, including `env`.
+        own: the keywords that are for the user's own functions, such as `wrap`.
+        methods: the policies of the benchmark.
+        is_one_env: whether at most one env was given.
+        models: the values of `sharing`.
     """
     extras = [{name: given.pop(name) for name in own if name in given} for given in points]
     read: dict[int, GivenEnv] = {}  # the user's envs, whose settings no run changes
@@ -330,13 +344,14 @@ def _grid_envs(
         if not isinstance(given.get("env", ""), str):
             read[index] = env = read_env(given.pop("env"), dict(given))
             given.update(env.config.keywords, env=env.config.env_id)
-    picked = [contestants.runs_for(given, may_lack=len(points) > 1) for given in points]
+    picked = [methods.runs_for(given, may_lack=len(points) > 1) for given in points]
     first = next((run.settings for runs in picked for run in runs), None)
     envs = []
     for index, keywords in enumerate(points):
         name = keywords.pop("env", None)
         if first and is_one_env and bare_id(name or first.env) == bare_id(first.env):
-            stored = first.env_keywords.items()  # whose scenario's numbers go with that scenario
+            # If another scenario is given, the stored numbers of the run's scenario are dropped.
+            stored = first.env_keywords.items()
             settable = PROBLEMS.get(first.objective, RATE).settable
             kept = {
                 k: rounded(x) if isinstance(x, float) else x
@@ -353,7 +368,7 @@ def _grid_envs(
         envs.append(replace(env, extras=extras[index]))
     if len({env.config.problem.metrics for env in envs}) > 1:
         raise ValueError(
-            f"The envs {', '.join(dict.fromkeys(str(env.config.env_id) for env in envs))} pose "
-            "different problems, whose results fit in no one table. Benchmark each by itself."
+            f"The envs {', '.join(dict.fromkeys(str(env.config.env_id) for env in envs))} define "
+            "different problems, whose results do not fit in one table. Benchmark each by itself."
         )
     return envs, picked

@@ -1,4 +1,4 @@
-"""A measured server beside the formulas that fit it best, as tables and as a plot."""
+"""Tables and a plot that compare a server's measured slowdown with the fitted sharing models."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,14 +18,14 @@ _MOST_ROWS = 32
 
 
 def summary(speeds: Speeds) -> list[Any]:
-    """The curve, how well each model fits it, and the most throughput, for `terminal.show`."""
+    """The measured curve, each model's fit and the highest throughput, for `terminal.show`."""
     sizes = np.arange(1, len(speeds.values) + 1)
     totals = sizes / speeds.slowdowns
     shown = np.unique(np.linspace(0, len(sizes) - 1, _MOST_ROWS).round().astype(int))
     curve = [[f"{sizes[i]:,}", f"{speeds.slowdowns[i]:,.2f}", f"{totals[i]:,.2f}"] for i in shown]
     fits = {formula: speeds.fit(formula) for formula in FORMULAS}
     models = [[name, f"{d:.3g}", percent(error)] for name, (d, error) in fits.items()]
-    models.append([EQUAL, "-", percent(np.abs(totals - 1).max())])  # its slowdown is the size
+    models.append([EQUAL, "-", percent(np.abs(totals - 1).max())])  # n jobs have slowdown n
     return [
         Table(["jobs at once", "slowdown", "total throughput"], curve),
         Table(["sharing", "best d", "worst error"], models),
@@ -36,7 +36,7 @@ def summary(speeds: Speeds) -> list[Any]:
 def plot_files(
     speeds: Speeds, seconds: Mapping[int, Sequence[float]], names: Sequence[str]
 ) -> dict[str, bytes]:
-    """The plot as files of these names. `seconds` has the time of each run, by its count."""
+    """The content of the plot's files, by name. `seconds` has the run times by number of jobs."""
     with paper_style():
         figure = _plot(speeds, seconds)
         return {name: file_content(figure, Path(name).suffix[1:], dpi=200) for name in names}

@@ -16,22 +16,22 @@ _IN_WORDS = {  # those metrics whose labels are too short for a sentence
 
 
 def opening(benchmark: Outcomes, what: str) -> str:
-    """The first sentence, which says `what` is shown, and at which settings."""
+    """The first sentence of a caption, which says `what` is shown, and at which settings."""
     where = f" ({benchmark.title})" if benchmark.title else ""
     return f"{what[0].upper()}{what[1:]}{where}."
 
 
 def quantity(benchmark: Outcomes, metric: Metric) -> str:
-    """What a plot of the metric shows, to begin a sentence with."""
+    """The words for what a plot of the metric shows, to begin a sentence with."""
     in_words = (words for known, words in _IN_WORDS.items() if known == metric)
     label = next(in_words, benchmark.metric_label(metric))
     if is_relative(metric) and metric.higher_is_better:
-        return f"the gap, which is {metric.best:g} minus the {label},"
+        return f"the optimality gap, which is {metric.best:g} minus the {label},"
     return f"the {label}"
 
 
 def about_means(benchmark: Outcomes, metric: Metric) -> list[str]:
-    """What the points and the bars are, and what a reader must know about the reference."""
+    """Sentences that explain a plot's points and error bars, and the reference."""
     said = [f"Points are means over {benchmark.episodes_text}, with {benchmark.intervals_text}."]
     for seeds, methods in methods_by_seeds(benchmark).items():
         said.append(f"For {methods}, a point is the interquartile mean of {seeds} seeds.")
@@ -39,7 +39,7 @@ def about_means(benchmark: Outcomes, metric: Metric) -> list[str]:
 
 
 def methods_by_seeds(benchmark: Outcomes) -> dict[str, str]:
-    """For each number of seeds above 1, the names of the methods that have so many."""
+    """For each number of seeds above 1, the names of the methods that have that many."""
     methods = defaultdict(list)
     for method in benchmark.methods:
         if seeds := benchmark.seeds_text(method):
@@ -48,7 +48,7 @@ def methods_by_seeds(benchmark: Outcomes) -> dict[str, str]:
 
 
 def about_reference(benchmark: Outcomes, metric: Metric) -> list[str]:
-    """Where a gap is not from a true optimum, sentences that say so."""
+    """Sentences for the case that the optimality gap is not measured from a proved optimum."""
     if not is_relative(metric):
         return []
     results, said = benchmark.all_results, []
@@ -58,5 +58,5 @@ def about_reference(benchmark: Outcomes, metric: Metric) -> list[str]:
     elif any(result.unproved_frames for result in results):
         said.append("On some frames the search ran out of time, and a bound replaces the optimum.")
     if any(note.startswith(BEATEN) for result in results for note in result.notes):
-        said.append("A policy beats the reference, which is no optimum. Its gap is drawn as 0.")
+        said.append("A policy beats the reference, which is not optimal. Its gap is drawn as 0.")
     return said

@@ -22,7 +22,7 @@ from .value_axes import set_value_axis, shown_values
 
 
 def learning_curves(benchmark: Outcomes, pages: Pages) -> list[Plot]:
-    """A line per method, in its style of the other plots, and per setting that it trained at."""
+    """Plot a line for each method and training setting. A method keeps its style in all plots."""
     metric, groups = _metric_of_curves(benchmark), defaultdict(list)
     scored, left_out = _scored_settings(benchmark), {}
     for method, curves in benchmark.curves.items():
@@ -60,7 +60,7 @@ def learning_curves(benchmark: Outcomes, pages: Pages) -> list[Plot]:
 
 
 def _about_curves(by_label: dict[str, list[Curve]], left_out: dict[str, str]) -> list[str]:
-    """Sentences on each line's curves. `left_out` has the other metric of those not drawn."""
+    """Caption sentences on the lines. `left_out` maps each method not drawn to its metric."""
     by_count = defaultdict(list)
     for label, curves in by_label.items():
         if len(curves) > 1:
@@ -79,7 +79,10 @@ def _about_curves(by_label: dict[str, list[Curve]], left_out: dict[str, str]) ->
 
 
 def _metric_of_curves(benchmark: Outcomes) -> Metric:
-    """The main metric if a curve shows it. A run without an optimum has the objective instead."""
+    """The metric to plot: the main one if any curve shows it, or else that of the first curve.
+
+    The curve of a run on a problem without a known optimum shows the objective.
+    """
     names = [curve.metric for curves in benchmark.curves.values() for curve in curves]
     if benchmark.main_metric.name in names:
         return benchmark.main_metric
@@ -88,7 +91,7 @@ def _metric_of_curves(benchmark: Outcomes) -> Metric:
 
 
 def _scored_settings(benchmark: Outcomes) -> list[dict[str, Any]]:
-    """Each setting in the terms of a curve's."""
+    """Each setting of the benchmark, in the same form as `Curve.setting`."""
     settings = (
         {**each.config.all_values, **each.comparison.wrap_keywords}
         | {"env": bare_id(each.config.env_id)}
@@ -98,7 +101,10 @@ def _scored_settings(benchmark: Outcomes) -> list[dict[str, Any]]:
 
 
 def _trained_at(curve: Curve, benchmark: Outcomes, scored: list[dict[str, Any]]) -> str:
-    """What sets a curve's setting apart from any of `scored`. An axis may have a name for it."""
+    """A label with the keywords in which a curve's setting differs from any of `scored`.
+
+    A value that has a name on an axis of the benchmark is shown by that name.
+    """
     labels = []
     for name, value in curve.setting.items():
         is_scored = [each.get(name) == value for each in scored]
@@ -109,9 +115,10 @@ def _trained_at(curve: Curve, benchmark: Outcomes, scored: list[dict[str, Any]])
 
 
 def _over_seeds(curves: Sequence[Curve], metric: Metric) -> tuple[np.ndarray, np.ndarray]:
-    """Steps, and at each the mean, the least and the most of the seeds.
+    """The training steps, and at each the mean, the minimum and the maximum over the seeds.
 
-    They are those that all seeds span, if any, or the mean would jump where one ends.
+    Only the steps that all curves cover are used, if there are any. Otherwise the mean would jump
+    where one curve ends.
     """
     steps = np.unique(np.concatenate([curve.steps for curve in curves]))
     first, last = max(x.steps[0] for x in curves), min(x.steps[-1] for x in curves)

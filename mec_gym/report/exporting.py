@@ -29,7 +29,7 @@ from ..scenarios import BUILT_IN
 from ..terminal import progress_bar
 
 EXPORT_FORMAT = 1
-MAX_BYTES = 10**9  # all of it is held in memory, and a .mat file holds no array above 2 GB
+MAX_BYTES = 10**9  # an export is built in memory, and a .mat file limits an array to 2 GB
 _CSV_ROWS_AT_ONCE = 20_000
 
 Arrays = dict[str, np.ndarray]
@@ -49,8 +49,8 @@ def export(
     """Write the frames that `evaluate` would use, with their observations and best actions.
 
     Args:
-        out: a file that ends in .npz, .mat or .csv. What is not an array, such as the seeds that
-            replay the episodes, goes beside a CSV file, into one that ends in .csv.json.
+        out: a file that ends in .npz, .mat or .csv. With .csv, the metadata, such as the seeds that
+            replay the episodes, goes into a second file that ends in .csv.json.
         env_id, episodes, seed, time_limit, progress, **keywords: as in `evaluate`.
         overwrite: whether an existing file may be replaced.
 
@@ -90,7 +90,7 @@ def export(
 
 
 def _about(evaluator: Evaluator) -> dict[str, Any]:
-    """Where the frames come from, and all that it takes to play them again."""
+    """The export's metadata: where the frames come from, and what is needed to replay them."""
     config = evaluator.config
     keywords = config.to_store(config.keywords)
     if keywords.get("scenario") and not any(config.loaded is each for each in BUILT_IN.values()):
@@ -98,7 +98,7 @@ def _about(evaluator: Evaluator) -> dict[str, Any]:
 
     def name_of(own: Any) -> str:
         warnings.warn(
-            f"env_keywords cannot hold your {type(own).__name__}, which is code. To replay the "
+            f"env_keywords cannot store your {type(own).__name__}, which is code. To replay the "
             "export, pass it yourself, or export from an id made with mec_gym.register.",
             stacklevel=2,
         )
@@ -118,14 +118,18 @@ def _about(evaluator: Evaluator) -> dict[str, Any]:
 
 def _leave_wrappers_out(layers: list[Any]) -> None:
     names = names_of(layer for layer in layers if not is_plain(layer))
-    message = f"An export holds the bare env's observations and actions, without {names}."
+    message = f"An export contains the unwrapped env's observations and actions, without {names}."
     if spaces_of(layers[0])[0] != spaces_of(layers[-1])[0]:
         raise ValueError(f"{message} Pass the env without wrappers.")
     warnings.warn(message, stacklevel=3)
 
 
 def _fields_of(simulation: Simulation) -> Arrays:
-    """The present frames. Without the linear program, the defaults of its fields mean nothing."""
+    """The fields of the current frames.
+
+    For a problem without the linear program, that program's fields are left out, since they only
+    have their default values.
+    """
     problem, fields = simulation.config.problem, arrays_of(simulation.frames())
     if problem.has_program and problem.is_linear:
         return fields
@@ -138,7 +142,7 @@ def _check_size(evaluator: Evaluator) -> None:
     per_episode = evaluator.config.episode_length * sum(part.nbytes for part in parts)
     if (size := per_episode * evaluator.episodes) > MAX_BYTES:
         raise ValueError(
-            f"An export holds at most {MAX_BYTES / 1e9:g} GB, and this one would take "
+            f"An export may take at most {MAX_BYTES / 1e9:g} GB, and this one would take "
             f"{size / 1e9:,.1f} GB. At these settings {MAX_BYTES // per_episode:,} episode(s) fit. "
             "For more, export several files with different seeds."
         )
@@ -165,7 +169,7 @@ def _collect(evaluator: Evaluator, advance: Advance) -> Arrays:
 
 
 def _named_by_reference(arrays: Arrays, kind: str) -> Arrays:
-    """Only a proved value is called the optimum."""
+    """Name the arrays by the kind of reference. Only a proved value is called the optimum."""
     schedule, bound, proved = (arrays.pop(name) for name in ("schedule", "bound", "proved"))
     if kind == "rule":
         return arrays | {"rule_schedule": schedule}
@@ -188,14 +192,14 @@ def _write_npz(file: BinaryIO, arrays: Arrays, about: dict[str, Any], *_: Any) -
 def _write_mat(file: BinaryIO, arrays: Arrays, about: dict[str, Any], *_: Any) -> None:
     from scipy.io import savemat
 
-    names = {"feature_names": np.array(about["feature_names"], object)}  # a cell array
+    names = {"feature_names": np.array(about["feature_names"], object)}  # a MATLAB cell array
     savemat(file, arrays | about | names, oned_as="column")
 
 
 def _write_csv(
     file: BinaryIO, arrays: Arrays, about: dict[str, Any], config: EnvConfig, advance: Advance
 ) -> None:
-    """A row per user of each frame, or with servers per server and user."""
+    """Write a row per frame and user, or with several servers per frame, server and user."""
     columns = dict(_columns(arrays, config))
     shape = np.broadcast_shapes(*(column.shape for column in columns.values()))
     columns = {name: np.broadcast_to(column, shape) for name, column in columns.items()}
@@ -204,8 +208,8 @@ def _write_csv(
     for first in range(0, math.prod(shape), _CSV_ROWS_AT_ONCE):
         rows = np.arange(first, min(first + _CSV_ROWS_AT_ONCE, math.prod(shape)))
         index = np.unravel_index(rows, shape)
-        cells = [_cells(column[index]) for column in columns.values()]
-        writer.writerows(zip(*cells, [EXPORT_FORMAT] * len(rows), strict=True))
+        values = [_csv_values(column[index]) for column in columns.values()]
+        writer.writerows(zip(*values, [EXPORT_FORMAT] * len(rows), strict=True))
         advance(len(rows) / math.prod(shape[2:]))
 
 
@@ -216,7 +220,7 @@ def _columns(arrays: Arrays, config: EnvConfig) -> Iterator[tuple[str, np.ndarra
     fields = problem.per_frame_fields
     episode, step, *server, user = list(np.ogrid[tuple(map(slice, shape))])
     yield from (("episode", episode), ("step", step))
-    yield from [("server", each + 1) for each in server]  # as an action names it
+    yield from [("server", each + 1) for each in server]  # from 1, as in an action
     yield "user", user
     for name, array in arrays.items():
         if name == "observation":
@@ -229,7 +233,7 @@ def _columns(arrays: Arrays, config: EnvConfig) -> Iterator[tuple[str, np.ndarra
             yield name, np.expand_dims(array, tuple(range(array.ndim, len(shape))))
 
 
-def _cells(values: np.ndarray) -> list[Any]:
+def _csv_values(values: np.ndarray) -> list[Any]:
     return (values.astype(np.int8) if values.dtype == np.bool_ else values).tolist()
 
 

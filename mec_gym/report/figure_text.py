@@ -1,4 +1,4 @@
-"""Users' texts in a figure: wrapped, distinct, in an installed font, and with their formulas."""
+"""Prepare users' labels for a figure: wrap them, keep them distinct, and set fonts and formulas."""
 
 import math
 import textwrap
@@ -38,7 +38,7 @@ class FigureText:
         self._missing: set[str] = set()
 
     def wrapped(self, text: str, width: int) -> str:
-        """The text in a few lines of `width` letters. A longer one loses its middle."""
+        """Wrap the text to `width` letters per line. Of too many lines, the middle ones are cut."""
         padded = "".join(
             x.ljust(_letter_width(x), "\0") for x in self._formulas.with_placeholders(text)
         )
@@ -54,7 +54,7 @@ class FigureText:
         return shown
 
     def wrapped_distinct(self, texts: Iterable[str], width: int) -> list[str]:
-        """Each text `wrapped`. Those that then look the same get their position as a number."""
+        """Wrap each text. Texts that then look the same get their position as a prefix."""
         shown = [self.wrapped(text, width) for text in texts]
         counts = Counter(shown)
         for index, text in enumerate(shown):
@@ -110,7 +110,7 @@ class FigureText:
 
 
 def _legend_columns(labels: list[str], inches: float) -> int:
-    """The columns of the legend with the fewest rows that fits so many inches."""
+    """The number of legend columns that gives the fewest rows within a width of `inches`."""
     widths = [max(map(_letters_wide, label.split("\n"))) + _HANDLE_LETTERS for label in labels]
     for rows in range(1, len(labels)):
         columns = math.ceil(len(labels) / rows)
@@ -125,7 +125,7 @@ def _letters_wide(text: str) -> int:
 
 
 def _letter_width(letter: str) -> int:
-    """In Latin letters. A Chinese one is twice as wide, and one without a font shows as a code."""
+    """A letter's width in Latin letters. A Chinese one counts 2, one without a font as its code."""
     if not is_placeholder(letter) and not _font_with(letter):
         return len(_code_of(letter))
     return 2 if unicodedata.east_asian_width(letter) in "WF" else 1
@@ -141,7 +141,7 @@ def _font_with(letter: str) -> str | None:
         font.name: font.fname
         for font in font_manager.fontManager.ttflist
         if (font.weight, font.style, font.stretch) == (400, "normal", "normal")
-        and not font.name.startswith(("Last Resort", "cm", "STIXNonUni"))  # no true letters
+        and not font.name.startswith(("Last Resort", "cm", "STIXNonUni"))  # these have symbols only
     }
     for name in (FONT, *sorted(installed)):
         font = font_manager.get_font(installed[name])

@@ -1,4 +1,4 @@
-"""Plots of a benchmark. They draw the standings that its tables print."""
+"""Plots of a benchmark. They draw the same results that its tables print."""
 
 import math
 from collections import defaultdict
@@ -29,7 +29,7 @@ _BOUND: dict[str, Any] = {"color": "0.7", "linewidth": 2.5, "zorder": 1.5}
 
 
 def saved_plots(benchmark: Outcomes) -> Iterator[tuple[str, list[Plot]]]:
-    """The stem of each plot that is saved, with a figure for each of its pages."""
+    """Yield each plot to save: its file name without a suffix, and a figure for each page."""
     yield "scores", _figures(benchmark, None, may_split=True)
     names = []
     for metric in benchmark.metrics[1:] if len(benchmark) > 1 else ():
@@ -45,12 +45,12 @@ def saved_plots(benchmark: Outcomes) -> Iterator[tuple[str, list[Plot]]]:
 
 
 def plot(benchmark: Outcomes, name: str | None = None) -> Plot:
-    """What `Benchmark.plot` returns."""
+    """Draw the figure that `Benchmark.plot` returns."""
     return _figures(benchmark, name, may_split=False)[0]
 
 
 def plot_comparison(comparison: Comparison, name: str | None) -> Plot:
-    """What `Comparison.plot` returns."""
+    """Draw the figure that `Comparison.plot` returns."""
     curves = {str(method): each for method, each in comparison.curves.items()}
     return plot(Outcomes([Outcome.of(comparison)], curves=curves), name)
 
@@ -77,7 +77,7 @@ def _figures(benchmark: Outcomes, name: str | None, may_split: bool) -> list[Plo
 
 
 def _points(benchmark: Outcomes, outcomes: list[Outcome], metric: Metric) -> np.ndarray:
-    """(methods, settings, 3): the mean and the ends of its interval, or NaN for a gap."""
+    """The mean and the ends of its interval, of shape (methods, settings, 3). NaN if not run."""
     estimates = [
         [outcome.estimate(method, metric.name) for outcome in outcomes]
         for method in benchmark.methods
@@ -86,7 +86,7 @@ def _points(benchmark: Outcomes, outcomes: list[Outcome], metric: Metric) -> np.
 
 
 def _bounds(benchmark: Outcomes, outcomes: Sequence[Outcome], metric: Metric) -> np.ndarray | None:
-    """For a plot of the objective: at each setting, the value that no policy can pass.
+    """For a plot of the objective: at each setting, the value that no policy can beat.
 
     It is None where an optimal policy already draws that line.
     """
@@ -118,7 +118,7 @@ def _caption(benchmark: Outcomes, metric: Metric, against: str) -> list[str]:
 
 
 def _ranking(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:
-    """A row per method, best on top, with the table's number beside it."""
+    """Plot a row per method, the best on top, with the table's number beside it."""
     (outcome,) = benchmark.outcomes
     means = np.array([outcome.estimate(method, metric.name).mean for method in benchmark.methods])
     order = np.argsort(-means if metric.higher_is_better else means, kind="stable")
@@ -135,7 +135,7 @@ def _ranking(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:
         numbers = axes.secondary_yaxis("right")
         numbers.set_ticks(y, [metric.number(mean) for mean in means[shown]])
         numbers.tick_params(length=0)
-        if is_relative(metric):  # the other axis shows the gap
+        if is_relative(metric):  # the x axis shows the optimality gap instead
             numbers.set_ylabel(pages.wrapped(metric.label, max(int(14 * total), 10)), fontsize=7)
         if (bounds := _bounds(benchmark, [outcome], metric)) is not None:
             lines[_bound_label(benchmark)] = axes.axvline(bounds[0], **_BOUND)
@@ -144,7 +144,7 @@ def _ranking(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:
 
 
 def _numeric_axis(benchmark: Outcomes) -> str | None:
-    """Of the axes that are numbers, the one with the most values."""
+    """The numeric axis of the grid that has the most values, or None if no axis is numeric."""
     values = {
         axis: {outcome.values[axis] for outcome in benchmark.outcomes} for axis in benchmark.axes
     }
@@ -155,7 +155,7 @@ def _numeric_axis(benchmark: Outcomes) -> str | None:
 def _panels_along(
     benchmark: Outcomes, pages: Pages, along: str, share_y: bool = True
 ) -> list[tuple[Axes, list[Outcome]]]:
-    """A panel for each setting of the other axes, with its outcomes in the order of this one."""
+    """A panel for each setting of the other axes, with its outcomes sorted by the axis `along`."""
     by_title = defaultdict(list)
     for outcome in sorted(benchmark.outcomes, key=lambda outcome: outcome.values[along]):
         by_title[benchmark.setting_label(outcome, without=along)].append(outcome)
@@ -166,7 +166,7 @@ def _panels_along(
 
 
 def _lines(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:
-    """A line per method against one axis, in a panel per setting of the others."""
+    """Plot a line per method against one axis, in a panel per setting of the other axes."""
     along, lines = _numeric_axis(benchmark) or "", {}
     everything = _points(benchmark, benchmark.outcomes, metric)
     if (bounds := _bounds(benchmark, benchmark.outcomes, metric)) is not None:
@@ -196,7 +196,7 @@ def _lines(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:
 
 
 def _trade_off(benchmark: Outcomes, pages: Pages) -> list[Plot]:
-    """One metric against another, with a line per method over the keyword that trades them."""
+    """Plot one metric against another, with a line per method as the trade-off's weight varies."""
     assert benchmark.problem.trade_off is not None
     along, *names = benchmark.problem.trade_off
     if not benchmark.has_trade_off:
@@ -213,7 +213,7 @@ def _trade_off(benchmark: Outcomes, pages: Pages) -> list[Plot]:
             axes.set_xscale("log")
             is_wide = means.max() > 100 * means.min()
             axes.locator_params(axis="x", **{"numticks": 4} if is_wide else {"subs": (1, 2, 5)})
-        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())  # as the means set them
+        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())  # the error bars must not widen them
         for line, (mean_x, *ends_x), (mean_y, *ends_y) in zip(
             axes.lines, x.swapaxes(1, 2), y.swapaxes(1, 2), strict=True
         ):
@@ -232,7 +232,7 @@ def _trade_off(benchmark: Outcomes, pages: Pages) -> list[Plot]:
 
 
 def _by_setting(benchmark: Outcomes, pages: Pages, metric: Metric) -> list[Plot]:
-    """A row per setting, for settings that lie along no axis, such as a suite's."""
+    """Plot a row per setting, for settings without a numeric axis, such as those of a suite."""
     points, count = _points(benchmark, benchmark.outcomes, metric), len(benchmark.methods)
     labels = pages.wrapped_distinct(map(benchmark.setting_label, benchmark.outcomes), 24)
     tallest = max(0.055 * count, 0.3, *(0.12 * (label.count("\n") + 1.5) for label in labels))
@@ -290,7 +290,7 @@ def _cdf_caption(benchmark: Outcomes, count: int) -> list[str]:
     what = f"the cumulative distribution function (CDF) of the {what}"
     said = [captions.opening(benchmark, f"{what}, over {benchmark.episodes_text}")]
     for seeds, methods in captions.methods_by_seeds(benchmark).items():
-        said.append(f"For {methods}, a line holds the values of {seeds} seeds.")
+        said.append(f"For {methods}, a line pools the values of {seeds} seeds.")
     results = benchmark.all_results
     if any(np.isinf(_cdf_values(result)).any() for result in results):
         said.append("A line ends below 1 by the share that was infeasible or dropped.")

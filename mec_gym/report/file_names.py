@@ -1,7 +1,7 @@
 """The names of the files in a folder of results, and which of them may be replaced.
 
-A user's paper may lie in the same folder, with a settings.tex or a scores.tex of its own. So those
-of our files that have such names begin with a header comment. Only a file with it is replaced.
+A user's paper may be in the same folder, with a settings.tex or a scores.tex of its own. So our
+files with such names begin with a header comment, and only a file with that comment is replaced.
 """
 
 import glob
@@ -22,7 +22,7 @@ _FURTHER_PAGE = re.compile(r"(.*)-part\d+\.pdf")
 
 
 def page_stem(stem: str, number: int) -> str:
-    """The name, without a suffix, of one of the figures that a plot is cut into."""
+    """The name, without a suffix, of one of the figures that a plot is split into."""
     return stem if number == 1 else f"{stem}-part{number}"
 
 
@@ -33,9 +33,9 @@ def caption_file(stem: str) -> str:
 
 
 def plot_files(folder: Path, stems: Iterable[str]) -> list[str]:
-    """The names of the files of these plots, with the further pages that `folder` has of them."""
+    """The file names of these plots, including any further pages of them that are in `folder`."""
     stems = list(stems)
-    for name in glob.glob("*.pdf", root_dir=folder):  # it finds none in a bad folder
+    for name in glob.glob("*.pdf", root_dir=folder):  # no error if the folder cannot be read
         if (match := _FURTHER_PAGE.fullmatch(name)) and match[1] in stems:
             stems.append(name.removesuffix(".pdf"))
     pictures = [f"{stem}.{kind}" for stem in stems for kind in PICTURES]
@@ -43,7 +43,7 @@ def plot_files(folder: Path, stems: Iterable[str]) -> list[str]:
 
 
 def marked(name: str, text: str) -> str:
-    """The text of a file of this name, after a comment that says that it may be replaced."""
+    """`text` with a header comment, in the syntax of the file `name`, that allows replacing it."""
     return f"<!-- {_MARK} -->\n\n{text}" if name.endswith(".md") else f"% {_MARK}\n{text}"
 
 
@@ -62,7 +62,7 @@ def replaceable(folder: Path, names: Iterable[str]) -> list[Path]:
 def write_files(
     folder: Path, contents: Mapping[str, bytes | str], outdated: Iterable[str], overwrite: bool
 ) -> None:
-    """Write all of `contents` and delete the `outdated` files, or do nothing.
+    """Write all of `contents` and delete the `outdated` files. If that fails, nothing changes.
 
     A file that the user has written stays as it is, with a warning.
     """

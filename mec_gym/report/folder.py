@@ -1,4 +1,4 @@
-"""The files of `benchmark --out`."""
+"""Write the folder of results, for `mec-gym benchmark --out` and `Benchmark.save`."""
 
 import contextlib
 import json
@@ -24,7 +24,7 @@ _PLOTS = ("scores", "cdf", "learning_curves", "trade_off")  # besides one for ea
 
 @contextlib.contextmanager
 def only_writer(folder: Path) -> Iterator[None]:
-    """Be the only benchmark that writes to `folder`, or raise an OSError at once."""
+    """Lock `folder` for writing. If it is locked already, raise an OSError without waiting."""
     check_folder(folder)
     new = [each for each in (folder, *folder.parents) if not each.exists()]
     folder.mkdir(parents=True, exist_ok=True)
@@ -40,7 +40,7 @@ def only_writer(folder: Path) -> Iterator[None]:
 
 
 def result_files(folder: Path, several_settings: bool) -> list[Path]:
-    """Those that a benchmark of any problem may write."""
+    """The paths in `folder` that a benchmark of any problem may write."""
     metrics = {each.name for problem in PROBLEMS.values() for each in (*problem.metrics, FAIRNESS)}
     return replaceable(folder, _names(folder, sorted(metrics) if several_settings else []))
 
@@ -52,7 +52,10 @@ def _names(folder: Path, metrics: list[str]) -> list[str]:
 def write_folder(
     benchmark: Outcomes, folder: Path, overwrite: bool, progress: bool = False
 ) -> None:
-    """Write the numbers, the tables and the plots, or nothing. No file of earlier results stays."""
+    """Write the numbers, the tables and the plots, and delete the files of earlier results.
+
+    If one file cannot be written, the folder stays as it was.
+    """
     from .figures import saved_plots  # Matplotlib is slow to import
     from .pages import figure_files
 

@@ -44,7 +44,11 @@ def _sources(benchmark: Outcomes) -> list[str]:
 
 
 def _sources_of(config: EnvConfig) -> list[str]:
-    """The problem's own, and the paper if the env has its linear program or its interference."""
+    """The BibTeX entries for an env.
+
+    They are the problem's own, and the paper by Liang et al. if the env uses that paper's linear
+    program or its interference model.
+    """
     problem = config.problem.base
     sources = [problem.bibtex] if _KEY.search(str(problem.bibtex)) else []
     has_interference = takes_sharing(problem.keyword_named) and config["sharing"] == INTERFERENCE
@@ -122,8 +126,8 @@ def _intervals(benchmark: Outcomes, first: Evaluation) -> list[str]:
     ]
     if has_seeds:
         said.append(
-            "Over seeds, Tukey and McLaughlin's interval for a trimmed mean is combined with that "
-            "as the root sum of squares."
+            "Over seeds, Tukey and McLaughlin's interval for a trimmed mean is combined with the "
+            "interval over the episodes as the root sum of squares."
         )
     said.append(
         f"Each interval is first lengthened on the side of its longer tail, by the factor 1 + "
@@ -135,7 +139,7 @@ def _intervals(benchmark: Outcomes, first: Evaluation) -> list[str]:
 
 
 def _tests(benchmark: Outcomes, first: Evaluation) -> list[str]:
-    rival = benchmark.outcomes[0].against or first.basis.reference
+    compared_with = benchmark.outcomes[0].against or first.basis.reference
     test = "a paired t-test over the episodes"
     if methods_by_seeds(benchmark):
         test += (
@@ -143,7 +147,7 @@ def _tests(benchmark: Outcomes, first: Evaluation) -> list[str]:
             "against a single policy is the one-sample t-test"
         )
     return [
-        f"Differences are from {rival}, paired by episode.",
+        f"Differences are from {compared_with}, paired by episode.",
         f"Their two-sided p-values come from {test}.",
         "They are not corrected for multiple comparisons.",
     ]

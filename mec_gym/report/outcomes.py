@@ -1,4 +1,4 @@
-"""A benchmark's numbers, and the words for its settings and metrics."""
+"""A benchmark's results, and the labels of its settings and metrics."""
 
 import math
 from collections.abc import Iterator
@@ -30,11 +30,11 @@ class Outcome:
     """The results at one setting.
 
     Attributes:
-        comparison: the policies that ran.
+        comparison: the results of the policies that ran.
         methods: the policies behind each row of a table: one, several seeds, or none.
         against: the policy or method that differences are taken from; None is the env's reference.
-        names: what the values of axes are called that are no number or text.
-        unused: the values of axes that have no effect here, as d has none under equal sharing.
+        names: the names of those axis values that are neither numbers nor texts.
+        unused: the axis values that have no effect here, such as `degradation` under equal sharing.
     """
 
     comparison: Comparison
@@ -49,7 +49,7 @@ class Outcome:
 
     @classmethod
     def of(cls, comparison: Comparison) -> "Outcome":
-        """That of a comparison alone. If two policies have one name, the second gets a prime."""
+        """The outcome of a single comparison. A policy whose name is taken gets a prime (')."""
         groups = {run: group for group, runs in comparison.seed_groups.items() for run in runs}
         methods: dict[str, list[str]] = {}
         results: dict[str, Evaluation] = {}
@@ -65,20 +65,23 @@ class Outcome:
 
     @property
     def config(self) -> EnvConfig:
-        """The setting."""
+        """The configuration of the env at this setting."""
         assert self.comparison.config is not None
         return self.comparison.config
 
     @property
     def not_run(self) -> dict[str, str]:
-        """Why a method did not run."""
+        """For each method that could not be run at this setting, the reason."""
         return self.comparison.not_run
 
     gaps = not_run  # a released name
 
     @cached_property
     def values(self) -> dict[str, Any]:
-        """The env and each keyword, with defaults. One that has no number, text or name is None."""
+        """The env id and the value of each keyword, with defaults filled in.
+
+        A value that is neither a number nor a text, and that has no name, is None.
+        """
         known, named = self.config.all_values, (*self.config.values, *self.config.keywords)
         given = {name: known[name] for name in named if name in known}
         if isinstance(self.config.scenario, Sampler):  # it draws the fields that no keyword sets
@@ -97,7 +100,7 @@ class Outcome:
     def estimate(self, method: str, metric: str) -> Estimate:
         """What tables and plots show of a method: its mean, or over seeds the interquartile mean.
 
-        `metric` may end in "_difference". All is NaN where the method did not run.
+        `metric` may end in "_difference". The estimate is NaN where the method did not run.
         """
         if (method, metric) not in self._estimates:
             self._estimates[method, metric] = self._new_estimate(method, metric)
@@ -154,29 +157,33 @@ class Outcomes:
 
     @property
     def problem(self) -> Problem:
-        """The problem of the first setting. Only in a suite may later ones pose another."""
+        """The problem of the first setting. Only in a suite can later settings differ in it."""
         return self.outcomes[0].config.problem
 
     @cached_property
     def methods(self) -> list[str]:
-        """A table's rows, which are each policy, with a method's seeds as one."""
+        """The names of the methods, one per row of a table. A method's seeds share a row."""
         whole = sorted(self.outcomes, key=lambda outcome: len(outcome.not_run))
         return list(dict.fromkeys(method for outcome in whole for method in outcome.methods))
 
     @cached_property
     def main_metric(self) -> Metric:
-        """What methods are ranked by. It is the objective if settings rank by different things."""
+        """The metric that methods are ranked by, or the objective if the settings differ in it."""
         mains = {main_metric(outcome.config) for outcome in self.outcomes}
         return mains.pop() if len(mains) == 1 else self.problem.objective
 
     @cached_property
     def difference(self) -> Metric | None:
-        """The main metric minus a rival's, unless the main metric already says as much."""
+        """The metric for the paired difference in the main metric, from `against` or the reference.
+
+        Without `against` it is None if the main metric is already relative to the reference, or if
+        the settings do not have one common reference.
+        """
         main, against = self.main_metric, self.outcomes[0].against
-        rivals = {each.results[0].basis.reference for each in self if each.results}
-        if not against and (is_relative(main) or len(rivals) != 1):
+        references = {each.results[0].basis.reference for each in self if each.results}
+        if not against and (is_relative(main) or len(references) != 1):
             return None
-        label = f"difference from {against or rivals.pop()}"
+        label = f"difference from {against or references.pop()}"
         return main._replace(name=main.name + DIFFERENCE, label=label)
 
     @cached_property
@@ -221,7 +228,7 @@ class Outcomes:
 
     @cached_property
     def formulas(self) -> Formulas:
-        """The formulas in those names."""
+        """The formulas in the names that were given as `Math`."""
         return Formulas(self.math_labels)
 
     @property
@@ -237,7 +244,7 @@ class Outcomes:
 
     @property
     def intervals_text(self) -> str:
-        """What the intervals are, in a few words."""
+        """A short description of the confidence intervals, such as "95% intervals"."""
         methods = {result.basis.interval_method for result in self.all_results}
         return "95% bootstrap intervals" if BOOTSTRAP in methods else "95% intervals"
 
@@ -249,12 +256,12 @@ class Outcomes:
 
     @property
     def has_trade_off(self) -> bool:
-        """Whether the keyword that trades two of the problem's metrics is an axis."""
+        """Whether the grid varies a weight that trades off two metrics, such as `energy_weight`."""
         return self.problem.trade_off is not None and self.problem.trade_off[0] in self.axes
 
     @property
     def title(self) -> str:
-        """What all settings have in common."""
+        """A title that says what all settings have in common."""
         first = self.outcomes[0]
         if self.suite:
             return f"Suite {self.suite}"
@@ -263,11 +270,12 @@ class Outcomes:
         return self._describe(first, [name for name in shared if name not in self.axes])
 
     def setting_label(self, outcome: Outcome, without: str = "") -> str:
-        """What sets a setting apart, such as "K = 30", leaving out the keyword `without`."""
+        """A label for a setting, such as "K = 30", leaving out the keyword `without`."""
         names = self.axes
         if self.suite:
-            several = len({each.env_id for each in self}) > 1
-            names = (*["env"] * several, *outcome.comparison.env_keywords, *names)
+            names = (*outcome.comparison.env_keywords, *names)
+            if len({each.env_id for each in self}) > 1:
+                names = ("env", *names)
         return self._describe(outcome, [name for name in names if name != without])
 
     def _describe(self, outcome: Outcome, names: list[str]) -> str:
@@ -279,8 +287,8 @@ class Outcomes:
         return ", ".join(said)
 
     def value_text(self, name: str, value: Any, called: str = "") -> str:
-        """A keyword with its value, such as "K = 30", or with what an axis has `called` that."""
-        if " = " in called or called.startswith(name):  # it says what it is
+        """A keyword with its value, such as "K = 30", or with the value's name `called`."""
+        if " = " in called or called.startswith(name):  # the name already includes the keyword
             return called
         return value_label(self.problem, name, called or value)
 
@@ -297,7 +305,7 @@ class Outcomes:
     def rows(self) -> list[dict[str, Any]]:
         """The content of results.csv, for `pandas.DataFrame`: a row per policy and setting.
 
-        A method's seeds have a further row together, with `seeds` in it.
+        A method with several seeds has a further row over all of them, with a column `seeds`.
         """
         rows, has_groups = [], self.curves or any(each.seed_groups for each in self)
         for outcome in self.outcomes:
@@ -336,7 +344,11 @@ class Outcomes:
         return {*first, "group", "wrappers", "seeds", "version", "env"}
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of results.json: that of the one setting, or a list `settings` of such."""
+        """The content of results.json.
+
+        With one setting it is that setting's results. With several, it has them in a list under
+        the key `settings`.
+        """
         settings = [self._setting_dict(outcome) for outcome in self.outcomes]
         if len(settings) == 1:
             return settings[0]

@@ -1,4 +1,4 @@
-"""The figures of one plot, which keep to a paper's column or page, and the files that hold them."""
+"""Lay out a plot as figures that fit a paper's column or page, and make their files."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -35,7 +35,7 @@ class Pages(FigureText):
     """Makes the figures of one plot. Use it within `paper_style`.
 
     Args:
-        formulas: those that are typeset.
+        formulas: the formulas to typeset in labels.
         may_split: whether a plot that is too tall for a page continues in further figures.
     """
 
@@ -45,12 +45,12 @@ class Pages(FigureText):
         self._figures: list[Plot] = []
 
     def new_figure(self, height: float, columns: int = 1) -> Plot:
-        """A further figure, as wide as one or two columns of a paper."""
+        """Add a figure, as wide as one or two columns of a paper."""
         self._figures.append(Plot(figsize=(COLUMN_INCHES * columns, height)))
         return self._figures[-1]
 
     def panels(self, count: int, share_y: bool = True) -> list[Axes]:
-        """So many axes, in one or two columns."""
+        """Create `count` Matplotlib axes, in one or two columns."""
         panels: list[Axes] = []
         pages = math.ceil(count / (_MOST_COLUMNS * _MOST_ROWS)) if self._may_split else 1
         for on_page in map(len, np.array_split(range(count), pages)):
@@ -63,7 +63,7 @@ class Pages(FigureText):
         return panels
 
     def rows(self, inches: np.ndarray) -> list[tuple[Axes, np.ndarray]]:
-        """Axes for rows of these heights, each with the indices of its rows."""
+        """Split rows of these heights into pages, and return each page's axes and row indices."""
         per_page = max(int(_MOST_INCHES // inches.max()), 1) if self._may_split else len(inches)
         pages = np.array_split(np.arange(len(inches)), math.ceil(len(inches) / per_page))
         return [(self.new_figure(0.55 + inches[rows].sum()).add_subplot(), rows) for rows in pages]
@@ -81,7 +81,7 @@ class Pages(FigureText):
 
 
 def figure_files(stem: str, figures: Sequence[Plot], formulas: Formulas) -> dict[str, bytes | str]:
-    """By name: each figure as PNG and PDF, and the LaTeX that shows it with its caption."""
+    """The files of these figures by name: PNG, PDF, and LaTeX that includes the caption."""
     files: dict[str, bytes | str] = {}
     for number, figure in enumerate(figures, 1):
         name = page_stem(stem, number)

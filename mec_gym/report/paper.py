@@ -1,4 +1,4 @@
-"""Figures 2 to 5 of the paper: their numbers, and how they are drawn."""
+"""Compute and draw Figures 2 to 5 of the paper by Liang et al."""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -70,7 +70,7 @@ class PaperFigure:
 
     @property
     def problem(self) -> Problem:
-        """The study's."""
+        """The problem that this figure is about."""
         return self.study.problem
 
 
@@ -78,7 +78,7 @@ class Point(NamedTuple):
     curve: str
     x: float
     value: Estimate  # bit/s or J
-    frames: int  # feasible for every curve at this x, and so averaged
+    frames: int  # the number averaged, which are those feasible for every curve at this x
     infeasible_share: float
 
 
@@ -130,12 +130,12 @@ def _policies(
     for curve, name in figure.study.curves.items():
         yield curve, as_policy(name, config, seed=0)
     for curve, run in runs.items():
-        if run.fits(config):  # an MLP has its own K only
+        if run.fits(config):  # an MLP works only for the number of users that it trained on
             yield curve, run.as_policy(config)
 
 
 def paper_figure(figure: PaperFigure, points: Sequence[Point], scenario: str) -> Figure:
-    """A line with its 95% band per curve of `points`. `scenario` is a name for the title."""
+    """Draw each curve of `points` with its 95% interval. `scenario` is a name for the title."""
     can_fail, unit = figure.problem.has_infeasible_frames, figure.problem.objective
     along = figure.problem.keyword_named[figure.axis]
     drawing = Plot(figsize=(6.4, 6 if can_fail else 4.6), layout="constrained")

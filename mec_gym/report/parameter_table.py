@@ -47,7 +47,7 @@ _OF_DRAWS = (
 )
 _OF_SETTINGS = "Where settings differ in a value, its row lists each."
 
-# From numbers and the words between them to a text with their unit, such as "5 to 50 Mbit/s".
+# Formats numbers with a separator and their unit, as in "5 to 50 Mbit/s".
 Amounts = Callable[[Sequence[float], str], str]
 _IN_WORDS: dict[type, Callable[[Any, Amounts], str]] = {
     Uniform: lambda x, amounts: f"uniform, {amounts(x.sizes, ' to ')}",
@@ -74,7 +74,7 @@ _IN_WORDS: dict[type, Callable[[Any, Amounts], str]] = {
 
 
 def parameter_table(benchmark: Outcomes) -> Table:
-    """A row for each parameter. One in which the settings differ lists its values."""
+    """A table with a row per parameter. If the settings differ in one, its row lists all values."""
     by_keyword: dict[tuple[str, str], list[Parameter]] = defaultdict(list)
     for outcome in benchmark.outcomes:
         for each in _parameters_at(outcome):
@@ -91,7 +91,7 @@ def parameter_table(benchmark: Outcomes) -> Table:
 
 
 def _parameters_at(outcome: Outcome) -> list[Parameter]:
-    """The env's, and those of the user's own functions. A scenario has the name on its axis."""
+    """The parameters of the env and of the user's own functions. A named scenario has its name."""
     found = {each.keyword.name: each for each in used_parameters(outcome.config)}
     if "scenario" in found and "scenario" in outcome.names:
         found["scenario"] = found["scenario"]._replace(value=outcome.names["scenario"])
@@ -103,10 +103,10 @@ def _parameters_at(outcome: Outcome) -> list[Parameter]:
 
 
 class _Writer:
-    """Writes the rows.
+    """Writes the rows of the parameter table.
 
     Attributes:
-        labels: those of its texts whose dollar signs mark formulas.
+        labels: the texts in those rows whose dollar signs mark formulas.
     """
 
     def __init__(self) -> None:
@@ -159,7 +159,7 @@ class _Writer:
         return _object_text(value)
 
     def _amounts(self, keyword: Keyword, values: Sequence[float], between: str) -> str:
-        """The numbers with one unit after them. Of many, it gives their count and their range."""
+        """The numbers with one unit after them, or if there are many, their count and range."""
         if len(values) > _MOST_LISTED:
             ends = self._amounts(keyword, (np.min(values), np.max(values)), " to ")
             return f"{len(values):,} values from {ends}"

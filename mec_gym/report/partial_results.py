@@ -14,20 +14,21 @@ from ..files.writing import replace_files
 from .folder import number_files, table_files
 from .outcomes import Outcomes
 
-# Each save writes all results. Past these seconds in all, saving gets this share of the time.
+# Each save writes all results. Once saving has taken _FREE_SECONDS in total, it is limited to
+# _SHARE_OF_TIME of the running time.
 _FREE_SECONDS, _SHARE_OF_TIME = 2.0, 0.1
 
 
 class PartialResults:
-    """Saves what has finished: in `out`, or if that holds earlier results, in a folder beside it.
+    """Saves the finished results in `out`, or beside it if `out` contains earlier results.
 
     Args:
         out: the folder for the complete results. The caller must be its only writer.
-        so_far: gives the results that are known.
-        has_earlier: whether `out` holds results, which must stay.
+        so_far: a function that returns the results that have finished.
+        has_earlier: whether `out` contains earlier results, which must be kept.
 
     Attributes:
-        folder: where they go.
+        folder: the folder that the partial results are saved in.
         is_saved: whether anything has been saved there.
     """
 
@@ -61,13 +62,13 @@ class PartialResults:
                 self.folder.rmdir()
 
     def discard(self) -> None:
-        """Delete the folder beside `out`, once `out` holds the complete results."""
+        """Delete the folder beside `out`, once `out` contains the complete results."""
         if self.folder != self._out:
             shutil.rmtree(self.folder, ignore_errors=True)
 
     def _save_later(self) -> None:
         with self._lock:
-            if self._timer is not None:  # else it has stopped meanwhile
+            if self._timer is not None:  # otherwise `stop` was called meanwhile
                 self._timer = None
                 self._save(with_tables=False)
 
@@ -88,7 +89,7 @@ class PartialResults:
 
 
 def _new_folder_beside(out: Path) -> Path:
-    """Such as report-partial for report. It lies within `out` if none can be made beside it."""
+    """Create a folder such as report-partial beside report, or if that fails, within `out`."""
     named = out if out.name not in ("", "..") else Path(os.path.abspath(out))
     try:
         return _new_folder(named.parent, f"{named.name}-partial")

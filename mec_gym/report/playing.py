@@ -1,4 +1,4 @@
-"""Score the policies of each setting, on several cores if that pays.
+"""Score the policies of each setting, on several CPU cores if that is faster.
 
 Users' own code always runs in this process, one setting after another in a fixed order. So it need
 not be picklable, and whatever state it keeps, the numbers do not depend on the number of cores.
@@ -22,7 +22,7 @@ from ..terminal import Bar, progress_bar
 
 Result = Evaluation | ValueError
 
-# Less than this is done before workers have started.
+# Fewer frames than this are scored in less time than it takes to start the worker processes.
 _FRAMES_WORTH_WORKERS = 100_000
 
 
@@ -40,7 +40,7 @@ def play_method_sets(
     jobs: int | None,
     progress: bool,
 ) -> Generator[tuple[int, str, Result], None, None]:
-    """The index of the setting, the policy's name and its result, each as soon as it is known."""
+    """Score all policies, and yield (setting's index, policy's name, result) as each finishes."""
     order = sorted(range(len(method_sets)), key=lambda index: -evaluators[index].config.num_users)
     total = sum(
         e.frames * (len(x.policies) + 1) for e, x in zip(evaluators, method_sets, strict=True)
@@ -80,7 +80,10 @@ def _scored_by_workers(
     jobs: int | None,
     bar: Bar,
 ) -> Generator[tuple[int, str, Result], None, None]:
-    """A policy is scored once both its record and that of the reference have come back."""
+    """Play the tasks in worker processes, and yield results as `play_method_sets` does.
+
+    A policy is scored once both its record and that of the reference have come back.
+    """
     waiting: dict[int, list[tuple[Policy, Record | ValueError]]] = defaultdict(list)
     has_reference = set()
     with closing(_on_cores(evaluators, tasks, jobs)) as records:
@@ -103,7 +106,7 @@ def _scored_by_workers(
 def _on_cores(
     evaluators: Sequence[Evaluator], tasks: Sequence[_Task], jobs: int | None
 ) -> Generator[tuple[_Task, Any], None, None]:
-    """Each task with its record, as they end. It stops early if workers cannot do them."""
+    """Yield each task with its record as it finishes. It stops early if the workers fail."""
     if not tasks:
         return
     import cloudpickle
@@ -123,11 +126,11 @@ def _on_cores(
                     warnings.warn(warning, stacklevel=4)
                 yield tasks[number], record
     except (pickle.PickleError, TypeError, ImportError, BrokenExecutor) as error:
-        warnings.warn(f"Going on with one core, as workers failed: {error}", stacklevel=4)
+        warnings.warn(f"Continuing with one core, as the workers failed: {error}", stacklevel=4)
 
 
 def _work(packed: tuple[int, bytes, bytes]) -> tuple[int, Record | ValueError, list[Warning | str]]:
-    """On a worker."""
+    """Play one task in a worker process. Returns its number, its record and any warnings."""
     set_num_threads(1)
     number, evaluator, policy = packed[0], pickle.loads(packed[1]), pickle.loads(packed[2])
     with warnings.catch_warnings(record=True) as caught:

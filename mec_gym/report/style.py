@@ -1,4 +1,4 @@
-"""Figures for one column of a paper: small, clear in grey, and with their fonts embedded."""
+"""The style of figures for one column of a paper: small, legible in greyscale, fonts embedded."""
 
 import math
 from contextlib import AbstractContextManager
@@ -30,20 +30,21 @@ _STYLE: dict[Any, Any] = {
     "grid.color": "0.88",
     "axes.axisbelow": True,
     "figure.constrained_layout.use": True,
-    "text.parse_math": False,  # so that $ and \ in a name are just that
+    "text.parse_math": False,  # so that $ and \ in a name are plain characters
     "text.usetex": False,
 }
 
 
 def paper_style() -> AbstractContextManager[None]:
-    """A context to draw in."""
+    """A context manager within which Matplotlib uses this style."""
     return mpl.rc_context(_STYLE)
 
 
 def line_style(index: int, **changes: Any) -> dict[str, Any]:
-    """Marker and dashes differ along with the colour, so that lines differ in grey too.
+    """The Matplotlib keywords for the line with this index, with `changes` applied.
 
-    The first markers are hollow, as lines may coincide.
+    Marker and dashes differ along with the colour, so that lines differ in greyscale too. The
+    first markers are hollow, as lines may coincide.
     """
     return {
         "color": COLOURS[index % len(COLOURS)],
@@ -55,7 +56,10 @@ def line_style(index: int, **changes: Any) -> dict[str, Any]:
 
 
 def gap_scale(axes: Axes, along: str, gaps: np.ndarray) -> None:
-    """A log scale for `gaps` (..., 3), each a mean and its ends. It has a place for 0."""
+    """Give the axis "x" or "y" a log scale for optimality gaps, which can also show 0.
+
+    `gaps` has shape (..., 3), with a mean and the two ends of its interval.
+    """
     means = gaps[..., 0][np.isfinite(gaps[..., 0])]
     if not (means > _LEAST_GAP).any():
         getattr(axes, f"set_{along}lim")(-0.05, 1)
@@ -73,13 +77,13 @@ def gap_scale(axes: Axes, along: str, gaps: np.ndarray) -> None:
     ticks = ticks[::-2] if along == "x" and len(ticks) > 4 else ticks
     zero = means.min() <= _LEAST_GAP
     axis = getattr(axes, f"{along}axis")
-    axis.set_ticks([0.0] * bool(zero) + ticks)
+    axis.set_ticks([0.0, *ticks] if zero else ticks)
     axis.set_ticks(minor, minor=True)
     plain_ticks(axis)
     getattr(axes, f"set_{along}lim")(-0.3 * least if zero else least, most)
 
 
 def plain_ticks(axis: Any) -> None:
-    """Numbers as plain text. A log axis would otherwise write them as maths."""
+    """Write the tick labels as plain numbers. A log axis would otherwise write them as maths."""
     axis.set_major_formatter(lambda value, _: f"{value:,.10g}".replace("e-0", "e-"))
     axis.set_minor_formatter(ticker.NullFormatter())

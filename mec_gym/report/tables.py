@@ -64,7 +64,7 @@ def _times(benchmark: Outcomes, outcome: Outcome) -> list[TableValue]:
 
 
 def metric_table(benchmark: Outcomes, metric: Metric, with_notes: bool = True) -> Table:
-    """A row per method and a column per setting."""
+    """The table of one metric, with a row per method and a column per setting."""
     return _table(
         benchmark,
         f"{benchmark.metric_label(metric)} {_over_episodes(benchmark)}",
@@ -86,7 +86,7 @@ def p_value_table(benchmark: Outcomes, difference: Metric) -> Table:
 
 
 def main_table(benchmark: Outcomes) -> Table:
-    """The table for a paper: of the main metric, or with one setting of all the problem's."""
+    """The table for a paper: the main metric by setting, or with one setting all metrics."""
     if len(benchmark) > 1:
         return metric_table(benchmark, benchmark.main_metric)
     (outcome,) = benchmark.outcomes
@@ -120,7 +120,10 @@ def all_tables(benchmark: Outcomes) -> list[Table]:
 
 
 def merged_notes(labels: Sequence[str], by_setting: Sequence[Sequence[str]]) -> list[str]:
-    """The notes of settings with these labels, each once. One that holds for some names them."""
+    """Merge the notes of the settings with these labels, so that each note appears once.
+
+    A note that applies to only some of the settings names them.
+    """
     settings: dict[str, list[str]] = defaultdict(list)
     for label, said in zip(labels, by_setting, strict=True):
         for note in said:
@@ -144,9 +147,11 @@ def setting_notes(benchmark: Outcomes) -> list[str]:
 
 
 def all_notes(benchmark: Outcomes) -> list[str]:
-    """What a reader must know to read a benchmark's tables right."""
+    """All notes that go below a benchmark's tables."""
     seeds = "Over seeds, a value is the interquartile mean, and its interval allows for the seeds."
-    return [seeds] * any(each.seed_groups for each in benchmark) + setting_notes(benchmark)
+    if any(each.seed_groups for each in benchmark):
+        return [seeds, *setting_notes(benchmark)]
+    return setting_notes(benchmark)
 
 
 def terminal_tables(benchmark: Outcomes, width: int = 400) -> list[RenderableType]:
@@ -159,6 +164,6 @@ def terminal_tables(benchmark: Outcomes, width: int = 400) -> list[RenderableTyp
         table = metric_table(benchmark, metric)
         names, *columns = zip(table.header, *table.rows, strict=True)
         room = width - max(len(str(name)) for name in names[1:])
-        widest = max(len(str(cell)) for column in columns for cell in column)
+        widest = max(len(str(value)) for column in columns for value in column)
         parts += [table.title, *table.blocks(max(room // (widest + 2), 1))]
     return [*parts, *all_notes(benchmark)]

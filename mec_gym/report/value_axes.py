@@ -1,4 +1,4 @@
-"""An axis that shows a metric, in the metric's unit or as the gap to its best value."""
+"""A plot axis that shows a metric, in the metric's unit or as the optimality gap."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,14 +11,14 @@ from .style import gap_scale
 
 
 def shown_values(metric: Metric, values: np.ndarray) -> np.ndarray:
-    """The values in the metric's unit, and as the gap to its best if it is relative."""
+    """The values to plot, in the metric's unit. A score or a regret becomes the optimality gap."""
     if is_relative(metric):
         values = np.maximum((values - metric.best) * (-1 if metric.higher_is_better else 1), 0)
     return values * metric.scale
 
 
 def _axis_label(benchmark: Outcomes, metric: Metric) -> str:
-    """What `shown_values` are."""
+    """The axis label for the values that `shown_values` returns."""
     label = benchmark.metric_label(metric)
     if is_relative(metric) and metric.higher_is_better:
         return f"gap: {metric.best:g} \u2212 {label}"
@@ -33,7 +33,7 @@ def set_value_axis(
     metric: Metric,
     shown: np.ndarray,
 ) -> None:
-    """Scale and label the axis "x" or "y" for `shown` (..., 3), each a mean and its ends."""
+    """Scale and label the axis "x" or "y". `shown` (..., 3) has means and their intervals' ends."""
     means = shown[..., 0][np.isfinite(shown[..., 0])]
     if along == "y" and means.size and (room := np.ptp(means) / 2) > 1e-6 * abs(means[0]):
         # Intervals from few episodes would squeeze all lines into one.

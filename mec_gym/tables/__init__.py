@@ -1,4 +1,4 @@
-"""The one table of text. It prints on a terminal, and is written as Markdown or LaTeX."""
+"""The `Table` class of all output. It prints on a terminal, or is written as Markdown or LaTeX."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,7 +12,7 @@ from .maths import NO_FORMULAS, Formulas
 
 
 class TableValue(NamedTuple):
-    """A number as it is shown, its interval as "[low, high]", and whether none is better."""
+    """A formatted number, its interval as "[low, high]", and whether it is its column's best."""
 
     text: str
     interval: str = ""
@@ -24,14 +24,16 @@ class TableValue(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """The first column holds names, and the others numbers. On a terminal it has only these.
+    """A table whose first column contains names, and whose other columns contain numbers.
+
+    A terminal shows only the header and the rows, without the title and the notes.
 
     Attributes:
         header: a label per column.
-        rows: a name and then its cells.
-        title, notes: what stands above and below it in a file.
-        formulas: those that LaTeX and Markdown typeset, in any of its texts.
-        has_numbers: False for a parameter table, whose three columns all hold text.
+        rows: for each row, its name and then its values.
+        title, notes: the text above and below the table in a file.
+        formulas: the formulas that LaTeX and Markdown typeset, in any of its texts.
+        has_numbers: False for a parameter table, whose three columns all contain text.
     """
 
     header: Sequence[str]
@@ -48,18 +50,18 @@ class Table:
         """The table that has these columns."""
         return cls(header, list(zip(*columns, strict=True)), **rest)
 
-    def named_cells(self) -> list[tuple[str, list[TableValue]]]:
-        """Each row's name and cells."""
+    def named_rows(self) -> list[tuple[str, list[TableValue]]]:
+        """Each row's name and values."""
         return [
             (
                 str(name),
-                [each if isinstance(each, TableValue) else TableValue(each) for each in cells],
+                [each if isinstance(each, TableValue) else TableValue(each) for each in values],
             )
-            for name, *cells in self.rows
+            for name, *values in self.rows
         ]
 
     def blocks(self, most: int) -> Iterator["Table"]:
-        """The same table in even parts, each with the names and at most `most` further columns."""
+        """Split the table into even parts, each with the names and up to `most` more columns."""
         columns = len(self.header) - 1
         size = math.ceil(columns / math.ceil(columns / most))
         for first in range(1, columns + 1, size):
@@ -86,17 +88,17 @@ class Table:
 
 
 def _widths(header: list[str], rows: list[list[str]], room: int) -> Sequence[int | None]:
-    """On a narrow terminal wrap the headers, and then the names, but no number."""
-    cells = [max((len(row[index]) for row in rows), default=0) for index in range(len(header))]
-    gaps = 2 * (len(cells) - 1)
-    if sum(map(max, cells, map(len, header))) + gaps <= room:
+    """The column widths. On a narrow terminal the headers wrap, then the names, but no number."""
+    longest = [max((len(row[index]) for row in rows), default=0) for index in range(len(header))]
+    spacing = 2 * (len(longest) - 1)
+    if sum(map(max, longest, map(len, header))) + spacing <= room:
         return [None] * len(header)
-    widths = [max(cell, *map(len, text.split())) for cell, text in zip(cells, header, strict=True)]
-    return [max(room - sum(widths[1:]) - gaps, 12), *widths[1:]]
+    widths = [max(n, *map(len, text.split())) for n, text in zip(longest, header, strict=True)]
+    return [max(room - sum(widths[1:]) - spacing, 12), *widths[1:]]
 
 
 def duration(seconds: float) -> str:
-    """Three digits and a fitting unit, such as "7.7 ms"."""
+    """Format a time with three digits and a suitable unit, such as "7.7 ms"."""
     for unit, scale in (("ns", 1e9), ("\u00b5s", 1e6), ("ms", 1e3)):
         if seconds * scale < 999.5:
             return f"{seconds * scale:.3g} {unit}"
@@ -104,7 +106,7 @@ def duration(seconds: float) -> str:
 
 
 def percent(share: float) -> str:
-    """Two significant digits, so that a small share does not show as 0."""
+    """Format a share as a percentage with two significant digits, so that a small one is not 0."""
     return f"{np.format_float_positional(round(100 * share, 6) + 0.0, 2, True, False, '-')}%"
 
 

@@ -1,4 +1,4 @@
-"""Tables as HTML for a notebook, in which users' names stay text."""
+"""Tables as HTML for a notebook, with users' names escaped so that they show as plain text."""
 
 import html
 from collections.abc import Iterable
@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from ..files.writing import printable
 from . import Table, TableValue
 
-# Jupyter would typeset what stands between two dollar signs.
+# Jupyter would typeset the text between two dollar signs.
 _NO_MATHS = "tex2jax_ignore mathjax_ignore"
 
 
@@ -18,16 +18,18 @@ def html_of(parts: Iterable[object]) -> str:
 
 def _table(table: Table) -> str:
     header = "".join(_tag("th", label) for label in table.header)
-    rows = (_tag("th", name) + "".join(map(_cell, cells)) for name, cells in table.named_cells())
+    rows = (
+        _tag("th", name) + "".join(map(_value_html, values)) for name, values in table.named_rows()
+    )
     body = "\n".join(f"<tr>{row}</tr>" for row in rows)
     whole = f"<table>\n<thead><tr>{header}</tr></thead>\n<tbody>\n{body}\n</tbody>\n</table>"
     above = [_tag("p", table.title)] if table.title else []
     return "\n".join([*above, whole, *(_tag("p", note) for note in table.notes)])
 
 
-def _cell(cell: TableValue) -> str:
-    text = _tag("b", cell.text) if cell.best else _escape(cell.text)
-    return f"<td>{f'{text} {cell.interval}'.strip()}</td>"
+def _value_html(value: TableValue) -> str:
+    text = _tag("b", value.text) if value.best else _escape(value.text)
+    return f"<td>{f'{text} {value.interval}'.strip()}</td>"
 
 
 def _tag(name: str, text: object) -> str:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from . import Table, TableValue
 from .latex_text import breakable, escape, points_wide, running_text
 
-# In points: a column of IEEEtran, the least room for names, and the room beside a cell.
+# In points: a column of IEEEtran, the least width for names, and the padding beside a value.
 _COLUMN_POINTS, _LEAST_NAME_POINTS, _PADDING = 252, 48, 3
 _SLACK = 10  # points, as widths are only estimated
 _LONGEST_WORD = 24  # in a heading. The path of a scenario file may be longer.
@@ -37,9 +37,9 @@ def latex_table(table: Table) -> str:
     rows: list[list[str | TableValue]] = [
         [
             formulas.with_placeholders(name),
-            *(x._replace(text=formulas.with_placeholders(x.text)) for x in cells),
+            *(x._replace(text=formulas.with_placeholders(x.text)) for x in values),
         ]
-        for name, cells in table.named_cells()
+        for name, values in table.named_rows()
     ]
     hidden = replace(table, header=[*map(formulas.with_placeholders, table.header)], rows=rows)
     lines = _of_numbers(hidden) if table.has_numbers else _of_text(hidden)
@@ -51,10 +51,10 @@ def latex_table(table: Table) -> str:
 def _of_text(table: Table) -> list[str]:
     lines = []
     for row in (table.header, *table.rows):
-        cells = []
-        for cell, share in zip(row, _TEXT_SHARES, strict=True):
-            cells.append(breakable(str(cell), share * _COLUMN_POINTS))
-        lines.append(rf"\row{{{'}{'.join(cells)}}}")
+        values = []
+        for value, share in zip(row, _TEXT_SHARES, strict=True):
+            values.append(breakable(str(value), share * _COLUMN_POINTS))
+        lines.append(rf"\row{{{'}{'.join(values)}}}")
     boxes = [
         rf"\parbox[t]{{{share}\linewidth}}{{\raggedright\hangindent4pt\strut#{number}\strut}}"
         for number, share in enumerate(_TEXT_SHARES, 1)
@@ -67,7 +67,7 @@ def _of_numbers(table: Table) -> list[str]:
     shared, header = _without_shared_keyword(list(table.header))
     table = replace(table, header=header)
     blocks = _fitting_blocks(table)
-    room = max(_COLUMN_POINTS - max(map(_points_of_cells, blocks)), _LEAST_NAME_POINTS)
+    room = max(_COLUMN_POINTS - max(map(_points_of_values, blocks)), _LEAST_NAME_POINTS)
     names = max(points_wide(str(row[0])) for row in (header, *table.rows))
     narrow = _NARROW_LAYOUT.replace("NAMES", f"{names + _SLACK:.0f}")
     tabulars = "\\\\\\noalign{\\smallskip}\n".join(_block(x, shared, room - _SLACK) for x in blocks)
@@ -89,18 +89,18 @@ def _fitting_blocks(table: Table) -> list[Table]:
     room = _COLUMN_POINTS - _LEAST_NAME_POINTS
     for most in range(room // (2 * _PADDING), 1, -1):
         blocks = list(table.blocks(most))
-        if all(_points_of_cells(block) <= room for block in blocks):
+        if all(_points_of_values(block) <= room for block in blocks):
             return blocks
     return list(table.blocks(1))
 
 
-def _points_of_cells(block: Table) -> float:
+def _points_of_values(block: Table) -> float:
     """About how wide the block is in the narrow layout, without its names."""
     total = 0.0
-    columns = zip(*(cells for _, cells in block.named_cells()), strict=True)
-    for label, cells in zip(block.header[1:], columns, strict=True):
-        texts = [*_heading_lines(label), *(cell.text for cell in cells)]
-        ends = [end for cell in cells for end in cell.interval.split(" ")]
+    columns = zip(*(values for _, values in block.named_rows()), strict=True)
+    for label, values in zip(block.header[1:], columns, strict=True):
+        texts = [*_heading_lines(label), *(value.text for value in values)]
+        ends = [end for value in values for end in value.interval.split(" ")]
         widest = max(*map(points_wide, texts), *(_SMALL * points_wide(end) for end in ends))
         total += widest + 2 * _PADDING
     return total
@@ -113,9 +113,10 @@ def _block(block: Table, shared_keyword: str, name_points: float) -> str:
         over = _row(["", rf"\multicolumn{{{columns}}}{{c}}{{{_heading(shared_keyword, 30)}}}"])
         head.insert(0, rf"{over}\cmidrule{{2-{columns + 1}}}")
     body = [
-        _row([_name(name, name_points), *map(_cell, cells)]) for name, cells in block.named_cells()
+        _row([_name(name, name_points), *map(_value_latex, values)])
+        for name, values in block.named_rows()
     ]
-    if any(cell.interval for _, cells in block.named_cells() for cell in cells):
+    if any(value.interval for _, values in block.named_rows() for value in values):
         body[:-1] = [row + r"\addlinespace[2pt]" for row in body[:-1]]
     return "\n".join(_tabular("l" + "c" * columns, head, body))
 
@@ -129,8 +130,8 @@ def _tabular(columns: str, head: list[str], body: list[str]) -> list[str]:
     return [begin, r"\toprule", *head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
 
 
-def _row(cells: list[str]) -> str:
-    return " & ".join(cells) + r" \\"
+def _row(values: list[str]) -> str:
+    return " & ".join(values) + r" \\"
 
 
 def _heading_lines(text: str, letters: int = 10) -> list[str]:
@@ -155,8 +156,8 @@ def _signed(text: str) -> str:
     return re.sub(r"-(?=\d)", "$-$", text)
 
 
-def _cell(cell: TableValue) -> str:
-    text = _signed(escape(cell.text))
-    if cell.best:
+def _value_latex(value: TableValue) -> str:
+    text = _signed(escape(value.text))
+    if value.best:
         text = rf"\textbf{{{text}}}"
-    return rf"\cell{{{text}}}{_signed(cell.interval)}" if cell.interval else text
+    return rf"\cell{{{text}}}{_signed(value.interval)}" if value.interval else text

@@ -1,4 +1,4 @@
-"""Text as LaTeX that shows just that text, with pdfLaTeX and without any package."""
+"""Escape text for LaTeX, so that it shows literally with pdfLaTeX and without any package."""
 
 import re
 import unicodedata
@@ -49,7 +49,7 @@ def running_text(text: str, formulas: Formulas) -> str:
 
 
 def escape(text: str) -> str:
-    """Text that `Formulas.with_placeholders` gave, as LaTeX.
+    """Escape a text for LaTeX. It must have passed through `Formulas.with_placeholders`.
 
     A letter that pdfLaTeX has no font for shows there as its code, and as itself in XeLaTeX and
     LuaLaTeX.
@@ -59,7 +59,7 @@ def escape(text: str) -> str:
 
 
 def breakable(text: str, most_points: float) -> str:
-    """As `escape`. A line may break within each word that is wider than `most_points`."""
+    """Escape a text as `escape` does, and allow line breaks in words wider than `most_points`."""
     words = []
     for word in unicodedata.normalize("NFC", text).split(" "):
         parts = [word]
@@ -79,7 +79,7 @@ def _cut(word: str, most_points: float) -> list[str]:
 
 
 def points_wide(text: str) -> float:
-    """About how wide a text is in a table."""
+    """The approximate width of a text in a table, in points."""
     return sum(map(_letter_points, text))
 
 

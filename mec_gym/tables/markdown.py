@@ -1,4 +1,4 @@
-"""Tables as Markdown, in which users' names stay text."""
+"""Tables as Markdown, with users' names escaped so that they show as plain text."""
 
 import re
 
@@ -10,14 +10,14 @@ _MARKUP = re.compile(r"[\\`*\[\]<>|&$~^#{}]|(?<![^\W_])_|_(?![^\W_])")
 
 
 def escape(text: str, formulas: Formulas = NO_FORMULAS) -> str:
-    """`text` as Markdown that shows just that, in a table too. Only `formulas` are typeset."""
+    """Escape `text` so that Markdown shows it literally, also in a table, except `formulas`."""
     return formulas.with_formulas(
         _MARKUP.sub(r"\\\g<0>", formulas.with_placeholders(text)), _without_bars
     )
 
 
 def _without_bars(formula: str) -> str:
-    """The same formula without the sign that separates the cells of a table."""
+    """The same formula without the sign |, which separates the columns of a table."""
     return formula.replace(r"\|", r"\Vert{}").replace("|", r"\vert{}")
 
 
@@ -29,12 +29,12 @@ def markdown_table(table: Table) -> str:
 
     rows = [[text(label) for label in table.header]]
     rows.append([":--", *["--:" if table.has_numbers else ":--"] * (len(table.header) - 1)])
-    for name, cells in table.named_cells():
-        shown = [_number(cell) if table.has_numbers else text(cell.text) for cell in cells]
+    for name, values in table.named_rows():
+        shown = [_number(value) if table.has_numbers else text(value.text) for value in values]
         rows.append([text(name), *shown])
     lines = "\n".join(f"| {' | '.join(row)} |" for row in rows)
     return "\n\n".join([text(table.title), lines, *map(text, table.notes)]) + "\n"
 
 
-def _number(cell: TableValue) -> str:
-    return str(cell._replace(text=f"**{cell.text}**") if cell.best else cell)
+def _number(value: TableValue) -> str:
+    return str(value._replace(text=f"**{value.text}**") if value.best else value)

@@ -1,4 +1,4 @@
-"""Labels that hold formulas. Any other label is shown as plain text, also between dollar signs."""
+"""Labels that contain formulas. Any other label is plain text, even between dollar signs."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -57,7 +57,7 @@ class Formulas:
     """Keeps the formulas of some labels whole, while a text that has them is wrapped and escaped.
 
     Args:
-        labels: those whose parts between dollar signs are formulas.
+        labels: the labels whose parts between dollar signs are formulas.
     """
 
     def __init__(self, labels: Iterable[str] = ()) -> None:
@@ -65,7 +65,7 @@ class Formulas:
         self._formulas = sorted({x for label in self._labels for x in _FORMULA.findall(label)})
 
     def with_placeholders(self, text: str) -> str:
-        """The printable text, in which a placeholder of about its width stands for each formula."""
+        """The printable text, with each formula replaced by a placeholder of about its width."""
         text = printable(text)
         for label in self._labels:
             if label in text:
@@ -77,7 +77,7 @@ class Formulas:
         return letter + _FILLER * len(_NO_WIDTH.sub("", match[0]))
 
     def with_formulas(self, text: str, change: Callable[[str], str] = str) -> str:
-        """The text with the formulas in place of their placeholders, each after a `change`."""
+        """Put the formulas back in place of their placeholders, with `change` applied to each."""
 
         def formula(match: re.Match[str]) -> str:
             return change(self._formulas[ord(match[0]) - ord(_FILLER) - 1])

@@ -41,15 +41,16 @@ def explain(
 ) -> Explanation:
     """Score a policy as `evaluate` does, and compare each user's action with the optimum's.
 
-    Where an action affects later frames, it is compared with the plan in hindsight. If there is no
-    such plan, it is compared with the best rule on validation frames.
+    If an action affects later frames, the policy is compared with the plan in hindsight, which
+    knows the whole episode in advance. If there is no such plan, it is compared with the rule
+    (heuristic) that does best on validation frames.
 
     Args:
         policy, env_id, takes, wrap, episodes, seed, time_limit: as in `evaluate`.
-        interval_method, progress, **keywords: likewise.
+        interval_method, progress, **keywords: as in `evaluate`.
 
     Returns:
-        An `Explanation`. Print, `plot` or `save` it, or take the table `users()`.
+        An `Explanation`. You can print it, `plot` it, `save` it, or get a table with `users()`.
 
     Raises:
         ValueError: before any work, if that table would have more than 100,000,000 numbers.
@@ -63,7 +64,7 @@ def explain(
 
 @generators_restored()
 def explained(evaluator: Evaluator, policy: Policy, progress: bool) -> Explanation:
-    """`explain` for a new evaluator, and a policy that fits its env."""
+    """Do the work of `explain`, given an unused evaluator and a policy that fits its env."""
     config = evaluator.config
     check_size(config, evaluator.episodes)
     evaluator.keeps_actions = True
@@ -84,7 +85,7 @@ def explained(evaluator: Evaluator, policy: Policy, progress: bool) -> Explanati
 
 
 def _best_rule(evaluator: Evaluator, other_than: Policy) -> Policy | None:
-    """The usual rule that does best on a few validation episodes. None if the reference does."""
+    """The usual rule that does best on a few validation episodes, or None if the reference does."""
     config, limit = evaluator.config, evaluator.time_limit
     own_name = other_than.own_name if other_than.is_baseline else None
     trial = Evaluator(config, min(evaluator.episodes, _TRIAL_EPISODES), VALIDATION_SEED, limit)

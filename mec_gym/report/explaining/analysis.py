@@ -26,7 +26,7 @@ class Analysis:
     Attributes:
         evaluation: the policy's results, as `evaluate` gives them.
         reference: the results of the optimum, the plan or the rule that it is compared with.
-        actions, reference_actions: those of the two, of shape (episodes, steps, K).
+        actions, reference_actions: the policy's and the reference's, of shape (episodes, steps, K).
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class Analysis:
 
     @cached_property
     def rows(self) -> UserRows:
-        """Each user's fields and bits under the policy. They take a replay of the episodes."""
+        """Each user's fields and bits under the policy, found by replaying the episodes."""
         return replayed(self.config, self.env_seeds, self.actions, self._advance)
 
     @property
@@ -68,7 +68,7 @@ class Analysis:
 
     @cached_property
     def findings(self) -> list[Finding]:
-        """Where the mistakes gather, for the most frequent kind first."""
+        """The ranges in which the mistakes are concentrated, for the most frequent kind first."""
         if self.is_sequential:
             return []
         columns = {name: x for name, x in self.columns.items() if x.min() < x.max()}
@@ -89,7 +89,7 @@ class Analysis:
 
     @cached_property
     def mistakes(self) -> dict[str, Mistakes]:
-        """By their kind. There are none on a sequential problem."""
+        """The policy's mistakes, by kind. There are none on a sequential problem."""
         if self.is_sequential:
             return {}
         actions = self.actions, self.reference_actions
@@ -97,7 +97,10 @@ class Analysis:
 
     @cached_property
     def columns(self) -> dict[str, np.ndarray]:
-        """The columns along which mistakes may gather. A network may treat one user badly."""
+        """The columns that are searched for ranges with many mistakes.
+
+        They include the user's index, since a neural network may treat one user badly.
+        """
         _, step, user = np.ogrid[tuple(map(slice, self.actions.shape))]
         return self.rows.fields | {"user": user, "step": step}
 

@@ -47,18 +47,21 @@ _WORDS = {
 
 
 class Explanation:
-    """Why a policy loses. Print, `plot` or `save` it, or take the table `users()`.
+    """The result of `explain`, which shows where a policy does worse than its reference.
+
+    You can print it, `plot` it, `save` it, or get a table with `users()`.
 
     Attributes:
         evaluation: the policy's results, as `evaluate` gives them.
         reference: the results of the optimum, the plan or the rule that it is compared with.
-        is_sequential: whether an action affects later frames. There are then no mistakes, and
-            the next three are NaN.
+        is_sequential: whether an action affects later frames. No action then counts as a mistake,
+            and `extra_users`, `missed_users` and `worst_share` are NaN.
         extra_users: the mean number of users per frame whom only the policy schedules.
-        missed_users: the same for those whom only the optimum schedules.
+        missed_users: the mean number of users per frame whom only the optimum schedules.
         worst_share: the share of the whole loss that is in the worst 5% of the frames.
         mistakes_per_frame: the mean number of users with each kind of mistake.
-        findings: where the mistakes gather, for the most frequent kind first.
+        findings: a `Finding` for each range of a field in which the mistakes are concentrated, for
+            the most frequent kind of mistake first.
         choice_shares: for each choice, its share of the policy's decisions and of the reference's.
     """
 
@@ -105,9 +108,9 @@ class Explanation:
         """A Matplotlib figure, which has an attribute `caption`.
 
         Args:
-            name: "mistakes" for where they gather, "worst" for the worst frame beside the
-                optimum's, or "choices" for the share of each choice. A sequential problem has
-                only the last. By default, the first that the problem has.
+            name: "mistakes" for where the mistakes are concentrated, "worst" for the worst frame
+                under the policy and under the optimum, or "choices" for the share of each choice.
+                A sequential problem has only "choices". The default is the first that there is.
         """
         from .figures import plot  # Matplotlib is slow to import
 
@@ -141,7 +144,7 @@ class Explanation:
         """Write users.csv, explanation.json and the plots with their captions to `folder`.
 
         Raises:
-            FileExistsError: if it holds an explanation already, unless `overwrite` is set.
+            FileExistsError: if the folder has an explanation already, unless `overwrite` is set.
         """
         from ..pages import figure_files  # Matplotlib is slow to import
         from .figures import plot, plot_names
@@ -164,7 +167,7 @@ class Explanation:
             write_files(folder, contents, plot_files(folder, _PLOTS), overwrite)
 
     def tables(self) -> list[RenderableType]:
-        """What is printed."""
+        """The tables and sentences that `print` shows."""
         results = [self.evaluation, self.reference]
         parts = [self._analysis.setting_words, *result_tables(results)]
         if self.evaluation.infeasible_frames == self.evaluation.frames:
@@ -186,11 +189,11 @@ class Explanation:
         said = [self._sentence(finding) for finding in self.findings]
         for kind, count in self.mistakes_per_frame.items():
             if count and all(finding.mistake != kind for finding in self.findings):
-                said.append(f"No field was found along which the {_WORDS[kind][0]} gather.")
+                said.append(f"No field was found along which the {_WORDS[kind][0]} cluster.")
         losing = _share_text((self._analysis.losses > 0).mean())
         return [
             f"{name} loses against {reference} in {losing} of the frames. The worst {WORST:.0%} of "
-            f"the frames hold {_share_text(self.worst_share)} of its loss.",
+            f"the frames account for {_share_text(self.worst_share)} of its loss.",
             Table(["mistake", "per frame"], rows),
             *said,
         ]
@@ -198,10 +201,13 @@ class Explanation:
     def _sentence(self, finding: Finding) -> str:
         plural, _, others = _WORDS[finding.mistake]
         where = f"where {finding.field} is {self._range_words(finding)}"
-        start = f"The {plural} gather {where}"
+        start = f"The {plural} cluster {where}"
         others = others.format(self._analysis.reference_words)
         if finding.is_overlooked:
-            start = f"That is the policy's own rule. It overlooks that many are {where}"
+            start = (
+                "That only repeats the policy's own rule. The policy overlooks that many of these "
+                f"mistakes occur {where}"
+            )
             others = f"it rightly {'schedules' if finding.mistake == EXTRA else 'leaves out'}"
         return (
             f"{start}. That holds for {_share_text(finding.share_of_mistakes)} of them, and for "

@@ -29,13 +29,13 @@ _BARS: tuple[dict[str, Any], ...] = (  # of the policy and of the reference
 
 
 def plot_names(analysis: Analysis) -> list[str]:
-    """The plots that there is something to draw in, the default one first."""
+    """The names of the plots that can be drawn for this analysis, the default one first."""
     has_loss = not analysis.is_sequential and analysis.losses.any()
     return [MISTAKES, WORST_FRAME, CHOICES] if has_loss else [CHOICES]
 
 
 def plot(analysis: Analysis, name: str | None) -> Plot:
-    """What `Explanation.plot` returns."""
+    """Draw the figure that `Explanation.plot` returns."""
     drawings = {MISTAKES: _mistakes, WORST_FRAME: _worst_frame, CHOICES: _choices}
     possible = plot_names(analysis)
     name = possible[0] if name is None else name
@@ -73,7 +73,7 @@ def _mistakes(analysis: Analysis, pages: Pages) -> list[Plot]:
     if findings:
         caption.append(
             "A panel with a field shows the share of mistakes among the users who could have had "
-            "that mistake, or among those that its axis names. The range in which they gather is "
+            "that mistake, or among those that its axis names. The range in which they cluster is "
             "shaded."
         )
     caption.append(f"The dotted line marks the worst {WORST:.0%} of the frames.")
@@ -81,7 +81,7 @@ def _mistakes(analysis: Analysis, pages: Pages) -> list[Plot]:
 
 
 def _draw_finding(axes: Axes, analysis: Analysis, finding: Finding) -> None:
-    """The share of mistakes in bins of the field, which hold equally many users."""
+    """Plot the share of mistakes in bins of the field, each with about as many users."""
     made, possible, same_decision = analysis.mistakes[finding.mistake]
     if finding.is_overlooked and same_decision is not None:
         possible = made | same_decision

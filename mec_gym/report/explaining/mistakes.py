@@ -11,30 +11,31 @@ from ...problems import ActionKind, Servers, YesOrNo
 
 EXTRA, MISSED, OTHER_CHOICE = "extra", "missed", "other choice"
 TOO_LARGE, TOO_SMALL = "share too large", "share too small"
-SHARE_TOLERANCE = 0.05  # two shares that differ by no more count as the same
-WORST = 0.05  # the share of the frames whose loss is summed
+SHARE_TOLERANCE = 0.05  # offloading ratios that differ by at most this count as equal
+WORST = 0.05  # the share of the frames that count as the worst ones
 _ROUNDING = 1e-9
-_SAMPLE = 4000  # of the mistakes, and of the other users, in which a range is searched
-# Kuiper's statistic, times the root of the effective sample size, passes this by chance about
-# once in 1,000 times.
+_SAMPLE = 4000  # the most mistakes, and the most other users, that are sampled to find a range
+# Kuiper's statistic, times the square root of the effective sample size, exceeds this by chance
+# about once in 1,000 times.
 _CRITICAL_VALUE = 2.3
 _LEAST_SEPARATION = 0.2
 _MOST_FINDINGS = 2  # for one kind of mistake
 _LEAST_SHARE_LEFT = 0.1  # of the mistakes, for a second search
-_OWN_RULE = 0.9  # a range that holds this share of the right decisions too is the policy's rule
-_OPEN_END = 0.01  # a range with so few users beyond an end is open there
+_OWN_RULE = 0.9  # a range that also contains this share of the right decisions is the policy's rule
+_OPEN_END = 0.01  # with less than this share of the users beyond an end, a range is open there
 _SHARE_BINS, _MOST_UNSEEN_CHOICES = 4, 20
 
 
 class Finding(NamedTuple):
-    """A range of one field in which the mistakes of one kind gather.
+    """A range of one field in which the mistakes of one kind are concentrated.
 
     Attributes:
         mistake: the kind, such as "extra" or "missed".
         field: the name of a column of `Explanation.users`.
         low, high: the ends of the range in SI units, both included. An open end is infinite.
         share_of_mistakes: the share of those mistakes that lie in the range.
-        share_of_others: the same for the users who could have had that mistake, and did not.
+        share_of_others: the share of the other users that lie in the range. These are the users
+            for whom the policy could have made that mistake, and did not.
         is_overlooked: if true, the others are instead the users for whom the policy rightly makes
             the same decision. The field is then one that the policy should take into account.
     """
@@ -65,7 +66,7 @@ class Mistakes(NamedTuple):
 def frame_losses(result: Evaluation, reference: Evaluation) -> np.ndarray:
     """How much worse than the reference each frame is, (episodes, steps). It is never negative.
 
-    It is in the main metric if each frame has that, and else in the objective.
+    It is in the main metric if that has a value per frame, and otherwise in the objective.
     """
     metric = result.basis.main
     if metric.name not in result.values or math.isnan(result.ratios[metric.name].over()):
@@ -80,7 +81,7 @@ def frame_losses(result: Evaluation, reference: Evaluation) -> np.ndarray:
 def loss_curve(losses: np.ndarray) -> np.ndarray:
     """The share of the whole loss in the worst 1, 2, 3, ... frames. There must be a loss."""
     ordered = np.sort(losses, axis=None)[::-1]
-    if np.isinf(ordered[0]):  # beside infeasible actions, no finite loss counts
+    if np.isinf(ordered[0]):  # if some actions are infeasible, only their losses count
         ordered = np.isinf(ordered)
     return ordered.cumsum() / ordered.sum()
 
@@ -88,7 +89,10 @@ def loss_curve(losses: np.ndarray) -> np.ndarray:
 def mistakes_by_kind(
     kind: ActionKind, actions: np.ndarray, reference: np.ndarray, losses: np.ndarray
 ) -> dict[str, Mistakes]:
-    """Another action than the reference's is a mistake only in a frame that has a loss."""
+    """The masks of each kind of mistake, by the kind's name.
+
+    An action that differs from the reference's is a mistake only in a frame that has a loss.
+    """
     acts, should_act = actions != 0, reference != 0
     both = acts & should_act
     masks = {EXTRA: (acts, ~should_act), MISSED: (~acts, should_act)}
@@ -105,9 +109,10 @@ def mistakes_by_kind(
 
 
 def findings_of(name: str, mistakes: Mistakes, columns: Mapping[str, np.ndarray]) -> list[Finding]:
-    """The range that best separates the mistakes from the others, and then that for the rest.
+    """Find the range of a field that best separates the mistakes from the other users.
 
-    If the first range only repeats the policy's own rule, the field that it overlooks is added.
+    A second range is then searched for among the mistakes outside the first. If the first range
+    only repeats the policy's own rule, the field that the policy overlooks is added.
     """
     made, others, same_decision = (
         mistakes.made,
@@ -185,7 +190,7 @@ def _sample_of(mask: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, 
 def _best_range(wrong: np.ndarray, right: np.ndarray) -> tuple[float, int, int]:
     """Kuiper's statistic of two sorted samples, and the indices in `wrong` of the range behind it.
 
-    That is the largest share of `wrong` minus the share of `right` that any range holds.
+    That is the largest share of `wrong` minus the share of `right` that any range contains.
     """
     # Among equal values the best start is the first, and the best end the last.
     ranks = np.arange(len(wrong) + 1) / len(wrong)

@@ -13,7 +13,7 @@ from ...model.frame import DEFAULTS, arrays_of
 from ...problems import EnvConfig
 
 MAX_NUMBERS = 100_000_000
-# The columns of `Explanation.users` that are no fields.
+# The columns of `Explanation.users` that are not fields of the frame.
 OWN_COLUMNS = (
     *("episode", "step", "user", "action", "reference_action"),
     *("bits", "mistake", "frame_loss"),
@@ -22,12 +22,13 @@ OWN_COLUMNS = (
 
 @dataclass(frozen=True)
 class UserRows:
-    """What each user had and got. All arrays broadcast to (episodes, steps, K).
+    """Each user's fields and bits in each frame. All arrays broadcast to (episodes, steps, K).
 
     Attributes:
         can_act: False where a user had nothing to decide, as without a new task.
-        bits: what each user got, or None if the problem does not say.
-        fields: by column name. One that differs between servers has a column for each.
+        bits: the bits that each user got, or None if the problem does not report them.
+        fields: the frame's fields, by column name. A field that differs between servers has a
+            column for each server.
     """
 
     can_act: np.ndarray
@@ -36,7 +37,7 @@ class UserRows:
 
 
 def check_size(config: EnvConfig, episodes: int) -> None:
-    """Refuse a table that has more than `MAX_NUMBERS`."""
+    """Raise a ValueError if the table `Explanation.users` would exceed `MAX_NUMBERS` numbers."""
     fields = len(_fields_of(started(config, [0])))
     per_frame = config.links * fields + config.num_users * len(OWN_COLUMNS)
     per_episode = config.episode_length * per_frame
@@ -44,8 +45,8 @@ def check_size(config: EnvConfig, episodes: int) -> None:
         fitting = MAX_NUMBERS // per_episode
         advice = f"Set episodes to {fitting:,} or fewer." if fitting else "Lower episode_length."
         raise ValueError(
-            f"The table of explain holds at most {MAX_NUMBERS:,} numbers, and this one would have "
-            f"{numbers:,}. {advice}"
+            f"The table of explain may have at most {MAX_NUMBERS:,} numbers, and this one would "
+            f"have {numbers:,}. {advice}"
         )
 
 
@@ -53,7 +54,7 @@ def check_size(config: EnvConfig, episodes: int) -> None:
 def replayed(
     config: EnvConfig, seeds: Sequence[int], actions: np.ndarray, advance: Advance
 ) -> UserRows:
-    """The rows of these seeds' episodes under `actions` (episodes, steps, K)."""
+    """Replay these seeds' episodes with `actions` (episodes, steps, K), and record every user."""
     fields: dict[str, np.ndarray] = {}
     can_act, distances, first = np.empty(actions.shape, np.bool_), [], 0
     bits = None if config.problem.why_no_fairness else np.empty(actions.shape)
@@ -91,7 +92,7 @@ def picture_at(config: EnvConfig, seed: int, step: int, action: np.ndarray) -> P
 
 
 def _fields_of(simulation: Simulation) -> dict[str, np.ndarray]:
-    """The present frames' fields, without the defaults of those that the problem does not use."""
+    """The current frames' fields, without the defaults of those that the problem does not use."""
     problem, fields = simulation.config.problem, arrays_of(simulation.frames())
     used = (*problem.frame_fields, *problem.carried)
     return {name: x for name, x in fields.items() if name in used or name not in DEFAULTS}

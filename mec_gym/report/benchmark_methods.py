@@ -1,4 +1,4 @@
-"""The policies of each setting of a benchmark, with their labels and gaps."""
+"""The methods of a benchmark at each setting: their policies and labels, and which cannot run."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
@@ -15,15 +15,18 @@ from ..files.modules import blaming
 from .runs import Run, pick, recipe_labels
 
 
-class Contestants:
-    """Policies as `benchmark` takes them. Unless one is a baseline, the usual ones are added."""
+class BenchmarkMethods:
+    """The methods that a benchmark compares, read from its argument `policies`.
+
+    Unless one of them is a baseline, the usual baselines are added.
+    """
 
     def __init__(self, policies: Any, seed: int, time_limit: TimeLimit) -> None:
         self._options = seed, time_limit
         self.math_labels = math_labels_of(policies)
         if isinstance(policies, Mapping):
             policies = {str(label): policy for label, policy in policies.items()}
-        self._runs: dict[Hashable, Run] = {}  # one that is named twice is scored once
+        self._runs: dict[Hashable, Run] = {}  # a run that is named twice is scored once
         self._uses_short_names = False
         self._taken: dict[Hashable, str] = {}
         self.entries = [
@@ -43,15 +46,19 @@ class Contestants:
         return list(dict.fromkeys(run for runs in each for run in runs))
 
     def method_sets(self, envs: Sequence[GivenEnv], picked: Sequence[list[Run]]) -> list[MethodSet]:
-        """Each setting's methods, given its runs. Raises for an entry that can run at none."""
-        method_sets, recipes = [MethodSet() for _ in envs], self._recipes(picked)
+        """The methods of each setting, given the stored runs that were `picked` for it.
+
+        Raises:
+            ValueError: if an entry of `policies` cannot run at any setting.
+        """
+        method_sets, run_methods = [MethodSet() for _ in envs], self._methods_of_runs(picked)
         # So that "greedy" is one row, although each problem has a function of its own for it.
         self._uses_short_names = len({env.config.problem.metrics for env in envs}) > 1
         for entry in self.entries:
             failures = [
                 self._add(method, identity, method_set, env)
                 for method_set, env, runs in zip(method_sets, envs, picked, strict=True)
-                for method, identity in _methods_of(entry, runs, recipes)
+                for method, identity in _methods_of(entry, runs, run_methods)
             ]
             if not failures:
                 raise ValueError(f"No run in {entry.text} was trained on any of these settings")
@@ -65,25 +72,25 @@ class Contestants:
                     method_set.leave_gap(method, "No such run was trained on this setting.")
         return method_sets
 
-    def _recipes(self, picked: Sequence[list[Run]]) -> dict[Run, tuple[str, Hashable]]:
+    def _methods_of_runs(self, picked: Sequence[list[Run]]) -> dict[Run, tuple[str, Hashable]]:
         """The label and the identity of each run's method. A run that is alone keeps its name.
 
-        Runs are pooled across entries, but only those that are played alike.
+        Runs of different entries are pooled too, but only if the entries have the same options.
         """
         alike: dict[Hashable, set[Run]] = {}
         for entry in (each for each in self.entries if each.kind == "runs"):
             alike.setdefault(repr(entry.options), set()).update(entry.source)
-        recipes = {}
+        run_methods = {}
         for how, together in alike.items():
             labels = recipe_labels([[run for run in runs if run in together] for runs in picked])
             sizes = Counter(labels.values())
             for run, label in labels.items():
-                run.policy  # noqa: B018  a damaged run is no mere gap
-                recipes[run] = (label, how) if sizes[label] > 1 else (run.name, run)
-        return recipes
+                run.policy  # noqa: B018  load it here, so that a damaged run raises an error
+                run_methods[run] = (label, how) if sizes[label] > 1 else (run.name, run)
+        return run_methods
 
     def _label(self, identity: Hashable, wanted: object) -> str:
-        """A label of its own, the same at every setting: `wanted`, with primes if that is taken."""
+        """A unique label, the same at every setting: `wanted`, with primes (') if that is taken."""
         label = str(wanted)
         while (identity, wanted) not in self._taken and label in self._taken.values():
             label += "'"
@@ -92,7 +99,7 @@ class Contestants:
     def _add(
         self, method: Named, identity: Hashable, method_set: MethodSet, env: GivenEnv
     ) -> ValueError | None:
-        """Enter a method at a setting, or leave a gap. Returns the cause if it cannot run."""
+        """Add a method at a setting, or mark it as not run and return the error that says why."""
         wanted = method.label or getattr(method.source, "name", None)
         if method.kind == "baseline" and self._uses_short_names:
             wanted = wanted or method.text
@@ -109,7 +116,7 @@ class Contestants:
         for member, policy in members:
             owner = member.source if method.kind == "runs" else identity
             name = label if is_single else self._label(owner, policy.name)
-            if name not in entered:  # one that is named twice is scored once
+            if name not in entered:  # a policy that is named twice is scored once
                 new.append((member, _with_clear_errors(policy.labelled(name))))
         method_set.add(label, method, new)
         return None
@@ -142,16 +149,22 @@ def _with_clear_errors(policy: Policy) -> Policy:
 
 
 def _methods_of(
-    entry: Named, picked: list[Run], recipes: Mapping[Run, tuple[str, Hashable]]
+    entry: Named, picked: list[Run], run_methods: Mapping[Run, tuple[str, Hashable]]
 ) -> Iterator[tuple[Named, Hashable]]:
-    """An entry's methods at a setting, each with its identity. A folder has one per recipe."""
+    """An entry's methods at a setting, each with a key that identifies it across settings.
+
+    In a folder of runs, the runs that differ only in their seed form one method.
+    """
     if entry.kind != "runs":
         # A baseline under two of its names is one policy, and two objects are never one.
-        yield entry, entry if entry.options or not entry.text else entry.label and entry.text
+        if entry.options or not entry.text:
+            yield entry, entry
+        else:
+            yield entry, entry.text if entry.label else entry.label
         return
     seeds: dict[tuple[str, Hashable], list[Run]] = {}
     for run in (run for run in entry.source if run in picked):
-        label, identity = recipes[run]
+        label, identity = run_methods[run]
         for each in run.modes:
             key = label + each.mode, each if identity is run else identity
             seeds.setdefault(key, []).append(each)
