@@ -24,7 +24,8 @@ from .train import train
 from .waiting import compile_notice
 
 app = typer.Typer(
-    help="Train offloading schedulers and score them against the exact optimum.",
+    help="Train computation offloading policies for mobile edge computing, and score them against "
+    "the exact optimum. For help on a command, run: mec-gym COMMAND --help",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

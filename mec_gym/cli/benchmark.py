@@ -28,79 +28,85 @@ Policies = Annotated[
     list[str] | None,
     Argument(
         metavar="[POLICY]...",
-        help="A run's folder, a folder of runs, pretrained, a baseline's name (see mec-gym list), "
-        "or your own function, model or Method as module:name. If no baseline is named, the usual "
-        "ones are added.",
+        help="The policies to score. Each is the folder of a training run, a folder of such runs, "
+        "pretrained, a baseline's name (see mec-gym list), or your own function, model or Method "
+        "as module:name. If no baseline is named, the usual baselines are added.",
     ),
 ]
 Env = Annotated[
     str | None,
     Option(
         metavar="ID",
-        help="The env's id (see mec-gym list), or one of your own as module:Id. Default: the first "
-        f"run's, or {options.DEFAULT_ENV}.",
+        help="The env's id (see mec-gym list), or one of your own as module:Id. Default: the env "
+        f"that the first run was trained on, or without a run {options.DEFAULT_ENV}.",
     ),
 ]
 Takes = Annotated[
     str,
     Option(
         metavar="WHAT",
-        help="What your module:function is called with: the env's observation, its frame (the "
-        "users' rates and so on, in SI units), or user (one user's own observation at a time).",
+        help="The input of your own policy function: observation (the env's observation), frame "
+        "(the users' rates and so on, in SI units), or user (one user's observation at a time).",
     ),
 ]
 Wrap = Annotated[
     str | None,
     Option(
         metavar="MODULE:FUNCTION",
-        help="A function that puts wrappers on the env, which your own policies then play.",
+        help="A function that adds Gymnasium wrappers to the env. Your own policies are then run "
+        "on the wrapped env.",
     ),
 ]
 TimeLimit = Annotated[
     float | None,
     Option(
         metavar="SECONDS",
-        help="How long any search may take on one frame, or a plan in hindsight on one "
-        "episode. Default: 10; 600 for a plan.",
+        help="The time limit of a solver's search on one frame, or of planning one whole episode "
+        "in hindsight (with the future known). Default: 10 for a frame, 600 for an episode.",
     ),
 ]
 IntervalMethod = Annotated[
     str | None,
     Option(
         metavar="NAME",
-        help="How the 95% intervals are made: t (Student's t, with an allowance for skew) or "
-        "bootstrap (SciPy's percentile bootstrap). Default: t.",
+        help="How the 95% confidence intervals are computed: t (Student's t, widened for skewed "
+        "data) or bootstrap (SciPy's percentile bootstrap). Default: t.",
     ),
 ]
 Against = Annotated[
     str | None,
     Option(
         metavar="POLICY",
-        help="The policy, or group of seeds, that each other one is compared with, episode by "
-        "episode. Default: the optimum.",
+        help="The policy, or method with several seeds, that all others are compared with, episode "
+        "by episode (paired differences). Default: the optimum.",
     ),
 ]
 SuiteName = Annotated[
     str | None,
     Option(
         metavar="NAME",
-        help="Score on a fixed list of settings and frames, to report results that others can "
-        f"compare with: {', '.join(SUITES)}. Not with env flags, --seed or --episodes.",
+        help="Score on a suite, which is a fixed list of settings and frames, to report results "
+        f"that others can compare with. The suites are: {', '.join(SUITES)}. It cannot be combined "
+        "with --env, the env's flags, --seed or --episodes.",
     ),
 ]
 Out = Annotated[
     Path | None,
     Option(
         metavar="FOLDER",
-        help="Write the results there: CSV, JSON, tables in Markdown and LaTeX, plots with "
-        "captions, the parameter table, a paragraph on the method, and BibTeX. If the benchmark "
-        "stops early, the results that had finished are kept.",
+        help="Write the results to this folder: CSV, JSON, tables in Markdown and LaTeX, plots "
+        "with captions, the parameter table, a paragraph on the method, and BibTeX. If the "
+        "benchmark stops early, the results that had finished are kept.",
     ),
 ]
 Jobs = Annotated[
-    int | None, Option(min=1, help="Processes that share the settings. Default: one per core.")
+    int | None,
+    Option(
+        min=1,
+        help="The number of processes that score settings in parallel. Default: one per CPU core.",
+    ),
 ]
-Seed = Annotated[int | None, Option(help="Picks the frames, which no training sees. Default: 0.")]
+Seed = Annotated[int | None, Option(help=f"{options.FRAME_SEED_HELP} Default: 0.")]
 
 
 @with_env_flags()
@@ -122,7 +128,7 @@ def evaluate(
     Use this for a quick look while you work: it prints one table and writes no file. For several
     settings, paired differences, or tables and plots for a paper, use benchmark.
     """
-    warnings.simplefilter("ignore", ScoringNote)  # the output has them
+    warnings.simplefilter("ignore", ScoringNote)  # the output includes these notes
     given = {"takes": takes, "wrap": wrap, "episodes": episodes, "seed": seed}
     job = job_at_one_setting("evaluate", policies, env, flags, time_limit, interval_method, **given)
     (comparison,) = job.run(jobs=1, progress=True)
@@ -154,11 +160,13 @@ def benchmark(
 ) -> None:
     """Compare policies over settings, with tables and plots.
 
-    Give any env flag but --scenario a list, as in --num-users 5,10,20,30, to score at each value.
-    So does --set bandwidth=5MHz,10MHz, for any number of the scenario or parameter of --wrap
-    or of a Method.per_setting function. Several lists give every combination. From a sweep's
-    folder, each setting gets the runs that were trained on it, and their seeds are pooled. For a
-    quick look at one setting, use evaluate.
+    To score at several values of an env flag, give it a list, as in --num-users 5,10,20,30. This
+    works for every env flag except --scenario. --set takes lists too, as in
+    --set bandwidth=5MHz,10MHz, for any numeric parameter of the scenario and any parameter of the
+    --wrap function or of a Method.per_setting function. Several lists give every combination.
+
+    If you name a sweep's folder, each setting is scored with the runs that were trained on it, and
+    their seeds are pooled. For a quick look at one setting, use evaluate.
     """
     chosen: dict[str, Any] = {"env": env, "episodes": episodes, "seed": seed}
     known = keywords_of_flags(flags, [])
@@ -258,12 +266,12 @@ def job_at_one_setting(
 
 
 def seconds_or_default(time_limit: float | None) -> Any:
-    """--time-limit as `evaluate` takes it."""
+    """Convert --time-limit to the `time_limit` argument of `mec_gym.evaluate`."""
     return "auto" if time_limit is None else time_limit
 
 
 def _axes(env: str | None, flags: dict[str, str]) -> dict[str, Any]:
-    # A released program may have a keyword of its own named interval_method.
+    # A user's own function may have a parameter named interval_method, so that name is allowed.
     for name in flags.keys() & {"env", *parameters_of(report.benchmark)} - {"interval_method"}:
         raise ValueError(f"--set is for the keywords of the env and of --wrap, not for {name}")
     envs = [] if env is None else split_list("--env", [env], str)

@@ -32,28 +32,38 @@ def _column(what: str) -> Any:
 def calibrate(
     command: Annotated[
         list[str] | None,
-        Argument(help="The job to measure, after --. It runs without a shell."),
+        Argument(help="The command to measure, written after --. It runs without a shell."),
     ] = None,
     out: Annotated[
         Path | None,
         Option(
             metavar="FOLDER",
-            help="Where to write speeds.csv and its plot. Default: server; with --from, nowhere.",
+            help="The folder for speeds.csv and its plot. Default: a folder named server. With "
+            "--from, nothing is written by default.",
         ),
     ] = None,
     up_to: Annotated[
-        int | None, Option(min=2, max=MAX_COPIES, help="The most copies at once. Default: 8.")
+        int | None,
+        Option(min=2, max=MAX_COPIES, help="The largest number of copies run at once. Default: 8."),
     ] = None,
     repeats: Annotated[
-        int | None, Option(min=1, max=MAX_REPEATS, help="Runs at each count. Default: 3.")
+        int | None,
+        Option(
+            min=1, max=MAX_REPEATS, help="How often each number of copies is measured. Default: 3."
+        ),
     ] = None,
     time_limit: Annotated[
         float | None, Option(metavar="SECONDS", help="How long one run may take. Default: 600.")
     ] = None,
     source: Annotated[
-        Path | None, Option("--from", metavar="FILE", help="Fit this table, and run nothing.")
+        Path | None,
+        Option(
+            "--from",
+            metavar="FILE",
+            help="Fit the models to this table of measurements, instead of running a command.",
+        ),
     ] = None,
-    count: Annotated[str | None, _column("the number of jobs, if it is not vms")] = None,
+    count: Annotated[str | None, _column("the number of jobs, if it is not named vms")] = None,
     speed: Annotated[str | None, _column("each job's speed")] = None,
     time: Annotated[str | None, _column("each job's time")] = None,
     total: Annotated[str | None, _column("the throughput of all jobs together")] = None,
@@ -66,7 +76,8 @@ def calibrate(
     """Measure how jobs slow each other on this machine.
 
     It runs 1, 2, 3, ... copies of your command at once, and times each run until its last copy
-    ends. Give the table that it writes to --sharing, or the d that it prints to --degradation.
+    ends. To use the result in other commands, pass the table speeds.csv that it writes as
+    --sharing, or the fitted degradation factor d that it prints as --degradation.
 
     \b
     mec-gym calibrate --up-to 8 --out server -- python job.py
@@ -129,7 +140,7 @@ def _measure(
 ) -> dict[int, list[float]]:
     """The seconds of each run, by its number of copies."""
     seconds: dict[int, list[float]] = defaultdict(list)
-    # The first run is a warm-up. The counts take turns, so that other load affects them alike.
+    # The first run is a warm-up. The counts are interleaved, so that other load affects all alike.
     counts = [1] + list(range(1, up_to + 1)) * repeats
     try:
         with stoppable("No file was written."), progress_bar("Measuring", sum(counts)) as bar:

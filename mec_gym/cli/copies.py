@@ -1,4 +1,4 @@
-"""Time copies of a command that run side by side, and leave none of their processes behind."""
+"""Time copies of a command that run in parallel, and leave none of their processes behind."""
 
 import os
 import signal
@@ -107,4 +107,6 @@ def _failure(program: str, status: int, errors: IO[bytes]) -> str:
     lines = errors.read().decode(errors="replace").strip().splitlines()[-_LINES_SHOWN:]
     ending = f"was ended by signal {-status}" if status < 0 else f"failed with exit status {status}"
     said = "".join(f"\n  {printable(line)}" for line in lines)
-    return f"{program} {ending}." + f" Its error output ends with:{said}" * bool(lines)
+    if not lines:
+        return f"{program} {ending}."
+    return f"{program} {ending}. Its error output ends with:{said}"

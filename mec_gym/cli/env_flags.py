@@ -1,4 +1,4 @@
-"""The flags for an env's keywords: one for each of the built-in problems', and --set for any."""
+"""The flags for an env's keywords. Those of built-in problems have one each, and --set sets any."""
 
 import functools
 import inspect
@@ -12,20 +12,21 @@ from typer import Option
 from ..envs.registry import keywords_for
 from ..files.units import UNITS, dimension_of
 from ..model.checks import about, unknown
-from ..problems import BUILT_IN_PROBLEMS, Keyword, known_keywords
+from ..problems import BUILT_IN_PROBLEMS, Keyword, Problem, known_keywords
 from ..problems.keywords import ServerKeyword, flag_of, is_of_scenario
+from ..tables import joined_with_and
 from .options import assignments, once_each, split_list
 
 Command = Callable[..., None]
 _BETWEEN_COMMAS = re.compile(r"\s*Speeds\([^()]*\)|[^,]+")
 _SET_HELP = (
-    "Set any keyword of the env, such as a number of its scenario: bandwidth=10MHz. Repeat it for "
-    "more. Where the command takes lists, commas separate their values."
+    "Set any keyword of the env, such as a parameter of its scenario: bandwidth=10MHz. May be "
+    "repeated. If the command takes lists, separate their values with commas."
 )
 
 
 def _keywords_with_flag() -> dict[str, Keyword]:
-    """Each built-in problem's keywords, as first declared. A scenario's numbers go after --set."""
+    """The keywords that get a flag, each as first declared. A scenario's numbers need --set."""
     known, found = known_keywords(), dict[str, Keyword]()
     for problem in BUILT_IN_PROBLEMS:
         for name, keyword in problem.keyword_named.items():
@@ -42,16 +43,20 @@ class Assigned(str):
 
 
 def with_env_flags(
-    only: Collection[str] | None = None, repeatable: bool = False
+    only: Collection[str] | None = None,
+    repeatable: bool = False,
+    problems: Collection[Problem] = BUILT_IN_PROBLEMS,
 ) -> Callable[[Command], Command]:
-    """Give a command those flags, in place of its parameter `flags`.
+    """A decorator that gives a command the env's flags, in place of its parameter `flags`.
 
     `flags` gets the text of each keyword that was given, for `env_keywords` or `env_axes`. With
-    `repeatable` it gets a list of texts. `only` is for a command that reads those from a table.
+    `repeatable` it gets a list of texts. `only` limits the flags to these keywords, for a command
+    that reads its users from a table. `problems` are those that the command accepts, which the
+    help of each flag refers to.
     """
     known = known_keywords()
     keywords = [each for each in _WITH_FLAG.values() if only is None or each.name in only]
-    options = [_flag(each, repeatable, of_table=only is not None) for each in keywords]
+    options = [_flag(each, problems, repeatable, of_table=only is not None) for each in keywords]
     text = _SET_HELP if only is None else f"Another way to give: {', '.join(only)}."
     option = Option("--set", metavar="NAME=VALUE", help=text)
     options.append(_parameter("assigned", Annotated[list[str] | None, option]))
@@ -86,34 +91,42 @@ def _parameter(name: str, annotation: Any) -> inspect.Parameter:
     return inspect.Parameter(name, kind, default=None, annotation=annotation)
 
 
-def _flag(keyword: Keyword, repeatable: bool, of_table: bool) -> inspect.Parameter:
-    """Its help names the problems that take it, and their defaults."""
+def _flag(
+    keyword: Keyword, problems: Collection[Problem], repeatable: bool, of_table: bool
+) -> inspect.Parameter:
+    """The flag for a keyword. Its help says which of `problems` take it, and gives the default."""
     defaults = {
         problem.name: problem.settable[keyword.name].default
-        for problem in BUILT_IN_PROBLEMS
+        for problem in problems
         if keyword.name in (*problem.keyword_named, *problem.fields)
         and keyword.name not in problem.refused
     }
     text = f"{keyword.help} {UNITS[dimension_of(keyword.unit)].hint}".strip()
-    others = [problem.name for problem in BUILT_IN_PROBLEMS if problem.name not in defaults]
+    others = [problem.name for problem in problems if problem.name not in defaults]
     if len(others) >= len(defaults):
-        text += f" Only for {', '.join(defaults)}."
+        text += f" Only for {_problems_text(defaults)}."
     elif others:
-        text += f" Not for {', '.join(others)}."
+        text += f" Not for {_problems_text(others)}."
     if isinstance(keyword, ServerKeyword):
-        ending = "." if of_table else ", or the env's own."
+        ending = "." if of_table else ", unless the env sets another."
         text += f" Default: {keyword.default or 'no limit'}{ending}"
     elif of_table:
         text += f" Default: the table's column of this name, or else {keyword.default:g}."
     elif not isinstance(keyword.default, int | float) or len(set(defaults.values())) > 1:
-        text += " Default: the env's own."
+        text += " Default: depends on the env."
+    elif keyword.in_scenario:
+        text += f" Default: {keyword.default:g}, unless the env sets another."
     else:
-        text += f" Default: {keyword.default:g}" + ", or the env's own" * keyword.in_scenario + "."
+        text += f" Default: {keyword.default:g}."
     option = Option(help=text, metavar="NAME" if keyword.kind is str else "NUMBER")
     annotation = (
         Annotated[list[str] | None, option] if repeatable else Annotated[str | None, option]
     )
     return _parameter(keyword.name, annotation)
+
+
+def _problems_text(names: Collection[str]) -> str:
+    return f"the {joined_with_and(names)} {'problems' if len(names) > 1 else 'problem'}"
 
 
 def spelled(name: str, text: str) -> str:
@@ -122,7 +135,7 @@ def spelled(name: str, text: str) -> str:
 
 
 def keywords_of_flags(flags: Mapping[str, str], envs: Iterable[str | None]) -> dict[str, Keyword]:
-    """The keywords of the envs, and those whose own flag was given, for an env to refuse."""
+    """The envs' keywords, and any other whose flag was given, so that the env can refuse it."""
     given = (name for name, text in flags.items() if not isinstance(text, Assigned))
     return {name: _WITH_FLAG[name] for name in given} | keywords_for(envs)
 
@@ -141,7 +154,7 @@ def env_keywords(flags: Mapping[str, str], env: str | None = None) -> dict[str, 
 
 
 def env_axes(flags: Mapping[str, str], envs: Iterable[str]) -> dict[str, list[Any]]:
-    """Each keyword's values in SI units. One that no env has may be for the user's own code."""
+    """Each keyword's values in SI units. A keyword that no env has is kept, for the user's code."""
     keywords = keywords_of_flags(flags, envs)
     return {name: _axis(name, text, keywords) for name, text in flags.items()}
 
@@ -150,7 +163,7 @@ def _axis(name: str, text: str, keywords: Mapping[str, Keyword]) -> list[Any]:
     keyword, is_flag = keywords.get(name), not isinstance(text, Assigned)
     if isinstance(keyword, ServerKeyword) and keyword.kind is str:
         return _sharing_values(text)
-    if is_flag and keywords[name].kind is str:  # a file's name may hold a comma
+    if is_flag and keywords[name].kind is str:  # a file's name may contain a comma
         return [text]
     is_both_ends = keyword and text == f"{keyword.least:g},{keyword.most:g}"  # 0,1 is not 0.1
     keep_whole = is_flag and not is_both_ends
@@ -158,7 +171,7 @@ def _axis(name: str, text: str, keywords: Mapping[str, Keyword]) -> list[Any]:
 
 
 def _sharing_values(text: str) -> list[Any]:
-    """Commas separate them, but not those within Speeds([...]) or in the name of a file."""
+    """Split the text of --sharing at commas, except within Speeds([...]) or a file's name."""
     if os.path.isfile(text):
         return [str(text)]
     pieces = (piece.strip() for piece in _BETWEEN_COMMAS.findall(text))

@@ -11,10 +11,13 @@ from . import options
 
 
 def examples(
-    folder: Annotated[Path, Argument(help="Where to put them.")] = Path("examples"),
+    folder: Annotated[Path, Argument(help="The folder to copy them to.")] = Path("examples"),
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Copy the example tables, scenario files, scripts and notebook to a folder."""
+    """Copy the examples to a folder.
+
+    They are tables of users and other data, scenario files, scripts and a notebook.
+    """
     wanted = {folder / name: content for name, content in example_files().items()}
     missing = [
         path
@@ -32,7 +35,7 @@ def example_files() -> dict[Path, bytes]:
     """The content of each example, by its path within the examples' folder."""
     package = Path(__file__).parents[1]
     home = package / "examples"
-    if not home.is_dir():  # in a clone they stand beside the package
+    if not home.is_dir():  # in a git clone, the examples are beside the package
         home = package.parent / "examples"
     files = (path for path in sorted(home.rglob("*")) if path.is_file() and path.suffix != ".pyc")
     return {path.relative_to(home): path.read_bytes() for path in files}

@@ -21,15 +21,15 @@ Policy = Annotated[
     str,
     Argument(
         metavar="POLICY",
-        help="A run's folder, pretrained, a baseline's name (see mec-gym list), or your own "
-        "function or model as module:name.",
+        help="The policy to explain: the folder of a training run, pretrained, a baseline's name "
+        "(see mec-gym list), or your own function or model as module:name.",
     ),
 ]
 Out = Annotated[
     Path | None,
     Option(
         metavar="FOLDER",
-        help="Write the plots there, and users.csv with a row for each frame and user.",
+        help="Write the plots to this folder, and users.csv with a row for each frame and user.",
     ),
 ]
 
@@ -53,10 +53,12 @@ def explain(
     """Show why a policy loses against the optimum.
 
     It counts the users that the policy should not have scheduled and those that it missed, and
-    finds the field along which they gather. Where an action affects later frames, it compares the
-    share of each choice with that of the plan in hindsight, or of the best rule.
+    finds where these mistakes cluster, such as at low uplink rates.
+
+    If an action affects later frames, it shows instead how often the policy makes each choice. It
+    compares that with the plan in hindsight (which knows the future), or with the best heuristic.
     """
-    warnings.simplefilter("ignore", ScoringNote)  # the output has them
+    warnings.simplefilter("ignore", ScoringNote)  # the output includes these notes
     if out is not None:
         refuse_existing(explanation_files(out), overwrite)
     elif overwrite:

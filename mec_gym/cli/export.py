@@ -15,7 +15,7 @@ from .env_flags import env_keywords, with_env_flags
 @with_env_flags()
 def export(
     out: Annotated[
-        Path, Option(metavar="FILE", help="Where to write. Its name ends in .npz, .mat or .csv.")
+        Path, Option(metavar="FILE", help="The file to write, ending in .npz, .mat or .csv.")
     ],
     env: Annotated[
         str, Option(metavar="ID", help="The env's id (see mec-gym list), or your own as module:Id.")
@@ -29,8 +29,9 @@ def export(
 ) -> None:
     """Write frames and their optimal schedules to a file.
 
-    This is for MATLAB or supervised learning. They are the frames that evaluate uses with the same
-    flags, so train on one --seed and score on another. An export holds at most 1 GB of arrays.
+    Use the file in MATLAB or for supervised learning. It contains the frames that evaluate uses
+    with the same flags, so train on one --seed and score on another. An export is limited to 1 GB
+    of arrays.
     """
     arrays = report.export(
         out,
@@ -50,4 +51,4 @@ def export(
             "`optimum` is NaN. Raise --time-limit."
         )
     if "rule_schedule" in arrays:
-        print_message("No optimum is known here, so the file holds a rule's schedules.")
+        print_message("No optimum is known here, so the file contains a rule's schedules.")

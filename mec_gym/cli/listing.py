@@ -24,18 +24,19 @@ from ..scenarios import BUILT_IN
 Section = tuple[str, dict[str, str]]  # a heading, and a line per name
 
 _SCENARIOS = {
-    "paper": "The paper's uniform draws, with its energy units read so that deadlines can be met.",
+    "paper": "The paper's uniform distributions, with energy units that make deadlines feasible.",
     "paper-literal": "The paper's numbers as printed, with which no energy frame is feasible.",
     "cell": "Users spread over a radio cell, with path loss and fading.",
     "network": "Users who move among several sites, each with a server.",
-    "harvest": "DROO's users, for MecHarvest-v0. A .mat file or a table replays your own gains.",
+    "harvest": "The users of the DROO paper, for MecHarvest-v0. A .mat file or a table replays "
+    "your own channel gains.",
     "tasks": "The users and tasks of Tang and Wong, for MecTasks-v0 and MecTasksCrowded-v0.",
 }
 
 
 def list_names(
     what: Annotated[
-        str | None, Argument(help="Only one of: envs, baselines, agents, scenarios, suites.")
+        str | None, Argument(help="List only one of: envs, baselines, agents, scenarios, suites.")
     ] = None,
     env: Annotated[
         str | None,
@@ -51,8 +52,10 @@ def list_names(
     if module and not name:
         import_for("its envs", module)
     chosen = [config_of(env)] if env and name else []
-    prefix = f"{module}:" * bool(module)
-    configs = {prefix * (not is_built_in_id(each)) + each: config_of(each) for each in known_ids()}
+    prefix = f"{module}:" if module else ""
+    configs = {
+        each if is_built_in_id(each) else prefix + each: config_of(each) for each in known_ids()
+    }
     kinds = {
         "envs": _envs(configs),
         "baselines": _baselines(chosen or list(configs.values())),
@@ -67,7 +70,7 @@ def list_names(
 
 
 def _text(heading: str, lines: dict[str, str]) -> str:
-    """In a file or a pipe, no line wraps."""
+    """Format a section. Its lines wrap on a terminal, but not in a file or a pipe."""
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 1000
     indent = " " * (max(map(len, lines)) + 4)
     rows = [
@@ -97,7 +100,8 @@ def _baselines(configs: list[EnvConfig]) -> Iterator[Section]:
     for config in configs:
         for each in baselines_of(config).baselines:
             line = " ".join((inspect.getdoc(each.function) or "").split("\n\n")[0].split())
-            line = line + " (Runs only if named.)" * (not each.usual_up_to)
+            if not each.usual_up_to:
+                line += " (Runs only if named.)"
             by_problem.setdefault(config.problem.name, {})[each.name] = line
     for problem, lines in by_problem.items():
         yield f"Baselines for {problem}, to name as a policy", lines
@@ -108,7 +112,10 @@ def _agents() -> Iterator[Section]:
     if problems := ", ".join(shipped_problems()):
         line = f"Ships with mec-gym, and needs no training: one each for {problems}."
         newest = [f"{name} v{len(shipped_versions(name))}" for name in shipped_problems()]
-        fixed = f"Weights that never change, also as -v2 and on. The newest: {', '.join(newest)}."
+        fixed = (
+            "A fixed version, whose weights never change. Later versions end in -v2 and so on. "
+            f"The newest: {', '.join(newest)}."
+        )
         yield "Trained policies, to name as a policy", {PRETRAINED: line, f"{PRETRAINED}-v1": fixed}
 
 

@@ -24,12 +24,15 @@ __all__ = ["DEFAULT_ENV"]
 Episodes = Annotated[
     int | None,
     Option(
-        help="Episodes to score on. Default: 50; 200 for queues; 20 for tasks; up to 100 for the "
-        "network."
+        help="The number of evaluation episodes. Default: 50, but 200 for the queue problem, 20 "
+        "for the tasks problem, and up to 100 for the network problem."
     ),
 ]
-Steps = Annotated[int | None, Option(help="Env steps to train for. Default: the agent's own.")]
-FrameSeed = Annotated[int, Option(help="Picks the frames, which no training sees.")]
+Steps = Annotated[
+    int | None, Option(help="The number of env steps to train for. Default: depends on the agent.")
+]
+FRAME_SEED_HELP = "The random seed of the evaluation frames. Training never uses these frames."
+FrameSeed = Annotated[int, Option(help=FRAME_SEED_HELP)]
 Json = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
 Csv = Annotated[
     Path | None, Option(metavar="FILE", help="Write CSV to this file, or - to print it.")
@@ -37,32 +40,39 @@ Csv = Annotated[
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that already exist.")]
 
 AGENTS_HELP = " ".join(f"{name}: {agent.summary}" for name, agent in AGENT_NAMED.items())
-LEARNING_RATE_HELP = "How far one update moves the weights, at most. Default: the agent's own."
-HIDDEN_HELP = "The width of each layer of the network, as in 128,128. Default: the agent's own."
+LEARNING_RATE_HELP = (
+    "The optimiser's learning rate, or its peak if it varies. Default: depends on the agent."
+)
+HIDDEN_HELP = (
+    "The widths of the neural network's hidden layers, as in 128,128. Default: depends on the "
+    "agent."
+)
 # click keeps the lines of a paragraph that starts with \b.
-TUNING_NAMES = "\b\nNames for --tune. One that the agent does not use is refused.\n" + "\n".join(
-    f"  {name:<15}{field.description}" for name, field in Tuning.model_fields.items()
+TUNING_NAMES = (
+    "\b\nHyperparameters for --tune. One that the agent does not use is refused.\n"
+    + "\n".join(f"  {name:<15}{field.description}" for name, field in Tuning.model_fields.items())
 )
 Ranges = Annotated[
     list[str] | None,
     Option(
         "--range",
         metavar="NAME=LOW:HIGH",
-        help="Let an env setting vary in training, so that one policy suits many: num_users=3:100, "
-        "deadline=25ms:120ms, or a list such as scenario=cell,paper. Repeat it for more settings. "
-        "The run is still scored at the one setting that the other flags give.",
+        help="Vary an env keyword during training (domain randomisation), so that one policy suits "
+        "many settings: num_users=3:100, deadline=25ms:120ms, or a list such as "
+        "scenario=cell,paper. May be repeated. The run is still scored at the one setting that the "
+        "other flags give.",
     ),
 ]
 InitFrom = Annotated[
     str | None,
     Option(
         metavar="RUN",
-        help="Start from the weights of a finished run's folder, or of 'pretrained', the policy "
-        "that comes with mec-gym. Default: random weights.",
+        help="Fine-tune: start from the weights in a finished run's folder, or from 'pretrained', "
+        "the policy that comes with mec-gym. Default: random weights.",
     ),
 ]
 Value = TypeVar("Value")
-_THOUSANDS = re.compile(r"0\d\d(?!\d).*")  # the 000 of 200,000 is no value of a list
+_THOUSANDS = re.compile(r"0\d\d(?!\d).*")  # the 000 of 200,000 is not a value of a list
 _UNIT = re.compile(r"[\d.]\s*(?![eE][-+]?\d)([^\d\s.].*)")
 
 
@@ -109,8 +119,8 @@ def split_list(
     """The values of a flag, in order and each once.
 
     Args:
-        flag: its name, for messages.
-        texts: what it was given, each time that it was given.
+        flag: the flag's name, for messages.
+        texts: the flag's text, once for each time that it was given.
         parse: reads one value, or raises ValueError.
         keep_whole: whether text that reads as one number, such as 0,2 or 20,000,000, stays one.
             A warning then says how to write a list.

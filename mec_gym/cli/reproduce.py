@@ -19,16 +19,26 @@ FIGURES_FORMAT = 1
 
 def reproduce(
     out: Annotated[Path, Option(help="A folder for the PNG, PDF and CSV files.")] = Path("figures"),
-    scenario: Annotated[str, Option(help="paper, paper-literal, cell or a TOML file.")] = "paper",
+    scenario: Annotated[
+        str, Option(help="The scenario: paper, paper-literal, cell or a TOML file.")
+    ] = "paper",
     run: Annotated[
-        list[Path] | None, Option(help="Add a trained policy's curve. May be repeated.")
+        list[Path] | None,
+        Option(help="Add a curve for the training run in this folder. May be repeated."),
     ] = None,
-    realisations: Annotated[int, Option(min=2, max=100_000, help="Frames per point.")] = 500,
+    realisations: Annotated[
+        int,
+        Option(min=2, max=100_000, help="The number of random frames for each point of a curve."),
+    ] = 500,
     seed: options.FrameSeed = 0,
     as_json: options.Json = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Draw Figures 2 to 5 of the paper."""
+    """Reproduce Figures 2 to 5 of the paper by Liang et al.
+
+    The paper is "Multiuser Computation Offloading and Downloading for Edge Computing with
+    Virtualization", arXiv:1811.07517.
+    """
     from ..drawing.canvas import save  # Matplotlib is slow to import
     from ..report.paper import FIGURES, figure_points, paper_figure
 
@@ -70,7 +80,7 @@ def _load_runs(paths: list[Path], scenario: Any, figures: Any) -> dict[str, Any]
         if objective not in drawn:
             shown = " and ".join(drawn)
             raise ValueError(f"{policy.name} is a {objective} run; the figures show {shown}")
-        policy.as_policy(configure(objective, scenario))  # refuses an MLP for another K
+        policy.as_policy(configure(objective, scenario))  # raises for an MLP of other num_users
     return runs
 
 
@@ -88,9 +98,9 @@ def _row(figure: Any, point: Any) -> dict[str, Any]:
 def _table(figure: Any, points: list[Any]) -> Any:
     unit = figure.problem.objective
     curves = list(dict.fromkeys(point.curve for point in points))
-    cells = {(point.x, point.curve): unit.number(point.value.mean) for point in points}
+    entries = {(point.x, point.curve): unit.number(point.value.mean) for point in points}
     rows = [
-        [f"{x:g}", *(cells.get((x, curve), "-") for curve in curves)]
+        [f"{x:g}", *(entries.get((x, curve), "-") for curve in curves)]
         for x in dict.fromkeys(point.x for point in points)
     ]
     return Table([f"Figure {figure.number}: {unit.label} by {figure.axis}", *curves], rows)

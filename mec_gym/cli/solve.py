@@ -44,22 +44,31 @@ def _solvable() -> dict[str, Problem]:
 
 
 def _shared_fields(*problems: Problem) -> list[str]:
-    """Their fields that are one number per frame."""
+    """The fields of these problems that are one number per frame, and not one per user."""
     held = {name for problem in problems for name in problem.fields}
     return [name for name, per_frame in PER_FRAME.items() if per_frame and name in held]
 
 
-@with_env_flags(only=[*_shared_fields(*_solvable().values()), *SERVER_KEYWORDS])
+@with_env_flags(
+    only=[*_shared_fields(*_solvable().values()), *SERVER_KEYWORDS], problems=_solvable().values()
+)
 def solve(
     file: Annotated[Path, Argument(help="A CSV or .xlsx table with a row per user.")],
-    objective: Annotated[str, Option(help=f"What to optimise: {', '.join(_solvable())}.")] = "rate",
+    objective: Annotated[
+        str, Option(help=f"The problem to solve: {', '.join(_solvable())}.")
+    ] = "rate",
     *,
     flags: dict[str, str],
-    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw to PNG, PDF or SVG.")] = None,
+    plot: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Draw the schedule's timeline to a PNG, PDF or SVG file."),
+    ] = None,
     time_limit: Annotated[
         float, Option(help="Seconds that the search for the optimum may take.")
     ] = 10.0,
-    encoding: Annotated[str | None, Option(help="The file's code page, such as cp1251.")] = None,
+    encoding: Annotated[
+        str | None, Option(help="The file's text encoding, such as cp1251.")
+    ] = None,
     csv: options.Csv = None,
     as_json: options.Json = False,
     overwrite: options.Overwrite = False,
@@ -80,7 +89,7 @@ def solve(
         solution = _solution(problem, users, time_limit)
         return solution, problem.timeline(users.frame, solution["schedule"], users.names)
 
-    # Python must give up before the time limit could end a search that a kernel would finish.
+    # Switch from plain Python to compiled code before the time limit ends the slower search.
     patience = min(_SECONDS_UNCOMPILED, time_limit / 2) if len(users.names) <= _SMALL_TABLE else 0
     solution, timeline = without_compiling(work, patience)
     times = {f"{name}_time": phase.length for name, phase in timeline.phases.items()}
@@ -101,8 +110,8 @@ def solve(
 
 def _solution(problem: Problem, users: Users, time_limit: float) -> dict[str, Any]:
     frame = users.frame
-    rivals = baselines_of(new_config(problem, {"num_users": frame.num_users}))
-    found = rivals.reference.search(frame, time_limit)
+    baselines = baselines_of(new_config(problem, {"num_users": frame.num_users}))
+    found = baselines.reference.search(frame, time_limit)
     schedule = found.schedule
     proof = {"proved": found.proved, "bound": found.bound} | problem.facts(frame)
     allocation = problem.allocate(frame, schedule)
@@ -115,7 +124,7 @@ def _solution(problem: Problem, users: Users, time_limit: float) -> dict[str, An
         **proof,
         "heuristics": {
             rule.name: _heuristic(problem, frame, rule.function(frame), allocation.objective)
-            for rule in rivals.rules_at(frame.num_users)
+            for rule in baselines.rules_at(frame.num_users)
         },
         **{name: getattr(frame, name) for name in _shared_fields(problem)},
         **server_of(frame).stored_keywords,

@@ -33,13 +33,15 @@ def train(
         str, Option(metavar="ID", help="The env to train on. For an id of your own: module:Id.")
     ] = options.DEFAULT_ENV,
     agent: Annotated[str, Option(metavar="NAME", help=options.AGENTS_HELP)] = "set-ppo",
-    seed: Annotated[int, Option(help="The same seed gives the same weights.")] = 0,
+    seed: Annotated[
+        int, Option(help="The random seed of the training. The same seed gives the same weights.")
+    ] = 0,
     steps: options.Steps = None,
     out: Annotated[
         Path | None, Option(metavar="FOLDER", help="The run's folder. Default: a new one in runs/.")
     ] = None,
     resume: Annotated[
-        bool, Option("--resume", help="Go on with a stopped run that has the same flags.")
+        bool, Option("--resume", help="Resume a stopped run that has the same flags.")
     ] = False,
     learning_rate: Annotated[
         str | None, Option(metavar="NUMBER", help=options.LEARNING_RATE_HELP)
@@ -47,7 +49,9 @@ def train(
     hidden: Annotated[str | None, Option(metavar="WIDTHS", help=options.HIDDEN_HELP)] = None,
     tune: Annotated[
         list[str] | None,
-        Option(metavar="NAME=VALUE", help="Set any name of those below. Repeat it for more."),
+        Option(
+            metavar="NAME=VALUE", help="Set a hyperparameter from the list below. May be repeated."
+        ),
     ] = None,
     ranges: options.Ranges = None,
     init_from: options.InitFrom = None,
@@ -56,7 +60,7 @@ def train(
     episodes: options.Episodes = None,
     as_json: options.Json = False,
 ) -> None:
-    """Train an agent, and score it beside the paper's algorithms."""
+    """Train an RL agent, and compare it with the baselines."""
     tuning = [("learning_rate", learning_rate), ("hidden", hidden)]
     settings = agents.new_settings(
         env,
@@ -71,14 +75,14 @@ def train(
     require_extra("train")
     with (
         nullcontext(out) if out else default_folder(settings, resume) as folder,
-        stoppable(f"To go on with {folder}, repeat the command with --resume."),
+        stoppable(f"To continue the run in {folder}, repeat the command with --resume."),
     ):
         comparison = agents.train(settings, folder, resume=resume, progress=True, episodes=episodes)
     if as_json:
         sys.stdout.write(json_text(comparison.to_dict() | {"run": str(folder)}))
     else:
         command = shell_line(["tensorboard", "--logdir", str(folder)])
-        show(*comparison.tables(), f"The run is in {folder}. For its curves: {command}")
+        show(*comparison.tables(), f"The run is in {folder}. To see its learning curves: {command}")
 
 
 def shell_line(words: list[str], windows: bool = os.name == "nt") -> str:
@@ -108,7 +112,7 @@ def default_folder(settings: Settings, resume: bool) -> Iterator[Path]:
 
 
 def _new_folder(stem: str) -> Path:
-    """Making the folder is what takes the name, so two processes cannot both get it."""
+    """Create a folder with an unused name. mkdir is atomic, so no two processes get the same."""
     check_folder(RUNS)
     for number in itertools.count(1):
         folder = RUNS / (f"{stem}_{number}" if number > 1 else stem)
@@ -119,7 +123,11 @@ def _new_folder(stem: str) -> Path:
 
 
 def _to_resume(settings: Settings, stem: str) -> Path | None:
-    """The latest run that fits, or None if there are no runs. If none fits, say how near one is."""
+    """The folder of the latest run with these settings, or None if there are no runs.
+
+    Raises:
+        ValueError: if no run has these settings. It says how the most similar run differs.
+    """
     runs = []
     for folder in filter(lambda each: each.started, map(RunFolder, sorted(RUNS.glob("*")))):
         start, _, number = folder.path.name.rpartition("_")
@@ -131,7 +139,7 @@ def _to_resume(settings: Settings, stem: str) -> Path | None:
                 raise
             continue
         differences = stored.differences(settings)
-        # Tuning that is left out fits any, but a run with exactly these settings comes first.
+        # A hyperparameter that is not given matches any value, but an exact match comes first.
         rank = len(differences), stored.identity() != settings.identity(), folder.scored, -order
         runs.append((rank, folder.path, differences))
     if not runs:

@@ -1,4 +1,4 @@
-"""During long work: explain Numba's wait, and end cleanly on Ctrl-C and on SLURM's SIGTERM."""
+"""During long work: say when Numba compiles, and end cleanly on Ctrl-C and on SLURM's SIGTERM."""
 
 import signal
 import sys
@@ -16,13 +16,13 @@ _SECONDS_TO_STOP = 5
 
 
 class _Terminated(KeyboardInterrupt):
-    """So that every library cleans up as it does after Ctrl-C."""
+    """Raised on SIGTERM, so that every library cleans up as it does after Ctrl-C."""
 
 
 @contextmanager
 def stoppable(advice: str) -> Iterator[None]:
-    """On either signal: unwind, print `advice`, and exit with 128 plus the signal's number."""
-    # Python drops an exception that is raised within a finaliser or a callback from C.
+    """On Ctrl-C or SIGTERM, clean up, print `advice`, and exit with 128 plus the signal number."""
+    # The signal is sent again, as Python drops an exception in a finaliser or a callback from C.
     again = threading.Timer(_SECONDS_TO_STOP, signal.raise_signal, [signal.SIGTERM])
     again.daemon = True
 
@@ -52,7 +52,7 @@ class _Notice(event.Listener):
     def on_start(self, _: event.Event) -> None:
         if self._due:
             self._due = False
-            print_message("Compiling kernels for first use, in up to half a minute.")
+            print_message("Compiling kernels for first use. This takes up to half a minute.")
 
     def on_end(self, _: event.Event) -> None:
         pass
