@@ -29,8 +29,6 @@ PRETRAINED = (
     ("MecHarvest-v0", 10, "optimal_harvest", None),
     ("MecHarvest-v0", 100, "optimal_harvest", None),
     ("MecQueue-v0", 8, "look_ahead", None),
-    ("MecNetwork-v0", 8, "hysteresis", None),
-    ("MecNetworkLarge-v0", 30, "hysteresis", None),
     ("MecTasks-v0", 50, "least_added_cost", None),
     ("MecTasks-v0", 50, "earliest_finish", None),
     ("MecTasks-v0", 150, "least_added_cost", None),
@@ -38,14 +36,14 @@ PRETRAINED = (
 
 
 def deciding(decide: Decide, env: Any) -> Workload:
-    """Its decisions on the frames and observations that it meets in ten short episodes."""
-    moments = []
+    """The decisions of a policy on the frames and observations of ten short episodes."""
+    inputs = []
     for seed in range(10):
         observation, _ = env.reset(seed=seed)
         for _ in range(20):
-            moments.append((env.unwrapped.frame, observation))
-            observation = env.step(decide(*moments[-1]))[0]
-    return Workload(lambda: [decide(*moment) for moment in moments], len(moments))
+            inputs.append((env.unwrapped.frame, observation))
+            observation = env.step(decide(*inputs[-1]))[0]
+    return Workload(lambda: [decide(*each) for each in inputs], len(inputs))
 
 
 def on_observations(policy: Callable[[np.ndarray], Any]) -> Decide:
@@ -65,14 +63,14 @@ def pretrained_decisions() -> Iterator[Row]:
 
 
 def real_time() -> Iterator[Row]:
-    """A decision for the tasks of one slot must be over long before that slot is."""
+    """A decision for the tasks of one slot must take much less time than the slot."""
     env: Any = gym.make("MecTasks-v0")
     (ours,) = seconds_per_item(deciding(on_observations(agents.pretrained("MecTasks-v0")), env))
     yield at_most("pretrained / the slot, MecTasks-v0", ours, env.unwrapped.config["slot"], 0.1)
 
 
 def changing_sizes() -> Iterator[Row]:
-    """Users come and go. The peer is the same policy on the same observations, size by size."""
+    """Decisions with a changing number of users, beside the same ones sorted by that number."""
     env_id, repeats = "MecEnergyCell-v0", 50
     policy = agents.pretrained(env_id)
     for count in (17, 100):
@@ -95,9 +93,13 @@ def decide_all(policy: Callable[[np.ndarray], Any], observations: list[np.ndarra
 
 
 def forecast() -> Iterator[Row]:
-    env: Any = gym.make("MecNetworkLarge-v0")
-    config = env.unwrapped.config
-    ours, peer = against_peer(
-        lambda frame, seen: baselines.forecast(frame, seen, config), baselines.hysteresis, env
-    )
-    yield at_most("forecast / hysteresis, 7 x 30", ours, peer, 200)
+    """The planner on both networks, beside the pretrained policy and `hysteresis`."""
+    for env_id in ("MecNetwork-v0", "MecNetworkLarge-v0"):
+        env: Any = gym.make(env_id)
+        planner, pretrained, rule = seconds_per_item(
+            deciding(partial(baselines.forecast, config=env.unwrapped.config), env),
+            deciding(on_observations(agents.pretrained(env_id)), env),
+            deciding(lambda frame, _: baselines.hysteresis(frame), env),
+        )
+        yield beside(f"pretrained / forecast, {env_id}", pretrained, planner)
+        yield at_most(f"forecast / hysteresis, {env_id}", planner, rule, 200)

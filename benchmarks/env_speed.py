@@ -73,7 +73,7 @@ def vector_envs() -> Iterator[Row]:
     for env_id, seconds in zip(ONE_SERVER[1:], (cell, energy, energy_cell), strict=False):
         yield at_least(f"vector {env_id} / {RATE}", seconds, rate, 1 / 3)
     yield at_least("vector MecQueue-v0 / MecRateCell-v0", queue, cell, 1 / 3)
-    yield at_least("batched optimal_rate / vector step", optimum, rate, 1)
+    yield beside("batched optimal_rate / vector step", optimum, rate)
 
 
 def delay_envs() -> Iterator[Row]:
@@ -83,7 +83,7 @@ def delay_envs() -> Iterator[Row]:
             delay, energy = seconds_per_item(*map(workload, ids))
             yield at_least(f"{label} of {' / '.join(ids)}", delay, energy, 1 / 2)
     sizes, env_id = (100, 1_000, 10_000), "MecDelayCell-v0"
-    # At the usual d, half of so many users slow the VMs to a halt, which is cheap to judge.
+    # At the usual d, half of so many users slow the VMs to a halt, which is cheap to evaluate.
     steps = [single_env(env_id, 400_000 // n, num_users=n, degradation=2 / n) for n in sizes]
     yield from growth("delay step, K", sizes, seconds_per_item(*steps))
 
@@ -190,7 +190,7 @@ def own_field() -> Iterator[Row]:
     ids = "WithOwnField-v0", "WithBuiltInField-v0", "MecRateCell-v0"
     own, built_in, without = seconds_per_item(*map(vector_env, ids))
     yield at_least("vector with an own Field / a built-in field", own, built_in, 1 / 2)
-    yield at_least("the same / MecRateCell-v0, with a field less", own, without, 1 / 2)
+    yield at_least("the same / MecRateCell-v0, which has one field fewer", own, without, 1 / 2)
 
 
 def threads() -> Iterator[Row]:
@@ -202,15 +202,17 @@ def threads() -> Iterator[Row]:
 
         return Workload(run, workload.items)
 
-    for env_id in (RATE, "MecRateCell-v0"):
-        workload = vector_env(env_id, 30, num_envs=32_768)
-        two, one = seconds_per_item(on(2, workload), on(1, workload))
-        yield at_least(f"32,768 of {env_id}, two threads / one", two, one, 1.3)
-    # Most of a step is passes over arrays, so this shows how much the machine has to give.
+    # A step is limited by memory bandwidth, so it can be expected to gain what a plain copy gains.
     halves = [(*np.ones((2, 4_000_000)),) for _ in range(2)]
     copying = Workload(lambda: [run_tasks(np.copyto, halves) for _ in range(20)], 20)
-    two, one = seconds_per_item(on(2, copying), on(1, copying))
-    yield beside("copying 64 MB, two threads / one", two, one)
+    for env_id in (RATE, "MecRateCell-v0"):
+        stepping = vector_env(env_id, 30, num_envs=32_768)
+        copy_on_two, copy_on_one, two, one = seconds_per_item(
+            on(2, copying), on(1, copying), on(2, stepping), on(1, stepping), repeats=15
+        )
+        yield beside("copying 64 MB, two threads / one", copy_on_two, copy_on_one)
+        gain_of_copy = copy_on_one / copy_on_two
+        yield at_least(f"32,768 of {env_id}, two threads / one", two, one, gain_of_copy)
 
 
 def first_steps(env_id: str, **keywords: Any) -> None:

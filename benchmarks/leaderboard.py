@@ -30,7 +30,7 @@ RULES_TO_BEAT = {"queue": "look_ahead", "network": "forecast", "tasks": "least_a
 
 @dataclass
 class WithinBudget:
-    """A baseline that leaves a gap at each setting where it would take too long."""
+    """A baseline that is not run at a setting where it would take too long."""
 
     name: str
     suite: str
@@ -43,7 +43,7 @@ class WithinBudget:
         episodes = next(each.episodes or 0 for each in settings if each.env == config.env_id)
         frames = episodes * config.episode_length
         for batch in (1, 10, 100):  # a batch is cheaper per frame, but a slow one takes long
-            # The first try may compile or import.
+            # The first call may compile or import.
             tried = min(_seconds_to_decide(trial, config, batch) for _ in range(2))
             if tried > 0.03:
                 break
@@ -61,12 +61,12 @@ def _seconds_to_decide(policy: Policy, config: EnvConfig, batch: int) -> float:
 
 
 def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> dict[str, Any]:
-    """The suite's stored rows, with those that `options` ask for scored anew."""
+    """The suite's stored rows, after scoring the methods that `options` name."""
     ids = [setting.env for setting in report.SUITES[suite].settings]
     configs = list({each.objective: each for each in map(config_of, ids)}.values())
-    rivals, rows = baselines_of(configs[0]), stored.get("methods", {})
-    baselines = {each.name: each for each in rivals.baselines}
-    reference, shipped = rivals.reference.name, _shipped(configs)
+    baseline_set, rows = baselines_of(configs[0]), stored.get("methods", {})
+    baselines = {each.name: each for each in baseline_set.baselines}
+    reference, shipped = baseline_set.reference.name, _shipped(configs)
     if len(configs) > 1:  # then "greedy" names the baseline of each problem
         baselines = {short_name(name, configs[0].problem): x for name, x in baselines.items()}
         reference = short_name(reference, configs[0].problem)
@@ -92,13 +92,13 @@ def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> di
         jobs=options.jobs,
         progress=True,
     )
-    kind, metric = rivals.reference.kind, result.main_metric.name
+    kind, metric = baseline_set.reference.kind, result.main_metric.name
     for method in result.methods:
         is_oracle = method in baselines and baselines[method].is_oracle and kind == "optimum"
         rows[method] = {
             "competes": not is_oracle and (method, kind) != (reference, "bound"),
             "machine": _machine(),
-            "cells": [_cell(outcome, method, metric) for outcome in result.outcomes],
+            "cells": [_entry(outcome, method, metric) for outcome in result.outcomes],
         } | shipped.get(method, {})
     return {
         "format_version": FORMAT,
@@ -111,26 +111,25 @@ def score(suite: str, stored: dict[str, Any], options: argparse.Namespace) -> di
     }
 
 
-def _cell(outcome: Outcome, method: str, metric: str) -> dict[str, Any]:
+def _entry(outcome: Outcome, method: str, metric: str) -> dict[str, Any]:
     if method in outcome.not_run:
         return {"not_run": outcome.not_run[method]}
-    cell = {"value": outcome.estimate(method, metric), "seconds": [outcome.seconds(method)]}
+    entry = {"value": outcome.estimate(method, metric), "seconds": [outcome.seconds(method)]}
     if outcome.against:
-        cell["difference"] = outcome.estimate(method, metric + DIFFERENCE)
-    return {key: [float(f"{number:.8g}") for number in each] for key, each in cell.items()}
+        entry["difference"] = outcome.estimate(method, metric + DIFFERENCE)
+    return {key: [float(f"{number:.8g}") for number in each] for key, each in entry.items()}
 
 
 def _shipped(configs: list[EnvConfig]) -> dict[str, dict[str, Any]]:
     """The name of each version of the pretrained policies, and what its row says of the weights."""
     by_problem = [shipped_versions(x.objective) if has_pretrained(x) else [] for x in configs]
     versions = list(zip(*by_problem, strict=True))
-    return {
-        PRETRAINED + f"-v{version}" * (version < len(versions)): {
-            "weights": " ".join(folder.weights_sha256()[:16] for folder in folders),
-            "weights_version": version,
-        }
-        for version, folders in enumerate(versions, 1)
-    }
+    rows = {}
+    for version, folders in enumerate(versions, 1):
+        name = PRETRAINED if version == len(versions) else f"{PRETRAINED}-v{version}"
+        checksums = " ".join(folder.weights_sha256()[:16] for folder in folders)
+        rows[name] = {"weights": checksums, "weights_version": version}
+    return rows
 
 
 def _machine() -> str:
@@ -141,7 +140,7 @@ def _machine() -> str:
 
 
 def _compact(content: dict[str, Any]) -> str:
-    """JSON with a line per method, so that a change to one shows as that."""
+    """JSON with a line per method, so that a diff shows which methods have changed."""
     plain = json.loads(json_text(content))
     rows = [f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in plain.pop("methods").items()]
     return json.dumps(plain)[:-1] + ', "methods": {\n' + ",\n".join(rows) + "\n}}\n"

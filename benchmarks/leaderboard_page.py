@@ -11,7 +11,7 @@ from mec_gym.evaluation import Estimate
 from mec_gym.problems.metrics import EXACT, SHARE, Metric
 from mec_gym.report import SUITES
 from mec_gym.report.tables import merged_notes
-from mec_gym.tables import Table, duration
+from mec_gym.tables import Table
 from mec_gym.tables.markdown import escape, markdown_table
 
 Stored = dict[str, Any]
@@ -21,13 +21,17 @@ _OPENING = """# Leaderboard
 Every [baseline](baselines.md) and the pretrained policy on the [suites](benchmarking.md#suites).
 `make leaderboard` writes this page from the results in `benchmarks/results/`, so do not edit it.
 
-A cell is a mean with its 95% interval. The best is in bold, leaving out methods marked †: those
-are exact solvers or know the future, and show what there is to reach. The last column is the median
-time to decide one frame, from the quickest setting to the slowest.
-It was measured on: {machines}.
-[Results](results.md) defines the metrics. K is the number of users, M that of servers,
-d the slowdown per VM, T the deadline and b the `energy_weight`.
+Each entry is a mean with its 95% confidence interval, and the best is in bold. Methods marked †
+do not compete: they are exact solvers or know the future, and show what could be reached.
+[Results](results.md) defines the metrics, and [Performance](performance.md#one-decision) has the
+time that a decision takes. K is the number of users, M that of servers, d the slowdown per VM,
+T the deadline and b the `energy_weight`.
 """
+_REMARKS = {
+    "rate": "The scores at T = 100 ms equal those at K = 10, where T is 35 ms. In this problem the "
+    "best bits and times grow in proportion to T, so no schedule's rate depends on T. That setting "
+    "only tests that a learned policy is not misled by the feature `deadline`.\n"
+}
 _ADDING = """## Add a method
 
 Tune it on other frames, such as those of `mec-gym benchmark --seed 1`, and run a suite once.
@@ -52,12 +56,13 @@ both in a pull request, with a link to code from which anyone can repeat the run
 
 
 def page(results: dict[str, Stored]) -> str:
-    """The whole page. A suite without results says so."""
-    machines = {row["machine"] for each in results.values() for row in each["methods"].values()}
-    parts = [_OPENING.format(machines=" and ".join(sorted(machines)))]
-    parts += ["## Where there is room\n", "".join(_room(each) for each in results.values())]
+    """The text of the whole page. A suite without stored results gets a note."""
+    rooms = "".join(_room(each) for each in results.values())
+    parts = [_OPENING, "## Where there is room\n", rooms]
     for suite in SUITES:
         parts.append(f"## Suite `{suite}`\n\n{SUITES[suite].summary}\n")
+        if suite in _REMARKS:
+            parts.append(_REMARKS[suite])
         parts += _tables(results[suite]) if suite in results else ["It has not been scored yet.\n"]
     return "\n".join([*parts, _ADDING])
 
@@ -68,12 +73,12 @@ def _metric(stored: Stored) -> Metric:
     return metric._replace(digits=5) if metric.limits == SHARE else metric
 
 
-def _estimate(cell: dict[str, Any], key: str = "value") -> Estimate | None:
-    return Estimate(*(math.nan if x is None else x for x in cell[key])) if key in cell else None
+def _estimate(entry: dict[str, Any], key: str = "value") -> Estimate | None:
+    return Estimate(*(math.nan if x is None else x for x in entry[key])) if key in entry else None
 
 
 def _ranked(stored: Stored) -> dict[str, Any]:
-    """Yardsticks first, and then by the mean over the settings."""
+    """The methods in the table's order: the oracles, and then the others by their mean score."""
     sign = -1 if _metric(stored).higher_is_better else 1
 
     def key(item: tuple[str, Any]) -> tuple[Any, ...]:
@@ -91,7 +96,7 @@ def _tables(stored: Stored) -> list[str]:
         parts += _table(stored, metric, "difference", title)
     lines = merged_notes(stored["settings"], stored["notes"])
     for name, row in stored["methods"].items():
-        reasons = [re.split(r", got |\. |\.$", cell.get("not_run", ""))[0] for cell in row["cells"]]
+        reasons = [re.split(r", got |\. |\.$", entry.get("not_run", ""))[0] for entry in row["cells"]]
         lines += [f"{name}, where not run: {why}." for why in dict.fromkeys(reasons) if why]
     if version := stored["methods"].get("pretrained", {}).get("weights_version"):
         lines.append(f"pretrained is version {version} of the weights.")
@@ -103,54 +108,44 @@ def _table(stored: Stored, metric: Metric, key: str, title: str) -> list[str]:
     if key != "value":
         methods = {name: row for name, row in methods.items() if row.get("against", rule) == rule}
     rows: dict[str, list[Any]] = {
-        name: [name + " †" * (not row["competes"])] for name, row in methods.items()
+        name: [name if row["competes"] else f"{name} †"] for name, row in methods.items()
     }
     competing = [row["competes"] for row in methods.values()]
     for index in range(len(stored["settings"])):
         estimates = [_estimate(row["cells"][index], key) for row in methods.values()]
-        cells = metric.column(estimates, "" if key == "value" else "+", competing=competing)
-        for name, cell in zip(methods, cells, strict=True):
-            rows[name].append(cell)
+        entries = metric.column(estimates, "" if key == "value" else "+", competing=competing)
+        for name, entry in zip(methods, entries, strict=True):
+            rows[name].append(entry)
     whole, parts = Table(["policy", *stored["settings"]], [*rows.values()]), []
     for number, block in enumerate(whole.blocks(4)):
         heading = title[0].upper() + title[1:] + (", continued:" if number else ":")
-        if key == "value":
-            size = len(block.header) - 1
-            times = (_times(row["cells"][number * size :][:size]) for row in methods.values())
-            timed = [[*row, time] for row, time in zip(block.rows, times, strict=True)]
-            block = Table([*block.header, "time"], timed)
         parts.append(markdown_table(replace(block, title=heading)))
     return parts
 
 
-def _times(cells: list[dict[str, Any]]) -> str:
-    seconds = sorted(cell["seconds"][0] for cell in cells if "seconds" in cell) or [math.nan]
-    return " to ".join(dict.fromkeys((duration(seconds[0]), duration(seconds[-1]))))
-
-
 def _room(stored: Stored) -> str:
-    """Who leads, and how far the leader is from the reference where that is widest and least."""
+    """A line on the best method, with its least and largest distance from the reference."""
     metric, leaders = _metric(stored), []
     for index, label in enumerate(stored["settings"]):
-        cells = {name: _estimate(row["cells"][index]) for name, row in stored["methods"].items()}
-        means = {name: each.mean for name, each in cells.items() if each}
-        field = [name for name in means if stored["methods"][name]["competes"]]
-        if not field:
+        entries = {name: _estimate(row["cells"][index]) for name, row in stored["methods"].items()}
+        means = {name: each.mean for name, each in entries.items() if each}
+        competing = [name for name in means if stored["methods"][name]["competes"]]
+        if not competing:
             return ""
-        leader = (max if metric.higher_is_better else min)(field, key=means.__getitem__)
-        yardstick = stored["reference" if metric.name == "score" else "against"]
-        leaders.append((abs(means[leader] / means[yardstick] - 1), escape(label), leader))
+        leader = (max if metric.higher_is_better else min)(competing, key=means.__getitem__)
+        reference = stored["reference" if metric.name == "score" else "against"]
+        leaders.append((abs(means[leader] / means[reference] - 1), escape(label), leader))
     least, most = (f"{100 * gap:.2g}% ({label})" for gap, label, _ in (min(leaders), max(leaders)))
     names = " or ".join(f"`{name}`" for name in dict.fromkeys(each[2] for each in leaders))
     start = f"- **{stored['suite']}**: the best method at each setting ({names})"
     if metric.name != "score":
         return (
-            f"{start} gains on `{yardstick}` between {least} and {most}. No optimum over an "
+            f"{start} gains on `{reference}` between {least} and {most}. No optimum over an "
             "episode is known, so nobody knows how much is left.\n"
         )
     if max(leaders)[0] < 1 - EXACT:
-        return f"{start} equals `{yardstick}`.\n"
+        return f"{start} equals `{reference}`.\n"
     ending = ""
-    if yardstick == plan_in_hindsight.__name__:
+    if reference == plan_in_hindsight.__name__:
         ending = " That plan knows the future, so only part of this can be won."
-    return f"{start} falls short of `{yardstick}` by between {least} and {most}.{ending}\n"
+    return f"{start} falls short of `{reference}` by between {least} and {most}.{ending}\n"

@@ -84,7 +84,7 @@ def main() -> None:
             bar.advance()
     show(
         f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}. "
-        "Times are per step or frame. A ratio is a speed-up, unless its target is a most.",
+        "Times are per step or frame. A ratio is a speed-up, unless its target has <=.",
         Table(["what / peer", *Row._fields[1:]], rows),
     )
 

@@ -32,7 +32,7 @@ def improved(problem: Problem, frames: Frame, schedules: np.ndarray, moves: int)
 
 def scores(env_id: str, num_users: int) -> dict[str, float]:
     config = config_of(env_id, num_users=num_users)
-    problem, rivals, policy = config.problem, baselines_of(config), agents.pretrained(env_id)
+    problem, baselines, policy = config.problem, baselines_of(config), agents.pretrained(env_id)
     frames = frames_of(env_id, FRAMES, SEED, num_users=num_users)
     seen = problem.observe_frame(frames)
     network, flat = policy.network, torch.from_numpy(seen)
@@ -41,13 +41,13 @@ def scores(env_id: str, num_users: int) -> dict[str, float]:
         untrimmed = (mask_logits(network(flat), allowed) > 0).numpy()
         candidate = (network.terms(flat).candidate_leads() > 0).numpy()  # type: ignore[operator]
     schedules = {
-        "greedy": rivals.named("greedy", problem).function(frames),
+        "greedy": baselines.named("greedy", problem).function(frames),
         "the best candidate": candidate,
         "the same after four steps of local search": improved(problem, frames, candidate, 4),
         "pretrained, without the decoding rule": untrimmed,
         "pretrained": policy(seen),
     }
-    optimum = rivals.reference.search(frames, None).objective
+    optimum = baselines.reference.search(frames, None).objective
     feasible = np.isfinite(optimum)
     return {
         name: np.mean(optimum[feasible] / problem.allocate(frames, each).objective[feasible])

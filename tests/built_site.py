@@ -1,9 +1,11 @@
 """Check the site that `make docs` has built. `make test-docs` runs this."""
 
 import inspect
+import json
 import pkgutil
 import re
 
+import numpy as np
 import pytest
 from sphinx.search.en import SearchEnglish
 from sphinx.util.inventory import InventoryFile
@@ -60,6 +62,20 @@ def test_equations_have_their_renderer():
     assert (SITE / re.search(r'src="([^"?]*mathjax[^"?]*)', html)[1]).is_file()
 
 
-@pytest.mark.parametrize("word", ["latency", "DRL", "DDPG", "CSI", "CDF"])
-def test_the_search_knows_the_words_of_the_field(word):
-    assert f'"{SearchEnglish({}).stem(word)}":' in (SITE / "searchindex.js").read_text("utf-8")
+@pytest.mark.parametrize(
+    "phrase",
+    [
+        *("latency", "DRL", "DDPG", "CSI", "CDF", "heuristic"),
+        *("task offloading", "binary offloading", "optimality gap", "contextual bandit"),
+    ],
+)
+def test_the_search_finds_the_terms_of_the_field(phrase):
+    """Sphinx's search lists the pages that have every word of a phrase."""
+    text = (SITE / "searchindex.js").read_text("utf-8")
+    index = json.loads(text[text.index("{") : text.rindex("}") + 1])
+    found = set(range(len(index["docnames"])))
+    for stem in map(SearchEnglish({}).stem, phrase.split()):
+        pages = [index[kind].get(stem, []) for kind in ("terms", "titleterms")]
+        found &= set(np.hstack(pages))
+    texts = [(SITE / f"{index['docnames'][page]}.html").read_text("utf-8") for page in found]
+    assert any(phrase.lower() in text.lower() for text in texts)

@@ -1,5 +1,6 @@
 """Run `mec-gym` in a process of its own, and stop it in the ways that each system has."""
 
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -11,6 +12,8 @@ from pathlib import Path
 import psutil
 
 ENDLESS = ("--agent", "reinforce", "--num-users", 3, "--steps", 10**9)
+# The ways to start a process that copy nothing from its parent. Windows has only the first.
+START_METHODS = [x for x in ("spawn", "forkserver") if x in multiprocessing.get_all_start_methods()]
 
 
 def interrupt(process):

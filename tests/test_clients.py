@@ -5,6 +5,7 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
+from processes import START_METHODS
 from by_hand import EPISODES, assert_scored_as_by_hand, sharpened
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from reference import ONE_SERVER_IDS, best_by_enumeration
@@ -97,7 +98,7 @@ def test_the_adapter_matches_sb3s_own_vec_env(env_id):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["spawn", "forkserver"])
+@pytest.mark.parametrize("method", START_METHODS)
 def test_subproc_vec_env(method):
     env = SubprocVecEnv([partial(gym.make, "mec_gym:MecRate-v0")], start_method=method)
     env.seed(4)

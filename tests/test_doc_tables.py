@@ -1,5 +1,7 @@
 """Hold the manual's tables of keywords, features and metrics against the code."""
 
+import ast
+import json
 import re
 
 import gymnasium as gym
@@ -9,7 +11,9 @@ from test_docs import ROOT
 
 import mec_gym
 from mec_gym.envs.registry import config_of
+from mec_gym.evaluation.suites import SUITES
 from mec_gym.problems import PROBLEMS, all_keywords, ancestors_of
+from mec_gym.report import method_text
 
 FIRST_ID = {name: next(iter(problem.env_ids)) for name, problem in PROBLEMS.items()}
 # The tables of keywords and features cover a problem under the name of its base.
@@ -20,7 +24,7 @@ IN_SHARED_TABLES = {name: env_id for name, env_id in FIRST_ID.items() if name no
 
 
 def table(page, *header):
-    """The rows of the table whose header starts with these cells, each as a list of cells."""
+    """The rows of the table whose header starts with these words, each as a list of entries."""
     text = (ROOT / "docs" / page).read_text(encoding="utf-8")
     lines = text[text.index(f"| {' | '.join(header)} |") :].partition("\n\n")[0].splitlines()
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if "---" not in line]
@@ -126,3 +130,42 @@ def test_each_page_that_the_source_points_to_exists():
     source = " ".join(x.read_text("utf-8") for each in folders for x in (ROOT / each).rglob("*.py"))
     pages = set(re.findall(r"docs/[\w-]+\.md", source))
     assert pages and not [page for page in pages if not (ROOT / page).exists()]
+
+
+def test_each_system_model_names_an_env_that_runs():
+    text = (ROOT / "docs/which-env.md").read_text("utf-8")
+    rows = [names(each) for each in re.findall(r"(?m)\| (`Mec.*) \|$", text)]
+    assert {row[0] for row in rows} == set(mec_gym.ENV_IDS)
+    for env_id, *assignments in rows:
+        pairs = (each.split("=") for each in assignments)
+        env = gym.make(env_id, **{name: ast.literal_eval(value) for name, value in pairs})
+        assert env.reset(seed=0)[0] in env.observation_space
+
+
+def stored_means(env_id):
+    """The leaderboard's main metric at the id's defaults, for each method that competes."""
+    for name, suite in SUITES.items():
+        for index, setting in enumerate(suite.settings):
+            config = config_of(setting.env, **setting.keywords)
+            if setting.env == env_id and config.values == config_of(env_id).values:
+                rows = json.loads((ROOT / f"benchmarks/results/{name}.json").read_bytes())["methods"]
+                entries = {x: row["cells"][index] for x, row in rows.items() if row["competes"]}
+                return {x: entry["value"][0] for x, entry in entries.items() if "value" in entry}
+    raise AssertionError(f"No suite has the defaults of {env_id}")
+
+
+def test_the_readme_has_every_id_with_the_gaps_of_the_leaderboard():
+    _, *rows = table("../README.md", "id", "the question")
+    assert sorted(names(row[0])[0] for row in rows) == sorted(mec_gym.ENV_IDS)
+    for env_id, _, reference, *gaps in rows:
+        means = stored_means(*names(env_id))
+        rules = [mean for name, mean in means.items() if not name.startswith("pretrained")]
+        if reference.startswith("none"):
+            assert f"costs {100 * (1 - means['pretrained'] / min(rules)):.2g}% less" in reference
+        else:
+            assert gaps == [f"{100 * (1 - x):.2g}%" for x in (max(rules), means["pretrained"])]
+
+
+def test_the_readme_cites_the_paper_as_results_do():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert re.search("(?s)```bibtex\n(.*?)\n```", readme)[1] == method_text._THE_PAPER

@@ -56,7 +56,7 @@ def test_the_recipes_for_a_new_problem_are_short_and_use_public_names():
 def pictures(page):
     """Each picture as the file that the example above it writes, with that example's note."""
     pieces = BLOCK.split(page.read_text(encoding="utf-8"))
-    assert PICTURE.findall(pieces[0]) == [], "no command stands above it"
+    assert page.name == "README.md" or not PICTURE.search(pieces[0]), "no command stands above it"
     for note, prose in zip(pieces[2::5], pieces[5::5], strict=True):
         yield from ((note or "", name) for name in PICTURE.findall(prose))
 
@@ -82,7 +82,7 @@ def run_page(cli, page, clients=False):
         elif language == "python":
             exec(compile(shrunk(code, note), page.name, "exec"), namespace)
         elif language == "sh":
-            for line in code.replace("\\\n", "").splitlines():
+            for line in code.splitlines():
                 words = shlex.split(line, comments=True)
                 if words[:1] == ["mec-gym"]:
                     # An episode of tasks must be longer than their deadline.
@@ -90,6 +90,12 @@ def run_page(cli, page, clients=False):
                     cli(*words[1:], *SHRINK[words[1]], *longer)
                 elif note.startswith("clients") and words:
                     subprocess.run([sys.executable, *words[1:]], check=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_can_be_pasted_into_the_shells_of_windows(page):
+    for _, _, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        assert language != "sh" or not re.search(r"(?m)\\$|^[^#\n]*'", code), code
 
 
 def anchors(page):

@@ -122,6 +122,23 @@ def test_a_damaged_cache_is_compiled_again_and_mended(suffix, damage, tmp_path, 
         assert double(4) == 8 and sum(double.stats.cache_hits.values()) == hits
 
 
+def test_paths_in_the_cache_are_short_whatever_the_kernel_is_called(tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "DIRECTORY", str(tmp_path))
+
+    @inner_kernel
+    def a_kernel_with_a_name_that_is_far_longer_than_any_of_ours(x):
+        return x + 1
+
+    @inner_kernel
+    def a_kernel_with_a_name_that_starts_alike(x):
+        return x + 2
+
+    assert a_kernel_with_a_name_that_is_far_longer_than_any_of_ours(1) == 2
+    assert a_kernel_with_a_name_that_starts_alike(1) == 3
+    lengths = [len(str(file.relative_to(tmp_path))) for file in tmp_path.rglob("*.nb?")]
+    assert len(lengths) == 4 and max(lengths) <= 40
+
+
 FULL_DISK = """
 import resource, signal
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)

@@ -8,11 +8,16 @@ import sys
 import grimp
 import pytest
 
+import mec_gym
+from mec_gym.agents import sweep
+from mec_gym.problems import Keyword
+from mec_gym.problems.keywords import DrawnKeyword
+
 # Import paths that a release has named: in its docs, in an `__all__`, or in files that users store.
 RELEASED = {
     "mec_gym.agents.set_policy": "SetPolicy MaskableSetPolicy",
     "mec_gym.agents.settings": "AGENTS Settings new_settings",
-    "mec_gym.agents.sweep": "MAX_CELLS Cell plan run_sweep",
+    "mec_gym.agents.sweep": "MAX_CELLS MAX_RUNS Cell SweepRun plan run_sweep",
     "mec_gym.baselines.catalogue": "Reference",
     "mec_gym.cli.options": "DEFAULT_ENV",
     "mec_gym.envs.config": "EnvConfig configure",
@@ -34,6 +39,32 @@ RELEASED = {
 def test_released_paths_stay(module):
     for name in RELEASED[module].split():
         assert pkgutil.resolve_name(f"{module}:{name}") is not None
+
+
+@pytest.mark.filterwarnings("ignore:.*was not run")
+def test_released_names_give_what_their_new_ones_do():
+    assert sweep.Cell is sweep.SweepRun and sweep.MAX_CELLS == sweep.MAX_RUNS
+    results = mec_gym.benchmark(["all", "exhaustive"], against="all", num_users=21, episodes=1)
+    comparison, outcome = results[0], results.outcomes[0]
+    assert comparison.rival == comparison.against_results == [comparison["all"]]
+    assert comparison.gaps == comparison.not_run == outcome.gaps == outcome.not_run != {}
+    assert comparison["all"].yardstick is comparison["all"].basis
+
+
+@pytest.mark.parametrize("base", [Keyword, DrawnKeyword])
+@pytest.mark.parametrize("called", ["check_units", "look_over"])
+@pytest.mark.parametrize("overridden", ["check_units", "look_over"])
+def test_the_check_of_units_is_called_and_overridden_under_either_name(base, called, overridden):
+    seen = []
+
+    def check(self, value):
+        seen.append(value)
+        getattr(super(own, self), overridden)(value)
+
+    own = type("Own", (base,), {overridden: check})
+    with pytest.warns(UserWarning, match="load"):
+        getattr(own("load", 1e6, "The traffic.", "bit/s"), called)(0.7)
+    assert seen == [0.7]
 
 
 def test_no_modules_import_each_other_in_a_circle():

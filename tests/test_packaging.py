@@ -1,6 +1,7 @@
 """Build the package as a user's pip would, from a copy that has no symlinks."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -60,6 +61,11 @@ def test_the_sdist_holds_what_its_tests_need(built):
         names = {name.partition("/")[2] for name in archive.getnames()}
     top = {"train.py", "CITATION.cff", "CONTRIBUTING.md", "Makefile"}
     assert names >= files_in(clone, SHIPPED + FOR_TESTS) | top
+
+
+def test_the_citation_has_the_version_of_the_package(built):
+    (version,) = re.findall(r"(?m)^version: (.*)", (ROOT / "CITATION.cff").read_text("utf-8"))
+    assert built[2].name.startswith(f"mec_gym-{version}-")
 
 
 @pytest.mark.slow

@@ -1,6 +1,8 @@
 import json
 import os
+import re
 import shutil
+import socket
 import sys
 import threading
 import time
@@ -62,6 +64,45 @@ def test_local_sweep_goes_on_after_a_failure_and_skips_what_is_done(cli):
     assert (cell / "weights.safetensors").read_bytes() == Path(
         "alone/weights.safetensors"
     ).read_bytes()
+
+
+LONG_AXES = {
+    "downlink_power_dbm": [29.5, 30.5],
+    "path_loss_at_1km_db": [120.5, 128.5],
+    "path_loss_per_decade_db": [30.5, 37.5],
+}
+
+
+def long_sweep(**axes):
+    grid = ["MecRateCell-v0"], ["reinforce"], [3], [0.25], [0]
+    return plan(*grid, steps=1, axes=LONG_AXES | axes, episode_length=2)
+
+
+def test_folder_names_are_short_and_distinct_however_many_axes_there_are():
+    runs = long_sweep(noise_figure_db=[5, 7], fading_coefficient=[0.5, 0.9], bandwidth=[1e7, 2e7])
+    names = {run.name for run in runs}
+    assert len(names) == len(runs) == 64 and max(map(len, names)) <= 64
+    assert all(re.match("MecRateCell-v0_reinforce_K3_d0.25_.*_seed0$", name) for name in names)
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_runs_with_long_names_are_found_again(released, tmp_path, monkeypatch):
+    """A release wrote every axis into the name, however long that became."""
+    with monkeypatch.context() as patch:
+        if released:
+            patch.setattr("mec_gym.agents.sweep.planning.MAX_NAME_LENGTH", 1000)
+        stored = long_sweep(noise_figure_db=[7])[5]
+    run_sweep([stored], tmp_path, episodes=1, jobs=1)
+    longest = max(len(str(path.relative_to(tmp_path))) for path in tmp_path.rglob("*"))
+    assert (len(stored.name) > 64) == released
+    assert released or longest - len(socket.gethostname()) <= 130
+
+    monkeypatch.setattr("mec_gym.agents.sweep.workers.train_run", lambda *_: "not stored")
+    for noise_figures, index in (([7], 5), ([5, 7], 9)):
+        runs = long_sweep(noise_figure_db=noise_figures)
+        run_sweep(runs, tmp_path, episodes=1, jobs=1)
+        found = [(i, run.name) for i, run in enumerate(runs) if run.error != "not stored"]
+        assert found == [(index, stored.name)] and runs[index].results == stored.results
 
 
 def test_tuning_axes_give_distinct_runs_that_any_rerun_finds(cli):

@@ -7,6 +7,7 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as vector_wrappers
+from processes import START_METHODS
 from reference import TASK_IDS, brief
 
 import mec_gym
@@ -65,6 +66,8 @@ def threaded_rewards(threads=2):
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_threads_change_nothing_and_survive_a_fork():
     assert threaded_rewards(1) == threaded_rewards(5) == threaded_rewards(2)
+    if "fork" not in multiprocessing.get_all_start_methods():
+        return
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert pool.apply_async(threaded_rewards).get(timeout=120) == threaded_rewards()
 
@@ -86,7 +89,7 @@ def test_shards_return_what_one_simulation_does(env_id, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["spawn", "forkserver"])
+@pytest.mark.parametrize("method", START_METHODS)
 def test_in_subprocesses(method):
     make = partial(gym.make, "mec_gym:MecRateCell-v0")
     env = gym.vector.AsyncVectorEnv([make], context=method)
