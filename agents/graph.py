@@ -126,6 +126,8 @@ def _onnxruntime() -> ModuleType:
             f"ONNX Runtime is installed, but cannot be imported ({type(error).__name__}: {error}). "
             "Install it again. On Windows it also needs the Microsoft Visual C++ Redistributable."
         ) from error
+    if os.environ["ORT_DISABLE_TELEMETRY"] == "1":
+        onnxruntime.disable_telemetry_events()  # its older back end on Windows ignores the variable
     return onnxruntime
 
 

@@ -96,7 +96,9 @@ def _tables(stored: Stored) -> list[str]:
         parts += _table(stored, metric, "difference", title)
     lines = merged_notes(stored["settings"], stored["notes"])
     for name, row in stored["methods"].items():
-        reasons = [re.split(r", got |\. |\.$", entry.get("not_run", ""))[0] for entry in row["cells"]]
+        reasons = [
+            re.split(r", got |\. |\.$", entry.get("not_run", ""))[0] for entry in row["cells"]
+        ]
         lines += [f"{name}, where not run: {why}." for why in dict.fromkeys(reasons) if why]
     if version := stored["methods"].get("pretrained", {}).get("weights_version"):
         lines.append(f"pretrained is version {version} of the weights.")

@@ -1,6 +1,7 @@
-"""How much of the binary policies' scores their inputs and their decoding rule give alone."""
+"""The scores that the inputs of the binary and the delay policies give without learning."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from timing import frames_of
 from mec_gym import Frame, agents
 from mec_gym.agents.networks import allowed_in
 from mec_gym.agents.networks.plain import mask_logits
+from mec_gym.baselines import search_delay
 from mec_gym.baselines.catalogue import baselines_of
 from mec_gym.envs.registry import config_of
 from mec_gym.problems import Problem
@@ -55,10 +57,25 @@ def scores(env_id: str, num_users: int) -> dict[str, float]:
     }
 
 
+def best_of_the_delay_table(num_users: int) -> float:
+    """The score of the set that is best in the table of estimated rewards among the inputs."""
+    env_id = "MecDelayCell-v0"
+    problem, network = config_of(env_id).problem, agents.pretrained(env_id).network
+    frames = frames_of(env_id, FRAMES, SEED, num_users=num_users)
+    terms: Any = network.terms(torch.from_numpy(problem.observe_frame(frames)))  # type: ignore[operator]
+    own = terms._alone, terms._on_link, terms._on_vm, terms._gain
+    columns = terms._of_prefixes(*(each.gather(1, terms._by_time) for each in own))
+    among_slowest, among_top_savers = columns[2] > 0, columns[-1] > 0
+    schedules = terms._to_users(among_slowest | among_top_savers).numpy()
+    return np.mean(search_delay(frames).objective / problem.allocate(frames, schedules).objective)
+
+
 def main() -> None:
     columns = [scores(*setting) for setting in SETTINGS]
     header = ["share of optimum", *(f"{env_id}, K = {users}" for env_id, users in SETTINGS)]
     show(Table(header, [[name, *(f"{x[name]:.4f}" for x in columns)] for name in columns[0]]))
+    for users in (10, 30):
+        show(f"Delay, K = {users}: the table's best set has {best_of_the_delay_table(users):.4f}")
 
 
 if __name__ == "__main__":

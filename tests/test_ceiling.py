@@ -21,7 +21,7 @@ from mec_gym.baselines import UnprovedWarning, hindsight, plan_in_hindsight
 from mec_gym.baselines.network import episode as exact_plan
 from mec_gym.baselines.network.episode import Episode
 from mec_gym.baselines.network.hindsight import check_plan_size
-from mec_gym.baselines.network.pricing import lower_the_bound
+from mec_gym.baselines.network.pricing import tighten_upper_bound
 from mec_gym.baselines.network.servers import servers_of
 from mec_gym.baselines.network.subset_bound import bound_sets, new_scratch
 
@@ -61,7 +61,7 @@ def test_small_episodes_equal_the_dynamic_program(frames, costs_vary):
 def test_prices_alone_bound_the_optimum_at_every_moment(frames):
     steps = frames.shape[0]
     optimum, episode = best_mean_objective(frames), Episode(frames, best_rates(frames))
-    for _ in lower_the_bound(episode):
+    for _ in tighten_upper_bound(episode):
         assert episode.value / steps - ROUNDING <= optimum <= episode.bound / steps + ROUNDING
     assert replay(frames, episode.plan) == pytest.approx(episode.value / steps, abs=ROUNDING)
 
@@ -72,7 +72,7 @@ def test_prices_alone_usually_come_close():
     for seed in range(20):
         frames = rough_network(seed, (12, 2, 5))
         episode = Episode(frames, best_rates(frames))
-        list(lower_the_bound(episode))
+        list(tighten_upper_bound(episode))
         excess.append(episode.bound / 12 / best_mean_objective(frames) - 1)
     assert np.median(excess) < 0.001 and np.mean(excess) < 0.01
 

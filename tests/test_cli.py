@@ -35,7 +35,7 @@ def test_train_prints_its_table_and_never_overwrites(cli):
     assert re.search(r"policy +mJ +share of optimum +exact % +infeasible % +per decision", table)
     assert re.search(r"optimal_energy +[\d.]+ +1.0000 \[1.0000, 1.0000\] +100.0 +0.0 ", table)
     before = snapshot()
-    assert "already holds a run" in cli(*command, "--out", "run", code=1).err
+    assert "already contains a run" in cli(*command, "--out", "run", code=1).err
     assert "not empty" in cli(*command, "--out", ".", code=1).err
     assert snapshot() == before
     assert len({json.loads(cli(*command, "--json").out)["run"] for _ in range(2)}) == 2

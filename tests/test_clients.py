@@ -5,9 +5,9 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
-from processes import START_METHODS
 from by_hand import EPISODES, assert_scored_as_by_hand, sharpened
 from gymnasium.utils.env_checker import check_env, data_equivalence
+from processes import START_METHODS
 from reference import ONE_SERVER_IDS, best_by_enumeration
 from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO, SAC

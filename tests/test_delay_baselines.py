@@ -40,7 +40,7 @@ def test_the_bound_holds_wherever_the_search_pauses(seed, users, decades, weight
     frame = wild(seed, users, decades, weight)
     least, program = cost(frame, all_schedules(users)).min(), DELAY.program_of(frame)
     tree = pieces.new_tree(users)
-    pieces.plant(*program.arrays, 0, tree)
+    pieces.start_search(*program.arrays, 0, tree)
     while not pieces.explore(*program.arrays, 0, tree, 1):
         assert cost(frame, tree.best_set) - pieces.gap(program, tree) <= least + 1e-11
 

@@ -148,7 +148,9 @@ def stored_means(env_id):
         for index, setting in enumerate(suite.settings):
             config = config_of(setting.env, **setting.keywords)
             if setting.env == env_id and config.values == config_of(env_id).values:
-                rows = json.loads((ROOT / f"benchmarks/results/{name}.json").read_bytes())["methods"]
+                rows = json.loads((ROOT / f"benchmarks/results/{name}.json").read_bytes())[
+                    "methods"
+                ]
                 entries = {x: row["cells"][index] for x, row in rows.items() if row["competes"]}
                 return {x: entry["value"][0] for x, entry in entries.items() if "value" in entry}
     raise AssertionError(f"No suite has the defaults of {env_id}")

@@ -90,7 +90,7 @@ def test_zero_over_zero_scores_one():
 def test_without_a_proof_the_score_is_against_the_bound():
     result = mec_gym.evaluate("optimal", "MecEnergyCell-v0", num_users=30, time_limit=0, **SHORT)
     assert result.unproved_frames == 20 and result.score < 1
-    assert "a bound stands in" in str(result)
+    assert "a bound is used instead" in str(result)
 
 
 def test_interquartile_mean_drops_the_outer_quarters():

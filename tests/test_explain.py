@@ -53,8 +53,8 @@ def test_it_finds_exactly_the_planted_mistakes_and_names_their_fields():
         ("missed", "output_ratio", -np.inf, users.output_ratio[missed].max(), 1, 0, False),
     ]
     text = str(explanation)
-    assert "extra users gather where weight is at least 1.7" in text
-    assert "missed users gather where output_ratio is at most 0.09" in text
+    assert "extra users cluster where weight is at least 1.7" in text
+    assert "missed users cluster where output_ratio is at most 0.09" in text
     assert "100% of them, and for 0% of the other users whom the optimum schedules" in text
 
 

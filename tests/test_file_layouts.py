@@ -103,7 +103,7 @@ def test_units_are_found_by_name_and_by_position(tmp_path, header):
 @pytest.mark.parametrize(
     ("text", "column", "message"),
     [
-        ("t up down\n0 100 900\n1 800\n", "up", "row 3.*2 cells.*cannot be told"),
+        ("t up down\n0 100 900\n1 800\n", "up", "row 3.*2 entries.*cannot be told"),
         ("t up down\n0 100 900 \n1  800 \n", "up", "row 3.*cannot be told"),
         (f"time stamp up down\n{ROWS}", "up", "row 2.*cannot be told"),
         ("t\t\tup\tdown\tnote\n0\t100\t900\n", "up", "row 2.*cannot be told"),
@@ -134,7 +134,7 @@ def test_what_cannot_be_told_is_refused(tmp_path, text, column, message):
 @pytest.mark.parametrize(
     ("text", "column", "expected", "message"),
     [
-        ("t up note\n0 100\n1 200 fine\n", "up", [100, 200], "fewer cells"),
+        ("t up note\n0 100\n1 200 fine\n", "up", [100, 200], "fewer entries"),
         ("t,up\n0,100\n-,-\n--,--\n", "up", [100] * 3, "2 missing"),
         ("#N/A,7\n5,8\n", 1, [5, 5], "1 missing"),
         ("id,up\nAnn,100\n#2,200\n", "up", [100, 200], "read as data"),
@@ -301,7 +301,7 @@ def with_result(path, result):
 
 def test_formulas_need_their_results(tmp_path):
     rows = [["t", "up"], [0, 100], ["=A2+1", "=B2*2"], [2, 300]]
-    message = "row 3, column 'up': cell B3.*never calculated.*save"
+    message = "row 3, column 'up': the formula in B3.*never calculated.*save"
     with pytest.raises(ValueError, match=message):
         read_trace(workbook(tmp_path, rows), "up")
     with pytest.raises(ValueError, match=message):  # XlsxWriter stores 0 for each result

@@ -71,10 +71,10 @@ def test_a_decision_depends_on_its_slot_and_seed_alone():
 def test_the_futures_have_the_law_of_the_envs_own_later_slots():
     """Over many episodes, each field has the same spread, and the same pull to its mean."""
     envs, seen = begun(400, waypoint_radius=600)
-    law, present, lag = PROBLEM.law(envs.config), envs.frame, 4
+    scenario, present, lag = PROBLEM.scenario_at(envs.config), envs.frame, 4
     ages = np.arange(8).clip(max=1) * lag
     drawn = [
-        Outlook(law, 8, each, straight=1e6).futures(slot_of(envs, seen, each), ages)
+        Outlook(scenario, 8, each, straight=1e6).futures(slot_of(envs, seen, each), ages)
         for each in range(400)
     ]
     for _ in range(lag):
@@ -94,7 +94,10 @@ def test_the_futures_have_the_law_of_the_envs_own_later_slots():
 def test_the_futures_move_each_user_along_its_true_heading():
     """Without shadowing, a link's next rate follows from the user's next position."""
     envs, seen = begun(20, shadowing_db=0, waypoint_radius=600)
-    outlook, now = Outlook(PROBLEM.law(envs.config), 2, 0, straight=1e6), envs.frame.uplink_rate
+    outlook, now = (
+        Outlook(PROBLEM.scenario_at(envs.config), 2, 0, straight=1e6),
+        envs.frame.uplink_rate,
+    )
     slots = [slot_of(envs, seen, each) for each in range(20)]
     ours = np.array([outlook.futures(slot, np.arange(2))["uplink_rate"][1] for slot in slots])
     envs.step(envs.action_space.sample())
@@ -123,7 +126,7 @@ def test_no_single_move_improves_its_placement_by_the_envs_own_allocation(index)
         5, num_users=5, scenario=NETWORK.replace(degradation=Uniform(0, 1, redraw="frame"))
     )
     frame, slot, looks = envs.frame[index], slot_of(envs, seen, index), QUICK
-    outlook = Outlook(PROBLEM.law(envs.config), looks.futures, 0, looks.straight)
+    outlook = Outlook(PROBLEM.scenario_at(envs.config), looks.futures, 0, looks.straight)
     ahead = planner._horizon(outlook, slot, looks)
     futures = outlook.futures(slot, planner._ages(looks, ahead))
     futures = Frame(**futures)

@@ -207,8 +207,8 @@ def test_a_mat_file_that_cannot_be_read_is_refused(mat):
     for content, cause in (
         (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400), r"v7\.3.*'-v7'"),
         (whole[:300], "damaged"),
-        (b"# Created by Octave\n1 2 3\n", "no MATLAB file"),
-        (b"", "no MATLAB file"),
+        (b"# Created by Octave\n1 2 3\n", "not a MATLAB file"),
+        (b"", "not a MATLAB file"),
     ):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=cause):

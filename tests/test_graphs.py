@@ -110,6 +110,19 @@ def test_a_pretrained_policy_is_scored_without_pytorch_or_telemetry():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.parametrize(("variable", "is_disabled"), [(None, True), ("1", True), ("0", False)])
+def test_telemetry_is_turned_off_by_a_call_too_unless_the_user_wants_it(
+    variable, is_disabled, monkeypatch
+):
+    runtime, calls = graph._onnxruntime(), []  # imported while the variable is still 1
+    monkeypatch.setattr(runtime, "disable_telemetry_events", lambda: calls.append(True))
+    monkeypatch.delenv("ORT_DISABLE_TELEMETRY")
+    if variable:
+        monkeypatch.setenv("ORT_DISABLE_TELEMETRY", variable)
+    graph._onnxruntime()
+    assert bool(calls) == is_disabled
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not extras.has_extra("export"), reason="needs a recent PyTorch")
 def test_the_operations_that_we_translate_export_as_pytorch_runs_them():

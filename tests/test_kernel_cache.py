@@ -216,6 +216,6 @@ def test_a_cold_solve_compiles_nothing_and_prints_what_the_kernels_would(cli, mo
             commands.append(f"solve {seed}.csv {flags} --degradation {degradation}".split())
     env = os.environ | {"NUMBA_CACHE_DIR": os.getcwd()}
     cold = subprocess.check_output([sys.executable, "-c", SOLVE, json.dumps(commands)], env=env)
-    monkeypatch.setattr(compiled, "stand_in", lambda *_: None)
+    monkeypatch.setattr(compiled, "uncompiled_version", lambda *_: None)
     assert cold.decode() == "".join(cli(*command).out for command in commands)
     assert b'"feasible": false' in cold and b'"feasible": true' in cold

@@ -10,7 +10,8 @@ import pytest
 
 import mec_gym
 from mec_gym.agents import sweep
-from mec_gym.problems import Keyword
+from mec_gym.envs.registry import config_of
+from mec_gym.problems import Keyword, Network
 from mec_gym.problems.keywords import DrawnKeyword
 
 # Import paths that a release has named: in its docs, in an `__all__`, or in files that users store.
@@ -65,6 +66,15 @@ def test_the_check_of_units_is_called_and_overridden_under_either_name(base, cal
     with pytest.warns(UserWarning, match="load"):
         getattr(own("load", 1e6, "The traffic.", "bit/s"), called)(0.7)
     assert seen == [0.7]
+
+
+def test_a_network_that_overrides_the_released_name_of_its_scenario_draws_from_that():
+    class Free(Network):
+        def law(self, config):
+            return super().law(config).replace(start_cost=0)
+
+    stream = Free().new_stream(config_of("MecNetwork-v0"))
+    assert stream.scenario.start_cost == 0
 
 
 def test_no_modules_import_each_other_in_a_circle():

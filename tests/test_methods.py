@@ -259,7 +259,7 @@ def test_bad_input_names_its_cause(score, make, keywords, message):
 
 
 def test_what_cannot_be_pooled_or_scored_alone_is_refused(runs, trained):
-    with pytest.raises(ValueError, match=r"holds 2 policies.*compare"):
+    with pytest.raises(ValueError, match=r"contains 2 policies.*compare"):
         mec_gym.evaluate(Method([everyone] * 2))
     with pytest.raises(ValueError, match="Two methods are named 'everyone'"):
         mec_gym.compare([Method([everyone] * 2)] * 2)
@@ -432,7 +432,7 @@ def test_a_curve_is_saved_loaded_and_pickled(tmp_path):
     ("change", "message"),
     [
         ({"format_version": 2}, "newer format"),
-        ({"kind": "scenario"}, "is no curve"),
+        ({"kind": "scenario"}, "is not a curve"),
         ({"steps": [20, 10]}, "rising steps"),
         ({"values": [1]}, "a value for each"),
         ({"values": ["high", 1]}, "In values"),

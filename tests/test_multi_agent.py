@@ -62,7 +62,7 @@ def test_it_is_the_central_env_cut_into_users(env_id):
         ({"user_1": 2}, "user_1 must be one whole number from 0 to 1"),
         ({"user_1": 0.5}, "user_1"),
         ({"user_1": [0, 1]}, "user_1"),
-        ({"user_9": 0}, "user_9 is no agent"),
+        ({"user_9": 0}, "user_9 is not an agent"),
         (None, "user_0 is missing"),
     ],
 )

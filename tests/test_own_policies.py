@@ -536,5 +536,5 @@ def test_the_baselines_that_are_added_have_their_short_names(cli, tmp_path):
     assert mec_gym.compare(against="random", **SHORT).against == "random_schedule"
     settings = agents.new_settings(ID, "reinforce", steps=1, episode_length=2)
     assert agents.train(settings, tmp_path / "run", episodes=1)["optimal"].score == 1
-    with pytest.raises(ValueError, match="two policies are named so"):
+    with pytest.raises(ValueError, match="two policies have that name"):
         mec_gym.compare([Agent(), Agent()], against="Agent")

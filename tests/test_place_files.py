@@ -172,9 +172,9 @@ def test_dates_in_a_workbook_or_in_a_column_of_their_own(tmp_path):
     ("times", "options", "message"),
     [
         (["01/02/2024 10:00", "02/02/2024 10:00"], {}, 'row 2.*date_order = "dmy" or "mdy"'),
-        (["13/02/2024 10:00", "02/13/2024 10:00"], {}, "row 3.*no date"),
-        (["2023-02-28 10:00", "2023-02-29 10:00"], {}, "row 3.*no date"),
-        (["2024-02-01 10:00", "2024-02-01 10:61"], {}, "row 3.*no clock"),
+        (["13/02/2024 10:00", "02/13/2024 10:00"], {}, "row 3.*not a date"),
+        (["2023-02-28 10:00", "2023-02-29 10:00"], {}, "row 3.*not a date"),
+        (["2024-02-01 10:00", "2024-02-01 10:61"], {}, "row 3.*not a valid time"),
         (["2024-02-01 10:00Z", "2024-02-01 10:01"], {}, "row 3.*zones"),
         (["2024-02-01 10:00", "10:01:00"], {}, "row 3.*some have none"),
         (["2024-02-01", "2024-02-01"], {}, "no time of day"),
@@ -221,9 +221,9 @@ def test_nonsense_is_refused(tmp_path, text, options, message):
         (f"t,vehicle_id,x,y\n{TWO_CARS}", "names 2 users", [[0, 1, 2, 3]] * 2),
         ("t,lat,lon\n0,48,11\n1,0,0\n2,48,11", "1 row.*left out", [[0, 2]]),
         ("t,x,y\n0,0,0\n1,5000,0", "jump.*5,000 m in 1 s between rows 2 and 3", [[0, 1]]),
-        ("t,x,y\n0,0,0\n1,9,0\n2,9,0\n902,0,0", "gap.*900 s", [[0, 1, 2, 902]]),
+        ("t,x,y\n0,0,0\n1,9,0\n2,9,0\n902,0,0", "pause.*900 s", [[0, 1, 2, 902]]),
         ("t,x,y\n1700000000000,0,0\n1700000002000,9,0", "ms since 1970", [[0, 2]]),
-        ("Latitude,Longitude\n48,11\n48.001,11", "stays put", [[0], [0]]),
+        ("Latitude,Longitude\n48,11\n48.001,11", "does not move", [[0], [0]]),
     ],
 )
 def test_oddities_are_reported(tmp_path, text, message, expected):

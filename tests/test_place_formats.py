@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mec_gym.files import delimited, rows, sheets
-from mec_gym.files.moments import split_moment, to_the_hour
 from mec_gym.files.table import Table
 from mec_gym.files.text import FileContentWarning
+from mec_gym.files.timestamps import split_timestamp, to_the_hour
 from mec_gym.scenarios import read_sites, read_trace, read_tracks
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -185,7 +185,7 @@ def with_entity(declaration):
         (read_tracks, with_entity('[<!ENTITY e SYSTEM "file">]'), {}, "entities are not read"),
         (read_tracks, with_entity('SYSTEM "file"'), {}, "entities are not read"),
         (read_tracks, GPX[:-30], {}, "row 13: the XML is damaged or cut short"),
-        (read_tracks, GPX.replace("trk", "rte"), {}, "holds no track"),
+        (read_tracks, GPX.replace("trk", "rte"), {}, "contains no track"),
         (read_tracks, GPX.replace("time", "note"), {}, "every row lacks a time"),
         (read_tracks, GPX.replace('"48.0"', '"north"'), {}, "row 7, column 'latitude'.*not a num"),
         (read_tracks, GPX, {"user": "name"}, "no column for name"),
@@ -193,12 +193,12 @@ def with_entity(declaration):
         (read_tracks, "<kml><a/></kml>", {}, "XML is not read"),
         (read_tracks, collection(feature("Point", [1, 2])), {}, "GeoJSON is read for sites"),
         (read_sites, FCD, {}, "read for tracks"),
-        (read_sites, collection(feature("Polygon", [])), {}, "holds no Point"),
+        (read_sites, collection(feature("Polygon", [])), {}, "contains no Point"),
         (read_sites, collection(feature("Point", [1])), {}, "not valid GeoJSON"),
         (read_sites, collection(feature("Point", [1, 2]))[:-9], {}, "not valid GeoJSON"),
         (read_sites, collection(feature("Point", [7e5, 5e6])), {}, "has to be in degrees"),
         (read_sites, "id,geom\n1,POINT(1.5 2)", {}, 'as in point = "geom"'),
-        (read_sites, "id,geom\n1,POINT(1)", {"point": 2}, "row 2.*is no point"),
+        (read_sites, "id,geom\n1,POINT(1)", {"point": 2}, "row 2.*is not a point"),
         (read_sites, "id,geom\n1,POINT(40 116)", {"point": 2}, "swapped.*point_order"),
         (read_sites, "id,geom\n1,POINT(1 2)", {"point": 2, "point_order": "up"}, "Unknown point_"),
         (read_sites, "x,geom\n1,POINT(1 2)", {"point": 2, "x": 1}, "not both"),
@@ -265,7 +265,7 @@ def test_in_bulk_a_table_reads_as_it_does_row_by_row(tmp_path, monkeypatch, mark
     monkeypatch.setattr(rows, "_BATCH", 2)
     monkeypatch.setattr(delimited, "_WORTH_PANDAS", 10**9)
     expected = outcome(tmp_path / "t.csv")
-    for name, value in (("_WORTH_PANDAS", 0), ("_STRETCH", letters), ("_TAIL", 200)):
+    for name, value in (("_WORTH_PANDAS", 0), ("_CHUNK", letters), ("_TAIL", 200)):
         monkeypatch.setattr(delimited, name, value)
     found = outcome(tmp_path / "t.csv")
     # Of several faults, either may be named first.
@@ -304,6 +304,6 @@ def test_a_long_file_is_read_in_bulk_and_names_its_rows(tmp_path):
 def test_a_column_of_times_is_split_as_each_cell_would_be(times, spelling):
     texts = [time.strftime(spelling) for time in times]
     for text, hour, whole, part in zip(texts, *to_the_hour(np.array(texts, object)), strict=True):
-        exact, rounded = split_moment(text), split_moment(hour.decode())
+        exact, rounded = split_timestamp(text), split_timestamp(hour.decode())
         assert (rounded.seconds or 0) + whole + part == (exact.seconds or 0)
         assert rounded._replace(seconds=0) == exact._replace(seconds=0)

@@ -91,7 +91,7 @@ def test_it_may_ask_for_the_fields_of_a_scenario():
     own = first_step(env_id, scenario="cell", bandwidth=1e7, deadline=0.02)[0]
     usual = first_step("MecRateCell-v0", num_users=4, bandwidth=1e7)[0]
     assert np.array_equal(own.uplink_rate, usual.uplink_rate) and own.deadline == 0.02
-    with pytest.raises(ValueError, match="hold no downlink_rate"):
+    with pytest.raises(ValueError, match="contain no downlink_rate"):
         gym.make(env_id, scenario="cell", downlink_power_dbm=20)
 
 

@@ -9,11 +9,12 @@ from reference import brief
 
 import mec_gym
 from mec_gym import agents
-from mec_gym.agents.networks.drafting import DraftNetwork, Relays
 from mec_gym.agents.networks.moves import Moves
-from mec_gym.agents.networks.planning import Handovers, PlanNetwork
+from mec_gym.agents.networks.planning import MakeWayDistribution, PlanNetwork
+from mec_gym.agents.networks.refinement import ChooseAgainDistribution, RefinementNetwork
 from mec_gym.agents.networks.views import hosting, squash
 from mec_gym.agents.runs.stored_settings import features_of
+from mec_gym.agents.sweep import plan
 from mec_gym.envs.registry import config_of
 from mec_gym.envs.simulation import Simulation
 from mec_gym.evaluation.evaluator import VALIDATION_SEED, Evaluator
@@ -44,7 +45,7 @@ def under_way(env_id, envs=6, **keywords):
 
 def logits(network, view):
     with torch.no_grad():
-        return network.chances(network.embed(view.outside()), view.inside()).logits
+        return network.distribution(network.embed(view.outside()), view.inside()).logits
 
 
 def test_the_gain_of_joining_or_leaving_is_the_one_that_the_program_gives():
@@ -93,12 +94,12 @@ def handovers():
     return torch.randn(1, 2, 3, 2) / 2, torch.tensor([[[1.0, 1, 0], [0, 0, 0]]])
 
 
-@pytest.mark.parametrize("kind", [Handovers, Relays])
-def test_draws_come_as_often_as_their_log_chances_say(kind):
+@pytest.mark.parametrize("kind", [MakeWayDistribution, ChooseAgainDistribution])
+def test_draws_come_as_often_as_their_log_probs_say(kind):
     chances = kind(*handovers())
     draws, counts = chances.sample(100_000).unique(dim=1, return_counts=True)
     assert (draws[..., 3:] == 1).any()
-    np.testing.assert_allclose(counts / 100_000, chances.log_chances(draws)[0].exp(), atol=4e-3)
+    np.testing.assert_allclose(counts / 100_000, chances.log_probs(draws)[0].exp(), atol=4e-3)
 
 
 @pytest.mark.parametrize(
@@ -107,17 +108,17 @@ def test_draws_come_as_often_as_their_log_chances_say(kind):
 def test_a_user_makes_way_only_if_its_server_has_gained_users(first, placed):
     wishes = torch.tensor([[1.0 if own == server else -1.0 for own in first] for server in (1, 2)])
     willing = torch.tensor([1.0, -1, 1]).expand(2, 3)
-    chances = Handovers(torch.stack([wishes, willing], -1)[None], handovers()[1])
+    chances = MakeWayDistribution(torch.stack([wishes, willing], -1)[None], handovers()[1])
     assert chances.actions(chances.best()).tolist() == [[placed]]
 
 
 def drafted(envs, **keywords):
-    """The same for a new `DraftNetwork`, with its prices and the moves from the running VMs."""
+    """A simulation, a new `RefinementNetwork`, its prices, and the moves from the running VMs."""
     simulation, _, view = under_way(NETWORK, envs, **keywords)
     features, server = features_of(simulation.config.problem), simulation.config.server
-    network = DraftNetwork(features, (16,) * 3, server).requires_grad_(False)
+    network = RefinementNetwork(features, (16,) * 3, server).requires_grad_(False)
     network.critic.weight *= 10
-    prices, _ = network.appraise(view, network.outside(view))
+    prices, _ = network.run_critic(view, network.outside(view))
     return simulation, network, prices, Moves(view, prices, view.seen["hosted"])
 
 
@@ -133,7 +134,7 @@ def test_a_move_gains_what_the_env_and_the_critic_say():
         worths = simulation.rewards(both) + prices.values(torch.from_numpy(both)).numpy()
         return worths[:, 0] - worths[:, 1]
 
-    trades, partners, envs = moves._trades().numpy(), moves._partners().numpy(), np.arange(20)
+    trades, partners, envs = moves._swaps().numpy(), moves._partners().numpy(), np.arange(20)
     for server, user in np.ndindex(3, 8):
         moved, away = hosts.copy(), hosts[:, user] != server + 1
         moved[:, user] = server + 1
@@ -147,7 +148,7 @@ def test_a_move_gains_what_the_env_and_the_critic_say():
         np.testing.assert_allclose(trades[possible, server, user], gain(moved)[possible], atol=1e-4)
 
 
-def test_a_shadow_starts_one_move_from_the_draft():
+def test_a_counterfactual_rollout_starts_one_move_from_the_current_placement():
     simulation, _, _, moves = drafted(20)
     changes = hosting(moves.sample(50), 3) - torch.tensor(simulation.frames().hosted)[:, :, None]
     started, stopped = ((changes == sign).sum((1, 3)) for sign in (1, -1))
@@ -249,7 +250,7 @@ def test_the_mlp_places_users_as_its_sb3_model_does(servers):
     [
         (NETWORK, "reinforce", {}, "single frames"),
         (NETWORK, "droo", {}, "single frames"),
-        (NETWORK, "set-ppo", {"tries": 0}, "tries of 2 or more"),
+        (NETWORK, "set-ppo", {"tries": 0}, "sampled_actions of 2 or more"),
         (QUEUE, "set-ppo", {"tries": 1}, "mean of all"),
         (QUEUE, "set-ppo", {"samples": 4}, "does not use samples"),
         (QUEUE, "set-ppo", {"tries": 0, "optimizer": "muon"}, "does not use optimizer"),
@@ -259,3 +260,32 @@ def test_the_mlp_places_users_as_its_sb3_model_does(servers):
 def test_what_cannot_be_honoured_is_refused(env_id, agent, tuning, message):
     with pytest.raises(ValueError, match=message):
         agents.new_settings(env_id, agent, tuning=tuning)
+
+
+def test_sampled_actions_and_tries_mean_the_same_and_are_stored_as_tries():
+    new, old = (agents.new_settings(QUEUE, tuning={key: 4}) for key in ("Sampled-Actions", "tries"))
+    assert new == old and new.model_dump()["tuning"]["tries"] == 4
+    assert "sampled_actions" not in new.model_dump_json()
+    new_runs, old_runs = (
+        plan([QUEUE], ["set-ppo"], [None], [None], [0], tuning={key: [2, 4]})
+        for key in ("sampled_actions", "tries")
+    )
+    assert [run.settings.tuning.tries for run in new_runs] == [2, 4]
+    assert [(x.name, x.settings) for x in new_runs] == [(x.name, x.settings) for x in old_runs]
+
+
+@pytest.mark.parametrize("command", ["train", "sweep"])
+def test_giving_both_sampled_actions_and_tries_is_refused(cli, command):
+    both = "--tune", "sampled_actions=4", "--tune", "tries=4"
+    refused = cli(command, "--env", QUEUE, "--steps", 1, "--out", "out", *both, code=1)
+    assert "both sampled_actions and tries" in refused.err
+
+
+def test_messages_and_help_show_the_name_sampled_actions(cli):
+    assert "sampled_actions  " in cli("train", "--help").out
+    stored, asked = (agents.new_settings(QUEUE, tuning={"tries": count}) for count in (2, 4))
+    assert stored.differences(asked) == ["sampled_actions is 2, not 4"]
+    with pytest.raises(ValueError, match="Did you mean 'sampled_actions'"):
+        agents.new_settings(QUEUE, tuning={"sampled_action": 4})
+    with pytest.raises(ValueError, match=r"sampled_actions \(given as tries\) cannot be -1"):
+        agents.new_settings(QUEUE, tuning={"tries": -1})

@@ -293,11 +293,11 @@ class Generating(gym.Wrapper):
 @pytest.mark.parametrize(
     ("message", "wrap"),
     [
-        ("not frames, below a TimeLimit", lambda env: standard.TimeLimit(OneByOne(env), 100)),
-        ("not frames", lambda env: standard.TimeLimit(standard.MaxAndSkipObservation(env, 2), 3)),
+        ("inside a TimeLimit.*exactly once", lambda env: standard.TimeLimit(OneByOne(env), 100)),
+        ("count frames", lambda env: standard.TimeLimit(standard.MaxAndSkipObservation(env, 2), 3)),
         ("NormalizeObservation have seen no data", standard.NormalizeObservation),
         ("VecNormalize have seen no data", lambda env: VecNormalize(DummyVecEnv([lambda: env]))),
-        ("steps, and the env below it none", Stuck),
+        ("steps without stepping the env", Stuck),
         ("must return an env", lambda env: None),
         ("must return an env", lambda env: gym.make("CartPole-v1")),
         ("wrap.*ZeroDivisionError", lambda env: 1 / 0),

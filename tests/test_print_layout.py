@@ -88,16 +88,16 @@ def test_a_bad_formula_is_refused_at_once(text, cause):
 
 def test_bold_leaves_out_oracles_and_a_difference_of_zero(results):
     scores, differences, *_ = all_tables(results)
-    bold = [[cell.best for cell in cells] for _, cells in scores.named_cells()]
+    bold = [[cell.best for cell in cells] for _, cells in scores.named_rows()]
     assert (
         bold == [[False] * 5, [True] * 5, [False] * 5] and "leaving out Optimal" in scores.notes[0]
     )
-    assert not any(cell.best for _, cells in differences.named_cells() for cell in cells)
+    assert not any(cell.best for _, cells in differences.named_rows() for cell in cells)
     assert [x.best for x in SCORE.column([(0, 0, 0), (0.1, 0, 1)], "+")] == [False, True]
     network = mec_gym.compare(["plan_in_hindsight", "hysteresis"], "MecNetwork-v0", **SHORT)
-    assert [cells[0].best for _, cells in network.tables()[1].named_cells()] == [False, True]
+    assert [cells[0].best for _, cells in network.tables()[1].named_rows()] == [False, True]
     exact = mec_gym.compare({"a": "dinkelbach", "b": Method("optimal", wrap=lambda x: x)}, **SHORT)
-    assert [cells[1].best for _, cells in exact.tables()[1].named_cells()] == [False, True]
+    assert [cells[1].best for _, cells in exact.tables()[1].named_rows()] == [False, True]
 
 
 @given(st.lists(st.floats(0.999, 1), min_size=3, max_size=3).map(sorted))

@@ -52,7 +52,9 @@ def test_a_lone_impossible_position_is_left_out(write, tmp_path, wrong):
     write(*PLT_HEADER, *rows, name="b.plt")
     tracks, (message,) = said(lambda: read_tracks(tmp_path / "*.plt"))
     assert [len(each) for each in tracks.times] == [20, 19]
-    assert re.search(r"b\.plt, row 11, .* is no l.* left out", message) and "metres" not in message
+    assert (
+        re.search(r"b\.plt, row 11, .* is not a l.* left out", message) and "metres" not in message
+    )
     sites, (message,) = said(lambda: read_sites(write("lat,lon", "40,116", wrong, "41,116")))
     assert sites.positions.tolist() == [[40, 116], [41, 116]] and "row 3" in message
 
@@ -121,7 +123,7 @@ def test_a_minus_sign_stays_one(write):
         return read_sites(path, point="location", point_order="lat lon").positions.tolist()
 
     assert read("40.7 -74.0") == read("40.7/-74.0") == read("40.7--74.0") == [[40.7, -74]]
-    with pytest.raises(ValueError, match="is no point"):
+    with pytest.raises(ValueError, match="is not a point"):
         read("+40.7-074.0")
 
 

@@ -93,7 +93,7 @@ def test_movers_in_a_file_without_a_header_or_beside_row_numbers(tmp_path):
 @pytest.mark.parametrize("step", [1, 10, 900])
 @pytest.mark.parametrize("speed", [0, 1.4, 15, 200])
 @pytest.mark.parametrize("rows", [8, 300])
-@pytest.mark.filterwarnings("ignore:.*(jump|gap)\\(s\\)")
+@pytest.mark.filterwarnings("ignore:.*(jump|pause)\\(s\\)")
 def test_one_mover_stays_one_whatever_else_it_logs(tmp_path, step, speed, rows):
     for seed in range(3):
         table = fleet(1, step, rows, speed, seed=seed)
@@ -147,7 +147,7 @@ TWO_DAYS = [[0, 5, 10, 82800, 82805, 82810]]
     "days",
     [("2024-02-28", "2024-02-29"), ("31.01.2024", "01.02.2024"), (20231231, 20240101)],
 )
-@pytest.mark.filterwarnings("ignore:.*gap\\(s\\)")
+@pytest.mark.filterwarnings("ignore:.*pause\\(s\\)")
 def test_a_column_of_dates_is_used_under_any_name(tmp_path, days, clock):
     path = write(tmp_path, "Datum,time,x,y", two_days(*days, clock))
     with pytest.warns(FileContentWarning, match='date = "Datum"'):
@@ -160,7 +160,7 @@ def test_a_column_of_dates_is_used_under_any_name(tmp_path, days, clock):
 
 @pytest.mark.parametrize("clock", CLOCKS)
 @pytest.mark.parametrize("days", [(1, 2), ("Mon", "Tue"), (161219, 171219)])
-@pytest.mark.filterwarnings("ignore:.*gap\\(s\\)")
+@pytest.mark.filterwarnings("ignore:.*pause\\(s\\)")
 def test_any_other_column_of_days_is_named(tmp_path, days, clock):
     rows = [(*row, user) for user in "ab" for row in two_days(*days, clock)]
     path = write(tmp_path, "tag,time,x,y,who", rows)
@@ -173,7 +173,7 @@ def test_any_other_column_of_days_is_named(tmp_path, days, clock):
 
 
 @pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.filterwarnings("ignore:.*gap\\(s\\)")
+@pytest.mark.filterwarnings("ignore:.*pause\\(s\\)")
 def test_seconds_that_start_anew_each_day(tmp_path, order):
     rows = [(f"2024-05-0{day}", at, at, 500) for day in (1, 2) for at in (0, 10)][::order]
     assert durations(read_tracks(write(tmp_path, "date,t,x,y", rows))) == [[0, 10, 86400, 86410]]
@@ -187,7 +187,7 @@ def test_a_column_of_days_is_named_in_an_untidy_week(tmp_path):
         read_tracks(write(tmp_path, "tag,time,x,y", rows))
 
 
-@pytest.mark.filterwarnings("ignore:.*gap\\(s\\)")
+@pytest.mark.filterwarnings("ignore:.*pause\\(s\\)")
 def test_days_that_only_a_header_tells_of_and_days_of_two_months(tmp_path):
     rows = [(day, f"08:0{at}:00", at, 500) for at, day in enumerate([31, 31, 1, 1])]
     path = write(tmp_path, "Day,time,x,y", rows)
@@ -227,7 +227,7 @@ def timed(folder, times, **options):
         ([81500, 81530, 81600, 81630], [0, 30, 60, 90]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*gap\\(s\\)")
+@pytest.mark.filterwarnings("ignore:.*pause\\(s\\)")
 def test_the_digits_of_a_clock(tmp_path, times, expected):
     with pytest.warns(FileContentWarning, match='read as hours.*time_unit = "hhmmss"'):
         assert timed(tmp_path, times) == expected
@@ -252,7 +252,7 @@ def test_digits_that_may_be_a_clocks_are_asked_about(tmp_path):
             assert timed(tmp_path, times, max_gap=1e9)[-1] == times[-1] - times[0]
     assert timed(tmp_path, minutes, time_unit="hhmm") == list(range(0, 1200, 60))
     assert timed(tmp_path, [125951, 130009], time_unit="s", max_gap=1e9) == [0, 4058]
-    with pytest.raises(ValueError, match=r"row 3.*no time as hhmmss"):
+    with pytest.raises(ValueError, match=r"row 3.*not a time in the format hhmmss"):
         timed(tmp_path, [125951, 125961], time_unit="hhmmss")
 
 
@@ -288,13 +288,13 @@ def test_a_room_or_a_field_in_metres_is_not(tmp_path):
 
 def test_a_long_pause_is_always_warned_of_or_cut(tmp_path):
     for times in ([0, 36_000], [0, 3700, 7400, 11_100]):
-        with pytest.warns(FileContentWarning, match="gap.*max_gap"):
+        with pytest.warns(FileContentWarning, match="pause.*max_gap"):
             timed(tmp_path, times)
     assert timed(tmp_path, [0, 3000, 6000]) == [0, 3000, 6000]
     times = {"a": [0, 10, 610, 36_000, 36_005], "b": [7], "c": [0, 9000, 9000, 20_000, 20_001]}
     rows = [(time, user, time % 1000, 500) for user in times for time in times[user]]
     path = write(tmp_path, "t,who,x,y", rows)
-    with pytest.warns(FileContentWarning, match="3 row.*alone between gaps"):
+    with pytest.warns(FileContentWarning, match="3 row.*alone between two pauses"):
         tracks = read_tracks(path, user="who", max_gap="10 min")
     assert durations(tracks) == [[0, 10, 610], [0, 5], [0], [0, 1]]
     assert tracks.positions[1].tolist() == [[0, 500], [5, 500]]

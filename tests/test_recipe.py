@@ -25,7 +25,7 @@ from mec_gym.agents.learners.reinforce import advantages
 from mec_gym.agents.ranges import Span
 from mec_gym.agents.runs.trained_weights import start_weights
 from mec_gym.agents.training import new_learner
-from mec_gym.agents.tuning import Tuning
+from mec_gym.agents.tuning import Tuning, shown_name
 
 TINY = {"hidden": "4,4", "streams": 8}
 RANGES = {"num_users": "2:9", "degradation": "0:0.5", "scenario": "cell,paper"}
@@ -85,7 +85,7 @@ def test_every_accepted_name_changes_the_weights(agent):
         changed = weights(**needs, **{name: OTHER_VALUE[name]})
         assert not same(weights(**needs) if needs else usual, changed), name
     for name in Tuning.model_fields.keys() - set(used):
-        with pytest.raises(ValueError, match=f"{agent} does not use {name}"):
+        with pytest.raises(ValueError, match=f"{agent} does not use {shown_name(name)}"):
             agents.new_settings(agent=agent, tuning={name: 1})
 
 

@@ -251,7 +251,7 @@ def test_an_export_says_what_it_cannot_hold_and_keeps_other_files(tmp_path):
     class Walls(Radio):
         pass
 
-    with pytest.warns(UserWarning, match="env_keywords cannot hold your Scenario"):
+    with pytest.warns(UserWarning, match="env_keywords cannot store your Scenario"):
         mec_gym.export(tmp_path / "a.npz", scenario=CELL.replace(radio=Walls()), episodes=1)
     (tmp_path / "a.csv.json").write_text("mine")
     with pytest.raises(FileExistsError, match=r"a\.csv\.json"), warnings.catch_warnings():

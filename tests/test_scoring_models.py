@@ -162,7 +162,7 @@ def test_an_env_that_cannot_be_checked_warns():
         inner = made()
         observation_space, action_space = inner.observation_space, inner.action_space
 
-    with pytest.warns(UserWarning, match="not one of ours"):
+    with pytest.warns(UserWarning, match="not a mec-gym env"):
         score(A2C("MlpPolicy", Holder()))
 
 

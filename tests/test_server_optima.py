@@ -30,7 +30,7 @@ import mec_gym
 from mec_gym import allocate_delay, allocate_energy, allocate_network, allocate_rate, baselines
 from mec_gym.baselines.dinkelbach_step import best_prefix, new_buckets
 from mec_gym.baselines.network.episode import Episode
-from mec_gym.baselines.network.pricing import lower_the_bound
+from mec_gym.baselines.network.pricing import tighten_upper_bound
 from mec_gym.baselines.network.servers import servers_of
 from mec_gym.baselines.network.subset_bound import bound_sets, new_scratch
 from mec_gym.model.sharing import ServerModel
@@ -250,7 +250,7 @@ def test_the_networks_bound_is_never_below_the_optimum(seed, shape, start_cost):
     frames = on_wild_server(rough_network(seed, shape, start_cost), seed)
     steps, optimum = shape[0], best_mean_objective(frames)
     episode = Episode(frames, value("rate", frames, baselines.optimal_rate(frames)))
-    for _ in lower_the_bound(episode):
+    for _ in tighten_upper_bound(episode):
         assert episode.value / steps - ROUNDING <= optimum <= episode.bound / steps + ROUNDING
     result = baselines.plan_in_hindsight(frames)
     assert [result.bound, replay(frames, result.plan)] == pytest.approx([optimum] * 2, abs=ROUNDING)

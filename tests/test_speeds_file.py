@@ -88,7 +88,7 @@ def test_last_zeros_end_the_curve(read, column):
         ("vms,speed\n1,1\n2.5,0.5\n", {}, "3.*whole number"),
         ("vms,speed\n1,1\n10001,0.5\n", {}, "from 1 to 10,000"),
         ("vms,speed\n2,1\n3,0.5\n", {}, "no row for one job"),
-        ("vms,speed\n1,1\n1,2\n", {}, "one count alone is no curve"),
+        ("vms,speed\n1,1\n1,2\n", {}, "at least two job counts"),
         ("vms,speed\n1,1\n2,0\n", {}, "max_vms = 1"),
         ("vms,speed\n1,1\n2,0\n3,0.5\n", {}, "at 2 job.* is 0"),
         ("vms,speed\n1,1\n2,0.5\n2,0.63\n", {}, "several curves.*where"),

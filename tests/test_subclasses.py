@@ -239,9 +239,9 @@ NOISES = [lambda n: np.random.random(n), lambda n: RNG.random(n)]  # noqa: NPY00
 @pytest.mark.parametrize("noise", NOISES, ids=["global", "own"])
 def test_a_random_utility_gets_a_warning(tmp_path, noise):
     options = {"utility": lambda frame, on: on.sum(-1) + noise(len(on)), "num_users": 3, **SHORT}
-    message = "utility .* random numbers. So the optimum is only the luckiest draw"
+    message = "utility .* random numbers. So the optimum is only the action with the most"
     with pytest.warns(ScoringNote, match=message):
-        assert "luckiest draw" in str(mec_gym.evaluate("optimal", "MecRate-v0", **options))
+        assert "favourable noise" in str(mec_gym.evaluate("optimal", "MecRate-v0", **options))
     with pytest.warns(ScoringNote, match=message):
         mec_gym.export(tmp_path / "frames.npz", "MecRate-v0", **options)
 

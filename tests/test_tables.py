@@ -126,10 +126,10 @@ def test_xlsx_with_a_title_and_other_sheets(tmp_path):
         (CLEAN.replace("0.125", "-1"), "row 3, column 'output_ratio': .*negative"),
         (CLEAN.replace("0.125", "1_0"), "row 3, column 'output_ratio'"),
         (CLEAN.replace("0.125", "fast"), "row 3, column 'output_ratio': 'fast' is not a number"),
-        (CLEAN.replace("0.125", "0,125"), "row 3, column 6: .*6 cells"),
-        (CLEAN.replace(",2e7", ""), "row 3, column 'service_rate': .*4 cells"),
+        (CLEAN.replace("0.125", "0,125"), "row 3, column 6: .*6 entries"),
+        (CLEAN.replace(",2e7", ""), "row 3, column 'service_rate': .*4 entries"),
         (CLEAN.replace("Zo", '"Zo'), "row 2, column 1: .*quote"),
-        (CLEAN.replace("(Mbit/s)", "(MBPS)"), "row 1, column 'uplink_rate.*doubtful"),
+        (CLEAN.replace("(Mbit/s)", "(MBPS)"), "row 1, column 'uplink_rate.*ambiguous"),
         (CLEAN.replace("(Mbit/s)", "(GHz)"), "row 1, column 'uplink_rate.*unknown unit"),
         (f'{HEADER}\nAnn,"1,500",1,1,1e7', "row 2, column 'uplink_rate.*1500 or 1.500"),
         (
@@ -151,7 +151,7 @@ def test_wrong_or_ambiguous_files_say_where(tmp_path, content, message):
         (CLEAN.replace(" (Mbit/s)", "", 1), "look like Mbit/s"),
         (CLEAN.replace(HEADER, HEADER.upper().replace("MBIT/S", "MBPS", 1)), "read as bits"),
         (CLEAN.replace("user", "wieght"), "meant to be weight"),
-        (CLEAN.replace("service_rate", "service_rate,note"), "2 row.*fewer cells"),
+        (CLEAN.replace("service_rate", "service_rate,note"), "2 row.*fewer entries"),
     ],
 )
 def test_suspicious_files_warn(tmp_path, content, message):
@@ -216,7 +216,7 @@ def test_units(text, dimension, expected):
     [("1 KB", "size"), ("1 mb", "size"), ("1 mb/s", "rate"), ("1 MBPS", "rate")],
 )
 def test_doubtful_units_are_refused(text, dimension):
-    with pytest.raises(ValueError, match="doubtful"):
+    with pytest.raises(ValueError, match="ambiguous"):
         parse_quantity(text, dimension)
 
 

@@ -176,7 +176,7 @@ def test_what_is_no_whole_episode_is_refused():
     frames = frames_of(gym.make(ID, num_users=9, episode_length=20, arrival_probability=1))
     whole = stacked(frames)
     for given, message in (
-        (whole[:19], "goes on after every task's deadline"),
+        (whole[:19], "continues after every task's deadline"),
         (whole[1:], "starts with empty queues"),
         (whole.replace(slot=np.linspace(0.1, 0.2, 20)[:, None]), "the same slot"),
         (whole.replace(task_deadline=0.01), "from 1 to 1,000 slots"),

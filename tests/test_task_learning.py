@@ -19,7 +19,7 @@ import mec_gym
 from mec_gym import agents
 from mec_gym.agents.learners.counterfactuals import Counterfactuals, TaskCounterfactuals
 from mec_gym.agents.networks import new_network
-from mec_gym.agents.networks.task_network import TaskChances
+from mec_gym.agents.networks.task_network import TaskDistribution
 from mec_gym.agents.networks.task_view import Forecast, TaskView, arrived
 from mec_gym.agents.runs.stored_settings import features_of
 from mec_gym.agents.saved_policy import SavedPolicy
@@ -258,7 +258,7 @@ def test_played_choices_and_further_tries_are_samples_of_one_distribution():
     network.head.bias -= 0.5
     decisions = network.decide_in_rounds(network.view(seen), allowed, samples=True)
     wanted = decisions.logits[0, 0, 0].exp() * allowed[0, 0]
-    tries = TaskChances(decisions.logits[:, 0, 0], allowed[:, 0]).sample(1)
+    tries = TaskDistribution(decisions.logits[:, 0, 0], allowed[:, 0]).sample(1)
     for choices in (decisions.choices, tries):
         shares = choices.flatten().bincount() / 4000
         np.testing.assert_allclose(shares, wanted / wanted.sum(), atol=0.02)
@@ -277,7 +277,7 @@ def test_a_batch_has_its_slots_reward_and_a_limited_number_of_tasks():
     env = gym.make(ID, **keywords)
     env.reset(seed=0)
     assert batch.reward == pytest.approx(env.step(np.zeros(200, int))[1])  # no task ends so soon
-    assert len(batch.tries) == pytest.approx(2 * 48, abs=30)  # of 400 in its two envs
+    assert len(batch.draws) == pytest.approx(2 * 48, abs=30)  # of 400 in its two envs
 
 
 @pytest.mark.slow

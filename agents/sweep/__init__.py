@@ -22,7 +22,7 @@ from ..ranges import scenarios_in
 from ..runs.folder import RunFolder
 from ..runs.locks import claimed
 from ..runs.trained_weights import start_weights
-from .cells import MAX_RUNS, SweepRun, checksum_word, is_checksum_word, plan
+from .planning import MAX_RUNS, SweepRun, checksum_word, is_checksum_word, plan
 from .workers import Files, Task, on_cluster, on_cores, pack
 
 __all__ = ["MAX_CELLS", "MAX_RUNS", "Cell", "SweepRun", "plan", "run_sweep"]

@@ -14,19 +14,19 @@ import numpy as np
 from ...model.compiled import inner_kernel, kernel, subroutine
 from ...model.program import DEADLINE, DEGRADATION, HIGH, LOW, SERVICE, VALUE, Program
 from ...problems.delay.kernels import (
-    ALONE,
+    CPU_RATE,
+    CPU_TIME,
     ENERGY_WEIGHT,
     LOCAL_DELAY,
     LOCAL_TIME,
     LOCAL_TOTAL,
     LONGEST,
-    PACE,
     Members,
+    add_member,
     can_offload,
     cost_of,
-    enlist,
     new_members,
-    set_floors,
+    set_lower_bounds,
     solve_set,
 )
 from ...problems.energy.kernels import least_deadlines, weighted_energy
@@ -98,11 +98,11 @@ def start_search(
     weight, local_delay = shared[ENERGY_WEIGHT, row], shared[LOCAL_DELAY, row]
     own, local_energy, floor = pieces.everyone.terms, shared[LOCAL_TOTAL, row], 0.0
     for user in range(terms.shape[2]):
-        enlist(terms, row, user, pieces.everyone, user)
+        add_member(terms, row, user, pieces.everyone, user)
         own[VALUE, 0, user] *= weight / local_energy if local_energy > 0 else 0.0
         is_too_expensive = weight > 0 and local_energy == 0 and terms[VALUE, row, user] < 0
         if is_too_expensive or not can_offload(terms, row, user):
-            own[VALUE, 0, user] = own[HIGH, 0, user] = own[ALONE, 0, user] = 0.0
+            own[VALUE, 0, user] = own[HIGH, 0, user] = own[CPU_TIME, 0, user] = 0.0
             floor = max(floor, terms[LOCAL_TIME, row, user])
         pieces.best_set[user] = False
     pieces.shared[DEGRADATION, 0] = shared[DEGRADATION, row]
@@ -141,7 +141,7 @@ def gap(program: Program, pieces: Pieces) -> float:
     the piece's end, which the search has already covered. The smaller of the two results is used.
     """
     terms, tree, totals = pieces.everyone.terms, pieces.tree, pieces.totals
-    cpu_fields = {"cycles_per_bit": np.ones_like(terms[PACE]), "cpu_frequency": terms[PACE]}
+    cpu_fields = {"cycles_per_bit": np.ones_like(terms[CPU_RATE]), "cpu_frequency": terms[CPU_RATE]}
     piece = Program(terms, pieces.shared).under(program.server)
     shortest = max(least_deadlines(piece, cpu_fields)[0], totals[FLOOR])
     time_cost, end = tree.totals[TIME_COST], pieces.shared[DEADLINE, 0]
@@ -180,13 +180,13 @@ def _next_piece(
     if end <= start:
         return
     for user in range(users):
-        alone = own[ALONE, 0, user]
-        tree.cpu_rates[user] = own[PACE, 0, user] if alone >= end else 0.0
+        alone = own[CPU_TIME, 0, user]
+        tree.cpu_rates[user] = own[CPU_RATE, 0, user] if alone >= end else 0.0
         start = max(start, alone if alone < end else 0.0)
     start = _without_kink(own, start, end)
     pieces.totals[START], tree.totals[EARLY] = start, end - start
-    tree.totals[EARLY_X] = set_floors(own, users, start)[2]
-    set_floors(own, users, end)
+    tree.totals[EARLY_X] = set_lower_bounds(own, users, start)[2]
+    set_lower_bounds(own, users, end)
     pieces.shared[DEADLINE, 0], energy = end, 0.0
     for user in range(users):
         energy += weighted_energy(terms, row, user, own[LOW, 0, user])
@@ -210,11 +210,11 @@ def _without_kink(terms: np.ndarray, start: float, end: float) -> float:
 @subroutine
 def _solo_line(terms: np.ndarray, length: float) -> tuple[float, float]:
     """The tangent to the longest solo time at this T: its intercept, and minus its slope."""
-    user = set_floors(terms, terms.shape[2], length)[3]
+    user = set_lower_bounds(terms, terms.shape[2], length)[3]
     if user < 0:
         return 0.0, 0.0
     service = terms[SERVICE, 0, user]
-    return terms[HIGH, 0, user] / service, terms[PACE, 0, user] / service
+    return terms[HIGH, 0, user] / service, terms[CPU_RATE, 0, user] / service
 
 
 @subroutine

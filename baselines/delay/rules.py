@@ -14,9 +14,9 @@ from ...problems.delay.kernels import (
     LOCAL_TIME,
     LOCAL_TOTAL,
     Members,
+    add_member,
     can_offload,
     cost_of,
-    enlist,
     new_members,
     solve_members,
 )
@@ -111,7 +111,7 @@ def _add_greedily(
             for user in by_time[item]:
                 if schedule[user] or not can_offload(terms, row, user):
                     continue
-                enlist(terms, row, user, members, size - 1)
+                add_member(terms, row, user, members, size - 1)
                 schedule[user] = True
                 others = _slowest_other(terms[LOCAL_TIME, row], by_time[item], schedule)
                 schedule[user] = False
@@ -120,7 +120,7 @@ def _add_greedily(
                     best, cost, to_beat = user, trial, trial - _GAIN
             if best < 0:
                 break
-            enlist(terms, row, best, members, size - 1)
+            add_member(terms, row, best, members, size - 1)
             schedule[best] = True
 
 
@@ -138,7 +138,7 @@ def _take_best_prefix(
         order, able, stuck = by_time[item], 0, 0.0
         for user in order:
             if can_offload(terms, row, user):
-                enlist(terms, row, user, members, able)
+                add_member(terms, row, user, members, able)
                 able += 1
             else:
                 stuck = max(stuck, terms[LOCAL_TIME, row, user])

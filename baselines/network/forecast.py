@@ -81,7 +81,7 @@ def forecast(
     _check_sizes(frame, config)
     foresight, batch = _checked(Foresight() if foresight is None else foresight), frame.shape[:-2]
     seed = int(seed.integers(2**63)) if isinstance(seed, np.random.Generator) else seed
-    outlook = Outlook(NETWORK.law(config), foresight.futures, seed, foresight.straight)
+    outlook = Outlook(NETWORK.scenario_at(config), foresight.futures, seed, foresight.straight)
     speed, cosine = _motion(frame, observation, config)
     fields = arrays_of(frame) | {"speed": speed, "cosine": cosine}
     costs = start_costs(frame) - foresight.salvage * fields["start_cost"][..., None]

@@ -13,7 +13,7 @@ from ..envs.registry import keywords_for
 from ..files.units import UNITS, dimension_of
 from ..model.checks import about, unknown
 from ..problems import BUILT_IN_PROBLEMS, Keyword, Problem, known_keywords
-from ..problems.keywords import ServerKeyword, flag_of, is_of_scenario
+from ..problems.keywords import ServerKeyword, flag_of, is_scenario_number
 from ..tables import joined_with_and
 from .options import assignments, once_each, split_list
 
@@ -30,7 +30,7 @@ def _keywords_with_flag() -> dict[str, Keyword]:
     known, found = known_keywords(), dict[str, Keyword]()
     for problem in BUILT_IN_PROBLEMS:
         for name, keyword in problem.keyword_named.items():
-            if keyword.kind is not object and not is_of_scenario(known.get(name)):
+            if keyword.kind is not object and not is_scenario_number(known.get(name)):
                 found.setdefault(name, keyword)
     return found
 

@@ -15,7 +15,7 @@ from typing import Annotated, TypeVar
 from typer import Option
 
 from ..agents.recipes import AGENT_NAMED
-from ..agents.tuning import Tuning
+from ..agents.tuning import Tuning, shown_name
 from ..envs.registry import DEFAULT_ENV
 from ..files.writing import refuse_existing, write_atomically
 
@@ -50,7 +50,10 @@ HIDDEN_HELP = (
 # click keeps the lines of a paragraph that starts with \b.
 TUNING_NAMES = (
     "\b\nHyperparameters for --tune. One that the agent does not use is refused.\n"
-    + "\n".join(f"  {name:<15}{field.description}" for name, field in Tuning.model_fields.items())
+    + "\n".join(
+        f"  {shown_name(name):<17}{field.description}"
+        for name, field in Tuning.model_fields.items()
+    )
 )
 Ranges = Annotated[
     list[str] | None,

@@ -15,7 +15,7 @@ from typer import Option
 from .. import agents
 from ..agents.runs.folder import RunFolder
 from ..agents.runs.stored_settings import Settings
-from ..agents.sweep.cells import path_word
+from ..agents.sweep.planning import path_word
 from ..envs.registry import bare_id
 from ..extras import require_extra
 from ..files.writing import check_folder, json_text
@@ -79,7 +79,7 @@ def train(
     ):
         comparison = agents.train(settings, folder, resume=resume, progress=True, episodes=episodes)
     if as_json:
-        sys.stdout.write(json_text(comparison.to_dict() | {"run": str(folder)}))
+        sys.stdout.write(json_text(comparison.to_dict() | {"run": folder.as_posix()}))
     else:
         command = shell_line(["tensorboard", "--logdir", str(folder)])
         show(*comparison.tables(), f"The run is in {folder}. To see its learning curves: {command}")

@@ -10,7 +10,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from ..model.checks import unknown, whole_number
 from ..problems import EnvConfig, known_keywords
-from ..problems.keywords import SCENARIO_NUMBERS, ServerKeyword, is_of_scenario
+from ..problems.keywords import SCENARIO_NUMBERS, ServerKeyword, is_scenario_number
 from ..problems.steps import Step
 from ..scenarios import load_scenario
 from .registry import storable
@@ -166,7 +166,7 @@ class SimulatedEnv:
     def _is_of_subclass(self, name: str) -> bool:
         """Whether a user's subclass may use this name, such as `speed`, for its own attribute."""
         keyword = self.config.problem.settable.get(name)
-        is_free = is_of_scenario(keyword) or isinstance(keyword, ServerKeyword)
+        is_free = is_scenario_number(keyword) or isinstance(keyword, ServerKeyword)
         return is_free and not type(self).__module__.startswith("mec_gym.")
 
     def _first_seed(self) -> int | None:

@@ -12,9 +12,9 @@ from ..envs.shared import SimulatedEnv
 from ..envs.single import MecEnv
 from ..envs.stray_settings import stray_settings
 from ..extras import require_extra
-from ..files.modules import blaming, imported, signature_of, takes_keyword
+from ..files.modules import imported, signature_of, takes_keyword, with_error_context
 from ..problems import EnvConfig
-from ..problems.keywords import ServerKeyword, is_of_scenario
+from ..problems.keywords import ServerKeyword, is_scenario_number
 from ..scenarios import BUILT_IN
 from .copying import as_local_env
 from .fitting import fitted_copy
@@ -67,7 +67,7 @@ class GivenEnv:
         }
         lacking = [name for name in further if not further[name] and name not in wanted]
         who = f"wrap, which lacks the keyword {lacking[0]}," if lacking else "wrap"
-        bound = blaming(who, partial(function, **wanted))
+        bound = with_error_context(who, partial(function, **wanted))
         build = partial(self._wrap_player, bound, takes == "user")
         try:
             ready = [build()]
@@ -143,7 +143,7 @@ def wrap_keywords(given: Iterable[str], wraps: Iterable[Wrap], envs: Iterable[An
     names = [name for name in given if name in asked]
     known = keywords_for(map(id_or_config, envs)) if names else {}
     for name in names:
-        if is_of_scenario(known.get(name)):
+        if is_scenario_number(known.get(name)):
             raise ValueError(
                 f"{name} is both a parameter of wrap and a number of the scenario. Rename the "
                 "parameter. A wrapper can read the scenario's value with "

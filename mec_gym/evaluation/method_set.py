@@ -39,7 +39,7 @@ class MethodSet:
         for alias in filter(None, (method.text, *aliases)):
             self._aliases.append((bool(method.options), alias, name))
 
-    def leave_gap(self, method: str, reason: object) -> None:
+    def mark_not_run(self, method: str, reason: object) -> None:
         """Note that a method cannot run, and why."""
         self.methods[method], self.not_run[method] = [], str(reason)
 

@@ -11,7 +11,7 @@ from gymnasium import spaces
 
 from .. import baselines
 from ..baselines.catalogue import baselines_of
-from ..files.modules import blaming, imported, signature_of
+from ..files.modules import imported, signature_of, with_error_context
 from ..model.checks import about, unknown
 from ..problems import EnvConfig
 from ..tables.maths import Math
@@ -60,6 +60,8 @@ class Named:
         """What it is called if it has no label."""
         if self.kind == "seeds" and not self.text:
             return self.source[0].name
+        if self.kind == "runs":
+            return self.text.replace(os.sep, "/")  # so that results are the same on Windows
         return self.text or getattr(self.source, "__name__", type(self.source).__name__)
 
     @property
@@ -117,7 +119,7 @@ class Named:
                 wanted[each.name] = setting[each.name]
             elif each.default is each.empty:
                 raise unknown(f"keyword in the function of {self.title}:", each.name, setting)
-        made = blaming(f"The function of {self.title}", self.source)(**wanted)
+        made = with_error_context(f"The function of {self.title}", self.source)(**wanted)
         return [] if made is None else [named(made)]
 
     def only_member(self, given: GivenEnv) -> "Named":

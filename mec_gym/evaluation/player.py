@@ -15,7 +15,7 @@ from ..envs.registry import differences
 from ..envs.simulation import Simulation
 from ..envs.start import Start
 from ..envs.wrappers import ScoreActions
-from ..files.modules import blaming
+from ..files.modules import with_error_context
 from ..model.checks import as_array
 from ..problems import Choices, EnvConfig, Step
 from .drivers import driver_of
@@ -217,11 +217,13 @@ class Player:
 
         The time of each decision is appended to `seconds`.
         """
-        observation = blaming("Resetting the wrapped env", self._reset)(bottom, config, seed)
+        observation = with_error_context("Resetting the wrapped env", self._reset)(
+            bottom, config, seed
+        )
         policy.start_episodes()
-        masks = blaming("Asking the wrapped env for masks", self.driver.masks)
+        masks = with_error_context("Asking the wrapped env for masks", self.driver.masks)
         who = f"Policy {policy.name!r} returned a bad action, or a wrapper is at fault. A step"
-        step = blaming(who, partial(self._step, policy, config))
+        step = with_error_context(who, partial(self._step, policy, config))
         rewards: list[Any] = []
         counted = idle = 0
         while True:

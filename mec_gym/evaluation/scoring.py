@@ -146,7 +146,7 @@ def _compared(
                 )
             comparison.seed_groups[name] = [policy.name for _, policy in members]
         elif not members:
-            method_set.leave_gap(name, NO_POLICY)
+            method_set.mark_not_run(name, NO_POLICY)
     comparison.against = method_to_compare_with(against, [method_set])
     comparison.gaps, comparison.aliases = method_set.not_run, method_set.aliases
     comparison.curves = by_method([method_set.curves], given.config)

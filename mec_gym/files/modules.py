@@ -52,7 +52,7 @@ def imported(name: str) -> Any:
     module_name, _, attribute = name.rpartition(":")
     if not module_name:
         raise ValueError(f"Name {name!r} with its module, as in my_lab:{attribute}")
-    module = blaming(f"Importing {name!r}", import_users_module)(module_name)
+    module = with_error_context(f"Importing {name!r}", import_users_module)(module_name)
     try:
         return operator.attrgetter(attribute)(module)  # which may be a method: agent.act
     except AttributeError:
@@ -61,7 +61,9 @@ def imported(name: str) -> Any:
         ) from None
 
 
-def blaming(who: str, function: Callable[..., Any], frame_hint: str = "") -> Callable[..., Any]:
+def with_error_context(
+    who: str, function: Callable[..., Any], frame_hint: str = ""
+) -> Callable[..., Any]:
     """Wrap a user's function, so that any failure is a one-line ValueError starting with `who`.
 
     `frame_hint` is appended if the function asked a NumPy array for an attribute that it lacks, as

@@ -27,10 +27,10 @@ from ..model.frame import SHARED_FIELDS, Frame, arrays_of, check_is_frame, serve
 from ..model.program import NO_PROGRAM, Program
 from ..model.sharing import PAPER_SERVER, SERVER_KEYWORDS, ServerModel, refuse_degradation
 from ..scenarios import Sampler, Scenario, load_scenario
+from ..scenarios.likely_mistakes import check_transmit_power, check_units
 from ..scenarios.noise import Noise
 from ..scenarios.numbers import number_of, own_values_of, with_numbers
 from ..scenarios.scenario import with_env_values
-from ..scenarios.slips import check_transmit_power, check_units
 from ..scenarios.stream import SamplerStream, ScenarioStream, Stream
 from .actions import MAX_ENUMERATED_ACTIONS, ActionKind, Choices, Servers, YesOrNo
 from .declarations import scalars

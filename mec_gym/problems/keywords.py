@@ -30,6 +30,7 @@ from ..scenarios.fields import Field
 from ..scenarios.network import MAX_SERVERS
 from ..scenarios.numbers import NUMBERS, own_values_of
 from ..scenarios.stored import distribution_from_text
+from .aliases import override_both
 
 MAX_LINKS = MAX_USERS  # servers times users
 
@@ -159,11 +160,8 @@ class Keyword:
     look_over = check_units  # a released name
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """Let a subclass override `check_units` under either of its two names."""
         super().__init_subclass__(**options)
-        for defined, other in (("check_units", "look_over"), ("look_over", "check_units")):
-            if defined in vars(cls) and other not in vars(cls):
-                setattr(cls, other, vars(cls)[defined])
+        override_both(cls, "check_units", "look_over")
 
 
 @dataclass(frozen=True)
@@ -384,7 +382,7 @@ SCENARIO_NUMBERS = {
 }
 
 
-def is_of_scenario(keyword: Keyword | None) -> bool:
+def is_scenario_number(keyword: Keyword | None) -> bool:
     """Whether `keyword` is in `SCENARIO_NUMBERS`, and not a problem's own of the same name."""
     return keyword in SCENARIO_NUMBERS.values()
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..drawing import Picture
 from ..drawing.timeline import Timeline
 from ..drawing.user_table import UserTable
-from ..files.modules import blaming
+from ..files.modules import with_error_context
 from ..model.frame import Frame
 from .base import EnvConfig, Problem
 from .metrics import ANY, EXACT_SHARE, SCORE, Metric, Sums, Values, mean_of
@@ -108,7 +108,7 @@ class Utility(Problem):
     def value(self, frames: Frame, schedules: np.ndarray) -> np.ndarray:
         """The utility (n,) of n schedules on n frames. An invalid result raises a ValueError."""
         name = f"The utility {_name_of(self.function)}"
-        result = np.asarray(blaming(name, self.function)(frames, schedules.copy()))
+        result = np.asarray(with_error_context(name, self.function)(frames, schedules.copy()))
         if result.dtype.kind not in "biuf":
             raise ValueError(f"{name} must return numbers, got {reprlib.repr(result.tolist())}")
         if result.shape != schedules.shape[:-1]:

@@ -11,7 +11,7 @@ from ..evaluation.given_env import GivenEnv
 from ..evaluation.method_set import MethodSet
 from ..evaluation.naming import NO_POLICY, Named, all_named, math_labels_of, usual_baselines
 from ..evaluation.policies import Policy
-from ..files.modules import blaming
+from ..files.modules import with_error_context
 from .runs import Run, pick, recipe_labels
 
 
@@ -69,7 +69,7 @@ class BenchmarkMethods:
         for method in dict.fromkeys(method for each in method_sets for method in each.methods):
             for method_set in method_sets:
                 if method not in method_set.methods:
-                    method_set.leave_gap(method, "No such run was trained on this setting.")
+                    method_set.mark_not_run(method, "No such run was trained on this setting.")
         return method_sets
 
     def _methods_of_runs(self, picked: Sequence[list[Run]]) -> dict[Run, tuple[str, Hashable]]:
@@ -106,12 +106,12 @@ class BenchmarkMethods:
         try:
             members = method.policies(env, *self._options)
         except ValueError as error:
-            method_set.leave_gap(self._label(identity, wanted or method.name), error)
+            method_set.mark_not_run(self._label(identity, wanted or method.name), error)
             return error
         is_single = [member for member, _ in members] == [method]
         label = self._label(identity, wanted or (members[0][1].name if is_single else method.name))
         if not members:
-            method_set.leave_gap(label, NO_POLICY)
+            method_set.mark_not_run(label, NO_POLICY)
         entered, new = {policy.name for policy in method_set.policies}, []
         for member, policy in members:
             owner = member.source if method.kind == "runs" else identity
@@ -134,7 +134,7 @@ class BenchmarkMethods:
             for method_set, env, here, names in zip(method_sets, envs, usual, known, strict=True):
                 if name in names and name not in here:
                     reason = "It is slow at this size, and runs only if named."
-                    method_set.leave_gap(self._label(None, name), reason)
+                    method_set.mark_not_run(self._label(None, name), reason)
                 else:
                     self._add(Named("baseline", name, text=name), None, method_set, env)
 
@@ -144,7 +144,10 @@ def _with_clear_errors(policy: Policy) -> Policy:
     if policy.source is None:
         return policy
     who, hint = f"Policy {policy.name!r}", " If it takes a Frame, pass --takes frame."
-    decide, reset = blaming(who, policy.decide, hint), blaming(who, policy.start_episodes)
+    decide, reset = (
+        with_error_context(who, policy.decide, hint),
+        with_error_context(who, policy.start_episodes),
+    )
     return replace(policy, decide=decide, start_episodes=reset)
 
 

@@ -33,7 +33,7 @@ from ..files.units import rounded
 from ..model.checks import one_of, whole_number
 from ..model.sharing import has_degradation
 from ..problems import PROBLEMS, RATE
-from ..problems.keywords import for_sharing_axis, is_of_scenario, takes_sharing
+from ..problems.keywords import for_sharing_axis, is_scenario_number, takes_sharing
 from ..tables.html import html_of
 from ..terminal import as_text
 from .axes import axes_of, named_settings
@@ -356,7 +356,7 @@ def _grid_envs(
             kept = {
                 k: rounded(x) if isinstance(x, float) else x
                 for k, x in stored
-                if "scenario" not in keywords or not is_of_scenario(settable.get(k))
+                if "scenario" not in keywords or not is_scenario_number(settable.get(k))
             }
             if takes_sharing(settable) and not has_degradation(keywords.get("sharing")):
                 kept.pop("degradation", None)

@@ -36,7 +36,7 @@ from ..energy.kernels import energy_terms, weighted_energy
 LOCAL_TIME, LOCAL_DELAY = LOW, DEADLINE
 ENERGY_WEIGHT, LOCAL_TOTAL = DEADLINE + 1, DEADLINE + 2  # b, and E_local in J
 # Further planes of `Members.terms`: the task's seconds on its user's CPU, and that CPU's bit/s.
-ALONE, PACE = LOW + 1, LOW + 2
+CPU_TIME, CPU_RATE = LOW + 1, LOW + 2
 # Further columns of `outcomes`.
 DELAY_COLUMN, ENERGY_COLUMN = OUTCOME_COLUMNS, OUTCOME_COLUMNS + 1
 
@@ -98,7 +98,7 @@ class Members(NamedTuple):
 def new_members(num_users: int) -> Members:
     """Allocate the arrays of `Members` for a set of up to `num_users` users."""
     return Members(
-        np.empty((PACE + 1, 1, num_users)),
+        np.empty((CPU_RATE + 1, 1, num_users)),
         np.ones(num_users, np.bool_),
         np.empty(num_users),
         np.empty(num_users, np.uint32),
@@ -117,16 +117,18 @@ def can_offload(terms: np.ndarray, row: int, user: int) -> bool:
 
 
 @subroutine
-def enlist(terms: np.ndarray, row: int, user: int, members: Members, position: int) -> None:
+def add_member(terms: np.ndarray, row: int, user: int, members: Members, position: int) -> None:
     """Copy a user's terms to the given position among the members."""
     for plane in range(HIGH + 1):
         members.terms[plane, 0, position] = terms[plane, row, user]
-    members.terms[ALONE, 0, position] = terms[LOCAL_TIME, row, user]
-    members.terms[PACE, 0, position] = terms[HIGH, row, user] / terms[LOCAL_TIME, row, user]
+    members.terms[CPU_TIME, 0, position] = terms[LOCAL_TIME, row, user]
+    members.terms[CPU_RATE, 0, position] = terms[HIGH, row, user] / terms[LOCAL_TIME, row, user]
 
 
 @subroutine
-def set_floors(terms: np.ndarray, count: int, length: float) -> tuple[float, float, float, int]:
+def set_lower_bounds(
+    terms: np.ndarray, count: int, length: float
+) -> tuple[float, float, float, int]:
     """Set the lower bounds lo of the first `count` members, for a frame of this length.
 
     Returns the airtime of those bits, how much it decreases per further second of length, their
@@ -134,8 +136,8 @@ def set_floors(terms: np.ndarray, count: int, length: float) -> tuple[float, flo
     """
     airtime, fall, solo_time, slowest = 0.0, 0.0, 0.0, -1
     for member in range(count):
-        cpu_rate, low = terms[PACE, 0, member], 0.0
-        if length < terms[ALONE, 0, member]:  # from this length on, lo must be exactly 0
+        cpu_rate, low = terms[CPU_RATE, 0, member], 0.0
+        if length < terms[CPU_TIME, 0, member]:  # from this length on, lo must be exactly 0
             low = least_bits(terms[HIGH, 0, member], 1.0, cpu_rate, length)
         terms[LOW, 0, member] = low
         if low > 0:
@@ -173,12 +175,14 @@ def solve_members(
     if cost_ratio == 0:
         length = max(length, _time_for_all(terms, count, slow))
     while True:
-        airtime, air_fall, solo_time, slowest = set_floors(terms, count, length)
-        solo_fall = terms[PACE, 0, slowest] / terms[SERVICE, 0, slowest] if slowest >= 0 else 0.0
+        airtime, air_fall, solo_time, slowest = set_lower_bounds(terms, count, length)
+        solo_fall = (
+            terms[CPU_RATE, 0, slowest] / terms[SERVICE, 0, slowest] if slowest >= 0 else 0.0
+        )
         late = total_time(airtime, solo_time, slow) - length
         if late > 0:  # Newton's method, which on a convex function never passes the root
             step = late / (1 + total_time(air_fall, solo_fall, slow))  # 0 or NaN on overflow
-            root = min(length + step if step > 0 else np.inf, terms[ALONE, 0, slowest])
+            root = min(length + step if step > 0 else np.inf, terms[CPU_TIME, 0, slowest])
             length = max(root, length * _NEXT_FLOAT)
             continue
 
@@ -231,7 +235,7 @@ def _excess_energy(members: Members, count: int, price: float) -> tuple[float, f
         value, bits = terms[VALUE, 0, member], members.bits[member]
         excess += value * ((terms[HIGH, 0, member] if value > 0 else 0.0) - bits)
         if terms[LOW, 0, member] > 0:
-            fall += terms[PACE, 0, member] * max(price * terms[AIRTIME, 0, member] - value, 0.0)
+            fall += terms[CPU_RATE, 0, member] * max(price * terms[AIRTIME, 0, member] - value, 0.0)
     return excess, fall
 
 
@@ -268,7 +272,7 @@ def solve_set(
         size, count = size + schedule[user], count + is_member
         others = max(others, terms[LOCAL_TIME, row, user] * (not is_member))
     for member in range(count):
-        enlist(terms, row, members.users[member], members, member)
+        add_member(terms, row, members.users[member], members, member)
     delay, time = solve_members(shared, curve, row, members, count, size, others)
     for member in range(count):
         bits[members.users[member]] = members.bits[member]

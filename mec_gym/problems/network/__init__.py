@@ -18,6 +18,7 @@ from ...scenarios.noise import Noise
 from ...scenarios.scenario import with_env_values
 from .. import keywords as shared
 from ..actions import Servers
+from ..aliases import override_both
 from ..base import EnvConfig, Problem
 from ..features import arranged
 from ..judging import solves_the_program
@@ -154,9 +155,9 @@ class Network(Problem):
         return np.ones((*users.shape[:-2], users.shape[-2] + 1), np.bool_)
 
     def new_stream(self, config: EnvConfig) -> NetworkStream:
-        return _Slots(self.law(config))
+        return _Slots(self.scenario_at(config))
 
-    def law(self, config: EnvConfig) -> NetworkScenario:
+    def scenario_at(self, config: EnvConfig) -> NetworkScenario:
         """Return the env's scenario, with the values of the env's keywords filled in."""
         if not isinstance(config.scenario, NetworkScenario):
             raise ValueError(
@@ -165,6 +166,12 @@ class Network(Problem):
             )
         own = {each.name: config[each.name] for each in self.keywords if each.in_scenario}
         return with_env_values(config.scenario, **own)
+
+    law = scenario_at  # a released name
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        override_both(cls, "scenario_at", "law")
 
     def new_block(
         self, config: EnvConfig, fields: dict[str, np.ndarray], shape: tuple[int, ...], noise: Noise

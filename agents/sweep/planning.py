@@ -22,7 +22,7 @@ from ...problems.keywords import for_sharing_axis
 from ..recipes import AGENTS
 from ..runs.stored_settings import Settings
 from ..settings import new_settings
-from ..tuning import Tuning, read_tuning
+from ..tuning import Tuning, read_tuning, refuse_both_names
 
 MAX_RUNS = 10_000
 # Windows allows 260 characters in a path, and the files within a run's folder need up to 80.
@@ -177,6 +177,7 @@ def _env_axes(axes: Mapping[str, Any], keywords: Mapping[str, Any]) -> dict[str,
 def _tuning_axes(tuning: Mapping[str, Any]) -> dict[str, list[Any]]:
     """The tuning axes with parsed values, so that 1e-3 and 0.001 give one run."""
     axes: dict[str, list[Any]] = {}
+    refuse_both_names(tuning)
     for spelt, values in tuning.items():
         for value in axis(spelt, plain(_listed(spelt, values)), MAX_RUNS):
             read = read_tuning({spelt: value}, "any agent", tuple(Tuning.model_fields))
