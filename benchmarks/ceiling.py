@@ -1,4 +1,4 @@
-"""The time and the gap of `plan_in_hindsight`, and how near the local searches come to exact ones.
+"""The time and the optimality gap of `plan_in_hindsight` on the network, and of local searches.
 
     python benchmarks/ceiling.py
 
@@ -79,13 +79,13 @@ def local_look_ahead(users: int, load: float, count: int = 300) -> tuple[float, 
     envs.reset(seed=0)
     for _ in range(60):
         envs.step(baselines.look_ahead(envs.frame))
-    frame, reliefs = envs.frame, []
+    frame, savings = envs.frame, []
     urgent = np.maximum(frame.backlog - frame.service_rate * frame.deadline[:, None] / 2, 0)
     for exact_up_to in (0, users):
         with patch.object(ahead, "MAX_EXACT_USERS", exact_up_to):
             bits = allocate_queue(frame, baselines.look_ahead(frame)).bits
-        reliefs.append((frame.weight * (bits + np.minimum(bits, urgent))).sum(axis=1))
-    return reliefs[0].sum() / reliefs[1].sum(), np.isclose(reliefs[0], reliefs[1], rtol=1e-9).mean()
+        savings.append((frame.weight * (bits + np.minimum(bits, urgent))).sum(axis=1))
+    return savings[0].sum() / savings[1].sum(), np.isclose(savings[0], savings[1], rtol=1e-9).mean()
 
 
 def main() -> None:

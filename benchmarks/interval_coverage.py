@@ -1,4 +1,4 @@
-"""How often each method's 95% intervals hold the true value. docs/results.md has the table.
+"""How often each method's 95% intervals contain the true value. docs/results.md has the table.
 
 The mean over many real episodes stands in for the true value. Each trial draws a few of them.
 """
@@ -30,8 +30,8 @@ CASES = (
 
 def on_episodes(result: Evaluation, metric: str, picks: np.ndarray, method: str) -> Evaluation:
     ratio = Ratio(*(each[picks] for each in result.ratios[metric]))
-    yardstick = result.basis._replace(interval_method=method)
-    return replace(result, ratios={metric: ratio}, yardstick=yardstick)
+    basis = result.basis._replace(interval_method=method)
+    return replace(result, ratios={metric: ratio}, yardstick=basis)
 
 
 def coverage(
@@ -48,7 +48,7 @@ def coverage(
 
 
 def rules_as_seeds() -> Iterator[Evaluation]:
-    """Rules that differ by chance in a threshold, as runs do by their seed."""
+    """Rules with a random threshold, which differ as training runs with different seeds do."""
     evaluator = Evaluator(config_of("MecRateCell-v0", episode_length=50), POPULATION)
     for least in np.random.default_rng(0).lognormal(np.log(3e7), 0.4, 100):
         rule = Policy("rule", lambda frame, least=least: frame.uplink_rate > least, "frame", True)

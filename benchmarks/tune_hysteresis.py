@@ -2,7 +2,7 @@
 
     python benchmarks/tune_hysteresis.py
 
-Each share plays the same episodes, at both sizes of the network and three start costs. A cell is
+Each share plays the same episodes, at both sizes of the network and three start costs. An entry is
 its total objective over that of the best share in the column. The highest mean of a row wins.
 """
 
@@ -35,12 +35,12 @@ def main() -> None:
 
     labels = [f"{servers} x {users} at {cost:.0e}" for (servers, users), cost in settings]
     for rule, total in zip(RULES, totals, strict=True):
-        cells = total / total.max(axis=0)
+        relative = total / total.max(axis=0)
         rows = [
-            [f"{share:g}", *(f"{cell:.4f}" for cell in (*row, row.mean()))]
-            for share, row in zip(SHARES, cells, strict=True)
+            [f"{share:g}", *(f"{value:.4f}" for value in (*row, row.mean()))]
+            for share, row in zip(SHARES, relative, strict=True)
         ]
-        best = SHARES[cells.mean(axis=1).argmax()]
+        best = SHARES[relative.mean(axis=1).argmax()]
         show(Table(["share", *labels, "mean"], rows), f"{rule.__name__}: share = {best:g}\n")
 
 

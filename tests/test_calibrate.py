@@ -27,7 +27,8 @@ def still_running(folder):
     alive = []
     for path in Path(folder).glob("*.pid"):
         try:
-            alive += [path.stem] * (psutil.Process(int(path.stem)).status() != "zombie")
+            if psutil.Process(int(path.stem)).status() != "zombie":
+                alive.append(path.stem)
         except psutil.NoSuchProcess:
             continue
     return alive

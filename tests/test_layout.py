@@ -11,7 +11,7 @@ import pytest
 import mec_gym
 from mec_gym.agents import sweep
 from mec_gym.envs.registry import config_of
-from mec_gym.problems import Keyword, Network
+from mec_gym.problems import Keyword, Metric, Network
 from mec_gym.problems.keywords import DrawnKeyword
 
 # Import paths that a release has named: in its docs, in an `__all__`, or in files that users store.
@@ -50,6 +50,7 @@ def test_released_names_give_what_their_new_ones_do():
     assert comparison.rival == comparison.against_results == [comparison["all"]]
     assert comparison.gaps == comparison.not_run == outcome.gaps == outcome.not_run != {}
     assert comparison["all"].yardstick is comparison["all"].basis
+    assert Metric.cell is Metric.table_value
 
 
 @pytest.mark.parametrize("base", [Keyword, DrawnKeyword])
@@ -74,7 +75,7 @@ def test_a_network_that_overrides_the_released_name_of_its_scenario_draws_from_t
             return super().law(config).replace(start_cost=0)
 
     stream = Free().new_stream(config_of("MecNetwork-v0"))
-    assert stream.scenario.start_cost == 0
+    assert stream._scenario.start_cost == 0
 
 
 def test_no_modules_import_each_other_in_a_circle():

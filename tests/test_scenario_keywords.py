@@ -63,7 +63,7 @@ def seen(env):
 @pytest.mark.parametrize("name", SCENARIO_NUMBERS)
 def test_a_number_changes_the_frames_as_in_a_file_or_is_refused(env_id, name, tmp_path):
     base, value = "network" if "Network" in env_id else "cell", VALUES[name]
-    lines = [f'base = "{base}"', *["[radio]"] * (name in RADIO), f"{name} = {value}"]
+    lines = [f'base = "{base}"', "[radio]" if name in RADIO else "", f"{name} = {value}"]
     if (name, base) == ("uplink_power_dbm", "cell"):
         lines.insert(1, f"transmit_power = {10**-0.3 / 1000}")
     (tmp_path / "own.toml").write_text("\n".join(lines))

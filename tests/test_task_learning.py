@@ -354,7 +354,7 @@ def test_it_warns_only_about_what_it_has_not_trained_on(keywords, message):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", OUTSIDE)
         agents.pretrained(ID).as_policy(config_of(ID, **keywords))
-    assert [message in str(each.message) for each in caught] == [True] * bool(message)
+    assert [message in str(each.message) for each in caught] == ([True] if message else [])
 
 
 def test_an_observation_alone_shows_the_arrival_probability():

@@ -223,11 +223,13 @@ class Comparison:
         columns: dict[str, Any] = {
             "over seeds": groups,
             "runs": [str(len(names)) for names in groups.values()],
-            f"{main.label}, interquartile mean": map(main.cell, self.over_seeds().values()),
+            f"{main.label}, interquartile mean": map(main.table_value, self.over_seeds().values()),
         }
         if self.against:
             differences = map(self._group_difference, groups)
-            columns[f"difference from {self.against}"] = [main.cell(x, "+") for x in differences]
+            columns[f"difference from {self.against}"] = [
+                main.table_value(x, "+") for x in differences
+            ]
             columns["p-value"] = [p_value_text(self._group_p_value(group)) for group in groups]
         return Table.of_columns(list(columns), *columns.values())
 

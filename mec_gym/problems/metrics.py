@@ -56,15 +56,17 @@ class Metric(NamedTuple):
         form = "f" if abs(shown) < 1e15 else "e"
         return f"{shown:{sign}.{digits}{form}}" if math.isfinite(value) else "-"
 
-    def cell(self, estimate: tuple[float, float, float], sign: str = "") -> TableValue:
+    def table_value(self, estimate: tuple[float, float, float], sign: str = "") -> TableValue:
         """Format an estimate (mean, low, high) as a table entry, all with the same decimals."""
         digits = max(map(self._digits_for, estimate))
         mean, low, high = (self._text(value, sign, digits) for value in estimate)
         return TableValue(mean, f"[{low}, {high}]" if math.isfinite(estimate[1]) else "")
 
+    cell = table_value  # a released name
+
     def interval(self, estimate: tuple[float, float, float], sign: str = "") -> str:
         """Format an estimate (mean, low, high) as the text "mean [low, high]"."""
-        return str(self.cell(estimate, sign))
+        return str(self.table_value(estimate, sign))
 
     def column(
         self,
@@ -88,7 +90,9 @@ class Metric(NamedTuple):
                 table_values.append(TableValue("not run"))
                 continue
             table_values.append(
-                self.cell(each, sign) if intervals else TableValue(self.number(each[0], sign))
+                self.table_value(each, sign)
+                if intervals
+                else TableValue(self.number(each[0], sign))
             )
             if competes and math.isfinite(each[0]):
                 means[table_values[-1].text] = each[0]

@@ -162,8 +162,10 @@ def _methods_of(
         # A baseline under two of its names is one policy, and two objects are never one.
         if entry.options or not entry.text:
             yield entry, entry
+        elif entry.label:
+            yield entry, entry.text
         else:
-            yield entry, entry.text if entry.label else entry.label
+            yield entry, entry.label
         return
     seeds: dict[tuple[str, Hashable], list[Run]] = {}
     for run in (run for run in entry.source if run in picked):
