@@ -45,8 +45,8 @@ def test_released_paths_stay(module):
 @pytest.mark.filterwarnings("ignore:.*was not run")
 def test_released_names_give_what_their_new_ones_do():
     assert sweep.Cell is sweep.SweepRun and sweep.MAX_CELLS == sweep.MAX_RUNS
-    results = mec_gym.benchmark(["all", "exhaustive"], against="all", num_users=21, episodes=1)
-    comparison, outcome = results[0], results.outcomes[0]
+    results = mec_gym.benchmark(["all", "exhaustive"], against="all", num_users=[2, 21], episodes=1)
+    comparison, outcome = results[1], results.outcomes[1]
     assert comparison.rival == comparison.against_results == [comparison["all"]]
     assert comparison.gaps == comparison.not_run == outcome.gaps == outcome.not_run != {}
     assert comparison["all"].yardstick is comparison["all"].basis

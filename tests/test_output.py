@@ -94,6 +94,7 @@ def as_released(monkeypatch):
         with monkeypatch.context() as patch:
             for module in ("files.numbers", "agents.runs.stored_settings"):
                 patch.setattr(f"mec_gym.{module}.rounded", float)
+            patch.setattr("mec_gym.agents.sweep.planning.MAX_NAME_LENGTH", 1000)  # it had no limit
             return work()
 
     return run

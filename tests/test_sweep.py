@@ -98,7 +98,7 @@ def test_runs_with_long_names_are_found_again(released, tmp_path, monkeypatch):
     assert released or longest - len(socket.gethostname()) <= 130
 
     monkeypatch.setattr("mec_gym.agents.sweep.workers.train_run", lambda *_: "not stored")
-    for noise_figures, index in (([7], 5), ([5, 7], 9)):
+    for noise_figures, index in (([7], 5), ([5, 7], 13)):
         runs = long_sweep(noise_figure_db=noise_figures)
         run_sweep(runs, tmp_path, episodes=1, jobs=1)
         found = [(i, run.name) for i, run in enumerate(runs) if run.error != "not stored"]
