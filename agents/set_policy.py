@@ -190,9 +190,9 @@ class SetPolicy(_SetPolicyParts, ActorCriticPolicy):
 
     Use it as in `PPO(SetPolicy, env, gamma=0)`. It takes every env's own spaces, and warns about an
     observation that it does not know. Offloading ratios are drawn from a Gaussian, whose standard
-    deviation is learned.
+    deviation is learned. The arguments below go in `policy_kwargs`.
 
-    Args (in `policy_kwargs`):
+    Args:
         net_arch: the widths of the per-user layers.
         log_std_init: for offloading ratios, the logarithm of the initial standard deviation. The
             default is -1.

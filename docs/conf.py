@@ -23,7 +23,7 @@ html_copy_source = html_show_copyright = False
 smartquotes = False  # or quoted values and --flags could not be copied
 
 # Markdown as GitHub reads it.
-myst_enable_extensions = ["dollarmath"]
+myst_enable_extensions = ["dollarmath", "html_image"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
 
@@ -45,6 +45,7 @@ def prepare_page(app: Sphinx, name: str, source: list[str]) -> None:
         top = app.srcdir.parent / TOP_PAGES[name]
         app.env.note_dependency(top)
         text = re.sub(r"\]\((?!http)", "](../", top.read_text(encoding="utf-8")) + text
+        text = text.replace('src="docs/', 'src="')
     text = text.replace("](../docs/", "](").replace("](../CONTRIBUTING.md", "](contributing.md")
     source[0] = re.sub(r"`help\((mec_gym[\w.]*)\)`", r"{any}`help(\1) <\1>`", text)
 

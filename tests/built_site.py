@@ -76,6 +76,6 @@ def test_the_search_finds_the_terms_of_the_field(phrase):
     found = set(range(len(index["docnames"])))
     for stem in map(SearchEnglish({}).stem, phrase.split()):
         pages = [index[kind].get(stem, []) for kind in ("terms", "titleterms")]
-        found &= set(np.hstack(pages))
+        found &= set(np.hstack(pages).astype(int))
     texts = [(SITE / f"{index['docnames'][page]}.html").read_text("utf-8") for page in found]
     assert any(phrase.lower() in text.lower() for text in texts)

@@ -162,8 +162,8 @@ def test_the_readme_has_every_id_with_the_gaps_of_the_leaderboard():
     for env_id, _, reference, *gaps in rows:
         means = stored_means(*names(env_id))
         rules = [mean for name, mean in means.items() if not name.startswith("pretrained")]
-        if reference.startswith("none"):
-            assert f"costs {100 * (1 - means['pretrained'] / min(rules)):.2g}% less" in reference
+        if reference == "a heuristic":
+            assert f"costs {100 * (1 - means['pretrained'] / min(rules)):.2g}% less" in gaps[1]
         else:
             assert gaps == [f"{100 * (1 - x):.2g}%" for x in (max(rules), means["pretrained"])]
 

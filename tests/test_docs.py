@@ -56,7 +56,7 @@ def test_the_recipes_for_a_new_problem_are_short_and_use_public_names():
 def pictures(page):
     """Each picture as the file that the example above it writes, with that example's note."""
     pieces = BLOCK.split(page.read_text(encoding="utf-8"))
-    assert page.name == "README.md" or not PICTURE.search(pieces[0]), "no command stands above it"
+    assert PICTURE.findall(pieces[0]) == [], "no command stands above it"
     for note, prose in zip(pieces[2::5], pieces[5::5], strict=True):
         yield from ((note or "", name) for name in PICTURE.findall(prose))
 
