@@ -35,7 +35,8 @@ def test_the_reference_has_every_public_name_with_its_methods():
     assert len(paths) > 100
     for same in paths.values():
         assert same & entries, same
-        if inspect.isclass(cls := pkgutil.resolve_name(min(same))):
+        cls = pkgutil.resolve_name(min(same))
+        if inspect.isclass(cls) and min(same).endswith(cls.__name__):  # an alias is only a link
             for method, function in vars(cls).items():
                 inherited = any(hasattr(base, method) for base in cls.__bases__)
                 if inspect.isfunction(function) and not method.startswith("_") and not inherited:
