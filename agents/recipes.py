@@ -134,7 +134,7 @@ AGENT_NAMED = {
         ),
     ),
     "reinforce": Agent(
-        "Tries many actions per frame, at any number of users. Not for queue, network or tasks.",
+        "Samples many actions per frame, at any number of users. Not for queue, network or tasks.",
         is_set=True,
         plain=Recipe("reinforce:Reinforce", 1_600_000, {**_REINFORCE, **_PLAIN}),
         residual=Recipe(

@@ -138,7 +138,7 @@ class Learner(ABC):
 
 
 class FrameLearner(Learner):
-    """A learner that tries several actions on each frame."""
+    """A learner that samples several actions on each frame."""
 
     def __init__(self, settings: Settings, config: EnvConfig) -> None:
         super().__init__(settings, config)
