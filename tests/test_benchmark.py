@@ -84,7 +84,7 @@ def test_a_sweep_is_picked_along_its_axis_and_pooled_over_seeds(sweep):
     for outcome in result.outcomes:
         setting = {name: outcome.values[name] for name in ("num_users", "degradation")}
         runs = sorted(sweep.glob(f"k{setting['num_users']}*"))
-        assert outcome.methods["droo"] == [str(run) for run in runs]
+        assert outcome.methods["droo"] == [run.as_posix() for run in runs]
         scores = [mec_gym.evaluate(agents.load(run), **setting, **SHORT).score for run in runs]
         if runs:
             assert outcome.estimate("droo", "score").mean == pytest.approx(trim_mean(scores, 0.25))
@@ -116,7 +116,8 @@ def test_a_policy_that_cannot_run_leaves_a_gap_and_the_rest_go_on(cli, sweep):
     output = cli("benchmark", *policies, "--num-users", "3,25", *FLAGS, "--csv", "all.csv")
     rows = rows_of(Path("all.csv").read_text())
     gaps = {row["policy"]: row["not_run"] for row in rows if row["not_run"]}
-    assert "MLP for 3 users" in gaps[str(sweep / "k3s0")] and "bad action" in gaps["picky:rule"]
+    assert "MLP for 3 users" in gaps[(sweep / "k3s0").as_posix()]
+    assert "bad action" in gaps["picky:rule"]
     assert "at most 20 users" in gaps["exhaustive_rate"] and "not run" in output.out
     assert [row["policy"] for row in rows if row["score"] and row["num_users"] == "25"] == [
         "offload_all"
