@@ -199,7 +199,8 @@ def test_a_run_starts_from_the_weights_of_another_and_then_stands_alone(
     tmp_path, monkeypatch, trained, agent
 ):
     source = shutil.copytree(trained(agent), tmp_path / "source")
-    before = load_file(source / "weights.safetensors")
+    # Not from the copy: load_file keeps its file open, and Windows then cannot delete it.
+    before = load_file(trained(agent) / "weights.safetensors")
     tuning = {"learning_rate": 1e-6} | ({} if agent == "droo" else {"streams": 8})
     options = {"agent": agent, "tuning": tuning, "scenario": "paper"}
     usual, gentle = (agents.new_settings(agent=agent, init_from=each) for each in (None, source))
