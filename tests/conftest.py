@@ -5,7 +5,8 @@ from types import SimpleNamespace
 
 import gymnasium as gym
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from mec_gym.cli import main
 from mec_gym.envs.registry import known_ids
@@ -76,5 +77,13 @@ def own_ids():
 
 def pytest_collection_finish():
     """Fewer and shorter garbage collections, as the imports alone make a million objects."""
+
+    # On its first example, Hypothesis may warn that nothing refers to its random generator,
+    # because it cannot see frozen objects. That would fail a test that allows no warnings.
+    @given(st.none())
+    def first_example(_):
+        pass
+
+    first_example()
     gc.freeze()
     gc.set_threshold(20_000)

@@ -377,7 +377,7 @@ def test_a_released_subclass_may_pose_a_changed_copy_and_declare_lists():
 def test_help_starts_with_what_an_author_writes():
     text = pydoc.plain(pydoc.render_doc(Problem))
     first = text[: text.index("Methods inherited from")]
-    methods = set(re.findall(r"(?m)^ \|  ([a-z]\w*)\(self", first))
+    methods = set(re.findall(r"(?m)^ \|  ([a-z]\w*)\([\s|]*self", first))
     assert "judge" in methods and len(methods) <= 8 and not methods & {"program", "solve"}
     assert first.index("own_fields") < first.index("Methods defined here")
 
