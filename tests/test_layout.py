@@ -50,7 +50,7 @@ def test_released_names_give_what_their_new_ones_do():
     assert comparison.rival == comparison.against_results == [comparison["all"]]
     assert comparison.gaps == comparison.not_run == outcome.gaps == outcome.not_run != {}
     assert comparison["all"].yardstick is comparison["all"].basis
-    assert Metric.cell is Metric.table_value
+    assert Metric("x", "x").cell((2, 1, 3), "+") == Metric("x", "x").table_value((2, 1, 3), "+")
 
 
 @pytest.mark.parametrize("base", [Keyword, DrawnKeyword])

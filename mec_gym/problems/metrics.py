@@ -62,7 +62,9 @@ class Metric(NamedTuple):
         mean, low, high = (self._text(value, sign, digits) for value in estimate)
         return TableValue(mean, f"[{low}, {high}]" if math.isfinite(estimate[1]) else "")
 
-    cell = table_value  # a released name
+    def cell(self, estimate: tuple[float, float, float], sign: str = "") -> TableValue:
+        """Format an estimate as a table entry. This is a released name of `table_value`."""
+        return self.table_value(estimate, sign)
 
     def interval(self, estimate: tuple[float, float, float], sign: str = "") -> str:
         """Format an estimate (mean, low, high) as the text "mean [low, high]"."""
