@@ -47,7 +47,8 @@ def test_a_figure_that_the_user_saves_has_no_type_3_font(tmp_path, name):
     figure.savefig(tmp_path / "a.ps")
     pdf, ps = (tmp_path / "a.pdf").read_bytes(), (tmp_path / "a.ps").read_bytes()
     assert b"/FontFile2" in pdf and b"/Type3" not in pdf
-    assert b"/FontType 42" in ps  # Matplotlib 3.9 adds a Type 3 fallback for old printers
+    # Not "/FontType 3", which Matplotlib 3.9 also writes as a fallback inside a Type 42 font.
+    assert b"/FontType 42" in ps and b"to Type 3" not in ps
     assert rcParams["pdf.fonttype"] == 3
 
 
