@@ -1,4 +1,4 @@
-"""Single figures about the built-in scenarios, which docs/envs.md and docs/paper.md quote."""
+"""Single numbers about the built-in scenarios, which docs/envs.md and docs/paper.md quote."""
 
 import numpy as np
 from timing import frames_of

@@ -27,7 +27,7 @@ from .workers import Files, Task, on_cluster, on_cores, pack
 
 __all__ = ["MAX_CELLS", "MAX_RUNS", "Cell", "SweepRun", "plan", "run_sweep"]
 
-Cell, MAX_CELLS = SweepRun, MAX_RUNS  # released names
+Cell, MAX_CELLS = SweepRun, MAX_RUNS  # older names, kept for compatibility
 
 
 def run_sweep(

@@ -123,7 +123,7 @@ class Comparison:
         """The results of the policy or group that `against` names, or None if it names none."""
         return self.seeds_of(self.against) if self.against else None
 
-    rival = against_results  # a released name
+    rival = against_results  # an older name, kept for compatibility
 
     @property
     def not_run(self) -> dict[str, str]:

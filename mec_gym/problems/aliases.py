@@ -1,4 +1,4 @@
-"""Methods that have two names, because a release has used the first."""
+"""Methods that have two names, because the older one is kept for compatibility."""
 
 
 def override_both(cls: type, name: str, alias: str) -> None:

@@ -157,7 +157,7 @@ class Keyword:
         elif self.kind is float and DIMENSIONS.get(self.name) == dimension_of(self.unit):
             warn_if_implausible(self.name, value)
 
-    look_over = check_units  # a released name
+    look_over = check_units  # an older name, kept for compatibility
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -63,7 +63,7 @@ class Metric(NamedTuple):
         return TableValue(mean, f"[{low}, {high}]" if math.isfinite(estimate[1]) else "")
 
     def cell(self, estimate: tuple[float, float, float], sign: str = "") -> TableValue:
-        """Format an estimate as a table entry. This is a released name of `table_value`."""
+        """Format an estimate as a table entry. This is the older name of `table_value`."""
         return self.table_value(estimate, sign)
 
     def interval(self, estimate: tuple[float, float, float], sign: str = "") -> str:

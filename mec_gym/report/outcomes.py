@@ -74,7 +74,7 @@ class Outcome:
         """For each method that could not be run at this setting, the reason."""
         return self.comparison.not_run
 
-    gaps = not_run  # a released name
+    gaps = not_run  # an older name, kept for compatibility
 
     @cached_property
     def values(self) -> dict[str, Any]:

@@ -167,7 +167,7 @@ class Network(Problem):
         own = {each.name: config[each.name] for each in self.keywords if each.in_scenario}
         return with_env_values(config.scenario, **own)
 
-    law = scenario_at  # a released name
+    law = scenario_at  # an older name, kept for compatibility
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
